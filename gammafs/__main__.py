@@ -1,0 +1,5 @@
+import sys
+
+from gammafs.cli import main
+
+sys.exit(main())

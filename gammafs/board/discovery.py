@@ -1,0 +1,88 @@
+"""Puts the three descriptions together: config files, then udev properties, then the kernel."""
+
+import contextlib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from gammafs.board import kernel
+from gammafs.board.model import BusSpec
+from gammafs.board.nodes import BusNode
+from gammafs.board.properties import table_from_properties
+from gammafs.board.schema import Board, read_bus
+from gammafs.errors import BadInput
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A described bus, and its node; or why it has none."""
+
+    spec: BusSpec
+    node: str | None
+    why: str = ""
+
+
+@dataclass
+class Survey:
+    placements: list[Placement] = field(default_factory=list)
+    # Descriptions that were refused. They harm no other bus.
+    problems: list[str] = field(default_factory=list)
+
+
+def survey(
+    config: Sequence[BusSpec],
+    nodes: Sequence[BusNode] | None,
+    discover: bool = True,
+    seen: Sequence[BusSpec] = (),
+) -> Survey:
+    """`nodes` is None without libudev. Discovered buses in `seen` stay listed once gone."""
+    result, board = Survey(), Board()
+    # A bus has one description. Even an ambiguous match keeps lesser ones off its candidates.
+    taken = {os.path.realpath(bus.device) for bus in config if bus.device}
+    for bus in config:
+        with contextlib.suppress(BadInput):  # Two links that now lead to one node: the lock tells.
+            board.add(bus)
+        result.placements.append(
+            Placement(bus, bus.device) if bus.device else _match(bus, nodes, taken)
+        )
+    present = [node for node in nodes or () if discover]
+    for node in present:
+        if os.path.realpath(node.path) not in taken:
+            try:
+                if spec := describe(node):
+                    result.placements.append(Placement(board.add(spec), node.path))
+            except BadInput as error:
+                result.problems.append(str(error))
+    places = {node.place for node in present}
+    for bus in seen:
+        if bus.place and bus.place not in places:
+            with contextlib.suppress(BadInput):
+                result.placements.append(Placement(board.add(bus), None, "its bus was removed"))
+    return result
+
+
+def describe(node: BusNode) -> BusSpec | None:
+    where = f"udev properties of {node.path}"
+    table = table_from_properties(node.kind, node.properties, where)
+    if table is None:
+        where = f"kernel's description of {node.path}"
+        if node.kind == "spi":
+            table = kernel.spi_table(node.device, where)
+        else:
+            table = kernel.i2c_table(node.clients, where)
+    return None if table is None else read_bus(node.kind, table, where, node.place)
+
+
+def _match(bus: BusSpec, nodes: Sequence[BusNode] | None, taken: set[str]) -> Placement:
+    if nodes is None:
+        return Placement(bus, None, "match needs libudev, which is not installed")
+    found = [node.path for node in nodes if node.kind == bus.kind and node.matches(bus.match)]
+    already = taken.intersection(found)
+    taken.update(found)
+    if not found:
+        return Placement(bus, None, f"{bus.where} is not there")
+    if len(found) > 1:
+        return Placement(bus, None, f"{' and '.join(found)} all match; add a key to choose one")
+    if already:
+        return Placement(bus, None, f"{found[0]} matches, but is described twice")
+    return Placement(bus, found[0])

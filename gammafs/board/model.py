@@ -1,0 +1,138 @@
+"""The description of a board, whatever its source."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from itertools import pairwise
+
+from gammafs.parts import MAX_SPI_HZ, BusKind, Part
+
+MAX_BUSES = 64
+MAX_CHAIN = 64
+
+Volts = tuple[Fraction, Fraction]
+
+
+@dataclass(frozen=True)
+class Gpio:
+    """A line by name, or by chip and offset. `active_low` is the level that asserts its role."""
+
+    line: str | int
+    chip: str | None = None
+    active_low: bool = False
+    drive: str = "push-pull"
+
+    def __str__(self) -> str:
+        return f"{self.chip} line {self.line}" if self.chip else str(self.line)
+
+
+@dataclass(frozen=True)
+class ChipSpec:
+    part: Part
+    label: str
+    references: Volts | None = None  # at code 0 and at full scale
+    address: int = 0
+    initial: tuple[int, ...] | None = None
+    initial_vcom: int | None = None
+    limits: dict[int, Volts] = field(default_factory=dict)
+    order: str | None = None
+    oscillator: str | None = None
+    bandgap_trim: int | None = None
+    verify: bool = True
+    pins: dict[str, Gpio] = field(default_factory=dict)
+
+    def volts(self, code: int) -> Fraction:
+        assert self.references
+        low, high = self.references
+        return low + (high - low) * code / self.part.steps
+
+    def exact_code(self, volts: Fraction) -> Fraction:
+        assert self.references
+        low, high = self.references
+        return (volts - low) / (high - low) * self.part.steps
+
+    @cached_property
+    def allowed(self) -> tuple[range, ...]:
+        """Each channel's codes, after limits."""
+        steps = self.part.steps
+        ranges = [range(steps)] * self.part.channels
+        for channel, (low, high) in self.limits.items():
+            ranges[channel] = range(
+                max(0, math.ceil(self.exact_code(low))),
+                min(steps, math.floor(self.exact_code(high)) + 1),
+            )
+        return tuple(ranges)
+
+    def clamp(self, channel: int, code: int) -> int:
+        allowed = self.allowed[channel]
+        return min(max(code, allowed[0]), allowed[-1])
+
+    def with_initial(self, codes: Sequence[int]) -> tuple[int, ...]:
+        """`codes`, with those that the description sets replaced."""
+        gamma = self.part.gamma_channels
+        vcom = codes[gamma:] if self.initial_vcom is None else [self.initial_vcom]
+        return (*(self.initial or codes[:gamma]), *vcom)
+
+    def range_error(self, first: int, codes: Sequence[int]) -> str | None:
+        """Why these codes, from channel `first` on, are not allowed."""
+        for channel, code in enumerate(codes, first):
+            allowed = self.allowed[channel]
+            if code not in allowed:
+                what = "limits" if channel in self.limits else "range"
+                name = self.part.channel_labels[channel]
+                return f"code {code} is outside {name}'s {what}, {allowed[0]} to {allowed[-1]}"
+        return None
+
+    def table_error(self, codes: Sequence[int]) -> str | None:
+        """Why this gamma table is not allowed."""
+        if len(codes) != self.part.gamma_channels:
+            return f"a table has {self.part.gamma_channels} codes, not {len(codes)}"
+        return self.range_error(0, codes) or order_error(
+            self.order, codes, self.part.channel_labels
+        )
+
+
+def order_error(order: str | None, codes: Sequence[int], names: Sequence[str]) -> str | None:
+    """Where a gamma table breaks `order`. Equal codes pass."""
+    if order:
+        for channel, (before, code) in enumerate(pairwise(codes), 1):
+            if code > before if order == "descending" else code < before:
+                return (
+                    f"{names[channel]} = {code} after {names[channel - 1]} = {before} "
+                    f"breaks the {order} order"
+                )
+    return None
+
+
+@dataclass(frozen=True)
+class BusSpec:
+    """A chain on one chip select, or the chips on one I2C adapter.
+
+    The bus is found by exactly one of `device`, `match` and, when discovered, `place`.
+    """
+
+    kind: BusKind
+    name: str
+    chips: tuple[ChipSpec, ...]
+    label: str | None = None
+    device: str | None = None
+    match: tuple[tuple[str, str], ...] = ()
+    place: str | None = None
+    speed_hz: int = MAX_SPI_HZ
+    loopback: bool = False
+    supply: Gpio | None = None
+    refresh_s: float = 0.0
+    origin: str = field(default="", compare=False)
+
+    @property
+    def where(self) -> str:
+        """What identifies the bus across reloads and renumbering."""
+        matched = ", ".join(f"{key} = {value}" for key, value in self.match)
+        return self.device or self.place or f"the {self.kind} bus with {matched}"
+
+    @property
+    def gpios(self) -> list[Gpio]:
+        lines = [gpio for chip in self.chips for gpio in chip.pins.values()]
+        return [*lines, self.supply] if self.supply else lines

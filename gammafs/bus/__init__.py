@@ -1,0 +1,1 @@
+"""SPI, I2C and GPIO ports on Linux, and taking turns on them."""

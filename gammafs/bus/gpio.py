@@ -1,0 +1,65 @@
+"""A GPIO output on Linux's character device."""
+
+import errno
+import glob
+
+import gpiod
+from gpiod.line import Direction, Drive, Value
+
+from gammafs.board.model import Gpio
+
+_DRIVES = {
+    "push-pull": Drive.PUSH_PULL,
+    "open-drain": Drive.OPEN_DRAIN,
+    "open-source": Drive.OPEN_SOURCE,
+}
+
+
+def find_line(gpio: Gpio) -> tuple[str, int]:
+    """The chip and offset of a line. Names need not be unique, and a guess could hit anything."""
+    found = []
+    for path in [gpio.chip] if gpio.chip else sorted(glob.glob("/dev/gpiochip*")):
+        with gpiod.Chip(path) as chip:
+            found += [
+                (path, chip.get_info().name, offset)
+                for offset in range(chip.get_info().num_lines)
+                if gpio.line in (offset, chip.get_line_info(offset).name)
+            ]
+    # Raspberry Pi OS links gpiochip4 to gpiochip0, so chips are told apart by their own names.
+    lines = {(name, offset) for _, name, offset in found}
+    if not lines:
+        raise OSError(errno.ENOENT, "no such line")
+    if len(lines) > 1:
+        raise OSError(errno.ENOTUNIQ, "several lines have this name; give chip and line")
+    return found[0][0], found[0][2]
+
+
+class LinuxLine:
+    def __init__(self, gpio: Gpio) -> None:
+        self._gpio = gpio
+        self._request: gpiod.LineRequest | None = None
+        self._offset = 0
+
+    def set(self, active: bool) -> None:
+        value = Value.ACTIVE if active else Value.INACTIVE
+        if self._request:
+            try:
+                self._request.set_value(self._offset, value)
+            except OSError as error:
+                if error.errno == errno.ENODEV:
+                    self.close()  # An expander that comes back must be asked anew.
+                raise
+            return
+        path, self._offset = find_line(self._gpio)
+        settings = gpiod.LineSettings(
+            direction=Direction.OUTPUT,
+            drive=_DRIVES[self._gpio.drive],
+            active_low=self._gpio.active_low,
+            output_value=value,
+        )
+        self._request = gpiod.request_lines(path, {self._offset: settings}, consumer="gammafs")
+
+    def close(self) -> None:
+        request, self._request = self._request, None
+        if request:
+            request.release()

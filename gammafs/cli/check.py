@@ -1,0 +1,115 @@
+"""Validate a description and print the board, without touching a bus.
+
+Example:
+  gammafs check board.toml
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from gammafs.board.discovery import Placement, Survey, survey
+from gammafs.board.model import ChipSpec
+from gammafs.board.nodes import Udev
+from gammafs.cli import options
+from gammafs.errors import Failure
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", nargs="?", type=Path, metavar="PATH", help="the same as --config")
+    options.add_config(parser)
+    parser.add_argument("--simulate", action="store_true", help="default to the built-in board")
+    parser.add_argument(
+        "--discover", action="store_true", help="add what udev and the kernel describe"
+    )
+    options.add_json(parser)
+    parser.add_argument("--mount", help=argparse.SUPPRESS)  # Every command takes it.
+
+
+def _chip(spec: ChipSpec, number: int) -> dict[str, Any]:
+    names = spec.part.channel_labels
+    return {
+        "device": f"iio:device{number}",
+        "label": spec.label,
+        "part": spec.part.name,
+        "address": spec.address or None,
+        "references": spec.references and [float(volts) for volts in spec.references],
+        "initial": spec.initial,
+        "initial_vcom": spec.initial_vcom,
+        "limits": {
+            names[n]: [spec.allowed[n][0], spec.allowed[n][-1]] for n in sorted(spec.limits)
+        },
+        "order": spec.order,
+        "oscillator": spec.oscillator,
+        "bandgap_trim": spec.bandgap_trim,
+        "verify": spec.verify if spec.part.bus == "i2c" else None,
+        "gpios": {role: str(gpio) for role, gpio in spec.pins.items()},
+    }
+
+
+def _describe(found: Survey) -> list[dict[str, Any]]:
+    buses, count = [], 0
+    for placement in found.placements:
+        spec, spi = placement.spec, placement.spec.kind == "spi"
+        buses.append(
+            {
+                "kind": spec.kind,
+                "name": spec.name,
+                "device": placement.node or spec.where,
+                "place": spec.place,
+                "speed_hz": spec.speed_hz if spi else None,
+                "loopback": spec.loopback if spi else None,
+                "supply_gpio": spec.supply and str(spec.supply),
+                "refresh_s": spec.refresh_s or None,
+                "chips": [_chip(chip, count + n) for n, chip in enumerate(spec.chips)],
+            }
+        )
+        count += len(spec.chips)
+    return buses
+
+
+def _extras(table: dict[str, Any], *shown: str) -> str:
+    def flat(value: object) -> str:
+        if isinstance(value, dict):
+            return " ".join(f"{key}={item}" for key, item in value.items())
+        return str(value).lower() if isinstance(value, bool) else str(value)
+
+    given = {key: value for key, value in table.items() if key not in shown}
+    return ", ".join(
+        f"{key} {flat(value)}" for key, value in given.items() if value not in (None, {})
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    config = options.load_config(args.path or args.config, args.simulate)
+    found = Survey([Placement(bus, bus.device) for bus in config])
+    if args.discover:
+        try:
+            found = survey(config, Udev().scan())
+        except ImportError:
+            raise Failure("--discover needs libudev, which is not installed") from None
+    buses = _describe(found)
+    if args.json:
+        options.print_json({"buses": buses, "problems": found.problems})
+    else:
+        for bus in buses:
+            extras = _extras(bus, "kind", "name", "device", "chips")
+            options.print_table([[bus["kind"], bus["name"], bus["device"], extras]])
+            rows = [
+                [
+                    chip["device"],
+                    chip["label"],
+                    chip["part"] + (f" at {chip['address']:#x}" if chip["address"] else ""),
+                    "{:g} to {:g} V".format(*chip["references"])
+                    if chip["references"]
+                    else "no references",
+                    _extras(chip, "device", "label", "part", "address", "references"),
+                ]
+                for chip in bus["chips"]
+            ]
+            options.print_table(rows, indent="  ")
+        if not buses:
+            print("No buses are described.")
+    for problem in found.problems:
+        options.notice(problem)
+    return 2 if found.problems else 0

@@ -1,0 +1,63 @@
+"""Arguments and output that several commands share."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gammafs import DEFAULT_CONFIG, DEFAULT_MOUNT
+from gammafs.text import one_line
+
+if TYPE_CHECKING:
+    from gammafs.board.model import BusSpec
+
+
+def add_mount(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--mount",
+        type=Path,
+        default=os.environ.get("GAMMAFS_MOUNT") or DEFAULT_MOUNT,
+        help=f"where the tree is (default: $GAMMAFS_MOUNT, or {DEFAULT_MOUNT})",
+    )
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="PATH",
+        help=f"a TOML file or a folder of them (default: {DEFAULT_CONFIG})",
+    )
+
+
+def load_config(path: Path | None, simulate: bool = False) -> "list[BusSpec]":
+    """A path that the user names must exist. The default need not: discovery may be enough."""
+    from gammafs.board import config
+
+    if path is None:
+        path = config.BUILTIN_BOARD if simulate else Path(DEFAULT_CONFIG)
+        if not os.path.lexists(path):
+            return []
+    return config.load(path)
+
+
+def print_json(data: object) -> None:
+    print(json.dumps(data, indent=2))
+
+
+def print_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:
+    cells = [[one_line(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def notice(message: str) -> None:
+    print(f"gammafs: {one_line(message)}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Start, stop, attach and detach. The one place that picks real or simulated buses."""

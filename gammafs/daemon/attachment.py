@@ -1,0 +1,121 @@
+"""One described bus: attached when it can be, detached when it goes, and tended in between."""
+
+import math
+from collections.abc import Callable, Hashable
+
+import trio
+
+from gammafs.board.discovery import Placement
+from gammafs.drivers.bus import BusDriver, Counters, Host
+from gammafs.drivers.chain import Chain
+from gammafs.drivers.chip import Chip
+from gammafs.drivers.i2c_bus import I2cBus
+from gammafs.errors import cause
+from gammafs.log import log
+
+# Retries back off from the first to the second. With nothing to retry there is no timer at all.
+FIRST_RETRY_S, LAST_RETRY_S = 0.02, 1.0
+NOT_TRIED = "its bus has not answered yet"
+
+
+class Attachment:
+    def __init__(self, host: Host, placement: Placement, on_change: Callable[[], None]) -> None:
+        self.placement = placement
+        self.counters = Counters()
+        self.driver: BusDriver | None = None
+        # The chips that are ready for use. The driver's own list also has those half attached.
+        self.chips: dict[str, Chip] = {}
+        # Set once everything asked of it so far has been tried.
+        self.tried = trio.Event()
+        self._host = host
+        self._on_change = on_change
+        self._identity: Hashable = None
+        self._waiting: dict[str, str] = {}
+        self._woken = trio.Event()
+        self._stopping = False
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    def update(self, placement: Placement) -> None:
+        self.placement = placement
+        if self.tried.is_set():
+            self.tried = trio.Event()
+        self.wake()
+
+    def stop(self) -> None:
+        self._stopping = True
+        self.wake()
+
+    def state(self, label: str) -> tuple[str, str]:
+        """A chip's state for `status`, and the words after it."""
+        chip, driver = self.chips.get(label), self.driver
+        if not (chip and driver and driver.chips.get(label) is chip):
+            return "waiting", self._waiting.get(label, NOT_TRIED)
+        stuck = f"{driver.node} is stuck in a transfer" if driver.lane.stuck else None
+        trouble = stuck or driver.trouble(label)
+        details = "; ".join([trouble or driver.node, *chip.notices.values()])
+        return "failing" if trouble else "attached", details
+
+    async def run(self) -> None:
+        retry_s = FIRST_RETRY_S
+        while not self._stopping:
+            self._woken = trio.Event()
+            placement = self.placement
+            try:
+                wake_at = await self._converge(placement)
+            except Exception as error:
+                log.exception("internal error on %s", placement.spec.name)
+                await self._detach(f"internal error: {error!r}")
+                wake_at = math.inf
+            self._on_change()
+            if placement is self.placement:
+                self.tried.set()
+            # A bus without a node is announced by udev, so it needs no polling.
+            if placement.node and any(
+                self.state(chip.label)[0] != "attached" for chip in placement.spec.chips
+            ):
+                wake_at = min(wake_at, trio.current_time() + retry_s)
+                retry_s = min(2 * retry_s, LAST_RETRY_S)
+            else:
+                retry_s = FIRST_RETRY_S
+            with trio.move_on_at(wake_at):
+                await self._woken.wait()
+        await self._detach("stopped")
+        self.tried.set()
+
+    async def _converge(self, placement: Placement) -> float:
+        """One pass towards `placement`. Returns when the next is due at the latest."""
+        spec, node = placement.spec, placement.node
+        if node is None:
+            await self._detach(placement.why)
+            return math.inf
+        try:
+            identity = node, self._host.backend.identify(spec, node)
+        except OSError as error:
+            await self._detach(f"{node}: {cause(error)}")
+            return math.inf
+        if self.driver and (self.driver.lost or identity != self._identity):
+            await self._detach(f"{node} was removed")
+        if self.driver is None:
+            kind = Chain if spec.kind == "spi" else I2cBus
+            self.driver = kind(self._host, spec, node, self.counters, self.wake)
+            self._identity = identity
+        driver = self.driver
+        await driver.configure(spec)
+        self.chips, self._waiting = dict(driver.chips), driver.waiting
+        self._on_change()
+        wake_at = await driver.tend()
+        if driver.lost:
+            await self._detach(f"{node} was removed")
+            if not self._stopping and placement is self.placement:
+                # Its own failure woke it. A node that opens but never works must not spin.
+                self._woken = trio.Event()
+        return wake_at
+
+    async def _detach(self, why: str) -> None:
+        driver, self.driver, self.chips = self.driver, None, {}
+        self._waiting = {chip.label: why for chip in self.placement.spec.chips}
+        if driver:
+            self._on_change()
+            await driver.close()

@@ -1,0 +1,94 @@
+"""Where buses come from: this machine, or the simulator."""
+
+import contextlib
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Protocol
+
+import trio
+
+from gammafs import libc
+from gammafs.board.discovery import Placement, Survey, survey
+from gammafs.board.model import BusSpec
+from gammafs.board.nodes import Udev
+from gammafs.bus.linux import LinuxBackend
+from gammafs.bus.ports import Backend
+from gammafs.fs.tree import Folder
+from gammafs.log import log
+
+# IN_MOVED_FROM, IN_MOVED_TO, IN_CREATE and IN_DELETE.
+_INOTIFY_NAMES = 0x40 | 0x80 | 0x100 | 0x200
+
+
+class Source(Protocol):
+    @property
+    def backend(self) -> Backend: ...
+
+    def start(self, nursery: trio.Nursery, root: Folder, on_change: Callable[[], None]) -> None:
+        """From now on, call `on_change` whenever a bus may have come or gone."""
+
+    def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey: ...
+
+
+class Machine:
+    def __init__(self, discover: bool) -> None:
+        self.backend = LinuxBackend()
+        self._discover = discover
+        self._udev: Udev | None = None
+        self._inotify: int | None = None
+
+    def start(self, nursery: trio.Nursery, root: Folder, on_change: Callable[[], None]) -> None:
+        try:
+            self._udev = Udev()
+        except ImportError:
+            log.info("no libudev, so only buses that the config names are used")
+        # Monitors start before the first scan, so that no event falls between the two.
+        for monitor in self._udev.monitors() if self._udev else ():
+            nursery.start_soon(_follow, monitor.fileno(), lambda m=monitor: m.poll(0), on_change)
+        with contextlib.suppress(OSError):
+            inotify = self._inotify = libc.call("inotify_init1", os.O_NONBLOCK | os.O_CLOEXEC)
+            nursery.start_soon(_follow, inotify, lambda: os.read(inotify, 65_536), on_change)
+
+    def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
+        # A link, or a node in a container, can go without any udev event.
+        for device in filter(None, (bus.device for bus in config)):
+            for path in (device, os.path.realpath(device)):
+                with contextlib.suppress(OSError):
+                    folder = os.fsencode(os.path.dirname(path))
+                    libc.call("inotify_add_watch", self._inotify or -1, folder, _INOTIFY_NAMES)
+        return survey(config, self._udev.scan() if self._udev else None, self._discover, seen)
+
+
+async def _follow(
+    descriptor: int, take: Callable[[], object], on_change: Callable[[], None]
+) -> None:
+    while True:
+        await trio.lowlevel.wait_readable(descriptor)
+        try:
+            relevant = take()
+        except OSError:
+            relevant = True  # Events were lost.
+        if relevant:
+            on_change()
+
+
+class Simulation:
+    def __init__(self, runtime_dir: Path, state_dir: Path) -> None:
+        from gammafs.sim.board import SimBoard
+
+        self.backend = SimBoard(runtime_dir / "sim", state_dir / "sim")
+        self._folder = Folder()
+        self._on_change: Callable[[], None] = lambda: None
+
+    def start(self, nursery: trio.Nursery, root: Folder, on_change: Callable[[], None]) -> None:
+        root.add("sim", self._folder)
+        self._on_change = on_change
+
+    def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
+        from gammafs.sim.files import show_board
+
+        if config != self.backend.specs:
+            self.backend.wire(config)
+            show_board(self._folder, self.backend, self._on_change)
+        return Survey([Placement(bus, f"simulated {bus.device or bus.name}") for bus in config])

@@ -1,0 +1,99 @@
+"""Keeps the attached buses, the tree and `status` in line with the board's description."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import trio
+
+from gammafs.board.discovery import Survey
+from gammafs.board.model import BusSpec
+from gammafs.daemon.attachment import NOT_TRIED, Attachment
+from gammafs.drivers.bus import Host
+from gammafs.drivers.spi_chip import SpiChip
+from gammafs.iio.layout import Layout
+from gammafs.log import log
+from gammafs.text import one_line
+
+
+class Supervisor:
+    def __init__(self, host: Host, nursery: trio.Nursery) -> None:
+        self.layout = Layout(lambda: "\n".join(self.status_lines()))
+        # Why the last reload was refused, until one is accepted.
+        self.config_problem: str | None = None
+        self._host = host
+        self._nursery = nursery
+        self._attachments: dict[tuple[str, str], Attachment] = {}
+        self._problems: Sequence[str] = ()
+        self._logged: list[str] = []
+
+    @property
+    def specs(self) -> list[BusSpec]:
+        return [attachment.placement.spec for attachment in self._attachments.values()]
+
+    def apply(self, survey: Survey) -> None:
+        leaving, self._attachments = self._attachments, {}
+        for placement in survey.placements:
+            spec = placement.spec
+            self.layout.number(chip.label for chip in spec.chips)
+            attachment = leaving.pop((spec.kind, spec.where), None)
+            if attachment:
+                attachment.update(placement)
+            else:
+                attachment = Attachment(self._host, placement, self.publish)
+                self._nursery.start_soon(attachment.run)
+            self._attachments[spec.kind, spec.where] = attachment
+        for attachment in leaving.values():
+            attachment.stop()
+        self._problems = survey.problems
+        self.publish()
+
+    async def wait_until_tried(self, timeout_s: float) -> None:
+        with trio.move_on_after(timeout_s):
+            for attachment in list(self._attachments.values()):
+                await attachment.tried.wait()
+
+    def stop(self) -> None:
+        attachments, self._attachments, self._problems = self._attachments, {}, ()
+        for attachment in attachments.values():
+            attachment.stop()
+
+    def publish(self) -> None:
+        chips, counters = {}, {}
+        chains: dict[str, list[SpiChip]] = defaultdict(list)
+        for attachment in self._attachments.values():
+            spec = attachment.placement.spec
+            counters[spec.name] = attachment.counters
+            described = {chip.label for chip in spec.chips}
+            for label, chip in attachment.chips.items():
+                if label in described:
+                    chips[label] = chip
+                if isinstance(chip, SpiChip):
+                    chains[spec.name].append(chip)
+        self.layout.show(chips, chains, counters)
+        lines = self.status_lines()
+        if lines != self._logged:
+            self.layout.status.notify()
+            self._log(lines)
+
+    def status_lines(self) -> list[str]:
+        lines = []
+        for attachment in self._attachments.values():
+            for chip in attachment.placement.spec.chips:
+                state, details = attachment.state(chip.label)
+                device = self.layout.device_name(chip.label)
+                lines.append(f"{chip.label} {chip.part.name} {device} {state}: {details}")
+        problems = [*self._problems, *filter(None, [self.config_problem])]
+        return [one_line(line) for line in [*lines, *(f"- - - refused: {p}" for p in problems)]]
+
+    def _log(self, lines: list[str]) -> None:
+        """Log what is new, with one line for all the chips that share it."""
+        known, self._logged = set(self._logged), lines
+        news: dict[str, list[str]] = defaultdict(list)
+        for line in lines:
+            if line not in known and not line.endswith(NOT_TRIED):
+                label, _, _, state = line.split(" ", 3)
+                news[state].append(label)
+        for state, labels in news.items():
+            healthy = state.startswith("attached") and ";" not in state
+            who = "" if labels[0] == "-" else f"{', '.join(labels)}: "
+            (log.info if healthy else log.warning)("%s%s", who, state)

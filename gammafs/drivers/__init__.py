@@ -1,0 +1,1 @@
+"""The chips' sequences, waits and recovery, over ports that they are handed."""

@@ -1,0 +1,73 @@
+"""What every attached chip offers to the tree."""
+
+import errno
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+from gammafs.board.model import ChipSpec
+from gammafs.errors import Fault
+
+# A channel's number, or the name of a setting.
+Topic = int | str
+
+
+class Chip(ABC):
+    """Callers check codes against the spec first. Each method either holds or raises Fault."""
+
+    eeprom_backend: str
+    can_power_down: bool
+    # The outputs' state while powered down, in the kernel's words, if the datasheet gives it.
+    powerdown_mode: str | None = None
+
+    def __init__(self, spec: ChipSpec) -> None:
+        self.spec = spec
+        self.stores = 0
+        self.repairs = 0
+        # What `status` should say about this chip, by subject.
+        self.notices: dict[str, str] = {}
+        # Who is told of changes: one listener for each role, so a newer one replaces the older.
+        self.on_change: dict[str, Callable[[Sequence[Topic]], None]] = {}
+        self.removed = False
+
+    def changed(self, topics: Sequence[Topic]) -> None:
+        for listener in self.on_change.values():
+            listener(topics)
+
+    def count_store(self) -> None:
+        self.stores += 1
+        self.changed(["stores"])
+
+    def count_repair(self) -> None:
+        self.repairs += 1
+        self.changed(["repairs"])
+
+    def check_present(self) -> None:
+        if self.removed:
+            raise Fault(errno.ENODEV, f"{self.spec.label} was removed")
+
+    @property
+    @abstractmethod
+    def powered_down(self) -> bool: ...
+
+    @abstractmethod
+    async def read(self, first: int, count: int) -> Sequence[int]: ...
+
+    @abstractmethod
+    async def write(self, first: int, codes: Sequence[int]) -> None: ...
+
+    @abstractmethod
+    async def set_powerdown(self, down: bool) -> None: ...
+
+    @abstractmethod
+    async def store(self) -> None: ...
+
+    @abstractmethod
+    async def recall(self) -> None: ...
+
+    @abstractmethod
+    async def resync(self) -> None: ...
+
+
+def differing(before: Sequence[int], after: Sequence[int], first: int = 0) -> list[int]:
+    """The channels whose codes differ, for two runs of codes that begin at channel `first`."""
+    return [first + n for n, code in enumerate(after) if code != before[n]]

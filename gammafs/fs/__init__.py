@@ -1,0 +1,1 @@
+"""A sysfs-like tree on FUSE. It knows nothing of chips."""

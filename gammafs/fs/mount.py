@@ -1,0 +1,51 @@
+"""Mounts and unmounts the tree."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import pyfuse3
+
+from gammafs.errors import Failure
+from gammafs.fs.operations import Operations
+from gammafs.fs.tree import Folder
+from gammafs.log import log
+
+
+def _may_allow_others() -> bool:
+    if os.geteuid() == 0:
+        return True
+    try:
+        return bool(
+            re.search(rb"(?m)^\s*user_allow_other\s*$", Path("/etc/fuse.conf").read_bytes())
+        )
+    except OSError:
+        return False
+
+
+@contextlib.contextmanager
+def mounted(root: Folder, path: str, group: int | None) -> Iterator[None]:
+    options = {"default_permissions", "fsname=gammafs", "subtype=gammafs"}
+    if _may_allow_others():
+        options.add("allow_other")
+    elif group is not None:
+        log.warning("the group cannot reach the mount: /etc/fuse.conf lacks user_allow_other")
+    # libfuse and fusermount3 explain a failure only on standard error.
+    with open(os.memfd_create("libfuse"), "rb") as said:
+        stderr = os.dup(2)
+        os.dup2(said.fileno(), 2)
+        try:
+            pyfuse3.init(Operations(root, group), path, options)
+        except RuntimeError as error:
+            said.seek(0)
+            why = " ".join(said.read().decode(errors="replace").split()) or error
+            raise Failure(f"cannot mount {path}: {why}") from None
+        finally:
+            os.dup2(stderr, 2)
+            os.close(stderr)
+    try:
+        yield
+    finally:
+        pyfuse3.close(unmount=True)

@@ -1,0 +1,132 @@
+"""Folders, links and attributes. Only the event loop's thread changes them."""
+
+import contextlib
+import errno
+import itertools
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+
+import pyfuse3
+
+from gammafs.errors import Fault
+
+Show = Callable[[], Awaitable[str] | str]
+Store = Callable[[bytes], Awaitable[None] | None]
+
+# Numbers are never reused, so the kernel cannot take a new node for one that it has cached.
+_inodes = itertools.count(pyfuse3.ROOT_INODE + 1)
+
+
+@dataclass(slots=True)
+class Metadata:
+    """What chmod, chown and utimes change."""
+
+    mode: int
+    uid: int
+    gid: int
+    atime_ns: int
+    mtime_ns: int
+    ctime_ns: int
+
+
+class Node:
+    __slots__ = ("inode", "lookups", "metadata", "removed")
+
+    def __init__(self) -> None:
+        self.inode = next(_inodes)
+        self.lookups = 0
+        self.metadata: Metadata | None = None
+        self.removed = False
+
+    def mark_removed(self) -> None:
+        self.removed = True
+
+
+class Link(Node):
+    __slots__ = ("target",)
+
+    def __init__(self, target: str) -> None:
+        super().__init__()
+        self.target = target
+
+
+class Attribute(Node):
+    """One value. `show` returns it without its newline; `store` takes one whole write."""
+
+    __slots__ = ("events", "on_refusal", "pollers", "show", "store")
+
+    def __init__(
+        self,
+        show: Show,
+        store: Store | None = None,
+        on_refusal: Callable[[Fault], None] | None = None,
+    ) -> None:
+        super().__init__()
+        self.show = show
+        self.store = store
+        self.on_refusal = on_refusal
+        self.events = 0
+        self.pollers: dict[int, pyfuse3.PollHandle] | None = None
+
+    def notify(self) -> None:
+        """The value changed: wake `poll`, as sysfs_notify does."""
+        self.events += 1
+        if self.pollers:
+            pollers, self.pollers = self.pollers, None
+            for poller in pollers.values():
+                with contextlib.suppress(OSError):
+                    poller.notify()
+
+    def mark_removed(self) -> None:
+        super().mark_removed()
+        self.notify()
+
+    def check_present(self) -> None:
+        if self.removed:
+            raise Fault(errno.ENODEV, "the device was removed")
+
+
+class Folder(Node):
+    """Lists its children in the order they were added.
+
+    They come from `fill` when first needed, so a chip costs little until someone looks at it.
+    """
+
+    __slots__ = ("_children", "_fill", "parent")
+
+    def __init__(self, fill: Callable[[], Mapping[str, Node]] = dict) -> None:
+        super().__init__()
+        self.parent = self
+        self._fill = fill
+        self._children: dict[str, Node] | None = None
+
+    @property
+    def children(self) -> dict[str, Node]:
+        if self._children is None:
+            self._children = {}
+            for name, node in self._fill().items():
+                self.add(name, node)
+        return self._children
+
+    def add(self, name: str, node: Node) -> None:
+        self.remove(name)
+        self.children[name] = node
+        if isinstance(node, Folder):
+            node.parent = self
+
+    def move_to_end(self, name: str) -> None:
+        self.children[name] = self.children.pop(name)
+
+    def remove(self, name: str) -> None:
+        node = self.children.pop(name, None)
+        if node:
+            node.mark_removed()
+            if node.lookups and pyfuse3.trio_token:
+                # The direct form deadlocks while the kernel holds this folder for a request.
+                pyfuse3.invalidate_entry_async(self.inode, name.encode(), ignore_enoent=True)
+
+    def mark_removed(self) -> None:
+        super().mark_removed()
+        children, self._children = self._children or {}, {}
+        for child in children.values():
+            child.mark_removed()

@@ -1,0 +1,46 @@
+"""The files of one chains/LABEL."""
+
+import errno
+from collections.abc import Awaitable, Iterable, Sequence
+
+from gammafs.drivers.chip import Topic
+from gammafs.drivers.spi_chip import SpiChip
+from gammafs.errors import Fault
+from gammafs.fs.tree import Node
+from gammafs.iio import values
+from gammafs.iio.files import Files
+
+
+def chain_files(name: str, chips: Sequence[SpiChip]) -> dict[str, Node]:
+    widths = [chip.spec.part.gamma_channels for chip in chips]
+
+    def show() -> str:
+        return values.format_table(
+            [code for chip, width in zip(chips, widths, strict=True) for code in chip.codes[:width]]
+        )
+
+    def store(data: bytes) -> Awaitable[None]:
+        codes = values.parse_table(data)
+        if len(codes) != sum(widths):
+            raise Fault(
+                errno.EINVAL, f"this chain's table has {sum(widths)} codes, not {len(codes)}"
+            )
+        tables, start = {}, 0
+        for chip, width in zip(chips, widths, strict=True):
+            tables[chip] = codes[start : start + width]
+            start += width
+            if problem := chip.spec.table_error(tables[chip]):
+                raise Fault(errno.EINVAL, f"{chip.spec.label}: {problem}")
+        return chips[0].chain.write(tables)
+
+    files = Files(name)
+    table = files.add("gamma_table", show, store)
+    files.add("chips", " ".join(chip.spec.label for chip in chips))
+    for chip, width in zip(chips, widths, strict=True):
+
+        def notify(topics: Iterable[Topic], gamma: range = range(width)) -> None:
+            if any(topic in gamma for topic in topics):
+                table.notify()
+
+        chip.on_change["chain"] = notify
+    return files.finish()

@@ -1,0 +1,163 @@
+"""The files of one iio:deviceN. A file that the hardware cannot honour is absent."""
+
+import errno
+import math
+from collections import defaultdict
+from collections.abc import Awaitable, Iterable
+from fractions import Fraction
+from functools import partial
+
+from gammafs.board.schema import OSCILLATORS
+from gammafs.drivers.chip import Chip, Topic
+from gammafs.drivers.spi_chip import SpiChip
+from gammafs.errors import Fault
+from gammafs.fs.tree import Attribute, Link, Node
+from gammafs.iio import values
+from gammafs.iio.files import Files
+from gammafs.parts import MAX_BANDGAP_TRIM
+
+
+def device_files(chip: Chip) -> dict[str, Node]:
+    return _Device(chip).files.finish()
+
+
+def _refuse_constant(data: bytes) -> None:
+    raise Fault(errno.EINVAL, "it follows from the references, which the description sets")
+
+
+class _Device:
+    def __init__(self, chip: Chip) -> None:
+        self.chip = chip
+        self.spec = spec = chip.spec
+        self.files = files = Files(spec.label)
+        self._showing: dict[Topic, list[Attribute]] = defaultdict(list)
+        chip.on_change["device"] = self._notify
+
+        files.add("name", spec.part.name)
+        files.add("label", spec.label)
+        files.add("uevent", "DEVTYPE=iio_device")
+        for channel in range(spec.part.channels):
+            self._add_channel(channel)
+        if spec.references:
+            self._add_scale()
+        if chip.can_power_down:
+            self._add_powerdown()
+        table = files.add("gamma_table", self._show_table, self._store_table)
+        for channel in range(spec.part.gamma_channels):
+            self._showing[channel].append(table)
+        files.add("gamma_order", spec.order or "any")
+        files.command("eeprom_store", chip.store)
+        files.nodes["store_eeprom"] = Link("eeprom_store")
+        files.command("eeprom_recall", chip.recall)
+        files.add("eeprom_backend", chip.eeprom_backend)
+        if isinstance(chip, SpiChip):
+            self._add_spi_settings(chip)
+        files.command("resync", chip.resync)
+        self._showing["stores"].append(files.add("stores", lambda: str(chip.stores)))
+        self._showing["repairs"].append(files.add("repairs", lambda: str(chip.repairs)))
+
+    def _notify(self, topics: Iterable[Topic]) -> None:
+        for topic in topics:
+            for attribute in self._showing[topic]:
+                attribute.notify()
+
+    def _add_channel(self, channel: int) -> None:
+        add, name, allowed = self.files.add, f"out_voltage{channel}", self.spec.allowed[channel]
+        raw = add(
+            f"{name}_raw", partial(self._show_raw, channel), partial(self._store_raw, channel)
+        )
+        self._showing[channel].append(raw)
+        if self.spec.references:
+            show, store = partial(self._show_input, channel), partial(self._store_input, channel)
+            self._showing[channel].append(add(f"{name}_input", show, store))
+        add(f"{name}_raw_available", f"[{allowed[0]} 1 {allowed[-1]}]")
+        add(f"{name}_label", self.spec.part.channel_labels[channel])
+
+    def _add_scale(self) -> None:
+        spec = self.spec
+        step = spec.volts(1) - spec.volts(0)
+        self.files.add("out_voltage_scale", values.format_fixed(step * 1000, 9), _refuse_constant)
+        if spec.part.bus == "spi":
+            offset = values.format_fixed(spec.volts(0) / step, 9)
+            self.files.add("out_voltage_offset", offset, _refuse_constant)
+        self.files.nodes["scale"] = Link("out_voltage_scale")
+
+    def _add_powerdown(self) -> None:
+        chip, files = self.chip, self.files
+        powerdown = files.add(
+            "out_voltage_powerdown",
+            lambda: str(int(chip.powered_down)),
+            lambda data: chip.set_powerdown(values.parse_boolean(data)),
+        )
+        self._showing["powerdown"].append(powerdown)
+        files.nodes["powerdown"] = Link("out_voltage_powerdown")
+        if mode := chip.powerdown_mode:
+
+            def keep_mode(data: bytes) -> None:
+                values.parse_choice(data, [mode])
+
+            files.add("out_voltage_powerdown_mode", mode, keep_mode)
+            files.add("out_voltage_powerdown_mode_available", mode)
+
+    def _add_spi_settings(self, chip: SpiChip) -> None:
+        files, part, pins = self.files, self.spec.part, self.spec.pins
+
+        def store_trim(data: bytes) -> Awaitable[None]:
+            trim = values.parse_integer(data)
+            if not 0 <= trim <= MAX_BANDGAP_TRIM:
+                raise Fault(errno.EINVAL, f"{trim} is outside 0 to {MAX_BANDGAP_TRIM}")
+            return chip.set_trim(trim)
+
+        if part.oscillator != "pin" or "osc_select" in pins:
+            oscillator = files.add(
+                "oscillator",
+                lambda: OSCILLATORS[chip.is_external(chip.settings)],
+                lambda data: chip.set_oscillator(
+                    values.parse_choice(data, OSCILLATORS) == "external"
+                ),
+            )
+            self._showing["oscillator"].append(oscillator)
+            files.add("oscillator_available", " ".join(OSCILLATORS))
+        if part.has_bandgap_trim:
+            trim = files.add("bandgap_trim", lambda: str(chip.trim(chip.settings)), store_trim)
+            self._showing["bandgap_trim"].append(trim)
+        if "reset" in pins:
+            files.command("reset", chip.reset)
+
+    async def _show_raw(self, channel: int) -> str:
+        return str((await self.chip.read(channel, 1))[0])
+
+    def _store_raw(self, channel: int, data: bytes) -> Awaitable[None]:
+        codes = [values.parse_integer(data)]
+        if problem := self.spec.range_error(channel, codes):
+            raise Fault(errno.EINVAL, problem)
+        return self.chip.write(channel, codes)
+
+    async def _show_input(self, channel: int) -> str:
+        (code,) = await self.chip.read(channel, 1)
+        return values.format_fixed(self.spec.volts(code) * 1000, 6)
+
+    def _store_input(self, channel: int, data: bytes) -> Awaitable[None]:
+        spec, volts = self.spec, values.parse_decimal(data) / 1000
+        assert spec.references
+        limits = spec.limits.get(channel, spec.references)
+        low, high = max(limits[0], spec.references[0]), min(limits[1], spec.references[1])
+        if not low <= volts <= high:
+            name = spec.part.channel_labels[channel]
+            raise Fault(
+                errno.EINVAL,
+                f"{float(volts * 1000):.10g} mV is outside {name}'s "
+                f"{'limits' if channel in spec.limits else 'range'}, "
+                f"{float(low * 1000):.10g} to {float(high * 1000):.10g} mV",
+            )
+        nearest = math.floor(spec.exact_code(volts) + Fraction(1, 2))
+        return self.chip.write(channel, [spec.clamp(channel, nearest)])
+
+    async def _show_table(self) -> str:
+        return values.format_table(await self.chip.read(0, self.spec.part.gamma_channels))
+
+    def _store_table(self, data: bytes) -> Awaitable[None]:
+        codes = values.parse_table(data)
+        if problem := self.spec.table_error(codes):
+            raise Fault(errno.EINVAL, problem)
+        return self.chip.write(0, codes)

@@ -1,0 +1,37 @@
+"""A folder's attributes under construction, with its `last_error`."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from gammafs.errors import Fault
+from gammafs.fs.tree import Attribute, Node, Show, Store
+from gammafs.iio.values import parse_boolean
+from gammafs.log import log
+from gammafs.text import one_line
+
+
+class Files:
+    def __init__(self, label: str) -> None:
+        self.nodes: dict[str, Node] = {}
+        self._label = label
+        self._last_error = "none"
+        self._last_error_file = Attribute(lambda: self._last_error)
+
+    def add(self, name: str, show: Show | str, store: Store | None = None) -> Attribute:
+        attribute = self.nodes[name] = Attribute(
+            partial(str, show) if isinstance(show, str) else show,
+            store,
+            partial(self._refused, name) if store else None,
+        )
+        return attribute
+
+    def command(self, name: str, action: Callable[[], Awaitable[None] | None]) -> None:
+        self.add(name, "0", lambda data: action() if parse_boolean(data) else None)
+
+    def finish(self) -> dict[str, Node]:
+        return {**self.nodes, "last_error": self._last_error_file}
+
+    def _refused(self, name: str, fault: Fault) -> None:
+        self._last_error = one_line(f"{name}: {fault}")
+        self._last_error_file.notify()
+        log.warning("%s: %s", self._label, self._last_error)

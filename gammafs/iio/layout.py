@@ -1,0 +1,79 @@
+"""The top of the tree, laid out as /sys/bus/iio is."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+
+from gammafs.drivers.bus import Counters
+from gammafs.drivers.chip import Chip
+from gammafs.drivers.spi_chip import SpiChip
+from gammafs.fs.tree import Attribute, Folder, Link, Node
+from gammafs.iio.chain import chain_files
+from gammafs.iio.device import device_files
+
+
+class Layout:
+    def __init__(self, status: Callable[[], str]) -> None:
+        self.status = Attribute(status)
+        self._by_label, self._chains, self._devices, self._buses = (Folder() for _ in range(4))
+        self.root = Folder(
+            lambda: {
+                "status": self.status,
+                "by-label": self._by_label,
+                "chains": self._chains,
+                "devices": self._devices,
+                "buses": self._buses,
+            }
+        )
+        # A label keeps its number for as long as the daemon runs, attached or not.
+        self._numbers: dict[str, int] = {}
+        self._shown_chips: dict[str, Chip] = {}
+        self._shown_chains: dict[str, Sequence[SpiChip]] = {}
+        self._shown_counters: dict[str, Counters] = {}
+
+    def number(self, labels: Iterable[str]) -> None:
+        for label in labels:
+            self._numbers.setdefault(label, len(self._numbers))
+
+    def device_name(self, label: str) -> str:
+        return f"iio:device{self._numbers[label]}"
+
+    def show(
+        self,
+        chips: Mapping[str, Chip],
+        chains: Mapping[str, Sequence[SpiChip]],
+        counters: Mapping[str, Counters],
+    ) -> None:
+        """Make the tree show these. What is unchanged keeps its nodes, and so its open files."""
+        for label, chip in self._shown_chips.items():
+            if chips.get(label) is not chip:
+                self._by_label.remove(label)
+                self._devices.remove(self.device_name(label))
+        for label, chip in chips.items():
+            if self._shown_chips.get(label) is not chip:
+                self._devices.add(self.device_name(label), Folder(partial(device_files, chip)))
+                self._by_label.add(label, Link(f"../devices/{self.device_name(label)}"))
+        for label in sorted(chips, key=self._numbers.__getitem__):
+            self._devices.move_to_end(self.device_name(label))
+            self._by_label.move_to_end(label)
+
+        for name in self._shown_chains.keys() - chains.keys():
+            self._chains.remove(name)
+        for name, members in chains.items():
+            if self._shown_chains.get(name) != members:
+                self._chains.add(name, Folder(partial(chain_files, name, members)))
+
+        for name in self._shown_counters.keys() - counters.keys():
+            self._buses.remove(name)
+        for name, counted in counters.items():
+            if self._shown_counters.get(name) is not counted:
+                self._buses.add(name, Folder(partial(_counter_files, counted)))
+        self._shown_chips, self._shown_chains = dict(chips), dict(chains)
+        self._shown_counters = dict(counters)
+
+
+def _counter_files(counters: Counters) -> dict[str, Node]:
+    return {
+        "transfers": Attribute(lambda: str(counters.transfers)),
+        "errors": Attribute(lambda: str(counters.errors)),
+        "retries": Attribute(lambda: str(counters.retries)),
+    }

@@ -1,0 +1,87 @@
+"""Values as they are written to and read from attributes.
+
+More lenient than the kernel about what surrounds a value, and stricter about the value: a leading
+zero is not octal, and nothing is truncated or wrapped.
+"""
+
+import codecs
+import errno
+import re
+from collections.abc import Sequence
+from fractions import Fraction
+
+from gammafs.errors import Fault
+from gammafs.text import decode, quote
+
+# The digit counts keep hostile input cheap. libiio writes whole numbers as 512.000000.
+_INTEGER = re.compile(r"([+-]?)(?:0[xX]0*([0-9a-fA-F]{1,16})|0*([0-9]{1,30})(?:\.0+)?)")
+_DECIMAL = re.compile(r"[+-]?(?:[0-9]{1,30}(?:\.[0-9]{0,30})?|\.[0-9]{1,30})")
+_SPACE = " \t\n"
+_BOOLEANS = {
+    **dict.fromkeys(("1", "y", "yes", "on", "true"), True),
+    **dict.fromkeys(("0", "n", "no", "off", "false"), False),
+}
+
+
+def _text(data: bytes) -> str:
+    # As in the kernel, a value ends at a NUL; unless it is UTF-16, where NULs are half the bytes.
+    if not data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.partition(b"\0")[0]
+    return decode(data).partition("\0")[0].strip(_SPACE)
+
+
+def _integer(text: str) -> int:
+    match = _INTEGER.fullmatch(text)
+    if not match:
+        raise Fault(errno.EINVAL, f"{quote(text)} is not a whole number")
+    value = int(match[2], 16) if match[2] else int(match[3])
+    return -value if match[1] == "-" else value
+
+
+def parse_integer(data: bytes) -> int:
+    plain = data.rstrip(b"\n")
+    if plain.isdigit() and len(plain) < 10:
+        return int(plain)
+    return _integer(_text(data))
+
+
+def parse_table(data: bytes) -> list[int]:
+    text = _text(data).removesuffix(",")
+    if re.search(r"(?:^|,)[ \t\n]*,", text):
+        raise Fault(errno.EINVAL, "the table has an empty entry between commas")
+    return [
+        int(word) if len(word) < 10 and word.isascii() and word.isdigit() else _integer(word)
+        for word in text.replace(",", " ").split()
+    ]
+
+
+def parse_decimal(data: bytes) -> Fraction:
+    text = _text(data)
+    if not _DECIMAL.fullmatch(text):
+        raise Fault(errno.EINVAL, f"{quote(text)} is not a plain number such as 7500 or 7500.5")
+    return Fraction(text)
+
+
+def parse_boolean(data: bytes) -> bool:
+    text = _text(data)
+    if text.lower() not in _BOOLEANS:
+        raise Fault(errno.EINVAL, f"{quote(text)} is not 1 or 0")
+    return _BOOLEANS[text.lower()]
+
+
+def parse_choice(data: bytes, choices: Sequence[str]) -> str:
+    text = _text(data)
+    for choice in choices:
+        if choice.lower() == text.lower():
+            return choice
+    raise Fault(errno.EINVAL, f"{quote(text)} is not {' or '.join(choices)}")
+
+
+def format_fixed(value: Fraction, decimals: int) -> str:
+    """A value that is not negative, cut rather than rounded, as the kernel's fractions are."""
+    whole, part = divmod(int(value * 10**decimals), 10**decimals)
+    return f"{whole}.{part:0{decimals}d}"
+
+
+def format_table(codes: Sequence[int]) -> str:
+    return " ".join(map(str, codes))

@@ -1,0 +1,44 @@
+"""The daemon's log, limited so that a client in a loop cannot fill a small board's journal."""
+
+import logging
+import time
+from collections.abc import Callable
+
+from gammafs.text import one_line
+
+BURST = 10
+INTERVAL_S = 5.0
+
+log = logging.getLogger("gammafs")
+
+
+class RateLimit(logging.Filter):
+    """Passes BURST warnings and errors in each interval, and counts the rest."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        super().__init__()
+        self._clock = clock
+        self._until = 0.0
+        self._count = 0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        dropped = 0
+        if record.levelno >= logging.WARNING:
+            now = self._clock()
+            if now >= self._until:
+                dropped = max(0, self._count - BURST)
+                self._until, self._count = now + INTERVAL_S, 0
+            self._count += 1
+            if self._count > BURST:
+                return False
+        note = f" ({dropped} earlier messages dropped)" if dropped else ""
+        record.msg, record.args = one_line(record.getMessage()) + note, None
+        return True
+
+
+def log_to_stderr() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("gammafs: %(message)s"))
+    handler.addFilter(RateLimit())
+    logging.getLogger().addHandler(handler)
+    log.setLevel(logging.INFO)

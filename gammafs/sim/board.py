@@ -1,0 +1,167 @@
+"""A simulated board, wired as a description says, behind the same ports as the real buses."""
+
+import errno
+import os
+import time
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+
+from gammafs.board.model import BusSpec, ChipSpec, Gpio
+from gammafs.bus.ports import open_locked
+from gammafs.sim.bus import SimBus, bus_error
+from gammafs.sim.el_chips import ElChip
+from gammafs.sim.i2c import SimI2c
+from gammafs.sim.isl76534 import IslChip
+from gammafs.sim.model import FLOATING, HIGH, LOW, Model
+from gammafs.sim.spi import SimSpi
+
+# The pins that act when low. A description that says otherwise implies an inverter.
+_ACTIVE_LOW_PINS = ("reset", "wp")
+
+
+class _Port:
+    def __init__(self, bus: SimBus, lock: Path | None) -> None:
+        self._bus = bus
+        self._lock = lock
+        self._descriptor: int | None = None
+
+    def open(self) -> None:
+        self.close()
+        if self._lock:
+            self._descriptor = open_locked(self._lock)
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, None
+        if descriptor is not None:
+            os.close(descriptor)
+
+
+class _SpiPort(_Port):
+    _bus: SimSpi
+
+    def transfer(self, data: bytes, window: int, speed_hz: int, read: bool) -> bytes:
+        return self._bus.transfer(data, window, speed_hz, read)
+
+
+class _I2cPort(_Port):
+    _bus: SimI2c
+
+    def claim(self, address: int) -> None:
+        """The simulated board has no kernel drivers to own an address."""
+
+    def write(self, address: int, pointer: int, data: bytes) -> None:
+        self._bus.write(address, pointer, data)
+
+    def read(self, address: int, pointer: int, length: int) -> bytes:
+        return self._bus.read(address, pointer, length)
+
+
+class _Line:
+    """Keeps its level when closed, which a real GPIO need not do."""
+
+    def __init__(self, board: "SimBoard", gpio: Gpio) -> None:
+        self._board = board
+        self._gpio = gpio
+
+    def set(self, active: bool) -> None:
+        gpio = self._gpio
+        if gpio not in self._board.nets:
+            raise bus_error(errno.ENOENT)
+        bus, pin, chips = self._board.nets[gpio]
+        high = active != gpio.active_low
+        inverted = gpio.active_low != (pin in _ACTIVE_LOW_PINS)
+        if pin == "shdn" and (inverted or gpio.drive == "push-pull"):
+            level = HIGH if active else FLOATING  # through a transistor or a diode
+        elif pin == "shdn":
+            level = FLOATING if high == (gpio.drive == "open-drain") else HIGH if high else LOW
+        else:
+            level = HIGH if high != inverted else LOW  # with a pull resistor where one is needed
+        with bus.lock:
+            for chip in chips:
+                chip.set_pin(pin, level)
+
+    def close(self) -> None:
+        """Nothing is held."""
+
+
+class SimBoard:
+    """`powered` keeps what a power cut would lose, and `lasting` the EEPROMs."""
+
+    def __init__(
+        self,
+        powered: Path | None = None,
+        lasting: Path | None = None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.buses: dict[str, SimSpi | SimI2c] = {}
+        self.chips: dict[str, Model] = {}
+        self.nets: dict[Gpio, tuple[SimBus, str, Sequence[Model]]] = {}
+        self.specs: Sequence[BusSpec] = ()
+        self._powered = powered
+        self._lasting = lasting
+        self._clock = clock
+        self._made_buses: dict[tuple[str, str], SimSpi | SimI2c] = {}
+        self._made_chips: dict[tuple[str, str, SimBus], Model] = {}
+
+    def wire(self, specs: Sequence[BusSpec]) -> None:
+        """Build the board. Buses and chips that were there before stay as they are."""
+        buses, chips, nets = {}, {}, dict(self.nets)
+        for spec in specs:
+            key = spec.kind, spec.where
+            if key not in self._made_buses:
+                kind = SimSpi if spec.kind == "spi" else SimI2c
+                self._made_buses[key] = kind(spec.name, self._clock, self._powered)
+            bus = buses[spec.name] = self._made_buses[key]
+            models = [self._model(bus, spec, chip) for chip in spec.chips]
+            if isinstance(bus, SimSpi):
+                bus.chips = [model for model in models if isinstance(model, ElChip)]
+            else:
+                bus.chips = {
+                    chip.address: model
+                    for chip, model in zip(spec.chips, models, strict=True)
+                    if isinstance(model, IslChip)
+                }
+            if spec.supply:
+                nets[spec.supply] = bus, "supply", models
+            for chip, model in zip(spec.chips, models, strict=True):
+                chips[chip.label] = model
+                nets.update({gpio: (bus, pin, [model]) for pin, gpio in chip.pins.items()})
+        self.specs, self.buses, self.chips, self.nets = specs, buses, chips, nets
+
+    def _model(self, bus: SimBus, owner: BusSpec, spec: ChipSpec) -> Model:
+        part, label = spec.part.name, spec.label
+        model = self._made_chips.get((label, part, bus))
+        if model is None:
+            memory = self._powered and self._powered / f"{label}.{part}"
+            if owner.kind == "spi":
+                model = ElChip(part, label, bus.violations.add, memory)
+            else:
+                eeprom = self._lasting and self._lasting / f"{label}.eeprom"
+                model = IslChip(label, bus.violations.add, self._clock, memory, eeprom)
+            model.start()
+            self._made_chips[label, part, bus] = model
+        model.wired = {*spec.pins, "supply"} if owner.supply else set(spec.pins)
+        volts = spec.references
+        model.references = (float(volts[0]), float(volts[1])) if volts else None
+        return model
+
+    def _bus(self, spec: BusSpec) -> SimBus:
+        return self._made_buses[spec.kind, spec.where]
+
+    def _lock(self, spec: BusSpec) -> Path | None:
+        return self._powered and self._powered / f"{self._bus(spec).name}.bus"
+
+    def identify(self, bus: BusSpec, node: str) -> Hashable:
+        switches = self._bus(bus).switches
+        if switches.unplugged:
+            raise bus_error(errno.ENOENT)
+        return int(switches.plugs)
+
+    def spi(self, bus: BusSpec, node: str) -> _SpiPort:
+        return _SpiPort(self._bus(bus), self._lock(bus))
+
+    def i2c(self, bus: BusSpec, node: str) -> _I2cPort:
+        return _I2cPort(self._bus(bus), self._lock(bus))
+
+    def line(self, gpio: Gpio) -> _Line:
+        return _Line(self, gpio)

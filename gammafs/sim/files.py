@@ -1,0 +1,154 @@
+"""The sim/ folder: a window on the simulated board, and its switches."""
+
+import errno
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+from gammafs.bus.ports import NACK_ERRNOS
+from gammafs.errors import Fault
+from gammafs.fs.tree import Folder, Link, Node
+from gammafs.iio import values
+from gammafs.iio.files import Files
+from gammafs.sim.board import SimBoard
+from gammafs.sim.el_chips import ElChip
+from gammafs.sim.i2c import SimI2c
+from gammafs.sim.isl76534 import IslChip
+from gammafs.sim.model import Model
+from gammafs.sim.spi import SimSpi
+
+T = TypeVar("T")
+
+_LEVELS = ("z", "low", "high")
+_MANY = 1_000_000
+
+
+def show_board(folder: Folder, board: SimBoard, on_plug: Callable[[], None]) -> None:
+    """Fill `folder` anew. `on_plug` is called when a bus or a chip comes or goes."""
+    for name in list(folder.children):
+        folder.remove(name)
+    for spec in board.specs:
+        bus = board.buses[spec.name]
+        folder.add(spec.name, Folder(partial(_bus_files, spec.name, bus, on_plug)))
+        for chip in spec.chips:
+            fill = partial(_chip_files, board.chips[chip.label], spec.name, bus, on_plug)
+            folder.add(chip.label, Folder(fill))
+
+
+def _within(data: bytes, low: int, high: int) -> int:
+    value = values.parse_integer(data)
+    if not low <= value <= high:
+        raise Fault(errno.EINVAL, f"{value} is outside {low} to {high}")
+    return value
+
+
+class _Panel(Files):
+    """Attributes that hold the bus's lock, since its thread may be in the middle of a transfer."""
+
+    def __init__(self, name: str, bus: SimSpi | SimI2c) -> None:
+        super().__init__(f"sim/{name}")
+        self._bus = bus
+
+    def locked(self, function: Callable[..., T], *args: object) -> T:
+        with self._bus.lock:
+            return function(*args)
+
+    def value(
+        self, name: str, get: Callable[[], object], put: Callable[[bytes], None] | None = None
+    ) -> None:
+        self.add(name, lambda: str(self.locked(get)), put and partial(self.locked, put))
+
+    def number(
+        self, name: str, owner: object, field: str, low: int, high: int, unit: float = 1
+    ) -> None:
+        self.value(
+            name,
+            lambda: round(getattr(owner, field) / unit),
+            lambda data: setattr(owner, field, _within(data, low, high) * unit),
+        )
+
+    def switch(self, name: str, owner: object, field: str, inverse: bool = False) -> None:
+        self.value(
+            name,
+            lambda: int(getattr(owner, field) != inverse),
+            lambda data: setattr(owner, field, values.parse_boolean(data) != inverse),
+        )
+
+
+def _bus_files(name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]) -> dict[str, Node]:
+    def plug(data: bytes) -> None:
+        present = values.parse_boolean(data)
+        bus.switches.plugs += present and bus.switches.unplugged
+        bus.switches.unplugged = not present
+        on_plug()
+
+    def trace() -> str:
+        return "\n".join(f"{when:.6f} {line}" for when, line in bus.trace)
+
+    files = _Panel(name, bus)
+    files.value("kind", lambda: "spi" if isinstance(bus, SimSpi) else "i2c")
+    files.value("trace", trace, lambda data: bus.trace.clear())
+    files.value("violations", lambda: "\n".join(bus.violations.lines) or "none")
+    files.value("present", lambda: int(not bus.switches.unplugged), plug)
+    files.switch("hang", bus, "hung")
+    files.number("delay_ms", bus, "delay_s", 0, 60_000, unit=0.001)
+    files.number("fail", bus, "fail", -1, _MANY)
+    for field in ("fail_skip", "fail_after", "garble"):
+        files.number(field, bus, field, 0, _MANY)
+    if isinstance(bus, SimSpi):
+        files.value("speed_hz", lambda: bus.speed_hz)
+        files.value("latched", lambda: " ".join(f"{word:04X}" for word in bus.latched) or "none")
+        files.switch("echo", bus.switches, "no_echo", inverse=True)
+        files.number("extra_chips", bus.switches, "extra_chips", -64, 64)
+    else:
+        names = {errno.errorcode[number]: number for number in NACK_ERRNOS}
+        files.value(
+            "nack_errno",
+            lambda: errno.errorcode[bus.nack_errno],
+            lambda data: setattr(bus, "nack_errno", names[values.parse_choice(data, list(names))]),
+        )
+    return files.finish()
+
+
+def _chip_files(
+    chip: Model, bus_name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]
+) -> dict[str, Node]:
+    def upset(data: bytes) -> None:
+        codes = values.parse_table(data)
+        if len(codes) != chip.channels or not all(0 <= code < chip.steps for code in codes):
+            raise Fault(errno.EINVAL, f"give {chip.channels} codes from 0 to {chip.steps - 1}")
+        for channel, code in enumerate(codes):
+            chip.latch(channel, code)
+
+    def millivolts() -> str:
+        return " ".join("z" if pin is None else f"{pin:.3f}" for pin in chip.millivolts())
+
+    def pins() -> str:
+        return " ".join(f"{pin}={_LEVELS[chip.pin(pin)]}" for pin in sorted(chip.wired)) or "none"
+
+    files = _Panel(chip.label, bus)
+    files.value("codes", lambda: values.format_table(chip.codes), upset)
+    if chip.references:
+        files.value("millivolts", millivolts)
+    files.value("moves", lambda: chip.silicon.moves)
+    files.value("pins", pins)
+    files.command("power_cycle", partial(files.locked, chip.power_cycle))
+    files.nodes["bus"] = Link(f"../{bus_name}")
+    if isinstance(chip, ElChip):
+        files.value("oscillator", lambda: "external" if chip.external_oscillator else "internal")
+        if chip.part == "el5625":
+            files.value("bandgap_trim", lambda: chip.silicon.trim)
+    elif isinstance(chip, IslChip):
+
+        def plug(data: bytes) -> None:
+            chip.silicon.absent = not values.parse_boolean(data)
+            on_plug()
+
+        files.value("eeprom", lambda: values.format_table(chip.eeprom.codes))
+        files.value("eeprom_cycles", lambda: chip.eeprom.cycles)
+        files.value("present", lambda: int(not chip.silicon.absent), plug)
+        files.switch("wp", chip.silicon, "protected", inverse=True)
+        files.switch("ack_recall", chip, "acks_recall")
+        files.number("recall_ms", chip, "recall_s", 0, 60_000, unit=0.001)
+        files.command("swap", partial(files.locked, chip.swap))
+    return files.finish()

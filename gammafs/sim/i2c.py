@@ -1,0 +1,47 @@
+"""A simulated I2C adapter."""
+
+import errno
+from collections.abc import Callable
+from pathlib import Path
+
+from gammafs.sim.bus import SimBus, bus_error
+from gammafs.sim.isl76534 import IslChip
+
+
+class SimI2c(SimBus):
+    def __init__(self, name: str, clock: Callable[[], float], folder: Path | None = None) -> None:
+        super().__init__(name, clock, folder)
+        self.chips: dict[int, IslChip] = {}
+        self.nack_errno = errno.ENXIO
+
+    def write(self, address: int, pointer: int, data: bytes) -> None:
+        self.wait_for_controller()
+        with self.lock:
+            if self.take_failure():
+                if self.fail_after:
+                    self.transact(address, bytes([pointer]) + data[: 2 * self.fail_after])
+                raise bus_error(errno.EIO)
+            if pointer:
+                data = self.take_garble(data, 1)
+            self.transact(address, bytes([pointer]) + data)
+
+    def read(self, address: int, pointer: int, length: int) -> bytes:
+        self.wait_for_controller()
+        with self.lock:
+            if self.take_failure():
+                raise bus_error(errno.EIO)
+            return self.transact(address, bytes([pointer]), length)
+
+    def transact(self, address: int, written: bytes, read_length: int = 0) -> bytes:
+        """START to STOP: a write, then a read after a repeated START if one is asked for."""
+        chip = self.chips.get(address)
+        if chip is None:
+            self.violations.add(f"{self.name}: undescribed address {address:#x} was touched")
+        acked = chip.receive(written) if chip and chip.acks_address() else -1
+        line = f"{address:02X}: {written[: acked + 1].hex(' ').upper()}".rstrip()
+        if chip is None or acked < len(written):
+            self.record(f"{line} NACK")
+            raise bus_error(self.nack_errno)
+        answer = chip.send(read_length) if read_length else b""
+        self.record(f"{line} < {answer.hex(' ').upper()}" if answer else line)
+        return answer

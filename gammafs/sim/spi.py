@@ -1,0 +1,58 @@
+"""A simulated chip select with a chain behind it: one long shift register."""
+
+import errno
+from collections.abc import Callable
+from pathlib import Path
+
+from gammafs.sim.bus import SimBus, bus_error
+from gammafs.sim.el_chips import ElChip
+
+_MAX_HZ = 5_000_000
+# What SDO shows before the first bit comes through is undocumented.
+_UNDEFINED = b"\xd3\x6e"
+
+
+class SimSpi(SimBus):
+    def __init__(self, name: str, clock: Callable[[], float], folder: Path | None = None) -> None:
+        super().__init__(name, clock, folder)
+        self.chips: list[ElChip] = []  # nearest to the host first
+        self.speed_hz = _MAX_HZ
+        # What each chip on the wire latched last, nearest first, described or not.
+        self.latched: list[int] = []
+
+    @property
+    def length(self) -> int:
+        """How many chips are really on the wire."""
+        return max(0, len(self.chips) + int(self.switches.extra_chips))
+
+    def transfer(self, data: bytes, window: int, speed_hz: int, read: bool) -> bytes:
+        self.wait_for_controller()
+        with self.lock:
+            failing = self.take_failure()
+            starts = range(0, len(data), window)
+            miso = b"".join(
+                self.select(data[at : at + window], speed_hz, read)
+                for at in (starts[: self.fail_after] if failing else starts)
+            )
+        if failing:
+            raise bus_error(errno.EIO)
+        return miso if read else b""
+
+    def select(self, mosi: bytes, speed_hz: int, read: bool = False) -> bytes:
+        """One chip-select window. Returns MISO."""
+        length = self.length
+        self.speed_hz = speed_hz
+        if speed_hz > _MAX_HZ:
+            self.violations.add(f"{self.name}: clocked at {speed_hz} Hz")
+        if len(mosi) % 2 or len(mosi) < 2 * len(self.chips):
+            self.violations.add(f"{self.name}: {len(mosi)} bytes do not give each chip a word")
+        # The last byte of the first real word is all data bits, on every part.
+        shifted = _UNDEFINED * length + self.take_garble(mosi, min(3, len(mosi) - 1))
+        silent = self.switches.no_echo or not all(chip.powered for chip in self.chips)
+        miso = bytes(len(mosi)) if silent else shifted[: len(mosi)]
+        self.record(mosi.hex(" ").upper() + (f" < {miso.hex(' ').upper()}" if read else ""))
+        ends = range(len(shifted), len(mosi), -2)
+        self.latched = [int.from_bytes(shifted[end - 2 : end], "big") for end in ends]
+        for chip, word in zip(self.chips, self.latched, strict=False):
+            chip.load(word)
+        return miso

@@ -1,0 +1,1 @@
+"""What the daemon keeps on disk. docs/formats.md describes both formats."""

@@ -1,0 +1,105 @@
+"""Live state: what each chip holds in this boot, so that a new daemon moves no output.
+
+A record is rewritten in place by one small `pwrite`, which a kill cannot tear. Nothing is synced:
+after a power cut the record belongs to another boot, and is ignored.
+"""
+
+import contextlib
+import errno
+import json
+import os
+import struct
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from gammafs.bus.ports import open_locked
+from gammafs.errors import Fault, cause
+
+VERSION = 1
+_HEADER = struct.Struct("<4sH16s12s")  # magic, version, boot ID, part
+_CHECKSUM_BYTES = 4
+
+
+def current_boot() -> bytes:
+    return bytes.fromhex(Path("/proc/sys/kernel/random/boot_id").read_text().replace("-", ""))
+
+
+class LiveRecord:
+    """One chip's record: a fixed number of 16-bit words, whose meaning is the driver's."""
+
+    def __init__(self, path: Path, header: bytes, words: int) -> None:
+        self.path = path
+        self._header = header
+        self._words = struct.Struct(f"<{words}H")
+        self._size = len(header) + self._words.size + _CHECKSUM_BYTES
+        self._descriptor = -1
+        try:
+            self._descriptor = open_locked(path, os.O_RDWR | os.O_CREAT)
+            # With its space taken now, a folder that fills up later cannot fail a write.
+            os.posix_fallocate(self._descriptor, 0, self._size)
+        except OSError as error:
+            self.close()
+            raise _fault(path, error) from None
+
+    def load(self) -> tuple[int, ...] | None:
+        """The words, unless they are missing, damaged, or of another boot or part."""
+        data = os.pread(self._descriptor, self._size, 0)
+        if len(data) < self._size:
+            return None
+        words = self._words.unpack_from(data, len(self._header))
+        return words if data == self.encode(words) else None
+
+    def encode(self, words: Sequence[int]) -> bytes:
+        body = self._header + self._words.pack(*words)
+        return body + zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "little")
+
+    def save(self, words: Sequence[int]) -> None:
+        try:
+            os.pwrite(self._descriptor, self.encode(words), 0)
+        except OSError as error:
+            raise _fault(self.path, error) from None
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, -1
+        if descriptor >= 0:
+            os.close(descriptor)
+
+
+class LiveState:
+    def __init__(self, folder: Path, boot: bytes) -> None:
+        self._folder = folder
+        self._boot = boot
+
+    def open(self, label: str, part: str, words: int) -> LiveRecord:
+        header = _HEADER.pack(b"GFSL", VERSION, self._boot, part.encode())
+        record = LiveRecord(self._folder / f"{label}.live", header, words)
+        self._finish(record.path.with_suffix(".batch"))
+        return record
+
+    def save_together(self, records: Mapping[LiveRecord, Sequence[int]]) -> None:
+        """Save a chain's records, nearest chip first, so that a kill leaves all or none changed."""
+        batch = next(iter(records)).path.with_suffix(".batch")
+        files = {record.path.name: record.encode(words).hex() for record, words in records.items()}
+        try:
+            batch.write_text(json.dumps(files))
+            for record, words in records.items():
+                record.save(words)
+        except OSError as error:
+            raise _fault(batch, error) from None
+        finally:
+            with contextlib.suppress(OSError):
+                batch.unlink()
+
+    def _finish(self, batch: Path) -> None:
+        """Complete a batch that a kill cut short. One that does not parse had not begun."""
+        with contextlib.suppress(OSError, ValueError):
+            for name, data in json.loads(batch.read_text()).items():
+                with open(self._folder / name, "r+b", buffering=0) as file:
+                    file.write(bytes.fromhex(data))
+        with contextlib.suppress(OSError):
+            batch.unlink()
+
+
+def _fault(path: Path, error: OSError) -> Fault:
+    return Fault(error.errno or errno.EIO, f"cannot record live state in {path}: {cause(error)}")

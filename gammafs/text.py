@@ -1,0 +1,59 @@
+"""Text as people save it, and users' text made safe to show."""
+
+import codecs
+import os
+
+from gammafs.errors import BadInput, cause
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_QUOTE_CHARS = 40
+
+
+def decode(data: bytes) -> str:
+    """Decode a saved file, and end its lines with LF.
+
+    What is not Unicode is read as Windows-1252. Every name and number that gammafs reads is
+    ASCII, so the wrong code page can only garble comments and titles.
+    """
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data.count(0) * 4 > len(data):
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    if encoding:
+        text = data.decode(encoding, "replace")
+    else:
+        data = data.removeprefix(codecs.BOM_UTF8)
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", "replace")
+    # DOS tools end a file with Ctrl-Z.
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_limited(path: str | os.PathLike[str], limit: int, too_large: str) -> bytes:
+    """A file's bytes, reading no further than needed to see that it is over `limit`."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise BadInput(f"{path}: {cause(error)}") from None
+    if len(data) > limit:
+        raise BadInput(f"{path}: {too_large}")
+    return data
+
+
+def quote(value: object) -> str:
+    """A user's value, short and escaped, for use inside a message."""
+    shown = repr(value)
+    return shown if len(shown) <= _QUOTE_CHARS else shown[:_QUOTE_CHARS] + "..."
+
+
+def one_line(text: str) -> str:
+    """Escape what could break a line of `status`, a log or a terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
