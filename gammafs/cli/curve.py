@@ -1,0 +1,88 @@
+"""Compute a profile from a panel's measured voltage-transmission table. No output is changed.
+
+The table has the columns volts (from the centre) and transmission (in any unit). If a tap is out
+of reach, the profile holds the nearest mirrored pair, and the exit status is 1.
+
+Example:
+  gammafs curve panel.csv upper lower --centre 7.5 --taps 0,32,64,128,192,224,255 -o curve.csv
+"""
+
+import argparse
+import contextlib
+import sys
+
+from gammafs.cli import options
+from gammafs.cli.panel_options import add_panel_arguments, read_response
+from gammafs.client.output import write_output
+from gammafs.client.profile import format_profile
+from gammafs.client.tree import Tree
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("panel", metavar="TABLE", help="the panel's measurements")
+    parser.add_argument("labels", nargs="+", metavar="LABEL", help="one chip, or upper and lower")
+    add_panel_arguments(parser, required=True)
+    parser.add_argument(
+        "-o", "--output", default="-", metavar="FILE", help="the profile (default: standard output)"
+    )
+    options.add_mount(parser)
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from gammafs.lab.curve import settings_for, solve
+
+    devices = Tree(args.mount).devices(args.labels)
+    response = read_response(args, devices)
+    results = solve(response)
+    settings = settings_for(results, devices)
+    kind = "normally white" if response.panel.normally_white else "normally black"
+    worst = max(abs(result.grey_error) for result in results)
+    if args.output != "-" or not args.json:
+        write_output(args.output, format_profile(settings).encode())
+    if args.json:
+        taps = [
+            {
+                **vars(result),
+                "positive": result.positive.as_row(),
+                "negative": result.negative.as_row(),
+            }
+            for result in results
+        ]
+        options.print_json(
+            {
+                "panel": kind,
+                "noise": response.panel.noise,
+                "target": str(response.target),
+                "worst_grey_error": worst,
+                "taps": taps,
+                "profile": [setting.as_row() for setting in settings],
+            }
+        )
+    else:
+        rows = [
+            (
+                result.grey,
+                *(
+                    f"{s.device.label} {s.name} {s.code}"
+                    for s in (result.positive, result.negative)
+                ),
+                f"{result.swing:.4f}",
+                f"{1000 * (result.swing - result.wanted_swing):+z.1f}",
+                f"{1000 * result.offset_volts:+z.1f}",
+                f"{result.grey_error:+z.2f}",
+            )
+            for result in results
+        ]
+        with contextlib.redirect_stdout(sys.stderr if args.output == "-" else sys.stdout):
+            print(f"{kind} panel, noise {response.panel.noise:.2%}, target {response.target}")
+            header = ("grey", "positive", "negative", "swing V", "error mV", "DC mV", "error greys")
+            options.print_table([header, *rows])
+            print(f"worst error at a tap: {worst:.2f} grey levels")
+    missed = [result for result in results if not result.in_reach]
+    for result in missed:
+        options.notice(
+            f"grey {result.grey} is out of reach: it needs {result.wanted_swing:.3f} V from the "
+            f"centre, and gets {result.swing:.3f} V; --swing narrows the range"
+        )
+    return 1 if missed else 0

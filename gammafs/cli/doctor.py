@@ -1,0 +1,151 @@
+"""Check FUSE, the config, bus nodes, rights, udev rules and the service, and say how to mend each.
+
+No bus is opened. The exit status is 1 if a check fails; a warning alone leaves it 0.
+
+Example:
+  gammafs doctor
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from gammafs.board import kernel
+from gammafs.board.discovery import survey
+from gammafs.board.nodes import Udev
+from gammafs.cli import options
+from gammafs.cli.install import RULES, SERVICE
+from gammafs.client.tree import Tree
+from gammafs.errors import Failure
+from gammafs.fs.mountpoint import fuse_problem
+from gammafs.text import one_line
+
+_INSTALL = "run 'sudo gammafs install'"
+_RULE_FOLDERS = ("/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib")
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    result: str  # ok, warning or failed
+    detail: str
+    mend: str | None = None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_config(parser)
+    options.add_mount(parser)
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    tree = None
+    try:
+        tree = Tree(args.mount)
+        mount = [Finding("mount", "ok", str(args.mount)), *_chips(tree)]
+    except Failure as failure:
+        detail, _, mend = str(failure).rpartition("; ")
+        mount = [Finding("mount", "failed", detail, mend)]
+    # With a daemon running, it is the one that needs FUSE and the nodes.
+    findings = [*_fuse(serving=tree is not None)]
+    if not (tree and tree.simulated):
+        findings += [*_buses(args.config, serving=tree is not None), _rules(), _service()]
+    findings += mount
+    if args.json:
+        options.print_json([asdict(finding) for finding in findings])
+    else:
+        for finding in findings:
+            print(one_line(f"{finding.result:8}{finding.check}: {finding.detail}"))
+            if finding.mend:
+                print(one_line(f"{'':8}mend: {finding.mend}"))
+    return int(any(finding.result == "failed" for finding in findings))
+
+
+def _fuse(serving: bool) -> Iterator[Finding]:
+    severity = "warning" if serving else "failed"
+    if problem := fuse_problem():
+        yield Finding("fuse", severity, *problem.split("; ", 1))
+    elif os.geteuid() != 0 and not shutil.which("fusermount3"):
+        yield Finding("fuse", severity, "fusermount3 is missing", "install the fuse3 package")
+    else:
+        yield Finding("fuse", "ok", "/dev/fuse can be opened")
+
+
+def _buses(path: Path | None, serving: bool) -> Iterator[Finding]:
+    try:
+        config = options.load_config(path)
+        yield Finding("config", "ok", f"{len(config)} buses")
+    except Failure as failure:
+        config = []
+        yield Finding("config", "failed", str(failure), "correct it, and run 'gammafs check'")
+    try:
+        nodes = Udev().scan()
+    except ImportError:
+        nodes = None
+        yield Finding("libudev", "warning", "missing, so nothing is discovered", "install libudev1")
+    found = survey(config, nodes)
+    for problem in found.problems:
+        yield Finding("description", "failed", problem, "correct the udev rule or the overlay")
+    for device in sorted(Path("/sys/bus/spi/devices").glob("*")):
+        if (part := kernel.part_of("spi", device)) and not (device / "driver").exists():
+            detail = f"{device.name} is an {part} with no driver"
+            yield Finding("node", "failed", detail, f"'modprobe spidev', and {_INSTALL}")
+    if not found.placements:
+        mend = "describe the board in /etc/gammafs, in udev properties or in the device tree"
+        yield Finding("node", "failed", "no bus is described or discovered", mend)
+    for placement in found.placements:
+        node, module = placement.node, "spidev" if placement.spec.kind == "spi" else "i2c-dev"
+        if node is None:
+            yield Finding("node", "failed", placement.why, "compare match with 'udevadm info -a'")
+        elif not os.path.exists(node):
+            mend = f"enable the bus in the device tree, and 'modprobe {module}'"
+            yield Finding("node", "failed", f"{node} does not exist", mend)
+        elif not serving and not os.access(node, os.R_OK | os.W_OK):
+            mend = "run the daemon as root, or join the node's group"
+            yield Finding("rights", "failed", f"you may not open {node}", mend)
+        else:
+            yield Finding("node", "ok", node)
+
+
+def _rules() -> Finding:
+    for folder in _RULE_FOLDERS:
+        if (path := Path(folder, "udev/rules.d", RULES)).exists():
+            return Finding("udev rules", "ok", str(path))
+    return Finding("udev rules", "warning", "not installed", _INSTALL)
+
+
+def _service() -> Finding:
+    if not os.path.isdir("/run/systemd/system"):
+        mend = "start 'gammafs serve' from this system's own init"
+        return Finding("service", "warning", "systemd is not running", mend)
+    shown = subprocess.run(["systemctl", "show", SERVICE], capture_output=True, text=True).stdout
+    unit = dict(line.partition("=")[::2] for line in shown.splitlines())
+    if unit.get("LoadState") != "loaded":
+        return Finding("service", "warning", "not installed", _INSTALL)
+    if unit.get("ActiveState") != "active":
+        mend = "see 'journalctl -u gammafs', then run 'sudo systemctl restart gammafs'"
+        return Finding("service", "failed", unit.get("ActiveState", "unknown"), mend)
+    return Finding("service", "ok", "active")
+
+
+def _chips(tree: Tree) -> Iterator[Finding]:
+    status = tree.status()
+    for line in status:
+        if line.state == "attached":
+            notice = line.detail.partition("; ")[2]
+            yield Finding(f"chip {line.label}", "warning" if notice else "ok", line.detail)
+        elif line.state == "refused":
+            yield Finding("description", "failed", line.detail, "correct it, and reload the daemon")
+        else:
+            mend = "check its supply, wiring and description; the daemon keeps trying"
+            yield Finding(f"chip {line.label}", "failed", line.detail, mend)
+    for line in [line for line in status if line.in_tree][:1]:
+        if os.access(tree.device(line.label).path / "gamma_table", os.W_OK):
+            yield Finding("rights", "ok", "you may set outputs")
+        else:
+            mend = "run 'sudo usermod -aG gammafs $USER', and log in again"
+            yield Finding("rights", "warning", "you may only read", mend)

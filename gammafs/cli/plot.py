@@ -1,0 +1,44 @@
+"""Draw the outputs as PNG or SVG. With a panel's table, draw achieved against target response.
+
+Example:
+  gammafs plot upper lower --panel panel.csv --centre 7.5 --taps 0,64,128,192,255 -o curve.png
+"""
+
+import argparse
+from pathlib import Path
+
+from gammafs.cli import options
+from gammafs.cli.panel_options import add_panel_arguments, read_response
+from gammafs.client.output import write_output
+from gammafs.client.profile import read_profile
+from gammafs.client.tree import Tree
+from gammafs.errors import BadInput
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("labels", nargs="*", metavar="LABEL", help="default: every chip")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="a .png or .svg")
+    parser.add_argument("--profile", metavar="FILE", help="draw it as if this were applied")
+    parser.add_argument("--panel", metavar="TABLE", help="the panel's measurements")
+    add_panel_arguments(parser, required=False)
+    options.add_mount(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    file_format = Path(args.output).suffix.lower().removeprefix(".")
+    if file_format not in ("png", "svg"):
+        raise BadInput(f"{args.output}: the name must end in .png or .svg")
+    if not args.panel and (args.taps or args.centre):
+        raise BadInput("--taps and --centre need --panel")
+    from gammafs.lab.plot import render
+
+    tree = Tree(args.mount)
+    settings = read_profile(args.profile, tree, vcom=True)[0] if args.profile else []
+    devices = tree.devices(args.labels or [setting.device.label for setting in settings])
+    codes = {device: device.codes() for device in devices}
+    for setting in settings:
+        if setting.device in codes:
+            codes[setting.device][setting.channel] = setting.code
+    response = read_response(args, devices) if args.panel else None
+    write_output(args.output, render(codes, response, file_format))
+    return 0

@@ -1,0 +1,37 @@
+"""Write the present codes and voltages to a profile, a CSV file that `apply` reads.
+
+Example:
+  gammafs save before.csv
+"""
+
+import argparse
+import json
+
+from gammafs.cli import options
+from gammafs.client.output import write_output
+from gammafs.client.profile import Setting, format_profile
+from gammafs.client.tree import Tree
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", metavar="FILE", help="default: standard output")
+    parser.add_argument("-o", "--output", metavar="FILE", help="the same as FILE")
+    parser.add_argument(
+        "--device", action="append", default=[], metavar="LABEL", help="only this chip; repeatable"
+    )
+    options.add_mount(parser)
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = [
+        Setting(device, channel, code)
+        for device in Tree(args.mount).devices(args.device)
+        for channel, code in enumerate(device.codes())
+    ]
+    if args.json:
+        text = json.dumps([setting.as_row() for setting in settings], indent=2) + "\n"
+    else:
+        text = format_profile(settings)
+    write_output(args.output or args.file or "-", text.encode())
+    return 0

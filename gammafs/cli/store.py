@@ -1,0 +1,98 @@
+"""Make the present codes the power-on codes, and print a record of what was programmed.
+
+The exit status is 0 only if every chip is known to be stored.
+
+Example:
+  gammafs store --verify --json > unit-0042.json
+"""
+
+import argparse
+import contextlib
+from datetime import UTC, datetime
+from typing import Any
+
+from gammafs.cli import options
+from gammafs.client.change import Change
+from gammafs.client.profile import Setting
+from gammafs.client.tree import Device, Tree
+from gammafs.errors import Failure
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("labels", nargs="*", metavar="LABEL", help="default: every chip")
+    parser.add_argument(
+        "--verify",
+        action="store_true",
+        help="recall and compare; an ISL76534's outputs blank for some milliseconds",
+    )
+    options.add_mount(parser)
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    tree = Tree(args.mount)
+    devices = tree.devices(args.labels)
+    for line in tree.status():
+        if line.state == "failing" and tree.device(line.label) in devices:
+            raise Failure(f"{line.label} is failing: {line.detail}; nothing was stored")
+    if args.verify:
+        for device in devices:
+            if device.powered_down:
+                raise Failure(
+                    f"{device.label} is powered down, so cannot recall; nothing was stored"
+                )
+        options.notice("verifying by recall: outputs may blank for some milliseconds")
+    chips = [_store(tree, device, args.verify) for device in devices]
+    record = {
+        "time": datetime.now(UTC).isoformat(timespec="seconds"),
+        "simulated": tree.simulated,
+        "ok": not any(chip["error"] for chip in chips),
+        "chips": chips,
+    }
+    if args.json:
+        options.print_json(record)
+    else:
+        print(record["time"], *["(simulated chips)"] * tree.simulated)
+        for chip in chips:
+            outcome = "FAILED" if chip["error"] else "verified" if chip["verified"] else "stored"
+            print(f"{chip['label']} {chip['part']} {chip['backend']} {outcome}:", *chip["codes"])
+    for chip in chips:
+        if chip["error"]:
+            options.notice(chip["error"])
+    return 0 if record["ok"] else 1
+
+
+def _store(tree: Tree, device: Device, verify: bool) -> dict[str, Any]:
+    chip: dict[str, Any] = {
+        "label": device.label,
+        "part": device.part,
+        "backend": device.read("eeprom_backend"),
+        "codes": [],
+        "verified": False,
+        "error": None,
+    }
+    try:
+        codes = chip["codes"] = device.codes()
+        device.write("eeprom_store", 1)
+        if device.codes() != codes:
+            raise Failure(f"{device.label}: its codes changed during the store")
+        if verify:
+            device.write("eeprom_recall", 1)
+            _compare(tree, device, codes)
+            chip["verified"] = True
+    except Failure as failure:
+        chip["error"] = str(failure)
+    return chip
+
+
+def _compare(tree: Tree, device: Device, codes: list[int]) -> None:
+    wrong = [
+        f"{name} recalled {found}, not {code}"
+        for name, code, found in zip(device.names, codes, device.codes(), strict=True)
+        if found != code
+    ]
+    if wrong:
+        # The unit fails either way, but its panel should not be left on wrong voltages.
+        with contextlib.suppress(Failure):
+            Change(tree, [Setting(device, n, code) for n, code in enumerate(codes)]).write()
+        raise Failure(f"{device.label}: {'; '.join(wrong)}")

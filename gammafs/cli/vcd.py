@@ -1,0 +1,40 @@
+"""Save a simulated bus's trace as a VCD waveform, for PulseView or sigrok-cli.
+
+Example:
+  gammafs vcd upper -o upper.vcd
+"""
+
+import argparse
+
+from gammafs.cli import options
+from gammafs.client.output import write_output
+from gammafs.client.trace import parse_trace
+from gammafs.client.tree import Folder, Tree
+from gammafs.errors import BadInput
+from gammafs.text import quote
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", metavar="NAME", help="a bus in sim/, or a chip on it")
+    parser.add_argument(
+        "-o", "--output", default="-", metavar="FILE", help="default: standard output"
+    )
+    options.add_mount(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from gammafs.lab.waveform import i2c_vcd, spi_vcd
+
+    tree = Tree(args.mount)
+    if not tree.simulated:
+        raise BadInput("only simulated buses have a trace; start the daemon with --simulate")
+    folders = {path.name: path for path in (tree.mount / "sim").iterdir()}
+    if args.name not in folders:
+        raise BadInput(f"nothing is called {quote(args.name)}; use {', '.join(folders)}")
+    path = folders[args.name]
+    bus = Folder(args.name, path / "bus" if (path / "bus").exists() else path)
+    transfers = parse_trace(bus.read("trace"))
+    spi = bus.read("kind") == "spi"
+    vcd = spi_vcd(transfers, int(bus.read("speed_hz"))) if spi else i2c_vcd(transfers)
+    write_output(args.output, vcd.encode())
+    return 0

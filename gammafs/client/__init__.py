@@ -1,0 +1,1 @@
+"""What the commands share. Everything here reaches chips only through the mount."""

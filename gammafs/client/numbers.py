@@ -1,0 +1,99 @@
+"""Numbers in a sheet, with either decimal mark. One that could mean two things is refused."""
+
+import math
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+from gammafs.client.sheet import Row, Sheet
+from gammafs.errors import BadInput
+from gammafs.text import quote
+
+_NUMBER = re.compile(r"([+-]?)([0-9.,' \u2019]{1,40}?)(e[+-]?[0-9]{1,3})? *(mv|v|%)?")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,' \u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
+_EITHER = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
+_PLAIN = re.compile(r"[0-9]+[.,]?[0-9]*|[.,][0-9]+")
+_HEX = re.compile(r"0x([0-9a-f]{1,8})|([0-9a-f]{1,8})h")
+_VOLTS_PER_UNIT = {"": 1.0, "v": 1.0, "volt": 1.0, "volts": 1.0, "vrms": 1.0, "mv": 0.001}
+
+
+def _split(cell: str) -> re.Match[str] | None:
+    return _NUMBER.fullmatch(cell.lower().replace("\u2212", "-"))
+
+
+class Numbers:
+    """Reads the cells of `columns`, which together show what the sheet's decimal mark is."""
+
+    def __init__(self, sheet: Sheet, columns: Sequence[str]) -> None:
+        self._sheet = sheet
+        self._columns = columns
+        self._volts_unit = sheet.units.get("volts", "")
+        if self._volts_unit not in _VOLTS_PER_UNIT:
+            raise BadInput(f"{sheet.name}: voltages in {quote(self._volts_unit)}; use V or mV")
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        marks = set()
+        for row in self._sheet.rows:
+            for column in self._columns:
+                parts = _split(row.get(column))
+                if parts and (found := re.findall("[.,]", parts[2])):
+                    in_volts = column == "volts" and (parts[4] or self._volts_unit) != "mv"
+                    sure = in_volts or parts[3] or not _EITHER.fullmatch(parts[2])
+                    if sure and found.count(found[-1]) == 1:
+                        marks.add(found[-1])
+        return marks or ({"."} if self._sheet.separator == "," else set())
+
+    def _parse(self, row: Row, column: str, units: Sequence[str]) -> tuple[float, float, str]:
+        """The value, the size of its last digit, and the unit written after it."""
+        cell = row.get(column)
+        parts = _split(cell)
+        if not parts or (parts[4] and parts[4] not in units):
+            raise row.error(f"{column} {quote(cell)} is not a number" if cell else f"no {column}")
+        digits, unit = parts[2].strip(), parts[4] or ""
+        grouped = _GROUPED.fullmatch(digits)
+        if either := _EITHER.fullmatch(digits):
+            if parts[3] or (column == "volts" and (unit or self._volts_unit) != "mv"):
+                grouped = None  # No output is at thousands of volts.
+            elif column == "code" and not digits.endswith("000"):
+                pass  # No code has a fraction.
+            elif len(self._decimal_marks) != 1 or column == "code":
+                raise row.error(
+                    f"{column} {quote(cell)} may have a decimal mark or a thousands separator; "
+                    "write it without separators"
+                )
+            elif either[1] in self._decimal_marks:
+                grouped = None
+        if grouped:
+            digits = digits.replace(grouped[1], "")
+        if not _PLAIN.fullmatch(digits):
+            raise row.error(f"{column} {quote(cell)} is not a number")
+        digits, exponent = digits.replace(",", "."), parts[3] or "e0"
+        value = float(parts[1] + digits + exponent)
+        if not abs(value) < 1e15:
+            raise row.error(f"{column} {quote(cell)} is too large")
+        last_digit = 10.0 ** min(0, int(exponent[1:]) - len(digits.partition(".")[2]))
+        return value, last_digit, unit
+
+    def level(self, row: Row, column: str) -> tuple[float, bool]:
+        """A measurement, and whether it has a percent sign."""
+        value, _, unit = self._parse(row, column, ["%"])
+        return value, bool(unit)
+
+    def volts(self, row: Row) -> tuple[float, float]:
+        """A voltage, and the size of its last digit."""
+        value, last_digit, unit = self._parse(row, "volts", ["v", "mv"])
+        scale = _VOLTS_PER_UNIT[unit or self._volts_unit]
+        return value * scale, last_digit * scale
+
+    def code(self, row: Row) -> int:
+        cell = row.get("code").lower()
+        in_hex = self._sheet.units["code"].startswith("hex")
+        if match := _HEX.fullmatch(cell) or (in_hex and _HEX.fullmatch(cell + "h")):
+            return int(match[1] or match[2], 16)
+        if in_hex or re.fullmatch(r"[0-9]*[a-f][0-9a-f]*", cell):
+            raise row.error(f"code {quote(row.get('code'))} is not clear; write hex as 0x1FF")
+        value, _, _ = self._parse(row, "code", [])
+        if value != math.floor(value):
+            raise row.error(f"code {quote(cell)} is not a whole number")
+        return int(value)

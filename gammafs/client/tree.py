@@ -1,0 +1,203 @@
+"""A mounted tree, seen from outside."""
+
+import errno
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from gammafs.errors import BadInput, Failure, cause
+from gammafs.text import quote
+
+
+def read(path: Path) -> str:
+    return path.read_text(encoding="utf-8").removesuffix("\n")
+
+
+def write(path: Path, value: object) -> None:
+    """One value in one write. Without O_CREAT, so that nothing is made where a mount is missing."""
+    descriptor = os.open(path, os.O_WRONLY)
+    try:
+        os.write(descriptor, f"{value}\n".encode())
+    finally:
+        os.close(descriptor)
+
+
+class Folder:
+    """A folder of attributes, whose refusals are explained by its `last_error`."""
+
+    def __init__(self, label: str, path: Path) -> None:
+        self.label = label
+        self.path = path
+
+    def has(self, name: str) -> bool:
+        return (self.path / name).exists()
+
+    def read(self, name: str) -> str:
+        try:
+            return read(self.path / name)
+        except OSError as error:
+            raise Failure(f"{self.label}: cannot read {name}: {cause(error)}") from None
+
+    def write(self, name: str, value: object) -> None:
+        try:
+            write(self.path / name, value)
+        except PermissionError:
+            raise Failure(
+                f"{self.label}: {name}: permission denied; join the daemon's group, or use sudo"
+            ) from None
+        except OSError as error:
+            try:
+                said = read(self.path / "last_error")
+            except OSError:
+                said = ""
+            why = said if said.startswith(f"{name}: ") else f"{name}: {cause(error)}"
+            raise Failure(f"{self.label}: {why}") from None
+
+    def write_table(self, codes: Sequence[int]) -> None:
+        self.write("gamma_table", " ".join(map(str, codes)))
+
+
+class Device(Folder):
+    @cached_property
+    def part(self) -> str:
+        return self.read("name")
+
+    @cached_property
+    def names(self) -> list[str]:
+        count = sum(name.endswith("_raw") for name in os.listdir(self.path))
+        return [self.read(f"out_voltage{channel}_label") for channel in range(count)]
+
+    @cached_property
+    def gamma_channels(self) -> int:
+        return sum(name != "VCOM" for name in self.names)
+
+    @cached_property
+    def allowed(self) -> list[range]:
+        texts = (self.read(f"out_voltage{n}_raw_available") for n in range(len(self.names)))
+        ends = (text.strip("[]").split() for text in texts)
+        return [range(int(low), int(high) + 1) for low, _, high in ends]
+
+    @cached_property
+    def order(self) -> str | None:
+        order = self.read("gamma_order")
+        return None if order == "any" else order
+
+    @cached_property
+    def step_volts(self) -> float | None:
+        return float(self.read("scale")) / 1000 if self.has("scale") else None
+
+    @cached_property
+    def _offset(self) -> float:
+        return float(self.read("out_voltage_offset")) if self.has("out_voltage_offset") else 0.0
+
+    @property
+    def powered_down(self) -> bool:
+        return self.has("powerdown") and self.read("powerdown") == "1"
+
+    def _step(self) -> float:
+        if self.step_volts is None:
+            raise BadInput(f"{self.label} has no reference voltages; add them to its description")
+        return self.step_volts
+
+    def volts(self, code: int) -> float:
+        return (code + self._offset) * self._step()
+
+    def known_volts(self, code: int) -> float | None:
+        return None if self.step_volts is None else round(self.volts(code), 6)
+
+    def exact_code(self, volts: float) -> float:
+        return volts / self._step() - self._offset
+
+    def channel(self, name: str) -> int:
+        """A channel by its number in the tree, or by its label in any case."""
+        wanted = name.upper().replace(" ", "").replace("_", "").replace("OUTCOM", "VCOM")
+        for channel, label in enumerate(self.names):
+            if wanted in (label, f"{channel}", f"{channel:02}", f"{channel}.0", f"{channel},0"):
+                return channel
+        raise BadInput(
+            f"{self.label} has no channel {quote(name)}; "
+            f"use 0 to {len(self.names) - 1}, or {self.names[0]} to {self.names[-1]}"
+        )
+
+    def codes(self) -> list[int]:
+        """Every channel's code; VCOM is last."""
+        vcom = range(self.gamma_channels, len(self.names))
+        texts = [self.read("gamma_table"), *(self.read(f"out_voltage{n}_raw") for n in vcom)]
+        return [int(code) for code in " ".join(texts).split()]
+
+
+@dataclass(frozen=True)
+class StatusLine:
+    """One line of `status`. A refused description has "-" for its label, part and device."""
+
+    label: str
+    part: str
+    device: str
+    state: str
+    detail: str
+
+    @property
+    def in_tree(self) -> bool:
+        return self.state in ("attached", "failing")
+
+
+class Tree:
+    def __init__(self, mount: Path) -> None:
+        self.mount = mount
+        self._devices: dict[str, Device] = {}
+        try:
+            os.statvfs(mount)
+            os.stat(mount / "by-label")
+        except OSError as error:
+            why = {
+                errno.ENOTCONN: "its daemon has died",
+                errno.EACCES: "another user mounted it",
+            }.get(error.errno or 0, "gammafs is not mounted there")
+            raise Failure(f"{mount}: {why}; start 'gammafs serve', or give --mount") from None
+
+    @property
+    def simulated(self) -> bool:
+        return (self.mount / "sim").is_dir()
+
+    def status(self) -> list[StatusLine]:
+        lines = []
+        for line in read(self.mount / "status").splitlines():
+            head, _, detail = line.partition(": ")
+            label, part, device, state = head.split(" ")
+            lines.append(StatusLine(label, part, device, state, detail))
+        return lines
+
+    def device(self, name: str) -> Device:
+        """A chip by its label or as iio:deviceN. Case is ignored where that leaves one chip."""
+        if name not in self._devices:
+            chips = [line for line in self.status() if line.label != "-"]
+            found = [line for line in chips if line.label == name] or [
+                line for line in chips if name.lower() in (line.label.lower(), line.device)
+            ]
+            if len(found) != 1:
+                known = ", ".join(line.label for line in chips) or "none"
+                raise BadInput(f"no chip is called {quote(name)}; the board has {known}")
+            line = found[0]
+            if not line.in_tree:
+                raise Failure(f"{line.label} is {line.state}: {line.detail}")
+            device = Device(line.label, self.mount / "devices" / line.device)
+            self._devices[name] = self._devices.setdefault(line.label, device)
+        return self._devices[name]
+
+    def devices(self, names: Sequence[str]) -> list[Device]:
+        """The chips named, or else the whole board, all of which must be there."""
+        if not names:
+            status = self.status()
+            for line in status:
+                if line.state == "refused":
+                    raise Failure(f"part of the board is in doubt; name the chips: {line.detail}")
+            names = [line.label for line in status]
+            if not names:
+                raise Failure("the board has no chips; 'gammafs doctor' may tell why")
+        return list(dict.fromkeys(map(self.device, names)))
+
+    def chains(self) -> dict[Folder, list[Device]]:
+        chains = (Folder(path.name, path) for path in sorted((self.mount / "chains").iterdir()))
+        return {chain: self.devices(chain.read("chips").split()) for chain in chains}

@@ -1,0 +1,1 @@
+"""Curve fitting, plots and waveforms. These need the `lab` extra; the daemon imports none."""

@@ -1,0 +1,83 @@
+"""A source driver's taps: their grey levels, their target response and their wiring."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gammafs.client.tree import Device
+from gammafs.errors import BadInput
+from gammafs.lab.panel import Floats, Panel
+
+Output = tuple[Device, int]
+
+
+@dataclass(frozen=True)
+class Target:
+    gamma: float | None  # None is sRGB, IEC 61966-2-1
+    white: int  # the highest grey level
+
+    def __str__(self) -> str:
+        return "sRGB" if self.gamma is None else f"gamma {self.gamma:g}"
+
+    def transmission(self, grey: ArrayLike) -> Floats:
+        level = np.asarray(grey, float) / self.white
+        if self.gamma is not None:
+            return np.asarray(level**self.gamma)
+        curved = ((level + 0.055) / 1.055) ** 2.4
+        return np.asarray(np.where(level <= 0.04045, level / 12.92, curved))
+
+    def grey(self, transmission: ArrayLike) -> Floats:
+        """The grey level at which the target has this transmission."""
+        greys = np.linspace(0, self.white, 16 * self.white + 1)
+        return np.asarray(
+            np.interp(np.asarray(transmission, float), self.transmission(greys), greys)
+        )
+
+
+@dataclass(frozen=True)
+class Tap:
+    grey: int
+    positive: Output
+    negative: Output
+
+
+@dataclass(frozen=True)
+class Response:
+    """A panel, how it is driven, and what it should show."""
+
+    panel: Panel
+    target: Target
+    taps: Sequence[Tap]
+    centre: float
+
+
+def wire_taps(
+    greys: Sequence[int], normally_white: bool, devices: Sequence[Device], names: Sequence[str]
+) -> list[Tap]:
+    """The taps, from the least swing to the greatest.
+
+    `names` lists the channels from the highest voltage to the lowest. Without it, each chip's
+    first channels are used, running the way that its `order` says.
+    """
+    count = len(greys)
+    each = 2 * count // len(devices)
+    if names and len(names) != 2 * count:
+        raise BadInput(f"--channels lists {len(names)} channels, but {count} taps need {2 * count}")
+    outputs: list[Output] = []
+    for position, device in enumerate(devices):
+        if each > device.gamma_channels:
+            raise BadInput(
+                f"{count} taps need {each} channels of {device.label}, "
+                f"which has {device.gamma_channels}"
+            )
+        channels = [device.channel(name) for name in names[position * each :][:each]]
+        if len(set(channels)) < len(channels) or max(channels, default=0) >= device.gamma_channels:
+            raise BadInput("--channels must name gamma channels, each once")
+        default = range(each)[:: -1 if device.order == "ascending" else 1]
+        outputs += [(device, channel) for channel in channels or default]
+    return [
+        Tap(grey, outputs[count - 1 - n], outputs[count + n])
+        for n, grey in enumerate(sorted(greys, reverse=normally_white))
+    ]

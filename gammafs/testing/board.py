@@ -1,0 +1,145 @@
+"""Typed handles on the files in sim/."""
+
+import contextlib
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from gammafs.client import tree
+from gammafs.client.trace import Transfer, parse_trace
+from gammafs.testing.daemon import Daemon
+
+
+class _SimFolder:
+    def __init__(self, path: Path) -> None:
+        self.sim = path
+
+    def get(self, name: str) -> str:
+        """Any file of this folder in sim/."""
+        return tree.read(self.sim / name)
+
+    def set(self, name: str, value: object) -> None:
+        tree.write(self.sim / name, value)
+
+
+class Bus(_SimFolder):
+    @property
+    def trace(self) -> list[Transfer]:
+        return parse_trace(self.get("trace"))
+
+    def clear_trace(self) -> None:
+        self.set("trace", 0)
+
+    def fail(self, count: int = 1, after: int = 0, skip: int = 0) -> None:
+        """After `skip` good transfers, fail `count`, each once `after` frames or registers are out.
+
+        A count of -1 lasts until `heal`.
+        """
+        self.set("fail_after", after)
+        self.set("fail_skip", skip)
+        self.set("fail", count)
+
+    def heal(self) -> None:
+        for name in ("fail", "fail_skip", "garble", "delay_ms", "hang"):
+            self.set(name, 0)
+
+    @contextlib.contextmanager
+    def hung(self) -> Iterator[None]:
+        self.set("hang", 1)
+        try:
+            yield
+        finally:
+            self.set("hang", 0)
+
+    def plug(self, present: bool = True) -> None:
+        self.set("present", int(present))
+
+
+class Chip(_SimFolder):
+    """`read` and `write` use the chip's IIO folder. Everything else is the simulated chip's own."""
+
+    def __init__(self, mount: Path, label: str) -> None:
+        super().__init__(mount / "sim" / label)
+        self.label = label
+        self.path = mount / "by-label" / label
+        self.bus = Bus((self.sim / "bus").resolve(strict=True))
+
+    def read(self, name: str) -> str:
+        return tree.read(self.path / name)
+
+    def write(self, name: str, value: object) -> None:
+        """A list is written as a table."""
+        text = " ".join(map(str, value)) if isinstance(value, list | tuple | range) else value
+        tree.write(self.path / name, text)
+
+    @property
+    def codes(self) -> list[int]:
+        return [int(code) for code in self.get("codes").split()]
+
+    @property
+    def millivolts(self) -> list[float | None]:
+        """None for an output that floats."""
+        return [None if pin == "z" else float(pin) for pin in self.get("millivolts").split()]
+
+    @property
+    def pins(self) -> dict[str, str]:
+        """Each pin on a GPIO: low, high or z."""
+        return dict(pin.split("=") for pin in self.get("pins").split() if "=" in pin)
+
+    @property
+    def moves(self) -> int:
+        """How many times any register has changed."""
+        return int(self.get("moves"))
+
+    @property
+    def eeprom(self) -> list[int]:
+        return [int(code) for code in self.get("eeprom").split()]
+
+    def upset(self, codes: Sequence[int]) -> None:
+        """Change the registers behind the daemon's back."""
+        self.set("codes", " ".join(map(str, codes)))
+
+    def power_cycle(self) -> None:
+        self.set("power_cycle", 1)
+
+    def write_protect(self, protect: bool = True) -> None:
+        self.set("wp", int(not protect))
+
+    def swap(self) -> None:
+        """Put a factory-fresh ISL76534 in this one's place."""
+        self.set("swap", 1)
+
+
+class Board(Daemon):
+    """A daemon on simulated buses. Closing it raises if a datasheet rule was broken."""
+
+    def __init__(self, folder: Path, config: str | Path | None = None) -> None:
+        super().__init__(folder, config, ["--simulate"])
+        self._earlier_violations: list[str] = []
+
+    def chip(self, label: str) -> Chip:
+        return Chip(self.mount, label)
+
+    def bus(self, name: str) -> Bus:
+        return Bus(self.mount / "sim" / name)
+
+    @property
+    def violations(self) -> list[str]:
+        files = sorted(self.runtime_dir.glob("sim/*.violations"))
+        lines = [line for file in files for line in file.read_text().splitlines()]
+        return self._earlier_violations + lines
+
+    def reboot(self) -> None:
+        """Cut the board's power: only stored codes and EEPROMs survive."""
+        if self.process:
+            self.stop()
+        self._earlier_violations = self.violations
+        shutil.rmtree(self.runtime_dir)
+        self.start()
+
+    def close(self) -> None:
+        super().close()
+        if self.violations:
+            raise AssertionError("datasheet rules were broken:\n" + "\n".join(self.violations))
+        if "Traceback" in self.log:
+            raise AssertionError(f"the daemon met an internal error:\n{self.log}")

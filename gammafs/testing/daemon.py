@@ -1,0 +1,140 @@
+"""`gammafs serve` as a child process, since a process can have only one FUSE mount."""
+
+import os
+import select
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Self
+
+from gammafs.client import tree
+from gammafs.fs import mountpoint
+
+_PATIENCE_S = 60.0
+
+
+class Daemon:
+    """Keeps its mount, state and log under `folder`. `config` is TOML text, or a path."""
+
+    def __init__(
+        self,
+        folder: Path,
+        config: str | Path | None,
+        args: Sequence[str] = (),
+        env: Mapping[str, str] | None = None,
+    ) -> None:
+        self.folder = folder
+        self.mount = folder / "mnt"
+        self.state_dir = folder / "state"
+        self.runtime_dir = folder / "live"
+        self.args = list(args)
+        self.env = dict(env or {})
+        self.process: subprocess.Popen[bytes] | None = None
+        folder.mkdir(parents=True, exist_ok=True)
+        self.config = folder / "board.toml" if isinstance(config, str) else config
+        if isinstance(config, str):
+            self.describe(config)
+        self._notices = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+        self._notices.bind("")
+
+    def __enter__(self) -> Self:
+        try:
+            self.start()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def log(self) -> str:
+        return (self.folder / "log").read_text(errors="replace")
+
+    def describe(self, config: str) -> None:
+        """Replace the TOML text, for the next start or reload."""
+        if self.config != self.folder / "board.toml":
+            raise ValueError("only a board that was given as TOML text can be described anew")
+        (self.folder / "board.toml").write_text(config, encoding="utf-8")
+
+    def start(self) -> None:
+        """Start the daemon, and wait until the tree is mounted."""
+        argv = [sys.executable, "-m", "gammafs", "serve", str(self.mount), *self.args]
+        argv += ["--state-dir", str(self.state_dir), "--runtime-dir", str(self.runtime_dir)]
+        argv += ["--config", str(self.config)] if self.config else []
+        address = "@" + self._notices.getsockname()[1:].decode()
+        with open(self.folder / "log", "ab") as log:
+            self.process = subprocess.Popen(
+                argv,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env={**os.environ, "NOTIFY_SOCKET": address, **self.env},
+            )
+        self.wait_for_notice("READY=1")
+
+    def wait_for_notice(self, notice: str) -> None:
+        """Wait for a message that the daemon would send to systemd."""
+        deadline = time.monotonic() + _PATIENCE_S
+        while self.process and time.monotonic() < deadline:
+            if select.select([self._notices], [], [], 0.05)[0]:
+                if self._notices.recv(4096).decode() == notice:
+                    return
+            elif self.process.poll() is not None:
+                break
+        raise RuntimeError(f"gammafs never said {notice}:\n{self.log}")
+
+    def stop(self, how: signal.Signals = signal.SIGTERM) -> int:
+        """Returns the exit status. SIGKILL leaves a stale mount, which `start` clears."""
+        assert self.process, "the daemon is not running"
+        process, self.process = self.process, None
+        process.send_signal(how)
+        try:
+            return process.wait(_PATIENCE_S)
+        finally:
+            process.kill()
+
+    def restart(self, how: signal.Signals = signal.SIGTERM) -> None:
+        self.stop(how)
+        self.start()
+
+    def reload(self, config: str | None = None) -> None:
+        assert self.process, "the daemon is not running"
+        if config is not None:
+            self.describe(config)
+        self.process.send_signal(signal.SIGHUP)
+        self.wait_for_notice("READY=1")
+
+    def close(self) -> None:
+        try:
+            if self.process:
+                self.stop()
+        finally:
+            self._notices.close()
+            if mountpoint.mounted_type(str(self.mount)) == mountpoint.FILESYSTEM_TYPE:
+                mountpoint.detach(str(self.mount))
+
+    def read(self, path: str) -> str:
+        """A file under the mount, without its newline."""
+        return tree.read(self.mount / path)
+
+    def write(self, path: str, value: object) -> None:
+        """Raises OSError with the errno that any client would get."""
+        tree.write(self.mount / path, value)
+
+    def state(self, label: str) -> str:
+        """attached, failing or waiting."""
+        return {line.label: line.state for line in tree.Tree(self.mount).status()}[label]
+
+    @staticmethod
+    def wait_until(condition: Callable[[], object], timeout_s: float = 20.0) -> None:
+        deadline = time.monotonic() + timeout_s
+        while not condition():
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"the condition did not come true in {timeout_s:g} s")
+            time.sleep(0.01)
