@@ -1,0 +1,52 @@
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from gammafs.testing import Board
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def board(gammafs_board):
+    return gammafs_board
+
+
+@pytest.fixture(scope="module")
+def _module_board(tmp_path_factory):
+    with Board(tmp_path_factory.mktemp("board")) as board:
+        yield board
+
+
+@pytest.fixture
+def shared_board(_module_board):
+    """The built-in board, mounted once for a file of tests that do not mind earlier writes."""
+    yield _module_board
+    assert _module_board.violations == []
+
+
+@pytest.fixture(scope="session")
+def shim(tmp_path_factory):
+    library = tmp_path_factory.mktemp("shim") / "shim.so"
+    source = Path(__file__).with_name("kernel_shim.c")
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source, "-ldl"], check=True)
+    return library
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "root: needs root; fails without it in CI")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("root") and os.geteuid() != 0:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("this test needs root")

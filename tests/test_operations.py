@@ -1,0 +1,43 @@
+"""What no client can provoke on a healthy daemon: a bug in a handler, and a flood of errors."""
+
+import errno
+import logging
+import os
+
+import pyfuse3
+import pytest
+import trio
+
+from gammafs.fs.operations import Operations
+from gammafs.fs.tree import Attribute, Folder
+from gammafs.log import BURST, INTERVAL_S, RateLimit
+
+
+def test_an_exception_in_a_handler_becomes_eio():
+    async def main():
+        operations = Operations(Folder(lambda: {"bug": Attribute(lambda: 1 / 0, lambda _: [][0])}))
+        entry = await operations.lookup(pyfuse3.ROOT_INODE, b"bug", None)
+        handle = (await operations.open(entry.st_ino, os.O_RDWR, None)).fh
+        calls = [
+            operations.read(handle, 0, 10),
+            operations.write(handle, 0, b"1"),
+            operations.getattr(999_999, None),
+        ]
+        for call in calls:
+            with pytest.raises(pyfuse3.FUSEError) as caught:
+                await call
+            assert caught.value.errno == errno.EIO
+
+    trio.run(main)
+
+
+def test_the_log_is_limited_and_says_what_it_dropped():
+    now = [0.0]
+    limit = RateLimit(lambda: now[0])
+    records = [
+        logging.makeLogRecord({"msg": "a\nb", "levelno": logging.WARNING}) for _ in range(BURST + 6)
+    ]
+    assert sum(map(limit.filter, records[:-1])) == BURST
+    now[0] += INTERVAL_S
+    assert limit.filter(records[-1])
+    assert records[-1].getMessage() == r"a\nb (5 earlier messages dropped)"

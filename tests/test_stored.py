@@ -1,0 +1,170 @@
+"""Stored codes of the parts that have no EEPROM."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from gammafs.parts import PARTS
+from gammafs.state.stored import read_codes
+from tests.support import DATA, LABELS, all_codes, refused, spi
+
+TABLE = list(range(1000, 0, -100))
+
+
+def test_codes_come_back_by_recall_and_after_a_reboot(board):
+    for label in LABELS.values():
+        board.chip(label).write("out_voltage4_raw", 44)
+        board.chip(label).write("store_eeprom", 1)
+    stored = all_codes(board)
+    for label in LABELS.values():
+        board.chip(label).write("out_voltage4_raw", 1)
+        board.chip(label).write("eeprom_recall", 1)
+    assert all_codes(board) == stored
+    for label in LABELS.values():
+        board.chip(label).write("out_voltage4_raw", 1)
+    board.reboot()
+    assert all_codes(board) == stored
+
+
+@pytest.mark.gammafs(
+    spi(("el5225", "a", f"initial = {TABLE}"), ("el5625", "b", "initial_vcom = 7"))
+)
+def test_attaching_takes_live_state_then_stored_codes_then_initial_then_mid_scale(board):
+    a, b = board.chip("a"), board.chip("b")
+    assert (a.codes, b.codes) == (TABLE, [1024] * 18 + [7])
+    a.write("out_voltage0_raw", 1)
+    a.write("eeprom_recall", 1)
+    assert a.codes == TABLE
+    with refused("ENODATA"):
+        b.write("eeprom_recall", 1)
+    a.write("out_voltage0_raw", 1)
+    a.write("eeprom_store", 1)
+    a.write("out_voltage0_raw", 2)
+    board.restart()
+    assert a.codes[0] == 2
+    board.reboot()
+    assert a.codes[0] == 1
+
+
+def test_format_version_1_opens(board):
+    """The file is a release's output. It must never be regenerated."""
+    board.state_dir.mkdir(exist_ok=True)
+    shutil.copy(DATA / "stored-v1.json", board.state_dir / "monitor.json")
+    board.reboot()
+    assert board.chip("monitor").codes == TABLE
+
+
+def test_an_unchanged_store_writes_nothing_unless_the_file_is_gone(board):
+    chip, file = board.chip("tv"), board.state_dir / "tv.json"
+    chip.write("eeprom_store", 1)
+    chip.write("eeprom_store", 1)
+    assert chip.read("stores") == "1"
+    file.unlink()
+    chip.write("eeprom_store", 1)
+    assert (chip.read("stores"), file.exists()) == ("2", True)
+
+
+@pytest.mark.parametrize(
+    ("damage", "why"),
+    [
+        (lambda good: good[:30], "is damaged"),
+        (lambda good: b"", "is damaged"),
+        (lambda good: b"[" * 60_000, "is damaged"),
+        (lambda good: good.replace(b"900", b"901"), "checksum"),
+        (lambda good: good.replace(b'"version": 1', b'"version": 2'), "format version"),
+    ],
+)
+def test_a_damaged_file_is_reported_and_kept(board, damage, why):
+    file, bad = board.state_dir / "monitor.json", damage((DATA / "stored-v1.json").read_bytes())
+    file.write_bytes(bad)
+    board.reboot()
+    chip = board.chip("monitor")
+    assert why in board.read("status")
+    assert (chip.codes, file.read_bytes()) == ([512] * 10, bad)
+    with refused("EIO"):
+        chip.write("eeprom_recall", 1)
+    chip.write("eeprom_store", 1)
+    assert (board.state_dir / "monitor.json.kept-1").read_bytes() == bad
+    assert "monitor.json.kept-1" in board.read("status")
+
+
+@pytest.mark.gammafs(spi(("el5225", "a")))
+def test_stored_codes_of_another_part_or_outside_new_limits(board):
+    board.chip("a").write("gamma_table", TABLE)
+    board.chip("a").write("eeprom_store", 1)
+    board.describe(spi(("el5325a", "a")))
+    board.reboot()
+    assert (board.chip("a").codes, "another part" in board.read("status")) == ([512] * 12, True)
+    board.describe(spi(("el5225", "a", "refl = 0\nrefh = 10.24\nlimits = { OUTA = [0, 9.5] }")))
+    board.reboot()
+    assert board.chip("a").codes == [950, *TABLE[1:]]
+    assert "OUTA moved to stay within limits" in board.read("status")
+    with refused("EINVAL"):
+        board.chip("a").write("eeprom_recall", 1)
+
+
+@pytest.mark.root
+@pytest.mark.parametrize(
+    ("error", "why"), [("ENOSPC", "No space left"), ("EROFS", "Read-only file system")]
+)
+def test_a_full_or_read_only_folder_fails_the_store_and_keeps_the_last(gammafs_factory, error, why):
+    board = gammafs_factory(spi(("el5225", "a")))
+    chip, folder = board.chip("a"), board.state_dir
+    folder.mkdir(exist_ok=True)
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=64k", "state", folder], check=True)
+    try:
+        chip.write("gamma_table", TABLE)
+        chip.write("eeprom_store", 1)
+        if error == "EROFS":
+            subprocess.run(["mount", "-o", "remount,ro", folder], check=True)
+        with contextlib.suppress(OSError):
+            (folder / "filler").write_bytes(bytes(1 << 20))
+        chip.write("out_voltage0_raw", 1)
+        with refused(error):
+            chip.write("eeprom_store", 1)
+        assert why in chip.read("last_error")
+        assert set(os.listdir(folder)) <= {"a.json", "filler"}
+        board.reboot()
+        assert chip.codes == TABLE
+    finally:
+        subprocess.run(["umount", folder], check=True)
+
+
+KILLED_STORE = """
+import os, pathlib, sys
+from gammafs.parts import PARTS
+from gammafs.state import stored
+
+folder, calls = pathlib.Path(sys.argv[1]), [int(sys.argv[2])]
+
+def die_in_time(frame, event, function):
+    # Before each call into C that could touch the disk.
+    if event == "c_call" and function.__name__ in (
+        "open", "write", "flush", "fsync", "close", "replace", "rename", "__exit__"
+    ):
+        calls[0] -= 1
+        if calls[0] < 0:
+            os.kill(os.getpid(), 9)
+
+sys.setprofile(die_in_time)
+stored._write_draft(folder / "draft", PARTS["el5225"], [7] * 10)
+stored._publish(folder / "draft", folder / "a.json", PARTS["el5225"])
+"""
+
+
+def test_a_kill_at_any_point_of_a_store_leaves_whole_codes(tmp_path):
+    found = []
+    for step in range(100):
+        shutil.copy(DATA / "stored-v1.json", tmp_path / "a.json")
+        done = subprocess.run([sys.executable, "-c", KILLED_STORE, tmp_path, str(step)])
+        found.append(list(read_codes(tmp_path / "a.json", PARTS["el5225"])))
+        if done.returncode != -9:
+            break
+    assert (done.returncode, len(found) > 8) == (0, True)
+    old = found.count(TABLE)
+    assert found == [TABLE] * old + [[7] * 10] * (len(found) - old)
+    assert 0 < old < len(found) - 1

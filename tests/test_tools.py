@@ -1,0 +1,62 @@
+"""The scripts in tools/, and the commands that the docs print."""
+
+import os
+import re
+import subprocess
+
+import pytest
+
+from tests.support import LABELS, REPO
+
+
+def tool(name, *argv, **options):
+    argv = [REPO / "tools" / name, *map(str, argv)]
+    return subprocess.run(argv, capture_output=True, text=True, **options)
+
+
+def test_the_demo_shell_sets_each_part_and_cleans_up(tmp_path):
+    script = "".join(
+        f"echo 5 > by-label/{label}/out_voltage3_raw; echo 512 > by-label/{label}/out_voltage3_raw\n"
+        f"cut -d ' ' -f 4 sim/{label}/codes sim/{label}/millivolts\n"
+        for label in LABELS.values()
+    )
+    done = tool("demo", input=script, env={**os.environ, "TMPDIR": str(tmp_path)})
+    assert done.stdout.split()[-10::2] == ["512"] * 5
+    assert list(map(float, done.stdout.split()[-9::2])) == [7500, 4750, 10250, 4750, 7375]
+    assert (done.returncode, list(tmp_path.iterdir())) == (0, [])
+    assert tool("demo", "sh", "-c", "exit 3").returncode == 3
+
+
+@pytest.mark.parametrize(
+    ("page", "heading", "expected"),
+    [
+        ("docs/tuning.md", "# From a measured panel", "lower el5325a host verified: 987 781"),
+        ("README.md", "Then, in the shell", "512 512 512 700 512"),
+    ],
+)
+def test_the_commands_in_the_docs(tmp_path, page, heading, expected):
+    text = (REPO / page).read_text().partition(heading)[2]
+    blocks = re.findall(r"(?s)```sh\n(.*?)```", text)
+    script = "".join(blocks if page.startswith("docs") else blocks[:1])
+    done = tool("demo", "bash", "-euc", script, env={**os.environ, "TMPDIR": str(tmp_path)})
+    assert done.returncode == 0, done.stderr
+    assert expected in done.stdout
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [REPO / "README.md", *(REPO / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_a_short_soak():
+    done = tool("soak", "--clients", 8, "--operations", 8000, "--kills", 3, "--hangs", 0)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "SIGKILLs: 3" in done.stdout
+
+
+def test_the_benchmark_runs():
+    """Its figures are not judged here: a busy machine would fail them."""
+    done = tool("bench", "--rounds", 1, "--starts", 1, "--writes", 100)
+    assert (done.stderr, len(done.stdout.splitlines())) == ("", 15)
+    assert "| wake-ups in 6 s idle | 0 |" in done.stdout

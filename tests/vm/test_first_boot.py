@@ -1,0 +1,257 @@
+"""One board's life, in order: each test starts where the one before it ended."""
+
+import errno
+import grp
+import os
+import threading
+from pathlib import Path
+
+import pytest
+from guest import (
+    BUSES,
+    CHIPS,
+    GAMMAFS,
+    LABELS,
+    MOUNT,
+    STORED_CODE,
+    attached,
+    hardware,
+    path,
+    plug,
+    read,
+    run,
+    service,
+    status,
+    wait_until,
+    write,
+)
+
+from gammafs.sim.model import FLOATING, HIGH, LOW
+
+
+def test_install_starts_the_service_with_no_config_and_no_bus():
+    run(GAMMAFS, "install")
+    assert not Path("/etc/gammafs").exists()
+    assert service("ActiveState") == "active"
+    assert status() == "\n"
+    assert run("systemctl", "is-enabled", "gammafs-iiod", check=False).stdout == "disabled\n"
+
+
+def test_systemd_finds_no_fault_with_the_units():
+    done = run("systemd-analyze", "verify", "--man=no", "gammafs.service", "gammafs-iiod.service")
+    assert done.stdout + done.stderr == ""
+
+
+@pytest.mark.parametrize(("kind", "unit", "chips"), [("i2c", 0, 1), ("spi", 0, 4), ("i2c", 1, 5)])
+def test_a_bus_starts_the_stopped_service(kind, unit, chips):
+    run("systemctl", "stop", "gammafs")
+    assert not os.path.ismount(MOUNT)
+    plug(kind, unit)
+    wait_until(lambda: attached(chips))
+
+
+def test_a_bus_is_attached_by_the_running_service():
+    plug("spi", 1)
+    wait_until(attached)
+    assert sorted(os.listdir(MOUNT / "by-label")) == sorted(LABELS.values())
+    parts = {read(chip, "name") for chip in LABELS}
+    assert parts == {"el5225", "el5325a", "el5525", "el5625", "isl76534"}
+
+
+def test_nodes_get_the_group():
+    nodes = list(Path("/dev").glob("spidev*"))
+    assert len(nodes) == 3
+    for node in nodes:
+        assert (node.stat().st_mode & 0o777, node.group()) == (0o660, "gammafs")
+
+
+def test_no_reference_is_guessed():
+    assert read("upper", "scale") == "5.371093750"
+    assert not path("monitor", "scale").exists()
+    assert not path("cluster", "scale").exists()
+
+
+@pytest.mark.parametrize("chip", LABELS)
+def test_a_member_writes_from_a_login_and_another_user_cannot(chip):
+    run("useradd", "--groups", "gammafs", "member", check=False)
+    run("useradd", "other", check=False)
+    file = path(chip, "out_voltage3_raw")
+    run("su", "--login", "member", "-c", f"echo 700 > {file}")
+    assert CHIPS[chip].codes[3] == 700
+    refused = run("su", "--login", "other", "-c", f"echo 5 > {file}", check=False)
+    assert "Permission denied" in refused.stderr
+    assert run("su", "--login", "other", "-c", f"cat {file}").stdout == "700\n"
+    assert (file.stat().st_mode & 0o777, file.stat().st_gid) == (
+        0o664,
+        grp.getgrnam("gammafs").gr_gid,
+    )
+
+
+def test_a_chain_table_passes_through_spidev():
+    table = list(range(100, 130))
+    (MOUNT / "chains/panel/gamma_table").write_text(" ".join(map(str, table)))
+    assert CHIPS["upper"].codes + CHIPS["lower"].codes == table
+
+
+def test_shdn_is_driven_high_or_left_floating():
+    lower = CHIPS["lower"]
+    assert lower.pin("shdn") == FLOATING
+    write("lower", "powerdown", 1)
+    assert (lower.pin("shdn"), lower.outputs_on, CHIPS["upper"].outputs_on) == (HIGH, False, True)
+    write("lower", "powerdown", 0)
+    assert (lower.pin("shdn"), lower.outputs_on) == (FLOATING, True)
+
+
+def test_the_supply_switch_cuts_the_chain_and_waking_restores_it():
+    upper, codes = CHIPS["upper"], CHIPS["upper"].codes
+    write("upper", "powerdown", 1)
+    assert (upper.pin("supply"), upper.outputs_on) == (LOW, False)
+    assert upper.codes != codes
+    write("upper", "powerdown", 0)
+    assert (upper.pin("supply"), upper.codes) == (HIGH, codes)
+
+
+def test_wp_is_low_except_while_writing():
+    write("mirror", "out_voltage0_raw", 77)
+    assert (CHIPS["mirror"].codes[0], CHIPS["mirror"].pin("wp")) == (77, LOW)
+
+
+def test_reset_and_oscillator_pins():
+    tv = CHIPS["tv"]
+    codes, moves = tv.codes, tv.silicon.moves
+    write("tv", "reset", 1)
+    assert tv.silicon.moves > moves
+    assert (tv.codes, tv.pin("reset"), tv.pin("rd_wrbar")) == (codes, HIGH, LOW)
+    write("upper", "oscillator", "external")
+    assert CHIPS["upper"].pin("osc_select") == HIGH
+
+
+@pytest.mark.parametrize("chip", LABELS)
+def test_store_and_recall(chip):
+    write(chip, "out_voltage5_raw", STORED_CODE)
+    write(chip, "eeprom_store", 1)
+    write(chip, "out_voltage5_raw", 1)
+    write(chip, "eeprom_recall", 1)
+    assert CHIPS[chip].codes[5] == STORED_CODE
+    write(chip, "out_voltage5_raw", STORED_CODE + 100)
+
+
+@pytest.mark.parametrize(
+    ("bus", "chip"), list(zip(BUSES, ["monitor", "tv", "cluster", "mirror"], strict=True))
+)
+def test_rebinding_a_bus_with_a_file_held_open(bus, chip):
+    before, device, nodes = hardware(), os.readlink(path(chip)), status()
+    held = os.open(path(chip, "out_voltage5_raw"), os.O_RDWR)
+    plug(*bus, "unbind")
+    wait_until(lambda: LABELS[chip] not in os.listdir(MOUNT / "by-label"))
+    assert f"{LABELS[chip]} " in status()
+    plug(*bus)
+    wait_until(attached)
+    for call in (lambda: os.pread(held, 10, 0), lambda: os.write(held, b"1")):
+        with pytest.raises(OSError, match=os.strerror(errno.ENODEV)):
+            call()
+    os.close(held)
+    assert status() != nodes, "the bus should have a new number"
+    assert os.readlink(path(chip)) == device
+    assert read(chip, "out_voltage5_raw") == str(STORED_CODE + 100)
+    assert hardware() == before
+
+
+def test_a_controller_hung_in_the_kernel_holds_up_no_other_bus():
+    stalled, errors = Path("/sys/module/fakeboard/parameters/stalled"), []
+
+    def stuck_write():
+        try:
+            write("tv", "out_voltage0_raw", 5)
+        except OSError as error:
+            errors.append(error.errno)
+
+    before = CHIPS["tv"].codes
+    stalled.write_text("1")
+    writer = threading.Thread(target=stuck_write)
+    writer.start()
+    code = 0
+    while writer.is_alive():
+        code = (code + 1) % 1024
+        write("monitor", "out_voltage0_raw", code)
+        assert CHIPS["monitor"].codes[0] == code
+    assert errors == [errno.ETIMEDOUT]
+    assert " failing: " in status()
+    stalled.write_text("-1")
+    wait_until(attached)
+    assert CHIPS["tv"].codes == before
+
+
+def test_systemd_brings_the_mount_back_after_a_kill_and_nothing_moves():
+    write("lower", "powerdown", 1)
+    write("cluster", "powerdown", 1)
+    before, killed = hardware(), service("MainPID")
+    run("kill", "-9", killed)
+    wait_until(lambda: service("MainPID") not in (killed, "0") and attached())
+    assert hardware() == before
+    assert (read("lower", "powerdown"), read("cluster", "powerdown")) == ("1", "1")
+    assert read("upper", "oscillator") == "external"
+    write("lower", "powerdown", 0)
+    write("cluster", "powerdown", 0)
+
+
+def test_a_second_daemon_cannot_take_the_buses():
+    before = hardware()
+    run("systemd-run", "--unit=second", GAMMAFS, "serve", "/run/second", "--runtime-dir=/run/2")
+    wait_until(Path("/run/second/status").exists)
+    assert Path("/run/second/status").read_text().count("in use by another") == len(LABELS)
+    run("systemctl", "stop", "second")
+    assert hardware() == before
+
+
+def test_reload_takes_a_config_that_matches_by_udev_attributes():
+    before, pid = hardware(), service("MainPID")
+    held = os.open(path("upper", "out_voltage5_raw"), os.O_RDONLY)
+    Path("/etc/gammafs").mkdir()
+    Path("/etc/gammafs/monitor.toml").write_text(
+        '[[spi]]\nmatch = { driver = "fakeboard-spi", modalias = "spi:el5225", chip_select = 1 }\n'
+        f'[[spi.chip]]\npart = "el5225"\nlabel = "{LABELS["monitor"]}"\nrefh = 13\nrefl = 2\n'
+    )
+    run("systemctl", "reload", "gammafs")
+    wait_until(path("monitor", "scale").exists)
+    assert int(os.pread(held, 10, 0)) == CHIPS["upper"].codes[5]
+    os.close(held)
+    assert (hardware(), service("MainPID")) == (before, pid)
+
+
+def test_a_bad_udev_description_shows_in_status_and_harms_no_other_chip():
+    rule, before = Path("/etc/udev/rules.d/80-bad.rules"), hardware()
+
+    def trigger():
+        run("udevadm", "control", "--reload")
+        run("udevadm", "trigger", "--settle", "--subsystem-match=i2c-dev")
+
+    rule.write_text('ENV{GAMMAFS_LABELS}=="mirror", ENV{GAMMAFS_REFIN}="14750"\n')
+    trigger()
+    wait_until(lambda: "looks like millivolts" in status())
+    assert attached(len(LABELS) - 1)
+    rule.unlink()
+    trigger()
+    wait_until(attached)
+    assert hardware() == before
+
+
+def test_doctor_finds_nothing_wrong():
+    findings = run(GAMMAFS, "doctor").stdout.splitlines()
+    assert len(findings) > 10
+    assert all(line.startswith("ok") for line in findings)
+
+
+def test_the_iiod_unit_serves_libiio_clients():
+    run("systemctl", "start", "gammafs-iiod")
+    client = ("iio_attr", "-u", "ip:127.0.0.1", "-c", "upper", "voltage2", "raw", "222")
+    wait_until(lambda: run(*client, check=False).returncode == 0)
+    assert CHIPS["upper"].codes[2] == 222
+    run("systemctl", "stop", "gammafs-iiod")
+
+
+def test_the_watchdog_was_fed_throughout():
+    assert service("WatchdogUSec") == "30s"
+    log = run("journalctl", "--boot", "-u", "gammafs").stdout
+    assert "Watchdog timeout" not in log
+    assert "Traceback" not in log
