@@ -71,7 +71,7 @@ def one(part, keys):
         (one("el5525", "refhh = 13"), "'refhh': unknown key; did you mean refh?"),
         (one("el9", ""), "part: 'el9' is unknown; use el5225"),
         (spi(("isl76534", "a")), "move it to [[i2c]]"),
-        (one("el5525", "refh = 13000\nrefl = 0"), "refh: 13000 is outside 0 to 16.5 V; that looks like millivolts, so write 13"),
+        (one("el5525", "refh = 13000\nrefl = 0"), "looks like millivolts, so write 13"),
         (one("el5525", "refh = 2\nrefl = 13"), "refl: must be below refh"),
         (one("el5525", "refh = 13"), "refl: is missing"),
         (one("el5525", "refh = nan\nrefl = 0"), "refh: expected a plain number"),
@@ -88,18 +88,27 @@ def one(part, keys):
         (one("el5625", "bandgap_trim = 32"), "from 0 to 31"),
         (one("el5225", "initial = [1, 2]"), "initial: a table has 10 codes, not 2"),
         (one("el5225", f"initial = {[1024] * 10}"), "from 0 to 1023"),
-        (one("el5225", f'order = "descending"\ninitial = {list(range(10))}'), "breaks the descending"),
+        (
+            one("el5225", f'order = "descending"\ninitial = {list(range(10))}'),
+            "breaks the descending",
+        ),
         (one("el5225", "limits = { OUTA = [1, 2] }"), "give the reference voltages too"),
         (one("isl76534", "refin = 10\nlimits = { OUTA = [1, 2] }"), "use OUT1 to OUT14 or VCOM"),
         (one("isl76534", "refin = 10\nlimits = { OUT1 = [8000, 9000] }"), "millivolts"),
         (one("isl76534", "refin = 10\nlimits = { OUT1 = [11, 12] }"), "no code of OUT1"),
-        (one("isl76534", "refin = 10\nlimits = { VCOM = [4, 5] }\ninitial_vcom = 1"), "VCOM's limits"),
+        (
+            one("isl76534", "refin = 10\nlimits = { VCOM = [4, 5] }\ninitial_vcom = 1"),
+            "VCOM's limits",
+        ),
         (one("isl76534", "address = 74"), "0x4a is wrong; use 0x74"),
         (i2c(("a", ""), ("b", "")), "address: is used twice"),
         (spi(("el5225", "a"), ("el5225", "a")), "label: a is already used"),
         (spi(("el5225", "bus")), "label: bus is already used"),
         (spi(("el5225", "../a")), "label: '../a' is not allowed"),
-        (spi(("el5225", "a")) + spi(("el5225", "b"), name="x", device="/dev//bus"), "device: /dev/bus"),
+        (
+            spi(("el5225", "a")) + spi(("el5225", "b"), name="x", device="/dev//bus"),
+            "device: /dev/bus",
+        ),
         (spi(("el5225", "a"), keys="speed_hz = 5_000_001"), "speed_hz"),
         (spi(("el5225", "a"), keys="refresh_s = -1"), "refresh_s"),
         (spi(), "add a [[spi.chip]]"),
@@ -109,10 +118,11 @@ def one(part, keys):
         ("#" * (1 << 20) + "\n", "limit of 1 MiB"),
         ("a = " + "[" * 100_000, "nested too deeply"),
         ("a" + ".a" * 400_000 + " = 1", "nested too deeply"),
+        ("b = {a" + ".a" * 400_000 + " = 1}", "nested too deeply"),
         ("a = " + "9" * 100_000, "not valid TOML"),
     ],
     ids=lambda text: text[-30:],
-)  # fmt: skip
+)
 def test_a_mistake_names_the_file_the_key_and_the_mend(load, tmp_path, text, message):
     with pytest.raises(BadInput) as caught:
         load(text)

@@ -103,12 +103,21 @@ def test_a_curve_that_turns_back_is_used_up_to_its_peak(tmp_path):
 @pytest.mark.parametrize(
     "form",
     [
-        lambda rows: "Meter 7\n\nLv [cd/m²];Vrms\n" + "".join(f"{t:.4f};{v:.2f}\n" for v, t in rows).replace(".", ","),
-        lambda rows: "Voltage (mV)\tT (%)\n" + "".join(f"{v * 1000:,.0f}\t{t / 4:.4f}%\n" for v, t in rows[::-1]),
-        lambda rows: "V,Luminance\n" + "".join(f'{-v:.2f},"{t * 100:,.2f}"\n{v:.2f},"{t * 100:,.2f}"\n' for v, t in rows),
+        lambda rows: (
+            "Meter 7\n\nLv [cd/m²];Vrms\n"
+            + "".join(f"{t:.4f};{v:.2f}\n" for v, t in rows).replace(".", ",")
+        ),
+        lambda rows: (
+            "Voltage (mV)\tT (%)\n"
+            + "".join(f"{v * 1000:,.0f}\t{t / 4:.4f}%\n" for v, t in rows[::-1])
+        ),
+        lambda rows: (
+            "V,Luminance\n"
+            + "".join(f'{-v:.2f},"{t * 100:,.2f}"\n{v:.2f},"{t * 100:,.2f}"\n' for v, t in rows)
+        ),
         lambda rows: "# volts  transmission\n" + "".join(f"  {v:.6e}   {t:.9e}\n" for v, t in rows),
     ],
-)  # fmt: skip
+)
 def test_a_table_as_instruments_save_it(tmp_path, form):
     clean = read_panel(str(table(tmp_path, readings())))
     (tmp_path / "saved.txt").write_bytes(form(readings()).encode("cp1252"))

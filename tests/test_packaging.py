@@ -113,7 +113,8 @@ def test_a_missing_or_forbidden_fuse_device_gets_one_line(from_wheel, public, ma
 def test_the_fixture_in_a_separate_project(from_wheel, tmp_path):
     (tmp_path / "test_app.py").write_text(USERS_TESTS)
     (tmp_path / "board.toml").write_text(
-        '[[spi]]\ndevice = "/dev/x"\nchip = [{ part = "el5225", label = "own", refh = 10, refl = 0 }]'
+        '[[spi]]\ndevice = "/dev/x"\n'
+        'chip = [{ part = "el5225", label = "own", refh = 10, refl = 0 }]'
     )
     assert "2 passed" in run(from_wheel / "pytest", "--strict-markers", cwd=tmp_path).stdout
 

@@ -184,7 +184,7 @@ class Machine(RuleBasedStateMachine):
     def chain_table(self, code, fault):
         chain = self.drivers["chain"]
         tables = {chip: [code] * chip.spec.part.gamma_channels for chip in chain.members}
-        if self.attempt("a", fault, chain.write, tables):
+        if self.attempt("a", fault, chain.write_tables, tables):
             for chip, codes in tables.items():
                 self.put(chip.spec.label, 0, codes)
 

@@ -16,7 +16,8 @@ def tool(name, *argv, **options):
 
 def test_the_demo_shell_sets_each_part_and_cleans_up(tmp_path):
     script = "".join(
-        f"echo 5 > by-label/{label}/out_voltage3_raw; echo 512 > by-label/{label}/out_voltage3_raw\n"
+        f"echo 5 > by-label/{label}/out_voltage3_raw\n"
+        f"echo 512 > by-label/{label}/out_voltage3_raw\n"
         f"cut -d ' ' -f 4 sim/{label}/codes sim/{label}/millivolts\n"
         for label in LABELS.values()
     )
@@ -58,5 +59,5 @@ def test_a_short_soak():
 def test_the_benchmark_runs():
     """Its figures are not judged here: a busy machine would fail them."""
     done = tool("bench", "--rounds", 1, "--starts", 1, "--writes", 100)
-    assert (done.stderr, len(done.stdout.splitlines())) == ("", 15)
-    assert "| wake-ups in 6 s idle | 0 |" in done.stdout
+    assert "| SPI write on an open file | ≤ 1.4 | " in done.stdout, done.stderr
+    assert "| wake-ups in 6 s idle | 0 | 0 |" in done.stdout

@@ -5,6 +5,7 @@ is replaced, by tests/kernel_shim.c, so that a bus takes no time. Exits 1 if a t
 """
 
 import argparse
+import compileall
 import contextlib
 import itertools
 import os
@@ -25,6 +26,27 @@ IDLE_S = 6
 # "Flat" and "no dearer" allow for the allocator's and the clock's noise.
 FLAT_MIB = 0.25
 SAME_COST = 1.1
+UNPINNED = "unpinned"
+# What is measured, against what, and the target for their ratio.
+RATIOS = [
+    ("SPI write on an open file", "spi", "baseline", 1.4),
+    ("SPI open, write, close", "echo", "baseline echo", 1.2),
+    ("the same through a `by-label` link", "link echo", "baseline echo", None),
+    ("18-channel table", "table", "baseline", 3),
+    ("ISL76534 write, with its read-back", "isl", "baseline", 4),
+    ("a lone chip among 100, against among 10", "of 100", "of 10", SAME_COST),
+    ("a chip in a chain of 10, against a lone one", "chain of 10", "of 100", None),
+    ("a chip in a chain of 64, against a lone one", "chain of 64", "of 100", None),
+]
+
+# Clock periods. I2C takes 9 a byte, address and pointer included, and 1 for each START and STOP.
+WIRE = [
+    ("SPI write, one chip, 5 MHz", 16, 5e6),
+    ("SPI write, chain of two", 32, 5e6),
+    ("18-channel table, chain of two", 18 * 32, 5e6),
+    ("ISL76534 write and read-back, 400 kHz", (4 * 9 + 2) + (5 * 9 + 3), 4e5),
+    ("ISL76534 table and read-back", (30 * 9 + 2) + (31 * 9 + 3), 4e5),
+]
 
 SPIDEV_CALL = """
 import statistics, sys, time, spidev
@@ -140,10 +162,26 @@ def wake_ups(pid):
     return sum(status_number(task, "voluntary_ctxt_switches") for task in tasks)
 
 
-def measure_writes(rig, rounds):
+def placements():
+    """The CPUs of the client and of the servers. Targets are judged where both are pinned.
+
+    A request costs about three times as much when it has to wake another CPU. Left to the
+    scheduler, one server may share the client's CPU while the other does not.
+    """
+    cpus = os.sched_getaffinity(0)
+    first, *others = sorted(cpus)
+    found = {"one CPU": ({first}, {first})}
+    if others:
+        found |= {"two CPUs": ({first}, {others[0]}), UNPINNED: (cpus, cpus)}
+    return found
+
+
+def measure_writes(rig, rounds, client_cpus, server_cpus):
     codes = [b"%d\n" % code for code in (511, 512, 700)]
     tables = [" ".join(str(start + n) for n in range(18)).encode() for start in (100, 600)]
     with contextlib.ExitStack() as stack:
+        stack.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
+        os.sched_setaffinity(0, server_cpus)
 
         def mount(board=None):
             return stack.enter_context(rig.serve(board))[0]
@@ -167,6 +205,7 @@ def measure_writes(rig, rounds):
         operations["baseline echo"] = echoer(base, codes)
         operations["echo"] = echoer(files["spi"], codes)
         operations["link echo"] = echoer(board / "by-label/upper/out_voltage3_raw", codes)
+        os.sched_setaffinity(0, client_cpus)
         return interleave(operations, rounds)
 
 
@@ -204,52 +243,65 @@ def main():
     parser.add_argument("--starts", type=int, default=15)
     parser.add_argument("--writes", type=int, default=1_000_000, help="for the memory figure")
     args = parser.parse_args()
+    # pip compiles what it installs, as it did the baseline's libraries.
+    compileall.compile_dir(TOOLS.parent / "gammafs", quiet=1)
     # On a tmpfs, as /run is.
     with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
         rig = Rig(Path(folder))
-        cost = measure_writes(rig, args.rounds)
+        costs = {
+            name: measure_writes(rig, args.rounds, *cpus) for name, cpus in placements().items()
+        }
         start_ms, base_start_ms = measure_start(rig, args.starts)
         before_mib, after_mib, idle, watched = measure_endurance(rig, args.writes)
         argv = [sys.executable, "-c", SPIDEV_CALL, rig.node()]
         spidev_us = float(subprocess.check_output(argv, env=rig.env))
 
+    missed = []
+
+    def judged(figure, met):
+        missed.append(not met)
+        return figure if met else f"{figure} MISSED"
+
     rows = []
+    for measure, own, base, target in RATIOS:
+        cells = []
+        for name, cost in costs.items():
+            ratio = cost[own] / cost[base]
+            figure = f"{cost[own]:.0f} / {cost[base]:.0f} µs = {ratio:.2f}"
+            cells.append(judged(figure, name == UNPINNED or ratio <= (target or ratio)))
+        rows.append([measure, f"≤ {target}" if target else "", *cells])
+    print_table(["measure", "target", *costs], rows)
 
-    def ratio(measure, own, base, target=None, unit="µs"):
-        figure = f"{own:.0f} / {base:.0f} {unit} = {own / base:.2f} ×"
-        rows.append(
-            (measure, figure, target and f"≤ {target} ×", not target or own / base <= target)
-        )
-
-    ratio("SPI write on an open file", cost["spi"], cost["baseline"], 1.4)
-    ratio("SPI open, write, close", cost["echo"], cost["baseline echo"], 1.2)
-    ratio("the same through a `by-label` link", cost["link echo"], cost["baseline echo"])
-    ratio("18-channel table", cost["table"], cost["baseline"], 3)
-    ratio("ISL76534 write, with its read-back", cost["isl"], cost["baseline"], 4)
-    ratio("start to mounted", start_ms, base_start_ms, 1.6, "ms")
-    ratio("a lone chip among 100, against among 10", cost["of 100"], cost["of 10"], SAME_COST)
-    ratio("a chip in a chain of 10, against a lone one", cost["chain of 10"], cost["of 100"])
-    ratio("a chip in a chain of 64, against a lone one", cost["chain of 64"], cost["of 100"])
-    rows += [
-        (
+    start = f"{start_ms:.0f} / {base_start_ms:.0f} ms = {start_ms / base_start_ms:.2f}"
+    flat = after_mib <= 40 and after_mib - before_mib <= FLAT_MIB
+    rows = [
+        ["start to mounted", "≤ 1.6", judged(start, start_ms <= 1.6 * base_start_ms)],
+        [
             f"resident memory, before and after {args.writes:,} writes",
-            f"{before_mib:.1f}, {after_mib:.1f} MiB",
             "≤ 40 MiB, flat",
-            after_mib <= 40 and after_mib - before_mib <= FLAT_MIB,
-        ),
-        (f"wake-ups in {IDLE_S} s idle", idle, "0", idle == 0),
-        (
+            judged(f"{before_mib:.1f} and {after_mib:.1f} MiB", flat),
+        ],
+        [f"wake-ups in {IDLE_S} s idle", "0", judged(idle, idle == 0)],
+        [
             "the same, feeding a watchdog each second",
-            watched,
-            f"≤ {IDLE_S + 1}",
-            watched <= IDLE_S + 1,
-        ),
-        ("a plain `spidev.xfer2` call", f"{spidev_us:.1f} µs", None, True),
+            "the watchdog's",
+            judged(watched, watched <= IDLE_S + 1),
+        ],
+        ["a plain `spidev.xfer2` call from Python", "", f"{spidev_us:.1f} µs"],
     ]
-    print("| measure | result | target |\n|---|---|---|")
-    for measure, figure, target, met in rows:
-        print(f"| {measure} | {figure} | {target or ''}{'' if met else ': MISSED'} |")
-    return 0 if all(row[-1] for row in rows) else 1
+    print()
+    print_table(["measure", "target", "result"], rows)
+    print()
+    print_table(
+        ["time on the wire", "bits", "µs"],
+        [[*row, round(row[1] * 1e6 / hz, 1)] for *row, hz in WIRE],
+    )
+    return int(any(missed))
+
+
+def print_table(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(str, row)), "|")
 
 
 if __name__ == "__main__":

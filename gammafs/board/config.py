@@ -19,7 +19,7 @@ _KINDS: dict[str, BusKind] = {"spi": "spi", "i2c": "i2c"}
 _BUS_HEADER = re.compile(r"^[ \t]*\[\[[ \t]*(spi|i2c)[ \t]*\]\]", re.MULTILINE)
 _ANY_HEADER = re.compile(r"^[ \t]*\[\[[\w. \t]+\]\]", re.MULTILINE)
 # tomllib's time and memory grow with the square of a dotted key's depth.
-_DEEP_KEY = re.compile(r"^[^#=\n.]*(?:\.[^#=\n.]*){32}", re.MULTILINE)
+_DEEP_KEY = re.compile(r"(?:\.[^.,\n]++){32}")
 _LOOKALIKES = str.maketrans({"\xa0": " ", "\u201c": '"', "\u201d": '"'})
 
 
@@ -53,7 +53,7 @@ def _files(path: Path) -> list[Path]:
 
 
 def _parse(source: str, name: str) -> dict[str, object]:
-    if _DEEP_KEY.search(re.sub(r"(?<=\d)\.(?=\d+[ \t]*,)", "", source)):
+    if _DEEP_KEY.search(re.sub("#.*", "", source)):
         raise BadInput(f"{name}: a key is nested too deeply")
     try:
         try:

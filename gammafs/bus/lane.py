@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import trio
 
 from gammafs.errors import Fault
-from gammafs.libc import sched_yield
+from gammafs.libc import sched_getcpu, sched_yield
 
 T = TypeVar("T")
 
@@ -78,7 +78,9 @@ class Lane:
         self._go, self._done = threading.Lock(), threading.Lock()
         self._go.acquire()
         self._done.acquire()
-        threading.Thread(target=self._work, name=name, daemon=True).start()
+        self._cpu = -1
+        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
+        self._thread.start()
 
     def check(self) -> None:
         if self._cleanup:
@@ -90,12 +92,16 @@ class Lane:
         if self.stuck or self._cleanup:
             self.check()
         self._job = function, args
-        quick = self._took_s < self.grace_s
-        self._go.release()
-        if quick:
+        if self._took_s < self.grace_s:
+            if sched_getcpu() != self._cpu:
+                self._bring_thread_here()
+            self._go.release()
             # A short call is over by the time this returns, and no timer had to be armed.
             sched_yield()
-        if not (quick and self._done.acquire(True, self.grace_s)):
+            if not (self._done.acquire(False) or self._done.acquire(True, self.grace_s)):
+                await self._wait_in_background()
+        else:
+            self._go.release()
             await self._wait_in_background()
         if self._error:
             error, self._error = self._error, None
@@ -113,6 +119,12 @@ class Lane:
             self._retire()
             with trio.move_on_after(self._timeout_s):
                 await self._closed.wait()
+
+    def _bring_thread_here(self) -> None:
+        """Waking another CPU takes several times as long as switching threads on this one."""
+        self._cpu = sched_getcpu()
+        with contextlib.suppress(OSError, ValueError):
+            os.sched_setaffinity(self._thread.native_id or 0, [self._cpu])
 
     def _retire(self) -> None:
         self._job = None

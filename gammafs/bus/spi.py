@@ -64,35 +64,26 @@ class LinuxSpi:
             os.close(descriptor)
 
     def transfer(self, data: bytes, window: int, speed_hz: int, read: bool) -> bytes:
-        padded = window + -window % _PADDING
-        batch = window * min(_MAX_TRANSFERS, self._bufsiz // padded or 1)
-        received = b""
-        for start in range(0, len(data), batch):
-            chunk = self._tx.raw = data[start : start + batch]
-            shape = len(chunk) // window, window, speed_hz, read
-            request, message = self._messages.get(shape) or self._build(*shape)
-            fcntl.ioctl(self._descriptor, request, message)
-            if read:
-                received += ctypes.string_at(self._rx, len(chunk))
-        return received
+        shape = len(data), window, speed_hz, read
+        if shape not in self._messages:
+            padded = window + -window % _PADDING
+            batch = window * min(_MAX_TRANSFERS, self._bufsiz // padded or 1)
+            if len(data) > batch:
+                chunks = (data[at : at + batch] for at in range(0, len(data), batch))
+                return b"".join([self.transfer(chunk, *shape[1:]) for chunk in chunks])
+            self._messages[shape] = self._build(*shape)
+        request, message = self._messages[shape]
+        self._tx.raw = data
+        fcntl.ioctl(self._descriptor, request, message)
+        return ctypes.string_at(self._rx, len(data)) if read else b""
 
-    def _build(self, count: int, window: int, speed_hz: int, read: bool) -> tuple[int, bytes]:
-        """SPI_IOC_MESSAGE(count). On the last transfer, cs_change would keep the chip selected."""
+    def _build(self, length: int, window: int, speed_hz: int, read: bool) -> tuple[int, bytes]:
+        """An SPI_IOC_MESSAGE. On its last transfer, cs_change would keep the chip selected."""
         tx, rx = ctypes.addressof(self._tx), ctypes.addressof(self._rx)
         message = b"".join(
             _TRANSFER.pack(
-                tx + n * window,
-                rx + n * window if read else 0,
-                window,
-                speed_hz,
-                0,
-                8,
-                n < count - 1,
+                tx + at, rx + at if read else 0, window, speed_hz, 0, 8, at + window < length
             )
-            for n in range(count)
+            for at in range(0, length, window)
         )
-        built = self._messages[count, window, speed_hz, read] = (
-            _SPI_IOC | len(message) << 16,
-            message,
-        )
-        return built
+        return _SPI_IOC | len(message) << 16, message

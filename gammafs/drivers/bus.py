@@ -128,6 +128,7 @@ class BusDriver(ABC):
             return await self.lane.call(function, *args)
         except Fault:
             self.counters.errors += 1
+            self.wake()  # The bus is now stuck, which `status` should announce.
             raise
         except OSError as error:
             message = f"{self.node}: {cause(error)}"

@@ -8,7 +8,7 @@ import contextlib
 import errno
 import itertools
 import struct
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 import trio
 
@@ -35,6 +35,8 @@ class Chain(BusDriver):
         self.members: list[SpiChip] = []  # nearest to the host first
         # What the members were attached as. `spec` moves ahead of it during a reload.
         self._wired = spec
+        # A frame that changes nothing: each chip's OUTA as it is.
+        self._idle_frame = b""
         self._measured = False
         # Why the chips may differ from what their SpiChip holds.
         self._doubt: str | None = None
@@ -48,35 +50,51 @@ class Chain(BusDriver):
     def trouble(self, label: str) -> str | None:
         return self._doubt
 
-    async def write(self, changes: Mapping[SpiChip, Sequence[int]], first: int = 0) -> None:
-        """Set a run of channels on one chip or several, in as few frames as the longest run."""
+    async def write(self, chip: SpiChip, first: int, codes: Sequence[int]) -> None:
+        """Set a run of one chip's channels, a frame for each."""
         async with self.lane.turn:
-            records = {}
-            for chip, codes in changes.items():
-                chip.check_present()
-                words = [*chip.settings, *chip.codes]
-                start = len(chip.settings) + first
-                words[start : start + len(codes)] = codes
-                records[chip] = words
+            chip.check_present()
             if self._doubt:
                 await self._repair()
+            after = chip.codes.copy()
+            after[first : first + len(codes)] = codes
             try:
                 # Clocking an unpowered chip would feed it through its inputs. Waking sends all.
-                if not self.members[0].settings.supply_off:
-                    await self._send(
-                        [
-                            chip.words(first, changes[chip], chip.settings)
-                            if chip in changes
-                            else chip.words(0, chip.codes[:1], chip.settings)
-                            for chip in self.members
-                        ]
-                    )
-                self._record(records)
+                if not chip.settings.supply_off:
+                    at, idle = chip.frame_offset, self._idle_frame
+                    farther, nearer, frames = idle[:at], idle[at + 2 :], b""
+                    for word in chip.words(first, codes, chip.settings):
+                        frames += farther + word.to_bytes(2) + nearer
+                    await self._send(frames)
+                chip.record.save((*chip.settings, *after))
             except Fault as fault:
                 await self._undo(fault)
                 raise
-            for chip, codes in changes.items():
-                chip.accept_codes(first, codes)
+            chip.accept_codes(first, codes)
+            if first == 0:
+                self._update_idle_frame()
+
+    async def write_tables(self, tables: Mapping[SpiChip, Sequence[int]]) -> None:
+        """Set every chip's gamma table, in as many frames as the widest chip has channels."""
+        async with self.lane.turn:
+            if list(tables) != self.members:
+                raise Fault(errno.ENODEV, "the chain was removed or described anew")
+            if self._doubt:
+                await self._repair()
+            try:
+                if not self.members[0].settings.supply_off:
+                    await self._send(
+                        _frames([c.words(0, t, c.settings) for c, t in tables.items()])
+                    )
+                self.host.live.save_together(
+                    {c.record: [*c.settings, *t, *c.codes[len(t) :]] for c, t in tables.items()}
+                )
+            except Fault as fault:
+                await self._undo(fault)
+                raise
+            for chip, table in tables.items():
+                chip.accept_codes(0, table)
+            self._update_idle_frame()
 
     async def change(
         self,
@@ -102,22 +120,19 @@ class Chain(BusDriver):
                     await self.drive(chip.spec.pins["reset"], False)
                     await trio.sleep(RESET_PULSE_S)
                 await self._establish(wanted)
-                self._record({c: [*s, *c.codes] for c, s in wanted.items()})
+                self.host.live.save_together({c.record: [*s, *c.codes] for c, s in wanted.items()})
             except Fault as fault:
                 await self._undo(fault)
                 raise
             for member, settings in wanted.items():
                 member.accept_settings(settings)
+            self._update_idle_frame()
 
     def _settings(self) -> dict[SpiChip, Settings]:
         return {chip: chip.settings for chip in self.members}
 
-    def _record(self, records: Mapping[SpiChip, Sequence[int]]) -> None:
-        if len(records) > 1:
-            self.host.live.save_together({chip.record: words for chip, words in records.items()})
-        else:
-            for chip, words in records.items():
-                chip.record.save(words)
+    def _update_idle_frame(self) -> None:
+        self._idle_frame = _frames([c.words(0, c.codes[:1], c.settings) for c in self.members])
 
     async def _establish(self, wanted: Mapping[SpiChip, Settings]) -> None:
         """Bring every pin and register of the chain to a known state, whatever it was."""
@@ -141,22 +156,24 @@ class Chain(BusDriver):
         if powered:
             if self._wired.loopback and not self._measured:
                 await self._measure(_frames([own[:1] for own in words]))
-            await self._send(words)
+            await self._send(_frames(words))
         # Whether a chip keeps or takes codes during SHDN is undocumented: send before and after.
         for shdn in waking:
             await self.drive(shdn, False)
         if powered and waking:
-            await self._send(words)
+            await self._send(_frames(words))
         self._doubt = None
         self._control_touched.clear()
 
-    async def _send(self, words: Sequence[Sequence[int]]) -> None:
-        data, size, spec = _frames(words), 2 * len(words), self._wired
-        if not spec.loopback:
-            await self.transfer(self.port.transfer, data, size, spec.speed_hz, False)
-            return
-        sent, window = loopback.with_echo(data, size)
-        received = await self.transfer(self.port.transfer, sent, window, spec.speed_hz, True)
+    def _send(self, frames: bytes) -> Awaitable[object]:
+        size, spec = len(self._idle_frame), self._wired
+        if spec.loopback:
+            return self._send_with_echo(frames, size)
+        return self.transfer(self.port.transfer, frames, size, spec.speed_hz, False)
+
+    async def _send_with_echo(self, frames: bytes, size: int) -> None:
+        sent, window = loopback.with_echo(frames, size)
+        received = await self.transfer(self.port.transfer, sent, window, self._wired.speed_hz, True)
         if not loopback.echoed(sent, received, size):
             self.counters.errors += 1
             self._measured = False
@@ -239,8 +256,10 @@ class Chain(BusDriver):
                 await self.members[-1].load()
         self.members = [self.chips[chip_spec.label] for chip_spec in spec.chips]
         supply_off = max(chip.settings.supply_off for chip in self.members)
-        for chip in self.members:
+        for position, chip in enumerate(reversed(self.members)):
+            chip.frame_offset = 2 * position
             chip.accept_settings(chip.settings._replace(supply_off=supply_off))
+        self._update_idle_frame()
         await self._program()
 
     def _drop(self, chips: Sequence[SpiChip]) -> None:
@@ -258,10 +277,7 @@ class Chain(BusDriver):
 
 def _frames(words: Sequence[Sequence[int]]) -> bytes:
     """Each chip's words, nearest chip first, as frames. A chip that runs out repeats its last."""
-    if len(words) == 1:
-        flat = words[0]
-    else:
-        count = max(map(len, words))
-        columns = [[*own, *[own[-1]] * (count - len(own))] for own in reversed(words)]
-        flat = list(itertools.chain.from_iterable(zip(*columns, strict=True)))
+    count = max(map(len, words))
+    columns = [[*own, *[own[-1]] * (count - len(own))] for own in reversed(words)]
+    flat = list(itertools.chain.from_iterable(zip(*columns, strict=True)))
     return struct.pack(f">{len(flat)}H", *flat)

@@ -2,7 +2,7 @@
 
 import errno
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 from gammafs.board.model import ChipSpec
 from gammafs.errors import Fault
@@ -53,7 +53,7 @@ class Chip(ABC):
     async def read(self, first: int, count: int) -> Sequence[int]: ...
 
     @abstractmethod
-    async def write(self, first: int, codes: Sequence[int]) -> None: ...
+    def write(self, first: int, codes: Sequence[int]) -> Awaitable[None]: ...
 
     @abstractmethod
     async def set_powerdown(self, down: bool) -> None: ...
@@ -68,6 +68,15 @@ class Chip(ABC):
     async def resync(self) -> None: ...
 
 
-def differing(before: Sequence[int], after: Sequence[int], first: int = 0) -> list[int]:
-    """The channels whose codes differ, for two runs of codes that begin at channel `first`."""
-    return [first + n for n, code in enumerate(after) if code != before[n]]
+def differing(before: Sequence[int], after: Sequence[int]) -> list[int]:
+    return [channel for channel, code in enumerate(after) if code != before[channel]]
+
+
+def overwrite(held: list[int], first: int, codes: Sequence[int]) -> list[int]:
+    """Put `codes` into `held` from channel `first` on. Returns the channels that changed."""
+    changed = []
+    for channel, code in enumerate(codes, first):
+        if held[channel] != code:
+            held[channel] = code
+            changed.append(channel)
+    return changed

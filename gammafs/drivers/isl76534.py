@@ -14,7 +14,7 @@ import trio
 
 from gammafs.board.model import ChipSpec
 from gammafs.bus.lane import Turn
-from gammafs.drivers.chip import Chip, differing
+from gammafs.drivers.chip import Chip, differing, overwrite
 from gammafs.drivers.isl76534_state import ANY, RECORD_WORDS, Knowledge
 from gammafs.drivers.isl76534_wire import CHANNELS, MAX_CODE, STORE_ALL_S, Wire
 from gammafs.errors import Fault
@@ -129,6 +129,7 @@ class Isl76534(Chip):
     async def store(self) -> None:
         known = self._known
         async with self._operation():
+            self._busy = True
             await self._nudge()
             present = list(known.codes)
             lost = [n for n in differing(known.wanted, present) if known.unstored >> n & 1]
@@ -144,7 +145,6 @@ class Isl76534(Chip):
             known.stored, known.programming = None, True
             self._save()
             # The burst also takes the nudge back, so reading `present` proves that it landed.
-            self._busy = True
             await self._wire.program(present)
             await self._outwait_programming()
             if await self._wire.read(busy=True) != present:
@@ -159,12 +159,12 @@ class Isl76534(Chip):
         async with self._operation():
             if known.powered_down:
                 raise Fault(errno.EBUSY, "cannot recall while powered down")
+            self._busy = True
             # A recall's NACK looks like a bus error, so the nudge stays in place as a witness:
             # a recall that happened wipes it out.
             nudged = await self._nudge()
             known.sent = [ANY] * CHANNELS
             self._save()
-            self._busy = True
             codes = await self._wire.recall()
             if codes == nudged:
                 # Either nothing happened, or the EEPROM holds just that. Ask from the other side.
@@ -329,9 +329,7 @@ class Isl76534(Chip):
             raise self._wire.fault(errno.EIO, "the codes read back wrong")
 
     def _see(self, first: int, codes: Sequence[int]) -> bool:
-        end = first + len(codes)
-        changed = differing(self._known.codes[first:end], codes, first)
-        self._known.codes[first:end] = codes
+        changed = overwrite(self._known.codes, first, codes)
         self.changed(changed)
         return bool(changed)
 

@@ -5,11 +5,11 @@ The chips are write-only, so what the host remembers is the only copy that can b
 """
 
 import errno
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from gammafs.board.model import ChipSpec
-from gammafs.drivers.chip import Chip, Topic, differing
+from gammafs.drivers.chip import Chip, Topic, differing, overwrite
 from gammafs.errors import Fault
 from gammafs.log import log
 
@@ -39,6 +39,7 @@ class SpiChip(Chip):
     def __init__(self, spec: ChipSpec, chain: "Chain") -> None:
         super().__init__(spec)
         self.chain = chain
+        self.frame_offset = 0  # of its word, in bytes
         self.settings = Settings()
         self.codes = [spec.part.steps // 2] * spec.part.channels
         self.record = chain.host.live.open(
@@ -96,11 +97,8 @@ class SpiChip(Chip):
         return words
 
     def accept_codes(self, first: int, codes: Sequence[int]) -> None:
-        end = first + len(codes)
-        changed = differing(self.codes[first:end], codes, first)
-        self.codes[first:end] = codes
         self._stored = None
-        self.changed(changed)
+        self.changed(overwrite(self.codes, first, codes))
 
     def accept_settings(self, settings: Settings) -> None:
         before = self._shown()
@@ -121,8 +119,8 @@ class SpiChip(Chip):
     async def read(self, first: int, count: int) -> Sequence[int]:
         return self.codes[first : first + count]
 
-    async def write(self, first: int, codes: Sequence[int]) -> None:
-        await self.chain.write({self: codes}, first)
+    def write(self, first: int, codes: Sequence[int]) -> Awaitable[None]:
+        return self.chain.write(self, first, codes)
 
     async def set_powerdown(self, down: bool) -> None:
         # SHDN stops this chip alone, so it is preferred. Waking needs the supply in any case.

@@ -72,5 +72,9 @@ def claim(path: str) -> int:
         return open_locked(path, os.O_RDONLY | os.O_DIRECTORY)
     except FileExistsError:
         raise Failure(f"mount point {path} is not a folder") from None
+    except PermissionError:
+        raise Failure(
+            f"mount point {path}: permission denied; name a folder of your own as MOUNT"
+        ) from None
     except OSError as error:
         raise Failure(f"mount point {path}: {cause(error)}") from None

@@ -31,7 +31,7 @@ def chain_files(name: str, chips: Sequence[SpiChip]) -> dict[str, Node]:
             start += width
             if problem := chip.spec.table_error(tables[chip]):
                 raise Fault(errno.EINVAL, f"{chip.spec.label}: {problem}")
-        return chips[0].chain.write(tables)
+        return chips[0].chain.write_tables(tables)
 
     files = Files(name)
     table = files.add("gamma_table", show, store)

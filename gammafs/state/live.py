@@ -79,7 +79,11 @@ class LiveState:
 
     def save_together(self, records: Mapping[LiveRecord, Sequence[int]]) -> None:
         """Save a chain's records, nearest chip first, so that a kill leaves all or none changed."""
-        batch = next(iter(records)).path.with_suffix(".batch")
+        nearest = next(iter(records))
+        if len(records) == 1:
+            nearest.save(records[nearest])
+            return
+        batch = nearest.path.with_suffix(".batch")
         files = {record.path.name: record.encode(words).hex() for record, words in records.items()}
         try:
             batch.write_text(json.dumps(files))
