@@ -1,7 +1,7 @@
 """Measures gammafs against a pyfuse3 filesystem that does no work, interleaved in one run.
 
 The daemon is the real one, with its real ports and live state. Only the kernel's side of each bus
-is replaced, by tests/kernel_shim.c, so that a bus takes no time. Exits 1 if a target is missed.
+is replaced, by tests/kernel_shim.c, so that a bus takes no time. Exits 1 if a pinned run misses.
 """
 
 import argparse
@@ -165,8 +165,8 @@ def wake_ups(pid):
 def placements():
     """The CPUs of the client and of the servers. Targets are judged where both are pinned.
 
-    A request costs about three times as much when it has to wake another CPU. Left to the
-    scheduler, one server may share the client's CPU while the other does not.
+    A request costs twice as much or more when it has to wake another CPU. Left to the scheduler,
+    one server may share the client's CPU while the other does not.
     """
     cpus = os.sched_getaffinity(0)
     first, *others = sorted(cpus)
@@ -255,11 +255,14 @@ def main():
         before_mib, after_mib, idle, watched = measure_endurance(rig, args.writes)
         argv = [sys.executable, "-c", SPIDEV_CALL, rig.node()]
         spidev_us = float(subprocess.check_output(argv, env=rig.env))
+        (rig.folder / "pair.toml").write_text(rig.chains([2]))
+        argv = [sys.executable, TOOLS / "profile_write.py", rig.folder / "pair.toml"]
+        profile = subprocess.check_output(argv, env=rig.env, text=True)
 
     missed = []
 
-    def judged(figure, met):
-        missed.append(not met)
+    def judged(figure, met, counts=True):
+        missed.append(counts and not met)
         return figure if met else f"{figure} MISSED"
 
     rows = []
@@ -268,7 +271,7 @@ def main():
         for name, cost in costs.items():
             ratio = cost[own] / cost[base]
             figure = f"{cost[own]:.0f} / {cost[base]:.0f} µs = {ratio:.2f}"
-            cells.append(judged(figure, name == UNPINNED or ratio <= (target or ratio)))
+            cells.append(judged(figure, ratio <= (target or ratio), counts=name != UNPINNED))
         rows.append([measure, f"≤ {target}" if target else "", *cells])
     print_table(["measure", "target", *costs], rows)
 
@@ -296,6 +299,8 @@ def main():
         ["time on the wire", "bits", "µs"],
         [[*row, round(row[1] * 1e6 / hz, 1)] for *row, hz in WIRE],
     )
+    print()
+    print_table(["inside one SPI write", "µs"], [row.split("\t") for row in profile.splitlines()])
     return int(any(missed))
 
 
