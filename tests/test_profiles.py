@@ -42,8 +42,9 @@ def read(shared_board, tmp_path):
         "device;channel;volts (mV)\nupper;3;12.871,1\ncluster;0;7.375\n",
         "device,channel,volts\n,,mV\nupper,3,12871\ncluster,0,7.375E+03\n",
         "device,channel,code,volts\nupper,3,1000,12.87\ncluster,0,,7.38\n",
+        "device,channel,volts\uff08mV\uff09\nupper,\uff13,12871\ncluster,0,7\xa0375\n",
     ],
-    ids=range(15),
+    ids=range(16),
 )  # fmt: skip
 def test_a_profile_as_people_save_it(read, data):
     assert read(data) == WANTED
@@ -62,6 +63,9 @@ def test_a_profile_as_people_save_it(read, data):
         ("upper,0,1.000,", "decimal mark or a thousands separator"),
         ("upper,0,,9000", "9000 V is outside"),
         ("upper,0,,#DIV/0!", "not a number"),
+        ("#REF!,0,1,", "no chip is called '#REF!'"),
+        ("#N/A,0,1,", "no chip is called '#N/A'"),
+        ('upper,0,"1\n2",', "not a number"),
         ("upper,0,,nan", "not a number"),
         ("upper,0,,1e999", "too large"),
         ("upper,0,,", "neither a code nor volts"),

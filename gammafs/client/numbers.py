@@ -14,7 +14,7 @@ _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,' \u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(
 _EITHER = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _PLAIN = re.compile(r"[0-9]+[.,]?[0-9]*|[.,][0-9]+")
 _HEX = re.compile(r"0x([0-9a-f]{1,8})|([0-9a-f]{1,8})h")
-_VOLTS_PER_UNIT = {"": 1.0, "v": 1.0, "volt": 1.0, "volts": 1.0, "vrms": 1.0, "mv": 0.001}
+_VOLTS_PER_UNIT = {"": 1.0, "v": 1.0, "volt": 1.0, "volts": 1.0, "mv": 0.001}
 
 
 def _split(cell: str) -> re.Match[str] | None:
@@ -27,7 +27,7 @@ class Numbers:
     def __init__(self, sheet: Sheet, columns: Sequence[str]) -> None:
         self._sheet = sheet
         self._columns = columns
-        self._volts_unit = sheet.units.get("volts", "")
+        self._volts_unit = re.sub(r"[ ,]*rms", "", sheet.units.get("volts", ""))
         if self._volts_unit not in _VOLTS_PER_UNIT:
             raise BadInput(f"{sheet.name}: voltages in {quote(self._volts_unit)}; use V or mV")
 

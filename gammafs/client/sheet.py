@@ -3,6 +3,7 @@
 import csv
 import re
 import sys
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -19,8 +20,10 @@ MAX_SHEET_BYTES = 1 << 20
 _SEPARATORS = "\t;,| "
 _HEADER_WITHIN_LINES = 200
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
-_UNIT = r"mv|v|volts?|hex|%|percent|cd/m2|cd/m²|nits?|a\.u\."
+_UNIT = r"mv|v|vrms|volts?|hex|dec|lsb|%|percent|cd/m\^?2|nits?|a\.u\.|-"
 _TITLE = re.compile(rf"(.*?)(?:\s*[(\[](.*)[)\]]|[ /]+(?:in )?({_UNIT})|(%))?")
+# A spreadsheet's #N/A, #DIV/0! or #### in the first column is a broken row, and no comment.
+_COMMENT = re.compile(r"\s*#(?!N/?[A-Z]\b|[A-Z/0¡¿]+[!?]|#+[,;\t|])")
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -58,7 +61,8 @@ def read_sheet(
         raise BadInput(f"{name}: {too_large}")
     if data.startswith(_WORKBOOKS):
         raise BadInput(f"{name}: this is a workbook; save it as CSV")
-    lines = text.decode(data).replace("\xa0", " ").replace("\u202f", " ").split("\n")
+    # NFKC makes plain ASCII of full-width digits and brackets, and of no-break spaces.
+    lines = unicodedata.normalize("NFKC", text.decode(data)).split("\n")
     declared = _SEP_LINE.fullmatch(next((line for line in lines if line.strip()), ""))
     columns = {title: column for column, names in titles.items() for title in names}
 
@@ -77,7 +81,9 @@ def read_sheet(
 def _reader(lines: Sequence[str], separator: str) -> "Reader":
     if separator == " ":
         lines = [re.sub(r"[ \t]+", " ", line.strip()) for line in lines]
-    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
+    # With their ends, or two lines inside one quoted cell would run together.
+    ended = (f"{line}\n" for line in lines)
+    return csv.reader(ended, delimiter=separator, skipinitialspace=separator != " ")
 
 
 def _clean(cell: str) -> str:
@@ -104,7 +110,7 @@ def _header(line: str, separator: str, columns: Mapping[str, str]) -> list[tuple
 def _records(
     name: str, lines: Sequence[str], start: int, separator: str
 ) -> Iterator[tuple[int, list[str]]]:
-    body = ["" if line.lstrip().startswith("#") else line for line in lines[start:]]
+    body = ["" if _COMMENT.match(line) else line for line in lines[start:]]
     # A stray quote swallows every row after it, and so this last one too.
     reader, line = _reader([*body, "end"], separator), start + 1
     try:
@@ -132,7 +138,8 @@ def _body(
             continue
         filled = {column: cell.lower().strip("()[]") for column, cell in named.items() if cell}
         if not rows and filled and all(re.fullmatch(_UNIT, cell) for cell in filled.values()):
-            units.update(filled)  # An instrument's second header row.
+            # An instrument's second header row.
+            units.update({column: unit for column, unit in filled.items() if unit != "-"})
             continue
         if _has_split_number(cells, titles, header, separator):
             raise row.error(

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import os
+import resource
 import signal
 import tempfile
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -48,6 +49,9 @@ class Options:
 def serve(options: Options) -> None:
     config = options.load_config()
     log_to_stderr()
+    # Each chip holds its live record open, and the largest board has 4096.
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     with contextlib.ExitStack() as stack:
         stack.callback(os.close, mountpoint.claim(options.mount))
         state_dir, runtime_dir = Path(DEFAULT_STATE_DIR), Path(DEFAULT_RUNTIME_DIR)
