@@ -90,6 +90,17 @@ def test_any_doubt_fails_the_store(board):
     assert "upper is waiting" in gammafs("store", board=board, status=1).stderr
 
 
+def test_a_unit_that_missed_its_profile_is_not_stored(board, tmp_path):
+    (tmp_path / "p.csv").write_text("device,channel,code\ncluster,0,9\n")
+    store = ["store", "cluster", "--profile", tmp_path / "p.csv", "--json"]
+    record = json.loads(gammafs(*store, board=board, status=1).stdout)
+    assert (record["ok"], record["error"]) == (False, "cluster OUT1 is 0, but the profile has 9")
+    assert board.chip("cluster").get("eeprom_cycles") == "0"
+    assert "as from the factory" in gammafs("store", "mirror", board=board).stderr
+    gammafs("apply", tmp_path / "p.csv", board=board)
+    assert json.loads(gammafs(*store, board=board).stdout)["ok"]
+
+
 def test_verify_catches_an_eeprom_that_did_not_take(board):
     chip = board.chip("cluster")
     chip.write("out_voltage0_raw", 9)

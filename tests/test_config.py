@@ -100,7 +100,14 @@ def one(part, keys):
             one("isl76534", "refin = 10\nlimits = { VCOM = [4, 5] }\ninitial_vcom = 1"),
             "VCOM's limits",
         ),
-        (one("isl76534", "address = 74"), "0x4a is wrong; use 0x74"),
+        (
+            one(
+                "isl76534",
+                'refin = 9\norder = "descending"\nlimits = {OUT1 = [1, 2], OUT3 = [3, 4]}',
+            ),
+            "no descending table fits",
+        ),
+        (one("isl76534", "address = 74"), "74 (0x4a) is wrong; write 0x74"),
         (i2c(("a", ""), ("b", "")), "address: is used twice"),
         (spi(("el5225", "a"), ("el5225", "a")), "label: a is already used"),
         (spi(("el5225", "bus")), "label: bus is already used"),

@@ -80,6 +80,7 @@ def test_within_one_code_of_the_closed_form(shared_board, tmp_path, shape, white
     volts = [row["volts"] for row in result["profile"]]
     assert volts == sorted(volts, reverse=True)
     assert 0 < result["worst_grey_error"] < 2
+    assert result["worst_grey_error_between_taps"] > result["worst_grey_error"]
 
 
 @pytest.mark.parametrize("white", [True, False])
@@ -137,6 +138,14 @@ def test_a_table_as_instruments_save_it(tmp_path, form):
             [(v, 9 * t if n == 40 else t) for n, (v, t) in enumerate(readings())],
             "line 43: .* far off",
         ),
+        (
+            [(v, 10 * t if n == 0 else t) for n, (v, t) in enumerate(readings())],
+            "line 3: .* far off",
+        ),
+        (
+            [(v, 10 * t if n == 85 else t) for n, (v, t) in enumerate(readings())],
+            "line 88: .* far off",
+        ),
         ([(v, n % 7) for n, (v, _) in enumerate(readings())], "far off"),
     ],
 )
@@ -170,6 +179,8 @@ def test_channels_give_the_wiring(shared_board, tmp_path):
     ("argv", "why"),
     [
         (["lower", "upper"], "upper chip is named first"),
+        (["upper"], "check --centre"),
+        (["upper", "upper"], "an upper and a lower"),
         (["monitor"], "need 18 channels of monitor, which has 10"),
         (["tv", "--bits", 6], "above 6-bit white"),
         (["tv", "--swing", 0, 9], "within the measured"),
@@ -190,3 +201,8 @@ def test_plots(shared_board, tmp_path):
     assert ElementTree.parse(tmp_path / "p.svg").getroot().tag.endswith("svg")
     assert "target, gamma 2.2" in (tmp_path / "p.svg").read_text()
     gammafs("plot", "-o", tmp_path / "p.gif", board=shared_board, status=2)
+
+
+def test_the_measurements_are_never_overwritten(shared_board, tmp_path):
+    panel = table(tmp_path, readings())
+    assert "another file" in curve(shared_board, panel, "tv", "-o", panel, status=2)

@@ -212,3 +212,10 @@ def test_bad_arguments_touch_nothing(tmp_path):
     ):
         assert len(gammafs("serve", mount, "--simulate", *argv, status=2).stderr.splitlines()) == 1
     assert not mount.exists()
+
+
+@pytest.mark.gammafs(spi(("el5225", "a"), keys='supply_gpio = "EN"'))
+def test_a_chip_added_to_a_switched_chain(board):
+    board.reload(spi(("el5225", "a"), ("el5225", "b"), keys='supply_gpio = "EN"'))
+    board.chip("b").write("out_voltage0_raw", 9)
+    assert board.chip("b").codes == [9] + [512] * 9

@@ -89,11 +89,12 @@ def test_a_wrong_row_is_refused_with_its_line(read, row, why):
         ("device,channel,code,raw\n", "two columns hold code"),
         ("device,channel,volts,note\nupper,0,9,5,\n", "decimal comma"),
         ("device;channel;volts (mV)\nupper;0;9.500\n", "thousands separator"),
+        ("device,channel,code (%)\nupper,0,50\n", "use decimal or hex"),
         (b"PK\x03\x04", "save it as CSV"),
         (CLEAN + "\n" * (1 << 20), "limit of 1 MiB"),
         (bytes(range(256)) * 100, "no header row"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_wrong_file_is_refused(read, data, why):
     with pytest.raises(BadInput, match=why):
@@ -167,3 +168,13 @@ def test_save_leaves_the_old_file_when_a_chip_is_missing(board, tmp_path):
     assert "upper is waiting" in gammafs("save", tmp_path / "p.csv", board=board, status=1).stderr
     assert (tmp_path / "p.csv").read_text() == "old"
     assert len(gammafs("save", "--device", "tv", board=board).stdout.splitlines()) == 20
+
+
+def test_apply_does_not_claim_a_rollback_that_is_still_pending(board):
+    board.bus("panel").fail(-1, after=1)
+    done = gammafs("apply", "-", board=board, input=CLEAN, status=1)
+    assert "NOT RESTORED: upper is failing" in done.stderr
+
+
+def test_save_does_not_take_a_label_for_a_file(shared_board, tmp_path):
+    assert "--device" in gammafs("save", "tv", board=shared_board, cwd=tmp_path, status=2).stderr

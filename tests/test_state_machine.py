@@ -5,13 +5,16 @@ The drivers run in this process on trio's mock clock, so that every wait costs n
 
 import contextlib
 import errno
+import itertools
 import math
 import shutil
 import tempfile
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
+import pytest
 import trio
 import trio.testing
 from hypothesis import settings
@@ -219,6 +222,15 @@ class Machine(RuleBasedStateMachine):
         self.sim.chips[label].power_cycle()
         self.run(self.chip(label).resync)
 
+    @rule(label=st.sampled_from("ef"))
+    def next_panel(self, label):
+        """A blank chip is given the last one's codes: it reads the same, but is not stored."""
+        self.sim.chips[label].swap()
+        self.stored[label] = self.sim.chips[label].codes
+        self.down.discard(label)
+        self.run(self.chip(label).set_powerdown, False)
+        self.run(self.chip(label).write, 0, self.codes[label])
+
     @rule()
     def restart(self):
         moves = [model.silicon.moves for model in self.sim.chips.values()]
@@ -256,4 +268,31 @@ class Machine(RuleBasedStateMachine):
 
 
 TestHistories = Machine.TestCase
-TestHistories.settings = settings(max_examples=100, stateful_step_count=40)
+TestHistories.settings = settings(max_examples=60, stateful_step_count=40)
+
+
+@pytest.mark.parametrize("kind", ["error", "outage", "kill"])
+@pytest.mark.parametrize("label", "bf")
+def test_a_fault_at_every_transfer_of_every_operation(kind, label):
+    """Random histories rarely hit the one transfer that matters."""
+    machine = Machine()
+    try:
+        machine.boot()
+        for skip, after in itertools.product(range(8), (0, 1, 20)):
+            fault = kind, skip, after
+            for step in (
+                partial(machine.table, label, 10 + skip, fault),
+                partial(machine.store, label, fault),
+                partial(machine.next_panel, "f"),
+                partial(machine.store, label, None),
+                partial(machine.table, label, 500, None),
+                partial(machine.recall, label, fault),
+                partial(machine.powerdown, label, True, fault),
+                partial(machine.powerdown, label, False, fault),
+                partial(machine.powerdown, label, False, None),
+            ):
+                step()
+                machine.the_chips_hold_what_succeeded()
+        machine.no_datasheet_rule_is_broken()
+    finally:
+        machine.teardown()

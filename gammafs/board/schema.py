@@ -100,7 +100,9 @@ def _chip(kind: BusKind, fields: Fields, stem: str, position: int) -> ChipSpec:
     if kind == "i2c":
         address = fields.as_integer("address", fields.values.get("address", 0x74), 0, 0xFF)
         if address not in ISL76534_ADDRESSES:
-            raise fields.error("address", f"{address:#x} is wrong; use 0x74 (A0 low) or 0x75")
+            raise fields.error(
+                "address", f"{address} ({address:#x}) is wrong; write 0x74 (A0 low) or 0x75"
+            )
     pins = {role: gpio for role in part.pins if (gpio := _gpio(fields, role))}
     if "oscillator" in fields and part.oscillator == "pin" and "osc_select" not in pins:
         raise fields.error("oscillator", "this part selects it by a pin; add osc_select_gpio")
@@ -128,6 +130,14 @@ def _chip(kind: BusKind, fields: Fields, stem: str, position: int) -> ChipSpec:
     for name, allowed in zip(part.channel_labels, spec.allowed, strict=True):
         if not allowed:
             raise fields.error("limits", f"no code of {name} lies within them; widen them")
+    if spec.order:
+        floor = 0
+        for allowed in spec.allowed[: part.gamma_channels][
+            :: -1 if spec.order == "descending" else 1
+        ]:
+            floor = max(floor, allowed[0])
+            if floor > allowed[-1]:
+                raise fields.error("limits", f"no {spec.order} table fits them; check both keys")
     if spec.initial is not None and (problem := spec.table_error(spec.initial)):
         raise fields.error("initial", problem)
     if spec.initial_vcom is not None and (

@@ -36,7 +36,7 @@ def _chip(spec: ChipSpec, number: int) -> dict[str, Any]:
         "references": spec.references and [float(volts) for volts in spec.references],
         "initial": spec.initial,
         "initial_vcom": spec.initial_vcom,
-        "limits": {
+        "allowed_codes": {
             names[n]: [spec.allowed[n][0], spec.allowed[n][-1]] for n in sorted(spec.limits)
         },
         "order": spec.order,

@@ -9,6 +9,7 @@ Example:
 
 import argparse
 import contextlib
+import os
 import sys
 
 from gammafs.cli import options
@@ -16,6 +17,7 @@ from gammafs.cli.panel_options import add_panel_arguments, read_response
 from gammafs.client.output import write_output
 from gammafs.client.profile import format_profile
 from gammafs.client.tree import Tree
+from gammafs.errors import BadInput
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,14 +32,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gammafs.lab.curve import settings_for, solve
+    from gammafs.lab.curve import settings_for, solve, worst_between_taps
 
+    if args.output != "-" and os.path.realpath(args.output) == os.path.realpath(args.panel):
+        raise BadInput(f"{args.output} holds the measurements; write the profile to another file")
     devices = Tree(args.mount).devices(args.labels)
     response = read_response(args, devices)
     results = solve(response)
     settings = settings_for(results, devices)
     kind = "normally white" if response.panel.normally_white else "normally black"
     worst = max(abs(result.grey_error) for result in results)
+    between = worst_between_taps(response, settings)
     if args.output != "-" or not args.json:
         write_output(args.output, format_profile(settings).encode())
     if args.json:
@@ -55,6 +60,7 @@ def run(args: argparse.Namespace) -> int:
                 "noise": response.panel.noise,
                 "target": str(response.target),
                 "worst_grey_error": worst,
+                "worst_grey_error_between_taps": between,
                 "taps": taps,
                 "profile": [setting.as_row() for setting in settings],
             }
@@ -79,10 +85,13 @@ def run(args: argparse.Namespace) -> int:
             header = ("grey", "positive", "negative", "swing V", "error mV", "DC mV", "error greys")
             options.print_table([header, *rows])
             print(f"worst error at a tap: {worst:.2f} grey levels")
+            print(f"between taps: {between:.1f}; more taps or a narrower --swing reduce that")
     missed = [result for result in results if not result.in_reach]
     for result in missed:
         options.notice(
             f"grey {result.grey} is out of reach: it needs {result.wanted_swing:.3f} V from the "
-            f"centre, and gets {result.swing:.3f} V; --swing narrows the range"
+            f"centre, and gets {result.swing:.3f} V"
         )
+    if missed:
+        options.notice("narrow --swing, or check that the table's volts are from the centre")
     return 1 if missed else 0

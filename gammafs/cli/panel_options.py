@@ -80,7 +80,7 @@ def read_response(args: argparse.Namespace, devices: Sequence[Device]) -> "Respo
 
     if args.taps is None or args.centre is None:
         raise BadInput("a panel's table needs --taps and --centre too")
-    if len(devices) not in (1, 2):
+    if len(devices) not in (1, 2) or len(devices) < len(args.labels):
         raise BadInput("name one chip, or an upper and a lower one")
     white = (1 << args.bits) - 1
     if max(args.taps) > white:

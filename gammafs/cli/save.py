@@ -8,9 +8,11 @@ import argparse
 import json
 
 from gammafs.cli import options
+from gammafs.client.change import table_problem
 from gammafs.client.output import write_output
 from gammafs.client.profile import Setting, format_profile
 from gammafs.client.tree import Tree
+from gammafs.errors import BadInput
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,11 +26,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = [
-        Setting(device, channel, code)
-        for device in Tree(args.mount).devices(args.device)
-        for channel, code in enumerate(device.codes())
-    ]
+    tree = Tree(args.mount)
+    if any(line.label == args.file for line in tree.status() if line.label != "-"):
+        raise BadInput(f"{args.file} is a chip; pick it with --device, or write ./{args.file}")
+    settings = []
+    for device in tree.devices(args.device):
+        codes = device.codes()
+        settings += [Setting(device, channel, code) for channel, code in enumerate(codes)]
+        if problem := table_problem(device, codes):
+            options.notice(f"warning: apply will refuse this as it is: {device.label}: {problem}")
     if args.json:
         text = json.dumps([setting.as_row() for setting in settings], indent=2) + "\n"
     else:

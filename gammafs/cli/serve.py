@@ -1,6 +1,7 @@
 """Attach the chips and mount the tree, in the foreground.
 
 SIGHUP reloads the config. SIGTERM and SIGINT unmount, and leave the outputs as they are.
+With --simulate, the state and runtime folders default to temporary ones.
 
 Example:
   gammafs serve /tmp/gamma --simulate

@@ -3,7 +3,7 @@
 The exit status is 0 only if every chip is known to be stored.
 
 Example:
-  gammafs store --verify --json > unit-0042.json
+  gammafs store --profile curve.csv --verify --json > unit-0042.json
 """
 
 import argparse
@@ -12,8 +12,8 @@ from datetime import UTC, datetime
 from typing import Any
 
 from gammafs.cli import options
-from gammafs.client.change import Change
-from gammafs.client.profile import Setting
+from gammafs.client.change import Change, table_problem
+from gammafs.client.profile import Setting, read_profile
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import Failure
 
@@ -25,30 +25,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="recall and compare; an ISL76534's outputs blank for some milliseconds",
     )
+    parser.add_argument(
+        "--profile", metavar="FILE", help="store only if the gamma codes are this profile's"
+    )
     options.add_mount(parser)
     options.add_json(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    tree = Tree(args.mount)
-    devices = tree.devices(args.labels)
-    for line in tree.status():
-        if line.state == "failing" and tree.device(line.label) in devices:
-            raise Failure(f"{line.label} is failing: {line.detail}; nothing was stored")
-    if args.verify:
-        for device in devices:
-            if device.powered_down:
-                raise Failure(
-                    f"{device.label} is powered down, so cannot recall; nothing was stored"
-                )
-        options.notice("verifying by recall: outputs may blank for some milliseconds")
-    chips = [_store(tree, device, args.verify) for device in devices]
-    record = {
+    record: dict[str, Any] = {
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
-        "simulated": tree.simulated,
-        "ok": not any(chip["error"] for chip in chips),
-        "chips": chips,
+        "simulated": None,
+        "ok": False,
+        "error": None,
+        "chips": [],
     }
+    try:
+        tree = Tree(args.mount)
+        record["simulated"] = tree.simulated
+        devices = tree.devices(args.labels)
+        _check(tree, devices, args)
+    except Failure as failure:
+        if args.json:
+            options.print_json({**record, "error": str(failure)})
+        raise type(failure)(f"{failure}; nothing was stored") from None
+    if args.verify:
+        options.notice("verifying by recall: outputs may blank for some milliseconds")
+    chips = record["chips"] = [_store(tree, device, args.verify) for device in devices]
+    record["ok"] = not any(chip["error"] for chip in chips)
     if args.json:
         options.print_json(record)
     else:
@@ -60,6 +64,30 @@ def run(args: argparse.Namespace) -> int:
         if chip["error"]:
             options.notice(chip["error"])
     return 0 if record["ok"] else 1
+
+
+def _check(tree: Tree, devices: list[Device], args: argparse.Namespace) -> None:
+    for line in tree.status():
+        if line.state == "failing" and tree.device(line.label) in devices:
+            raise Failure(f"{line.label} is failing: {line.detail}")
+    if args.profile:
+        settings, _ = read_profile(args.profile, tree, vcom=False)
+        codes = {device: device.codes() for device in devices}
+        for setting in settings:
+            found = codes[setting.device][setting.channel] if setting.device in codes else None
+            if found not in (None, setting.code):
+                raise Failure(
+                    f"{setting.device.label} {setting.name} is {found}, "
+                    f"but the profile has {setting.code}"
+                )
+    for device in devices:
+        if args.verify and device.powered_down:
+            raise Failure(f"{device.label} is powered down, so it cannot recall")
+        present = device.codes()
+        if not any(present[: device.gamma_channels]):
+            options.notice(f"warning: every gamma code of {device.label} is 0, as from the factory")
+        elif problem := table_problem(device, present):
+            options.notice(f"warning: {device.label}: {problem}")
 
 
 def _store(tree: Tree, device: Device, verify: bool) -> dict[str, Any]:

@@ -16,7 +16,7 @@ def table_problem(device: Device, codes: Sequence[int]) -> str | None:
     table = codes[: device.gamma_channels]
     for name, code, allowed in zip(device.names, table, device.allowed, strict=False):
         if code not in allowed:
-            return f"{name} holds {code}, outside its {allowed[0]} to {allowed[-1]}; set it too"
+            return f"{name} holds {code}, outside its {allowed[0]} to {allowed[-1]}"
     return order_error(device.order, table, device.names)
 
 
@@ -49,6 +49,7 @@ class _Step:
 
 class Change:
     def __init__(self, tree: Tree, settings: Iterable[Setting]) -> None:
+        self._tree = tree
         self.before: dict[Device, list[int]] = {}
         self.after: dict[Device, list[int]] = {}
         tables: dict[Device, None] = {}
@@ -104,5 +105,18 @@ class Change:
                     step.undo(self.before)
                 except Failure as failure:
                     left.append(str(failure))
+            left += [] if interrupted else self._not_yet_undone(done[-1])
             outcome = "NOT RESTORED: " + "; ".join(left) if left else "the earlier codes are back"
             raise Failure(f"{'interrupted' if interrupted else error}; {outcome}") from None
+
+    def _not_yet_undone(self, failed: _Step) -> list[str]:
+        labels = [device.label for device in failed.devices]
+        try:
+            status = self._tree.status()
+        except OSError:
+            return [f"{', '.join(labels)}: the daemon is gone"]
+        return [
+            f"{line.label} is {line.state}, and goes back only once its bus works"
+            for line in status
+            if line.label in labels and line.state != "attached"
+        ]

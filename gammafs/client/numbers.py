@@ -14,6 +14,9 @@ _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,' \u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(
 _EITHER = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _PLAIN = re.compile(r"[0-9]+[.,]?[0-9]*|[.,][0-9]+")
 _HEX = re.compile(r"0x([0-9a-f]{1,8})|([0-9a-f]{1,8})h")
+_DECIMAL_CODE_UNIT = re.compile(
+    r"|dec|decimal|lsb|dac|raw|counts?|1[01][ -]?bits?|0 ?(-|to|\.\.) ?\d+"
+)
 _VOLTS_PER_UNIT = {"": 1.0, "v": 1.0, "volt": 1.0, "volts": 1.0, "mv": 0.001}
 
 
@@ -88,7 +91,10 @@ class Numbers:
 
     def code(self, row: Row) -> int:
         cell = row.get("code").lower()
-        in_hex = self._sheet.units["code"].startswith("hex")
+        unit = self._sheet.units["code"]
+        in_hex = unit in ("h", "0x", "hex", "hexadecimal")
+        if not in_hex and not _DECIMAL_CODE_UNIT.fullmatch(unit):
+            raise BadInput(f"{self._sheet.name}: codes in {quote(unit)}; use decimal or hex")
         if match := _HEX.fullmatch(cell) or (in_hex and _HEX.fullmatch(cell + "h")):
             return int(match[1] or match[2], 16)
         if in_hex or re.fullmatch(r"[0-9]*[a-f][0-9a-f]*", cell):

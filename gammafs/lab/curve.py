@@ -51,7 +51,7 @@ def solve(response: Response) -> list[Result]:
     results = []
     for tap, swing, floor, ceiling in zip(taps, wanted, floors, ceilings, strict=True):
         step = max(tap.positive[0].step_volts or 0, tap.negative[0].step_volts or 0)
-        if floor > ceiling + step:
+        if floor > ceiling + step or ceilings[-1] < step:
             raise BadInput(
                 f"no voltages for grey {tap.grey} mirror about {centre:g} V within the references "
                 "and limits; check --centre, and that the upper chip is named first"
@@ -76,6 +76,13 @@ def solve(response: Response) -> list[Result]:
             )
         )
     return sorted(results, key=lambda result: result.grey)
+
+
+def worst_between_taps(response: Response, settings: Sequence[Setting]) -> float:
+    """The greatest error at any grey level, in grey levels."""
+    volts = {(s.device, s.channel): s.device.volts(s.code) for s in settings}
+    greys, shown = response.shown(volts.__getitem__)
+    return float(np.abs(response.target.grey(shown) - greys).max())
 
 
 def settings_for(results: Sequence[Result], devices: Sequence[Device]) -> list[Setting]:

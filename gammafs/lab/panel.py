@@ -1,11 +1,12 @@
 """A panel's response: transmission against the voltage across the liquid crystal."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import PchipInterpolator, make_smoothing_spline
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.optimize import isotonic_regression
 
 from gammafs.client.numbers import Numbers
@@ -26,6 +27,8 @@ _MAX_POINTS = 500
 _GRID_POINTS = 20_001
 # A reading this far off the fitted curve, as a share of its range, is no longer noise.
 _MAX_RESIDUAL = 0.15
+# Nor is a step this many times those beside it.
+_SLIP = 10
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,8 @@ class Panel:
 def read_panel(path: str, swing: tuple[float, float] | None = None) -> Panel:
     """Fit a measured table. `swing` gives the least and greatest drive, if not the table's own."""
     sheet = read_sheet(path, _TITLES, [["volts"], ["transmission"]])
+    if re.search(r"\bdb\b|log|\bod\b", sheet.units["transmission"]):
+        raise BadInput(f"{sheet.name}: the transmission is logarithmic; give it in a linear unit")
     numbers = Numbers(sheet, list(_TITLES))
     readings, in_percent = [], set()
     for row in sheet.rows:
@@ -74,6 +79,11 @@ def read_panel(path: str, swing: tuple[float, float] | None = None) -> Panel:
     if np.ptp(means) == 0:
         raise BadInput(f"{sheet.name}: the transmission never changes")
 
+    if (slip := _find_slip(points, means)) is not None:
+        raise sheet.rows[int(np.argmin(np.abs(measured_volts - points[slip])))].error(
+            "this reading is far off its neighbours; correct it, or measure in finer steps"
+        )
+
     rising = bool(np.corrcoef(points, means)[0, 1] > 0)
     fitted = _smooth(points, means, rising)
     # Past its darkest or brightest, a panel turns back. Only the part between is usable.
@@ -89,7 +99,7 @@ def read_panel(path: str, swing: tuple[float, float] | None = None) -> Panel:
             "this reading is far off any steady curve; correct or remove it"
         )
 
-    low, high = swing or (points[first], points[last])
+    low, high = sorted(swing or (points[first], points[last]))
     if not points[0] <= low < high <= points[-1]:
         raise BadInput(f"--swing must lie within the measured {points[0]:g} to {points[-1]:g} V")
     grid = np.linspace(low, high, _GRID_POINTS)
@@ -110,12 +120,30 @@ def _average(volts: Floats, levels: Floats) -> tuple[Floats, Floats]:
     return np.bincount(group, volts) / counts, np.bincount(group, levels) / counts
 
 
+def _find_slip(volts: Floats, levels: Floats) -> int | None:
+    """A point that looks like a slipped decimal mark, which a fit would bend to follow."""
+    steps, span = np.abs(np.diff(levels)), np.ptp(levels)
+    # A spike: large for its own level and for the scatter around it, even if the range dwarfs it.
+    usual = median_filter(levels, 5, mode="nearest")
+    off = np.abs(levels - usual)
+    scatter = median_filter(np.append(steps, steps[-1]), 11, mode="mirror")
+    spikes = (off > _SLIP * scatter) & (off > np.abs(usual) / 2) & (off > span / 500)
+    if spikes.any():
+        return int(np.argmax(off * spikes))
+    # A cliff at either end leaves the table monotonic.
+    slopes = steps / np.diff(volts)
+    for end, inner in ((0, 1), (-1, -2)):
+        if steps[end] > _MAX_RESIDUAL * span and slopes[end] > _SLIP * slopes[inner]:
+            return end
+    return None
+
+
 def _smooth(volts: Floats, levels: Floats, rising: bool) -> Floats:
     """Readings that are already monotonic stay as they are."""
     steps = np.diff(levels) if rising else -np.diff(levels)
     if steps.min() >= 0:
         return levels.copy()
-    # On a unit square: the search for the smoothing weight has fixed bounds.
+    # Rescaled, because the search for the smoothing weight has fixed bounds.
     x, span = (volts - volts[0]) / np.ptp(volts) * len(volts), np.ptp(levels)
     y = levels / span
     # A meter is far steadier in the dark, where the curve needs it most. Third differences

@@ -47,19 +47,16 @@ def _draw_response(
         device, channel = output
         return device.volts(codes[device][channel])
 
-    panel, target, centre = response.panel, response.target, response.centre
+    target, centre = response.target, response.centre
     taps = sorted(response.taps, key=lambda tap: tap.grey)
     greys = np.array([tap.grey for tap in taps])
-    every = np.arange(greys[0], greys[-1] + 1)
-    shown = np.zeros(len(every))
+    every, shown = response.shown(volts)
     for side, outputs in (
         ("positive", [tap.positive for tap in taps]),
         ("negative", [tap.negative for tap in taps]),
     ):
         levels = [volts(output) for output in outputs]
         voltages.plot(greys, levels, "o-", label=f"{side} ({outputs[0][0].label})")
-        # Between taps, the driver's resistor string is taken to be even.
-        shown += panel.transmission_at(np.abs(np.interp(every, greys, levels) - centre)) / 2
     voltages.axhline(centre, color="grey", linestyle=":", label=f"centre, {centre:g} V")
     voltages.set(title="Tap voltages", xlabel="grey level", ylabel="volts")
     voltages.legend()

@@ -1,6 +1,6 @@
 """A source driver's taps: their grey levels, their target response and their wiring."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +51,20 @@ class Response:
     target: Target
     taps: Sequence[Tap]
     centre: float
+
+    def shown(self, volts: Callable[[Output], float]) -> tuple[Floats, Floats]:
+        """Every grey level from the first tap to the last, and its transmission at these volts.
+
+        Between taps, the source driver's resistor string is taken to be even.
+        """
+        taps = sorted(self.taps, key=lambda tap: tap.grey)
+        greys = [tap.grey for tap in taps]
+        every = np.arange(greys[0], greys[-1] + 1, dtype=float)
+        swings = [
+            np.abs(np.interp(every, greys, [volts(output) for output in side]) - self.centre)
+            for side in ([tap.positive for tap in taps], [tap.negative for tap in taps])
+        ]
+        return every, np.asarray(self.panel.transmission_at(swings).mean(axis=0))
 
 
 def wire_taps(

@@ -76,6 +76,7 @@ class _Line:
             level = FLOATING if high == (gpio.drive == "open-drain") else HIGH if high else LOW
         else:
             level = HIGH if high != inverted else LOW  # with a pull resistor where one is needed
+        self._board.levels[gpio] = level
         with bus.lock:
             for chip in chips:
                 chip.set_pin(pin, level)
@@ -96,6 +97,7 @@ class SimBoard:
         self.buses: dict[str, SimSpi | SimI2c] = {}
         self.chips: dict[str, Model] = {}
         self.nets: dict[Gpio, tuple[SimBus, str, Sequence[Model]]] = {}
+        self.levels: dict[Gpio, int] = {}
         self.specs: Sequence[BusSpec] = ()
         self._powered = powered
         self._lasting = lasting
@@ -126,6 +128,11 @@ class SimBoard:
             for chip, model in zip(spec.chips, models, strict=True):
                 chips[chip.label] = model
                 nets.update({gpio: (bus, pin, [model]) for pin, gpio in chip.pins.items()})
+        # A chip that is new on a line sees the level that the line already has.
+        for gpio in (gpio for spec in specs for gpio in spec.gpios if gpio in self.levels):
+            _, pin, wired = nets[gpio]
+            for model in wired:
+                model.set_pin(pin, self.levels[gpio])
         self.specs, self.buses, self.chips, self.nets = specs, buses, chips, nets
 
     def _model(self, bus: SimBus, owner: BusSpec, spec: ChipSpec) -> Model:
