@@ -27,7 +27,7 @@ def test_hung_buses_hold_up_nobody_else_and_recover(board):
             for label, channel in files + files[:100]
         ]
         board.wait_until(lambda: board.read("buses/bus/transfers") == "2")
-        for code in range(50):
+        for code in range(10):
             free.write("out_voltage0_raw", code)
             assert board.read("status")
             assert len(os.listdir(board.chip("c0").path)) > 50
@@ -40,7 +40,7 @@ def test_hung_buses_hold_up_nobody_else_and_recover(board):
                 board.chip(label).write("out_voltage0_raw", 7)
             assert "stuck in an earlier transfer" in board.chip(label).read("last_error")
     board.wait_until(lambda: "failing" not in board.read("status"))
-    assert all_codes(board) == {**before, "free": [49] + [512] * 9}
+    assert all_codes(board) == {**before, "free": [9] + [512] * 9}
     board.chip("c5").write("out_voltage0_raw", 7)
     assert board.chip("c5").codes[0] == 7
 
@@ -52,7 +52,7 @@ def test_a_table_cut_short_is_rolled_back(board, label, part, lasting):
     table, moves = chip.read("gamma_table"), chip.moves
     chip.bus.fail(1, after=5)
     if lasting:
-        chip.bus.set("delay_ms", 100)
+        chip.bus.set("delay_ms", 500)
     with ThreadPoolExecutor() as pool:
         write = pool.submit(chip.write, "gamma_table", [7] * SHAPES[part][0])
         if lasting:

@@ -56,7 +56,7 @@ def test_a_restart_in_the_middle_of_a_store_leaves_the_chip_alone(board, how):
 
 def test_a_kill_in_the_middle_of_the_one_lsb_proof_is_undone(board):
     chip = board.chip("cluster")
-    chip.bus.set("delay_ms", 200)
+    chip.bus.set("delay_ms", 500)
     with ThreadPoolExecutor() as pool:
         pool.submit(chip.write, "powerdown", 1)
         board.wait_until(lambda: chip.codes[0] == 1)
