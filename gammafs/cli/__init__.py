@@ -8,8 +8,8 @@ import sys
 from collections.abc import Sequence
 
 from gammafs import __version__
+from gammafs.cli.options import notice
 from gammafs.errors import Failure, cause
-from gammafs.text import one_line
 
 COMMANDS = {
     "serve": "attach the chips and mount the tree",
@@ -80,5 +80,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _complain(message: str, status: int) -> int:
-    print(f"gammafs: {one_line(message)}", file=sys.stderr)
+    notice(message)
     return status
