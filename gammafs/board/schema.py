@@ -130,14 +130,8 @@ def _chip(kind: BusKind, fields: Fields, stem: str, position: int) -> ChipSpec:
     for name, allowed in zip(part.channel_labels, spec.allowed, strict=True):
         if not allowed:
             raise fields.error("limits", f"no code of {name} lies within them; widen them")
-    if spec.order:
-        floor = 0
-        for allowed in spec.allowed[: part.gamma_channels][
-            :: -1 if spec.order == "descending" else 1
-        ]:
-            floor = max(floor, allowed[0])
-            if floor > allowed[-1]:
-                raise fields.error("limits", f"no {spec.order} table fits them; check both keys")
+    if spec.order and not _order_fits_limits(spec):
+        raise fields.error("limits", f"no {spec.order} table fits them; check both keys")
     if spec.initial is not None and (problem := spec.table_error(spec.initial)):
         raise fields.error("initial", problem)
     if spec.initial_vcom is not None and (
@@ -145,6 +139,16 @@ def _chip(kind: BusKind, fields: Fields, stem: str, position: int) -> ChipSpec:
     ):
         raise fields.error("initial_vcom", problem)
     return spec
+
+
+def _order_fits_limits(spec: ChipSpec) -> bool:
+    ranges = spec.allowed[: spec.part.gamma_channels]
+    floor = 0
+    for allowed in reversed(ranges) if spec.order == "descending" else ranges:
+        floor = max(floor, allowed[0])
+        if floor > allowed[-1]:
+            return False
+    return True
 
 
 def _part(kind: BusKind, fields: Fields) -> Part:

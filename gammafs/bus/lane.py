@@ -50,6 +50,12 @@ class Turn:
         else:
             self._taken = False
 
+    async def drain(self) -> None:
+        """Wait for those already in line, but no longer than for a turn."""
+        with contextlib.suppress(Fault):
+            async with self:
+                pass
+
 
 class Lane:
     """One thread, one call at a time. Hold `turn` around `call`."""
@@ -111,9 +117,7 @@ class Lane:
 
     async def close(self, cleanup: Callable[[], None]) -> None:
         """Run `cleanup` after any call in progress, and end the thread."""
-        with contextlib.suppress(Fault):
-            async with self.turn:
-                pass
+        await self.turn.drain()
         self._cleanup = cleanup
         if self._finished is None:
             self._retire()

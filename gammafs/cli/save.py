@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     tree = Tree(args.mount)
-    if any(line.label == args.file for line in tree.status() if line.label != "-"):
+    if any(line.label == args.file for line in tree.chips()):
         raise BadInput(f"{args.file} is a chip; pick it with --device, or write ./{args.file}")
     settings = []
     for device in tree.devices(args.device):

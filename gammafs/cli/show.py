@@ -61,8 +61,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _chosen(tree: Tree, labels: list[str]) -> list[StatusLine]:
-    status = [line for line in tree.status() if line.label != "-"]
-    return [line for line in status if line.label in labels or not labels]
+    return [line for line in tree.chips() if line.label in labels or not labels]
 
 
 @contextlib.contextmanager

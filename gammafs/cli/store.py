@@ -70,20 +70,18 @@ def _check(tree: Tree, devices: list[Device], args: argparse.Namespace) -> None:
     for line in tree.status():
         if line.state == "failing" and tree.device(line.label) in devices:
             raise Failure(f"{line.label} is failing: {line.detail}")
-    if args.profile:
-        settings, _ = read_profile(args.profile, tree, vcom=False)
-        codes = {device: device.codes() for device in devices}
-        for setting in settings:
-            found = codes[setting.device][setting.channel] if setting.device in codes else None
-            if found not in (None, setting.code):
-                raise Failure(
-                    f"{setting.device.label} {setting.name} is {found}, "
-                    f"but the profile has {setting.code}"
-                )
-    for device in devices:
+    settings = read_profile(args.profile, tree, vcom=False)[0] if args.profile else []
+    codes = {device: device.codes() for device in devices}
+    settings = [setting for setting in settings if setting.device in codes]
+    for setting in settings:
+        if (found := codes[setting.device][setting.channel]) != setting.code:
+            raise Failure(
+                f"{setting.device.label} {setting.name} is {found}, "
+                f"but the profile has {setting.code}"
+            )
+    for device, present in codes.items():
         if args.verify and device.powered_down:
             raise Failure(f"{device.label} is powered down, so it cannot recall")
-        present = device.codes()
         if not any(present[: device.gamma_channels]):
             options.notice(f"warning: every gamma code of {device.label} is 0, as from the factory")
         elif problem := table_problem(device, present):

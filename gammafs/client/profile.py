@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -87,9 +86,9 @@ def _code(row: Row, numbers: Numbers, device: Device, channel: int) -> int:
         if device.step_volts is None:
             raise row.error(f"{device.label} has no reference voltages, so give codes alone")
         if code is None:
-            code = math.floor(device.exact_code(volts) + 0.5)
+            code = device.nearest_code(volts)
             if code not in allowed:
-                low, high = device.volts(allowed[0]), device.volts(allowed[-1])
+                low, high = device.span(channel)
                 raise row.error(f"{volts:g} V is outside {name}'s {low:.4f} to {high:.4f} V")
         slack = max(device.step_volts / 2, min(last_digit / 2, _ROUNDING_VOLTS)) + 1e-6
         if abs(device.volts(code) - volts) > slack:

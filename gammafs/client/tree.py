@@ -1,6 +1,7 @@
 """A mounted tree, seen from outside."""
 
 import errno
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -107,8 +108,18 @@ class Device(Folder):
     def known_volts(self, code: int) -> float | None:
         return None if self.step_volts is None else round(self.volts(code), 6)
 
-    def exact_code(self, volts: float) -> float:
-        return volts / self._step() - self._offset
+    def nearest_code(self, volts: float) -> int:
+        """Whether or not any channel allows it."""
+        return math.floor(volts / self._step() - self._offset + 0.5)
+
+    def clamp(self, channel: int, code: int) -> int:
+        allowed = self.allowed[channel]
+        return min(max(code, allowed[0]), allowed[-1])
+
+    def span(self, channel: int) -> tuple[float, float]:
+        """The lowest and highest volts that a channel allows."""
+        allowed = self.allowed[channel]
+        return self.volts(allowed[0]), self.volts(allowed[-1])
 
     def channel(self, name: str) -> int:
         """A channel by its number in the tree, or by its label in any case."""
@@ -169,10 +180,14 @@ class Tree:
             lines.append(StatusLine(label, part, device, state, detail))
         return lines
 
+    def chips(self) -> list[StatusLine]:
+        """`status` without its refused descriptions."""
+        return [line for line in self.status() if line.label != "-"]
+
     def device(self, name: str) -> Device:
         """A chip by its label or as iio:deviceN. Case is ignored where that leaves one chip."""
         if name not in self._devices:
-            chips = [line for line in self.status() if line.label != "-"]
+            chips = self.chips()
             found = [line for line in chips if line.label == name] or [
                 line for line in chips if name.lower() in (line.label.lower(), line.device)
             ]

@@ -269,9 +269,7 @@ class Chain(BusDriver):
         self.members = [chip for chip in self.members if chip not in chips]
 
     async def _detach(self) -> None:
-        with contextlib.suppress(Fault):
-            async with self.lane.turn:
-                pass
+        await self.lane.turn.drain()
         self._drop(self.members)
 
 

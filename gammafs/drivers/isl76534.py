@@ -79,9 +79,7 @@ class Isl76534(Chip):
 
     async def close(self) -> None:
         self.removed = True
-        with contextlib.suppress(Fault):
-            async with self._turn:
-                pass
+        await self._turn.drain()
         self._record.close()
 
     @property

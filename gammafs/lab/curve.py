@@ -1,6 +1,5 @@
 """From a panel's response and a target to the codes of each tap."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -29,13 +28,12 @@ class Result:
 
 def _span(output: Output) -> tuple[float, float]:
     device, channel = output
-    return device.volts(device.allowed[channel][0]), device.volts(device.allowed[channel][-1])
+    return device.span(channel)
 
 
 def _nearest(output: Output, volts: float) -> Setting:
     device, channel = output
-    allowed, code = device.allowed[channel], math.floor(device.exact_code(volts) + 0.5)
-    return Setting(device, channel, min(max(code, allowed[0]), allowed[-1]))
+    return Setting(device, channel, device.clamp(channel, device.nearest_code(volts)))
 
 
 def solve(response: Response) -> list[Result]:
@@ -93,8 +91,8 @@ def settings_for(results: Sequence[Result], devices: Sequence[Device]) -> list[S
         codes = {tap.channel: tap.code for tap in taps if tap.device is device}
         if device.order:
             code = codes[min(codes)]
-            for channel, allowed in enumerate(device.allowed[: device.gamma_channels]):
-                code = codes.setdefault(channel, min(max(code, allowed[0]), allowed[-1]))
+            for channel in range(device.gamma_channels):
+                code = codes.setdefault(channel, device.clamp(channel, code))
             if problem := table_problem(device, [codes[channel] for channel in sorted(codes)]):
                 raise BadInput(f"{device.label}: {problem}; check --channels and the limits")
         settings += [Setting(device, channel, codes[channel]) for channel in sorted(codes)]
