@@ -131,3 +131,10 @@ def test_the_daemon_imports_no_tool_and_nothing_heavy():
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     unwanted = ("gammafs.client", "gammafs.lab", "gammafs.sim", "numpy", "matplotlib", "pytest")
     assert [name for name in modules if name.startswith(unwanted)] == []
+
+
+def test_a_profile_for_other_chips_does_not_pass_a_store(board):
+    profile = "device,channel,code\nupper,0,512\n"
+    done = gammafs("store", "cluster", "--profile", "-", board=board, input=profile, status=1)
+    assert "no gamma code for cluster" in done.stderr
+    assert board.chip("cluster").get("eeprom_cycles") == "0"

@@ -73,6 +73,9 @@ def _check(tree: Tree, devices: list[Device], args: argparse.Namespace) -> None:
     settings = read_profile(args.profile, tree, vcom=False)[0] if args.profile else []
     codes = {device: device.codes() for device in devices}
     settings = [setting for setting in settings if setting.device in codes]
+    if args.profile and not settings:
+        labels = ", ".join(device.label for device in devices)
+        raise Failure(f"the profile has no gamma code for {labels}")
     for setting in settings:
         if (found := codes[setting.device][setting.channel]) != setting.code:
             raise Failure(
