@@ -268,7 +268,7 @@ class Machine(RuleBasedStateMachine):
 
 
 TestHistories = Machine.TestCase
-TestHistories.settings = settings(max_examples=60, stateful_step_count=40)
+TestHistories.settings = settings(max_examples=100, stateful_step_count=40)
 
 
 @pytest.mark.parametrize("kind", ["error", "outage", "kill"])
