@@ -15,7 +15,8 @@ from gammafs.log import BURST, INTERVAL_S, RateLimit
 
 def test_an_exception_in_a_handler_becomes_eio():
     async def main():
-        operations = Operations(Folder(lambda: {"bug": Attribute(lambda: 1 / 0, lambda _: [][0])}))
+        bug = Attribute(lambda: 1 / 0, lambda _: [][0], peek=lambda: "")
+        operations = Operations(Folder(lambda: {"bug": bug}))
         entry = await operations.lookup(pyfuse3.ROOT_INODE, b"bug", None)
         handle = (await operations.open(entry.st_ino, os.O_RDWR, None)).fh
         calls = [

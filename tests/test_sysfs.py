@@ -57,7 +57,7 @@ def test_boolean_writes(shared_board, before, row):
 def test_stat(chip):
     for name, mode in (("out_voltage0_raw", 0o644), ("name", 0o444), ("out_voltage_scale", 0o644)):
         status = (chip.path / name).stat()
-        assert (status.st_size, status.st_mode) == (4096, stat.S_IFREG | mode)
+        assert (status.st_size, status.st_mode) == (len(chip.read(name)) + 1, stat.S_IFREG | mode)
 
 
 @pytest.mark.parametrize("flags", [os.O_WRONLY, os.O_RDWR])
@@ -97,7 +97,7 @@ def test_truncating_syncing_and_empty_writes_change_nothing(chip, raw):
     os.close(os.open(path, os.O_WRONLY | os.O_TRUNC))
     os.fsync(raw)
     assert os.write(raw, b"") == 0
-    assert (path.read_text(), path.stat().st_size, chip.codes[0]) == ("77\n", 4096, 77)
+    assert (path.read_text(), path.stat().st_size, chip.codes[0]) == ("77\n", 3, 77)
 
 
 def test_chmod_chown_and_utimes_are_kept(chip):
@@ -120,7 +120,7 @@ def test_each_write_is_a_whole_value(chip, raw):
     os.write(raw, b"2")
     assert chip.codes[0] == 2
     subprocess.run(["sh", "-c", "echo 9 >> out_voltage0_raw"], cwd=chip.path, check=True)
-    assert (chip.codes[0], os.fstat(raw).st_size) == (9, 4096)
+    assert (chip.codes[0], os.fstat(raw).st_size) == (9, 2)
 
 
 def test_reading_on_continues_a_snapshot(chip, raw):

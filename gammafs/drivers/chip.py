@@ -47,6 +47,11 @@ class Chip(ABC):
 
     @property
     @abstractmethod
+    def last_codes(self) -> Sequence[int]:
+        """What the chip was last known to hold, without asking it."""
+
+    @property
+    @abstractmethod
     def powered_down(self) -> bool: ...
 
     @abstractmethod

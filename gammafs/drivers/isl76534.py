@@ -83,6 +83,10 @@ class Isl76534(Chip):
         self._record.close()
 
     @property
+    def last_codes(self) -> Sequence[int]:
+        return self._known.codes
+
+    @property
     def powered_down(self) -> bool:
         return self._known.powered_down
 

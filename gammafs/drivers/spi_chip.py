@@ -113,6 +113,10 @@ class SpiChip(Chip):
         }
 
     @property
+    def last_codes(self) -> Sequence[int]:
+        return self.codes
+
+    @property
     def powered_down(self) -> bool:
         return bool(self.settings.supply_off or self.settings.shutdown)
 

@@ -11,16 +11,18 @@ from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import pyfuse3
+import trio
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from gammafs.errors import Fault
+from gammafs.fs.steady import OpenFile, Steady
 from gammafs.fs.tree import Attribute, Folder, Link, Metadata, Node
 from gammafs.log import log
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-FILE_SIZE = 4096
+BLOCK_SIZE = 4096
 # Below FUSE's smallest request, so a longer write always arrives too long, never in pieces.
 MAX_WRITE_BYTES = 64 * 1024
 # The kernel is told of each removal, so it may keep names for as long as it likes.
@@ -45,15 +47,6 @@ def guarded(handler: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, Corouti
     return guard
 
 
-class _OpenFile:
-    __slots__ = ("attribute", "events_seen", "snapshot")
-
-    def __init__(self, attribute: Attribute) -> None:
-        self.attribute = attribute
-        self.snapshot: bytes | None = None
-        self.events_seen = -1  # As in sysfs, a file that was never read polls as changed.
-
-
 class Operations(pyfuse3.Operations):
     """`flush` and `fsync` are left out: the kernel then lets them succeed without asking."""
 
@@ -63,7 +56,9 @@ class Operations(pyfuse3.Operations):
         super().__init__()
         root.inode, root.lookups = pyfuse3.ROOT_INODE, 1
         self._nodes: dict[int, Node] = {root.inode: root}
-        self._files: dict[int, _OpenFile] = {}
+        self._files: dict[int, tuple[OpenFile, Steady]] = {}
+        self._steady: dict[int, Steady] = {}
+        self._unsettled: set[trio.Event] = set()
         self._listings: dict[int, tuple[Folder, list[tuple[str, Node]]]] = {}
         self._handles = itertools.count(1)
         self._uid = os.geteuid()
@@ -86,9 +81,15 @@ class Operations(pyfuse3.Operations):
         entry.st_mode, entry.st_uid, entry.st_gid = metadata.mode, metadata.uid, metadata.gid
         entry.st_atime_ns, entry.st_mtime_ns = metadata.atime_ns, metadata.mtime_ns
         entry.st_ctime_ns = metadata.ctime_ns
-        entry.st_size = FILE_SIZE if isinstance(node, Attribute) else 0
-        entry.st_blksize = FILE_SIZE
+        entry.st_blksize = BLOCK_SIZE
         entry.entry_timeout = entry.attr_timeout = _CACHE_S
+        if isinstance(node, Attribute):
+            steady = self._steady.get(node.inode)
+            size = entry.st_size = steady.size() if steady else len(node.known())
+            # With too few blocks, `cp` would take the file for a sparse one.
+            entry.st_blocks = -(-size // 512)
+            if not node.fixed:
+                entry.attr_timeout = 0
         return entry
 
     def _remember(self, node: Node) -> None:
@@ -117,6 +118,7 @@ class Operations(pyfuse3.Operations):
                 node.lookups -= count
                 if node.lookups <= 0:
                     del self._nodes[inode]
+                    self._steady.pop(inode, None)
 
     @guarded
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
@@ -183,25 +185,27 @@ class Operations(pyfuse3.Operations):
             raise FUSEError(errno.EACCES)
         if access != os.O_WRONLY and not mode & 0o444:
             raise FUSEError(errno.EACCES)
+        if inode not in self._steady:
+            self._steady[inode] = Steady(attribute, self._unsettled)
+        file, steady = OpenFile(attribute), self._steady[inode]
+        if not attribute.fixed:
+            await steady.open(
+                file, access != os.O_WRONLY, access != os.O_RDONLY, bool(flags & os.O_TRUNC)
+            )
         handle = next(self._handles)
-        self._files[handle] = _OpenFile(attribute)
+        self._files[handle] = file, steady
         return FileInfo(fh=handle, direct_io=True, keep_cache=False)
 
     @guarded
     async def read(self, fh: int, off: int, size: int) -> bytes:
-        file = self._files[fh]
-        attribute = file.attribute
-        attribute.check_present()
-        if off == 0 or file.snapshot is None:
-            value = attribute.show()
-            if not isinstance(value, str):
-                value = await value
-            file.snapshot, file.events_seen = f"{value}\n".encode(), attribute.events
-        return file.snapshot[off : off + size]
+        file, steady = self._files[fh]
+        file.attribute.check_present()
+        return await steady.read(file, off, size)
 
     @guarded
     async def write(self, fh: int, off: int, buf: bytes) -> int:
-        attribute = self._files[fh].attribute
+        file, steady = self._files[fh]
+        attribute = file.attribute
         attribute.check_present()
         assert attribute.store
         try:
@@ -213,14 +217,17 @@ class Operations(pyfuse3.Operations):
             if attribute.on_refusal:
                 attribute.on_refusal(fault)
             raise
+        finally:
+            await steady.finish_write(file, off + len(buf))
         return len(buf)
 
     @guarded
     async def poll(
         self, inode: int, fh: int, poll_handle: pyfuse3.PollHandle | None, ctx: RequestContext
     ) -> int:
-        file = self._files[fh]
+        file, steady = self._files[fh]
         attribute = file.attribute
+        steady.let_go(file)
         if poll_handle:
             attribute.pollers = {**(attribute.pollers or {}), fh: poll_handle}
         ready = select.POLLIN | select.POLLRDNORM | select.POLLOUT | select.POLLWRNORM
@@ -230,12 +237,14 @@ class Operations(pyfuse3.Operations):
 
     @guarded
     async def release(self, fh: int) -> None:
-        if pollers := self._files.pop(fh).attribute.pollers:
+        file, steady = self._files.pop(fh)
+        await steady.close(file)
+        if pollers := file.attribute.pollers:
             pollers.pop(fh, None)
 
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
         data = pyfuse3.StatvfsData()
-        data.f_bsize = data.f_frsize = FILE_SIZE
+        data.f_bsize = data.f_frsize = BLOCK_SIZE
         data.f_namemax = 255
         return data
 

@@ -5,6 +5,7 @@ import errno
 import itertools
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import pyfuse3
 
@@ -51,26 +52,42 @@ class Link(Node):
 
 
 class Attribute(Node):
-    """One value. `show` returns it without its newline; `store` takes one whole write."""
+    """One value. `show` returns it without its newline; `store` takes one whole write.
 
-    __slots__ = ("events", "on_refusal", "pollers", "show", "store")
+    A `show` that may wait comes with a `peek`, which returns the last known value at once.
+    """
+
+    __slots__ = ("events", "fixed", "on_change", "on_refusal", "peek", "pollers", "show", "store")
 
     def __init__(
         self,
-        show: Show,
+        show: Show | str,
         store: Store | None = None,
         on_refusal: Callable[[Fault], None] | None = None,
+        peek: Callable[[], str] | None = None,
     ) -> None:
         super().__init__()
-        self.show = show
+        self.fixed = isinstance(show, str) and store is None
+        self.show: Show = partial(str, show) if isinstance(show, str) else show
+        self.peek = peek or self.show
         self.store = store
         self.on_refusal = on_refusal
+        self.on_change: Callable[[], None] | None = None
         self.events = 0
         self.pollers: dict[int, pyfuse3.PollHandle] | None = None
+
+    def known(self) -> bytes:
+        return f"{self.peek()}\n".encode()
+
+    async def fresh(self) -> bytes:
+        value = self.show()
+        return f"{value if isinstance(value, str) else await value}\n".encode()
 
     def notify(self) -> None:
         """The value changed: wake `poll`, as sysfs_notify does."""
         self.events += 1
+        if self.on_change:
+            self.on_change()
         if self.pollers:
             pollers, self.pollers = self.pollers, None
             for poller in pollers.values():
@@ -79,6 +96,7 @@ class Attribute(Node):
 
     def mark_removed(self) -> None:
         super().mark_removed()
+        self.on_change = None
         self.notify()
 
     def check_present(self) -> None:

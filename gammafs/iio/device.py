@@ -3,7 +3,7 @@
 import errno
 import math
 from collections import defaultdict
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from fractions import Fraction
 from functools import partial
 
@@ -11,7 +11,7 @@ from gammafs.board.schema import OSCILLATORS
 from gammafs.drivers.chip import Chip, Topic
 from gammafs.drivers.spi_chip import SpiChip
 from gammafs.errors import Fault
-from gammafs.fs.tree import Attribute, Link, Node
+from gammafs.fs.tree import Attribute, Link, Node, Store
 from gammafs.iio import values
 from gammafs.iio.files import Files
 from gammafs.parts import MAX_BANDGAP_TRIM
@@ -42,9 +42,8 @@ class _Device:
             self._add_scale()
         if chip.can_power_down:
             self._add_powerdown()
-        table = files.add("gamma_table", self._show_table, self._store_table)
-        for channel in range(spec.part.gamma_channels):
-            self._showing[channel].append(table)
+        gamma = spec.part.gamma_channels
+        self._add_codes("gamma_table", 0, gamma, values.format_table, self._store_table)
         files.add("gamma_order", spec.order or "any")
         files.command("eeprom_store", chip.store)
         files.nodes["store_eeprom"] = Link("eeprom_store")
@@ -61,15 +60,28 @@ class _Device:
             for attribute in self._showing[topic]:
                 attribute.notify()
 
+    def _add_codes(
+        self, name: str, first: int, count: int, shown: Callable[[Sequence[int]], str], store: Store
+    ) -> None:
+        """A file that shows a run of channels."""
+        chip = self.chip
+
+        async def show() -> str:
+            return shown(await chip.read(first, count))
+
+        attribute = self.files.add(
+            name, show, store, peek=lambda: shown(chip.last_codes[first : first + count])
+        )
+        for channel in range(first, first + count):
+            self._showing[channel].append(attribute)
+
     def _add_channel(self, channel: int) -> None:
         add, name, allowed = self.files.add, f"out_voltage{channel}", self.spec.allowed[channel]
-        raw = add(
-            f"{name}_raw", partial(self._show_raw, channel), partial(self._store_raw, channel)
-        )
-        self._showing[channel].append(raw)
+        store = partial(self._store_raw, channel)
+        self._add_codes(f"{name}_raw", channel, 1, values.format_table, store)
         if self.spec.references:
-            show, store = partial(self._show_input, channel), partial(self._store_input, channel)
-            self._showing[channel].append(add(f"{name}_input", show, store))
+            store = partial(self._store_input, channel)
+            self._add_codes(f"{name}_input", channel, 1, self._millivolts, store)
         add(f"{name}_raw_available", f"[{allowed[0]} 1 {allowed[-1]}]")
         add(f"{name}_label", self.spec.part.channel_labels[channel])
 
@@ -124,18 +136,14 @@ class _Device:
         if "reset" in pins:
             files.command("reset", chip.reset)
 
-    async def _show_raw(self, channel: int) -> str:
-        return str((await self.chip.read(channel, 1))[0])
-
     def _store_raw(self, channel: int, data: bytes) -> Awaitable[None]:
         codes = [values.parse_integer(data)]
         if problem := self.spec.range_error(channel, codes):
             raise Fault(errno.EINVAL, problem)
         return self.chip.write(channel, codes)
 
-    async def _show_input(self, channel: int) -> str:
-        (code,) = await self.chip.read(channel, 1)
-        return values.format_fixed(self.spec.volts(code) * 1000, 6)
+    def _millivolts(self, codes: Sequence[int]) -> str:
+        return values.format_fixed(self.spec.volts(codes[0]) * 1000, 6)
 
     def _store_input(self, channel: int, data: bytes) -> Awaitable[None]:
         spec, volts = self.spec, values.parse_decimal(data) / 1000
@@ -152,9 +160,6 @@ class _Device:
             )
         nearest = math.floor(spec.exact_code(volts) + Fraction(1, 2))
         return self.chip.write(channel, [spec.clamp(channel, nearest)])
-
-    async def _show_table(self) -> str:
-        return values.format_table(await self.chip.read(0, self.spec.part.gamma_channels))
 
     def _store_table(self, data: bytes) -> Awaitable[None]:
         codes = values.parse_table(data)

@@ -17,12 +17,15 @@ class Files:
         self._last_error = "none"
         self._last_error_file = Attribute(lambda: self._last_error)
 
-    def add(self, name: str, show: Show | str, store: Store | None = None) -> Attribute:
-        attribute = self.nodes[name] = Attribute(
-            partial(str, show) if isinstance(show, str) else show,
-            store,
-            partial(self._refused, name) if store else None,
-        )
+    def add(
+        self,
+        name: str,
+        show: Show | str,
+        store: Store | None = None,
+        peek: Callable[[], str] | None = None,
+    ) -> Attribute:
+        on_refusal = partial(self._refused, name) if store else None
+        attribute = self.nodes[name] = Attribute(show, store, on_refusal, peek)
         return attribute
 
     def command(self, name: str, action: Callable[[], Awaitable[None] | None]) -> None:

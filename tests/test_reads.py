@@ -1,0 +1,173 @@
+"""Every way of reading gives the whole, true value, also the ways that trust a file's size."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.support import refused, spi
+
+
+def command(*argv):
+    return lambda path, _: subprocess.check_output([*argv, path])
+
+
+def copier(*argv):
+    def copy(path, scratch):
+        subprocess.run([*argv, path, scratch], check=True)
+        scratch.chmod(0o600)
+        return scratch.read_bytes()
+
+    return copy
+
+
+def busybox_cat_to_a_file(path, scratch):
+    with open(scratch, "wb") as file:
+        subprocess.run(["busybox", "cat", path], stdout=file, check=True)
+    return scratch.read_bytes()
+
+
+READERS = {
+    "cat": command("cat"),
+    "busybox cat": command("busybox", "cat"),
+    "busybox cat to a file": busybox_cat_to_a_file,
+    "busybox cp": copier("busybox", "cp"),
+    "cp": copier("cp"),
+    "tail": command("tail", "-n", "1000"),
+    "shutil.copyfile": lambda path, scratch: shutil.copyfile(path, scratch).read_bytes(),
+}
+
+
+@pytest.fixture(params=READERS)
+def read(request, tmp_path):
+    return lambda path: READERS[request.param](path, tmp_path / "copy").decode()
+
+
+def echo(value, path, check=True):
+    script = ["sh", "-c", 'echo "$0" > "$1"', str(value), path]
+    subprocess.run(script, check=check, stderr=subprocess.DEVNULL)
+
+
+def test_after_every_kind_of_write(shared_board, read):
+    chip = shared_board.chip("upper")
+    raw, millivolts = chip.path / "out_voltage3_raw", chip.path / "out_voltage3_input"
+    echo(7, raw)
+    assert read(raw) == "7\n"
+    echo(12871, millivolts)
+    assert (read(raw), read(millivolts)) == ("1000\n", "12871.093750\n")
+    echo("0x000005", raw)
+    assert (read(raw), read(millivolts)) == ("5\n", "7526.855468\n")
+    echo(5000, raw, check=False)
+    assert read(raw) == "5\n"
+    assert read(chip.path / "last_error").endswith("is outside OUTD's range, 0 to 1023\n")
+    echo("1000 " * 30, shared_board.mount / "chains/panel/gamma_table")
+    assert (read(raw), read(chip.path / "gamma_table")) == ("1000\n", "1000 " * 17 + "1000\n")
+    echo(1, chip.path / "scale", check=False)
+    assert read(chip.path / "scale") == "5.371093750\n"
+
+
+def test_after_the_chip_or_the_daemon_changed_a_value(shared_board, read):
+    chip, status = shared_board.chip("cluster"), shared_board.mount / "status"
+    for code in (7, 1000, 0):
+        chip.upset([code] * 15)
+        assert read(chip.path / "out_voltage3_raw") == f"{code}\n"
+        chip.upset([1023 - code] * 15)
+        assert read(chip.path / "gamma_table").split() == [str(1023 - code)] * 14
+    for present, state in ((False, "waiting"), (True, "attached")):
+        shared_board.bus("spidev0.1").plug(present)
+        shared_board.wait_until(lambda state=state: shared_board.state("monitor") == state)
+        assert read(status) == subprocess.check_output(["cat", status], text=True)
+
+
+@pytest.mark.gammafs(spi(*[("el5625", f"chip-with-a-long-label-{n}") for n in range(64)]))
+def test_values_over_4096_bytes(board, tmp_path):
+    table, status = board.mount / "chains/bus/gamma_table", board.mount / "status"
+    for reader in READERS.values():
+        for code in (2047, 1, 1000):
+            board.write("chains/bus/gamma_table", f"{code} " * 64 * 18)
+            assert reader(table, tmp_path / "copy").decode() == " ".join([f"{code}"] * 1152) + "\n"
+        assert reader(status, tmp_path / "copy").count(b" attached: simulated /dev/bus\n") == 64
+    assert min(table.stat().st_size, status.stat().st_size) > 4096
+
+
+WRITER = """
+import itertools, os, sys
+path, how, *values = sys.argv[1:]
+held = os.open(path, os.O_WRONLY)
+for value in itertools.cycle(values):
+    if how == "held open":
+        os.pwrite(held, value.encode(), 0)
+    elif how == "writing on":
+        os.write(held, value.encode())
+    else:
+        with open(path, "w") as file:
+            print(value, file=file)
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "how", "values"),
+    [
+        ("out_voltage3_raw", "truncating", ["7", "1000"]),
+        ("out_voltage3_raw", "held open", ["7", "1000"]),
+        ("out_voltage3_raw", "writing on", ["7", "1000"]),
+        ("out_voltage3_input", "truncating", ["7538", "12871"]),
+    ],
+)
+def test_beside_a_writer(shared_board, read, name, how, values):
+    """An empty read is possible only if the writer stalls between its open and its write."""
+    chip = shared_board.chip("upper")
+    chip.write("out_voltage3_raw", 7)
+    seen, moves = [], chip.moves
+    with subprocess.Popen([sys.executable, "-c", WRITER, chip.path / name, how, *values]) as writer:
+        try:
+            shared_board.wait_until(lambda: chip.moves > moves)
+            while len(seen) < 20 or not {"7\n", "1000\n"} <= set(seen):
+                seen.append(read(chip.path / "out_voltage3_raw"))
+                assert seen[-1] in ("7\n", "1000\n", "")
+        finally:
+            writer.kill()
+    assert seen.count("") <= 1
+
+
+def test_sendfile_on_a_file_that_is_kept_open(shared_board):
+    chip = shared_board.chip("upper")
+    chip.write("out_voltage3_raw", 7)
+    out, into = os.pipe()
+    with open(chip.path / "out_voltage3_raw", "rb", 0) as file:
+        for code in (1000, 999, 5):
+            chip.write("gamma_table", [code] * 18)
+            assert os.read(out, os.sendfile(into, file.fileno(), 0, 1 << 16)) == b"%d\n" % code
+    os.close(out)
+    os.close(into)
+
+
+def test_a_file_opened_before_a_write_reads_the_new_value(shared_board):
+    chip = shared_board.chip("upper")
+    for name in ("out_voltage3_raw", "gamma_table"):
+        chip.write("out_voltage3_raw", 7)
+        with open(chip.path / "out_voltage3_raw", "rb", 0) as file:
+            chip.write(name, [1000] * (18 if name == "gamma_table" else 1))
+            assert file.read(4096) == b"1000\n"
+
+
+def test_stat_waits_on_no_bus(board):
+    chip = board.chip("cluster")
+    chip.write("out_voltage3_raw", 1000)
+    transfers = board.read("buses/i2c-1/transfers")
+    with ThreadPoolExecutor() as pool, chip.bus.hung():
+        reading = pool.submit(chip.read, "out_voltage3_raw")
+        board.wait_until(lambda: board.read("buses/i2c-1/transfers") != transfers)
+        sizes = {path.name: path.stat().st_size for path in chip.path.iterdir()}
+        assert not reading.done()
+    assert (sizes["out_voltage3_raw"], reading.result()) == (5, "1000")
+
+
+def test_a_bus_error_comes_from_read_and_not_from_open(board):
+    chip = board.chip("cluster")
+    chip.set("present", 0)
+    with open(chip.path / "out_voltage3_raw", "rb", 0) as file, refused("EIO"):
+        file.read()
