@@ -8,6 +8,7 @@ longer finishes in the background while the loop serves everything else.
 import contextlib
 import errno
 import os
+import signal
 import threading
 from collections.abc import Callable
 from time import monotonic
@@ -23,6 +24,7 @@ T = TypeVar("T")
 BUS_TIMEOUT_S = 5.0
 # About what a round trip through trio costs: holding the loop for longer would gain nothing.
 GRACE_S = 0.000_25
+_SIGNALS = (signal.SIGALRM, signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGCHLD)
 
 
 class Turn:
@@ -155,6 +157,8 @@ class Lane:
                 self._on_free()
 
     def _work(self) -> None:
+        # Some adapters' drivers abandon a transfer when its thread gets a signal.
+        signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
         # Without this the woken thread preempts the loop, only to wait for the GIL it holds.
         with contextlib.suppress(OSError):
             if os.sched_getscheduler(0) == os.SCHED_OTHER:

@@ -13,6 +13,8 @@ from time import monotonic
 import pyfuse3
 import trio
 
+from gammafs.fs.alarm import interrupting_reads
+
 # Each client that waits on a stuck bus holds a task. There must always be one more.
 _MAX_TASKS = 1 << 20
 # Requests answered in a row before timers, signals and finished transfers get their turn.
@@ -76,7 +78,8 @@ async def serve_requests() -> None:
     vars(pyfuse3)["trio"] = _but(trio, Lock=lambda: relay, lowlevel=lowlevel)
     trio.lowlevel.add_instrument(relay)
     try:
-        await pyfuse3.main(max_tasks=_MAX_TASKS)
+        with interrupting_reads():
+            await pyfuse3.main(max_tasks=_MAX_TASKS)
     finally:
         trio.lowlevel.remove_instrument(relay)
         vars(pyfuse3)["trio"] = trio

@@ -89,6 +89,11 @@ class Daemon:
                 break
         raise RuntimeError(f"gammafs never said {notice}:\n{self.log}")
 
+    def forget_notices(self) -> None:
+        """Drop the messages for systemd that have come so far."""
+        while select.select([self._notices], [], [], 0)[0]:
+            self._notices.recv(4096)
+
     def stop(self, how: signal.Signals = signal.SIGTERM) -> int:
         """Returns the exit status. SIGKILL leaves a stale mount, which `start` clears."""
         assert self.process, "the daemon is not running"
