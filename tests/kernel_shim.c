@@ -5,6 +5,8 @@
  *   SHIM_LOG    a file that gets a line for each ioctl; with it, a node that is not empty hangs
  *   SHIM_FUNCS  the I2C adapter's functionality mask
  *   SHIM_NACK   the errno of an I2C NACK
+ *   SHIM_DISK   a file; while it is not empty, every pwrite hangs
+ *   SHIM_MAX_HZ the SPI device's spi-max-frequency
  *   SHIM_OWNED  an I2C address that a kernel driver owns
  *
  * /dev/zero passes for a GPIO chip whose lines are named LINE0 to LINE15.
@@ -23,6 +25,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #define FILES 1024
@@ -30,11 +33,13 @@
 #define ARM64_DMA_ALIGN 128
 
 static int log_file = -1;
+static const char *disk;
 static uint8_t spi_mode[FILES], i2c_address[FILES], registers[128][32];
 static unsigned gpio_line[FILES];
 
 __attribute__((constructor)) static void start(void)
 {
+	disk = getenv("SHIM_DISK");
 	if (getenv("SHIM_LOG"))
 		log_file = open(getenv("SHIM_LOG"), O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC, 0644);
 }
@@ -106,6 +111,8 @@ static int spi(int file, unsigned long request, void *argument)
 		/* As another program might leave it: mode 3, LSB first, chip select active high. */
 		*(uint8_t *)argument = spi_mode[file] ? ~spi_mode[file] :
 				       SPI_MODE_3 | SPI_LSB_FIRST | SPI_CS_HIGH;
+	} else if (request == SPI_IOC_RD_MAX_SPEED_HZ) {
+		*(uint32_t *)argument = setting("SHIM_MAX_HZ", 0);
 	} else if (_IOC_DIR(request) == _IOC_READ) {
 		memset(argument, 0, _IOC_SIZE(request));
 	}
@@ -222,6 +229,15 @@ int ioctl(int file, unsigned long request, ...)
 			return gpio(file, request, argument);
 	}
 	return ((int (*)(int, unsigned long, void *))dlsym(RTLD_NEXT, "ioctl"))(file, request, argument);
+}
+
+ssize_t pwrite64(int file, const void *data, size_t size, off64_t offset)
+{
+	struct stat status;
+
+	while (disk && !stat(disk, &status) && status.st_size)
+		usleep(5000);
+	return syscall(SYS_pwrite64, file, data, size, offset);
 }
 
 /* libgpiod asks sysfs whether a node is a GPIO chip. */

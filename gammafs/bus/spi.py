@@ -6,7 +6,6 @@ import errno
 import fcntl
 import os
 import struct
-from pathlib import Path
 
 import spidev
 
@@ -18,25 +17,21 @@ _TRANSFER = struct.Struct("=QQIIHBB4x")
 _IOC_WRITE = 1 << (31 if os.uname().machine.startswith(("mips", "ppc", "sparc")) else 30)
 _SPI_IOC = _IOC_WRITE | ord("k") << 8
 _SPI_IOC_WR_BITS_PER_WORD = _SPI_IOC | 1 << 16 | 3
-
-# spidev pads each transfer to ARCH_DMA_MINALIGN within its bounce buffer: 128 bytes on arm64.
-_PADDING = 128
-# fcntl.ioctl takes at most 1024 bytes if it is to release the GIL.
-_MAX_TRANSFERS = 1024 // _TRANSFER.size
-_BUFSIZ = Path("/sys/module/spidev/parameters/bufsiz")
-_DEFAULT_BUFSIZ = 4096
+_SPI_IOC_MESSAGE_1 = _SPI_IOC | _TRANSFER.size << 16
+# The longest window is loopback's, about 300 bytes.
+_BUFFER_BYTES = 4096
 
 
 class LinuxSpi:
-    """The spidev package sets the mode. It cannot send several frames in a call, so this does."""
+    """The spidev package sets the mode. Its transfers hold the GIL, so this makes its own."""
 
     def __init__(self, node: str) -> None:
+        self.max_hz = 0
         self._node = node
         self._descriptor = -1
-        self._bufsiz = _DEFAULT_BUFSIZ
-        self._tx = ctypes.create_string_buffer(_DEFAULT_BUFSIZ)
-        self._rx = ctypes.create_string_buffer(_DEFAULT_BUFSIZ)
-        self._messages: dict[tuple[int, int, int, bool], tuple[int, bytes]] = {}
+        self._tx = ctypes.create_string_buffer(_BUFFER_BYTES)
+        self._rx = ctypes.create_string_buffer(_BUFFER_BYTES)
+        self._messages: dict[tuple[int, int, bool], bytearray] = {}
 
     def open(self) -> None:
         self.close()
@@ -55,8 +50,7 @@ class LinuxSpi:
             for flag in ("lsbfirst", "threewire", "loop", "no_cs"):
                 if getattr(device, flag):
                     setattr(device, flag, False)
-        with contextlib.suppress(OSError):
-            self._bufsiz = min(_DEFAULT_BUFSIZ, int(_BUFSIZ.read_text()))
+            self.max_hz = device.max_speed_hz
 
     def close(self) -> None:
         descriptor, self._descriptor = self._descriptor, -1
@@ -64,26 +58,14 @@ class LinuxSpi:
             os.close(descriptor)
 
     def transfer(self, data: bytes, window: int, speed_hz: int, read: bool) -> bytes:
-        shape = len(data), window, speed_hz, read
-        if shape not in self._messages:
-            padded = window + -window % _PADDING
-            batch = window * min(_MAX_TRANSFERS, self._bufsiz // padded or 1)
-            if len(data) > batch:
-                chunks = (data[at : at + batch] for at in range(0, len(data), batch))
-                return b"".join([self.transfer(chunk, *shape[1:]) for chunk in chunks])
-            self._messages[shape] = self._build(*shape)
-        request, message = self._messages[shape]
-        self._tx.raw = data
-        fcntl.ioctl(self._descriptor, request, message)
-        return ctypes.string_at(self._rx, len(data)) if read else b""
-
-    def _build(self, length: int, window: int, speed_hz: int, read: bool) -> tuple[int, bytes]:
-        """An SPI_IOC_MESSAGE. On its last transfer, cs_change would keep the chip selected."""
-        tx, rx = ctypes.addressof(self._tx), ctypes.addressof(self._rx)
-        message = b"".join(
-            _TRANSFER.pack(
-                tx + at, rx + at if read else 0, window, speed_hz, 0, 8, at + window < length
-            )
-            for at in range(0, length, window)
-        )
-        return _SPI_IOC | len(message) << 16, message
+        shape, received = (window, speed_hz, read), b""
+        if (message := self._messages.get(shape)) is None:
+            tx, rx = ctypes.addressof(self._tx), ctypes.addressof(self._rx) if read else 0
+            message = bytearray(_TRANSFER.pack(tx, rx, window, speed_hz, 0, 8, False))
+            self._messages[shape] = message
+        for at in range(0, len(data), window):
+            self._tx.raw = data[at : at + window]
+            fcntl.ioctl(self._descriptor, _SPI_IOC_MESSAGE_1, message)
+            if read:
+                received += ctypes.string_at(self._rx, window)
+        return received

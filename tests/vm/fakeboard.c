@@ -14,7 +14,7 @@
 #include <linux/uaccess.h>
 #include <linux/version.h>
 
-enum { KIND_SPI, KIND_I2C, KIND_GPIO };
+enum { KIND_SPI, KIND_I2C, KIND_GPIO, KIND_POWER_LOSS };
 enum { LEVEL_FLOATING, LEVEL_LOW, LEVEL_HIGH };
 
 #define MAX_BYTES 4096
@@ -45,6 +45,8 @@ static struct request request;
 static struct { s32 status; u8 data[MAX_BYTES]; } answer;
 /* Every bind takes a new bus number, as a replugged USB bridge does. */
 static int next_number = 10;
+/* The bridge is frozen while the board sleeps, so it hears of this first when it thaws. */
+static bool power_lost;
 
 static int ask(u8 kind, u8 unit, u16 target, u32 setting, u32 mode,
 	       const u8 *out, u32 out_length, u8 *in, u32 in_length)
@@ -73,6 +75,12 @@ static int ask(u8 kind, u8 unit, u16 target, u32 setting, u32 mode,
 
 static ssize_t bridge_read(struct file *file, char __user *to, size_t size, loff_t *position)
 {
+	static const u8 loss[offsetof(struct request, data)] = { KIND_POWER_LOSS };
+
+	if (power_lost) {
+		power_lost = false;
+		return simple_read_from_buffer(to, size, &(loff_t){ 0 }, loss, sizeof(loss));
+	}
 	if (wait_for_completion_interruptible(&asked))
 		return -ERESTARTSYS;
 	size = min(size, offsetof(struct request, data) + request.length);
@@ -109,23 +117,19 @@ static int spi_message(struct spi_controller *controller, struct spi_message *me
 	struct spi_device *spi = message->spi;
 	/* The member became an array in Linux 6.8. Either way its first byte is the number. */
 	u8 chip_select = *(u8 *)&spi->chip_select;
-	struct spi_transfer *transfer;
-	int status = 0;
+	struct spi_transfer *transfer =
+		list_first_entry(&message->transfers, struct spi_transfer, transfer_list);
+	int status = -EPROTO;
 
 	while (READ_ONCE(stalled) == unit)
 		msleep(20);
-	list_for_each_entry(transfer, &message->transfers, transfer_list) {
-		/* Only whole windows are modelled: chip select must rise after each transfer. */
-		if (transfer->cs_change == list_is_last(&transfer->transfer_list, &message->transfers))
-			status = -EPROTO;
-		else
-			status = ask(KIND_SPI, unit, chip_select, transfer->speed_hz,
-				     spi->mode | transfer->bits_per_word << 24, transfer->tx_buf,
-				     transfer->len, transfer->rx_buf, transfer->len);
-		if (status)
-			break;
-		message->actual_length += transfer->len;
-	}
+	/* Not every controller honours cs_change, so a message must be one whole window. */
+	if (list_is_singular(&message->transfers) && !transfer->cs_change)
+		status = ask(KIND_SPI, unit, chip_select, transfer->speed_hz,
+			     spi->mode | transfer->bits_per_word << 24, transfer->tx_buf,
+			     transfer->len, transfer->rx_buf, transfer->len);
+	if (!status)
+		message->actual_length = transfer->len;
 	message->status = status;
 	spi_finalize_current_message(controller);
 	return 0;
@@ -147,10 +151,10 @@ static int spi_probe(struct platform_device *device)
 	controller->transfer_one_message = spi_message;
 	status = devm_spi_register_controller(&device->dev, controller);
 	for (i = 0; !status && i < 2 && spi_names[device->id][i]; i++) {
-		/* Wrong for these chips in every way, so the daemon has to set each. */
+		/* The daemon has to mend the mode, lower the fast clock and keep the slow one. */
 		struct spi_board_info info = {
 			.chip_select = i,
-			.max_speed_hz = 20000000,
+			.max_speed_hz = device->id ? 500000 : 20000000,
 			.mode = SPI_MODE_3 | SPI_LSB_FIRST,
 		};
 
@@ -280,8 +284,16 @@ static struct gpio_chip lines = {
 	.set = line_set,
 };
 
+static int drop_rails(struct device *device)
+{
+	power_lost = true;
+	return 0;
+}
+
+static const struct dev_pm_ops sleep_operations = { .suspend = drop_rails };
+
 static struct platform_driver drivers[] = {
-	{ .probe = spi_probe, .driver.name = "fakeboard-spi" },
+	{ .probe = spi_probe, .driver.name = "fakeboard-spi", .driver.pm = &sleep_operations },
 	{ .probe = i2c_probe, .driver.name = "fakeboard-i2c" },
 };
 
