@@ -1,6 +1,8 @@
 """The daemon's log, limited so that a client in a loop cannot fill a small board's journal."""
 
 import logging
+import select
+import sys
 import time
 from collections.abc import Callable
 
@@ -36,8 +38,14 @@ class RateLimit(logging.Filter):
         return True
 
 
+def _has_room(record: logging.LogRecord) -> bool:
+    """A line is dropped rather than wait for a log that nobody reads."""
+    return sys.stderr is not None and bool(select.select([], [sys.stderr], [], 0)[1])
+
+
 def log_to_stderr() -> None:
     handler = logging.StreamHandler()
+    handler.addFilter(_has_room)
     handler.setFormatter(logging.Formatter("gammafs: %(message)s"))
     handler.addFilter(RateLimit())
     logging.getLogger().addHandler(handler)

@@ -48,6 +48,15 @@ def read_limited(path: str | os.PathLike[str], limit: int, too_large: str) -> by
     return data
 
 
+def read_without_waiting(path: str | os.PathLike[str], limit: int) -> bytes:
+    """The start of a file. A FIFO in its place reads as empty."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    try:
+        return os.read(descriptor, limit)
+    finally:
+        os.close(descriptor)
+
+
 def quote(value: object) -> str:
     """A user's value, short and escaped, for use inside a message."""
     shown = repr(value)

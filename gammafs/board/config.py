@@ -43,11 +43,15 @@ def _files(path: Path) -> list[Path]:
     try:
         if not path.is_dir():
             return [path]
-        return sorted(
+        files = sorted(
             file
             for file in path.iterdir()
             if file.suffix.lower() == ".toml" and not file.name.startswith(".")
         )
+        for file in files:
+            if file.exists() and not file.is_file():
+                raise BadInput(f"{file}: not a regular file; remove it")
+        return files
     except OSError as error:
         raise BadInput(f"{path}: {cause(error)}") from None
 

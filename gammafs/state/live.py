@@ -1,7 +1,8 @@
 """Live state: what each chip holds in this boot, so that a new daemon moves no output.
 
 A record is rewritten in place by one small `pwrite`, which a kill cannot tear. Nothing is synced:
-after a power cut the record belongs to another boot, and is ignored.
+after a power cut the record belongs to another boot, and is ignored. Any of these calls could
+block, so drivers make them on their lane.
 """
 
 import contextlib
@@ -15,10 +16,12 @@ from pathlib import Path
 
 from gammafs.bus.ports import open_locked
 from gammafs.errors import Fault, cause
+from gammafs.text import read_without_waiting
 
 VERSION = 1
 _HEADER = struct.Struct("<4sH16s12s")  # magic, version, boot ID, part
 _CHECKSUM_BYTES = 4
+_MAX_BATCH_BYTES = 1 << 16
 
 
 def current_boot() -> bytes:
@@ -98,7 +101,7 @@ class LiveState:
     def _finish(self, batch: Path) -> None:
         """Complete a batch that a kill cut short. One that does not parse had not begun."""
         with contextlib.suppress(OSError, ValueError):
-            for name, data in json.loads(batch.read_text()).items():
+            for name, data in json.loads(read_without_waiting(batch, _MAX_BATCH_BYTES)).items():
                 with open(self._folder / name, "r+b", buffering=0) as file:
                     file.write(bytes.fromhex(data))
         with contextlib.suppress(OSError):
