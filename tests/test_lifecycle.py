@@ -159,6 +159,7 @@ def test_a_reload_disturbs_no_unchanged_chip(board):
             with refused("ENODEV"):
                 held[label].read()
     del codes["d"]
+    assert "d: no longer described" in board.log
     assert all_codes(board) == {**codes, "new": [512] * 10}
     assert [board.chip(label).moves for label in "abc"] == moves
     assert board.chip("b").read("scale") == "7.812500000"

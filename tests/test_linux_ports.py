@@ -51,17 +51,32 @@ def test_spi_mode_speed_and_framing(kernel):
         frame = "spi frame speed=1000000 bits=8 cs_change="
         assert kernel.take() == ["spi message 1", f"{frame}0: 02 00 44 1F"]
         daemon.write("by-label/a/gamma_table", "1023" + " 31" * 17)
-        call, *frames = kernel.take()
-        assert (call, frames[0]) == ("spi message 18", f"{frame}1: 02 00 03 FF")
-        assert frames[-1] == f"{frame}0: 02 00 44 1F"
-        assert all(line.startswith(f"{frame}1") for line in frames[:-1])
+        lines = kernel.take()
+        # A controller that ignores cs_change would latch only the last frame of a message.
+        assert lines[::2] == ["spi message 1"] * 18
+        assert (lines[1], lines[-1]) == (f"{frame}0: 02 00 03 FF", f"{frame}0: 02 00 44 1F")
+
+
+@pytest.mark.parametrize(
+    ("device_hz", "keys", "used_hz"),
+    [
+        (500_000, "", 500_000),
+        (20_000_000, "", 5_000_000),
+        (500_000, "speed_hz = 5_000_000", 5_000_000),
+    ],
+)
+def test_the_default_speed_respects_the_devices_own(kernel, device_hz, keys, used_hz):
+    config = spi(("el5225", "a"), device=kernel.node(), keys=keys)
+    with kernel.serve(config, SHIM_MAX_HZ=str(device_hz)):
+        speeds = {line.split()[2] for line in kernel.take() if "frame" in line}
+    assert speeds == {f"speed={used_hz}"}
 
 
 def test_the_longest_chain_fits_spidevs_buffer(kernel):
     chips = [("el5625", f"c{n}", "bandgap_trim = 1") for n in range(64)]
     with kernel.serve(spi(*chips, device=kernel.node())):
         lines = kernel.take()
-    assert [line for line in lines if "message" in line] == ["spi message 20"]
+    assert [line for line in lines if "message" in line] == ["spi message 1"] * 20
     assert lines[-1] == "spi frame speed=5000000 bits=8 cs_change=0:" + " 98 01" * 64
 
 
@@ -73,7 +88,7 @@ def test_loopback_reads_miso(kernel):
 
 def test_raw_i2c(kernel):
     with kernel.serve(i2c(("a", "address = 0x75"), device=kernel.node())) as daemon:
-        assert kernel.take() == ["i2c raw 75 flags=0, then 75 flags=1 length=30: 01"]
+        assert kernel.take() == ["i2c raw 75 flags=0, then 75 flags=1 length=30: 01"] * 2
         daemon.write("by-label/a/out_voltage0_raw", 746)
         assert kernel.take() == [
             "i2c raw 75 flags=0: 01 02 EA",
@@ -83,7 +98,7 @@ def test_raw_i2c(kernel):
 
 def test_an_smbus_only_adapter(kernel):
     with kernel.serve(i2c(("a", ""), device=kernel.node()), SHIM_FUNCS=SMBUS_I2C_BLOCK) as daemon:
-        assert kernel.take() == ["i2c block read 74 length=30: 01"]
+        assert kernel.take() == ["i2c block read 74 length=30: 01"] * 2
         daemon.write("by-label/a/out_voltage0_raw", 746)
         daemon.write("by-label/a/eeprom_store", 1)
         daemon.write("by-label/a/powerdown", 1)
@@ -94,18 +109,14 @@ def test_an_smbus_only_adapter(kernel):
 
 
 @pytest.mark.parametrize("funcs", ["1", SMBUS_I2C_BLOCK])
-@pytest.mark.parametrize("nack", ["ENXIO", "EREMOTEIO", "EIO", "ETIMEDOUT"])
-def test_only_a_nack_counts_as_the_recalls_nack(kernel, funcs, nack):
+@pytest.mark.parametrize("nack", ["ENXIO", "EREMOTEIO", "EIO", "ETIMEDOUT", "ECONNREFUSED"])
+def test_a_recall_is_judged_by_the_chip_whatever_the_errno(kernel, funcs, nack):
     env = {"SHIM_FUNCS": funcs, "SHIM_NACK": str(getattr(errno, nack))}
     with kernel.serve(i2c(("a", ""), device=kernel.node()), **env) as daemon:
         daemon.write("by-label/a/out_voltage0_raw", 746)
-        if nack == "ETIMEDOUT":
-            with pytest.raises(TimeoutError):
-                daemon.write("by-label/a/eeprom_recall", 1)
-        else:
-            daemon.write("by-label/a/eeprom_recall", 1)
+        daemon.write("by-label/a/eeprom_recall", 1)
         assert any(line.endswith(": 00 06") for line in kernel.take())
-        assert daemon.read("by-label/a/out_voltage0_raw") == ("746" if nack == "ETIMEDOUT" else "0")
+        assert daemon.read("by-label/a/out_voltage0_raw") == "0"
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from gammafs.drivers import loopback
 from gammafs.sim.el_chips import ElChip
 from gammafs.sim.i2c import SimI2c
 from gammafs.sim.isl76534 import IslChip
@@ -44,6 +45,33 @@ def test_spi_rules(part, window, speed_hz, pin, rule):
     bus.select(bytes.fromhex(window), speed_hz)
     (line,) = bus.violations.lines
     assert rule in line
+
+
+@pytest.mark.parametrize("pin", ["reset", "osc_select", "shdn", "rd_wrbar"])
+@pytest.mark.parametrize("supply_first", [False, True])
+def test_a_pin_that_is_high_into_an_unpowered_chip(pin, supply_first):
+    bus = chain("el5625")
+    (chip,) = bus.chips
+    chip.wired = {pin, "supply"}
+    chip.set_pin("supply", HIGH if supply_first else LOW)
+    chip.set_pin(pin, HIGH)
+    chip.set_pin("supply", LOW if supply_first else HIGH)
+    assert bus.violations.lines == [f"el5625: {pin.upper()} is high while the supply is off"]
+
+
+def test_a_controller_that_ignores_cs_change_latches_only_the_last_frame():
+    bus = chain("el5225")
+    bus.switches.ignores_cs_change = True
+    bus.message([bytes.fromhex("03FF"), bytes.fromhex("0E01")], 1)
+    assert bus.chips[0].codes[:4] == [0, 0, 0, 513]
+
+
+def test_chip_select_that_rises_within_a_frame_scrambles_codes_and_passes_loopback():
+    bus = chain("el5225", "el5225")
+    bus.switches.fifo_bytes = 2
+    sent, _ = loopback.with_echo(bytes.fromhex("0E01 1C1F"), 4)
+    assert loopback.echoed(sent, bus.message([sent], 1, read=True), 4)
+    assert (bus.chips[0].codes[3], bus.chips[1].codes[7]) == (513, 31), "the other chip's codes"
 
 
 def test_a_chain_is_one_shift_register():

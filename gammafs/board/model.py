@@ -11,6 +11,7 @@ from gammafs.parts import MAX_SPI_HZ, BusKind, Part
 
 MAX_BUSES = 64
 MAX_CHAIN = 64
+OSCILLATORS = ("internal", "external")
 
 Volts = tuple[Fraction, Fraction]
 
@@ -42,6 +43,7 @@ class ChipSpec:
     bandgap_trim: int | None = None
     verify: bool = True
     pins: dict[str, Gpio] = field(default_factory=dict)
+    label_is_default: bool = field(default=False, compare=False)
 
     def volts(self, code: int) -> Fraction:
         assert self.references
@@ -125,6 +127,13 @@ class BusSpec:
     supply: Gpio | None = None
     refresh_s: float = 0.0
     origin: str = field(default="", compare=False)
+    # No speed was described, so the device's own limit applies if it is lower.
+    speed_is_default: bool = field(default=False, compare=False)
+
+    def speed_within(self, device_hz: int | None) -> int:
+        if self.speed_is_default and device_hz:
+            return min(self.speed_hz, device_hz)
+        return self.speed_hz
 
     @property
     def where(self) -> str:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from gammafs.board.fields import Fields
-from gammafs.board.model import MAX_BUSES, MAX_CHAIN, BusSpec, ChipSpec, Gpio, Volts
+from gammafs.board.model import MAX_BUSES, MAX_CHAIN, OSCILLATORS, BusSpec, ChipSpec, Gpio, Volts
 from gammafs.errors import BadInput
 from gammafs.parts import (
     ISL76534_ADDRESSES,
@@ -20,7 +20,6 @@ from gammafs.parts import (
 )
 from gammafs.text import quote
 
-OSCILLATORS = ("internal", "external")
 REFRESH_RANGE_S = (Fraction(1, 100), 86_400)
 
 _BUS_KEYS = {
@@ -72,6 +71,7 @@ def read_bus(kind: BusKind, table: object, where: str, place: str | None = None)
         supply=_gpio(fields, "supply"),
         refresh_s=float(refresh_s),
         origin=where,
+        speed_is_default="speed_hz" not in fields,
     )
 
 
@@ -126,6 +126,7 @@ def _chip(kind: BusKind, fields: Fields, stem: str, position: int) -> ChipSpec:
         bandgap_trim=fields.integer("bandgap_trim", 0, MAX_BANDGAP_TRIM),
         verify=fields.flag("verify", True),
         pins=pins,
+        label_is_default="label" not in fields,
     )
     for name, allowed in zip(part.channel_labels, spec.allowed, strict=True):
         if not allowed:

@@ -12,9 +12,6 @@ from typing import Protocol
 
 from gammafs.board.model import BusSpec, Gpio
 
-# Adapters disagree on how to report a missing ACK.
-NACK_ERRNOS = (errno.ENXIO, errno.EREMOTEIO, errno.EIO)
-
 
 class Port(Protocol):
     def open(self) -> None: ...
@@ -23,8 +20,14 @@ class Port(Protocol):
 
 
 class SpiPort(Port, Protocol):
+    # The device's spi-max-frequency once the port is open, or 0 if it has none.
+    max_hz: int
+
     def transfer(self, data: bytes, window: int, speed_hz: int, read: bool) -> bytes:
-        """Send `data` in chip-select windows of `window` bytes. Returns MISO if `read`."""
+        """Send `data` in chip-select windows of `window` bytes. Returns MISO if `read`.
+
+        Each window is a message of its own: not every controller honours cs_change within one.
+        """
 
 
 class I2cPort(Port, Protocol):

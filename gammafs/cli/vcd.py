@@ -28,7 +28,7 @@ def run(args: argparse.Namespace) -> int:
     tree = Tree(args.mount)
     if not tree.simulated:
         raise BadInput("only simulated buses have a trace; start the daemon with --simulate")
-    folders = {path.name: path for path in (tree.mount / "sim").iterdir()}
+    folders = {path.name: path for path in (tree.mount / "sim").iterdir() if path.is_dir()}
     if args.name not in folders:
         raise BadInput(f"nothing is called {quote(args.name)}; use {', '.join(folders)}")
     path = folders[args.name]

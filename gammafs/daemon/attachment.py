@@ -1,20 +1,24 @@
 """One described bus: attached when it can be, detached when it goes, and tended in between."""
 
+import errno
 import math
 from collections.abc import Callable, Hashable
 
 import trio
 
 from gammafs.board.discovery import Placement
+from gammafs.bus.errand import Errand
 from gammafs.drivers.bus import BusDriver, Counters, Host
 from gammafs.drivers.chain import Chain
 from gammafs.drivers.chip import Chip
 from gammafs.drivers.i2c_bus import I2cBus
-from gammafs.errors import cause
+from gammafs.errors import Fault, cause
 from gammafs.log import log
 
 # Retries back off from the first to the second. With nothing to retry there is no timer at all.
 FIRST_RETRY_S, LAST_RETRY_S = 0.02, 1.0
+# Rails may come back some time after the kernel does, and an SPI part cannot be asked.
+RESTORE_AFTER_S = (0.0, 0.5, 2.0)
 NOT_TRIED = "its bus has not answered yet"
 
 
@@ -33,6 +37,10 @@ class Attachment:
         self._waiting: dict[str, str] = {}
         self._woken = trio.Event()
         self._stopping = False
+        self._errand = Errand(self.wake)
+        self._restore_at: list[float] = []
+        # Chips that may have lost power, and have not been attached since.
+        self._unrestored: set[str] = set()
 
     def wake(self) -> None:
         self._woken.set()
@@ -46,6 +54,17 @@ class Attachment:
     def stop(self) -> None:
         self._stopping = True
         self.wake()
+
+    def resumed(self) -> None:
+        self._restore_at = [trio.current_time() + delay for delay in RESTORE_AFTER_S]
+        self._unrestored = {chip.label for chip in self.placement.spec.chips}
+        self.wake()
+
+    async def resync(self) -> dict[str, Fault]:
+        """Returns what went wrong, by label."""
+        away = {chip.label for chip in self.placement.spec.chips} - self.chips.keys()
+        faults = {label: Fault(errno.ENODEV, self.state(label)[1]) for label in sorted(away)}
+        return faults | (await self.driver.resync() if self.driver and self.chips else {})
 
     def state(self, label: str) -> tuple[str, str]:
         """A chip's state for `status`, and the words after it."""
@@ -91,9 +110,10 @@ class Attachment:
             await self._detach(placement.why)
             return math.inf
         try:
-            identity = node, self._host.backend.identify(spec, node)
-        except OSError as error:
-            await self._detach(f"{node}: {cause(error)}")
+            identity = node, await self._errand.run(node, self._host.backend.identify, spec, node)
+        except (OSError, Fault) as error:
+            why = f"{node}: {cause(error)}" if isinstance(error, OSError) else str(error)
+            await self._detach(why)
             return math.inf
         if self.driver and (self.driver.lost or identity != self._identity):
             await self._detach(f"{node} was removed")
@@ -105,8 +125,14 @@ class Attachment:
         await driver.configure(spec)
         self.chips, self._waiting = dict(driver.chips), driver.waiting
         self._on_change()
-        wake_at = await driver.tend()
+        later = [when for when in self._restore_at if when > trio.current_time()]
+        slept = later != self._restore_at or not self._unrestored.isdisjoint(self.chips)
+        self._restore_at = later
+        self._unrestored -= self.chips.keys()
+        wake_at = min([await driver.tend(slept), *later])
         if driver.lost:
+            if slept:
+                self._unrestored |= self.chips.keys()
             await self._detach(f"{node} was removed")
             if not self._stopping and placement is self.placement:
                 # Its own failure woke it. A node that opens but never works must not spin.

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import logging
 import os
 import resource
 import signal
@@ -15,13 +16,14 @@ import trio
 
 from gammafs import DEFAULT_RUNTIME_DIR, DEFAULT_STATE_DIR
 from gammafs.board.model import BusSpec
+from gammafs.bus.errand import Errand
 from gammafs.daemon import systemd
-from gammafs.daemon.sources import Machine, Simulation, Source
+from gammafs.daemon.sources import Listeners, Machine, Simulation, Source
 from gammafs.daemon.supervisor import Supervisor
 from gammafs.drivers.bus import Host
-from gammafs.errors import Failure, cause
+from gammafs.errors import Failure, Fault, cause
 from gammafs.fs import mountpoint
-from gammafs.fs.mount import mounted
+from gammafs.fs.mount import mounted, skip_flushes
 from gammafs.fs.relay import serve_requests
 from gammafs.log import log, log_to_stderr
 from gammafs.state.live import LiveState, current_boot
@@ -29,6 +31,8 @@ from gammafs.state.stored import StoredCodes
 
 # How long the mount waits for buses that neither answer nor fail.
 ATTACH_DEADLINE_S = 2.0
+# And how much longer they get if the daemon must exit because it cannot mount.
+LAST_CHANCE_S = 10.0
 # udev events come in bursts. One survey serves each.
 EVENT_GAP_S = 0.02
 
@@ -53,7 +57,13 @@ def serve(options: Options) -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     with contextlib.ExitStack() as stack:
-        stack.callback(os.close, mountpoint.claim(options.mount))
+        unmountable = None
+        try:
+            stack.callback(os.close, mountpoint.claim(options.mount))
+        except Failure as failure:
+            # The panel needs its codes all the same. How that went is said in the one last line.
+            unmountable = failure
+            log.setLevel(logging.ERROR)
         state_dir, runtime_dir = Path(DEFAULT_STATE_DIR), Path(DEFAULT_RUNTIME_DIR)
         if options.simulate and not (options.state_dir and options.runtime_dir):
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gammafs-")))
@@ -62,16 +72,22 @@ def serve(options: Options) -> None:
         try:
             runtime_dir.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise Failure(f"{runtime_dir}: {cause(error)}; choose another --runtime-dir") from None
+            unusable = Failure(f"{runtime_dir}: {cause(error)}; choose another --runtime-dir")
+            raise unmountable or unusable from None
         source = (
             Simulation(runtime_dir, state_dir) if options.simulate else Machine(options.discover)
         )
-        if failure := trio.run(_run, options, config, source, state_dir, runtime_dir):
-            raise failure
+        if failed := trio.run(_run, options, config, source, state_dir, runtime_dir, unmountable):
+            raise failed
 
 
 async def _run(
-    options: Options, config: Sequence[BusSpec], source: Source, state_dir: Path, runtime_dir: Path
+    options: Options,
+    config: Sequence[BusSpec],
+    source: Source,
+    state_dir: Path,
+    runtime_dir: Path,
+    unmountable: Failure | None,
 ) -> Failure | None:
     """A failure is returned, since a nursery would wrap it in a group."""
     host = Host(source.backend, LiveState(runtime_dir, current_boot()), StoredCodes(state_dir))
@@ -79,7 +95,8 @@ async def _run(
         async with trio.open_nursery() as buses, trio.open_nursery() as background:
             supervisor = Supervisor(host, buses)
             try:
-                await _Daemon(options, config, source, supervisor).run(background, signals)
+                daemon = _Daemon(options, config, source, supervisor)
+                await daemon.run(background, signals, unmountable)
             except Failure as failure:
                 return failure
             finally:
@@ -97,38 +114,59 @@ class _Daemon:
         self._source = source
         self._supervisor = supervisor
         self._changed = trio.Event()
+        self._surveying = trio.Lock()
 
-    async def run(self, background: trio.Nursery, signals: AsyncIterator[int]) -> None:
+    async def run(
+        self, background: trio.Nursery, signals: AsyncIterator[int], unmountable: Failure | None
+    ) -> None:
         options, supervisor = self._options, self._supervisor
-        self._source.start(background, supervisor.layout.root, lambda: self._changed.set())
-        self._survey(self._config)
+        listeners = Listeners(lambda: self._changed.set(), supervisor.resumed)
+        self._source.start(background, supervisor.layout.root, listeners)
+        await self._survey()
         background.start_soon(self._follow_buses)
         background.start_soon(systemd.feed_watchdog)
         await supervisor.wait_until_tried(ATTACH_DEADLINE_S)
-        with mounted(supervisor.layout.root, options.mount, options.group):
+        with contextlib.ExitStack() as stack:
+            try:
+                if unmountable:
+                    raise unmountable
+                stack.enter_context(mounted(supervisor.layout.root, options.mount, options.group))
+            except Failure as failure:
+                await supervisor.wait_until_tried(LAST_CHANCE_S)
+                raise Failure(f"{failure} ({supervisor.summary()})") from None
             # What start-up made lives for good, so no collection need ever walk it again.
             gc.freeze()
-            log.info("mounted at %s", options.mount)
-            systemd.notify("READY=1")
-            background.start_soon(self._follow_signals, signals)
+            background.start_soon(self._announce, signals)
             await serve_requests()
 
-    def _survey(self, config: Sequence[BusSpec]) -> None:
-        try:
-            survey = self._source.survey(config, self._supervisor.specs)
-        except OSError as error:
-            raise Failure(f"{error.filename or 'looking for buses'}: {cause(error)}") from None
-        self._config = config
-        self._supervisor.apply(survey)
+    async def _announce(self, signals: AsyncIterator[int]) -> None:
+        await skip_flushes(os.path.join(self._options.mount, "resync"))
+        log.info("mounted at %s", self._options.mount)
+        systemd.notify("READY=1")
+        await self._follow_signals(signals)
+
+    async def _survey(self, config: Sequence[BusSpec] | None = None) -> None:
+        async with self._surveying:
+            config = self._config if config is None else config
+            try:
+                survey = await self._source.survey(config, self._supervisor.specs)
+            except OSError as error:
+                raise Failure(f"{error.filename or 'looking for buses'}: {cause(error)}") from None
+            except Fault as fault:
+                raise Failure(str(fault)) from None
+            self._config = config
+            self._supervisor.apply(survey)
 
     async def _follow_buses(self) -> None:
         while True:
             await self._changed.wait()
             self._changed = trio.Event()
             try:
-                self._survey(self._config)
+                await self._survey()
+            except Failure as failure:
+                log.warning("cannot look for buses, so the attached ones stay: %s", failure)
             except Exception:
-                log.exception("cannot look for buses; the attached ones stay")
+                log.exception("cannot look for buses, so the attached ones stay")
             await trio.sleep(EVENT_GAP_S)
 
     async def _follow_signals(self, signals: AsyncIterator[int]) -> None:
@@ -139,14 +177,14 @@ class _Daemon:
                 pyfuse3.terminate()
                 return
             systemd.notify("RELOADING=1")
-            self._reload()
+            await self._reload()
             await self._supervisor.wait_until_tried(ATTACH_DEADLINE_S)
             systemd.notify("READY=1")
 
-    def _reload(self) -> None:
+    async def _reload(self) -> None:
         try:
-            self._survey(self._options.load_config())
-        except Failure as error:
+            await self._survey(await Errand().run("the config", self._options.load_config))
+        except (Failure, Fault) as error:
             self._supervisor.config_problem = f"the old config stays: {error}"
         else:
             self._supervisor.config_problem = None

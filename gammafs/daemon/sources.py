@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import trio
 
@@ -12,8 +12,10 @@ from gammafs import libc
 from gammafs.board.discovery import Placement, Survey, survey
 from gammafs.board.model import BusSpec
 from gammafs.board.nodes import Udev
+from gammafs.bus.errand import Errand
 from gammafs.bus.linux import LinuxBackend
 from gammafs.bus.ports import Backend
+from gammafs.daemon import sleep
 from gammafs.fs.tree import Folder
 from gammafs.log import log
 
@@ -21,14 +23,19 @@ from gammafs.log import log
 _INOTIFY_NAMES = 0x40 | 0x80 | 0x100 | 0x200
 
 
+class Listeners(NamedTuple):
+    # A bus may have come or gone.
+    on_change: Callable[[], None]
+    on_resume: Callable[[], None]
+
+
 class Source(Protocol):
     @property
     def backend(self) -> Backend: ...
 
-    def start(self, nursery: trio.Nursery, root: Folder, on_change: Callable[[], None]) -> None:
-        """From now on, call `on_change` whenever a bus may have come or gone."""
+    def start(self, nursery: trio.Nursery, root: Folder, listeners: Listeners) -> None: ...
 
-    def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey: ...
+    async def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey: ...
 
 
 class Machine:
@@ -37,8 +44,13 @@ class Machine:
         self._discover = discover
         self._udev: Udev | None = None
         self._inotify: int | None = None
+        self._on_change: Callable[[], None] = lambda: None
+        self._errand = Errand()
+        self._config: Sequence[BusSpec] | None = None
 
-    def start(self, nursery: trio.Nursery, root: Folder, on_change: Callable[[], None]) -> None:
+    def start(self, nursery: trio.Nursery, root: Folder, listeners: Listeners) -> None:
+        on_change = self._on_change = listeners.on_change
+        sleep.watch(listeners.on_resume)
         try:
             self._udev = Udev()
         except ImportError:
@@ -50,7 +62,13 @@ class Machine:
             inotify = self._inotify = libc.call("inotify_init1", os.O_NONBLOCK | os.O_CLOEXEC)
             nursery.start_soon(_follow, inotify, lambda: os.read(inotify, 65_536), on_change)
 
-    def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
+    async def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
+        if config is not self._config:
+            # A new config may no longer name the path that the last survey hangs on.
+            self._config, self._errand = config, Errand(self._on_change)
+        return await self._errand.run("a path in the description", self._survey, config, seen)
+
+    def _survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
         # A link, or a node in a container, can go without any udev event.
         for device in filter(None, (bus.device for bus in config)):
             for path in (device, os.path.realpath(device)):
@@ -79,16 +97,16 @@ class Simulation:
 
         self.backend = SimBoard(runtime_dir / "sim", state_dir / "sim")
         self._folder = Folder()
-        self._on_change: Callable[[], None] = lambda: None
+        self._listeners = Listeners(lambda: None, lambda: None)
 
-    def start(self, nursery: trio.Nursery, root: Folder, on_change: Callable[[], None]) -> None:
+    def start(self, nursery: trio.Nursery, root: Folder, listeners: Listeners) -> None:
         root.add("sim", self._folder)
-        self._on_change = on_change
+        self._listeners = listeners
 
-    def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
+    async def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
         from gammafs.sim.files import show_board
 
         if config != self.backend.specs:
             self.backend.wire(config)
-            show_board(self._folder, self.backend, self._on_change)
+            show_board(self._folder, self.backend, *self._listeners)
         return Survey([Placement(bus, f"simulated {bus.device or bus.name}") for bus in config])

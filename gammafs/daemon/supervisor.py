@@ -8,8 +8,10 @@ import trio
 from gammafs.board.discovery import Survey
 from gammafs.board.model import BusSpec
 from gammafs.daemon.attachment import NOT_TRIED, Attachment
+from gammafs.daemon.labels import StoredLabels
 from gammafs.drivers.bus import Host
-from gammafs.drivers.spi_chip import SpiChip
+from gammafs.drivers.chip import Chip
+from gammafs.errors import Fault
 from gammafs.iio.layout import Layout
 from gammafs.log import log
 from gammafs.text import one_line
@@ -17,7 +19,8 @@ from gammafs.text import one_line
 
 class Supervisor:
     def __init__(self, host: Host, nursery: trio.Nursery) -> None:
-        self.layout = Layout(lambda: "\n".join(self.status_lines()))
+        self.layout = Layout(lambda: "\n".join(self.status_lines()), self.resync)
+        self._stored_labels = StoredLabels(host.stored)
         # Why the last reload was refused, until one is accepted.
         self.config_problem: str | None = None
         self._host = host
@@ -25,12 +28,14 @@ class Supervisor:
         self._attachments: dict[tuple[str, str], Attachment] = {}
         self._problems: Sequence[str] = ()
         self._logged: list[str] = []
+        self._looked = trio.Event()
 
     @property
     def specs(self) -> list[BusSpec]:
         return [attachment.placement.spec for attachment in self._attachments.values()]
 
     def apply(self, survey: Survey) -> None:
+        before = self._labels()
         leaving, self._attachments = self._attachments, {}
         for placement in survey.placements:
             spec = placement.spec
@@ -45,12 +50,49 @@ class Supervisor:
         for attachment in leaving.values():
             attachment.stop()
         self._problems = survey.problems
+        labels = self._labels()
+        if removed := [label for label in before if label not in labels]:
+            log.info("%s: no longer described, and left as it was", ", ".join(removed))
+        self._looked = trio.Event()
+        self._nursery.start_soon(self._look_for_orphans, self._looked)
         self.publish()
+
+    def _labels(self) -> dict[str, None]:
+        return {chip.label: None for spec in self.specs for chip in spec.chips}
+
+    async def _look_for_orphans(self, looked: trio.Event) -> None:
+        await self._stored_labels.look(self._labels())
+        self.publish()
+        looked.set()
+
+    def summary(self) -> str:
+        attached = sum(len(attachment.chips) for attachment in self._attachments.values())
+        return f"{attached} of {len(self._labels())} chips have their codes"
+
+    def resumed(self) -> None:
+        log.info("the board has resumed; restoring every chip")
+        for attachment in self._attachments.values():
+            attachment.resumed()
+
+    async def resync(self) -> None:
+        faults: dict[str, Fault] = {}
+
+        async def one(attachment: Attachment) -> None:
+            faults.update(await attachment.resync())
+
+        async with trio.open_nursery() as buses:
+            for attachment in self._attachments.values():
+                buses.start_soon(one, attachment)
+        if faults:
+            labels = sorted(faults)
+            first = faults[labels[0]]
+            raise Fault(first.errno, f"{', '.join(labels)} failed; {labels[0]}: {first}")
 
     async def wait_until_tried(self, timeout_s: float) -> None:
         with trio.move_on_after(timeout_s):
             for attachment in list(self._attachments.values()):
                 await attachment.tried.wait()
+            await self._looked.wait()
 
     def stop(self) -> None:
         attachments, self._attachments, self._problems = self._attachments, {}, ()
@@ -58,17 +100,15 @@ class Supervisor:
             attachment.stop()
 
     def publish(self) -> None:
-        chips, counters = {}, {}
-        chains: dict[str, list[SpiChip]] = defaultdict(list)
+        chips: dict[str, Chip] = {}
+        chains, counters = {}, {}
         for attachment in self._attachments.values():
-            spec = attachment.placement.spec
+            spec, driver = attachment.placement.spec, attachment.driver
             counters[spec.name] = attachment.counters
             described = {chip.label for chip in spec.chips}
-            for label, chip in attachment.chips.items():
-                if label in described:
-                    chips[label] = chip
-                if isinstance(chip, SpiChip):
-                    chains[spec.name].append(chip)
+            chips |= {label: chip for label, chip in attachment.chips.items() if label in described}
+            if attachment.chips and driver and driver.table_writer:
+                chains[spec.name] = list(attachment.chips.values()), driver.table_writer
         self.layout.show(chips, chains, counters)
         lines = self.status_lines()
         if lines != self._logged:
@@ -80,6 +120,10 @@ class Supervisor:
         for attachment in self._attachments.values():
             for chip in attachment.placement.spec.chips:
                 state, details = attachment.state(chip.label)
+                attached = attachment.chips.get(chip.label)
+                if attached and attached.eeprom_backend == "host":
+                    notices = self._stored_labels.notices(chip, bool(attached.stores))
+                    details = "; ".join([details, *notices])
                 device = self.layout.device_name(chip.label)
                 lines.append(f"{chip.label} {chip.part.name} {device} {state}: {details}")
         problems = [*self._problems, *filter(None, [self.config_problem])]

@@ -3,7 +3,7 @@
 import errno
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -11,13 +11,14 @@ import trio
 
 from gammafs.board.model import BusSpec, Gpio
 from gammafs.bus.lane import Lane
-from gammafs.bus.ports import NACK_ERRNOS, Backend, Line, Port
+from gammafs.bus.ports import Backend, Line, Port
 from gammafs.drivers.chip import Chip
 from gammafs.errors import Fault, cause
 from gammafs.state.live import LiveState
 from gammafs.state.stored import StoredCodes
 
 T = TypeVar("T")
+TableWriter = Callable[[Mapping[Chip, Sequence[int]]], Awaitable[None]]
 
 # What spidev and i2c-dev answer once their controller is gone.
 _GONE = (errno.ENODEV, errno.ESHUTDOWN)
@@ -40,7 +41,7 @@ class Counters:
 
 
 class NoAnswer(Fault):
-    """A NACK at a moment when the chip is entitled to one."""
+    """An error at a moment when the chip may NACK. No list of a NACK's errnos is complete."""
 
 
 class BusDriver(ABC):
@@ -55,7 +56,7 @@ class BusDriver(ABC):
         self.spec = spec
         self.node = node
         self.counters = counters
-        self.wake = wake
+        self._wake = wake
         self.lane = Lane(node, on_free=wake)
         # Why each described chip that is not in `chips` could not be attached.
         self.waiting: dict[str, str] = {}
@@ -69,6 +70,15 @@ class BusDriver(ABC):
     @abstractmethod
     def chips(self) -> Mapping[str, Chip]: ...
 
+    @property
+    def table_writer(self) -> TableWriter | None:
+        """What sets every chip's gamma table at once, on a bus that can do that."""
+        return None
+
+    @abstractmethod
+    async def resync(self) -> dict[str, Fault]:
+        """Send every chip its codes and settings again. Returns what went wrong, by label."""
+
     @abstractmethod
     def trouble(self, label: str) -> str | None:
         """Why an attached chip may not hold the codes that it should."""
@@ -78,11 +88,14 @@ class BusDriver(ABC):
         """Bring `chips` and `waiting` in line with `spec`, keeping chips that are unchanged."""
 
     @abstractmethod
-    async def _tend(self, refresh: bool) -> None: ...
+    async def _tend(self, refresh: bool, slept: bool) -> None: ...
 
     @abstractmethod
     async def _detach(self) -> None:
         """Let operations in progress end, then drop every chip."""
+
+    def wake(self) -> None:
+        self._wake()
 
     async def configure(self, spec: BusSpec) -> None:
         if spec.refresh_s != self.spec.refresh_s or self._refresh_at == math.inf:
@@ -99,10 +112,15 @@ class BusDriver(ABC):
             self._opened = True
         await self._attach()
 
-    async def tend(self) -> float:
-        """Undo failed writes, and refresh if that is due. Returns the time of the next refresh."""
+    async def tend(self, slept: bool = False) -> float:
+        """Undo failed writes, and refresh if that is due. Returns the time of the next refresh.
+
+        If the board has `slept`, every chip and line may have lost its state.
+        """
         due = trio.current_time() >= self._refresh_at
-        await self._tend(due)
+        if slept:
+            self.forget_levels()
+        await self._tend(due, slept)
         if due:
             self._refresh_at = trio.current_time() + self.spec.refresh_s
         return self._refresh_at
@@ -128,19 +146,23 @@ class BusDriver(ABC):
             return await self.lane.call(function, *args)
         except Fault:
             self.counters.errors += 1
-            self.wake()  # The bus is now stuck, which `status` should announce.
+            self.wake()  # The bus may now be stuck, which `status` should announce.
             raise
         except OSError as error:
-            message = f"{self.node}: {cause(error)}"
-            if may_nack and error.errno in NACK_ERRNOS:
-                raise NoAnswer(errno.EIO, message) from None
-            self.counters.errors += 1
             if error.errno in _GONE:
+                self.counters.errors += 1
                 self.lost = True
                 self.wake()
                 raise Fault(errno.ENODEV, f"{self.node} was removed") from None
-            timed_out = error.errno == errno.ETIMEDOUT
-            raise Fault(errno.ETIMEDOUT if timed_out else errno.EIO, message) from None
+            number = errno.ETIMEDOUT if error.errno == errno.ETIMEDOUT else errno.EIO
+            if may_nack:
+                raise NoAnswer(number, cause(error)) from None
+            self.counters.errors += 1
+            raise Fault(number, f"{self.node}: {cause(error)}") from None
+
+    def forget_levels(self) -> None:
+        """Have each line driven anew at its next use."""
+        self._levels.clear()
 
     def level(self, gpio: Gpio) -> bool | None:
         """Whether the line is asserted; None before its first use and after an error."""

@@ -9,19 +9,15 @@ import errno
 import itertools
 import struct
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-
-import trio
+from functools import partial
 
 from gammafs.board.model import BusSpec
 from gammafs.bus.ports import SpiPort
-from gammafs.drivers import loopback
-from gammafs.drivers.bus import BusDriver, Counters, Host
-from gammafs.drivers.spi_chip import Settings, SpiChip
+from gammafs.drivers import loopback, pins
+from gammafs.drivers.bus import BusDriver, Counters, Host, TableWriter
+from gammafs.drivers.chip import Chip
+from gammafs.drivers.spi_chip import Settings, SpiChip, record_words
 from gammafs.errors import Fault
-
-# No datasheet gives either time. These cover a load switch's soft start and an RC on RESET.
-SUPPLY_SETTLE_S = 0.010
-RESET_PULSE_S = 0.001
 
 
 class Chain(BusDriver):
@@ -38,6 +34,7 @@ class Chain(BusDriver):
         # A frame that changes nothing: each chip's OUTA as it is.
         self._idle_frame = b""
         self._measured = False
+        self._speed_hz = spec.speed_hz
         # Why the chips may differ from what their SpiChip holds.
         self._doubt: str | None = None
         # EL5625s whose register 19 a failed change may have written.
@@ -46,6 +43,10 @@ class Chain(BusDriver):
     @property
     def chips(self) -> Mapping[str, SpiChip]:
         return {chip.spec.label: chip for chip in self.members}
+
+    @property
+    def table_writer(self) -> TableWriter:
+        return self.write_tables
 
     def trouble(self, label: str) -> str | None:
         return self._doubt
@@ -58,15 +59,12 @@ class Chain(BusDriver):
                 await self._repair()
             after = chip.codes.copy()
             after[first : first + len(codes)] = codes
+            at, idle = chip.frame_offset, self._idle_frame
+            farther, nearer, frames = idle[:at], idle[at + 2 :], b""
+            for word in chip.words(first, codes, chip.settings):
+                frames += farther + word.to_bytes(2) + nearer
             try:
-                # Clocking an unpowered chip would feed it through its inputs. Waking sends all.
-                if not chip.settings.supply_off:
-                    at, idle = chip.frame_offset, self._idle_frame
-                    farther, nearer, frames = idle[:at], idle[at + 2 :], b""
-                    for word in chip.words(first, codes, chip.settings):
-                        frames += farther + word.to_bytes(2) + nearer
-                    await self._send(frames)
-                chip.record.save((*chip.settings, *after))
+                await self._send_if_on(frames, partial(chip.record.save, (*chip.settings, *after)))
             except Fault as fault:
                 await self._undo(fault)
                 raise
@@ -74,25 +72,22 @@ class Chain(BusDriver):
             if first == 0:
                 self._update_idle_frame()
 
-    async def write_tables(self, tables: Mapping[SpiChip, Sequence[int]]) -> None:
+    async def write_tables(self, tables: Mapping[Chip, Sequence[int]]) -> None:
         """Set every chip's gamma table, in as many frames as the widest chip has channels."""
         async with self.lane.turn:
             if list(tables) != self.members:
                 raise Fault(errno.ENODEV, "the chain was removed or described anew")
             if self._doubt:
                 await self._repair()
+            pairs = [(chip, tables[chip]) for chip in self.members]
+            frames = _frames([c.words(0, t, c.settings) for c, t in pairs])
+            records = {c.record: [*c.settings, *t, *c.codes[len(t) :]] for c, t in pairs}
             try:
-                if not self.members[0].settings.supply_off:
-                    await self._send(
-                        _frames([c.words(0, t, c.settings) for c, t in tables.items()])
-                    )
-                self.host.live.save_together(
-                    {c.record: [*c.settings, *t, *c.codes[len(t) :]] for c, t in tables.items()}
-                )
+                await self._send_if_on(frames, partial(self.host.live.save_together, records))
             except Fault as fault:
                 await self._undo(fault)
                 raise
-            for chip, table in tables.items():
+            for chip, table in pairs:
                 chip.accept_codes(0, table)
             self._update_idle_frame()
 
@@ -113,20 +108,29 @@ class Chain(BusDriver):
                 wanted = {c: s._replace(supply_off=int(supply_off)) for c, s in wanted.items()}
             if fields.keys() & {"external", "trim"}:
                 self._control_touched.add(chip)
+            # Whoever asks for the chain to be programmed may have cycled its lines' power too.
+            if not fields and supply_off is None and not reset:
+                self.forget_levels()
             try:
                 if reset:
-                    await self.drive(chip.spec.pins["reset"], True)
-                    await trio.sleep(RESET_PULSE_S)
-                    await self.drive(chip.spec.pins["reset"], False)
-                    await trio.sleep(RESET_PULSE_S)
+                    await pins.assert_reset(self, chip.spec)
                 await self._establish(wanted)
-                self.host.live.save_together({c.record: [*s, *c.codes] for c, s in wanted.items()})
+                records = {c.record: [*s, *c.codes] for c, s in wanted.items()}
+                await self.lane.call(self.host.live.save_together, records)
             except Fault as fault:
                 await self._undo(fault)
                 raise
             for member, settings in wanted.items():
                 member.accept_settings(settings)
             self._update_idle_frame()
+
+    async def resync(self) -> dict[str, Fault]:
+        try:
+            for chip in self.members[:1]:
+                await chip.resync()
+        except Fault as fault:
+            return dict.fromkeys(self.chips, fault)
+        return {}
 
     def _settings(self) -> dict[SpiChip, Settings]:
         return {chip: chip.settings for chip in self.members}
@@ -136,54 +140,51 @@ class Chain(BusDriver):
 
     async def _establish(self, wanted: Mapping[SpiChip, Settings]) -> None:
         """Bring every pin and register of the chain to a known state, whatever it was."""
-        waking = []
-        for chip, settings in wanted.items():
-            pins = chip.spec.pins
-            await self.drive(pins.get("rd_wrbar"), False)
-            await self.drive(pins.get("reset"), False)
-            await self.drive(pins.get("osc_select"), chip.is_external(settings))
-            if "shdn" in pins and self.level(pins["shdn"]) and not settings.shutdown:
-                waking.append(pins["shdn"])
-            else:
-                await self.drive(pins.get("shdn"), bool(settings.shutdown))
         supply = self._wired.supply
-        powered = not any(settings.supply_off for settings in wanted.values())
-        if supply and self.level(supply) != powered:
-            await self.drive(supply, powered)
-            if powered:
-                await trio.sleep(SUPPLY_SETTLE_S)
-        words = [chip.all_words(s, chip in self._control_touched) for chip, s in wanted.items()]
-        if powered:
+        if supply and any(settings.supply_off for settings in wanted.values()):
+            await pins.power_off(self, supply, [chip.spec for chip in wanted])
+        else:
+            waking = await pins.power_on(
+                self,
+                supply,
+                [(c.spec, c.is_external(s), bool(s.shutdown)) for c, s in wanted.items()],
+            )
+            words = [c.all_words(s, c in self._control_touched) for c, s in wanted.items()]
             if self._wired.loopback and not self._measured:
                 await self._measure(_frames([own[:1] for own in words]))
-            await self._send(_frames(words))
-        # Whether a chip keeps or takes codes during SHDN is undocumented: send before and after.
-        for shdn in waking:
-            await self.drive(shdn, False)
-        if powered and waking:
-            await self._send(_frames(words))
+            await self.transfer(self._clock_out, _frames(words))
+            # Whether a chip takes codes during SHDN is undocumented, so they go before and after.
+            for shdn in waking:
+                await self.drive(shdn, False)
+            if waking:
+                await self.transfer(self._clock_out, _frames(words))
         self._doubt = None
         self._control_touched.clear()
 
-    def _send(self, frames: bytes) -> Awaitable[object]:
-        size, spec = len(self._idle_frame), self._wired
-        if spec.loopback:
-            return self._send_with_echo(frames, size)
-        return self.transfer(self.port.transfer, frames, size, spec.speed_hz, False)
+    def _send_if_on(self, frames: bytes, record: Callable[[], None]) -> Awaitable[None]:
+        # Clocking an unpowered chip would feed it through its inputs. Waking sends every code.
+        if self.members[0].settings.supply_off:
+            return self.lane.call(record)
+        return self.transfer(self._clock_out, frames, record)
 
-    async def _send_with_echo(self, frames: bytes, size: int) -> None:
-        sent, window = loopback.with_echo(frames, size)
-        received = await self.transfer(self.port.transfer, sent, window, self._wired.speed_hz, True)
-        if not loopback.echoed(sent, received, size):
-            self.counters.errors += 1
-            self._measured = False
-            raise Fault(errno.EIO, f"{self.node}: a frame's echo on SDO was wrong")
+    def _clock_out(self, frames: bytes, record: Callable[[], None] | None = None) -> None:
+        """On the lane's thread. Recording live state in the same call saves a hand-off."""
+        size = len(self._idle_frame)
+        if self._wired.loopback:
+            sent, window = loopback.with_echo(frames, size)
+            received = self.port.transfer(sent, window, self._speed_hz, True)
+            if not loopback.echoed(sent, received, size):
+                self._measured = False
+                raise Fault(errno.EIO, f"{self.node}: a frame's echo on SDO was wrong")
+        else:
+            self.port.transfer(frames, size, self._speed_hz, False)
+        # If the lane has given up on this call, the writer was told that it failed.
+        if record and not self.lane.stuck:
+            record()
 
     async def _measure(self, frame: bytes) -> None:
         sent = loopback.probe(frame)
-        received = await self.transfer(
-            self.port.transfer, sent, len(sent), self._wired.speed_hz, True
-        )
+        received = await self.transfer(self.port.transfer, sent, len(sent), self._speed_hz, True)
         length, described = loopback.chain_length(sent, received), len(frame) // 2
         if length is None:
             raise Fault(errno.EIO, f"{self.node}: loopback found no echo on MISO")
@@ -212,10 +213,10 @@ class Chain(BusDriver):
     async def _program(self) -> None:
         await self._establish(self._settings())
         for chip in self.members:
-            chip.record.save([*chip.settings, *chip.codes])
+            await self.lane.call(chip.record.save, [*chip.settings, *chip.codes])
 
-    async def _tend(self, refresh: bool) -> None:
-        if not (self.members and (self._doubt or refresh)):
+    async def _tend(self, refresh: bool, slept: bool) -> None:
+        if not (self.members and (self._doubt or refresh or slept)):
             return
         with contextlib.suppress(Fault):
             async with self.lane.turn:
@@ -225,6 +226,7 @@ class Chain(BusDriver):
                     self._doubt = str(fault)
 
     async def _attach(self) -> None:
+        self._speed_hz = self.spec.speed_within(self.port.max_hz)
         if self.members and self.spec == self._wired:
             return
         try:
@@ -252,8 +254,11 @@ class Chain(BusDriver):
         kept = self.chips
         for chip_spec in spec.chips:
             if chip_spec.label not in kept:
-                self.members.append(SpiChip(chip_spec, self))
-                await self.members[-1].load()
+                label, part, words = chip_spec.label, chip_spec.part.name, record_words(chip_spec)
+                record = await self.lane.call(self.host.live.open, label, part, words)
+                chip = SpiChip(chip_spec, self, record, self.host.stored, bool(spec.supply))
+                self.members.append(chip)
+                await chip.load(await self.lane.call(record.load))
         self.members = [self.chips[chip_spec.label] for chip_spec in spec.chips]
         supply_off = max(chip.settings.supply_off for chip in self.members)
         for position, chip in enumerate(reversed(self.members)):

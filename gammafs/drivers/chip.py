@@ -3,12 +3,27 @@
 import errno
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
 
 from gammafs.board.model import ChipSpec
 from gammafs.errors import Fault
 
 # A channel's number, or the name of a setting.
 Topic = int | str
+
+
+@dataclass(frozen=True)
+class Control:
+    """A setting that only some parts have: one of `choices`, or else a number from 0 to `top`.
+
+    Its name is that of its file, and the topic under which the chip announces a change.
+    """
+
+    name: str
+    get: Callable[[], int]
+    set: Callable[[int], Awaitable[None]]
+    choices: Sequence[str] = ()
+    top: int = 0
 
 
 class Chip(ABC):
@@ -28,6 +43,9 @@ class Chip(ABC):
         # Who is told of changes: one listener for each role, so a newer one replaces the older.
         self.on_change: dict[str, Callable[[Sequence[Topic]], None]] = {}
         self.removed = False
+        # What this chip offers beyond the methods below.
+        self.controls: list[Control] = []
+        self.commands: dict[str, Callable[[], Awaitable[None]]] = {}
 
     def changed(self, topics: Sequence[Topic]) -> None:
         for listener in self.on_change.values():
@@ -75,6 +93,11 @@ class Chip(ABC):
 
 def differing(before: Sequence[int], after: Sequence[int]) -> list[int]:
     return [channel for channel, code in enumerate(after) if code != before[channel]]
+
+
+def spliced(held: Sequence[int], first: int, codes: Sequence[int]) -> list[int]:
+    """A copy of `held`, with `codes` from channel `first` on."""
+    return [*held[:first], *codes, *held[first + len(codes) :]]
 
 
 def overwrite(held: list[int], first: int, codes: Sequence[int]) -> list[int]:

@@ -1,28 +1,45 @@
 """The ISL76534's sequences. Datasheet FN8866.
 
-Two things shape them. With WP low the chip ACKs every write and ignores it, so only a changed
-value that reads back proves anything. And the chip outlives the daemon, so what an operation is
-about to do is recorded first: whoever comes next can undo what was left unfinished.
+With WP low the chip ACKs every write and ignores it, so only a changed value that reads back
+proves anything. A store, a recall and a powerdown change no value that could be read. They
+therefore begin with a *probe*: one channel is moved by one LSB, and later moved back.
+
+isl76534_state.py has the table of what is recorded at each step, and what mends it.
 """
 
 import contextlib
 import errno
-from collections.abc import AsyncIterator, Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Literal, Protocol, TypeVar
 
 import trio
 
-from gammafs.board.model import ChipSpec
+from gammafs.board.model import ChipSpec, Gpio
 from gammafs.bus.lane import Turn
-from gammafs.drivers.chip import Chip, differing, overwrite
+from gammafs.drivers.chip import Chip, differing, spliced
 from gammafs.drivers.isl76534_state import ANY, RECORD_WORDS, Knowledge
-from gammafs.drivers.isl76534_wire import CHANNELS, MAX_CODE, STORE_ALL_S, Wire
+from gammafs.drivers.isl76534_wire import CHANNELS, MAX_CODE, STORE_ALL_S, Transactions, Wire
 from gammafs.errors import Fault
+from gammafs.state.live import LiveRecord, LiveState
 
-if TYPE_CHECKING:
-    from gammafs.drivers.i2c_bus import I2cBus
+T = TypeVar("T")
 
 _PROTECTED = "the chip ignores writes: WP is low or floating"
+
+
+class Lower(Transactions, Protocol):
+    """What the chip needs of its bus."""
+
+    def check(self) -> None:
+        """Raise if the bus is stuck or gone."""
+
+    def wake(self) -> None:
+        """Ask to be tended."""
+
+    async def set_line(self, gpio: Gpio, active: bool) -> None: ...
+
+    async def off_loop(self, function: Callable[..., T], *args: object) -> T: ...
 
 
 class Isl76534(Chip):
@@ -30,43 +47,48 @@ class Isl76534(Chip):
     can_power_down = True
     powerdown_mode = "three_state"  # "UVLO and Output Enable": disabled is high impedance
 
-    def __init__(self, spec: ChipSpec, bus: "I2cBus") -> None:
+    def __init__(self, spec: ChipSpec, lower: Lower, record: LiveRecord) -> None:
         super().__init__(spec)
-        self.trouble: str | None = None
-        self._bus = bus
-        self._wire = Wire(bus, spec.address)
+        self._lower = lower
+        self._wire = Wire(lower, spec.address)
         self._turn = Turn(spec.label)
-        self._record = bus.host.live.open(spec.label, spec.part.name, RECORD_WORDS)
+        self._record = record
         self._known = Knowledge([0] * CHANNELS, [0] * CHANNELS, initial_due=True)
-        # Reads are answered from `codes` while the chip cannot be asked.
+        self._attached = False
+        # Reads are answered from the last known codes while the chip cannot be asked.
         self._busy = False
+        # Why an unfinished operation is not yet mended, and why a sleep's losses are not.
+        self._unmended: str | None = None
+        self._unrestored: str | None = None
 
     @classmethod
-    async def attach(cls, spec: ChipSpec, bus: "I2cBus") -> "Isl76534":
-        chip = cls(spec, bus)
+    async def attach(cls, spec: ChipSpec, lower: Lower, live: LiveState) -> "Isl76534":
+        record = await lower.off_loop(live.open, spec.label, spec.part.name, RECORD_WORDS)
+        chip = cls(spec, lower, record)
         try:
-            await chip._resume()
+            await chip._take_over()
         except BaseException:
-            chip._record.close()
+            record.close()
             raise
         return chip
 
-    async def _resume(self) -> None:
-        if words := self._record.load():
+    async def _take_over(self) -> None:
+        if words := await self._lower.off_loop(self._record.load):
             self._known = Knowledge.from_words(words)
             # A chip that lost power meanwhile is on again, and only a write can settle that.
             self._known.control_in_doubt |= self._known.powered_down
-        known = self._known
         with self._despite_protection("rollback"):
-            await self._settle()
-        self._see(0, await self._wire.read())
-        if known.initial_due:
-            known.wanted = list(known.codes)
+            await self._mend()
+        codes = await self._wire.read_surely()
+        if self._known.initial_due:
+            await self._note(codes=codes, wanted=codes)
             if self.spec.initial is not None or self.spec.initial_vcom is not None:
                 with self._despite_protection("initial codes"):
-                    await self.write(0, self.spec.with_initial(known.codes))
-            known.initial_due = False
-        self._save()
+                    await self.write(0, self.spec.with_initial(codes))
+            await self._note(initial_due=False)
+        else:
+            await self._note(codes=codes)
+        self._attached = True
 
     @contextlib.contextmanager
     def _despite_protection(self, what: str) -> Iterator[None]:
@@ -83,6 +105,10 @@ class Isl76534(Chip):
         self._record.close()
 
     @property
+    def trouble(self) -> str | None:
+        return self._unmended or self._unrestored
+
+    @property
     def last_codes(self) -> Sequence[int]:
         return self._known.codes
 
@@ -96,16 +122,14 @@ class Isl76534(Chip):
         async with self._turn:
             self.check_present()
             try:
-                await self._settle()
+                await self._mend()
             except Fault as fault:
                 if fault.errno != errno.EROFS:
                     raise
-                # WP fell before a failed write was undone: show the truth, keep the way back.
-                return await self._wire.read(first, count)
-            codes = await self._wire.read(first, count)
-            if self._see(first, codes):
-                self._save()
-            return codes
+                # WP fell before a failed write was undone. The reader gets what the chip holds,
+                # and `codes` keeps what it is to be put back to.
+                return await self._wire.read_surely(first, count)
+            return await self._look(first, count)
 
     async def write(self, first: int, codes: Sequence[int]) -> None:
         async with self._operation():
@@ -114,26 +138,22 @@ class Isl76534(Chip):
     async def resync(self) -> None:
         async with self._operation():
             await self._restore()
+        self._unrestored = None
 
     async def set_powerdown(self, down: bool) -> None:
-        known = self._known
         async with self._operation():
-            await self._nudge()
-            known.control_in_doubt = True
-            self._save()
+            await self._probe()
+            await self._note(control_in_doubt=True)
             await self._wire.enable_outputs(not down)
             await self._roll_back()
-            changed = known.powered_down != down
-            known.powered_down, known.control_in_doubt = down, False
-            self._save()
-            self.changed(["powerdown"] * changed)
+            await self._note(powered_down=down, control_in_doubt=False)
 
     async def store(self) -> None:
-        known = self._known
         async with self._operation():
             self._busy = True
-            await self._nudge()
-            present = list(known.codes)
+            await self._probe()
+            known = self._known
+            present = known.codes
             lost = [n for n in differing(known.wanted, present) if known.unstored >> n & 1]
             if lost:
                 raise self._wire.fault(
@@ -144,196 +164,235 @@ class Isl76534(Chip):
             if present == known.stored:
                 await self._roll_back()
                 return
-            known.stored, known.programming = None, True
-            self._save()
-            # The burst also takes the nudge back, so reading `present` proves that it landed.
-            await self._wire.program(present)
-            await self._outwait_programming()
-            if await self._wire.read(busy=True) != present:
-                raise self._wire.fault(errno.EIO, "the codes read back wrong after programming")
-            known.sent, known.unstored = None, 0
-            known.wanted, known.stored = present, list(present)
-            self._save()
+            if await self._program(present) != "clean":
+                # The burst may have been cut short after the probed channel. With the probe on
+                # the last channel, a second one shows whether it arrived whole.
+                await self._probe(reversed(range(CHANNELS)))
+                outcome = await self._program(present)
+                if outcome == "cut short":
+                    raise self._wire.fault(errno.EIO, "the store did not reach the chip, twice")
+                if outcome == "arrived":
+                    await self._confirm_by_recall(present)
+            await self._note(sent=None, unstored=0, wanted=present, stored=present)
             self.count_store()
 
+    async def _program(self, codes: list[int]) -> Literal["clean", "arrived", "cut short"]:
+        """Unless the burst is clean, the adapter reported an error."""
+        await self._note(stored=None, programming=True)
+        clean = await self._wire.program(codes)
+        await self._outwait_programming()
+        # The burst also takes the probe back, so reading `codes` proves that WP let it in.
+        if await self._wire.read_surely(expected=codes, busy=True) == codes:
+            return "clean" if clean else "arrived"
+        if clean:
+            raise self._wire.fault(errno.EIO, "the codes read back wrong after programming")
+        await self._roll_back()
+        return "cut short"
+
+    async def _confirm_by_recall(self, codes: list[int]) -> None:
+        """Programming starts at STOP, and only the EEPROM can tell whether that was sent."""
+        if self._known.powered_down:
+            raise self._wire.fault(errno.EIO, "the adapter reported an error during the store")
+        if await self._recall() != codes:
+            raise self._wire.fault(errno.EIO, "the EEPROM did not take the codes")
+
     async def recall(self) -> None:
-        known = self._known
         async with self._operation():
-            if known.powered_down:
+            if self._known.powered_down:
                 raise Fault(errno.EBUSY, "cannot recall while powered down")
             self._busy = True
-            # A recall's NACK looks like a bus error, so the nudge stays in place as a witness:
-            # a recall that happened wipes it out.
-            nudged = await self._nudge()
-            known.sent = [ANY] * CHANNELS
-            self._save()
-            codes = await self._wire.recall()
-            if codes == nudged:
-                # Either nothing happened, or the EEPROM holds just that. Ask from the other side.
-                await self._write_checked(0, known.codes)
-                if await self._wire.recall() != nudged:
-                    raise self._wire.fault(errno.EIO, "the chip did not recall")
-            self._see(0, codes)
-            known.wanted, known.sent, known.unstored = codes, None, 0
-            self._save()
+            codes = await self._recall()
+            await self._note(codes=codes, wanted=codes, sent=None, unstored=0)
 
-    async def tend(self, refresh: bool) -> None:
-        if not (refresh or self.trouble):
+    async def _recall(self) -> list[int]:
+        """Returns the EEPROM's codes, which the registers then hold.
+
+        The chip's NACK of a recall looks like any bus error. So the probe is left in place, and
+        the recall has happened if the probed code is gone.
+        """
+        probed = await self._probe()
+        await self._note(sent=[ANY] * CHANNELS)
+        codes = await self._wire.recall()
+        if codes == probed:
+            # Either nothing happened, or the EEPROM holds exactly the probed codes. If it does,
+            # a second recall without the probe brings them back.
+            await self._write_checked(0, self._known.codes)
+            if await self._wire.recall() != probed:
+                raise self._wire.fault(errno.EIO, "the chip did not recall")
+        return codes
+
+    async def tend(self, refresh: bool, slept: bool) -> None:
+        """Mend what is unfinished. After a sleep, a refresh is tried until it succeeds."""
+        slept |= self._unrestored is not None
+        if not (refresh or slept or self._unmended):
             return
         try:
             async with self._turn:
-                await self._settle()
-                if refresh:
-                    self._see(0, await self._wire.read())
-            upset = self._known.codes != self._known.wanted
-            if refresh and (upset or self._known.powered_down):
-                async with self._operation():
-                    if upset:
-                        await self._restore()
-                        self.count_repair()
-                    else:
-                        await self._wire.enable_outputs(not self._known.powered_down)
-            if refresh:
+                await self._mend()
+            if refresh or slept:
+                await self._refresh()
                 self.notices.pop("refresh", None)
+                self._unrestored = None
         except Fault as fault:
-            if refresh:
+            if slept:
+                self._unrestored = f"its codes are not back after a sleep: {fault}"
+            elif refresh:
                 self.notices["refresh"] = f"the last refresh failed: {fault}"
+
+    async def _refresh(self) -> None:
+        async with self._turn:
+            await self._mend()
+            upset = await self._look() != self._known.wanted
+        if upset or self._known.powered_down:
+            async with self._operation():
+                if upset:
+                    await self._restore()
+                    self.count_repair()
+                else:
+                    await self._wire.enable_outputs(not self._known.powered_down)
 
     @contextlib.asynccontextmanager
     async def _operation(self) -> AsyncIterator[None]:
-        """Hold the chip with WP raised. What the body leaves unfinished is undone."""
+        """Hold the chip with WP raised. What the body leaves unfinished is mended."""
         async with self._turn:
             self.check_present()
-            self._bus.lane.check()
-            await self._settle()
+            self._lower.check()
+            await self._mend()
             try:
                 await self._protect(False)
                 yield
             finally:
                 with contextlib.suppress(Fault):
-                    await self._settle()
+                    await self._mend()
                 self._busy = False
 
-    async def _settle(self) -> None:
-        """Finish or undo what an earlier operation left, here or in an earlier daemon."""
-        known = self._known
+    async def _mend(self) -> None:
+        """Undo what an earlier operation left, here or in an earlier daemon, and lower WP."""
         try:
-            if known.programming:
+            if self._known.programming:
                 await self._outwait_programming()
             try:
-                if known.sent or known.control_in_doubt:
-                    self._bus.lane.check()
-                    self._bus.counters.retries += self.trouble is not None
+                if self._known.sent or self._known.control_in_doubt:
+                    self._lower.check()
+                    self._lower.counters.retries += self._unmended is not None
                     await self._protect(False)
-                    if known.sent and await self._roll_back():
-                        known.stored = None
+                    if self._known.sent and await self._roll_back():
+                        await self._note(stored=None)
                         self.count_repair()
-                    if known.control_in_doubt:
-                        await self._wire.enable_outputs(not known.powered_down)
-                        known.control_in_doubt = False
-                    self._save()
+                    if self._known.control_in_doubt:
+                        await self._wire.enable_outputs(not self._known.powered_down)
+                        await self._note(control_in_doubt=False)
             finally:
                 await self._protect(True)
         except Fault as fault:
-            if self.trouble is None and self.spec.label in self._bus.chips:
-                self._bus.wake()
-            self.trouble = str(fault)
+            if self._unmended is None and self._attached:
+                self._lower.wake()
+            self._unmended = str(fault)
             raise
-        self.trouble = None
+        self._unmended = None
 
     async def _outwait_programming(self) -> None:
         # Programming starts at STOP, which a stuck transfer has yet to send.
-        self._bus.lane.check()
+        self._lower.check()
         await trio.sleep(STORE_ALL_S)
         self._known.programming = False
 
     async def _protect(self, protect: bool) -> None:
-        wp = self.spec.pins.get("wp")
-        if wp and self._bus.level(wp) != protect:
-            async with self._bus.lane.turn:
-                await self._bus.drive(wp, protect)
+        if wp := self.spec.pins.get("wp"):
+            await self._lower.set_line(wp, protect)
+
+    async def _look(self, first: int = 0, count: int = CHANNELS) -> list[int]:
+        before = self._known.codes[first : first + count]
+        codes = await self._wire.read_surely(first, count, expected=before)
+        if codes != before:
+            await self._note(codes=spliced(self._known.codes, first, codes))
+        return codes
 
     async def _set(self, first: int, codes: list[int]) -> None:
         known, end = self._known, first + len(codes)
-        self._announce(first, codes)
+        after = spliced(known.codes, first, codes)
+        await self._note(sent=after)
         await self._wire.write(first, codes)
-        if self.spec.verify and (found := await self._wire.read(first, len(codes))) != codes:
-            if found == known.codes[first:end]:
-                raise self._wire.fault(errno.EROFS, _PROTECTED)
-            self._announce(first, found)
-            try:
-                await self._roll_back()
-            except Fault as fault:
-                if fault.errno == errno.EROFS:
-                    # Not a garbled write after all, but a protected chip that we knew wrongly.
-                    self._see(first, found)
-                    known.sent = None
-                    self._save()
-                raise
-            self.count_repair()
-            raise self._wire.fault(errno.EIO, "the codes read back wrong")
-        self._see(first, codes)
-        known.wanted[first:end] = codes
-        known.unstored |= (1 << end) - (1 << first)
-        known.sent = known.stored = None
-        self._save()
+        if self.spec.verify:
+            found = await self._wire.read_surely(first, len(codes), expected=codes)
+            if found != codes:
+                raise await self._explain_mismatch(first, found)
+        await self._note(
+            codes=after,
+            wanted=spliced(known.wanted, first, codes),
+            unstored=known.unstored | (1 << end) - (1 << first),
+            sent=None,
+            stored=None,
+        )
+
+    async def _explain_mismatch(self, first: int, found: list[int]) -> Fault:
+        """A write read back as `found`. It was either ignored, or garbled on the wire."""
+        held = spliced(self._known.codes, first, found)
+        if held == self._known.codes:
+            return self._wire.fault(errno.EROFS, _PROTECTED)
+        await self._note(sent=held)
+        try:
+            await self._roll_back()
+        except Fault as fault:
+            if fault.errno == errno.EROFS:
+                # Undoing is ignored too. So this is a protected chip, whose codes had changed
+                # before the write: there is nothing to undo.
+                await self._note(codes=held, sent=None)
+            return fault
+        self.count_repair()
+        return self._wire.fault(errno.EIO, "the codes read back wrong")
 
     async def _restore(self) -> None:
-        await self._set(0, list(self._known.wanted))
-        await self._wire.enable_outputs(not self._known.powered_down)
+        # The outputs go off before the codes change, and come on only after.
+        if self._known.powered_down:
+            await self._wire.enable_outputs(False)
+        await self._set(0, self._known.wanted)
+        if not self._known.powered_down:
+            await self._wire.enable_outputs(True)
 
-    async def _nudge(self) -> list[int]:
-        """Prove that writes land by moving one channel one LSB. Returns what the chip now holds."""
-        self._see(0, await self._wire.read())
-        channel, code = self._choose_nudge()
-        nudged = self._announce(channel, [code])
-        await self._write_checked(channel, [code], self._known.codes[channel : channel + 1])
-        return nudged
-
-    def _choose_nudge(self) -> tuple[int, int]:
-        codes = self._known.codes
-        for channel, allowed in enumerate(self.spec.allowed):
-            for code in (codes[channel] + 1, codes[channel] - 1):
-                if code in allowed:
-                    return channel, code
-        towards = 1 if codes[0] <= self.spec.allowed[0][0] and codes[0] < MAX_CODE else -1
-        return 0, codes[0] + towards
-
-    def _announce(self, first: int, codes: Sequence[int]) -> list[int]:
-        sent = self._known.sent = list(self._known.codes)
-        sent[first : first + len(codes)] = codes
-        self._save()
-        return sent
+    async def _probe(self, channels: Iterable[int] = range(CHANNELS)) -> list[int]:
+        """Move the first of `channels` that has room by one LSB. Returns what the chip holds."""
+        codes, allowed = await self._look(), self.spec.allowed
+        moves = ((n, codes[n] + step) for n in channels for step in (1, -1))
+        towards_limits = 1 if codes[0] <= allowed[0][0] and codes[0] < MAX_CODE else -1
+        channel, code = next(
+            ((n, code) for n, code in moves if code in allowed[n]), (0, codes[0] + towards_limits)
+        )
+        probed = spliced(codes, channel, [code])
+        await self._note(sent=probed)
+        await self._write_checked(channel, [code], codes[channel : channel + 1])
+        return probed
 
     async def _roll_back(self) -> bool:
         """Put back the channels that hold what was sent. Any others belong to another panel."""
-        known = self._known
-        assert known.sent
-        found = await self._wire.read()
-        back = [n for n in differing(known.codes, found) if known.sent[n] in (found[n], ANY)]
+        before, sent = self._known.codes, self._known.sent
+        assert sent
+        found = await self._wire.read_surely(expected=sent)
+        back = [n for n in differing(before, found) if sent[n] in (found[n], ANY)]
         if back:
             span = range(back[0], back[-1] + 1)
-            codes = [known.codes[n] if n in back else found[n] for n in span]
+            codes = [before[n] if n in back else found[n] for n in span]
             await self._write_checked(span.start, codes, found[span.start : span.stop])
-        known.sent = None
-        self._save()
+        await self._note(sent=None)
         return bool(back)
 
     async def _write_checked(
         self, first: int, codes: list[int], before: list[int] | None = None
     ) -> None:
         await self._wire.write(first, codes)
-        found = await self._wire.read(first, len(codes))
+        found = await self._wire.read_surely(first, len(codes), expected=codes)
         if found == before:
             raise self._wire.fault(errno.EROFS, _PROTECTED)
         if found != codes:
-            self._announce(first, found)
+            await self._note(sent=spliced(self._known.codes, first, found))
             raise self._wire.fault(errno.EIO, "the codes read back wrong")
 
-    def _see(self, first: int, codes: Sequence[int]) -> bool:
-        changed = overwrite(self._known.codes, first, codes)
-        self.changed(changed)
-        return bool(changed)
-
-    def _save(self) -> None:
-        self._record.save(self._known.to_words())
+    async def _note(self, **changes: Any) -> None:
+        """Change what is known. If that cannot be recorded, it stays as it was."""
+        before, after = self._known, replace(self._known, **changes)
+        await self._lower.off_loop(self._record.save, after.to_words())
+        self._known = after
+        if after.codes is not before.codes:
+            self.changed(differing(before.codes, after.codes))
+        if after.powered_down != before.powered_down:
+            self.changed(["powerdown"])

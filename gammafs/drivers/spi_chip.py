@@ -5,16 +5,16 @@ The chips are write-only, so what the host remembers is the only copy that can b
 """
 
 import errno
-from collections.abc import Awaitable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Awaitable, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
-from gammafs.board.model import ChipSpec
-from gammafs.drivers.chip import Chip, Topic, differing, overwrite
+from gammafs.board.model import OSCILLATORS, ChipSpec
+from gammafs.drivers.chip import Chip, Control, Topic, differing, overwrite
 from gammafs.errors import Fault
 from gammafs.log import log
-
-if TYPE_CHECKING:
-    from gammafs.drivers.chain import Chain
+from gammafs.parts import MAX_BANDGAP_TRIM
+from gammafs.state.live import LiveRecord
+from gammafs.state.stored import StoredCodes
 
 WORD_EXTERNAL_OSCILLATOR = 1 << 14
 CONTROL_REGISTER = 19  # EL5625 Table 3
@@ -33,35 +33,77 @@ class Settings(NamedTuple):
     trim: int = UNSET
 
 
+class Lower(Protocol):
+    """What a chip needs of its chain. Each call ends with the chip's `accept_` methods."""
+
+    async def write(self, chip: "SpiChip", first: int, codes: Sequence[int]) -> None: ...
+
+    async def change(
+        self,
+        chip: "SpiChip",
+        fields: Mapping[str, int],
+        supply_off: bool | None = None,
+        reset: bool = False,
+    ) -> None: ...
+
+    def wake(self) -> None:
+        """Have `status` brought up to date."""
+
+
+def record_words(spec: ChipSpec) -> int:
+    return len(Settings._fields) + spec.part.channels
+
+
 class SpiChip(Chip):
     eeprom_backend = "host"
 
-    def __init__(self, spec: ChipSpec, chain: "Chain") -> None:
+    def __init__(
+        self, spec: ChipSpec, lower: Lower, record: LiveRecord, folder: StoredCodes, switched: bool
+    ) -> None:
+        """`switched` says whether a GPIO switches the chain's supply."""
         super().__init__(spec)
-        self.chain = chain
         self.frame_offset = 0  # of its word, in bytes
         self.settings = Settings()
         self.codes = [spec.part.steps // 2] * spec.part.channels
-        self.record = chain.host.live.open(
-            spec.label, spec.part.name, len(self.settings) + len(self.codes)
-        )
-        self.can_power_down = bool(chain.spec.supply or "shdn" in spec.pins)
+        self.record = record
+        self.can_power_down = switched or "shdn" in spec.pins
+        self._lower = lower
+        self._folder = folder
+        self._switched = switched
         self._stored: Sequence[int] | None = None
+        if spec.part.oscillator != "pin" or "osc_select" in spec.pins:
+            self.controls.append(
+                Control(
+                    "oscillator",
+                    lambda: self.is_external(self.settings),
+                    self.set_oscillator,
+                    choices=OSCILLATORS,
+                )
+            )
+        if spec.part.has_bandgap_trim:
+            self.controls.append(
+                Control(
+                    "bandgap_trim",
+                    lambda: self.trim(self.settings),
+                    self.set_trim,
+                    top=MAX_BANDGAP_TRIM,
+                )
+            )
+        if "reset" in spec.pins:
+            self.commands["reset"] = self.reset
 
-    async def load(self) -> None:
-        """Take the first of: live state, stored codes, `initial`, mid-scale."""
+    async def load(self, live: Sequence[int] | None) -> None:
+        """Take the first of: the live record's words, stored codes, `initial`, mid-scale."""
         spec = self.spec
         try:
-            stored = await self.chain.host.stored.load(spec.label, spec.part)
+            stored = await self._folder.load(spec.label, spec.part)
         except Fault as fault:
             stored = None
             self.notices["stored"] = f"{fault}; it is kept, and not used"
-        live = self.record.load()
         if live:
-            count = len(self.settings)
-            found = Settings(*live[:count])
+            found = Settings(*live[: len(self.settings)])
             self.settings = found._replace(
-                supply_off=found.supply_off if self.chain.spec.supply else 0,
+                supply_off=found.supply_off if self._switched else 0,
                 shutdown=found.shutdown if "shdn" in spec.pins else 0,
             )
         earlier = live[len(self.settings) :] if live else stored
@@ -106,11 +148,7 @@ class SpiChip(Chip):
         self.changed([topic for topic, value in self._shown().items() if value != before[topic]])
 
     def _shown(self) -> dict[Topic, int]:
-        return {
-            "powerdown": self.powered_down,
-            "oscillator": self.is_external(self.settings),
-            "bandgap_trim": self.trim(self.settings),
-        }
+        return {"powerdown": self.powered_down, **{c.name: c.get() for c in self.controls}}
 
     @property
     def last_codes(self) -> Sequence[int]:
@@ -124,31 +162,31 @@ class SpiChip(Chip):
         return self.codes[first : first + count]
 
     def write(self, first: int, codes: Sequence[int]) -> Awaitable[None]:
-        return self.chain.write(self, first, codes)
+        return self._lower.write(self, first, codes)
 
     async def set_powerdown(self, down: bool) -> None:
         # SHDN stops this chip alone, so it is preferred. Waking needs the supply in any case.
         if not down:
-            await self.chain.change(self, {"shutdown": 0}, supply_off=False)
+            await self._lower.change(self, {"shutdown": 0}, supply_off=False)
         elif "shdn" in self.spec.pins:
-            await self.chain.change(self, {"shutdown": 1})
+            await self._lower.change(self, {"shutdown": 1})
         else:
-            await self.chain.change(self, {}, supply_off=True)
+            await self._lower.change(self, {}, supply_off=True)
 
-    async def set_oscillator(self, external: bool) -> None:
-        await self.chain.change(self, {"external": int(external)})
+    async def set_oscillator(self, external: int) -> None:
+        await self._lower.change(self, {"external": int(external)})
 
     async def set_trim(self, trim: int) -> None:
-        await self.chain.change(self, {"trim": trim})
+        await self._lower.change(self, {"trim": trim})
 
     async def reset(self) -> None:
-        await self.chain.change(self, {}, reset=True)
+        await self._lower.change(self, {}, reset=True)
 
     async def resync(self) -> None:
-        await self.chain.change(self, {})
+        await self._lower.change(self, {})
 
     async def store(self) -> None:
-        spec, folder, codes = self.spec, self.chain.host.stored, tuple(self.codes)
+        spec, folder, codes = self.spec, self._folder, tuple(self.codes)
         if self._stored == codes:
             try:
                 if await folder.load(spec.label, spec.part) == codes:
@@ -162,12 +200,13 @@ class SpiChip(Chip):
         if kept:
             self.notices["kept"] = f"an unusable stored file was moved to {kept}"
             log.warning("%s: %s", spec.label, self.notices["kept"])
+        self._lower.wake()
 
     async def recall(self) -> None:
         spec = self.spec
         if self.powered_down:
             raise Fault(errno.EBUSY, "cannot recall while powered down")
-        codes = await self.chain.host.stored.load(spec.label, spec.part)
+        codes = await self._folder.load(spec.label, spec.part)
         if codes is None:
             if spec.initial is None:
                 raise Fault(errno.ENODATA, "nothing is stored, and the config has no initial codes")

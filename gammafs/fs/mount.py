@@ -3,10 +3,12 @@
 import contextlib
 import os
 import re
+import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
 import pyfuse3
+import trio
 
 from gammafs.errors import Failure
 from gammafs.fs.operations import Operations
@@ -49,3 +51,14 @@ def mounted(root: Folder, path: str, group: int | None) -> Iterator[None]:
         yield
     finally:
         pyfuse3.close(unmount=True)
+
+
+async def skip_flushes(file: str) -> None:
+    """Close one of the tree's files, from which the kernel learns that it need never flush.
+
+    Otherwise the first `close` is a request, and fails if it meets the daemon on its way out.
+    Another process does it: a thread that waits on its own process's mount cannot be killed.
+    """
+    with contextlib.suppress(OSError):
+        argv = ["/bin/sh", "-c", ': < "$0"', file]
+        await trio.run_process(argv, check=False, stderr=subprocess.DEVNULL, env={})

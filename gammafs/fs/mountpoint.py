@@ -67,7 +67,8 @@ def claim(path: str) -> int:
         if kind and kind.startswith("fuse"):
             raise Failure(f"mount point {path} is in use by {kind}; stop that, or choose another")
         os.makedirs(path, exist_ok=True)
-        if os.listdir(path):
+        # A container's volume leaves empty folders where the tree's own will be.
+        if any(files for _, _, files in os.walk(path)):
             raise Failure(f"mount point {path} is in use: it is not empty; choose another")
         return open_locked(path, os.O_RDONLY | os.O_DIRECTORY)
     except FileExistsError:

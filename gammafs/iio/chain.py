@@ -3,21 +3,20 @@
 import errno
 from collections.abc import Awaitable, Iterable, Sequence
 
-from gammafs.drivers.chip import Topic
-from gammafs.drivers.spi_chip import SpiChip
+from gammafs.drivers.bus import TableWriter
+from gammafs.drivers.chip import Chip, Topic
 from gammafs.errors import Fault
 from gammafs.fs.tree import Node
 from gammafs.iio import values
 from gammafs.iio.files import Files
 
 
-def chain_files(name: str, chips: Sequence[SpiChip]) -> dict[str, Node]:
+def chain_files(name: str, chips: Sequence[Chip], write: TableWriter) -> dict[str, Node]:
     widths = [chip.spec.part.gamma_channels for chip in chips]
 
     def show() -> str:
-        return values.format_table(
-            [code for chip, width in zip(chips, widths, strict=True) for code in chip.codes[:width]]
-        )
+        tables = (chip.last_codes[:width] for chip, width in zip(chips, widths, strict=True))
+        return values.format_table([code for table in tables for code in table])
 
     def store(data: bytes) -> Awaitable[None]:
         codes = values.parse_table(data)
@@ -31,7 +30,7 @@ def chain_files(name: str, chips: Sequence[SpiChip]) -> dict[str, Node]:
             start += width
             if problem := chip.spec.table_error(tables[chip]):
                 raise Fault(errno.EINVAL, f"{chip.spec.label}: {problem}")
-        return chips[0].chain.write_tables(tables)
+        return write(tables)
 
     files = Files(name)
     table = files.add("gamma_table", show, store)

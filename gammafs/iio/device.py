@@ -7,14 +7,11 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from fractions import Fraction
 from functools import partial
 
-from gammafs.board.schema import OSCILLATORS
-from gammafs.drivers.chip import Chip, Topic
-from gammafs.drivers.spi_chip import SpiChip
+from gammafs.drivers.chip import Chip, Control, Topic
 from gammafs.errors import Fault
 from gammafs.fs.tree import Attribute, Link, Node, Store
 from gammafs.iio import values
 from gammafs.iio.files import Files
-from gammafs.parts import MAX_BANDGAP_TRIM
 
 
 def device_files(chip: Chip) -> dict[str, Node]:
@@ -49,8 +46,10 @@ class _Device:
         files.nodes["store_eeprom"] = Link("eeprom_store")
         files.command("eeprom_recall", chip.recall)
         files.add("eeprom_backend", chip.eeprom_backend)
-        if isinstance(chip, SpiChip):
-            self._add_spi_settings(chip)
+        for control in chip.controls:
+            self._add_control(control)
+        for name, action in chip.commands.items():
+            files.command(name, action)
         files.command("resync", chip.resync)
         self._showing["stores"].append(files.add("stores", lambda: str(chip.stores)))
         self._showing["repairs"].append(files.add("repairs", lambda: str(chip.repairs)))
@@ -111,30 +110,20 @@ class _Device:
             files.add("out_voltage_powerdown_mode", mode, keep_mode)
             files.add("out_voltage_powerdown_mode_available", mode)
 
-    def _add_spi_settings(self, chip: SpiChip) -> None:
-        files, part, pins = self.files, self.spec.part, self.spec.pins
+    def _add_control(self, control: Control) -> None:
+        choices = control.choices
 
-        def store_trim(data: bytes) -> Awaitable[None]:
-            trim = values.parse_integer(data)
-            if not 0 <= trim <= MAX_BANDGAP_TRIM:
-                raise Fault(errno.EINVAL, f"{trim} is outside 0 to {MAX_BANDGAP_TRIM}")
-            return chip.set_trim(trim)
+        def show() -> str:
+            return choices[control.get()] if choices else str(control.get())
 
-        if part.oscillator != "pin" or "osc_select" in pins:
-            oscillator = files.add(
-                "oscillator",
-                lambda: OSCILLATORS[chip.is_external(chip.settings)],
-                lambda data: chip.set_oscillator(
-                    values.parse_choice(data, OSCILLATORS) == "external"
-                ),
-            )
-            self._showing["oscillator"].append(oscillator)
-            files.add("oscillator_available", " ".join(OSCILLATORS))
-        if part.has_bandgap_trim:
-            trim = files.add("bandgap_trim", lambda: str(chip.trim(chip.settings)), store_trim)
-            self._showing["bandgap_trim"].append(trim)
-        if "reset" in pins:
-            files.command("reset", chip.reset)
+        def store(data: bytes) -> Awaitable[None]:
+            if choices:
+                return control.set(choices.index(values.parse_choice(data, choices)))
+            return control.set(values.parse_within(data, 0, control.top))
+
+        self._showing[control.name].append(self.files.add(control.name, show, store))
+        if choices:
+            self.files.add(f"{control.name}_available", " ".join(choices))
 
     def _store_raw(self, channel: int, data: bytes) -> Awaitable[None]:
         codes = [values.parse_integer(data)]

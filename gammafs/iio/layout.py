@@ -1,19 +1,24 @@
 """The top of the tree, laid out as /sys/bus/iio is."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from functools import partial
 
-from gammafs.drivers.bus import Counters
+from gammafs.drivers.bus import Counters, TableWriter
 from gammafs.drivers.chip import Chip
-from gammafs.drivers.spi_chip import SpiChip
 from gammafs.fs.tree import Attribute, Folder, Link, Node
 from gammafs.iio.chain import chain_files
 from gammafs.iio.device import device_files
+from gammafs.iio.files import Files
+
+# A chain's chips, and what writes all their tables.
+ChainTable = tuple[Sequence[Chip], TableWriter]
 
 
 class Layout:
-    def __init__(self, status: Callable[[], str]) -> None:
+    def __init__(self, status: Callable[[], str], resync: Callable[[], Awaitable[None]]) -> None:
         self.status = Attribute(status)
+        files = Files("the board")
+        files.command("resync", resync)
         self._by_label, self._chains, self._devices, self._buses = (Folder() for _ in range(4))
         self.root = Folder(
             lambda: {
@@ -22,12 +27,13 @@ class Layout:
                 "chains": self._chains,
                 "devices": self._devices,
                 "buses": self._buses,
+                **files.finish(),
             }
         )
         # A label keeps its number for as long as the daemon runs, attached or not.
         self._numbers: dict[str, int] = {}
         self._shown_chips: dict[str, Chip] = {}
-        self._shown_chains: dict[str, Sequence[SpiChip]] = {}
+        self._shown_chains: dict[str, ChainTable] = {}
         self._shown_counters: dict[str, Counters] = {}
 
     def number(self, labels: Iterable[str]) -> None:
@@ -40,7 +46,7 @@ class Layout:
     def show(
         self,
         chips: Mapping[str, Chip],
-        chains: Mapping[str, Sequence[SpiChip]],
+        chains: Mapping[str, ChainTable],
         counters: Mapping[str, Counters],
     ) -> None:
         """Make the tree show these. What is unchanged keeps its nodes, and so its open files."""
@@ -58,9 +64,9 @@ class Layout:
 
         for name in self._shown_chains.keys() - chains.keys():
             self._chains.remove(name)
-        for name, members in chains.items():
-            if self._shown_chains.get(name) != members:
-                self._chains.add(name, Folder(partial(chain_files, name, members)))
+        for name, chain in chains.items():
+            if self._shown_chains.get(name) != chain:
+                self._chains.add(name, Folder(partial(chain_files, name, *chain)))
 
         for name in self._shown_counters.keys() - counters.keys():
             self._buses.remove(name)

@@ -45,6 +45,13 @@ def parse_integer(data: bytes) -> int:
     return _integer(_text(data))
 
 
+def parse_within(data: bytes, low: int, high: int) -> int:
+    value = parse_integer(data)
+    if not low <= value <= high:
+        raise Fault(errno.EINVAL, f"{value} is outside {low} to {high}")
+    return value
+
+
 def parse_table(data: bytes) -> list[int]:
     text = _text(data).removesuffix(",")
     if re.search(r"(?:^|,)[ \t\n]*,", text):

@@ -38,6 +38,11 @@ class _Port:
 
 class _SpiPort(_Port):
     _bus: SimSpi
+    max_hz = 0
+
+    def open(self) -> None:
+        super().open()
+        self.max_hz = self._bus.switches.max_hz
 
     def transfer(self, data: bytes, window: int, speed_hz: int, read: bool) -> bytes:
         return self._bus.transfer(data, window, speed_hz, read)
@@ -129,11 +134,25 @@ class SimBoard:
                 chips[chip.label] = model
                 nets.update({gpio: (bus, pin, [model]) for pin, gpio in chip.pins.items()})
         # A chip that is new on a line sees the level that the line already has.
-        for gpio in (gpio for spec in specs for gpio in spec.gpios if gpio in self.levels):
+        # A bus lists its supply last, and the chip has that first.
+        for gpio in (g for spec in specs for g in reversed(spec.gpios) if g in self.levels):
             _, pin, wired = nets[gpio]
             for model in wired:
                 model.set_pin(pin, self.levels[gpio])
         self.specs, self.buses, self.chips, self.nets = specs, buses, chips, nets
+
+    def drop_rails(self) -> None:
+        """As during a suspend: every chip loses its power, and every line its level."""
+        for gpio in (gpio for spec in self.specs for gpio in spec.gpios):
+            bus, pin, chips = self.nets[gpio]
+            self.levels.pop(gpio, None)
+            with bus.lock:
+                for chip in chips:
+                    chip.set_pin(pin, FLOATING)
+        for spec in self.specs:
+            with self._bus(spec).lock:
+                for described in spec.chips:
+                    self.chips[described.label].power_cycle()
 
     def _model(self, bus: SimBus, owner: BusSpec, spec: ChipSpec) -> Model:
         part, label = spec.part.name, spec.label

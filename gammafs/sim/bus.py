@@ -22,6 +22,11 @@ class _Switches(ctypes.Structure):
         ("plugs", ctypes.c_uint32),
         ("no_echo", ctypes.c_bool),
         ("extra_chips", ctypes.c_int16),
+        # Quirks of real controllers.
+        ("ignores_cs_change", ctypes.c_bool),
+        ("reads_after_nack", ctypes.c_bool),
+        ("fifo_bytes", ctypes.c_uint16),
+        ("max_hz", ctypes.c_uint32),
     )
 
 

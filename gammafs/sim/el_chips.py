@@ -50,6 +50,10 @@ class ElChip(Model):
     def _pin_driven(self, name: str, before: int, level: int) -> None:
         if name == "shdn" and level == LOW:
             self.violate("SHDN was driven low")
+        if not self.powered:
+            for pin in sorted(self.wired) if name == "supply" else [name]:
+                if self.pin(pin) == HIGH:
+                    self.violate(f"{pin.upper()} is high while the supply is off")
         if (name == "supply" and before == HIGH != level) or (name == "reset" and level == LOW):
             self.power_cycle()
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
-from gammafs.bus.ports import NACK_ERRNOS
 from gammafs.errors import Fault
 from gammafs.fs.tree import Folder, Link, Node
 from gammafs.iio import values
@@ -23,23 +22,27 @@ _LEVELS = ("z", "low", "high")
 _MANY = 1_000_000
 
 
-def show_board(folder: Folder, board: SimBoard, on_plug: Callable[[], None]) -> None:
+def show_board(
+    folder: Folder, board: SimBoard, on_plug: Callable[[], None], on_resume: Callable[[], None]
+) -> None:
     """Fill `folder` anew. `on_plug` is called when a bus or a chip comes or goes."""
+
+    def suspend() -> None:
+        board.drop_rails()
+        on_resume()
+
     for name in list(folder.children):
         folder.remove(name)
+    # No label begins with an underscore.
+    files = Files("sim")
+    files.command("_suspend", suspend)
+    folder.add("_suspend", files.nodes["_suspend"])
     for spec in board.specs:
         bus = board.buses[spec.name]
         folder.add(spec.name, Folder(partial(_bus_files, spec.name, bus, on_plug)))
         for chip in spec.chips:
             fill = partial(_chip_files, board.chips[chip.label], spec.name, bus, on_plug)
             folder.add(chip.label, Folder(fill))
-
-
-def _within(data: bytes, low: int, high: int) -> int:
-    value = values.parse_integer(data)
-    if not low <= value <= high:
-        raise Fault(errno.EINVAL, f"{value} is outside {low} to {high}")
-    return value
 
 
 class _Panel(Files):
@@ -64,7 +67,7 @@ class _Panel(Files):
         self.value(
             name,
             lambda: round(getattr(owner, field) / unit),
-            lambda data: setattr(owner, field, _within(data, low, high) * unit),
+            lambda data: setattr(owner, field, values.parse_within(data, low, high) * unit),
         )
 
     def switch(self, name: str, owner: object, field: str, inverse: bool = False) -> None:
@@ -100,8 +103,14 @@ def _bus_files(name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]) -> 
         files.value("latched", lambda: " ".join(f"{word:04X}" for word in bus.latched) or "none")
         files.switch("echo", bus.switches, "no_echo", inverse=True)
         files.number("extra_chips", bus.switches, "extra_chips", -64, 64)
+        files.switch("ignores_cs_change", bus.switches, "ignores_cs_change")
+        files.number("fifo_bytes", bus.switches, "fifo_bytes", 0, 4096)
+        files.number("max_hz", bus.switches, "max_hz", 0, 100_000_000)
     else:
-        names = {errno.errorcode[number]: number for number in NACK_ERRNOS}
+        names = {errno.errorcode[number]: number for number in errno.errorcode}
+        files.switch("reads_after_nack", bus.switches, "reads_after_nack")
+        files.switch("fail_stores", bus, "fail_stores")
+        files.number("lose_pointer", bus, "lose_pointer", 0, _MANY)
         files.value(
             "nack_errno",
             lambda: errno.errorcode[bus.nack_errno],

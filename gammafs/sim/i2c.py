@@ -13,11 +13,15 @@ class SimI2c(SimBus):
         super().__init__(name, clock, folder)
         self.chips: dict[int, IslChip] = {}
         self.nack_errno = errno.ENXIO
+        # How many of the next reads go on although noise spoilt their pointer.
+        self.lose_pointer = 0
+        # Every write to the EEPROM ends in an error, once `fail_after` registers have gone out.
+        self.fail_stores = False
 
     def write(self, address: int, pointer: int, data: bytes) -> None:
         self.wait_for_controller()
         with self.lock:
-            if self.take_failure():
+            if self.take_failure() or (self.fail_stores and pointer and data[0] & 0x40):
                 if self.fail_after:
                     self.transact(address, bytes([pointer]) + data[: 2 * self.fail_after])
                 raise bus_error(errno.EIO)
@@ -30,6 +34,13 @@ class SimI2c(SimBus):
         with self.lock:
             if self.take_failure():
                 raise bus_error(errno.EIO)
+            chip = self.chips.get(address)
+            # At worst, the chip wakes between the pointer that it NACKed and the read.
+            woke = chip and self.switches.reads_after_nack and chip.finish_recall()
+            if chip and (woke or (self.lose_pointer and chip.acks_address())):
+                self.lose_pointer -= not woke
+                self.record(f"{address:02X}: NACK")
+                return chip.send(length, addressed=False)
             return self.transact(address, bytes([pointer]), length)
 
     def transact(self, address: int, written: bytes, read_length: int = 0) -> bytes:

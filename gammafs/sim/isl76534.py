@@ -75,6 +75,12 @@ class IslChip(Model):
             return False
         return not self.silicon.absent and now >= self.silicon.recalling_until
 
+    def finish_recall(self) -> bool:
+        """End a recall now. Returns whether one was running."""
+        running = self._clock() < self.silicon.recalling_until
+        self.silicon.recalling_until = 0.0
+        return bool(running)
+
     def receive(self, data: bytes) -> int:
         """Take the bytes of one write, up to its STOP. Returns how many were ACKed."""
         silicon, programmed, acked = self.silicon, 0, len(data)
@@ -122,11 +128,11 @@ class IslChip(Model):
             self.eeprom.codes[channel] = word & 0x3FF
         return bool(word & 0x4000)
 
-    def send(self, length: int) -> bytes:
-        """Answer a read from the pointer on."""
+    def send(self, length: int, addressed: bool = True) -> bytes:
+        """Answer a read from the pointer on. Unless `addressed`, the host did not choose that."""
         registers, first = [0, *self.codes], self.silicon.pointer
         count = (length + 1) // 2
-        if first + count > len(registers):
+        if addressed and first + count > len(registers):
             self.violate("read past pointer 0x0F")
         self.silicon.pointer = min(0xFF, first + count)
         data = b"".join(code.to_bytes(2, "big") for code in registers[first : first + count])

@@ -1,7 +1,7 @@
 """A simulated chip select with a chain behind it: one long shift register."""
 
 import errno
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from gammafs.sim.bus import SimBus, bus_error
@@ -19,6 +19,7 @@ class SimSpi(SimBus):
         self.speed_hz = _MAX_HZ
         # What each chip on the wire latched last, nearest first, described or not.
         self.latched: list[int] = []
+        self._shifted = b""
 
     @property
     def length(self) -> int:
@@ -31,15 +32,29 @@ class SimSpi(SimBus):
             failing = self.take_failure()
             starts = range(0, len(data), window)
             miso = b"".join(
-                self.select(data[at : at + window], speed_hz, read)
+                self.message([data[at : at + window]], speed_hz, read)
                 for at in (starts[: self.fail_after] if failing else starts)
             )
         if failing:
             raise bus_error(errno.EIO)
         return miso if read else b""
 
-    def select(self, mosi: bytes, speed_hz: int, read: bool = False) -> bytes:
-        """One chip-select window. Returns MISO."""
+    def message(self, transfers: Sequence[bytes], speed_hz: int, read: bool = False) -> bytes:
+        """One SPI message, which asks for chip select to rise after each of its transfers."""
+        if self.switches.ignores_cs_change:
+            transfers = [b"".join(transfers)]
+        miso = b""
+        for mosi in transfers:
+            # A controller's own chip select may rise whenever its FIFO runs dry.
+            burst = self.switches.fifo_bytes or len(mosi)
+            for at in range(0, len(mosi), burst):
+                miso += self.select(mosi[at : at + burst], speed_hz, read, resumes=at > 0)
+        return miso
+
+    def select(
+        self, mosi: bytes, speed_hz: int, read: bool = False, resumes: bool = False
+    ) -> bytes:
+        """One chip-select window, which `resumes` a transfer if that was cut. Returns MISO."""
         length = self.length
         self.speed_hz = speed_hz
         if speed_hz > _MAX_HZ:
@@ -47,7 +62,9 @@ class SimSpi(SimBus):
         if len(mosi) % 2 or len(mosi) < 2 * len(self.chips):
             self.violations.add(f"{self.name}: {len(mosi)} bytes do not give each chip a word")
         # The last byte of the first real word is all data bits, on every part.
-        shifted = _UNDEFINED * length + self.take_garble(mosi, min(3, len(mosi) - 1))
+        held = self._shifted if resumes else _UNDEFINED * length
+        shifted = held + self.take_garble(mosi, min(3, len(mosi) - 1))
+        self._shifted = shifted[len(mosi) :]
         silent = self.switches.no_echo or not all(chip.powered for chip in self.chips)
         miso = bytes(len(mosi)) if silent else shifted[: len(mosi)]
         self.record(mosi.hex(" ").upper() + (f" < {miso.hex(' ').upper()}" if read else ""))

@@ -8,10 +8,12 @@ import os
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from gammafs.bus.lane import Lane
 from gammafs.errors import Fault, cause
 from gammafs.parts import Part
+from gammafs.text import read_without_waiting
 
 VERSION = 1
 # An SD card can take many seconds over an fsync.
@@ -27,13 +29,27 @@ def _checksum(part: str, codes: Sequence[int]) -> str:
     return f"{zlib.crc32(' '.join([part, *map(str, codes)]).encode()):08x}"
 
 
+def _read_json(path: Path) -> Any:
+    return json.loads(read_without_waiting(path, _MAX_BYTES))
+
+
+def _census(folder: Path, described: set[str]) -> tuple[set[str], dict[str, list[str]]]:
+    filed: set[str] = set()
+    orphans: dict[str, list[str]] = {}
+    with contextlib.suppress(OSError):
+        filed = {name[:-5] for name in os.listdir(folder) if name.endswith(".json")}
+    for label in sorted(filed - described):
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
+            orphans.setdefault(_read_json(folder / f"{label}.json")["part"], []).append(label)
+    return filed, orphans
+
+
 def read_codes(path: Path, part: Part) -> tuple[int, ...] | None:
     def unusable(why: str) -> Unusable:
         return Unusable(errno.EIO, f"stored file {path} {why}")
 
     try:
-        with open(path, "rb") as file:
-            stored = json.loads(file.read(_MAX_BYTES))
+        stored = _read_json(path)
         if stored["version"] != VERSION:
             raise unusable("has a format version that this release cannot read")
         codes = tuple(stored["codes"])
@@ -78,7 +94,8 @@ def _write_draft(draft: Path, part: Part, codes: Sequence[int]) -> None:
     }
     _make_folder(draft.parent)
     try:
-        with open(draft, "w") as file:
+        draft.unlink(missing_ok=True)
+        with open(draft, "x") as file:
             file.write(json.dumps(stored) + "\n")
             file.flush()
             os.fsync(file.fileno())
@@ -107,12 +124,17 @@ class StoredCodes:
         self._folder = folder.absolute()
         self.lane = Lane(f"the state folder {folder}", timeout_s=DISK_TIMEOUT_S)
 
-    def _path(self, label: str) -> Path:
+    def path(self, label: str) -> Path:
         return self._folder / f"{label}.json"
+
+    async def census(self, described: set[str]) -> tuple[set[str], dict[str, list[str]]]:
+        """The labels that have a file; and, by part, those of them that are not `described`."""
+        async with self.lane.turn:
+            return await self.lane.call(_census, self._folder, described)
 
     async def load(self, label: str, part: Part) -> tuple[int, ...] | None:
         async with self.lane.turn:
-            return await self.lane.call(read_codes, self._path(label), part)
+            return await self.lane.call(read_codes, self.path(label), part)
 
     async def save(self, label: str, part: Part, codes: Sequence[int]) -> Path | None:
         """Store durably. Returns where an unusable earlier file was moved to, if there was one."""
@@ -121,7 +143,7 @@ class StoredCodes:
             async with self.lane.turn:
                 # In two calls, so that a draft whose sync timed out is never published.
                 await self.lane.call(_write_draft, draft, part, codes)
-                return await self.lane.call(_publish, draft, self._path(label), part)
+                return await self.lane.call(_publish, draft, self.path(label), part)
         except OSError as error:
             raise Fault(
                 error.errno or errno.EIO, f"cannot store in {self._folder}: {cause(error)}"

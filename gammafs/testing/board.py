@@ -129,6 +129,10 @@ class Board(Daemon):
         lines = [line for file in files for line in file.read_text().splitlines()]
         return self._earlier_violations + lines
 
+    def suspend(self) -> None:
+        """Sleep with the panel's rails off, and resume. The daemon then restores the chips."""
+        self.write("sim/_suspend", 1)
+
     def reboot(self) -> None:
         """Cut the board's power: only stored codes and EEPROMs survive."""
         if self.process:

@@ -1,0 +1,51 @@
+"""File access that is rare, and that a FIFO or a dead network filesystem could hang for good."""
+
+import contextlib
+import errno
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+import trio
+
+from gammafs.errors import Fault
+
+T = TypeVar("T")
+
+TIMEOUT_S = 5.0
+
+
+class Errand:
+    """Runs each call on a new thread. While one is overdue, it starts no other."""
+
+    def __init__(self, on_free: Callable[[], None] = lambda: None) -> None:
+        self._on_free = on_free
+        self._overdue = False
+
+    async def run(self, what: str, function: Callable[..., T], *args: object) -> T:
+        token, finished = trio.lowlevel.current_trio_token(), trio.Event()
+        result: Future[T] = Future()
+
+        def work() -> None:
+            try:
+                result.set_result(function(*args))
+            except Exception as error:
+                result.set_exception(error)
+            with contextlib.suppress(trio.RunFinishedError):
+                token.run_sync_soon(finish)
+
+        def finish() -> None:
+            finished.set()
+            if self._overdue:
+                self._overdue = False
+                self._on_free()
+
+        if not self._overdue:
+            threading.Thread(target=work, daemon=True).start()
+            with trio.move_on_after(TIMEOUT_S):
+                await finished.wait()
+        if not finished.is_set():
+            self._overdue = True
+            raise Fault(errno.ETIMEDOUT, f"{what} did not answer in {TIMEOUT_S:g} s")
+        return result.result()

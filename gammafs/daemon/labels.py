@@ -1,0 +1,32 @@
+"""Warns of the ways in which a change of label parts a chip from its stored codes."""
+
+from collections.abc import Iterable
+
+from gammafs.board.model import ChipSpec
+from gammafs.errors import Fault
+from gammafs.notices import DEFAULT_LABEL, ORPHAN
+from gammafs.state.stored import StoredCodes
+
+_MOST_NAMED = 3
+
+
+class StoredLabels:
+    def __init__(self, folder: StoredCodes) -> None:
+        self._folder = folder
+        self._filed: set[str] = set()
+        # By part, the labels that have a stored file and no described chip.
+        self._orphans: dict[str, list[str]] = {}
+
+    async def look(self, described: Iterable[str]) -> None:
+        try:
+            self._filed, self._orphans = await self._folder.census(set(described))
+        except Fault:
+            self._filed, self._orphans = set(), {}
+
+    def notices(self, spec: ChipSpec, has_stored: bool) -> list[str]:
+        """For a chip whose stored codes are a file on the host."""
+        if has_stored or spec.label in self._filed:
+            return [DEFAULT_LABEL] if spec.label_is_default else []
+        orphans = self._orphans.get(spec.part.name, [])[:_MOST_NAMED]
+        files = " or ".join(str(self._folder.path(label)) for label in orphans)
+        return [f"{ORPHAN} {files}"] if files else []

@@ -1,0 +1,62 @@
+"""The order in which an SPI chain's supply and pins are switched.
+
+No input may be above the chip's logic supply (Absolute Maximum Ratings), so no pin is high while
+the supply is off. A pin is never lowered on the way up, since the chain may be running already.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import trio
+
+from gammafs.board.model import ChipSpec, Gpio
+
+# No datasheet gives either time. These cover a load switch's soft start and an RC on RESET.
+SUPPLY_SETTLE_S = 0.010
+RESET_PULSE_S = 0.001
+
+
+class Lines(Protocol):
+    def level(self, gpio: Gpio) -> bool | None: ...
+
+    async def drive(self, gpio: Gpio | None, active: bool) -> None: ...
+
+
+async def power_on(
+    lines: Lines, supply: Gpio | None, chips: Sequence[tuple[ChipSpec, bool, bool]]
+) -> list[Gpio]:
+    """Each chip comes with whether its oscillator is external, and whether it is shut down.
+
+    Returns the SHDN lines that are to be released once the chips have their codes.
+    """
+    if supply and not lines.level(supply):
+        await lines.drive(supply, True)
+        await trio.sleep(SUPPLY_SETTLE_S)
+    waking, leaving_reset = [], False
+    for spec, external, shutdown in chips:
+        pins = spec.pins
+        if "shdn" in pins and lines.level(pins["shdn"]) and not shutdown:
+            waking.append(pins["shdn"])
+        else:
+            await lines.drive(pins.get("shdn"), shutdown)
+        await lines.drive(pins.get("rd_wrbar"), False)
+        await lines.drive(pins.get("osc_select"), external)
+        leaving_reset |= "reset" in pins and lines.level(pins["reset"]) is not False
+        await lines.drive(pins.get("reset"), False)
+    if leaving_reset:
+        await trio.sleep(RESET_PULSE_S)
+    return waking
+
+
+async def power_off(lines: Lines, supply: Gpio, chips: Sequence[ChipSpec]) -> None:
+    # RESET is low when asserted. The others are low, or floating, when they are not.
+    for spec in chips:
+        for role, gpio in spec.pins.items():
+            await lines.drive(gpio, role == "reset")
+    await lines.drive(supply, False)
+
+
+async def assert_reset(lines: Lines, spec: ChipSpec) -> None:
+    """The next `power_on` ends the pulse."""
+    await lines.drive(spec.pins["reset"], True)
+    await trio.sleep(RESET_PULSE_S)

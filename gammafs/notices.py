@@ -1,0 +1,4 @@
+"""The notices in `status` that the daemon writes and the commands recognise."""
+
+DEFAULT_LABEL = "stored under a default label, which changes with the bus's path"
+ORPHAN = "nothing is stored for it, but no chip uses"

@@ -1,0 +1,56 @@
+"""A mount point that is not as expected must not leave the panel without its codes."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from gammafs.testing import Board
+from tests.support import gammafs, spi
+
+
+def test_empty_folders_are_mounted_over(tmp_path):
+    (tmp_path / "mnt/by-label/upper").mkdir(parents=True)
+    with Board(tmp_path) as board:
+        assert board.chip("upper").read("name") == "el5525"
+
+
+@pytest.mark.parametrize("spoil", ["mnt", "mnt/folder/file"])
+def test_the_chips_get_their_codes_when_the_tree_cannot_be_mounted(tmp_path, shim, spoil):
+    (tmp_path / spoil).parent.mkdir(parents=True, exist_ok=True)
+    for name in (spoil, "node"):
+        (tmp_path / name).touch()
+    chip = ("el5225", "a", f"initial = {[513] * 10}")
+    (tmp_path / "b.toml").write_text(spi(chip, device=tmp_path / "node"))
+    env = {**os.environ, "LD_PRELOAD": str(shim), "SHIM_LOG": str(tmp_path / "log")}
+    argv = ["--config=b.toml", "--state-dir=state", "--runtime-dir=live", "--no-discovery"]
+    (line,) = gammafs("serve", "mnt", *argv, status=1, env=env, cwd=tmp_path).stderr.splitlines()
+    assert line.endswith("(1 of 1 chips have their codes)")
+    assert ": 0E 01\n" in (tmp_path / "log").read_text()
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+def test_the_first_close_does_not_fail_when_the_daemon_has_gone(board, how):
+    held = os.open(board.mount / "by-label/upper/out_voltage0_raw", os.O_WRONLY)
+    os.write(held, b"9")
+    board.stop(how)
+    assert os.close(held) is None
+
+
+@pytest.mark.root
+def test_a_container_keeps_the_tree_across_restarts(tmp_path):
+    """As docs/deployment.md says: share the folder above the mount, with rslave."""
+    script = """
+        mkdir host inside; mount --bind host host; mount --make-shared host
+        serve() {
+            "$0" -m gammafs serve host/tree --simulate & daemon=$!
+            until [ -e host/tree/status ]; do kill -0 $daemon; sleep 0.05; done
+        }
+        serve; mount --rbind host inside; mount --make-rslave inside
+        kill $daemon; wait $daemon
+        serve; cat inside/tree/by-label/upper/name; kill $daemon; wait $daemon
+    """
+    argv = ["unshare", "--mount", "sh", "-ec", script, sys.executable]
+    assert subprocess.check_output(argv, cwd=tmp_path, text=True) == "el5525\n"
