@@ -19,6 +19,7 @@ COMMANDS = {
     "save": "write the present codes to a profile",
     "apply": "set outputs from a profile",
     "store": "make the present codes the power-on codes",
+    "resync": "send chips their codes again, after a power cycle",
     "curve": "compute a profile from a panel's measured response",
     "plot": "draw the tap voltages and the panel's response",
     "exec": "run a libiio program on the tree",

@@ -11,6 +11,8 @@ from pathlib import Path
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.text import quote
 
+_MOST_NAMED = 20
+
 
 def read(path: Path) -> str:
     return path.read_text(encoding="utf-8").removesuffix("\n")
@@ -158,6 +160,7 @@ class Tree:
     def __init__(self, mount: Path) -> None:
         self.mount = mount
         self._devices: dict[str, Device] = {}
+        self._named: dict[str, list[StatusLine]] = {}
         try:
             os.statvfs(mount)
             os.stat(mount / "by-label")
@@ -184,22 +187,29 @@ class Tree:
         """`status` without its refused descriptions."""
         return [line for line in self.status() if line.label != "-"]
 
-    def device(self, name: str) -> Device:
+    def line(self, name: str) -> StatusLine:
         """A chip by its label or as iio:deviceN. Case is ignored where that leaves one chip."""
-        if name not in self._devices:
-            chips = self.chips()
-            found = [line for line in chips if line.label == name] or [
-                line for line in chips if name.lower() in (line.label.lower(), line.device)
-            ]
-            if len(found) != 1:
-                known = ", ".join(line.label for line in chips) or "none"
-                raise BadInput(f"no chip is called {quote(name)}; the board has {known}")
-            line = found[0]
-            if not line.in_tree:
-                raise Failure(f"{line.label} is {line.state}: {line.detail}")
-            device = Device(line.label, self.mount / "devices" / line.device)
-            self._devices[name] = self._devices.setdefault(line.label, device)
-        return self._devices[name]
+        if name.lower() not in self._named:
+            self._named = {}
+            for line in self.chips():
+                for key in (line.label.lower(), line.device):
+                    self._named.setdefault(key, []).append(line)
+        found = self._named.get(name.lower(), [])
+        found = [line for line in found if line.label == name] or found
+        if len(found) != 1:
+            labels = [line.label for line in self.chips()]
+            known = ", ".join(labels[:_MOST_NAMED]) + ", ..." * (len(labels) > _MOST_NAMED)
+            raise BadInput(f"no chip is called {quote(name)}; the board has {known or 'none'}")
+        return found[0]
+
+    def device(self, name: str) -> Device:
+        line = self.line(name)
+        if not line.in_tree:
+            self._named = {}  # It may be back by the next call.
+            raise Failure(f"{line.label} is {line.state}: {line.detail}")
+        if line.label not in self._devices:
+            self._devices[line.label] = Device(line.label, self.mount / "devices" / line.device)
+        return self._devices[line.label]
 
     def devices(self, names: Sequence[str]) -> list[Device]:
         """The chips named, or else the whole board, all of which must be there."""
