@@ -10,7 +10,7 @@ import pytest
 
 from gammafs.parts import PARTS
 from gammafs.state.stored import read_codes
-from tests.support import DATA, LABELS, all_codes, refused, spi
+from tests.support import DATA, LABELS, all_codes, gammafs, refused, spi
 
 TABLE = list(range(1000, 0, -100))
 
@@ -168,3 +168,22 @@ def test_a_kill_at_any_point_of_a_store_leaves_whole_codes(tmp_path):
     old = found.count(TABLE)
     assert found == [TABLE] * old + [[7] * 10] * (len(found) - old)
     assert 0 < old < len(found) - 1
+
+
+UNLABELLED = '[[spi]]\ndevice = "/dev/spidev{}.0"\nchip = [{{ part = "el5225" }}]\n'
+
+
+@pytest.mark.gammafs(UNLABELLED.format(0))
+def test_a_default_label_that_changes_is_pointed_out(board):
+    assert "default label" not in board.read("status")
+    assert "default label" in gammafs("store", board=board).stderr
+    board.wait_until(lambda: "default label" in board.log)
+    board.describe(UNLABELLED.format(1))
+    board.reboot()
+    orphan = board.state_dir / "el5225-spidev0.0-0.json"
+    assert f"no chip uses {orphan}" in board.read("status")
+    said = gammafs("doctor", board=board).stdout.partition(str(orphan))[2]
+    assert "mend: " in said.splitlines()[1]
+    orphan.rename(board.state_dir / "el5225-spidev1.0-0.json")
+    board.reload()
+    assert "no chip uses" not in board.read("status")

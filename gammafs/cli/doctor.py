@@ -19,9 +19,10 @@ from gammafs.board.discovery import survey
 from gammafs.board.nodes import Udev
 from gammafs.cli import options
 from gammafs.cli.install import RULES, SERVICE
-from gammafs.client.tree import Tree
+from gammafs.client.tree import StatusLine, Tree
 from gammafs.errors import Failure
 from gammafs.fs.mountpoint import fuse_problem
+from gammafs.notices import DEFAULT_LABEL, ORPHAN
 from gammafs.text import one_line
 
 _INSTALL = "run 'sudo gammafs install'"
@@ -132,12 +133,25 @@ def _service() -> Finding:
     return Finding("service", "ok", "active")
 
 
+def _mend(line: StatusLine, notices: str) -> str:
+    if ORPHAN in notices:
+        return (
+            f"if that file is this chip's, rename it to {line.label}.json, reload the daemon, "
+            "and write 1 to the chip's eeprom_recall"
+        )
+    if DEFAULT_LABEL in notices:
+        return f"give it a label in its description; '{line.label}' keeps its stored codes"
+    return "check its codes with 'gammafs show', correct them, and store"
+
+
 def _chips(tree: Tree) -> Iterator[Finding]:
     status = tree.status()
     for line in status:
         if line.state == "attached":
-            notice = line.detail.partition("; ")[2]
-            yield Finding(f"chip {line.label}", "warning" if notice else "ok", line.detail)
+            if notices := line.detail.partition("; ")[2]:
+                yield Finding(f"chip {line.label}", "warning", line.detail, _mend(line, notices))
+            else:
+                yield Finding(f"chip {line.label}", "ok", line.detail)
         elif line.state == "refused":
             yield Finding("description", "failed", line.detail, "correct it, and reload the daemon")
         else:

@@ -16,6 +16,7 @@ from gammafs.client.change import Change, table_problem
 from gammafs.client.profile import Setting, read_profile
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import Failure
+from gammafs.notices import DEFAULT_LABEL
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,6 +64,10 @@ def run(args: argparse.Namespace) -> int:
     for chip in chips:
         if chip["error"]:
             options.notice(chip["error"])
+    stored = {chip["label"] for chip in chips}
+    for line in tree.chips():
+        if line.label in stored and DEFAULT_LABEL in line.detail:
+            options.notice(f"warning: {line.label} is {DEFAULT_LABEL}; give it a label of its own")
     return 0 if record["ok"] else 1
 
 
