@@ -33,13 +33,13 @@ def load(path: Path) -> list[BusSpec]:
 def bus_tables(path: Path) -> Iterator[tuple[BusKind, object, str]]:
     """Every bus table under `path` in the order written, with its place for messages."""
     room = MAX_CONFIG_BYTES
-    for file in _files(path):
+    for file in files_in(path):
         data = text.read_limited(file, room, "the config is over the limit of 1 MiB")
         room -= len(data)
         yield from _tables_in(text.decode(data), str(file))
 
 
-def _files(path: Path) -> list[Path]:
+def files_in(path: Path) -> list[Path]:
     try:
         if not path.is_dir():
             return [path]

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from gammafs.board import kernel
 from gammafs.board.model import BusSpec
@@ -58,6 +58,11 @@ def survey(
         if bus.place and bus.place not in places:
             with contextlib.suppress(BadInput):
                 result.placements.append(Placement(board.add(bus), None, "its bus was removed"))
+    devices = {node.path: node.device for node in nodes or ()}
+    for index, placed in enumerate(result.placements):
+        if device := devices.get(os.path.realpath(placed.node or "/")):
+            speed_hz = placed.spec.speed_within(kernel.max_frequency(device))
+            result.placements[index] = replace(placed, spec=replace(placed.spec, speed_hz=speed_hz))
     return result
 
 

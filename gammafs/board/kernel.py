@@ -9,7 +9,18 @@ from pathlib import Path
 from gammafs.board.model import MAX_CHAIN
 from gammafs.board.properties import spread
 from gammafs.errors import BadInput
-from gammafs.parts import MAX_SPI_HZ, PARTS, BusKind
+from gammafs.parts import MAX_SPI_HZ, PARTS, BusKind, find_part
+
+# Lists of strings, and the key that each gives its chips.
+_STRINGS = {
+    "isil,oscillator": "oscillator",
+    "isil,gamma-order": "order",
+    **{
+        f"isil,{pin.replace('_', '-')}-lines": f"{pin}_gpio"
+        for part in PARTS.values()
+        for pin in part.pins
+    },
+}
 
 
 def _read(path: Path) -> bytes | None:
@@ -51,6 +62,44 @@ def _describe(chips: list[dict[str, str]], node: Path, where: str) -> None:
                 raise BadInput(f"{where}: {name}: {max(cells)} is too small to be microvolts")
             volts = [f"{cell // 10**6}.{cell % 10**6:06d}" for cell in cells]
             spread(chips, key, volts, f"{where}: {name}")
+    for name, key in _STRINGS.items():
+        if strings := _strings(node, name):
+            spread(chips, key, strings, f"{where}: {name}")
+    if trims := [str(cell) for cell in _cells(node, "isil,bandgap-trim", where)]:
+        # A cell cannot be empty, so the parts that have no trim get none.
+        trimmed = [c for c in chips if (part := find_part(c["part"])) and part.has_bandgap_trim]
+        spread(trimmed or chips, "bandgap_trim", trims, f"{where}: isil,bandgap-trim")
+    if (node / "isil,no-verify").exists():
+        spread(chips, "verify", ["false"], where)
+
+
+def _refresh(nodes: Sequence[Path], where: str) -> dict[str, object]:
+    """A bus is refreshed as often as any of its chips asks."""
+    asked = [ms for node in nodes for ms in _cells(node, "isil,refresh-ms", where)[:1] if ms]
+    return {"refresh_s": min(asked) / 1000} if asked else {}
+
+
+def max_frequency(device: Path) -> int | None:
+    data = _read(device / "of_node/spi-max-frequency")
+    return int.from_bytes(data[:4], "big") if data else None
+
+
+def has_gpio_chip_select(device: Path) -> bool | None:
+    """Whether `cs-gpios` gives this SPI device a GPIO. None without a device tree."""
+    if not (device / "of_node").exists():
+        return None
+    controller = (device / "of_node").resolve().parent
+    root = next((p for p in controller.parents if p.parts[-2:] == ("devicetree", "base")), None)
+    widths = {
+        _cells(file.parent, "phandle", "")[0]: _cells(file.parent, file.name, "")[0]
+        for file in (root.rglob("#gpio-cells") if root else ())
+        if file.with_name("phandle").exists()
+    }
+    # Each entry is a GPIO controller's phandle and that controller's cells, or a lone 0.
+    cells = _cells(controller, "cs-gpios", str(controller))
+    for _ in range(int(device.name.rpartition(".")[2])):
+        cells = cells[1 + widths.get(cells[0], 2) if cells[0] else 1 :] if cells else []
+    return bool(cells and cells[0])
 
 
 def spi_table(device: Path, where: str) -> object:
@@ -64,7 +113,7 @@ def spi_table(device: Path, where: str) -> object:
             f"{where}: #daisy-chained-devices: give 1 to {MAX_CHAIN}, as many as isil,chain lists"
         )
     chips = [{"part": name} for name in parts or [part] * count]
-    table: dict[str, object] = {"chip": chips}
+    table: dict[str, object] = {"chip": chips, **_refresh([node], where)}
     _describe(chips, node, where)
     label, labels = _strings(node, "label")[:1], _strings(node, "isil,chip-labels")
     if label and count == 1 and not labels:
@@ -75,12 +124,14 @@ def spi_table(device: Path, where: str) -> object:
         table["label"] = label[0]
     if speed := _cells(node, "spi-max-frequency", where):
         table["speed_hz"] = min(speed[0], MAX_SPI_HZ)
+    for line in _strings(node, "isil,supply-line")[:1]:
+        table["supply_gpio"] = line
     table["loopback"] = (node / "isil,loopback").exists()
     return table
 
 
 def i2c_table(clients: Sequence[Path], where: str) -> object:
-    chips = []
+    chips, nodes = [], []
     for client in clients:
         if part := part_of("i2c", client):
             chip = {"part": part, "address": "0x" + client.name.rpartition("-")[2]}
@@ -88,4 +139,5 @@ def i2c_table(clients: Sequence[Path], where: str) -> object:
             for label in _strings(client / "of_node", "label")[:1]:
                 chip["label"] = label
             chips.append(chip)
-    return {"chip": chips} if chips else None
+            nodes.append(client / "of_node")
+    return {"chip": chips, **_refresh(nodes, where)} if chips else None
