@@ -9,6 +9,7 @@ import pytest
 from gammafs.board import config
 from gammafs.board.discovery import survey
 from gammafs.board.nodes import BusNode
+from gammafs.checks.kernel import chip_select
 from tests.support import REPO, i2c, spi
 
 # As much of a Raspberry Pi's tree as the overlay refers to.
@@ -212,3 +213,60 @@ def test_a_removed_bus_stays_listed(machine):
     (present,) = survey([], [machine.spi(**PROPERTIES)]).placements
     (gone,) = survey([], [], seen=[present.spec]).placements
     assert (gone.spec, gone.node) == (present.spec, None)
+
+
+def test_the_device_tree_says_what_udev_properties_can(machine, overlay):
+    node = overlay / "spi/gamma@0"
+    for name, value in {
+        "isil,chain": b"el5525\0el5625\0",
+        "isil,oscillator": b"external\0",
+        "isil,osc-select-lines": b"OSC\0\0",
+        "isil,supply-line": b"EN\0",
+        "isil,bandgap-trim": struct.pack(">I", 3),
+        "isil,gamma-order": b"descending\0ascending\0",
+        "isil,refresh-ms": struct.pack(">I", 1500),
+    }.items():
+        (node / name).write_bytes(value)
+    properties = {
+        **PROPERTIES,
+        "GAMMAFS_CHAIN": "el5525,el5625",
+        "GAMMAFS_OSCILLATOR": "external",
+        "GAMMAFS_OSC_SELECT_GPIO": "OSC,",
+        "GAMMAFS_SUPPLY_GPIO": "EN",
+        "GAMMAFS_BANDGAP_TRIM": ",3",
+        "GAMMAFS_ORDER": "descending,ascending",
+        "GAMMAFS_REFRESH_S": "1.5",
+    }
+    bus = only(survey([], [machine.spi(of_node=node)]))
+    assert bus == only(survey([], [machine.spi(0, 1, **properties)]))
+    assert (bus.chips[1].oscillator, bus.chips[1].bandgap_trim) == ("external", 3)
+
+    node = overlay / "i2c/gamma@74"
+    (node / "isil,gamma-order").write_bytes(b"descending\0")
+    (node / "isil,refresh-ms").write_bytes(struct.pack(">I", 250))
+    (node / "isil,no-verify").touch()
+    bus = only(survey([], [machine.i2c(of_node=node)]))
+    assert (bus.refresh_s, bus.chips[0].order, bus.chips[0].verify) == (0.25, "descending", False)
+
+
+@pytest.mark.parametrize(("keys", "speed_hz"), [("", 500_000), ("speed_hz = 1_000_000", 1_000_000)])
+def test_a_config_keeps_the_device_trees_lower_speed(machine, overlay, keys, speed_hz):
+    (overlay / "spi/gamma@0/spi-max-frequency").write_bytes(struct.pack(">I", 500_000))
+    node = machine.spi(of_node=overlay / "spi/gamma@0")
+    configured = machine.config(spi(*CHAIN, device=node.path, keys=keys))
+    assert only(survey(configured, [node])).speed_hz == speed_hz
+
+
+@pytest.mark.parametrize(
+    ("cells", "select", "result"),
+    [(None, 0, "warning"), ([7, 8, 1], 0, "ok"), ([0, 7, 8, 1], 0, "warning"),
+     ([0, 7, 8, 1], 1, "ok"), ([7, 0, 0], 1, "warning")],
+)  # fmt: skip
+def test_doctor_warns_of_a_controllers_own_chip_select(machine, overlay, cells, select, result):
+    (overlay / "gpio").mkdir()
+    (overlay / "gpio/phandle").write_bytes(struct.pack(">I", 7))
+    (overlay / "gpio/#gpio-cells").write_bytes(struct.pack(">I", 2))
+    if cells:
+        (overlay / "spi/cs-gpios").write_bytes(struct.pack(f">{len(cells)}I", *cells))
+    (finding,) = chip_select(machine.spi(0, select, of_node=overlay / "spi/gamma@0"))
+    assert (finding.result, "cs-gpios" in (finding.mend or finding.detail)) == (result, True)

@@ -7,16 +7,25 @@ Example:
 """
 
 import argparse
+import contextlib
 import os
+import re
 import shutil
 import subprocess
+import sys
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
+from functools import cache
 from pathlib import Path
 
+import gammafs
 from gammafs.board import kernel
+from gammafs.board.config import files_in
 from gammafs.board.discovery import survey
 from gammafs.board.nodes import Udev
+from gammafs.checks import Finding
+from gammafs.checks.kernel import chip_select, sendfile
+from gammafs.checks.unit import program_files, reach
 from gammafs.cli import options
 from gammafs.cli.install import RULES, SERVICE
 from gammafs.client.tree import StatusLine, Tree
@@ -27,14 +36,6 @@ from gammafs.text import one_line
 
 _INSTALL = "run 'sudo gammafs install'"
 _RULE_FOLDERS = ("/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib")
-
-
-@dataclass(frozen=True)
-class Finding:
-    check: str
-    result: str  # ok, warning or failed
-    detail: str
-    mend: str | None = None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,9 +53,10 @@ def run(args: argparse.Namespace) -> int:
         detail, _, mend = str(failure).rpartition("; ")
         mount = [Finding("mount", "failed", detail, mend)]
     # With a daemon running, it is the one that needs FUSE and the nodes.
-    findings = [*_fuse(serving=tree is not None)]
+    findings = [*_fuse(serving=tree is not None), sendfile(tree.mount if tree else None)]
     if not (tree and tree.simulated):
         findings += [*_buses(args.config, serving=tree is not None), _rules(), _service()]
+        findings += _reach(args.config or Path(gammafs.DEFAULT_CONFIG))
     findings += mount
     if args.json:
         options.print_json([asdict(finding) for finding in findings])
@@ -110,6 +112,9 @@ def _buses(path: Path | None, serving: bool) -> Iterator[Finding]:
             yield Finding("rights", "failed", f"you may not open {node}", mend)
         else:
             yield Finding("node", "ok", node)
+        for known in nodes or ():
+            if node and known.path == os.path.realpath(node):
+                yield from chip_select(known)
 
 
 def _rules() -> Finding:
@@ -119,12 +124,31 @@ def _rules() -> Finding:
     return Finding("udev rules", "warning", "not installed", _INSTALL)
 
 
-def _service() -> Finding:
+@cache
+def _unit() -> dict[str, str] | None:
     if not os.path.isdir("/run/systemd/system"):
+        return None
+    shown = subprocess.run(["systemctl", "show", SERVICE], capture_output=True, text=True).stdout
+    return dict(line.partition("=")[::2] for line in shown.splitlines())
+
+
+def _reach(config: Path) -> Iterator[Finding]:
+    started = re.search(r"path=(\S+)", (_unit() or {}).get("ExecStart", ""))
+    program = Path(started[1] if started else sys.argv[0])
+    files = program_files(program)
+    if not started or program.resolve() == Path(sys.argv[0]).resolve():
+        files.append(Path(gammafs.__file__))
+    yield from reach("program", files, installed=bool(started))
+    files = [config]
+    with contextlib.suppress(Failure):
+        files += files_in(config)
+    yield from reach("config", files, installed=bool(started))
+
+
+def _service() -> Finding:
+    if (unit := _unit()) is None:
         mend = "start 'gammafs serve' from this system's own init"
         return Finding("service", "warning", "systemd is not running", mend)
-    shown = subprocess.run(["systemctl", "show", SERVICE], capture_output=True, text=True).stdout
-    unit = dict(line.partition("=")[::2] for line in shown.splitlines())
     if unit.get("LoadState") != "loaded":
         return Finding("service", "warning", "not installed", _INSTALL)
     if unit.get("ActiveState") != "active":
