@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 from pathlib import Path
 
@@ -44,6 +45,8 @@ def shim(tmp_path_factory):
 
 
 def pytest_configure(config):
+    # A script's background job has SIGINT ignored, and every child would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     config.addinivalue_line("markers", "root: needs root; fails without it in CI")
 
 

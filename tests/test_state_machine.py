@@ -39,7 +39,7 @@ BOARD = (
         name="chain",
         keys="loopback = true",
     )
-    + spi(("el5225", "d"), name="switched", keys='supply_gpio = "EN"')
+    + spi(("el5625", "d", 'reset_gpio = "RESET"'), name="switched", keys='supply_gpio = "EN"')
     + i2c(("e", ""), ("f", 'address = 0x75\nwp_gpio = "WP"'))
 )
 # Long enough that a call is always awaited in place, where the mock clock cannot jump.
@@ -47,11 +47,12 @@ PATIENT_S = 30.0
 
 CHIPS = st.sampled_from("abcdefef")
 CODES = st.sampled_from([0, 1, 2, 511, 512, 1022, 1023])
+ERRORS = ("error", "outage")
 FAULTS = st.one_of(
     st.none(),
     st.tuples(
         st.sampled_from(["error", "error", "outage", "outage", "kill", "kill", "hang", "protect"]),
-        st.integers(0, 6),  # good transfers first
+        st.integers(0, 9),  # good transfers first
         st.integers(0, 20),  # frames or registers that still go out
     ),
 )
@@ -222,6 +223,31 @@ class Machine(RuleBasedStateMachine):
         self.sim.chips[label].power_cycle()
         self.run(self.chip(label).resync)
 
+    @rule(label=CHIPS, fault=FAULTS.filter(lambda fault: not fault or fault[0] in ERRORS))
+    def sleep_and_resume(self, label, fault):
+        cycles = [self.sim.chips[label].eeprom.cycles for label in "ef"]
+        self.sim.drop_rails()
+        for driver in self.drivers.values():
+            if label in driver.chips:
+                self.attempt(label, fault, driver.tend, True)
+            else:
+                self.run(driver.tend, True)
+        assert [self.sim.chips[label].eeprom.cycles for label in "ef"] == cycles
+
+    @rule(
+        cs_change=st.booleans(),
+        reads_on=st.booleans(),
+        nack=st.sampled_from([errno.ENXIO, errno.EREMOTEIO, errno.ECONNREFUSED, errno.EAGAIN]),
+        recall_s=st.sampled_from([0.006, 0.04]),
+    )
+    def quirks(self, cs_change, reads_on, nack, recall_s):
+        self.sim.buses["chain"].switches.ignores_cs_change = cs_change
+        self.sim.buses["switched"].switches.ignores_cs_change = cs_change
+        wire = self.sim.buses["wire"]
+        wire.switches.reads_after_nack, wire.nack_errno = reads_on, nack
+        for label in "ef":
+            self.sim.chips[label].recall_s = recall_s
+
     @rule(label=st.sampled_from("ef"))
     def next_panel(self, label):
         """A blank chip is given the last one's codes: it reads the same, but is not stored."""
@@ -278,7 +304,7 @@ def test_a_fault_at_every_transfer_of_every_operation(kind, label):
     machine = Machine()
     try:
         machine.boot()
-        for skip, after in itertools.product(range(8), (0, 1, 20)):
+        for skip, after in itertools.product(range(10), (0, 1, 20)):
             fault = kind, skip, after
             for step in (
                 partial(machine.table, label, 10 + skip, fault),

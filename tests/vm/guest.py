@@ -29,11 +29,11 @@ def run(*argv, check=True):
     return done
 
 
-def wait_until(condition, timeout_s=120):
+def wait_until(condition, timeout_s=120, gap_s=0.2):
     deadline = time.monotonic() + timeout_s
     while not condition():
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.2)
+        time.sleep(gap_s)
 
 
 def path(chip, name=""):

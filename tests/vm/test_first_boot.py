@@ -4,6 +4,7 @@ import errno
 import grp
 import os
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -195,6 +196,43 @@ def test_systemd_brings_the_mount_back_after_a_kill_and_nothing_moves():
     write("cluster", "powerdown", 0)
 
 
+def outputs():
+    return {label: state[:1] + state[2:] for label, state in hardware().items()}
+
+
+@pytest.mark.parametrize("how", ["systemctl", "/sys/power/state", "pm_test"])
+def test_the_chips_get_their_codes_back_after_a_suspend(how):
+    """Under pm_test the devices suspend and resume, but no time passes asleep."""
+    power, alarm = Path("/sys/power"), Path("/sys/class/rtc/rtc0/wakealarm")
+    write("mirror", "powerdown", 1)
+    before, moves = outputs(), [chip.silicon.moves for chip in CHIPS.values()]
+    cycles = [CHIPS[label].eeprom.cycles for label in ("cluster", "mirror")]
+    suspends = (power / "suspend_stats/success").read_text()
+    alarm.write_text("0")
+    if how == "pm_test":
+        Path("/sys/module/suspend/parameters/pm_test_delay").write_text("1")
+        (power / "pm_test").write_text("devices")
+    else:
+        alarm.write_text("+12" if how == "systemctl" else "+4")
+    if how == "systemctl":
+        run("systemctl", "suspend")
+    else:
+        (power / "state").write_text("mem")
+    wait_until(lambda: (power / "suspend_stats/success").read_text() != suspends, gap_s=0.02)
+    resumed = time.monotonic()
+
+    def lost_and_restored():
+        moved = (chip.silicon.moves > n for chip, n in zip(CHIPS.values(), moves, strict=True))
+        return all(moved) and outputs() == before
+
+    wait_until(lost_and_restored, gap_s=0.02)
+    print(f"restored {time.monotonic() - resumed:.2f} s after the resume")
+    (power / "pm_test").write_text("none")
+    assert [CHIPS[label].eeprom.cycles for label in ("cluster", "mirror")] == cycles
+    wait_until(lambda: run("systemctl", "is-active", "suspend.target", check=False).returncode)
+    write("mirror", "powerdown", 0)
+
+
 def test_a_second_daemon_cannot_take_the_buses():
     before = hardware()
     run("systemd-run", "--unit=second", GAMMAFS, "serve", "/run/second", "--runtime-dir=/run/2")
@@ -240,6 +278,15 @@ def test_doctor_finds_nothing_wrong():
     findings = run(GAMMAFS, "doctor").stdout.splitlines()
     assert len(findings) > 10
     assert all(line.startswith("ok") for line in findings)
+
+
+def test_doctor_finds_a_program_that_the_unit_cannot_reach():
+    run("chown", "member:member", "/opt/gammafs")
+    run("chmod", "750", "/opt/gammafs")
+    said = run(GAMMAFS, "doctor", check=False).stdout
+    run("chmod", "755", "/opt/gammafs")
+    assert "failed  program: " in said
+    assert "/opt/gammafs is closed" in said
 
 
 def test_the_iiod_unit_serves_libiio_clients():
