@@ -21,6 +21,10 @@ class BadInput(Failure):
     exit_status = 2
 
 
+def missing_module(error: ImportError) -> str:
+    return f"the Python module {error.name or error} is not installed"
+
+
 def cause(error: OSError) -> str:
     """An OSError in words, without Python's `[Errno 2]` prefix."""
     return error.strerror or str(error)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from gammafs.testing import Board
+from gammafs.testing import Board, Daemon
 
 settings.register_profile(
     "seeded",
@@ -42,6 +42,31 @@ def shim(tmp_path_factory):
     source = Path(__file__).with_name("kernel_shim.c")
     subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source, "-ldl"], check=True)
     return library
+
+
+class Kernel:
+    def __init__(self, folder, shim):
+        self.folder, self.log = folder, folder / "ioctls"
+        self.env = {"LD_PRELOAD": str(shim), "SHIM_LOG": str(self.log)}
+        (folder / "dev").mkdir()
+
+    def node(self, name="node"):
+        (self.folder / "dev" / name).touch()
+        return self.folder / "dev" / name
+
+    def serve(self, config, **env):
+        return Daemon(self.folder, config, ["--no-discovery"], {**self.env, **env})
+
+    def take(self):
+        lines = self.log.read_text().splitlines()
+        os.truncate(self.log, 0)
+        return lines
+
+
+@pytest.fixture
+def kernel(tmp_path, shim):
+    """Runs the real ports on tests/kernel_shim.c."""
+    return Kernel(tmp_path, shim)
 
 
 def pytest_configure(config):

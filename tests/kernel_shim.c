@@ -6,6 +6,7 @@
  *   SHIM_FUNCS  the I2C adapter's functionality mask
  *   SHIM_NACK   the errno of an I2C NACK
  *   SHIM_DISK   a file; while it is not empty, every pwrite hangs
+ *   SHIM_FALLOCATE  the errno of every posix_fallocate
  *   SHIM_MAX_HZ the SPI device's spi-max-frequency
  *   SHIM_OWNED  an I2C address that a kernel driver owns
  *
@@ -238,6 +239,13 @@ ssize_t pwrite64(int file, const void *data, size_t size, off64_t offset)
 	while (disk && !stat(disk, &status) && status.st_size)
 		usleep(5000);
 	return syscall(SYS_pwrite64, file, data, size, offset);
+}
+
+int posix_fallocate64(int file, off64_t offset, off64_t length)
+{
+	if (getenv("SHIM_FALLOCATE"))
+		return setting("SHIM_FALLOCATE", 0);
+	return syscall(SYS_fallocate, file, 0, offset, length) ? errno : 0;
 }
 
 /* libgpiod asks sysfs whether a node is a GPIO chip. */

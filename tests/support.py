@@ -6,10 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pyfuse3
 import pytest
 
 REPO = Path(__file__).parent.parent
 DATA = Path(__file__).with_name("data")
+HAS_POLL = hasattr(pyfuse3, "PollHandle")
 # The built-in board's chip for each part.
 LABELS = {
     "el5225": "monitor",

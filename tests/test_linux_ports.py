@@ -6,34 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gammafs.testing import Daemon
 from tests.support import i2c, spi
 
 SMBUS_I2C_BLOCK = "0x0c000000"
-
-
-class Kernel:
-    def __init__(self, folder, shim):
-        self.folder, self.log = folder, folder / "ioctls"
-        self.env = {"LD_PRELOAD": str(shim), "SHIM_LOG": str(self.log)}
-        (folder / "dev").mkdir()
-
-    def node(self, name="node"):
-        (self.folder / "dev" / name).touch()
-        return self.folder / "dev" / name
-
-    def serve(self, config, **env):
-        return Daemon(self.folder, config, ["--no-discovery"], {**self.env, **env})
-
-    def take(self):
-        lines = self.log.read_text().splitlines()
-        os.truncate(self.log, 0)
-        return lines
-
-
-@pytest.fixture
-def kernel(tmp_path, shim):
-    return Kernel(tmp_path, shim)
 
 
 def line(number):

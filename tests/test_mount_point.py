@@ -27,7 +27,7 @@ def test_the_chips_get_their_codes_when_the_tree_cannot_be_mounted(tmp_path, shi
     env = {**os.environ, "LD_PRELOAD": str(shim), "SHIM_LOG": str(tmp_path / "log")}
     argv = ["--config=b.toml", "--state-dir=state", "--runtime-dir=live", "--no-discovery"]
     (line,) = gammafs("serve", "mnt", *argv, status=1, env=env, cwd=tmp_path).stderr.splitlines()
-    assert line.endswith("(1 of 1 chips have their codes)")
+    assert line.endswith("(1 of 1 chips were attached first)")
     assert ": 0E 01\n" in (tmp_path / "log").read_text()
 
 

@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from tests.support import DATA, LABELS, SHAPES, refused
+from tests.support import DATA, HAS_POLL, LABELS, SHAPES, refused
 
 WRITES = json.loads((DATA / "sysfs-writes.json").read_text())
 
@@ -174,7 +174,8 @@ def test_poll_signals_a_changed_value(board, watched, written, value, signals):
     with open(board.mount / watched, "rb", buffering=0) as file:
         changes = select.poll()
         changes.register(file, select.POLLPRI)
-        assert changes.poll(0), "as in sysfs, until the first read"
+        assert bool(changes.poll(0)) == HAS_POLL, "as in sysfs, until the first read"
+        signals &= HAS_POLL
         file.read()
         assert not changes.poll(0)
         script = 'sleep 0.05; echo "$0" > "$1"'

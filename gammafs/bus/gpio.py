@@ -3,16 +3,15 @@
 import errno
 import glob
 
-import gpiod
-from gpiod.line import Direction, Drive, Value
-
 from gammafs.board.model import Gpio
 
-_DRIVES = {
-    "push-pull": Drive.PUSH_PULL,
-    "open-drain": Drive.OPEN_DRAIN,
-    "open-source": Drive.OPEN_SOURCE,
-}
+try:
+    import gpiod
+    from gpiod.line import Direction, Drive, Value
+
+    HAS_GPIOD_2 = True
+except ImportError:
+    HAS_GPIOD_2 = False
 
 
 def find_line(gpio: Gpio) -> tuple[str, int]:
@@ -41,6 +40,8 @@ class LinuxLine:
         self._offset = 0
 
     def set(self, active: bool) -> None:
+        if not HAS_GPIOD_2:
+            raise OSError(errno.ENOSYS, "needs gpiod 2, and this system has gpiod 1 or none")
         value = Value.ACTIVE if active else Value.INACTIVE
         if self._request:
             try:
@@ -53,7 +54,7 @@ class LinuxLine:
         path, self._offset = find_line(self._gpio)
         settings = gpiod.LineSettings(
             direction=Direction.OUTPUT,
-            drive=_DRIVES[self._gpio.drive],
+            drive=Drive[self._gpio.drive.upper().replace("-", "_")],
             active_low=self._gpio.active_low,
             output_value=value,
         )

@@ -3,12 +3,14 @@
 import errno
 import fcntl
 import os
+import struct
 
 from smbus2 import I2cFunc, SMBus, i2c_msg
 
 from gammafs.bus.ports import open_locked
 
-_I2C_SLAVE = 0x0703
+_I2C_SLAVE, _I2C_FUNCS = 0x0703, 0x0705
+_FUNCS = struct.Struct("L")
 
 
 class LinuxI2c:
@@ -22,11 +24,14 @@ class LinuxI2c:
         self.close()
         self._lock = open_locked(self._node)
         try:
-            self._bus.open(self._node)
+            # Up to 0.5.0, smbus2's own `open` asks this with a buffer that is too small.
+            (funcs,) = _FUNCS.unpack(fcntl.ioctl(self._lock, _I2C_FUNCS, bytes(_FUNCS.size)))
         except OSError as error:
             if error.errno == errno.ENOTTY:
                 raise OSError(errno.ENOTTY, "not an I2C adapter") from None
             raise
+        self._bus = SMBus()
+        self._bus.fd, self._bus.funcs = self._lock, funcs
         blocks = I2cFunc.SMBUS_READ_I2C_BLOCK | I2cFunc.SMBUS_WRITE_I2C_BLOCK
         self._raw = bool(self._bus.funcs & I2cFunc.I2C)
         if not self._raw and self._bus.funcs & blocks != blocks:
@@ -35,12 +40,13 @@ class LinuxI2c:
             )
 
     def close(self) -> None:
-        self._bus.close()
+        self._bus.fd = None
         lock, self._lock = self._lock, -1
         if lock >= 0:
             os.close(lock)
 
     def claim(self, address: int) -> None:
+        self._bus.address = None  # smbus2 must choose its address again.
         # I2C_RDWR would talk past a kernel driver without a word; only I2C_SLAVE checks.
         try:
             fcntl.ioctl(self._lock, _I2C_SLAVE, address)

@@ -5,6 +5,7 @@ import ctypes
 import errno
 import fcntl
 import os
+import re
 import struct
 
 import spidev
@@ -17,6 +18,10 @@ _TRANSFER = struct.Struct("=QQIIHBB4x")
 _IOC_WRITE = 1 << (31 if os.uname().machine.startswith(("mips", "ppc", "sparc")) else 30)
 _SPI_IOC = _IOC_WRITE | ord("k") << 8
 _SPI_IOC_WR_BITS_PER_WORD = _SPI_IOC | 1 << 16 | 3
+_SPI_IOC_READ = _SPI_IOC ^ 3 << 30  # _IOC_READ is the other one of the top two bits
+_SPI_IOC_RD_MODE, _SPI_IOC_WR_MODE = _SPI_IOC_READ | 1 << 16 | 1, _SPI_IOC | 1 << 16 | 1
+_SPI_IOC_RD_MAX_SPEED_HZ = _SPI_IOC_READ | 4 << 16 | 4
+_SPI_CS_HIGH = 0x04
 _SPI_IOC_MESSAGE_1 = _SPI_IOC | _TRANSFER.size << 16
 # The longest window is loopback's, about 300 bytes.
 _BUFFER_BYTES = 4096
@@ -43,10 +48,24 @@ class LinuxSpi:
             if error.errno == errno.ENOTTY:
                 raise OSError(errno.ENOTTY, "not an SPI device") from None
             raise
+        self._set_mode()
+
+    def _set_mode(self) -> None:
+        """Mode 0, MSB first. The polarity of chip select describes the board, and is kept."""
+        numbers = re.fullmatch(r"/dev/spidev(\d+)\.(\d+)", os.path.realpath(self._node))
         with contextlib.closing(spidev.SpiDev()) as device:
-            device.open_path(self._node)
+            if numbers:
+                device.open(int(numbers[1]), int(numbers[2]))
+            elif hasattr(device, "open_path"):
+                device.open_path(self._node)
+            else:
+                # Before 3.8, the package cannot open a node that has another name.
+                mode = fcntl.ioctl(self._descriptor, _SPI_IOC_RD_MODE, bytes(1))[0]
+                fcntl.ioctl(self._descriptor, _SPI_IOC_WR_MODE, bytes([mode & _SPI_CS_HIGH]))
+                speed = fcntl.ioctl(self._descriptor, _SPI_IOC_RD_MAX_SPEED_HZ, bytes(4))
+                (self.max_hz,) = struct.unpack("=I", speed)
+                return
             device.mode = 0
-            # The polarity of chip select describes the board, and stays as the kernel has it.
             for flag in ("lsbfirst", "threewire", "loop", "no_cs"):
                 if getattr(device, flag):
                     setattr(device, flag, False)

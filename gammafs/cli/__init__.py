@@ -1,15 +1,14 @@
 """The `gammafs` command. Each subcommand is a module, imported only when it is run."""
 
-import argparse
-import importlib
-import os
-import signal
+# An embedded image may lack any part of the standard library. So that `main` can say which, the
+# other imports wait until it runs.
 import sys
-from collections.abc import Sequence
 
-from gammafs import __version__
-from gammafs.cli.options import notice
-from gammafs.errors import Failure, cause
+from gammafs.errors import missing_module
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
 
 COMMANDS = {
     "serve": "attach the chips and mount the tree",
@@ -30,56 +29,21 @@ COMMANDS = {
 _LAB_PACKAGES = ("numpy", "scipy", "matplotlib", "vcd")
 
 
-def _parser(chosen: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="gammafs",
-        description="Intersil TFT-LCD gamma chips as files.",
-        epilog="Exit status: 0 done, 1 failed, 2 bad input. Try: gammafs COMMAND --help",
-    )
-    parser.add_argument("--version", action="version", version=f"gammafs {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, summary in COMMANDS.items():
-        command = commands.add_parser(
-            name,
-            help=summary,
-            allow_abbrev=False,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-        )
-        if name == chosen:
-            module = importlib.import_module(f"gammafs.cli.{name}")
-            command.description = module.__doc__
-            command.set_defaults(run=module.run)
-            module.add_arguments(command)
-    return parser
-
-
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: "Sequence[str] | None" = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
-    args = _parser(argv[0] if argv else None).parse_args(argv)
     try:
-        status: int = args.run(args)
-        sys.stdout.flush()
-        return status
-    except Failure as failure:
-        return _complain(str(failure), failure.exit_status)
-    except ModuleNotFoundError as error:
-        if (error.name or "").partition(".")[0] not in _LAB_PACKAGES:
+        from gammafs.cli.dispatch import dispatch
+
+        return dispatch(COMMANDS, argv)
+    except ImportError as error:
+        package = (error.name or "").partition(".")[0]
+        if package in ("", "gammafs"):
             raise
-        return _complain(
-            f"{args.command} needs {error.name}, from the lab extra; "
-            "in a gammafs checkout, run: pip install '.[lab]'",
-            1,
-        )
-    except BrokenPipeError:
-        # Or Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
-    except OSError as error:
-        return _complain(f"{error.filename}: {cause(error)}" if error.filename else cause(error), 1)
-    except KeyboardInterrupt:
-        return 128 + signal.SIGINT
-
-
-def _complain(message: str, status: int) -> int:
-    notice(message)
-    return status
+        problem = missing_module(error)
+        if package in _LAB_PACKAGES:
+            problem = (
+                f"{argv[0]} needs {error.name}, from the lab extra; install your system's "
+                "package of it, or in a gammafs checkout run: pip install '.[lab]'"
+            )
+        print(f"gammafs: {problem}", file=sys.stderr)
+        return 1

@@ -25,6 +25,7 @@ from gammafs.board.discovery import survey
 from gammafs.board.nodes import Udev
 from gammafs.checks import Finding
 from gammafs.checks.kernel import chip_select, sendfile
+from gammafs.checks.libraries import libraries
 from gammafs.checks.unit import program_files, reach
 from gammafs.cli import options
 from gammafs.cli.install import RULES, SERVICE
@@ -54,6 +55,7 @@ def run(args: argparse.Namespace) -> int:
         mount = [Finding("mount", "failed", detail, mend)]
     # With a daemon running, it is the one that needs FUSE and the nodes.
     findings = [*_fuse(serving=tree is not None), sendfile(tree.mount if tree else None)]
+    findings += libraries(tree)
     if not (tree and tree.simulated):
         findings += [*_buses(args.config, serving=tree is not None), _rules(), _service()]
         findings += _reach(args.config or Path(gammafs.DEFAULT_CONFIG))

@@ -21,8 +21,11 @@ from gammafs.errors import Failure
 from gammafs.parts import PARTS
 
 _BAR_WIDTH = 32
+# More than any value, and no multiple of a page: such a read does not make writers wait.
+_WHOLE_VALUE = 2_000_001
 # A tuning loop changes codes faster than anyone can read them.
 _REDRAW_GAP_S = 0.05
+_TIMER_MS = 250
 _CLEAR_SCREEN = "\x1b[H\x1b[2J"
 
 
@@ -54,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
                         _print(chips)
                     sys.stdout.flush()
                     shown = chips
-                changes.poll()
+                changes.poll(None if tree.signals_changes else _TIMER_MS)
             time.sleep(_REDRAW_GAP_S)
             tree = Tree(args.mount)
     return 0
@@ -77,7 +80,7 @@ def _watching(tree: Tree, labels: list[str]) -> Iterator["select.poll"]:
             with contextlib.suppress(OSError):
                 descriptor = os.open(path, os.O_RDONLY)
                 stack.callback(os.close, descriptor)
-                os.read(descriptor, 1)
+                os.read(descriptor, _WHOLE_VALUE)
                 changes.register(descriptor, select.POLLPRI)
         yield changes
 

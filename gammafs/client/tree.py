@@ -3,6 +3,7 @@
 import errno
 import math
 import os
+import select
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -174,6 +175,14 @@ class Tree:
     @property
     def simulated(self) -> bool:
         return (self.mount / "sim").is_dir()
+
+    @cached_property
+    def signals_changes(self) -> bool:
+        """Whether `poll` works, which needs pyfuse3 3.5. A file not yet read polls as changed."""
+        with open(self.mount / "status", "rb", 0) as file:
+            changes = select.poll()
+            changes.register(file, select.POLLPRI)
+            return bool(changes.poll(0))
 
     def status(self) -> list[StatusLine]:
         lines = []

@@ -12,7 +12,7 @@ from gammafs.drivers.bus import BusDriver, Counters, Host
 from gammafs.drivers.chain import Chain
 from gammafs.drivers.chip import Chip
 from gammafs.drivers.i2c_bus import I2cBus
-from gammafs.errors import Fault, cause
+from gammafs.errors import Fault, cause, missing_module
 from gammafs.log import log
 
 # Retries back off from the first to the second. With nothing to retry there is no timer at all.
@@ -83,6 +83,9 @@ class Attachment:
             placement = self.placement
             try:
                 wake_at = await self._converge(placement)
+            except ImportError as error:
+                await self._detach(missing_module(error))
+                wake_at = math.inf
             except Exception as error:
                 log.exception("internal error on %s", placement.spec.name)
                 await self._detach(f"internal error: {error!r}")

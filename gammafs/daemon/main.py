@@ -61,9 +61,7 @@ def serve(options: Options) -> None:
         try:
             stack.callback(os.close, mountpoint.claim(options.mount))
         except Failure as failure:
-            # The panel needs its codes all the same. How that went is said in the one last line.
             unmountable = failure
-            log.setLevel(logging.ERROR)
         state_dir, runtime_dir = Path(DEFAULT_STATE_DIR), Path(DEFAULT_RUNTIME_DIR)
         if options.simulate and not (options.state_dir and options.runtime_dir):
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gammafs-")))
@@ -73,7 +71,12 @@ def serve(options: Options) -> None:
             runtime_dir.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             unusable = Failure(f"{runtime_dir}: {cause(error)}; choose another --runtime-dir")
-            raise unmountable or unusable from None
+            if options.simulate:
+                raise unmountable or unusable from None
+            unmountable = unmountable or unusable
+        if unmountable:
+            # The panel needs its codes all the same. How that went is said in the one last line.
+            log.setLevel(logging.ERROR)
         source = (
             Simulation(runtime_dir, state_dir) if options.simulate else Machine(options.discover)
         )

@@ -67,7 +67,7 @@ class Supervisor:
 
     def summary(self) -> str:
         attached = sum(len(attachment.chips) for attachment in self._attachments.values())
-        return f"{attached} of {len(self._labels())} chips have their codes"
+        return f"{attached} of {len(self._labels())} chips were attached first"
 
     def resumed(self) -> None:
         log.info("the board has resumed; restoring every chip")

@@ -105,12 +105,20 @@ class BusDriver(ABC):
             try:
                 async with self.lane.turn:
                     await self.lane.call(self.port.open)
-            except (OSError, Fault) as error:
-                why = f"{self.node}: {cause(error)}" if isinstance(error, OSError) else str(error)
+            except Exception as error:
+                why = self.explain(error)
                 self.waiting = {chip.label: why for chip in spec.chips}
                 return
             self._opened = True
         await self._attach()
+
+    def explain(self, error: Exception) -> str:
+        """What a port raised. Anything but an OSError is the fault of the library behind it."""
+        if isinstance(error, Fault):
+            return str(error)
+        if isinstance(error, OSError):
+            return f"{self.node}: {cause(error)}"
+        return f"{self.node}: its Python library failed with {error!r}; try another version"
 
     async def tend(self, slept: bool = False) -> float:
         """Undo failed writes, and refresh if that is due. Returns the time of the next refresh.
@@ -158,7 +166,10 @@ class BusDriver(ABC):
             if may_nack:
                 raise NoAnswer(number, cause(error)) from None
             self.counters.errors += 1
-            raise Fault(number, f"{self.node}: {cause(error)}") from None
+            raise Fault(number, self.explain(error)) from None
+        except Exception as error:
+            self.counters.errors += 1
+            raise Fault(errno.EIO, self.explain(error)) from None
 
     def forget_levels(self) -> None:
         """Have each line driven anew at its next use."""
@@ -177,8 +188,11 @@ class BusDriver(ABC):
         self._levels.pop(gpio, None)
         try:
             await self.lane.call(self._lines[gpio].set, active)
-        except OSError as error:
-            raise Fault(errno.EIO, f"GPIO {gpio}: {cause(error)}") from None
+        except Fault:
+            raise
+        except Exception as error:
+            why = cause(error) if isinstance(error, OSError) else f"gpiod failed with {error!r}"
+            raise Fault(errno.EIO, f"GPIO {gpio}: {why}") from None
         self._levels[gpio] = active
 
     async def release_unused_lines(self) -> None:

@@ -26,8 +26,8 @@ class Chain(BusDriver):
     def __init__(
         self, host: Host, spec: BusSpec, node: str, counters: Counters, wake: Callable[[], None]
     ) -> None:
-        super().__init__(host, spec, node, counters, wake)
         self.port = host.backend.spi(spec, node)
+        super().__init__(host, spec, node, counters, wake)
         self.members: list[SpiChip] = []  # nearest to the host first
         # What the members were attached as. `spec` moves ahead of it during a reload.
         self._wired = spec

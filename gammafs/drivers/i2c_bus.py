@@ -7,7 +7,7 @@ from gammafs.board.model import BusSpec, Gpio
 from gammafs.bus.ports import I2cPort
 from gammafs.drivers.bus import BusDriver, Counters, Host
 from gammafs.drivers.isl76534 import Isl76534
-from gammafs.errors import Fault, cause
+from gammafs.errors import Fault
 
 T = TypeVar("T")
 
@@ -18,8 +18,8 @@ class I2cBus(BusDriver):
     def __init__(
         self, host: Host, spec: BusSpec, node: str, counters: Counters, wake: Callable[[], None]
     ) -> None:
-        super().__init__(host, spec, node, counters, wake)
         self.port = host.backend.i2c(spec, node)
+        super().__init__(host, spec, node, counters, wake)
         self._chips: dict[str, Isl76534] = {}
 
     @property
@@ -75,10 +75,8 @@ class I2cBus(BusDriver):
             try:
                 await self.off_loop(self.port.claim, spec.address)
                 self._chips[spec.label] = await Isl76534.attach(spec, self, self.host.live)
-            except OSError as error:
-                waiting[spec.label] = f"{self.node}: {cause(error)}"
-            except Fault as fault:
-                waiting[spec.label] = str(fault)
+            except (OSError, Fault) as error:
+                waiting[spec.label] = self.explain(error)
         self.waiting = waiting
 
     async def _tend(self, refresh: bool, slept: bool) -> None:

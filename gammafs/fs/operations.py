@@ -221,9 +221,10 @@ class Operations(pyfuse3.Operations):
             await steady.finish_write(file, off + len(buf))
         return len(buf)
 
+    # Before 3.5, pyfuse3 never calls this, and every file polls as unchanged.
     @guarded
     async def poll(
-        self, inode: int, fh: int, poll_handle: pyfuse3.PollHandle | None, ctx: RequestContext
+        self, inode: int, fh: int, poll_handle: "pyfuse3.PollHandle | None", ctx: RequestContext
     ) -> int:
         file, steady = self._files[fh]
         attribute = file.attribute

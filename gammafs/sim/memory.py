@@ -16,7 +16,8 @@ def mapped(layout: type[S], path: Path | None) -> S:
     path.parent.mkdir(parents=True, exist_ok=True)
     descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
     try:
-        os.posix_fallocate(descriptor, 0, ctypes.sizeof(layout))
+        if (size := os.fstat(descriptor).st_size) < ctypes.sizeof(layout):
+            os.pwrite(descriptor, bytes(ctypes.sizeof(layout) - size), size)
         return layout.from_buffer(mmap.mmap(descriptor, ctypes.sizeof(layout)))
     finally:
         os.close(descriptor)

@@ -37,17 +37,24 @@ class LiveRecord:
         self._words = struct.Struct(f"<{words}H")
         self._size = len(header) + self._words.size + _CHECKSUM_BYTES
         self._descriptor = -1
+        # A record that cannot be made fails when it is saved, by when the chip has its codes.
+        self._unusable: OSError | None = None
         try:
             self._descriptor = open_locked(path, os.O_RDWR | os.O_CREAT)
             # With its space taken now, a folder that fills up later cannot fail a write.
-            os.posix_fallocate(self._descriptor, 0, self._size)
+            # posix_fallocate would do, but not every C library and filesystem has it.
+            if (size := os.fstat(self._descriptor).st_size) < self._size:
+                os.pwrite(self._descriptor, bytes(self._size - size), size)
         except OSError as error:
             self.close()
-            raise _fault(path, error) from None
+            if error.errno == errno.EBUSY or (os.path.isfile(path) and os.path.getsize(path)):
+                # It may hold codes that the chip has now, and others must not be sent.
+                raise _fault(path, error) from None
+            self._unusable = error
 
     def load(self) -> tuple[int, ...] | None:
         """The words, unless they are missing, damaged, or of another boot or part."""
-        data = os.pread(self._descriptor, self._size, 0)
+        data = b"" if self._unusable else os.pread(self._descriptor, self._size, 0)
         if len(data) < self._size:
             return None
         words = self._words.unpack_from(data, len(self._header))
@@ -58,6 +65,8 @@ class LiveRecord:
         return body + zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "little")
 
     def save(self, words: Sequence[int]) -> None:
+        if self._unusable:
+            raise _fault(self.path, self._unusable)
         try:
             os.pwrite(self._descriptor, self.encode(words), 0)
         except OSError as error:
