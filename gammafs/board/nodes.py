@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any
 
 from gammafs.parts import BusKind
 
-_SUBSYSTEMS: dict[str, BusKind] = {"spidev": "spi", "i2c-dev": "i2c"}
+SUBSYSTEMS: dict[str, BusKind] = {"spidev": "spi", "i2c-dev": "i2c"}
 # Numbers that the kernel hands out in probe order: of buses, and of USB host controllers.
 _BUS_NUMBER = re.compile(r"(?<=/spi)\d+|(?<=i2c-)\d+|(?<=/usb)\d+|(?<=/)\d+(?=-[0-9a-f.:]+(?:/|$))")
 
@@ -69,6 +69,14 @@ class BusNode:
                             yield (folder / name).read_text(errors="replace").strip()
 
 
+def in_board_order(nodes: Iterable[BusNode]) -> list[BusNode]:
+    return sorted(nodes, key=lambda node: (node.kind != "spi", node.place))
+
+
+def udevd_runs() -> bool:
+    return os.path.exists("/run/udev/control")
+
+
 class Udev:
     """Raises ImportError where there is no libudev."""
 
@@ -84,7 +92,7 @@ class Udev:
         for source in ("udev", "kernel"):
             with contextlib.suppress(OSError):
                 monitor = self._pyudev.Monitor.from_netlink(self._context, source)
-                for subsystem in (*_SUBSYSTEMS, "i2c", "gpio"):
+                for subsystem in (*SUBSYSTEMS, "spi", "i2c", "gpio"):
                     monitor.filter_by(subsystem)
                 monitor.start()
                 monitors.append(monitor)
@@ -92,9 +100,9 @@ class Udev:
 
     def scan(self) -> list[BusNode]:
         # Until udevd has run its rules, a chain of three would pass for the modalias's one chip.
-        wait_for_rules = os.path.exists("/run/udev/control")
+        wait_for_rules = udevd_runs()
         nodes = []
-        for subsystem, kind in _SUBSYSTEMS.items():
+        for subsystem, kind in SUBSYSTEMS.items():
             for node in self._context.list_devices(subsystem=subsystem):
                 if node.device_node and node.parent and (node.is_initialized or not wait_for_rules):
                     properties = {}
@@ -103,4 +111,4 @@ class Udev:
                             properties[key] = node.properties[key]
                     device = Path(node.parent.sys_path)
                     nodes.append(BusNode(kind, node.device_node, device, properties))
-        return sorted(nodes, key=lambda node: (node.kind != "spi", node.place))
+        return in_board_order(nodes)

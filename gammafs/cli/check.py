@@ -8,11 +8,10 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from gammafs.board import sysfs
 from gammafs.board.discovery import Placement, Survey, survey
 from gammafs.board.model import ChipSpec
-from gammafs.board.nodes import Udev
 from gammafs.cli import options
-from gammafs.errors import Failure
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -84,10 +83,10 @@ def run(args: argparse.Namespace) -> int:
     config = options.load_config(args.path or args.config, args.simulate)
     found = Survey([Placement(bus, bus.device) for bus in config])
     if args.discover:
-        try:
-            found = survey(config, Udev().scan())
-        except ImportError:
-            raise Failure("--discover needs libudev, which is not installed") from None
+        missing = sysfs.without_nodes()
+        found = survey(config, [*sysfs.present(), *missing])
+        for node in missing:
+            options.notice(f"{node.path} is not there yet; the udev rules or the daemon make it")
     buses = _describe(found)
     if args.json:
         options.print_json({"buses": buses, "problems": found.problems})

@@ -9,9 +9,10 @@ from typing import NamedTuple, Protocol
 import trio
 
 from gammafs import libc
+from gammafs.board import sysfs
 from gammafs.board.discovery import Placement, Survey, survey
 from gammafs.board.model import BusSpec
-from gammafs.board.nodes import Udev
+from gammafs.board.nodes import Udev, udevd_runs
 from gammafs.bus.errand import Errand
 from gammafs.bus.linux import LinuxBackend
 from gammafs.bus.ports import Backend
@@ -54,7 +55,7 @@ class Machine:
         try:
             self._udev = Udev()
         except ImportError:
-            log.info("no libudev, so only buses that the config names are used")
+            log.info("no libudev, so udev properties are not read")
         # Monitors start before the first scan, so that no event falls between the two.
         for monitor in self._udev.monitors() if self._udev else ():
             nursery.start_soon(_follow, monitor.fileno(), lambda m=monitor: m.poll(0), on_change)
@@ -70,12 +71,18 @@ class Machine:
 
     def _survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
         # A link, or a node in a container, can go without any udev event.
-        for device in filter(None, (bus.device for bus in config)):
-            for path in (device, os.path.realpath(device)):
-                with contextlib.suppress(OSError):
-                    folder = os.fsencode(os.path.dirname(path))
-                    libc.call("inotify_add_watch", self._inotify or -1, folder, _INOTIFY_NAMES)
-        return survey(config, self._udev.scan() if self._udev else None, self._discover, seen)
+        devices = [bus.device for bus in config if bus.device]
+        paths = [*devices, *map(os.path.realpath, devices)]
+        for folder in {*map(os.path.dirname, paths), *([] if self._udev else ["/dev"])}:
+            with contextlib.suppress(OSError):
+                name = os.fsencode(folder)
+                libc.call("inotify_add_watch", self._inotify or -1, name, _INOTIFY_NAMES)
+        problems = sysfs.make_nodes() if self._discover and not udevd_runs() else []
+        found = survey(
+            config, self._udev.scan() if self._udev else sysfs.scan(), self._discover, seen
+        )
+        found.problems += problems
+        return found
 
 
 async def _follow(
