@@ -144,3 +144,27 @@ def test_staging_and_removing_the_system_files(from_wheel, tmp_path):
     run(from_wheel / "gammafs", "install", "--root", tmp_path, "--program", "/a b", status=2)
     run(from_wheel / "gammafs", "install", "--root", tmp_path, "--remove")
     assert staged() == []
+
+
+@pytest.mark.parametrize(
+    ("init", "script", "links"), [("busybox", "S15gammafs", 0), ("sysv", "gammafs", 7)]
+)
+def test_staging_and_removing_an_init_script(from_wheel, tmp_path, init, script, links):
+    install = [from_wheel / "gammafs", "install", "--root", tmp_path, "--init", init]
+    run(*install, "--program", "/opt/g/bin/gammafs")
+    script = tmp_path / "etc/init.d" / script
+    assert "PROGRAM=/opt/g/bin/gammafs\n" in script.read_text()
+    assert os.access(script, os.X_OK)
+    assert [link.resolve() for link in tmp_path.glob("etc/rc?.d/*")] == [script] * links
+    assert list(tmp_path.rglob("*.service")) == []
+    run(*install, "--remove")
+    assert [path for path in tmp_path.rglob("*") if not path.is_dir()] == []
+
+
+def test_staging_stays_within_its_root(from_wheel, tmp_path):
+    install = [from_wheel / "gammafs", "install", "--root", tmp_path / "root"]
+    run(*install, "--prefix", "/../x")
+    assert (tmp_path / "root/x/lib/udev").is_dir()
+    (tmp_path / "root/usr").symlink_to(tmp_path)
+    assert "leads out of" in run(*install, status=2).stderr
+    assert os.listdir(tmp_path) == ["root"]

@@ -19,16 +19,16 @@ from functools import cache
 from pathlib import Path
 
 import gammafs
-from gammafs.board import kernel
+from gammafs.board import sysfs
 from gammafs.board.config import files_in
 from gammafs.board.discovery import survey
-from gammafs.board.nodes import Udev
+from gammafs.board.nodes import Udev, udevd_runs
 from gammafs.checks import Finding
 from gammafs.checks.kernel import chip_select, sendfile
 from gammafs.checks.libraries import libraries
 from gammafs.checks.unit import program_files, reach
 from gammafs.cli import options
-from gammafs.cli.install import RULES, SERVICE
+from gammafs.cli.install import INIT_SCRIPTS, RULES, SERVICE
 from gammafs.client.tree import StatusLine, Tree
 from gammafs.errors import Failure
 from gammafs.fs.mountpoint import fuse_problem
@@ -90,20 +90,21 @@ def _buses(path: Path | None, serving: bool) -> Iterator[Finding]:
     try:
         nodes = Udev().scan()
     except ImportError:
-        nodes = None
-        yield Finding("libudev", "warning", "missing, so nothing is discovered", "install libudev1")
+        nodes = sysfs.scan()
+        mend = "if you describe the board in udev rules, install libudev1"
+        yield Finding("libudev", "warning", "missing, so udev properties are not read", mend)
     found = survey(config, nodes)
     for problem in found.problems:
         yield Finding("description", "failed", problem, "correct the udev rule or the overlay")
-    for device in sorted(Path("/sys/bus/spi/devices").glob("*")):
-        if (part := kernel.part_of("spi", device)) and not (device / "driver").exists():
-            detail = f"{device.name} is an {part} with no driver"
-            yield Finding("node", "failed", detail, f"'modprobe spidev', and {_INSTALL}")
+    for missing in sysfs.without_nodes():
+        detail = f"the kernel knows a chip on {missing.device.name}, which has no {missing.path}"
+        mend = f"'modprobe {sysfs.MODULES[missing.kind]}', and {_INSTALL}"
+        yield Finding("node", "failed", detail, mend)
     if not found.placements:
         mend = "describe the board in /etc/gammafs, in udev properties or in the device tree"
         yield Finding("node", "failed", "no bus is described or discovered", mend)
     for placement in found.placements:
-        node, module = placement.node, "spidev" if placement.spec.kind == "spi" else "i2c-dev"
+        node, module = placement.node, sysfs.MODULES[placement.spec.kind]
         if node is None:
             yield Finding("node", "failed", placement.why, "compare match with 'udevadm info -a'")
         elif not os.path.exists(node):
@@ -114,12 +115,14 @@ def _buses(path: Path | None, serving: bool) -> Iterator[Finding]:
             yield Finding("rights", "failed", f"you may not open {node}", mend)
         else:
             yield Finding("node", "ok", node)
-        for known in nodes or ():
+        for known in nodes:
             if node and known.path == os.path.realpath(node):
                 yield from chip_select(known)
 
 
 def _rules() -> Finding:
+    if not udevd_runs():
+        return Finding("udev rules", "ok", "not needed: without udevd, the daemon makes the nodes")
     for folder in _RULE_FOLDERS:
         if (path := Path(folder, "udev/rules.d", RULES)).exists():
             return Finding("udev rules", "ok", str(path))
@@ -149,7 +152,10 @@ def _reach(config: Path) -> Iterator[Finding]:
 
 def _service() -> Finding:
     if (unit := _unit()) is None:
-        mend = "start 'gammafs serve' from this system's own init"
+        for script in INIT_SCRIPTS.values():
+            if Path("/", script).exists():
+                return Finding("service", "ok", f"/{script}")
+        mend = "run 'gammafs install --init busybox', or '--init sysv'"
         return Finding("service", "warning", "systemd is not running", mend)
     if unit.get("LoadState") != "loaded":
         return Finding("service", "warning", "not installed", _INSTALL)
