@@ -23,8 +23,9 @@ COMMANDS = {
     "plot": "draw the tap voltages and the panel's response",
     "exec": "run a libiio program on the tree",
     "vcd": "save a simulated bus's trace for PulseView",
+    "export": "print the boot frames for U-Boot, or as C",
     "doctor": "check the installation and say how to mend it",
-    "install": "install or remove the udev rules and systemd units",
+    "install": "install or remove the udev rules and the service",
 }
 _LAB_PACKAGES = ("numpy", "scipy", "matplotlib", "vcd")
 
