@@ -84,7 +84,10 @@ class Udev:
         import pyudev
 
         self._pyudev = pyudev
-        self._context = pyudev.Context()
+        try:
+            self._context = pyudev.Context()
+        except OSError as error:  # Debian's pyudev loads the library without looking for it first.
+            raise ImportError(str(error), name="libudev") from None
 
     def monitors(self) -> list[Any]:
         """Started monitors: udevd's events, and the kernel's own for when there is no udevd."""

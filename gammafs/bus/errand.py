@@ -4,7 +4,6 @@ import contextlib
 import errno
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import TypeVar
 
 import trio
@@ -25,13 +24,14 @@ class Errand:
 
     async def run(self, what: str, function: Callable[..., T], *args: object) -> T:
         token, finished = trio.lowlevel.current_trio_token(), trio.Event()
-        result: Future[T] = Future()
+        results: list[T] = []
+        errors: list[Exception] = []
 
         def work() -> None:
             try:
-                result.set_result(function(*args))
+                results.append(function(*args))
             except Exception as error:
-                result.set_exception(error)
+                errors.append(error)
             with contextlib.suppress(trio.RunFinishedError):
                 token.run_sync_soon(finish)
 
@@ -48,4 +48,6 @@ class Errand:
         if not finished.is_set():
             self._overdue = True
             raise Fault(errno.ETIMEDOUT, f"{what} did not answer in {TIMEOUT_S:g} s")
-        return result.result()
+        if errors:
+            raise errors[0]
+        return results[0]
