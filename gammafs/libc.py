@@ -7,7 +7,6 @@ _libc = ctypes.CDLL(None, use_errno=True)
 
 # Python 3.11's os.sched_yield keeps the GIL, so the thread yielded to could not run.
 sched_yield = ctypes.CDLL(None).sched_yield
-sched_getcpu = ctypes.PyDLL(None).sched_getcpu
 
 
 def call(name: str, *args: object) -> int:

@@ -154,6 +154,20 @@ def test_a_file_opened_before_a_write_reads_the_new_value(shared_board):
             assert file.read(4096) == b"1000\n"
 
 
+def test_the_size_follows_every_change(shared_board):
+    chip = shared_board.chip("upper")
+    raw = chip.path / "out_voltage3_raw"
+    for code in (7, 1000, 55):
+        chip.write("gamma_table", [code] * 18)
+        assert raw.stat().st_size == len(f"{code}\n")
+        echo("refused", raw, check=False)
+        assert raw.stat().st_size == len(f"{code}\n")
+        with refused("EINVAL"):
+            chip.write(raw.name, "refused")
+        chip.write("gamma_table", [100] * 18)
+        assert raw.stat().st_size == 4
+
+
 def test_stat_waits_on_no_bus(board):
     chip = board.chip("cluster")
     chip.write("out_voltage3_raw", 1000)

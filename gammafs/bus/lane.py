@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import trio
 
 from gammafs.errors import Fault
-from gammafs.libc import sched_getcpu, sched_yield
+from gammafs.libc import sched_yield
 
 T = TypeVar("T")
 
@@ -86,7 +86,6 @@ class Lane:
         self._go, self._done = threading.Lock(), threading.Lock()
         self._go.acquire()
         self._done.acquire()
-        self._cpu = -1
         self._thread = threading.Thread(target=self._work, name=name, daemon=True)
         self._thread.start()
 
@@ -101,8 +100,6 @@ class Lane:
             self.check()
         self._job = function, args
         if self._took_s < self.grace_s:
-            if sched_getcpu() != self._cpu:
-                self._bring_thread_here()
             self._go.release()
             # A short call is over by the time this returns, and no timer had to be armed.
             sched_yield()
@@ -125,12 +122,6 @@ class Lane:
             self._retire()
             with trio.move_on_after(self._timeout_s):
                 await self._closed.wait()
-
-    def _bring_thread_here(self) -> None:
-        """Waking another CPU takes several times as long as switching threads on this one."""
-        self._cpu = sched_getcpu()
-        with contextlib.suppress(OSError, ValueError):
-            os.sched_setaffinity(self._thread.native_id or 0, [self._cpu])
 
     def _retire(self) -> None:
         self._job = None

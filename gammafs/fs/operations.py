@@ -88,7 +88,9 @@ class Operations(pyfuse3.Operations):
             size = entry.st_size = steady.size() if steady else len(node.known())
             # With too few blocks, `cp` would take the file for a sparse one.
             entry.st_blocks = -(-size // 512)
-            if not node.fixed:
+            if node.peek and not (steady and steady.is_held):
+                node.size_cached = True
+            elif not node.fixed:
                 entry.attr_timeout = 0
         return entry
 
@@ -208,6 +210,7 @@ class Operations(pyfuse3.Operations):
         attribute = file.attribute
         attribute.check_present()
         assert attribute.store
+        attribute.size_cached = False  # The kernel forgets it at a write.
         try:
             if len(buf) > MAX_WRITE_BYTES:
                 raise Fault(errno.EINVAL, "the write is over the limit of 64 KiB")

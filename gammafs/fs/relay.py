@@ -33,13 +33,16 @@ class _Relay(trio.abc.Instrument):
         self._held = False
         self._spare = trio.lowlevel.ParkingLot()
         self._pending = select.poll()
+        self._descriptor = -1
         self._streak = 0
 
     async def wait_readable(self, descriptor: int) -> None:
         if self._streak and self._pending.poll(0):
             self._streak -= 1
         else:
-            self._pending.register(descriptor, select.POLLIN)
+            if self._descriptor != descriptor:
+                self._descriptor = descriptor
+                self._pending.register(descriptor, select.POLLIN)
             await trio.lowlevel.wait_readable(descriptor)
             self._streak = _STREAK
 

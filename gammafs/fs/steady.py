@@ -95,6 +95,10 @@ class Steady:
                 await self._tell_kernel(self._value)
             self._holds[file] = monotonic() + HOLD_S
 
+    @property
+    def is_held(self) -> bool:
+        return bool(self._holds)
+
     def size(self) -> int:
         now = monotonic()
         if self._value is not None and any(until > now for until in self._holds.values()):

@@ -54,10 +54,21 @@ class Link(Node):
 class Attribute(Node):
     """One value. `show` returns it without its newline; `store` takes one whole write.
 
-    A `show` that may wait comes with a `peek`, which returns the last known value at once.
+    A `show` that may wait comes with a `peek`, which returns the last known value at once. Its
+    owner calls `notify` at every change, so the kernel may cache the size until then.
     """
 
-    __slots__ = ("events", "fixed", "on_change", "on_refusal", "peek", "pollers", "show", "store")
+    __slots__ = (
+        "events",
+        "fixed",
+        "on_change",
+        "on_refusal",
+        "peek",
+        "pollers",
+        "show",
+        "size_cached",
+        "store",
+    )
 
     def __init__(
         self,
@@ -69,7 +80,8 @@ class Attribute(Node):
         super().__init__()
         self.fixed = isinstance(show, str) and store is None
         self.show: Show = partial(str, show) if isinstance(show, str) else show
-        self.peek = peek or self.show
+        self.peek = peek
+        self.size_cached = False
         self.store = store
         self.on_refusal = on_refusal
         self.on_change: Callable[[], None] | None = None
@@ -77,7 +89,7 @@ class Attribute(Node):
         self.pollers: dict[int, pyfuse3.PollHandle] | None = None
 
     def known(self) -> bytes:
-        return f"{self.peek()}\n".encode()
+        return f"{(self.peek or self.show)()}\n".encode()
 
     async def fresh(self) -> bytes:
         value = self.show()
@@ -86,6 +98,10 @@ class Attribute(Node):
     def notify(self) -> None:
         """The value changed: wake `poll`, as sysfs_notify does."""
         self.events += 1
+        if self.size_cached:
+            self.size_cached = False
+            with contextlib.suppress(OSError):
+                pyfuse3.invalidate_inode(self.inode, attr_only=True)
         if self.on_change:
             self.on_change()
         if self.pollers:
@@ -96,7 +112,7 @@ class Attribute(Node):
 
     def mark_removed(self) -> None:
         super().mark_removed()
-        self.on_change = None
+        self.on_change, self.size_cached = None, False
         self.notify()
 
     def check_present(self) -> None:

@@ -1,7 +1,7 @@
 """The files of one chains/LABEL."""
 
 import errno
-from collections.abc import Awaitable, Iterable, Sequence
+from collections.abc import Awaitable, Iterable, Sequence, Set
 
 from gammafs.drivers.bus import TableWriter
 from gammafs.drivers.chip import Chip, Topic
@@ -37,8 +37,8 @@ def chain_files(name: str, chips: Sequence[Chip], write: TableWriter) -> dict[st
     files.add("chips", " ".join(chip.spec.label for chip in chips))
     for chip, width in zip(chips, widths, strict=True):
 
-        def notify(topics: Iterable[Topic], gamma: range = range(width)) -> None:
-            if any(topic in gamma for topic in topics):
+        def notify(topics: Iterable[Topic], gamma: Set[Topic] = frozenset(range(width))) -> None:
+            if not gamma.isdisjoint(topics):
                 table.notify()
 
         chip.on_change["chain"] = notify
