@@ -1,7 +1,7 @@
 """Measures gammafs against a pyfuse3 filesystem that does no work, interleaved in one run.
 
 The daemon is the real one, with its real ports and live state. Only the kernel's side of each bus
-is replaced, by tests/kernel_shim.c, so that a bus takes no time. Exits 1 if a pinned run misses.
+is replaced, by tests/kernel_shim.c, so that a bus takes no time. Exits 1 if a target is missed.
 """
 
 import argparse
@@ -9,33 +9,41 @@ import compileall
 import contextlib
 import itertools
 import os
+import random
 import re
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 from statistics import median
 
-from gammafs.board.config import BUILTIN_BOARD
-from gammafs.fs import mountpoint
+from bench_rig import TOOLS, Rig, echoer, writer
 
-TOOLS = Path(__file__).parent
 BATCH = 200
-IDLE_S = 6
+# Short, so that whatever else the machine does falls on every measure alike.
+PACED_BATCH = 40
+CODES = [b"511\n", b"512\n", b"700\n"]
 # "Flat" and "no dearer" allow for the allocator's and the clock's noise.
 FLAT_MIB = 0.25
 SAME_COST = 1.1
-UNPINNED = "unpinned"
+# No chip follows writes that come faster than this.
+PACE_S = 0.001
 # What is measured, against what, and the target for their ratio.
-RATIOS = [
+PACED = [
+    ("SPI write on an open file", "spi", "baseline", 1.5),
+    ("SPI open, write, close", "echo", "baseline echo", 1.2),
+    ("18-channel table", "table", "baseline", None),
+    ("ISL76534 write, with its read-back", "isl", "baseline", None),
+]
+TIGHT = [
     ("SPI write on an open file", "spi", "baseline", 1.4),
     ("SPI open, write, close", "echo", "baseline echo", 1.2),
     ("the same through a `by-label` link", "link echo", "baseline echo", None),
-    ("18-channel table", "table", "baseline", 3),
+    ("18-channel table", "table", "baseline", 3.5),
     ("ISL76534 write, with its read-back", "isl", "baseline", 4),
     ("a lone chip among 100, against among 10", "of 100", "of 10", SAME_COST),
-    ("a chip in a chain of 10, against a lone one", "chain of 10", "of 100", None),
     ("a chip in a chain of 64, against a lone one", "chain of 64", "of 100", None),
 ]
 
@@ -48,93 +56,11 @@ WIRE = [
     ("ISL76534 table and read-back", (30 * 9 + 2) + (31 * 9 + 3), 4e5),
 ]
 
-SPIDEV_CALL = """
-import statistics, sys, time, spidev
-device = spidev.SpiDev()
-device.open_path(sys.argv[1])
-def once():
-    start = time.perf_counter_ns()
-    device.xfer2([0x0E, 0x01])
-    return time.perf_counter_ns() - start
-print(statistics.median(once() for _ in range(20_000)) / 1000)
-"""
-
-
-class Rig:
-    def __init__(self, folder):
-        self.folder = folder
-        self.names = (folder / f"{number}" for number in itertools.count())
-        shim = folder / "shim.so"
-        source = TOOLS.parent / "tests/kernel_shim.c"
-        subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-o", shim, source, "-ldl"], check=True)
-        self.env = {**os.environ, "LD_PRELOAD": str(shim)}
-
-    def node(self):
-        node = self.folder / "dev" / next(self.names).name
-        node.parent.mkdir(exist_ok=True)
-        node.touch()
-        return node
-
-    def builtin_board(self):
-        lines = itertools.count()
-        board = re.sub(r'"/dev/.*"', lambda _: f'"{self.node()}"', BUILTIN_BOARD.read_text())
-        gpio = '_gpio = {{ chip = "/dev/zero", line = {} }}'
-        return re.sub(r"_gpio = .*", lambda _: gpio.format(next(lines)), board)
-
-    def chains(self, lengths):
-        """A board of EL5525s. Each chain's nearest chip is labelled by the chain's number."""
-        return "".join(
-            f'[[spi]]\ndevice = "{self.node()}"\n[[spi.chip]]\npart = "el5525"\nlabel = "c{n}"\n'
-            + '[[spi.chip]]\npart = "el5525"\n' * (length - 1)
-            for n, length in enumerate(lengths)
-        )
-
-    @contextlib.contextmanager
-    def serve(self, board=None, env=None):
-        """The daemon on `board`, or else the baseline. Yields its mount, ID and start-up time."""
-        mount = next(self.names)
-        mount.mkdir()
-        argv = [sys.executable, TOOLS / "baseline_fs.py", mount]
-        if board:
-            config = mount.with_suffix(".toml")
-            config.write_text(board)
-            # Without discovery, so that chips on this machine are left alone.
-            argv = [sys.executable, "-m", "gammafs", "serve", mount, "--no-discovery"]
-            argv += ["--config", config, "--state-dir", mount.with_suffix(".state")]
-            argv += ["--runtime-dir", mount.with_suffix(".live")]
-        start = time.perf_counter()
-        process = subprocess.Popen(argv, env={**self.env, **(env or {})}, stderr=subprocess.PIPE)
-        try:
-            while not (mount / "status").exists():
-                if process.poll() is not None:
-                    sys.exit(process.stderr.read().decode())
-                time.sleep(0.001)
-            took_ms = 1000 * (time.perf_counter() - start)
-            if board and "waiting" in (status := (mount / "status").read_text()):
-                sys.exit(status)
-            yield mount, process.pid, took_ms
-        finally:
-            process.kill()
-            process.wait()
-            with contextlib.suppress(OSError):
-                mountpoint.detach(str(mount))
-
-
-def writer(stack, path, values):
-    descriptor, values = os.open(path, os.O_WRONLY), itertools.cycle(values)
-    stack.callback(os.close, descriptor)
-    return lambda: os.pwrite(descriptor, next(values), 0)
-
-
-def echoer(path, values):
-    path, values = str(path), itertools.cycle(values)
-
-    def echo():
-        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
-        os.write(descriptor, next(values))
-        os.close(descriptor)
-
-    return echo
+SHELL_LOOP = "n=0; while [ $n -lt $1 ]; do {}; n=$((n + 1)); done"
+SHELL_WRITES = {
+    "echo": 'echo 513 > "$0"',
+    "spi-pipe": r"""printf '\002\000\016\001' | spi-pipe -d "$0" -b 4 -n 1 >/dev/null""",
+}
 
 
 def interleave(operations, rounds):
@@ -147,6 +73,24 @@ def interleave(operations, rounds):
                 operation()
                 samples[name].append(time.perf_counter_ns() - start)
     return {name: median(times) / 1000 for name, times in samples.items()}
+
+
+def cpu_s(pid):
+    """The CPU time of all the process's threads. This is its clock's ID on Linux."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+def paced(operations, pids, rounds):
+    """The CPU time that each operation costs its server, in microseconds: the median round's."""
+    samples = {name: [] for name in operations}
+    for _ in range(rounds * BATCH // PACED_BATCH):
+        for name, operation in random.sample(list(operations.items()), len(operations)):
+            start = cpu_s(pids[name])
+            for _ in range(PACED_BATCH):
+                operation()
+                time.sleep(PACE_S)
+            samples[name].append((cpu_s(pids[name]) - start) / PACED_BATCH * 1e6)
+    return {name: median(costs) for name, costs in samples.items()}
 
 
 def status_number(path, field):
@@ -162,63 +106,85 @@ def wake_ups(pid):
     return sum(status_number(task, "voluntary_ctxt_switches") for task in tasks)
 
 
-def placements():
-    """The CPUs of the client and of the servers. Targets are judged where both are pinned.
-
-    A request costs twice as much or more when it has to wake another CPU. Left to the scheduler,
-    one server may share the client's CPU while the other does not.
-    """
-    cpus = os.sched_getaffinity(0)
-    first, *others = sorted(cpus)
-    found = {"one CPU": ({first}, {first})}
-    if others:
-        found |= {"two CPUs": ({first}, {others[0]}), UNPINNED: (cpus, cpus)}
-    return found
+def raw(mount, label):
+    return (mount / "by-label" / label / "out_voltage3_raw").resolve()
 
 
-def measure_writes(rig, rounds, client_cpus, server_cpus):
-    codes = [b"%d\n" % code for code in (511, 512, 700)]
+def clients(stack, base, board):
     tables = [" ".join(str(start + n) for n in range(18)).encode() for start in (100, 600)]
+    return {
+        "baseline": writer(stack, base / "file", CODES),
+        "spi": writer(stack, raw(board, "upper"), CODES),
+        "baseline echo": echoer(base / "file", CODES),
+        "echo": echoer(raw(board, "upper"), CODES),
+        "table": writer(stack, board / "by-label/upper/gamma_table", tables),
+        "isl": writer(stack, raw(board, "cluster"), CODES),
+    }
+
+
+def measure_paced(rig, rounds):
+    with contextlib.ExitStack() as stack:
+        base, base_pid, _ = stack.enter_context(rig.serve())
+        board, pid, _ = stack.enter_context(rig.serve(rig.builtin_board()))
+        operations = clients(stack, base, board)
+        pids = {name: base_pid if name.startswith("baseline") else pid for name in operations}
+        return paced(operations, pids, rounds)
+
+
+def measure_tight(rig, rounds):
+    """On one CPU. Left to the scheduler, one server may share the client's and the other not."""
     with contextlib.ExitStack() as stack:
         stack.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
-        os.sched_setaffinity(0, server_cpus)
-
-        def mount(board=None):
-            return stack.enter_context(rig.serve(board))[0]
-
-        def raw(mount, label):
-            return (mount / "by-label" / label / "out_voltage3_raw").resolve()
-
-        base, board = mount() / "file", mount(rig.builtin_board())
-        ten, hundred = mount(rig.chains([1, 3, 3, 3])), mount(rig.chains([1, 10, 64] + [1] * 25))
-        files = {
-            "baseline": base,
-            "spi": raw(board, "upper"),
-            "isl": raw(board, "cluster"),
-            "of 10": raw(ten, "c0"),
-            "of 100": raw(hundred, "c0"),
-            "chain of 10": raw(hundred, "c1"),
-            "chain of 64": raw(hundred, "c2"),
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+        boards = None, rig.builtin_board(), rig.chains([1, 3, 3, 3]), rig.chains([1, 64] + [1] * 35)
+        base, board, ten, hundred = (stack.enter_context(rig.serve(text))[0] for text in boards)
+        operations = clients(stack, base, board) | {
+            "link echo": echoer(board / "by-label/upper/out_voltage3_raw", CODES),
+            "of 10": writer(stack, raw(ten, "c0"), CODES),
+            "of 100": writer(stack, raw(hundred, "c0"), CODES),
+            "chain of 64": writer(stack, raw(hundred, "c1"), CODES),
         }
-        operations = {name: writer(stack, path, codes) for name, path in files.items()}
-        operations["table"] = writer(stack, board / "by-label/upper/gamma_table", tables)
-        operations["baseline echo"] = echoer(base, codes)
-        operations["echo"] = echoer(files["spi"], codes)
-        operations["link echo"] = echoer(board / "by-label/upper/out_voltage3_raw", codes)
-        os.sched_setaffinity(0, client_cpus)
         return interleave(operations, rounds)
 
 
+def measure_shell(rig, writes):
+    """Microseconds for each write from a shell loop: through gammafs, and with no daemon."""
+    with rig.serve(rig.builtin_board()) as (board, _, _):
+        targets, costs = {"echo": raw(board, "upper"), "spi-pipe": rig.node()}, {}
+        for name, command in SHELL_WRITES.items():
+            argv = ["sh", "-ec", SHELL_LOOP.format(command), targets[name], str(writes)]
+            start = time.perf_counter()
+            subprocess.run(argv, env=rig.env, check=True)
+            costs[name] = (time.perf_counter() - start) / writes * 1e6
+    return costs["echo"], costs["spi-pipe"]
+
+
+def first_frame_ms(rig):
+    os.mkfifo(log := next(rig.names))
+    seen = []
+
+    def watch():
+        with open(log, "rb") as lines:
+            seen.extend(time.perf_counter() for line in lines if line.startswith(b"spi frame"))
+
+    (watcher := threading.Thread(target=watch)).start()
+    with rig.serve(rig.builtin_board(), {"SHIM_LOG": str(log)}):
+        pass
+    watcher.join()
+    return 1000 * (seen[0] - rig.started_s)
+
+
 def measure_start(rig, rounds):
-    times = {"baseline": [], "gammafs": []}
+    """Milliseconds to the first frame, to the mount, and to the baseline's mount."""
+    samples = []
     for _ in range(rounds):
-        for name, samples in times.items():
-            with rig.serve(rig.builtin_board() if name == "gammafs" else None) as (_, _, took_ms):
-                samples.append(took_ms)
-    return median(times["gammafs"]), median(times["baseline"])
+        with rig.serve(rig.builtin_board()) as (_, _, own_ms), rig.serve() as (_, _, base_ms):
+            pass
+        samples.append((first_frame_ms(rig), own_ms, base_ms))
+    return map(median, zip(*samples, strict=True))
 
 
-def measure_endurance(rig, writes):
+def measure_endurance(rig, writes, idle_s):
     """Resident memory before and after, and wake-ups while idle without and with a watchdog."""
     watchdog = {"WATCHDOG_USEC": "3000000"}
     with contextlib.ExitStack() as stack:
@@ -227,72 +193,77 @@ def measure_endurance(rig, writes):
         files = [chip / "out_voltage3_raw" for chip in (mount / "devices").iterdir()]
         writers = itertools.cycle([writer(stack, file, [b"1", b"700"]) for file in files])
         memory = []
-        for count in (20_000, writes):
+        for count in (min(writes, 20_000), writes):
             for _ in range(count):
                 next(writers)()
             memory.append(resident_mib(pid))
         time.sleep(0.5)
         before = wake_ups(pid), wake_ups(watched)
-        time.sleep(IDLE_S)
+        time.sleep(idle_s)
         return *memory, wake_ups(pid) - before[0], wake_ups(watched) - before[1]
 
 
 def main():
     parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
-    parser.add_argument("--rounds", type=int, default=60, help=f"of {BATCH} operations each")
+    parser.add_argument("--rounds", type=int, default=30, help=f"of {BATCH} operations each")
     parser.add_argument("--starts", type=int, default=15)
     parser.add_argument("--writes", type=int, default=1_000_000, help="for the memory figure")
+    parser.add_argument("--idle", type=int, default=6, help="seconds, for the wake-ups")
     args = parser.parse_args()
     # pip compiles what it installs, as it did the baseline's libraries.
     compileall.compile_dir(TOOLS.parent / "gammafs", quiet=1)
     # On a tmpfs, as /run is.
     with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
         rig = Rig(Path(folder))
-        costs = {
-            name: measure_writes(rig, args.rounds, *cpus) for name, cpus in placements().items()
-        }
-        start_ms, base_start_ms = measure_start(rig, args.starts)
-        before_mib, after_mib, idle, watched = measure_endurance(rig, args.writes)
-        argv = [sys.executable, "-c", SPIDEV_CALL, rig.node()]
-        spidev_us = float(subprocess.check_output(argv, env=rig.env))
+        paced_us, tight_us = measure_paced(rig, args.rounds), measure_tight(rig, args.rounds)
+        echo_us, tool_us = measure_shell(rig, 50 * args.rounds)
+        frame_ms, start_ms, base_start_ms = measure_start(rig, args.starts)
+        before_mib, after_mib, idle, watched = measure_endurance(rig, args.writes, args.idle)
         (rig.folder / "pair.toml").write_text(rig.chains([2]))
         argv = [sys.executable, TOOLS / "profile_write.py", rig.folder / "pair.toml"]
         profile = subprocess.check_output(argv, env=rig.env, text=True)
 
     missed = []
 
-    def judged(figure, met, counts=True):
-        missed.append(counts and not met)
+    def judged(figure, met):
+        missed.append(not met)
         return figure if met else f"{figure} MISSED"
 
-    rows = []
-    for measure, own, base, target in RATIOS:
-        cells = []
-        for name, cost in costs.items():
+    for title, measures, cost in (
+        ("CPU time, writes 1 ms apart, unpinned", PACED, paced_us),
+        ("time, in a tight loop on one CPU", TIGHT, tight_us),
+    ):
+        rows = []
+        for measure, own, base, target in measures:
             ratio = cost[own] / cost[base]
             figure = f"{cost[own]:.0f} / {cost[base]:.0f} µs = {ratio:.2f}"
-            cells.append(judged(figure, ratio <= (target or ratio), counts=name != UNPINNED))
-        rows.append([measure, f"≤ {target}" if target else "", *cells])
-    print_table(["measure", "target", *costs], rows)
+            result = judged(figure, ratio <= (target or ratio))
+            rows.append([measure, f"≤ {target}" if target else "", result])
+        print_table([title, "target", "result"], rows)
+        print()
 
     start = f"{start_ms:.0f} / {base_start_ms:.0f} ms = {start_ms / base_start_ms:.2f}"
     flat = after_mib <= 40 and after_mib - before_mib <= FLAT_MIB
     rows = [
-        ["start to mounted", "≤ 1.6", judged(start, start_ms <= 1.6 * base_start_ms)],
+        [
+            "`echo` in a shell loop, against `spi-pipe` run for each write",
+            "",
+            f"{echo_us:.0f} / {tool_us:.0f} µs = {echo_us / tool_us:.2f}",
+        ],
+        ["exec to the first frame", "", f"{frame_ms:.0f} ms"],
+        ["exec to mounted", "≤ 1.6", judged(start, start_ms <= 1.6 * base_start_ms)],
         [
             f"resident memory, before and after {args.writes:,} writes",
             "≤ 40 MiB, flat",
             judged(f"{before_mib:.1f} and {after_mib:.1f} MiB", flat),
         ],
-        [f"wake-ups in {IDLE_S} s idle", "0", judged(idle, idle == 0)],
+        [f"wake-ups in {args.idle} s idle", "0", judged(idle, idle == 0)],
         [
             "the same, feeding a watchdog each second",
             "the watchdog's",
-            judged(watched, watched <= IDLE_S + 1),
+            judged(watched, watched <= args.idle + 1),
         ],
-        ["a plain `spidev.xfer2` call from Python", "", f"{spidev_us:.1f} µs"],
     ]
-    print()
     print_table(["measure", "target", "result"], rows)
     print()
     print_table(

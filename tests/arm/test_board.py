@@ -55,7 +55,10 @@ def said(request, tmp_path_factory):
     argv += ["-display", "none", "-monitor", "none", "-serial", "null", "-serial", "stdio"]
     argv += ["-kernel", image / "kernel", "-dtb", device_tree(image, folder)]
     argv += ["-initrd", initramfs(image, folder)]
-    argv += ["-append", f"console=ttymxc1 quiet fw_devlink=off rdinit=/usr/bin/init {request.param}"]
+    argv += [
+        "-append",
+        f"console=ttymxc1 quiet fw_devlink=off rdinit=/usr/bin/init {request.param}",
+    ]
     report = {"udevd": request.param == "with_udevd"}
     with subprocess.Popen(argv, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as qemu:
         (timer := threading.Timer(540, qemu.kill)).start()
