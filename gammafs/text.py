@@ -65,4 +65,6 @@ def quote(value: object) -> str:
 
 def one_line(text: str) -> str:
     """Escape what could break a line of `status`, a log or a terminal."""
+    if text.isprintable():
+        return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

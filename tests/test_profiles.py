@@ -36,6 +36,7 @@ def read(shared_board, tmp_path):
         CLEAN.upper().replace(",", " , "),
         "# saved by hand\n" + CLEAN + "# the end, with a \"\n" + CLEAN,
         'Note,Raw,Channel,Chip\n"two\nlines",0x3E8,3,upper\n,200h,0,iio:device4\n',
+        "device,channel,volts,unit,max\nupper,3,12.871,SN42,1\ncluster,0,7.375,SN42,1\n",
         "device,channel,code (hex)\nupper,outd,3E8\ncluster,out1,200\n",
         'device,channel,code\nupper,3.0,1000.0\n="cluster",00,"512,00"\n',
         'device,channel,Voltage [V]\nupper,3,"12,871"\ncluster,0,7.375 V\n',
@@ -44,7 +45,7 @@ def read(shared_board, tmp_path):
         "device,channel,code,volts\nupper,3,1000,12.87\ncluster,0,,7.38\n",
         "device,channel,volts\uff08mV\uff09\nupper,\uff13,12871\ncluster,0,7\xa0375\n",
     ],
-    ids=range(16),
+    ids=range(17),
 )  # fmt: skip
 def test_a_profile_as_people_save_it(read, data):
     assert read(data) == WANTED
@@ -91,10 +92,11 @@ def test_a_wrong_row_is_refused_with_its_line(read, row, why):
         ("device;channel;volts (mV)\nupper;0;9.500\n", "thousands separator"),
         ("device,channel,code (%)\nupper,0,50\n", "use decimal or hex"),
         (b"PK\x03\x04", "save it as CSV"),
+        (b"\xd0\xcf\x11\xe0", "save it as CSV"),
         (CLEAN + "\n" * (1 << 20), "limit of 1 MiB"),
         (bytes(range(256)) * 100, "no header row"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_wrong_file_is_refused(read, data, why):
     with pytest.raises(BadInput, match=why):

@@ -27,7 +27,7 @@ COMMANDS = {
     "doctor": "check the installation and say how to mend it",
     "install": "install or remove the udev rules and the service",
 }
-_LAB_PACKAGES = ("numpy", "scipy", "matplotlib", "vcd")
+_LAB_PACKAGES = ("numpy", "scipy", "matplotlib", "vcd", "openpyxl", "serial")
 
 
 def main(argv: "Sequence[str] | None" = None) -> int:

@@ -1,17 +1,20 @@
-"""Set outputs from a profile: a CSV file with the columns device, channel, and code or volts.
+"""Set outputs from a profile: a table with the columns device, channel, and code or volts.
+
+It may be CSV or .xlsx, a panel datasheet's table, or have a row or a column for each chip.
 
 Everything is checked before anything is written, and a write that fails undoes the earlier ones.
 Channels that the profile does not name keep their codes.
 
 Example:
   gammafs apply curve.csv --dry-run
+  gammafs apply datasheet.xlsx --device cluster
 """
 
 import argparse
 
 from gammafs.cli import options
 from gammafs.client.change import Change
-from gammafs.client.profile import Setting, read_profile
+from gammafs.client.profile import Setting, load_profile
 from gammafs.client.tree import Tree
 
 
@@ -21,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--vcom", action="store_true", help="set VCOM too, which is trimmed for each unit"
     )
     parser.add_argument("--dry-run", action="store_true", help="only show the differences")
+    options.add_profile_options(parser)
     options.add_mount(parser)
     options.add_json(parser)
 
@@ -32,9 +36,11 @@ def _value(setting: Setting) -> str:
 
 def run(args: argparse.Namespace) -> int:
     tree = Tree(args.mount)
-    settings, skipped = read_profile(args.file, tree, args.vcom)
-    change = Change(tree, settings)
-    labels = [device.label for device in skipped]
+    profile = load_profile(args.file, tree, args.vcom, args.device, options.picks(args))
+    change = Change(tree, profile.settings)
+    for note in profile.notes:
+        options.notice(note)
+    labels = [device.label for device in profile.skipped]
     if labels:
         options.notice(f"skipped VCOM of {', '.join(labels)}; give --vcom to set it")
     if not args.dry_run:
@@ -49,9 +55,15 @@ def run(args: argparse.Namespace) -> int:
             for old, new in differences
         ]
         options.print_json(
-            {"written": not args.dry_run, "changes": changes, "skipped_vcom": labels}
+            {
+                "written": not args.dry_run,
+                "changes": changes,
+                "skipped_vcom": labels,
+                "columns": profile.columns,
+            }
         )
         return 0
+    print(options.columns_used(profile.columns))
     if args.dry_run:
         options.print_table(
             [
@@ -60,5 +72,5 @@ def run(args: argparse.Namespace) -> int:
             ]
         )
     verb = "would change" if args.dry_run else "changed"
-    print(f"{len(differences)} of {len(settings)} channels {verb}")
+    print(f"{len(differences)} of {len(profile.settings)} channels {verb}")
     return 0

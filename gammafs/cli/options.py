@@ -4,7 +4,7 @@ import argparse
 import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,7 @@ from gammafs.text import one_line
 
 if TYPE_CHECKING:
     from gammafs.board.model import BusSpec
+    from gammafs.client.sheet import Picks
 
 
 def add_mount(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +36,47 @@ def add_config(parser: argparse.ArgumentParser) -> None:
         metavar="PATH",
         help=f"a TOML file or a folder of them (default: {DEFAULT_CONFIG})",
     )
+
+
+def _column(text: str) -> tuple[str, str]:
+    role, _, title = text.partition("=")
+    if not (role and title):
+        raise argparse.ArgumentTypeError("give what it holds and its title, as in volts=Bias")
+    return role.strip().lower().replace("gray", "grey"), title.strip()
+
+
+def add_picks(parser: argparse.ArgumentParser, roles: str) -> None:
+    parser.add_argument(
+        "--column",
+        type=_column,
+        action="append",
+        default=[],
+        metavar="WHAT=TITLE",
+        help=f"the column that holds {roles}, by its title or number; repeatable",
+    )
+    parser.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def picks(args: argparse.Namespace) -> "Picks":
+    from gammafs.client.sheet import Picks
+
+    return Picks(dict(args.column), args.sheet)
+
+
+def add_profile_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--device",
+        action="append",
+        default=[],
+        metavar="LABEL",
+        help="the chip, if the profile names none; twice for an upper and a lower chip",
+    )
+    add_picks(parser, "device, channel, code, volts or unit")
+
+
+def columns_used(titles: Mapping[str, str]) -> str:
+    used = ", ".join(f"{role} from '{title}'" for role, title in titles.items())
+    return one_line(f"columns: {used}")
 
 
 def load_config(path: Path | None, simulate: bool = False) -> "list[BusSpec]":

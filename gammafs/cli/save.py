@@ -1,16 +1,17 @@
-"""Write the present codes and voltages to a profile, a CSV file that `apply` reads.
+"""Write the present codes and voltages to a profile, which `apply` reads.
+
+The file is CSV, unless its name ends in .xlsx, .tsv or .json.
 
 Example:
   gammafs save before.csv
 """
 
 import argparse
-import json
 
 from gammafs.cli import options
 from gammafs.client.change import table_problem
-from gammafs.client.output import write_output
-from gammafs.client.profile import Setting, format_profile
+from gammafs.client.output import format_of, write_output
+from gammafs.client.profile import Setting, encode_profile
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput
 
@@ -26,6 +27,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.file and args.output and args.file != args.output:
+        raise BadInput(f"give one file, not both {args.file} and -o {args.output}")
+    path = args.output or args.file or "-"
+    file_format = format_of(path)
+    if args.json and file_format != "json":
+        if file_format != "csv":
+            raise BadInput(f"--json and the name {path} ask for different formats")
+        if path.lower().endswith(".csv"):
+            options.notice(f"warning: {path} gets JSON, since --json is given")
+        file_format = "json"
     tree = Tree(args.mount)
     if any(line.label == args.file for line in tree.chips()):
         raise BadInput(f"{args.file} is a chip; pick it with --device, or write ./{args.file}")
@@ -35,9 +46,5 @@ def run(args: argparse.Namespace) -> int:
         settings += [Setting(device, channel, code) for channel, code in enumerate(codes)]
         if problem := table_problem(device, codes):
             options.notice(f"warning: apply will refuse this as it is: {device.label}: {problem}")
-    if args.json:
-        text = json.dumps([setting.as_row() for setting in settings], indent=2) + "\n"
-    else:
-        text = format_profile(settings)
-    write_output(args.output or args.file or "-", text.encode())
+    write_output(path, encode_profile(settings, file_format))
     return 0

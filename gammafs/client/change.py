@@ -67,13 +67,13 @@ class Change:
                 raise BadInput(f"{device.label}: {problem}; nothing was written")
 
         self._steps = []
-        for chain, members in tree.chains().items():
-            if sum(device in tables for device in members) > 1:
+        for chain, members in tree.chains(tables).items():
+            for device in members:
+                self._read(device)
+            if not any(table_problem(device, self.after[device]) for device in members):
+                self._steps.append(_Step(chain, members))
                 for device in members:
-                    self._read(device)
-                if not any(table_problem(device, self.after[device]) for device in members):
-                    self._steps.append(_Step(chain, members))
-                    tables = {device: None for device in tables if device not in members}
+                    tables.pop(device, None)
         self._steps += [_Step(device, [device]) for device in tables] + vcoms
 
     def _read(self, device: Device) -> None:

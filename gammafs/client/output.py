@@ -1,11 +1,35 @@
 """Writes a command's result to a file, whole or not at all."""
 
+import csv
+import io
 import os
 import shutil
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
-from gammafs.errors import Failure, cause
+from gammafs.errors import BadInput, Failure, cause
+
+
+def format_of(path: str) -> str:
+    """The format that a file's name promises. Any other name gets CSV."""
+    suffix = Path(path).suffix.lower().removeprefix(".")
+    if suffix in ("xls", "xlsm", "xlsb", "ods", "toml", "yaml", "xml", "png", "svg", "pdf"):
+        raise BadInput(f"{path}: gammafs writes .csv, .tsv, .xlsx and .json, not .{suffix}")
+    return suffix if suffix in ("tsv", "xlsx", "json") else "csv"
+
+
+def format_table(rows: Sequence[Sequence[object]], file_format: str, floats: str) -> bytes:
+    """Rows as CSV, TSV or a workbook. `floats` is their format in text."""
+    if file_format == "xlsx":
+        from gammafs.client import workbook
+
+        return workbook.write(rows)
+    out = io.StringIO()
+    csv.writer(out, delimiter="\t" if file_format == "tsv" else ",", lineterminator="\n").writerows(
+        [format(cell, floats) if isinstance(cell, float) else cell for cell in row] for row in rows
+    )
+    return out.getvalue().encode()
 
 
 def write_output(path: str, data: bytes) -> None:

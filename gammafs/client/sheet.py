@@ -1,33 +1,36 @@
-"""Reads a table as spreadsheets and instruments save it. docs/profiles.md lists the forms."""
+"""Finds the table in a CSV file or a workbook. docs/profiles.md lists the forms that are read."""
 
-import csv
+import errno
+import os
 import re
 import sys
-import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from gammafs import text
+from gammafs.client import columns, grid
+from gammafs.client.columns import UNIT, Header, NoHeader, Title
 from gammafs.errors import BadInput
 
-if TYPE_CHECKING:
-    from _csv import Reader
-
 MAX_SHEET_BYTES = 1 << 20
+MAX_ROWS = 100_000
+# Looking for the header stops after this many cells.
+_MOST_TITLES = 40_000
+_UNITS_ROW = re.compile(rf"{UNIT}|k|s|ms|°c")
 
-# A space stands for any run of blanks.
-_SEPARATORS = "\t;,| "
-_HEADER_WITHIN_LINES = 200
-_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
-_UNIT = r"mv|v|vrms|volts?|hex|dec|lsb|%|percent|cd/m\^?2|nits?|a\.u\.|-"
-_TITLE = re.compile(rf"(.*?)(?:\s*[(\[](.*)[)\]]|[ /]+(?:in )?({_UNIT})|(%))?")
-# A spreadsheet's #N/A, #DIV/0! or #### in the first column is a broken row, and no comment.
-_COMMENT = re.compile(r"\s*#(?!N/?[A-Z]\b|[A-Z/0¡¿]+[!?]|#+[,;\t|])")
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# Picks a header's columns, by role. Raises NoHeader if the line is not the header.
+Chooser = Callable[[Header], Mapping[str, Title]]
 
 
 @dataclass(frozen=True)
+class Picks:
+    """What the user said of a file: columns by their role, and a workbook's sheet."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    sheet: str | None = None
+
+
+@dataclass(slots=True)
 class Row:
     where: str
     line: int
@@ -43,126 +46,131 @@ class Row:
 @dataclass(frozen=True)
 class Sheet:
     name: str
+    # Empty for a workbook.
     separator: str
-    # The columns that were found, each with the unit in its title.
+    # The columns that were found, each with its unit.
     units: Mapping[str, str]
     rows: Sequence[Row]
+    # The same columns' titles, as they were written.
+    titles: Mapping[str, str] = field(default_factory=dict)
+
+
+def read_bytes(path: str, limit: int = MAX_SHEET_BYTES) -> tuple[str, bytes]:
+    """A file's name for messages, and its content. A path of "-" is standard input."""
+    too_large = f"over the limit of {limit / (1 << 20):.3g} MiB"
+    if path != "-":
+        return path, text.read_limited(path, limit, too_large)
+    if sys.stdin is None:
+        raise BadInput(f"standard input: {os.strerror(errno.EBADF)}")
+    if len(data := sys.stdin.buffer.read(limit + 1)) > limit:
+        raise BadInput(f"standard input: {too_large}")
+    return "standard input", data
 
 
 def read_sheet(
     path: str, titles: Mapping[str, Sequence[str]], required: Sequence[Sequence[str]]
 ) -> Sheet:
     """`titles` gives each column's names. The header has one column of each `required` group."""
-    name = "standard input" if path == "-" else path
-    too_large = "over the limit of 1 MiB"
-    if path != "-":
-        data = text.read_limited(path, MAX_SHEET_BYTES, too_large)
-    elif len(data := sys.stdin.buffer.read(MAX_SHEET_BYTES + 1)) > MAX_SHEET_BYTES:
-        raise BadInput(f"{name}: {too_large}")
-    if data.startswith(_WORKBOOKS):
-        raise BadInput(f"{name}: this is a workbook; save it as CSV")
-    # NFKC makes plain ASCII of full-width digits and brackets, and of no-break spaces.
-    lines = unicodedata.normalize("NFKC", text.decode(data)).split("\n")
-    declared = _SEP_LINE.fullmatch(next((line for line in lines if line.strip()), ""))
-    columns = {title: column for column, names in titles.items() for title in names}
+    roles = [columns.titled(name, own) for name, own in titles.items()]
 
-    for index, line in enumerate(lines[:_HEADER_WITHIN_LINES]):
-        for separator in declared[1] if declared else _SEPARATORS:
-            header = _header(line, separator, columns)
-            found = [column for column, _ in header if column]
-            if all(set(group) & set(found) for group in required):
-                if twice := [column for column in found if found.count(column) > 1]:
-                    raise Row(name, index + 1, {}).error(f"two columns hold {twice[0]}; keep one")
-                return _body(name, lines, index, separator, header)
-    wanted = ", ".join(" or ".join(group) for group in required)
-    raise BadInput(f"{name}: no header row names the columns {wanted}")
+    def choose(header: Header) -> dict[str, Title]:
+        found = columns.candidates(header, roles, {})
+        columns.require(found, roles, required, {})
+        return columns.settle(found)
+
+    return find_table(*read_bytes(path), choose)
 
 
-def _reader(lines: Sequence[str], separator: str) -> "Reader":
-    if separator == " ":
-        lines = [re.sub(r"[ \t]+", " ", line.strip()) for line in lines]
-    # With their ends, or two lines inside one quoted cell would run together.
-    ended = (f"{line}\n" for line in lines)
-    return csv.reader(ended, delimiter=separator, skipinitialspace=separator != " ")
+def find_table(name: str, data: bytes, choose: Chooser, sheet: str | None = None) -> Sheet:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise BadInput(f"{name}: this workbook is .xls or has a password; save it as CSV or .xlsx")
+    if data.startswith(b"PK\x03\x04"):
+        from gammafs.client import workbook
+
+        pages = workbook.sheets(name, data, sheet)
+    elif sheet is not None:
+        raise BadInput(f"--sheet: {name} is no workbook")
+    else:
+        pages = [grid.starts(name, data)]
+    search = _Search(choose)
+    found = [table for page in pages if (table := search.header_in(page))]
+    if not found:
+        raise BadInput(f"{name}: no header row names the columns: {search.nearest}")
+    if len(found) > 1:
+        where = " and ".join(start.where.removeprefix(f"{name}, ") for start, _ in found[:5])
+        raise BadInput(f"{name}: {where} each hold a table; choose one with --sheet")
+    return _rows(*found[0])
 
 
-def _clean(cell: str) -> str:
-    # Spreadsheets mark text as ="007" or '007.
-    cell = cell.strip()
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.strip("'")
+class _Search:
+    def __init__(self, choose: Chooser) -> None:
+        self._choose = choose
+        self._room = _MOST_TITLES
+        self._closeness = (-1, False)
+        self.nearest = "it has no line that could be one"
+
+    def header_in(
+        self, page: Iterator[grid.Start]
+    ) -> tuple[grid.Start, Mapping[str, Title]] | None:
+        for start in page:
+            self._room -= len(start.cells)
+            if self._room < 0:
+                break
+            header = [Title.parse(n, cell) for n, cell in enumerate(start.cells)]
+            try:
+                return start, self._choose(header)
+            except NoHeader as miss:
+                # Split at blanks, any sentence has several cells.
+                closeness = miss.found, start.separator != " " and sum(map(bool, start.cells)) > 1
+                if closeness > self._closeness:
+                    self._closeness = closeness
+                    self.nearest = (
+                        f"line {start.line} has {columns.listed(header)}, and lacks {miss}"
+                    )
+            except BadInput as error:
+                raise Row(start.where, start.line, {}).error(str(error)) from None
+        return None
 
 
-def _header(line: str, separator: str, columns: Mapping[str, str]) -> list[tuple[str, str]]:
-    """Each cell's column, or "" if it is none of ours, and its unit."""
-    if len(line) > 10_000:
-        return []
-    line = line.lstrip("#")
-    if separator == " ":
-        line = re.sub(r"\s+(?=[(\[])", "", line)
-    header = []
-    for cell in next(_reader([line], separator), []):
-        title = _TITLE.fullmatch(" ".join(_clean(cell)[:100].lower().replace("_", " ").split()))
-        assert title
-        header.append((columns.get(title[1], ""), (title[2] or title[3] or title[4] or "").strip()))
-    return header
-
-
-def _records(
-    name: str, lines: Sequence[str], start: int, separator: str
-) -> Iterator[tuple[int, list[str]]]:
-    body = ["" if _COMMENT.match(line) else line for line in lines[start:]]
-    # A stray quote swallows every row after it, and so this last one too.
-    reader, line = _reader([*body, "end"], separator), start + 1
-    try:
-        for cells in reader:
-            if reader.line_num > len(body):
-                if line <= len(lines):
-                    raise csv.Error("a quote is never closed")
-                return
-            yield line, [_clean(cell) for cell in cells]
-            line = start + reader.line_num + 1
-    except csv.Error as error:
-        raise Row(name, line, {}).error(str(error)) from None
-
-
-def _body(
-    name: str, lines: Sequence[str], at: int, separator: str, header: Sequence[tuple[str, str]]
-) -> Sheet:
-    units = {column: unit for column, unit in header if column}
-    titles = [_clean(cell) for cell in next(_reader([lines[at]], separator))]
+def _rows(start: grid.Start, chosen: Mapping[str, Title]) -> Sheet:
+    units = {role: title.unit for role, title in chosen.items()}
+    role_at = {title.position: role for role, title in chosen.items()}
+    width = max(n + 1 for n, title in enumerate(start.cells) if title or n in role_at)
+    # 7,5 can spill into a column that is not ours, and leave nothing at the end to show it.
+    spills = [n + 1 for n in role_at if n + 1 not in role_at and start.separator == ","]
     rows: list[Row] = []
-    for line, cells in _records(name, lines, at + 1, separator):
-        named = {column: cell for (column, _), cell in zip(header, cells, strict=False) if column}
-        row = Row(name, line, named)
-        if not any(cells) or cells == titles:
+    for line, cells in start.body:
+        if not any(cells) or cells == start.cells:
             continue
-        filled = {column: cell.lower().strip("()[]") for column, cell in named.items() if cell}
-        if not rows and filled and all(re.fullmatch(_UNIT, cell) for cell in filled.values()):
-            # An instrument's second header row.
-            units.update({column: unit for column, unit in filled.items() if unit != "-"})
-            continue
-        if _has_split_number(cells, titles, header, separator):
+        named = {role_at[n]: cell for n, cell in enumerate(cells) if n in role_at}
+        row = Row(start.where, line, named)
+        if not rows:
+            filled = {role: cell.lower().strip("()[]") for role, cell in named.items() if cell}
+            if filled and all(map(_UNITS_ROW.fullmatch, filled.values())):
+                # An instrument's second header row.
+                units.update({role: unit for role, unit in filled.items() if unit != "-"})
+                continue
+        if (
+            start.separator
+            and len(cells) > width
+            and _has_split_number(cells, start, width, spills)
+        ):
             raise row.error(
                 "has more cells than the header; put a number with a decimal comma in quotes"
             )
+        if len(rows) == MAX_ROWS:
+            raise row.error(f"over the limit of {MAX_ROWS:,} rows")
         rows.append(row)
     if not rows:
-        raise BadInput(f"{name}: there are no rows under the header")
-    return Sheet(name, separator, units, rows)
+        raise BadInput(f"{start.where}: there are no rows under the header")
+    titles = {role: title.text for role, title in chosen.items()}
+    return Sheet(start.where, start.separator, units, rows, titles)
 
 
-def _has_split_number(
-    cells: Sequence[str], titles: Sequence[str], header: Sequence[tuple[str, str]], separator: str
-) -> bool:
-    width = max((n + 1 for n, title in enumerate(titles) if title), default=0)
-    if any(cells[len(titles) :]):
-        return True
-    # 7,5 can also spill into a column that is not ours, and leave nothing at the end to show it.
-    return separator == "," and any(
-        header[n - 1][0]
-        and not header[n][0]
-        and (n >= width or len(cells) > len(titles))
-        and (cells[n - 1] + cells[n]).isdigit()
-        and cells[n].isdigit()
-        for n in range(1, min(len(cells), len(header)))
+def _has_split_number(cells: list[str], start: grid.Start, width: int, spills: list[int]) -> bool:
+    count = len(start.cells)
+    return any(cells[count:]) or any(
+        (n >= width or len(cells) > count) and cells[n].isdigit() and (cells[n - 1] + "0").isdigit()
+        for n in spills
+        if n < min(len(cells), count)
     )

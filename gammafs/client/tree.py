@@ -1,22 +1,48 @@
 """A mounted tree, seen from outside."""
 
+import contextlib
 import errno
 import math
 import os
+import re
 import select
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from gammafs.errors import BadInput, Failure, cause
+from gammafs.parts import PARTS
 from gammafs.text import quote
 
+# A panel's datasheet numbers its gamma voltages from 1.
+TAP_NAME = re.compile(r"(?:V|V?GMA|V?GM|VG|V?GAMMA)[ _]?([0-9]{1,2})", re.IGNORECASE)
+
 _MOST_NAMED = 20
+# No multiple of a page, so the daemon sees that the size is not relied on, and lets writers go on.
+_CHUNK = 30_001
+_BARE_NUMBER = re.compile(r"([0-9]{1,2})(?:[.,]0)?")
+_LABEL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
+
+
+def tap_number(name: str) -> int | None:
+    return int(found[1]) if (found := TAP_NAME.fullmatch(name)) else None
+
+
+def is_vcom(name: str) -> bool:
+    return re.sub("[ _]", "", name[:20].upper()) in ("VCOM", "OUTCOM")
 
 
 def read(path: Path) -> str:
-    return path.read_text(encoding="utf-8").removesuffix("\n")
+    """With the fewest requests to the daemon, which counts on a board of many chips."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        data = chunk = os.read(descriptor, _CHUNK)
+        while len(chunk) == _CHUNK:
+            data += (chunk := os.read(descriptor, _CHUNK))
+    finally:
+        os.close(descriptor)
+    return data.decode().removesuffix("\n")
 
 
 def write(path: Path, value: object) -> None:
@@ -70,8 +96,7 @@ class Device(Folder):
 
     @cached_property
     def names(self) -> list[str]:
-        count = sum(name.endswith("_raw") for name in os.listdir(self.path))
-        return [self.read(f"out_voltage{channel}_label") for channel in range(count)]
+        return list(PARTS[self.part].channel_labels)
 
     @cached_property
     def gamma_channels(self) -> int:
@@ -79,9 +104,8 @@ class Device(Folder):
 
     @cached_property
     def allowed(self) -> list[range]:
-        texts = (self.read(f"out_voltage{n}_raw_available") for n in range(len(self.names)))
-        ends = (text.strip("[]").split() for text in texts)
-        return [range(int(low), int(high) + 1) for low, _, high in ends]
+        ends = re.findall(r"\[(\d+) 1 (\d+)\]", self.read("codes_available"))
+        return [range(int(low), int(high) + 1) for low, high in ends]
 
     @cached_property
     def order(self) -> str | None:
@@ -125,15 +149,34 @@ class Device(Folder):
         return self.volts(allowed[0]), self.volts(allowed[-1])
 
     def channel(self, name: str) -> int:
-        """A channel by its number in the tree, or by its label in any case."""
-        wanted = name.upper().replace(" ", "").replace("_", "").replace("OUTCOM", "VCOM")
-        for channel, label in enumerate(self.names):
-            if wanted in (label, f"{channel}", f"{channel:02}", f"{channel}.0", f"{channel},0"):
-                return channel
+        """A channel by its number in the tree, its label in any case, or a datasheet's name."""
+        label = "VCOM" if is_vcom(name) else re.sub("[ _]", "", name[:20].upper())
+        if label in self.names:
+            return self.names.index(label)
+        if (bare := _BARE_NUMBER.fullmatch(label)) and int(bare[1]) < len(self.names):
+            return int(bare[1])
+        if 1 <= (tap := tap_number(name) or 0) <= self.gamma_channels:
+            return tap - 1
         raise BadInput(
-            f"{self.label} has no channel {quote(name)}; "
-            f"use 0 to {len(self.names) - 1}, or {self.names[0]} to {self.names[-1]}"
+            f"{self.label} has no channel {quote(name)}; use {self.names[0]} to {self.names[-1]}, "
+            f"V1 to V{self.gamma_channels}, or 0 to {len(self.names) - 1}"
         )
+
+    def numbering(self, names: Collection[str]) -> str | None:
+        """Refuses bare numbers that may count from 1. Returns a note if others could mislead."""
+        bare = {int(found[1]) for name in names if (found := _BARE_NUMBER.fullmatch(name))}
+        last = self.gamma_channels
+        first_named = any(not is_vcom(name) and self.channel(name) == 0 for name in names)
+        if bare == set(range(1, last + 1)) and not first_named:
+            raise BadInput(
+                f"{self.label}'s channels 1 to {last} are ambiguous, since bare numbers count from "
+                f"0; for its {last} gamma outputs, write {self.names[0]} to {self.names[last - 1]} "
+                f"or V1 to V{last}"
+            )
+        if bare and self.names[0] == "OUT1":
+            first = min(bare)
+            return f"{self.label}: channel {first} is {self.names[first]}; numbers count from 0"
+        return None
 
     def codes(self) -> list[int]:
         """Every channel's code; VCOM is last."""
@@ -196,13 +239,16 @@ class Tree:
         """`status` without its refused descriptions."""
         return [line for line in self.status() if line.label != "-"]
 
+    def _index(self) -> None:
+        self._named = {}
+        for line in self.chips():
+            for key in (line.label.lower(), line.device):
+                self._named.setdefault(key, []).append(line)
+
     def line(self, name: str) -> StatusLine:
         """A chip by its label or as iio:deviceN. Case is ignored where that leaves one chip."""
         if name.lower() not in self._named:
-            self._named = {}
-            for line in self.chips():
-                for key in (line.label.lower(), line.device):
-                    self._named.setdefault(key, []).append(line)
+            self._index()
         found = self._named.get(name.lower(), [])
         found = [line for line in found if line.label == name] or found
         if len(found) != 1:
@@ -211,7 +257,19 @@ class Tree:
             raise BadInput(f"no chip is called {quote(name)}; the board has {known or 'none'}")
         return found[0]
 
+    def is_chip(self, name: str) -> bool:
+        if not self._named:
+            self._index()
+        return name.lower() in self._named
+
     def device(self, name: str) -> Device:
+        if name in self._devices:
+            return self._devices[name]
+        # By its link, the cost does not grow with the board as that of `status` does.
+        with contextlib.suppress(OSError):
+            if not self._named and _LABEL.fullmatch(name):
+                folder = os.path.basename(os.readlink(self.mount / "by-label" / name))
+                return self._devices.setdefault(name, Device(name, self.mount / "devices" / folder))
         line = self.line(name)
         if not line.in_tree:
             self._named = {}  # It may be back by the next call.
@@ -232,6 +290,14 @@ class Tree:
                 raise Failure("the board has no chips; 'gammafs doctor' may tell why")
         return list(dict.fromkeys(map(self.device, names)))
 
-    def chains(self) -> dict[Folder, list[Device]]:
-        chains = (Folder(path.name, path) for path in sorted((self.mount / "chains").iterdir()))
-        return {chain: self.devices(chain.read("chips").split()) for chain in chains}
+    def chains(self, holding: Collection[Device] | None = None) -> dict[Folder, list[Device]]:
+        """Every chain, or only those that have more than one of these chips."""
+        labels = None if holding is None else {device.label for device in holding}
+        if labels is not None and len(labels) < 2:
+            return {}
+        chains = {}
+        for path in sorted((self.mount / "chains").iterdir()):
+            members = (chain := Folder(path.name, path)).read("chips").split()
+            if labels is None or len(labels.intersection(members)) > 1:
+                chains[chain] = self.devices(members)
+        return chains

@@ -18,6 +18,10 @@ def device_files(chip: Chip) -> dict[str, Node]:
     return _Device(chip).files.finish()
 
 
+def _available(allowed: range) -> str:
+    return f"[{allowed[0]} 1 {allowed[-1]}]"
+
+
 def _refuse_constant(data: bytes) -> None:
     raise Fault(errno.EINVAL, "it follows from the references, which the description sets")
 
@@ -41,6 +45,7 @@ class _Device:
             self._add_powerdown()
         gamma = spec.part.gamma_channels
         self._add_codes("gamma_table", 0, gamma, values.format_table, self._store_table)
+        files.add("codes_available", " ".join(map(_available, spec.allowed)))
         files.add("gamma_order", spec.order or "any")
         files.command("eeprom_store", chip.store)
         files.nodes["store_eeprom"] = Link("eeprom_store")
@@ -81,7 +86,7 @@ class _Device:
         if self.spec.references:
             store = partial(self._store_input, channel)
             self._add_codes(f"{name}_input", channel, 1, self._millivolts, store)
-        add(f"{name}_raw_available", f"[{allowed[0]} 1 {allowed[-1]}]")
+        add(f"{name}_raw_available", _available(allowed))
         add(f"{name}_label", self.spec.part.channel_labels[channel])
 
     def _add_scale(self) -> None:

@@ -1,0 +1,99 @@
+"""The cells of a delimited text file, as spreadsheets and instruments save it."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from gammafs import text
+from gammafs.errors import BadInput
+
+if TYPE_CHECKING:
+    from _csv import Reader
+
+HEADER_WITHIN_LINES = 200
+
+# A space stands for any run of blanks.
+_SEPARATORS = "\t;,| "
+_LONGEST_HEADER = 50_000
+_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+# A spreadsheet's #N/A, #DIV/0! or #### in the first column is a broken row, and no comment.
+_COMMENT = re.compile(r"\s*+#(?!N/?[A-Z]\b|[A-Z/0¡¿]++[!?]|#++[,;\t|])")
+# Full-width forms, no-break spaces and superscripts, as plain ASCII.
+_PLAIN: dict[int, int | str] = {
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},
+    **dict.fromkeys((0xA0, 0x3000, 0x202F, 0x205F, *range(0x2000, 0x200B)), 0x20),
+    0xB2: ord("2"),
+    0x33A1: "m2",
+}
+
+Line = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Start:
+    """A line that may be the header, and the lines that would then be its rows."""
+
+    where: str
+    line: int
+    cells: list[str]
+    separator: str
+    body: Iterator[Line]
+
+
+def plain(cell: str) -> str:
+    return cell if cell.isascii() else cell.translate(_PLAIN)
+
+
+def clean(cell: str) -> str:
+    # Spreadsheets mark text as ="007" or '007. The mark after v' is part of its name.
+    cell = cell.strip()
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1]
+    return cell.strip("'") if cell.startswith("'") else cell
+
+
+def starts(name: str, data: bytes) -> Iterator[Start]:
+    lines = plain(text.decode(data)).split("\n")
+    declared = _SEP_LINE.fullmatch(next((line for line in lines if line.strip()), ""))
+    if declared and declared[1] in '"\0':
+        raise BadInput(f"{name}: {text.quote(declared[1])} cannot be the separator")
+    for index, line in enumerate(lines[:HEADER_WITHIN_LINES]):
+        if len(line) > _LONGEST_HEADER or not line.strip():
+            continue
+        present = [separator for separator in _SEPARATORS if separator in line]
+        for separator in declared[1] if declared else present or ",":
+            header = line.lstrip("#")
+            if separator == " ":
+                header = re.sub(r" (?=[(\[])", "", " ".join(header.split()))
+            try:
+                cells = [clean(cell) for cell in next(_reader([header], separator), [])]
+            except csv.Error:
+                continue
+            yield Start(name, index + 1, cells, separator, _body(name, lines, index + 1, separator))
+
+
+def _reader(lines: Sequence[str], separator: str) -> "Reader":
+    if separator == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    # With their ends, or two lines inside one quoted cell would run together.
+    ended = (f"{line}\n" for line in lines)
+    return csv.reader(ended, delimiter=separator, skipinitialspace=separator != " ")
+
+
+def _body(name: str, lines: Sequence[str], start: int, separator: str) -> Iterator[Line]:
+    body = ["" if "#" in line and _COMMENT.match(line) else line for line in lines[start:]]
+    # A stray quote swallows every row after it, and so this last one too.
+    reader, line = _reader([*body, "end"], separator), start + 1
+    try:
+        for cells in reader:
+            if reader.line_num > len(body):
+                if line <= len(lines):
+                    raise csv.Error("a quote is never closed")
+                return
+            if any(cells):
+                yield line, [clean(cell) for cell in cells]
+            line = start + reader.line_num + 1
+    except csv.Error as error:
+        raise BadInput(f"{name}, line {line}: {error}") from None
