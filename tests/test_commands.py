@@ -96,6 +96,7 @@ def test_a_unit_that_missed_its_profile_is_not_stored(board, tmp_path):
     record = json.loads(gammafs(*store, board=board, status=1).stdout)
     assert (record["ok"], record["error"]) == (False, "cluster OUT1 is 0, but the profile has 9")
     assert board.chip("cluster").get("eeprom_cycles") == "0"
+    assert [chip["programmed"] for chip in record["chips"]] == [False]
     assert "as from the factory" in gammafs("store", "mirror", board=board).stderr
     gammafs("apply", tmp_path / "p.csv", board=board)
     assert json.loads(gammafs(*store, board=board).stdout)["ok"]
@@ -157,3 +158,44 @@ def test_a_profile_for_other_chips_does_not_pass_a_store(board):
     done = gammafs("store", "cluster", "--profile", "-", board=board, input=profile, status=1)
     assert "no gamma code for cluster" in done.stderr
     assert board.chip("cluster").get("eeprom_cycles") == "0"
+
+
+def test_a_store_says_which_chips_the_profile_checked(board):
+    profile = "device,channel,code\nupper,OUTA,9\n"
+    gammafs("apply", "-", board=board, input=profile)
+    store = ["store", "upper", "cluster", "--profile", "-"]
+    assert "cluster is still blank" in gammafs(*store, board=board, input=profile, status=1).stderr
+    assert (board.chip("cluster").get("eeprom_cycles"), board.chip("upper").read("stores")) == (
+        "0",
+        "0",
+    )
+    assert (
+        "lower is still blank"
+        in gammafs(*store[:1], *store[3:], board=board, input=profile, status=1).stderr
+    )
+    board.chip("cluster").write("out_voltage0_raw", 9)
+    record = json.loads(gammafs(*store, "--json", board=board, input=profile).stdout)
+    assert [chip["profile_checked"] for chip in record["chips"]] == [True, False]
+    assert "NOT checked by the profile" in gammafs(*store, board=board, input=profile).stdout
+
+
+@pytest.mark.parametrize(
+    ("mishap", "status"), [("SIGINT", 130), ("SIGTERM", 143), ("removal", 1), ("crash", 1)]
+)
+def test_a_store_that_is_cut_short_still_prints_its_record(board, mishap, status):
+    chip = board.chip("cluster")
+    chip.bus.set("delay_ms", 150)
+    argv = [sys.executable, "-m", "gammafs", "store", "tv", "cluster", "upper", "--json"]
+    with subprocess.Popen([*argv, "--mount", board.mount], stdout=subprocess.PIPE) as store:
+        board.wait_until(lambda: chip.get("eeprom_cycles") == "1")
+        if mishap == "removal":
+            board.bus("panel").plug(False)
+        elif mishap == "crash":
+            board.stop(signal.SIGKILL)
+        else:
+            store.send_signal(getattr(signal, mishap))
+        record = json.load(store.stdout)
+    programmed = [chip["programmed"] for chip in record["chips"]]
+    assert programmed == [True, None if mishap == "crash" else True, False]
+    assert (record["ok"], store.returncode) == (False, status)
+    assert not (board.state_dir / "upper.json").exists()

@@ -12,6 +12,7 @@ from gammafs.board.model import OSCILLATORS, ChipSpec
 from gammafs.drivers.chip import Chip, Control, Topic, differing, overwrite
 from gammafs.errors import Fault
 from gammafs.log import log
+from gammafs.notices import DEFAULT_LABEL
 from gammafs.parts import MAX_BANDGAP_TRIM
 from gammafs.state.live import LiveRecord
 from gammafs.state.stored import StoredCodes
@@ -45,9 +46,6 @@ class Lower(Protocol):
         supply_off: bool | None = None,
         reset: bool = False,
     ) -> None: ...
-
-    def wake(self) -> None:
-        """Have `status` brought up to date."""
 
 
 def record_words(spec: ChipSpec) -> int:
@@ -200,7 +198,8 @@ class SpiChip(Chip):
         if kept:
             self.notices["kept"] = f"an unusable stored file was moved to {kept}"
             log.warning("%s: %s", spec.label, self.notices["kept"])
-        self._lower.wake()
+        if spec.label_is_default and self.stores == 1:
+            log.warning("%s is %s", spec.label, DEFAULT_LABEL)
 
     async def recall(self) -> None:
         spec = self.spec
