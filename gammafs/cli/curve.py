@@ -1,7 +1,8 @@
 """Compute a profile from a panel's measured voltage-transmission table. No output is changed.
 
 The table has the columns volts (from the centre) and transmission (in any unit). If a tap is out
-of reach, the profile holds the nearest mirrored pair, and the exit status is 1.
+of reach, or the table is too coarse or noisy to place it, the profile is still written, and the
+exit status is 1.
 
 Example:
   gammafs curve panel.csv upper lower --centre 7.5 --taps 0,32,64,128,192,224,255 -o curve.csv
@@ -14,8 +15,8 @@ import sys
 
 from gammafs.cli import options
 from gammafs.cli.panel_options import add_panel_arguments, read_response
-from gammafs.client.output import write_output
-from gammafs.client.profile import format_profile
+from gammafs.client.output import format_of, write_output
+from gammafs.client.profile import encode_profile
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput
 
@@ -32,23 +33,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gammafs.lab.curve import settings_for, solve, worst_between_taps
+    from gammafs.lab.curve import settings_for, solve, where_to_measure, worst_between_taps
 
     if args.output != "-" and os.path.realpath(args.output) == os.path.realpath(args.panel):
         raise BadInput(f"{args.output} holds the measurements; write the profile to another file")
+    file_format = format_of(args.output)
     devices = Tree(args.mount).devices(args.labels)
     response = read_response(args, devices)
     results = solve(response)
     settings = settings_for(results, devices)
     kind = "normally white" if response.panel.normally_white else "normally black"
-    worst = max(abs(result.grey_error) for result in results)
+    worst = max(abs(result.grey_error) + result.doubt for result in results)
     between = worst_between_taps(response, settings)
+    advice = where_to_measure(response, results)
     if args.output != "-" or not args.json:
-        write_output(args.output, format_profile(settings).encode())
+        write_output(args.output, encode_profile(settings, file_format))
     if args.json:
         taps = [
             {
                 **vars(result),
+                "doubt": result.doubt,
                 "positive": result.positive.as_row(),
                 "negative": result.negative.as_row(),
             }
@@ -57,6 +61,8 @@ def run(args: argparse.Namespace) -> int:
         options.print_json(
             {
                 "panel": kind,
+                "columns": response.columns,
+                "advice": advice,
                 "noise": response.panel.noise,
                 "target": str(response.target),
                 "worst_grey_error": worst,
@@ -77,14 +83,25 @@ def run(args: argparse.Namespace) -> int:
                 f"{1000 * (result.swing - result.wanted_swing):+z.1f}",
                 f"{1000 * result.offset_volts:+z.1f}",
                 f"{result.grey_error:+z.2f}",
+                f"{result.doubt:.2f}",
             )
             for result in results
         ]
         with contextlib.redirect_stdout(sys.stderr if args.output == "-" else sys.stdout):
+            print(options.columns_used(response.columns))
             print(f"{kind} panel, noise {response.panel.noise:.2%}, target {response.target}")
-            header = ("grey", "positive", "negative", "swing V", "error mV", "DC mV", "error greys")
+            header = (
+                "grey",
+                "positive",
+                "negative",
+                "swing V",
+                "error mV",
+                "DC mV",
+                "error greys",
+                "doubt",
+            )
             options.print_table([header, *rows])
-            print(f"worst error at a tap: {worst:.2f} grey levels")
+            print(f"worst error at a tap, with its doubt: {worst:.2f} grey levels")
             print(f"between taps: {between:.1f}; more taps or a narrower --swing reduce that")
     missed = [result for result in results if not result.in_reach]
     for result in missed:
@@ -94,4 +111,6 @@ def run(args: argparse.Namespace) -> int:
         )
     if missed:
         options.notice("narrow --swing, or check that the table's volts are from the centre")
-    return 1 if missed else 0
+    for line in advice:
+        options.notice(line)
+    return 1 if missed or advice else 0

@@ -63,7 +63,7 @@ def picks(args: argparse.Namespace) -> "Picks":
     return Picks(dict(args.column), args.sheet)
 
 
-def add_profile_options(parser: argparse.ArgumentParser) -> None:
+def add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--device",
         action="append",
@@ -71,6 +71,10 @@ def add_profile_options(parser: argparse.ArgumentParser) -> None:
         metavar="LABEL",
         help="the chip, if the profile names none; twice for an upper and a lower chip",
     )
+
+
+def add_profile_options(parser: argparse.ArgumentParser) -> None:
+    add_device(parser)
     add_picks(parser, "device, channel, code, volts or unit")
 
 

@@ -24,7 +24,7 @@ from gammafs.notices import DEFAULT_LABEL
 
 Record = dict[str, Any]
 
-# An ISL76534 takes 0.43 s, so a large board stores several chips at a time. A small one keeps its order.
+# An ISL76534 takes 0.43 s, so a large board stores several chips at a time.
 _CHIPS_A_WORKER, _MOST_WORKERS = 16, 8
 
 

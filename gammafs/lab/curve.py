@@ -1,7 +1,8 @@
 """From a panel's response and a target to the codes of each tap."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from gammafs.client.profile import Setting
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
 from gammafs.lab.taps import Output, Response
+
+# As a share of the grey scale: 5 levels of 255.
+MOST_DOUBT = 0.02
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,13 @@ class Result:
     # The grey level that the tap really shows, less the one it should.
     grey_error: float
     in_reach: bool
+    # How many grey levels it may be off besides, for the meter's noise and the gaps in the table.
+    noise_doubt: float = 0.0
+    gap_doubt: float = 0.0
+
+    @property
+    def doubt(self) -> float:
+        return math.hypot(self.noise_doubt, self.gap_doubt)
 
 
 def _span(output: Output) -> tuple[float, float]:
@@ -37,7 +48,7 @@ def _nearest(output: Output, volts: float) -> Setting:
 
 
 def solve(response: Response) -> list[Result]:
-    """A tap out of reach is drawn in on both sides alike, since lopsided drive burns a panel."""
+    """A tap out of reach is cut back equally in both polarities, since DC burns a panel."""
     panel, target, taps, centre = response.panel, response.target, response.taps, response.centre
     wanted = panel.volts_for(target.transmission([tap.grey for tap in taps]))
     spans = [(*_span(tap.positive), *_span(tap.negative)) for tap in taps]
@@ -73,14 +84,39 @@ def solve(response: Response) -> list[Result]:
                 bool(abs(reached - swing) <= step + 1e-6),
             )
         )
+    doubts = zip(*panel.doubt([result.swing for result in results], target.grey), strict=True)
+    results = [
+        replace(result, noise_doubt=float(noise), gap_doubt=float(gap))
+        for result, (noise, gap) in zip(results, doubts, strict=True)
+    ]
     return sorted(results, key=lambda result: result.grey)
 
 
+def where_to_measure(response: Response, results: Sequence[Result]) -> list[str]:
+    """A line for each stretch of the table that leaves a tap in too much doubt."""
+    assert response.panel.readings
+    measured = np.unique(response.panel.readings[0])
+    stretches: dict[tuple[int, bool], list[Result]] = {}
+    for result in results:
+        if result.doubt > MOST_DOUBT * response.target.white:
+            above = int(np.clip(np.searchsorted(measured, result.swing), 1, len(measured) - 1))
+            stretches.setdefault((above, result.gap_doubt > result.noise_doubt), []).append(result)
+    return [
+        f"grey {', '.join(str(result.grey) for result in own)} may be "
+        f"{max(result.doubt for result in own):.0f} levels off: the table is too "
+        f"{'coarse' if coarse else 'noisy'} there; measure more points between "
+        f"{measured[above - 1]:g} and {measured[above]:g} V from the centre"
+        for (above, coarse), own in stretches.items()
+    ]
+
+
 def worst_between_taps(response: Response, settings: Sequence[Setting]) -> float:
-    """The greatest error at any grey level, in grey levels."""
+    """The greatest error at any grey level, in grey levels, with the table's doubt."""
     volts = {(s.device, s.channel): s.device.volts(s.code) for s in settings}
     greys, shown = response.shown(volts.__getitem__)
-    return float(np.abs(response.target.grey(shown) - greys).max())
+    panel, grey = response.panel, response.target.grey
+    doubt = np.hypot(*panel.doubt(panel.volts_for(shown), grey))
+    return float((np.abs(grey(shown) - greys) + doubt).max())
 
 
 def settings_for(results: Sequence[Result], devices: Sequence[Device]) -> list[Setting]:

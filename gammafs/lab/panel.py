@@ -1,34 +1,24 @@
 """A panel's response: transmission against the voltage across the liquid crystal."""
 
-import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from scipy.interpolate import PchipInterpolator, make_smoothing_spline
-from scipy.ndimage import median_filter, uniform_filter1d
-from scipy.optimize import isotonic_regression
+from numpy.typing import ArrayLike
 
-from gammafs.client.numbers import Numbers
-from gammafs.client.sheet import read_sheet
 from gammafs.errors import BadInput
+from gammafs.lab.fit import Fit, Smoother, noise_of, rising
+from gammafs.lab.fit import Floats as Floats
+from gammafs.lab.measurements import Measurements, read_measurements
 
-Floats = NDArray[np.float64]
-
-_TITLES = {
-    "volts": ("volts", "voltage", "volt", "v", "vrms"),
-    "transmission": ("transmission", "transmittance", "t", "luminance", "brightness", "lv"),
-}
 MIN_POINTS = 5
-# No part swings further than this, so a larger number is in another unit.
-_MAX_VOLTS = 19.0
 # A longer sweep is averaged down to this, which keeps the fit quick.
-_MAX_POINTS = 500
+_MAX_POINTS = 300
 _GRID_POINTS = 20_001
 # A reading this far off the fitted curve, as a share of its range, is no longer noise.
 _MAX_RESIDUAL = 0.15
-# Nor is a step this many times those beside it.
-_SLIP = 10
+# A curve has turned back if it falls by this many standard deviations.
+_TURNED = 5
 
 
 @dataclass(frozen=True)
@@ -37,8 +27,15 @@ class Panel:
 
     volts: Floats
     transmission: Floats
-    # The readings' scatter about the curve, as a share of its range.
+    # The readings' noise at white, as a share of the curve's range.
     noise: float
+    # The readings at black and at white, in the table's unit.
+    black: float = 0.0
+    white: float = 1.0
+    # The measured volts and their transmissions.
+    readings: tuple[Floats, Floats] | None = None
+    # The fit behind the curve. Its x is the volts, or their negative on a normally-white panel.
+    fit: Fit | None = None
 
     @property
     def normally_white(self) -> bool:
@@ -50,65 +47,78 @@ class Panel:
     def volts_for(self, transmission: ArrayLike) -> Floats:
         step = -1 if self.normally_white else 1
         wanted = np.asarray(transmission, float)
-        return np.asarray(np.interp(wanted, self.transmission[::step], self.volts[::step]))
+        volts = np.interp(wanted, self.transmission[::step], self.volts[::step])
+        # On a flat black, interp would take the end that is already on the knee.
+        return np.asarray(np.where(wanted <= 0, self.volts[::step][0], volts))
+
+    def doubt(self, volts: ArrayLike, grey: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """How many grey levels the true panel may differ by at these volts.
+
+        First for noise, as two standard deviations; then for the gaps between the readings.
+        """
+        if self.fit is None:
+            return np.zeros(np.shape(volts)), np.zeros(np.shape(volts))
+        step = -1 if self.normally_white else 1
+        at = step * np.append(np.asarray(volts, float), self.volts[::step][[0, -1]])
+
+        def greys(curves: Floats) -> Floats:
+            black, white = curves[..., -2:-1], curves[..., -1:]
+            return grey((curves[..., :-2] - black) / np.maximum(white - black, 1e-300))
+
+        own = greys(self.fit(at))
+        noise = 2 * np.sqrt(np.mean((greys(self.fit.with_other_noise(at)) - own) ** 2, axis=0))
+        return noise, np.abs(greys(self.fit.with_other_bends(at)) - own).max(axis=0)
 
 
 def read_panel(path: str, swing: tuple[float, float] | None = None) -> Panel:
     """Fit a measured table. `swing` gives the least and greatest drive, if not the table's own."""
-    sheet = read_sheet(path, _TITLES, [["volts"], ["transmission"]])
-    if re.search(r"\bdb\b|log|\bod\b", sheet.units["transmission"]):
-        raise BadInput(f"{sheet.name}: the transmission is logarithmic; give it in a linear unit")
-    numbers = Numbers(sheet, list(_TITLES))
-    readings, in_percent = [], set()
-    for row in sheet.rows:
-        # Liquid crystal responds to the size of the voltage, so both polarities fold into one.
-        volts = abs(numbers.volts(row)[0])
-        if volts > _MAX_VOLTS:
-            raise row.error(
-                f"{volts:g} V is too high; for millivolts, title the column 'volts (mV)'"
-            )
-        level, percent = numbers.level(row, "transmission")
-        in_percent |= {percent} if level else set()
-        if len(in_percent) > 1:
-            raise row.error("some transmissions have a % sign and some do not; use one form")
-        readings.append((volts, level))
-    measured_volts, levels = np.array(readings).T
-    points, means = _average(measured_volts, levels)
+    return fit_panel(read_measurements(path), swing)
+
+
+def fit_panel(table: Measurements, swing: tuple[float, float] | None, centre: float = 0.0) -> Panel:
+    """`centre` is the table's voltage at which the liquid crystal sees none."""
+    sheet, levels = table.sheet, table.levels
+    if table.by_grey:
+        raise BadInput(f"{sheet.name}: this is grey level against luminance, with no volts")
+    # Liquid crystal responds to the size of the voltage, so both polarities fold into one.
+    measured = np.abs(table.drive - centre)
+    points, means = _average(measured, levels)
     if len(points) < MIN_POINTS:
         raise BadInput(f"{sheet.name}: a curve needs at least {MIN_POINTS} different voltages")
     if np.ptp(means) == 0:
         raise BadInput(f"{sheet.name}: the transmission never changes")
 
-    if (slip := _find_slip(points, means)) is not None:
-        raise sheet.rows[int(np.argmin(np.abs(measured_volts - points[slip])))].error(
+    # From here on, everything runs from black to white.
+    step = 1 if np.argmax(means) > np.argmin(means) else -1
+    x, means = (step * points)[::step], means[::step]
+    noise = noise_of(x, means)
+    if (slip := _find_slip(means, noise)) is not None:
+        raise sheet.rows[int(np.argmin(np.abs(step * measured - x[slip])))].error(
             "this reading is far off its neighbours; correct it, or measure in finer steps"
         )
-
-    rising = bool(np.corrcoef(points, means)[0, 1] > 0)
-    fitted = _smooth(points, means, rising)
-    # Past its darkest or brightest, a panel turns back. Only the part between is usable.
-    upwards = fitted if rising else -fitted
-    last = int(np.argmax(upwards))
-    first = last - int(np.argmin(upwards[: last + 1][::-1]))
-    usable = slice(first, last + 1)
-    fitted[usable] = isotonic_regression(fitted[usable], increasing=rising).x
-    residuals = (levels - np.interp(measured_volts, points, fitted)) / (np.ptp(fitted) or 1)
-    worst = int(np.argmax(np.abs(residuals)))
-    if abs(residuals[worst]) > _MAX_RESIDUAL or last - first < 2:
-        raise sheet.rows[worst].error(
+    fitted = Smoother(x, noise)(means)
+    usable = _before_turning_back(fitted, noise)
+    fitted[usable] = rising(fitted[usable], noise[usable])
+    residuals = np.abs(levels - np.interp(step * measured, x, fitted))
+    if residuals.max() > _MAX_RESIDUAL * np.ptp(fitted) or usable.stop - usable.start < 3:
+        raise sheet.rows[int(np.argmax(residuals))].error(
             "this reading is far off any steady curve; correct or remove it"
         )
 
-    low, high = sorted(swing or (points[first], points[last]))
-    if not points[0] <= low < high <= points[-1]:
+    fit = Fit(x[usable], fitted[usable], noise[usable])
+    # Of a flat black, one step is kept: enough to be black, and little to waste greys on.
+    flat = int(np.searchsorted(fit.levels, fit.levels[0], side="right"))
+    low, high = sorted(swing or (step * fit.x[max(0, flat - 2)], step * fit.x[-1]))
+    if not points[0] - 1e-9 <= low < high <= points[-1] + 1e-9:
         raise BadInput(f"--swing must lie within the measured {points[0]:g} to {points[-1]:g} V")
     grid = np.linspace(low, high, _GRID_POINTS)
-    curve = PchipInterpolator(points[usable], fitted[usable])(
-        np.clip(grid, points[first], points[last])
-    )
-    if np.ptp(curve) == 0:
+    curve = fit(step * grid)
+    black, span = float(curve.min()), float(np.ptp(curve))
+    if span <= 1e-9 * np.ptp(fitted):
         raise BadInput("the transmission does not change within --swing")
-    return Panel(grid, (curve - curve.min()) / np.ptp(curve), float(np.std(residuals)))
+    readings = measured, (levels - black) / span
+    share = float(noise[usable][-1] / span)
+    return Panel(grid, (curve - black) / span, share, black, black + span, readings, fit)
 
 
 def _average(volts: Floats, levels: Floats) -> tuple[Floats, Floats]:
@@ -120,36 +130,28 @@ def _average(volts: Floats, levels: Floats) -> tuple[Floats, Floats]:
     return np.bincount(group, volts) / counts, np.bincount(group, levels) / counts
 
 
-def _find_slip(volts: Floats, levels: Floats) -> int | None:
-    """A point that looks like a slipped decimal mark, which a fit would bend to follow."""
-    steps, span = np.abs(np.diff(levels)), np.ptp(levels)
-    # A spike: large for its own level and for the scatter around it, even if the range dwarfs it.
-    usual = median_filter(levels, 5, mode="nearest")
-    off = np.abs(levels - usual)
-    scatter = median_filter(np.append(steps, steps[-1]), 11, mode="mirror")
-    spikes = (off > _SLIP * scatter) & (off > np.abs(usual) / 2) & (off > span / 500)
-    if spikes.any():
-        return int(np.argmax(off * spikes))
-    # A cliff at either end leaves the table monotonic.
-    slopes = steps / np.diff(volts)
-    for end, inner in ((0, 1), (-1, -2)):
-        if steps[end] > _MAX_RESIDUAL * span and slopes[end] > _SLIP * slopes[inner]:
-            return end
-    return None
+def _before_turning_back(levels: Floats, noise: Floats) -> slice:
+    """Past its darkest or brightest, a panel turns back. Only the part between is usable."""
+    last = int(np.argmax(levels))
+    first = int(np.argmin(levels[: last + 1]))
+    return slice(
+        first if levels[0] - levels[first] > _TURNED * noise[0] else 0,
+        last + 1 if levels[last] - levels[-1] > _TURNED * noise[last] else len(levels),
+    )
 
 
-def _smooth(volts: Floats, levels: Floats, rising: bool) -> Floats:
-    """Readings that are already monotonic stay as they are."""
-    steps = np.diff(levels) if rising else -np.diff(levels)
-    if steps.min() >= 0:
-        return levels.copy()
-    # Rescaled, because the search for the smoothing weight has fixed bounds.
-    x, span = (volts - volts[0]) / np.ptp(volts) * len(volts), np.ptp(levels)
-    y = levels / span
-    # A meter is far steadier in the dark, where the curve needs it most. Third differences
-    # leave the noise and little of the curve.
-    scatter = uniform_filter1d(np.diff(y, 3) ** 2, max(5, len(y) // 10), mode="reflect")
-    scatter = np.pad(np.maximum(scatter, scatter.max() * 1e-4 + 1e-30), (1, 2), mode="edge")
-    weights = 1 / scatter
-    spline = make_smoothing_spline(x, y, weights / np.median(weights))
-    return np.asarray(spline(x) * span)
+def _find_slip(levels: Floats, noise: Floats) -> int | None:
+    """A reading that looks like a slipped decimal mark, which a fit would bend to follow."""
+    span = np.ptp(np.sort(levels)[:-1])
+    inner, around = levels[1:-1], np.array([levels[:-2], levels[2:]])
+    above = inner - 2 * np.abs(around).max(axis=0) > np.maximum(span / 500, 10 * noise.min())
+    below = (inner < around.min(axis=0) / 2) & (around.min(axis=0) > span / 20)
+    if (above | below).any():
+        return 1 + int(np.argmax(above | below))
+    # At white, a slip leaves a cliff after a curve that had levelled off.
+    cliff = levels[-1] > 3 * levels[-2] and levels[-2] < 1.5 * levels[-3]
+    fall = levels[-1] < levels[-2] / 3
+    black = (
+        levels[0] > 3 * levels[1] + span / 500 and levels[1] < 1.5 * levels[2] < 2.25 * levels[1]
+    )
+    return len(levels) - 1 if cliff or fall else 0 if black else None

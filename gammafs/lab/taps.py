@@ -1,39 +1,16 @@
 """A source driver's taps: their grey levels, their target response and their wiring."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
 from gammafs.lab.panel import Floats, Panel
+from gammafs.lab.targets import Target as Target
 
 Output = tuple[Device, int]
-
-
-@dataclass(frozen=True)
-class Target:
-    gamma: float | None  # None is sRGB, IEC 61966-2-1
-    white: int  # the highest grey level
-
-    def __str__(self) -> str:
-        return "sRGB" if self.gamma is None else f"gamma {self.gamma:g}"
-
-    def transmission(self, grey: ArrayLike) -> Floats:
-        level = np.asarray(grey, float) / self.white
-        if self.gamma is not None:
-            return np.asarray(level**self.gamma)
-        curved = ((level + 0.055) / 1.055) ** 2.4
-        return np.asarray(np.where(level <= 0.04045, level / 12.92, curved))
-
-    def grey(self, transmission: ArrayLike) -> Floats:
-        """The grey level at which the target has this transmission."""
-        greys = np.linspace(0, self.white, 16 * self.white + 1)
-        return np.asarray(
-            np.interp(np.asarray(transmission, float), self.transmission(greys), greys)
-        )
 
 
 @dataclass(frozen=True)
@@ -51,6 +28,8 @@ class Response:
     target: Target
     taps: Sequence[Tap]
     centre: float
+    # The title of each column of the panel's table that was used.
+    columns: Mapping[str, str] = field(default_factory=dict)
 
     def shown(self, volts: Callable[[Output], float]) -> tuple[Floats, Floats]:
         """Every grey level from the first tap to the last, and its transmission at these volts.
