@@ -18,8 +18,23 @@ BUILTIN_BOARD = Path(__file__).with_name("builtin.toml")
 _KINDS: dict[str, BusKind] = {"spi": "spi", "i2c": "i2c"}
 _BUS_HEADER = re.compile(r"^[ \t]*\[\[[ \t]*(spi|i2c)[ \t]*\]\]", re.MULTILINE)
 _ANY_HEADER = re.compile(r"^[ \t]*\[\[[\w. \t]+\]\]", re.MULTILINE)
+# Every kind of TOML string, and comments. One that is never closed runs to where it must end.
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}' r"|'''(?:[^']|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]|\\.)*+"?' r"|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)  # fmt: skip
 # tomllib's time and memory grow with the square of a dotted key's depth.
-_DEEP_KEY = re.compile(r"(?:\.[^.,\n]++){32}")
+_DEEP_KEY = re.compile(r"(?:\.[ \t]*+[\w-]++[ \t]*+){4}")
+_LONG_WORD = re.compile(r"(?<![\w-])[\w-]{100}")
+_MOST_KEYS_AND_VALUES = 250_000
+# Mistakes that TOML reports only as a line and a column.
+_SLIPS = (
+    (r"= *[0-9.,]+ *(mV|V|s|ms|[kM]?Hz)\b", "write the number without its unit, as in refh = 13.0"),
+    (r"^ *\w+ *= *[0-9]+,[0-9]", "write a decimal point, not a comma, as in refh = 13.0"),
+    (r"[=\[,] *(\.[0-9]|[0-9]+\.(?![0-9]))", "write a digit on both sides of the point, as in 0.5"),
+    (r"= *(?!true|false)[A-Za-z/]", "put text in quotes, and write true and false in lower case"),
+)
 _LOOKALIKES = str.maketrans({"\xa0": " ", "\u201c": '"', "\u201d": '"'})
 
 
@@ -39,15 +54,16 @@ def bus_tables(path: Path) -> Iterator[tuple[BusKind, object, str]]:
         yield from _tables_in(text.decode(data), str(file))
 
 
+def is_read(file: Path) -> bool:
+    """Whether a file in a config folder is part of the config."""
+    return file.suffix.lower() == ".toml" and not file.name.startswith(".")
+
+
 def files_in(path: Path) -> list[Path]:
     try:
         if not path.is_dir():
             return [path]
-        files = sorted(
-            file
-            for file in path.iterdir()
-            if file.suffix.lower() == ".toml" and not file.name.startswith(".")
-        )
+        files = sorted(filter(is_read, path.iterdir()))
         for file in files:
             if file.exists() and not file.is_file():
                 raise BadInput(f"{file}: not a regular file; remove it")
@@ -56,17 +72,37 @@ def files_in(path: Path) -> list[Path]:
         raise BadInput(f"{path}: {cause(error)}") from None
 
 
-def _parse(source: str, name: str) -> dict[str, object]:
-    if _DEEP_KEY.search(re.sub("#.*", "", source)):
+def _load(source: str, name: str) -> dict[str, object]:
+    bare = _STRING_OR_COMMENT.sub(lambda found: "s" * (found[0][0] != "#"), source)
+    if _DEEP_KEY.search(bare):
         raise BadInput(f"{name}: a key is nested too deeply")
+    if word := _LONG_WORD.search(bare):
+        raise BadInput(f"{name}: not valid TOML: {text.quote(word[0])} is too long")
+    if sum(map(bare.count, "=,.[{")) > _MOST_KEYS_AND_VALUES:
+        raise BadInput(f"{name}: over the limit of {_MOST_KEYS_AND_VALUES:,} keys and values")
+    return tomllib.loads(source)
+
+
+def _explain(error: ValueError, source: str) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = source.split("\n")[int(place[1]) - 1 if place else -1].partition("#")[0][:200]
+    for pattern, mend in _SLIPS:
+        if re.search(pattern, line, re.IGNORECASE if "Hz" in pattern else 0):
+            return f"{str(error)[:200]}: {text.quote(line.strip())}; {mend}"
+    return str(error)[:200]
+
+
+def _parse(source: str, name: str) -> dict[str, object]:
     try:
         try:
-            return tomllib.loads(source)
+            return _load(source, name)
         except tomllib.TOMLDecodeError:
             # Text pasted from a web page or a word processor.
-            return tomllib.loads(source.translate(_LOOKALIKES))
+            if (mended := source.translate(_LOOKALIKES)) == source:
+                raise
+            return _load(mended, name)
     except ValueError as error:
-        raise BadInput(f"{name}: not valid TOML: {error}") from None
+        raise BadInput(f"{name}: not valid TOML: {_explain(error, source)}") from None
     except RecursionError:
         raise BadInput(f"{name}: a value is nested too deeply") from None
 

@@ -11,6 +11,7 @@ from gammafs.text import quote
 _INTEGER = re.compile(r"0x[0-9a-f]{1,8}|[0-9]{1,10}", re.IGNORECASE)
 _DECIMAL = re.compile(r"[0-9]{1,10}(\.[0-9]{1,12})?")
 _LABEL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
+_LONGEST_TEXT = 4096
 _FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
@@ -31,7 +32,7 @@ class Fields:
         return key in self.values
 
     def error(self, key: str, problem: str) -> BadInput:
-        return BadInput(f"{self.where}: {key}: {problem}")
+        return BadInput(f"{self.where}: {key[:100]}: {problem}")
 
     def allow_only(self, known: Iterable[str]) -> None:
         known = list(known)
@@ -39,12 +40,14 @@ class Fields:
             if key not in known:
                 from difflib import get_close_matches
 
-                close = get_close_matches(key, known, n=1)
+                close = get_close_matches(key[:100], known, n=1)
                 mend = f"did you mean {close[0]}?" if close else f"use {', '.join(known)}"
                 raise self.error(quote(key), f"unknown key; {mend}")
 
     def text(self, key: str) -> str | None:
         value = self.values.get(key)
+        if isinstance(value, str) and len(value) > _LONGEST_TEXT:
+            raise self.error(key, f"is over the limit of {_LONGEST_TEXT} characters")
         if value is None or (isinstance(value, str) and value.strip() and value.isprintable()):
             return value
         raise self.error(key, f"expected one line of text in quotes, found {quote(value)}")
@@ -94,7 +97,8 @@ class Fields:
         if type(value) is int or (isinstance(value, float) and math.isfinite(value)):
             # Through its digits, so that 13.1 is exactly what was typed.
             return Fraction(repr(value))
-        raise self.error(key, f"expected a plain number such as 7.5, found {quote(value)}")
+        mend = ", with no unit and no comma" if isinstance(value, str) else ""
+        raise self.error(key, f"expected a plain number such as 7.5{mend}, found {quote(value)}")
 
     def as_volts(self, key: str, value: object, low: float, high: float) -> Fraction:
         volts = self.as_number(key, value)

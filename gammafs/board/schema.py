@@ -99,6 +99,12 @@ def _chip(kind: BusKind, fields: Fields, stem: str, position: int) -> ChipSpec:
     address = 0
     if kind == "i2c":
         address = fields.as_integer("address", fields.values.get("address", 0x74), 0, 0xFF)
+        if address >> 1 in ISL76534_ADDRESSES:
+            raise fields.error(
+                "address",
+                f"{address:#x} is the 8-bit form, with the read/write bit; "
+                f"Linux uses 7 bits, so write {address >> 1:#x}",
+            )
         if address not in ISL76534_ADDRESSES:
             raise fields.error(
                 "address", f"{address} ({address:#x}) is wrong; write 0x74 (A0 low) or 0x75"

@@ -8,7 +8,9 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from gammafs import DEFAULT_CONFIG
 from gammafs.board import sysfs
+from gammafs.board.config import is_read
 from gammafs.board.discovery import Placement, Survey, survey
 from gammafs.board.model import ChipSpec
 from gammafs.cli import options
@@ -81,6 +83,11 @@ def _extras(table: dict[str, Any], *shown: str) -> str:
 
 def run(args: argparse.Namespace) -> int:
     config = options.load_config(args.path or args.config, args.simulate)
+    folder = args.path or args.config or Path(DEFAULT_CONFIG)
+    listed = folder.is_dir() and (args.path or args.config or not args.simulate)
+    skipped = sorted(file.name for file in folder.iterdir() if not is_read(file)) if listed else []
+    if skipped:
+        options.notice(f"skipped {', '.join(skipped)} in {folder}: only NAME.toml files are read")
     found = Survey([Placement(bus, bus.device) for bus in config])
     if args.discover:
         missing = sysfs.without_nodes()
@@ -89,7 +96,7 @@ def run(args: argparse.Namespace) -> int:
             options.notice(f"{node.path} is not there yet; the udev rules or the daemon make it")
     buses = _describe(found)
     if args.json:
-        options.print_json({"buses": buses, "problems": found.problems})
+        options.print_json({"buses": buses, "problems": found.problems, "skipped": skipped})
     else:
         for bus in buses:
             extras = _extras(bus, "kind", "name", "device", "chips")

@@ -2,19 +2,27 @@
 
 import argparse
 import importlib
+import io
 import os
 import signal
 import sys
 from collections.abc import Container, Mapping, Sequence
+from typing import NoReturn
 
 from gammafs import __version__
 from gammafs.cli.options import notice
 from gammafs.errors import Failure, cause
+from gammafs.text import one_line
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(one_line(message))
 
 
 def make_parser(summaries: Mapping[str, str], chosen: Container[str]) -> argparse.ArgumentParser:
     """Only the `chosen` subcommands are imported, and get their arguments."""
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="gammafs",
         description="Intersil TFT-LCD gamma chips as files.",
         epilog="Exit status: 0 done, 1 failed, 2 bad input. Try: gammafs COMMAND --help",
@@ -36,21 +44,42 @@ def make_parser(summaries: Mapping[str, str], chosen: Container[str]) -> argpars
     return parser
 
 
+def _mend_streams() -> None:
+    """A closed stream is reopened so that using it fails, and no other file takes its number."""
+    for number, name in enumerate(("stdin", "stdout", "stderr")):
+        if getattr(sys, name) is None:
+            descriptor = os.open(os.devnull, os.O_RDONLY if number == 1 else os.O_WRONLY)
+            setattr(sys, name, os.fdopen(descriptor, "w" if number else "r"))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def dispatch(summaries: Mapping[str, str], argv: Sequence[str]) -> int:
-    args = make_parser(summaries, argv[:1]).parse_args(argv)
+    _mend_streams()
     try:
-        status: int = args.run(args)
-        sys.stdout.flush()
+        try:
+            args = make_parser(summaries, argv[:1]).parse_args(argv)
+            status: int = args.run(args)
+        finally:
+            _flush()
         return status
     except Failure as failure:
         notice(str(failure))
         return failure.exit_status
     except BrokenPipeError:
-        # Or Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
     except OSError as error:
         notice(f"{error.filename}: {cause(error)}" if error.filename else cause(error))
         return 1
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
+
+
+def _flush() -> None:
+    try:
+        sys.stdout.flush()
+    except OSError as error:
+        # Or Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        error.filename = "standard output"
+        raise

@@ -9,7 +9,9 @@ import contextlib
 import json
 import os
 import select
+import shutil
 import sys
+import textwrap
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -21,8 +23,11 @@ from gammafs.errors import Failure
 from gammafs.parts import PARTS
 
 _BAR_WIDTH = 32
+_LEAST_COLUMNS = 25
+# With more chips than this, keeping their files open would run into the limit on descriptors.
+_MOST_WATCHED = 256
 # More than any value, and no multiple of a page: such a read does not make writers wait.
-_WHOLE_VALUE = 2_000_001
+_WHOLE_VALUE = 1_000_001
 # A tuning loop changes codes faster than anyone can read them.
 _REDRAW_GAP_S = 0.05
 _TIMER_MS = 250
@@ -57,20 +62,22 @@ def run(args: argparse.Namespace) -> int:
                         _print(chips)
                     sys.stdout.flush()
                     shown = chips
-                changes.poll(None if tree.signals_changes else _TIMER_MS)
+                signalled = tree.signals_changes and len(chips) <= _MOST_WATCHED
+                changes.poll(None if signalled else _TIMER_MS)
             time.sleep(_REDRAW_GAP_S)
             tree = Tree(args.mount)
     return 0
 
 
 def _chosen(tree: Tree, labels: list[str]) -> list[StatusLine]:
-    return [line for line in tree.chips() if line.label in labels or not labels]
+    wanted = set(labels)
+    return [line for line in tree.chips() if line.label in wanted or not labels]
 
 
 @contextlib.contextmanager
 def _watching(tree: Tree, labels: list[str]) -> Iterator["select.poll"]:
     paths = [tree.mount / "status"]
-    for line in _chosen(tree, labels):
+    for line in _chosen(tree, labels)[:_MOST_WATCHED]:
         names = ("gamma_table", "powerdown", f"out_voltage{PARTS[line.part].channels - 1}_raw")
         paths += [tree.mount / "devices" / line.device / name for name in names]
     changes = select.poll()
@@ -107,15 +114,16 @@ def _snapshot(tree: Tree, labels: list[str]) -> list[dict[str, Any]]:
 
 
 def _print(chips: list[dict[str, Any]]) -> None:
+    # Only a terminal, or COLUMNS, has a width to keep to.
+    columns = max(_LEAST_COLUMNS, shutil.get_terminal_size((1 << 20, 0)).columns)
     for chip in chips:
         down = ", powered down" if chip["powerdown"] else ""
-        print("{label} ({part}, {device}) {state}{down}: {detail}".format(**chip, down=down))
-        if "error" in chip:
-            print(f"  {chip['error']}")
+        head = "{label} ({part}, {device}) {state}{down}: {detail}".format(**chip, down=down)
+        for text in (head, *([f"  {chip['error']}"] if "error" in chip else [])):
+            print(textwrap.fill(text, columns, subsequent_indent="    "))
         for channel in chip["channels"]:
             volts = "" if channel["volts"] is None else f"{channel['volts']:7.3f} V"
-            bar = "#" * round(_BAR_WIDTH * channel["code"] / PARTS[chip["part"]].steps)
-            print(
-                f"  {channel['channel']:2} {channel['label']:5} {channel['code']:4} {volts} "
-                f"|{bar:{_BAR_WIDTH}}|"
-            )
+            line = f"  {channel['channel']:2} {channel['label']:5} {channel['code']:4} {volts}"
+            width = min(_BAR_WIDTH, columns - len(line) - len(" ||"))
+            bar = "#" * round(width * channel["code"] / PARTS[chip["part"]].steps)
+            print(f"{line} |{bar:{width}}|" if width > 3 else line.rstrip())
