@@ -124,6 +124,15 @@ class Device(Folder):
     def powered_down(self) -> bool:
         return self.has("powerdown") and self.read("powerdown") == "1"
 
+    def check_healthy(self) -> None:
+        """Raise if a failed write is still to be undone."""
+        try:
+            status = read(self.path.parent.parent / "status")
+        except OSError as error:
+            raise Failure(f"{self.label}: {cause(error)}") from None
+        if found := re.search(rf"(?m)^{re.escape(self.label)} \S+ \S+ (failing: .*)", status):
+            raise Failure(f"{self.label} is {found[1]}")
+
     def _step(self) -> float:
         if self.step_volts is None:
             raise BadInput(f"{self.label} has no reference voltages; add them to its description")

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gammafs.client.tree import Device
-from gammafs.errors import BadInput
+from gammafs.lab.pairs import Output as Output
+from gammafs.lab.pairs import outputs_of
 from gammafs.lab.panel import Floats, Panel
 from gammafs.lab.targets import Target as Target
-
-Output = tuple[Device, int]
 
 
 @dataclass(frozen=True)
@@ -49,27 +48,9 @@ class Response:
 def wire_taps(
     greys: Sequence[int], normally_white: bool, devices: Sequence[Device], names: Sequence[str]
 ) -> list[Tap]:
-    """The taps, from the least swing to the greatest.
-
-    `names` lists the channels from the highest voltage to the lowest. Without it, each chip's
-    first channels are used, running the way that its `order` says.
-    """
+    """The taps, from the least swing to the greatest. `outputs_of` explains `names`."""
     count = len(greys)
-    each = 2 * count // len(devices)
-    if names and len(names) != 2 * count:
-        raise BadInput(f"--channels lists {len(names)} channels, but {count} taps need {2 * count}")
-    outputs: list[Output] = []
-    for position, device in enumerate(devices):
-        if each > device.gamma_channels:
-            raise BadInput(
-                f"{count} taps need {each} channels of {device.label}, "
-                f"which has {device.gamma_channels}"
-            )
-        channels = [device.channel(name) for name in names[position * each :][:each]]
-        if len(set(channels)) < len(channels) or max(channels, default=0) >= device.gamma_channels:
-            raise BadInput("--channels must name gamma channels, each once")
-        default = range(each)[:: -1 if device.order == "ascending" else 1]
-        outputs += [(device, channel) for channel in channels or default]
+    outputs = outputs_of(count, devices, names, by_codes=False)
     return [
         Tap(grey, outputs[count - 1 - n], outputs[count + n])
         for n, grey in enumerate(sorted(greys, reverse=normally_white))

@@ -104,6 +104,7 @@ class SimBoard:
         self.nets: dict[Gpio, tuple[SimBus, str, Sequence[Model]]] = {}
         self.levels: dict[Gpio, int] = {}
         self.specs: Sequence[BusSpec] = ()
+        self.panel = "kind=tn"
         self._powered = powered
         self._lasting = lasting
         self._clock = clock

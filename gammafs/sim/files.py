@@ -15,6 +15,7 @@ from gammafs.sim.i2c import SimI2c
 from gammafs.sim.isl76534 import IslChip
 from gammafs.sim.model import Model
 from gammafs.sim.spi import SimSpi
+from gammafs.text import decode
 
 T = TypeVar("T")
 
@@ -36,7 +37,12 @@ def show_board(
     # No label begins with an underscore.
     files = Files("sim")
     files.command("_suspend", suspend)
-    folder.add("_suspend", files.nodes["_suspend"])
+    # The daemon only keeps this text, for the commands that put a synthetic panel on the chips.
+    files.add(
+        "_panel", lambda: board.panel, lambda data: setattr(board, "panel", decode(data).strip())
+    )
+    for name, node in files.nodes.items():
+        folder.add(name, node)
     for spec in board.specs:
         bus = board.buses[spec.name]
         folder.add(spec.name, Folder(partial(_bus_files, spec.name, bus, on_plug)))

@@ -4,10 +4,14 @@ import contextlib
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gammafs.client import tree
 from gammafs.client.trace import Transfer, parse_trace
 from gammafs.testing.daemon import Daemon
+
+if TYPE_CHECKING:
+    from gammafs.lab.synthetic import SyntheticPanel
 
 
 class _SimFolder:
@@ -128,6 +132,21 @@ class Board(Daemon):
         files = sorted(self.runtime_dir.glob("sim/*.violations"))
         lines = [line for file in files for line in file.read_text().splitlines()]
         return self._earlier_violations + lines
+
+    def panel(self, *labels: str, **options: object) -> "SyntheticPanel":
+        """Put a synthetic panel on one chip, or an upper and a lower one. Needs the `lab` extra.
+
+        The options are those of `--meter sim`, which from now on sees the same panel.
+        """
+        from gammafs.lab.meters.sim import make_panel, remember
+
+        given = {
+            key: "+".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+            for key, value in {"chips": labels, **options}.items()
+        }
+        panel = make_panel(tree.Tree(self.mount), given)
+        remember(tree.Tree(self.mount), given)
+        return panel
 
     def suspend(self) -> None:
         """Sleep with the panel's rails off, and resume. The daemon then restores the chips."""

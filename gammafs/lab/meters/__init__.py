@@ -1,0 +1,51 @@
+"""Light meters. Each module has one kind, behind the one protocol."""
+
+from typing import Protocol
+
+from gammafs.errors import BadInput
+from gammafs.text import quote
+
+FORMS = "ca210:PORT, ca310:PORT, ca410:PORT, argyll, command:CMD, manual or sim"
+
+
+class Meter(Protocol):
+    """Making one does no I/O. Whatever goes wrong later is a Failure that names the cause."""
+
+    # For the unit's record. `open` may add the model and the serial number.
+    name: str
+
+    def open(self) -> None: ...
+
+    def close(self) -> None:
+        """Safe at any time, also after a failed `open`."""
+
+    def luminance(self) -> float:
+        """cd/m²"""
+
+    def flicker(self) -> float:
+        """100 × (max − min) / mean"""
+
+
+def choose_meter(text: str, timeout_s: float, needs_flicker: bool = False) -> Meter:
+    """Any but `sim`, which is a screen too."""
+    kind, _, rest = text.partition(":")
+    kind = kind.lower().replace("-", "")
+    if kind in ("ca210", "ca310", "ca410") and rest:
+        from gammafs.lab.meters.minolta import Ca310, Ca410
+
+        return (Ca410 if kind == "ca410" else Ca310)(rest, timeout_s)
+    if kind == "argyll":
+        if needs_flicker:
+            raise BadInput("--meter: spotread does not measure flicker; use another meter")
+        from gammafs.lab.meters.argyll import Spotread
+
+        return Spotread(rest, timeout_s)
+    if kind == "command":
+        from gammafs.lab.meters.command import CommandMeter
+
+        return CommandMeter(rest, timeout_s)
+    if text.lower() == "manual":
+        from gammafs.lab.meters.manual import ManualMeter
+
+        return ManualMeter()
+    raise BadInput(f"--meter: {quote(text)} is unknown; use {FORMS}")

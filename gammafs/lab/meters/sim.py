@@ -1,0 +1,130 @@
+"""`--meter sim`: wires a synthetic panel to the simulated chips. It is the screen too.
+
+Its options come from the meter's name, as in `sim:kind=va,seed=3`, and then from `sim/_panel` in
+the tree. `tune` leaves its wiring there, so that the next command sees the same panel.
+"""
+
+import contextlib
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gammafs.client import tree as files
+from gammafs.client.tree import Device, Tree
+from gammafs.errors import BadInput, Failure
+from gammafs.lab.measurements import read_measurements
+from gammafs.lab.pairs import outputs_of
+from gammafs.lab.screens import INVERSIONS
+from gammafs.lab.synthetic import KINDS, SyntheticPanel, Traits, Wiring
+from gammafs.parts import PARTS
+from gammafs.text import quote
+
+DEFAULT_TAPS = (0, 32, 64, 128, 192, 224, 255)
+_WIRING = ("chips", "taps", "channels")
+
+
+def _share(text: str) -> float:
+    if not 0 <= (value := float(text)) <= 100:
+        raise ValueError
+    return value
+
+
+def _table(path: str) -> list[float]:
+    table = read_measurements(path)
+    if not table.by_grey or np.ptp(table.drive) == 0:
+        raise BadInput(f"{path}: the simulated panel needs grey levels against luminance")
+    order = np.argsort(table.drive)
+    every = np.linspace(0, table.drive.max(), 256)
+    return list(np.interp(every, table.drive[order], table.levels[order]))
+
+
+_TRAITS: Mapping[str, Any] = {
+    "kind": lambda text: KINDS[KINDS.index(text.lower())],
+    "seed": int,
+    "noise": _share,
+    "flicker_noise": _share,
+    "settling_s": _share,
+    "inversion": lambda text: [*INVERSIONS][[*INVERSIONS].index(text.lower())],
+    "table": _table,
+}
+
+
+def parse_options(text: str) -> dict[str, str]:
+    options = {}
+    for item in filter(None, map(str.strip, re.split(r",(?=\s*\w+=)", text))):
+        key, _, value = item.partition("=") if "=" in item else ("kind", "", item)
+        if key not in (*_TRAITS, *_WIRING):
+            known = ", ".join([*_TRAITS, *_WIRING])
+            raise BadInput(f"sim: {quote(key)} is unknown; use {known}")
+        options[key] = value
+    return options
+
+
+def remember(tree: Tree, options: Mapping[str, str]) -> None:
+    kept = parse_options(files.read(tree.mount / "sim/_panel")) | dict(options)
+    files.write(tree.mount / "sim/_panel", ",".join(f"{k}={v}" for k, v in kept.items() if v))
+
+
+def _lit_chips(tree: Tree, vcom: Device | None) -> list[Device]:
+    """The first chip, or upper and lower pair, whose codes are not all alike."""
+    lit = []
+    for line in tree.chips():
+        with contextlib.suppress(Failure):
+            device = tree.device(line.label)
+            if device.step_volts and len(set(device.codes()[: device.gamma_channels])) > 1:
+                lit.append(device)
+    if vcom or not lit:
+        return [vcom or tree.devices([])[0]]
+    pair = sorted(lit[:2], key=lambda device: -device.volts(0))
+    stacked = len(pair) == 2 and pair[0].volts(0) >= pair[1].volts(PARTS[pair[1].part].steps - 1)
+    return pair if stacked else lit[:1]
+
+
+def make_panel(
+    tree: Tree, options: Mapping[str, str], bits: int = 8, vcom: Device | None = None
+) -> SyntheticPanel:
+    """`vcom` is the chip whose VCOM is being tuned, if one is."""
+    if not tree.simulated:
+        raise BadInput("--meter sim needs simulated chips; start the daemon with --simulate")
+    kept = parse_options(files.read(tree.mount / "sim/_panel"))
+    if vcom and vcom.label not in kept.get("chips", "").split("+"):
+        kept = {key: value for key, value in kept.items() if key not in _WIRING}
+    options = {key: value for key, value in (kept | dict(options)).items() if value}
+    labels, greys, names = ([*re.findall("[^+,]+", options.get(key, ""))] for key in _WIRING)
+    devices = tree.devices(labels) if labels else _lit_chips(tree, vcom)
+    traits = {}
+    for key, value in options.items():
+        try:
+            if key == "taps":
+                taps = sorted(set(map(int, greys)))
+                if len(taps) < 2 or taps[0] < 0 or taps[-1] >= 1 << 12:
+                    raise ValueError
+            elif key in _TRAITS:
+                traits[key] = _TRAITS[key](value)
+        except ValueError:
+            raise BadInput(f"sim: {key} cannot be {quote(value)}") from None
+    if not greys:
+        room = sum(device.gamma_channels for device in devices) // 2
+        usual = DEFAULT_TAPS if room >= len(DEFAULT_TAPS) else (0, 32, 128, 224, 255)
+        taps = sorted({round(grey * ((1 << bits) - 1) / 255) for grey in usual})
+    top = devices[0].volts(PARTS[devices[0].part].steps)
+    pins = [(device.label, channel) for device, channel in outputs_of(len(taps), devices, names)]
+    with_vcom = [device for device in ([vcom] if vcom else devices) if "VCOM" in device.names]
+    common = (with_vcom[0].label, with_vcom[0].gamma_channels) if with_vcom else None
+    wiring = Wiring(taps, pins, top, devices[-1].volts(0), common)
+    return SyntheticPanel(tree.mount, wiring, Traits(**traits))
+
+
+class Simulated:
+    def __init__(self, panel: SyntheticPanel) -> None:
+        traits = panel.traits
+        self.name = f"simulated {traits.kind.upper()} panel, seed {traits.seed}"
+        self.show, self.wait = panel.show, panel.wait
+        self.luminance, self.flicker = panel.luminance, panel.flicker
+
+    def open(self) -> None:
+        """The panel is there already."""
+
+    close = open

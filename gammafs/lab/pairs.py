@@ -1,0 +1,258 @@
+"""Taps as pairs of outputs, one in each polarity, which move about their own middle."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from gammafs.client.change import table_problem
+from gammafs.client.profile import Setting
+from gammafs.client.tree import Device
+from gammafs.errors import BadInput, Failure
+
+Output = tuple[Device, int]
+Codes = Mapping[Output, int]
+
+_NO_PICTURE = "apply the panel datasheet's table of voltages first, with 'gammafs apply'"
+# Black and white must differ by at least this many codes of swing.
+_LEAST_RANGE_CODES = 20
+_RESTORE_TRIES, _RESTORE_GAP_S = 10, 0.2
+
+
+def outputs_of(
+    count: int, devices: Sequence[Device], names: Sequence[str], by_codes: bool = True
+) -> list[Output]:
+    """The outputs of `count` taps, from the highest voltage to the lowest.
+
+    `names` lists them. Without it, each chip's first channels are used. They run the way that the
+    chip's `order` says; or else, if `by_codes`, the way that their present codes do.
+    """
+    each = 2 * count // len(devices)
+    if names and len(names) != 2 * count:
+        raise BadInput(f"--channels lists {len(names)} channels, but {count} taps need {2 * count}")
+    outputs: list[Output] = []
+    for position, device in enumerate(devices):
+        if each > device.gamma_channels:
+            raise BadInput(
+                f"{count} taps need {each} channels of {device.label}, "
+                f"which has {device.gamma_channels}"
+            )
+        channels = [device.channel(name) for name in names[position * each :][:each]]
+        if len(set(channels)) < len(channels) or max(channels, default=0) >= device.gamma_channels:
+            raise BadInput("--channels must name gamma channels, each once")
+        ascending = device.order == "ascending"
+        if by_codes and not device.order:
+            codes = device.codes()
+            ascending = codes[0] < codes[each - 1]
+        outputs += [(device, n) for n in channels or range(each)[:: -1 if ascending else 1]]
+    return outputs
+
+
+def _volts(output: Output, code: int) -> float:
+    return output[0].volts(code)
+
+
+class Outputs:
+    """Some chips' codes: as they were found, and as they are now."""
+
+    def __init__(self, devices: Sequence[Device]) -> None:
+        self.devices = devices
+        self.start = self._read()
+        self.now = dict(self.start)
+        self.touched = False
+
+    def _read(self) -> dict[Output, int]:
+        return {(d, channel): code for d in self.devices for channel, code in enumerate(d.codes())}
+
+    def check_picture(self) -> None:
+        for device in self.devices:
+            if device.powered_down:
+                raise Failure(f"{device.label} is powered down; write 0 to its powerdown file")
+            if len({self.start[device, n] for n in range(device.gamma_channels)}) == 1:
+                raise Failure(
+                    f"every gamma code of {device.label} is {self.start[device, 0]}, "
+                    f"which gives no picture; {_NO_PICTURE}"
+                )
+
+    def set(self, codes: Codes) -> None:
+        """One output at a time, in an order in which none ever passes its neighbour."""
+
+        def turn(output: Output) -> tuple[float, float]:
+            # Those that fall go first, from the lowest up. Then those that rise, from the highest.
+            sign = 1 if codes[output] < self.now[output] else -1
+            if output[0].step_volts is None:
+                return -sign, sign * codes[output]
+            return -sign, sign * (_volts(output, self.now[output]) + _volts(output, codes[output]))
+
+        for output in sorted((o for o in codes if codes[o] != self.now[o]), key=turn):
+            self.touched = True
+            output[0].write(f"out_voltage{output[1]}_raw", codes[output])
+            self.now[output] = codes[output]
+
+    def check_held(self) -> None:
+        for (device, channel), code in self._read().items():
+            if code != self.now[device, channel]:
+                self.touched = True
+                raise Failure(
+                    f"{device.label} {device.names[channel]} changed to {code} during the run "
+                    "(a brown-out, or another program)"
+                )
+
+    def restore(self) -> str | None:
+        """Put the starting codes back. Returns why that could not be done, if so."""
+        problem = None
+        for attempt in range(_RESTORE_TRIES if self.touched else 0):
+            time.sleep(_RESTORE_GAP_S * bool(attempt))
+            try:
+                # A write that was interrupted may or may not have been made.
+                self.now = self._read()
+                self.set(self.start)
+                for device in self.devices:
+                    device.check_healthy()
+                return None
+            except Failure as failure:
+                problem = str(failure)
+        return problem
+
+    def by_chip(self, codes: Codes) -> dict[str, list[int]]:
+        return {d.label: [codes[d, n] for n in range(len(d.names))] for d in self.devices}
+
+
+@dataclass(frozen=True)
+class Pair:
+    positive: Output
+    negative: Output
+    middle: float
+
+    @property
+    def step_volts(self) -> float:
+        return max(self.positive[0].step_volts or 0, self.negative[0].step_volts or 0)
+
+    def swing(self, codes: Codes) -> float:
+        return (
+            _volts(self.positive, codes[self.positive])
+            - _volts(self.negative, codes[self.negative])
+        ) / 2
+
+    def reach(self) -> tuple[float, float]:
+        """The least and greatest swing that the limits allow."""
+        (low, high), (bottom, top) = (o[0].span(o[1]) for o in (self.positive, self.negative))
+        return max(low - self.middle, self.middle - top), min(
+            high - self.middle, self.middle - bottom
+        )
+
+    def codes_near(self, swing: float) -> list[dict[Output, int]]:
+        """The nearest first. One side alone moves both swing and middle by half a step."""
+        sides = [
+            [
+                code
+                for code in range(device.nearest_code(volts) - 2, device.nearest_code(volts) + 3)
+                if code in device.allowed[channel]
+            ]
+            for (device, channel), volts in (
+                (self.positive, self.middle + swing),
+                (self.negative, self.middle - swing),
+            )
+        ]
+        ranked = []
+        for above in sides[0]:
+            for below in sides[1]:
+                codes = {self.positive: above, self.negative: below}
+                off = abs(_volts(self.positive, above) - self.swing(codes) - self.middle)
+                if off <= 0.51 * self.step_volts:
+                    ranked.append((abs(self.swing(codes) - swing) + off / 10, codes))
+        return [codes for _, codes in sorted(ranked, key=lambda entry: entry[0])]
+
+
+class Ladder:
+    """The pairs, from the least swing to the greatest. The first and the last never move."""
+
+    def __init__(self, outputs: Outputs, count: int, names: Sequence[str]) -> None:
+        self.outputs = outputs
+        start, self._wired = outputs.start, outputs_of(count, outputs.devices, names)
+        wired = self._wired
+        volts = [_volts(output, start[output]) for output in wired]
+        outputs.check_picture()
+        for at in range(1, len(wired)):
+            if volts[at] > volts[at - 1] + 1e-6:
+                first, second = (f"{d.label} {d.names[n]}" for d, n in wired[at - 1 : at + 1])
+                raise Failure(
+                    f"{second} is above {first}, so the taps are out of order; check --taps, "
+                    f"--channels and that the upper chip is named first, or {_NO_PICTURE}"
+                )
+        self.pairs = [
+            Pair(
+                wired[count - 1 - n],
+                wired[count + n],
+                (volts[count - 1 - n] + volts[count + n]) / 2,
+            )
+            for n in range(count)
+        ]
+        swings = self.swings(start)
+        if swings[-1] - swings[0] < _LEAST_RANGE_CODES * self.pairs[0].step_volts:
+            raise Failure(f"the taps are all but equal, which gives no picture; {_NO_PICTURE}")
+        for device in outputs.devices:
+            if problem := table_problem(device, outputs.by_chip(start)[device.label]):
+                raise Failure(f"{device.label}: {problem}; correct that first")
+        self._check_middles(swings)
+        if len(outputs.devices) == 1 and not names:
+            self._check_spares(*wired[-1])
+
+    def _check_middles(self, swings: Sequence[float]) -> None:
+        """With too few taps named, one polarity's outputs would be paired with each other."""
+        middles = [pair.middle for pair in self.pairs]
+        if max(middles) - min(middles) > (swings[-1] - swings[0]) / 6:
+            raise Failure(
+                f"the pairs' middles run from {min(middles):.2f} to {max(middles):.2f} V, so these "
+                "outputs do not mirror each other; check --taps and --channels"
+            )
+
+    def _check_spares(self, device: Device, last: int) -> None:
+        codes = [self.outputs.start[device, n] for n in range(last, device.gamma_channels)][:3]
+        if last and len(codes) == 3 and codes[0] > codes[1] > codes[2]:
+            raise Failure(
+                f"{device.label}'s table goes on falling after {device.names[last]}, so these "
+                "outputs do not mirror each other; give every tap in --taps, or give --channels"
+            )
+
+    def swings(self, codes: Codes) -> list[float]:
+        return [pair.swing(codes) for pair in self.pairs]
+
+    def bounds(self) -> list[tuple[float, float]]:
+        swings = self.swings(self.outputs.start)
+        reaches = [pair.reach() for pair in self.pairs]
+        return [(max(low, swings[0]), min(high, swings[-1])) for low, high in reaches]
+
+    def _in_order(self, codes: Codes) -> bool:
+        volts = [_volts(output, codes[output]) for output in self._wired]
+        return all(after <= before + 1e-6 for before, after in pairwise(volts))
+
+    def codes_for(self, swings: Sequence[float]) -> dict[Output, int]:
+        """As near to these swings as order, limits and each pair's middle allow."""
+        codes = dict(self.outputs.start)
+        inner = list(zip(self.pairs, swings, strict=True))[1:-1]
+        # A pair may have to wait for its neighbour to make room.
+        for pair, swing in [*inner, *reversed(inner)] * 2:
+            present = pair.swing(codes)
+            for share in (1, 0.9, 0.75, 0.5, 0.25):
+                near = pair.codes_near(present + share * (swing - present))
+                if fitting := next((c for c in near if self._in_order(codes | c)), None):
+                    codes |= fitting
+                    break
+        return self._with_spares_in_order(codes)
+
+    def _with_spares_in_order(self, codes: dict[Output, int]) -> dict[Output, int]:
+        """On a chip with an `order`, a spare channel between two taps must stay between them."""
+        for device in (device for device in self.outputs.devices if device.order):
+            taps = sorted(channel for own, channel in self._wired if own is device)
+            for before, after in pairwise(taps):
+                low, high = sorted((codes[device, before], codes[device, after]))
+                for spare in range(before + 1, after):
+                    codes[device, spare] = device.clamp(
+                        spare, min(max(codes[device, spare], low), high)
+                    )
+        return codes
+
+    def settings(self, codes: Codes) -> list[Setting]:
+        """Every gamma channel, so that `store --profile` checks them all."""
+        return [Setting(d, n, code) for (d, n), code in codes.items() if n < d.gamma_channels]

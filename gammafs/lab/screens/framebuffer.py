@@ -1,0 +1,136 @@
+"""The Linux framebuffer, with exact pixel codes and the console kept off it."""
+
+import contextlib
+import fcntl
+import os
+import struct
+import sys
+from pathlib import Path
+
+from gammafs.errors import BadInput, Failure, cause
+from gammafs.lab.screens import INVERSIONS
+
+# linux/fb.h and linux/kd.h
+_GET_VARIABLE, _PUT_VARIABLE, _GET_FIXED, _BLANK = 0x4600, 0x4601, 0x4602, 0x4611
+_VARIABLE = struct.Struct("=40I")
+_FIXED = struct.Struct("@16sL4I3HI")
+_ACTIVATE, _ACTIVATE_FORCE = 21, 128
+_TRUECOLOR = 2
+_KDSETMODE, _KDGETMODE, _KD_GRAPHICS = 0x4B3A, 0x4B3B, 1
+_CONSOLES = Path("/sys/class/vtconsole")
+# Every pattern repeats after this many rows, and after two pixels in a row.
+_ROWS = 4
+
+
+class Framebuffer:
+    def __init__(self, path: str, bits: int) -> None:
+        self.name = f"fb:{path}"
+        self._path = path
+        self._bits = bits
+        self._undo = contextlib.ExitStack()
+
+    def open(self) -> None:
+        try:
+            self._file = os.open(self._path, os.O_RDWR)
+            self._undo.callback(os.close, self._file)
+            self._read_layout()
+            self._keep_console_off()
+            with contextlib.suppress(
+                OSError
+            ):  # Not every driver can blank, or has one mode to set.
+                fcntl.ioctl(self._file, _BLANK, 0)
+            with contextlib.suppress(OSError):
+                shown = self._read_layout()
+                shown[_ACTIVATE] = _ACTIVATE_FORCE
+                fcntl.ioctl(self._file, _PUT_VARIABLE, _VARIABLE.pack(*shown))
+            self._read_layout()
+            before = os.pread(self._file, self._stride * self._height, self._start)
+            self._undo.callback(self._put, before)
+        except OSError as error:
+            raise Failure(
+                f"{self._path}: {cause(error)}; it must be a framebuffer that you may write"
+            ) from None
+
+    def close(self) -> None:
+        try:
+            self._undo.close()
+        except OSError as error:
+            raise Failure(
+                f"{self._path}: the console could not be put back: {cause(error)}"
+            ) from None
+
+    def _read_layout(self) -> list[int]:
+        shown = list(
+            _VARIABLE.unpack(fcntl.ioctl(self._file, _GET_VARIABLE, bytes(_VARIABLE.size)))
+        )
+        *_, visual, _, _, _, self._stride = _FIXED.unpack_from(
+            fcntl.ioctl(self._file, _GET_FIXED, bytes(128))
+        )
+        self._width, self._height, _, _, left, top, depth = shown[:7]
+        # The offset and the length of red, green, blue and alpha.
+        *self._colours, self._alpha = (shown[at : at + 2] for at in (8, 11, 14, 17))
+        self._pixel_bytes, self._start = depth // 8, top * self._stride
+        self._margin = bytes(left * self._pixel_bytes)
+        least = min(length for _, length in self._colours)
+        if visual != _TRUECOLOR or depth % 8:
+            raise BadInput(f"{self._path} uses a palette, which may alter codes; set it to 32 bits")
+        if least < self._bits:
+            raise BadInput(
+                f"{self._path} has {depth} bits a pixel, and shows only {1 << least} of the "
+                f"{1 << self._bits} greys; set it deeper, as with 'fbset -depth 32', or give --bits"
+            )
+        return shown
+
+    def _keep_console_off(self) -> None:
+        """Its cursor and the kernel's messages would spoil pixels."""
+        for console in _CONSOLES.glob("*"):
+            bind = console / "bind"
+            if "frame buffer" in (console / "name").read_text() and bind.read_text().strip() == "1":
+                try:
+                    # Binding a console that is bound does no harm, so this goes first.
+                    self._undo.callback(_bind_again, bind)
+                    bind.write_text("0")
+                except OSError:
+                    self._use_graphics_mode()
+
+    def _use_graphics_mode(self) -> None:
+        """What a user who is not root may do, on their own console."""
+        for path in ("/dev/tty", "/dev/tty0"):
+            with contextlib.suppress(OSError):
+                terminal = os.open(path, os.O_RDWR | os.O_NOCTTY)
+                self._undo.callback(os.close, terminal)
+                (mode,) = struct.unpack("i", fcntl.ioctl(terminal, _KDGETMODE, bytes(4)))
+                fcntl.ioctl(terminal, _KDSETMODE, _KD_GRAPHICS)
+                self._undo.callback(fcntl.ioctl, terminal, _KDSETMODE, mode)
+                return
+        raise Failure(f"cannot keep the console off {self._path}; run this as root")
+
+    def _pixel(self, greys: list[int]) -> bytes:
+        """A wider field repeats the grey's top bits below it, so that white stays full."""
+        value: int = (1 << self._alpha[1]) - 1 << self._alpha[0]
+        for grey, (offset, length) in zip(greys, self._colours, strict=True):
+            value |= int((f"{grey:0{self._bits}b}" * length)[:length], 2) << offset
+        return value.to_bytes(self._pixel_bytes, sys.byteorder)
+
+    def show(self, grey: int, inversion: str = "") -> None:
+        dark = INVERSIONS.get(inversion, lambda x, y: 0)
+        rows = []
+        for y in range(_ROWS):
+            codes = [0 if dark(x, y) else grey for x in range(6)]
+            pixels = (self._pixel(codes[:3]) + self._pixel(codes[3:])) * self._width
+            row = self._margin + pixels[: self._width * self._pixel_bytes]
+            rows.append(row.ljust(self._stride, b"\0"))
+        try:
+            self._put(b"".join(rows[y % _ROWS] for y in range(self._height)))
+        except OSError as error:
+            raise Failure(f"{self._path}: {cause(error)}") from None
+
+    def _put(self, picture: bytes) -> None:
+        done = 0
+        while done < len(picture):
+            done += os.pwrite(self._file, picture[done:], self._start + done)
+
+
+def _bind_again(bind: Path) -> None:
+    if bind.read_text().strip() != "1":
+        bind.write_text("1")

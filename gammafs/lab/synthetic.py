@@ -1,0 +1,191 @@
+"""A synthetic LCD panel behind the simulated chips, with a meter in front of it.
+
+It looks only at the chips' pins, and shares no model with the code that tunes it. Between taps, a
+grey's voltage comes from an uneven resistor string. Each polarity drives the liquid crystal with
+its distance from VCOM, less a feed-through that depends on the voltage. The eye sees the mean of
+the two, and their difference is flicker.
+"""
+
+import bisect
+import math
+import random
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from pathlib import Path
+
+from gammafs.client import tree
+from gammafs.errors import Failure, cause
+
+KINDS = ("tn", "va")
+# The share of the references' span that lies between the centre and the greatest useful swing.
+_FULL_SWING = 0.44
+_READING_S = 0.1
+_STRETCH_GREYS = 8
+
+Pin = tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Wiring:
+    # Each tap's grey level, from black to white, and the pins from the highest voltage down.
+    greys: Sequence[int]
+    pins: Sequence[Pin]
+    # The references of the highest and the lowest pin.
+    top_volts: float
+    bottom_volts: float
+    # Without this pin, the board makes a perfect VCOM by itself.
+    vcom: Pin | None = None
+
+
+@dataclass(frozen=True)
+class Traits:
+    kind: str = "tn"
+    seed: int = 0
+    # Standard deviations, as a share of the reading.
+    noise: float = 0.003
+    flicker_noise: float = 0.02
+    # The time constant with which the panel follows a change.
+    settling_s: float = 0.01
+    inversion: str = "dot"
+    # A measured panel's luminance at evenly spaced greys, which then replaces the kind's own curve.
+    table: Sequence[float] | None = None
+
+
+def _between(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
+    at = min(max(bisect.bisect(xs, x), 1), len(xs) - 1)
+    share = min(max((x - xs[at - 1]) / (xs[at] - xs[at - 1]), 0), 1)
+    return ys[at - 1] + share * (ys[at] - ys[at - 1])
+
+
+class SyntheticPanel:
+    """`show`, `luminance` and `flicker` are what a station sees. `true_` methods have no noise."""
+
+    def __init__(self, mount: Path, wiring: Wiring, traits: Traits) -> None:
+        self.wiring, self.traits = wiring, traits
+        self.normally_white = traits.kind == "tn"
+        self.readings = 0
+        self._mount = mount
+        self._full_volts = _FULL_SWING * (wiring.top_volts - wiring.bottom_volts)
+        self._centre = (wiring.top_volts + wiring.bottom_volts) / 2
+        made = random.Random(f"panel {traits.seed}")
+        self._threshold = made.uniform(0.9, 1.1) * (0.22 if self.normally_white else 0.34)
+        self._width = made.uniform(0.9, 1.1) * (0.19 if self.normally_white else 0.38)
+        self._white, self._contrast = made.uniform(250, 450), made.uniform(0.8, 1.2)
+        self._feed_through = made.uniform(0.015, 0.03) * self._full_volts
+        self._least_flicker = made.uniform(0.5, 2)
+        # The drive at which the kind's own curve shows each grey of a gamma of 2.2.
+        drives = [n / 1000 for n in range(1001)]
+        lit = sorted((self._own_curve(drive) ** (1 / 2.2), drive) for drive in drives)
+        self._ideal = [share for share, _ in lit], [drive for _, drive in lit]
+        self._string = self._make_string(made)
+        self._chance = random.Random(f"meter {traits.seed}")
+        self._showing, self._pattern = wiring.greys[-1], ""
+        self._waited_s, self._seen_s, self._seen = 0.0, -math.inf, 0.0
+
+    def _own_curve(self, drive: float) -> float:
+        """From 0 to 1. `drive` is the liquid crystal's voltage, as a share of the full one."""
+        soft = 0.035 if self.normally_white else 0.02
+        tilt = soft * math.log1p(math.exp((min(drive, 2) - self._threshold) / soft)) / self._width
+        if self.normally_white:
+            return math.sin(math.pi / 2 * math.exp(-tilt)) ** 2
+        full = 1 - math.exp((self._threshold - 1) / self._width)
+        return math.sin(0.9 * math.pi / 2 * (1 - math.exp(-tilt)) / full) ** 2
+
+    def response(self, volts: float) -> float:
+        """cd/m² at a voltage across the liquid crystal."""
+        lit = self._own_curve(abs(volts) / self._full_volts)
+        if table := self.traits.table:
+            return _between(lit ** (1 / 2.2) * (len(table) - 1), range(len(table)), table)
+        return self._white * (lit + self._contrast / (1000 if self.normally_white else 3000))
+
+    def _make_string(self, made: random.Random) -> list[float]:
+        """The resistance up to each grey. Its maker had another panel in mind, so it half fits."""
+        white = self.wiring.greys[-1]
+        ideal = [_between(grey / white, *self._ideal) for grey in range(white + 1)]
+        stretches = [made.lognormvariate(0, 0.15) for _ in range(256 // _STRETCH_GREYS + 1)]
+        steps = [
+            (abs(after - before) + 1e-4) ** 0.6 * stretches[grey * 256 // white // _STRETCH_GREYS]
+            for grey, (before, after) in enumerate(pairwise(ideal))
+        ]
+        return [0.0, *accumulate(steps)]
+
+    def _volts(self) -> tuple[list[float], float | None] | None:
+        """The taps' pins and VCOM; or None if an output floats."""
+        pins = [*self.wiring.pins, *filter(None, [self.wiring.vcom])]
+        try:
+            chips = {
+                label: tree.read(self._mount / "sim" / label / "millivolts").split()
+                for label in {label for label, _ in pins}
+            }
+        except OSError as error:
+            raise Failure(f"the simulated panel cannot see its chips: {cause(error)}") from None
+        if any(chips[label][channel] == "z" for label, channel in pins):
+            return None
+        volts = [float(chips[label][channel]) / 1000 for label, channel in pins]
+        return volts[: len(self.wiring.pins)], volts[-1] if self.wiring.vcom else None
+
+    def _sides(self, grey: int, taps: Sequence[float]) -> tuple[float, float]:
+        """A grey's swing, and the VCOM at which its two polarities would be alike."""
+        count, step = len(taps) // 2, 1 if self.normally_white else -1
+        along = [self._string[tap] for tap in self.wiring.greys]
+        here = self._string[min(max(grey, 0), len(self._string) - 1)]
+        positive = _between(here, along, taps[:count][::step])
+        negative = _between(here, along, taps[count:][::-step])
+        swing = (positive - negative) / 2
+        # The liquid crystal's capacitance grows with its voltage, and the feed-through shrinks.
+        pulled = self._feed_through * (1.3 - 0.6 * min(1, abs(swing) / self._full_volts))
+        return swing, (positive + negative) / 2 - pulled
+
+    def _frames(self, grey: int, taps: Sequence[float], vcom: float | None) -> tuple[float, float]:
+        swing, balanced = self._sides(grey, taps)
+        if vcom is None:
+            vcom = self._sides(self.wiring.greys[-1] // 2, taps)[1]
+        return self.response(swing + balanced - vcom), self.response(swing - balanced + vcom)
+
+    def true_luminance(
+        self, greys: Sequence[int], taps: Sequence[float] | None = None
+    ) -> list[float]:
+        """With the pins as they are, or with the taps' pins at these volts."""
+        if (pins := self._volts()) is None:
+            return [self.response(0)] * len(greys)
+        return [sum(self._frames(grey, taps or pins[0], pins[1])) / 2 for grey in greys]
+
+    def true_vcom(self, grey: int) -> float:
+        """The voltage at which this grey flickers least."""
+        pins = self._volts()
+        assert pins
+        return self._sides(grey, pins[0])[1]
+
+    def show(self, grey: int, inversion: str = "") -> None:
+        """A flat grey, or the flicker pattern for an inversion."""
+        self._settle()
+        self._showing, self._pattern = grey, inversion
+
+    def wait(self, seconds: float) -> None:
+        """Let time pass for the panel alone."""
+        self._waited_s += seconds
+
+    def _settle(self) -> float:
+        """A change of the pins is taken to have come just after the last look at them."""
+        now, (final,) = time.monotonic() + self._waited_s, self.true_luminance([self._showing])
+        left = math.exp((self._seen_s - now) / max(self.traits.settling_s, 1e-9))
+        self._seen_s, self._seen = now, final + left * (self._seen - final)
+        return self._seen
+
+    def luminance(self) -> float:
+        self.readings += 1
+        self.wait(_READING_S)
+        lit = 0.5 if self._pattern else 1
+        return lit * self._settle() * self._chance.gauss(1, self.traits.noise)
+
+    def flicker(self) -> float:
+        """100 × (max − min) / mean. Only the panel's own pattern lights one polarity at a time."""
+        self.readings += 1
+        swing = 0.0
+        if self._pattern == self.traits.inversion and (pins := self._volts()):
+            one, other = self._frames(self._showing, *pins)
+            swing = 200 * (one - other) / (one + other)
+        scatter = self._chance.gauss(1, self.traits.flicker_noise)
+        return math.hypot(self._least_flicker, swing) * scatter
