@@ -1,0 +1,105 @@
+"""Any meter that ArgyllCMS drives, through its `spotread`."""
+
+import contextlib
+import os
+import re
+import select
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from gammafs.errors import Failure, cause
+from gammafs.lab.helpers import ask, split
+
+_READY = "any other key to take a reading: "
+# Its prompts end without a newline.
+_PROMPT = re.compile(r"(?:key to|to abort|to continue|to retry)[^\n]*: ?\n?$", re.IGNORECASE)
+_RESULT = re.compile(r"Result is XYZ: \S+ (-?[0-9.]+) ")
+
+
+class Spotread:
+    def __init__(self, more_options: str, timeout_s: float) -> None:
+        self.name = "ArgyllCMS spotread"
+        self._argv = ["spotread", "-e", "-x", *split(more_options, "--meter")]
+        self._timeout_s = timeout_s
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def open(self) -> None:
+        if not any(Path("/dev/bus/usb").glob("*")):
+            raise Failure(
+                "/dev/bus/usb is missing or empty, so spotread would open every device in /dev, "
+                "a watchdog too; plug the meter in, or use another"
+            )
+        if ports := sorted(map(str, Path("/dev").glob("ttyUSB*"))):
+            print(f"gammafs: warning: spotread sends probes to {', '.join(ports)}", file=sys.stderr)
+        try:
+            self._process = subprocess.Popen(
+                self._argv,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                bufsize=0,
+                env={**os.environ, "ARGYLL_NOT_INTERACTIVE": "1"},
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise Failure(f"spotread: {cause(error)}; install ArgyllCMS") from None
+        self._until_ready()
+
+    def close(self) -> None:
+        """It outlives its standard input, so it is told to quit, and then made to."""
+        if process := self._process:
+            with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+                process.communicate(b"q\nq\n", timeout=1)
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+                process.wait()
+            self._process = None
+
+    def _press(self) -> None:
+        assert self._process
+        assert self._process.stdin
+        with contextlib.suppress(BrokenPipeError):  # The next read says why.
+            self._process.stdin.write(b" \n")
+
+    def _until_prompt(self) -> str:
+        assert self._process
+        assert self._process.stdout
+        deadline, said = time.monotonic() + self._timeout_s, ""
+        while not _PROMPT.search(said):
+            left_s = max(0, deadline - time.monotonic())
+            if not (left_s and select.select([self._process.stdout], [], [], left_s)[0]):
+                raise Failure(f"spotread timed out after {self._timeout_s:g} s")
+            if not (more := self._process.stdout.read(4096)):
+                found = re.search(r"(?im)^.*(diagnostic|error|failed).*$", said)
+                why = found[0] if found else " ".join(said.split())[-200:]
+                raise Failure(f"spotread ended: {why.strip()}; is the meter plugged in?")
+            said = said[-20_000:] + more.decode(errors="replace")
+        return said
+
+    def _until_ready(self) -> str:
+        """Returns all that it said on the way."""
+        everything = said = self._until_prompt()
+        while True:
+            if failed := re.search(r"(?m)^.*(Spot read|Calibration) failed.*$", said):
+                raise Failure(f"spotread: {failed[0].strip()}")
+            if said.rstrip("\n").endswith(_READY):
+                return everything
+            # It wants to calibrate, for which the user must cap the meter.
+            ask(f"spotread says: {' '.join(said.split())[-200:]} Press Enter when that is done:")
+            self._press()
+            everything += (said := self._until_prompt())
+            if said.rstrip("\n").endswith(_READY):
+                ask("Put the meter back on the panel, and press Enter:")
+
+    def luminance(self) -> float:
+        for _ in range(2):  # A calibration may take the place of the first.
+            self._press()
+            if result := _RESULT.search(self._until_ready()):
+                return float(result[1])
+        raise Failure("spotread gave no result")
+
+    def flicker(self) -> float:
+        raise Failure("spotread does not measure flicker")
