@@ -67,7 +67,7 @@ def _draw_channels(axes: Axes, codes: Codes) -> None:
     axes.set(title="Outputs", xlabel="channel", ylabel="volts" if in_volts else "code")
 
 
-def _percent_axis(axes: Axes, title: str) -> None:
+def percent_axis(axes: Axes, title: str) -> None:
     axes.set_yscale("symlog", linthresh=_DARKEST_PERCENT, linscale=0.4)
     axes.yaxis.set_major_formatter("{x:g}")
     axes.set(title=title, ylabel="transmission, %", ylim=(-_DARKEST_PERCENT, 150))
@@ -82,7 +82,7 @@ def _draw_fit(axes: Axes, response: Response) -> None:
         every = -(-len(volts) // 2000)
         axes.plot(volts[::every], 100 * transmission[::every], "k.", markersize=4, label="measured")
     axes.set(xlabel="volts from the centre")
-    _percent_axis(axes, "Panel")
+    percent_axis(axes, "Panel")
 
 
 def _draw_response(
@@ -121,6 +121,6 @@ def _draw_response(
     at_taps = list(greys - greys[0])
     curve.plot(every, 100 * target.transmission(every), "k--", label=f"target, {target}")
     curve.plot(every, 100 * shown, "o-", color="C2", markevery=at_taps, label="achieved")
-    _percent_axis(curve, "Response")
+    percent_axis(curve, "Response")
     error.plot(every, target.grey(shown) - every, "o-", color="C2", markevery=at_taps)
     error.set(xlabel="grey level", ylabel="error, levels")
