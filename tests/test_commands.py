@@ -149,7 +149,15 @@ def test_doctor_says_whether_sendfile_trusts_the_size_here(board):
 def test_the_daemon_imports_no_tool_and_nothing_heavy():
     script = "import sys, gammafs.cli.serve, gammafs.daemon.main; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    unwanted = ("gammafs.client", "gammafs.lab", "gammafs.sim", "numpy", "matplotlib", "pytest")
+    unwanted = (
+        "gammafs.client",
+        "gammafs.lab",
+        "gammafs.sim",
+        "numpy",
+        "serial",
+        "matplotlib",
+        "pytest",
+    )
     assert [name for name in modules if name.startswith(unwanted)] == []
 
 

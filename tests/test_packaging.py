@@ -121,7 +121,12 @@ def test_the_fixture_in_a_separate_project(from_wheel, tmp_path):
 
 @pytest.mark.parametrize(
     "argv",
-    [["vcd", "x"], ["plot", "-o", "x.png"], ["curve", "x", "y", "--taps", "0,1", "--centre", "1"]],
+    [
+        ["vcd", "x"],
+        ["measure", "--meter", "manual"],
+        ["plot", "-o", "x.png"],
+        ["curve", "x", "y", "--taps", "0,1", "--centre", "1"],
+    ],
 )
 def test_a_missing_lab_extra_is_named(from_wheel, argv):
     (line,) = run(from_wheel / "gammafs", *argv, status=1).stderr.splitlines()

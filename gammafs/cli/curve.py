@@ -1,10 +1,13 @@
-"""Compute a profile from a panel's measured voltage-transmission table. No output is changed.
+"""Compute a profile from a panel's measurements. No output is changed.
 
-The table has the columns volts (from the centre) and transmission (in any unit). If a tap is out
-of reach, or the table is too coarse or noisy to place it, the profile is still written, and the
-exit status is 1.
+A table of grey against luminance, measured on the present codes, gives one step of `tune`.
+
+A table of volts (from the centre) against transmission needs --centre. If a tap is out of reach,
+or the table is too coarse or noisy to place it, the profile is still written, and the exit status
+is 1.
 
 Example:
+  gammafs curve greys.csv cluster --taps 0,32,64,128,192,224,255 --normally white -o curve.csv
   gammafs curve panel.csv upper lower --centre 7.5 --taps 0,32,64,128,192,224,255 -o curve.csv
 """
 
@@ -26,6 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("labels", nargs="+", metavar="LABEL", help="one chip, or upper and lower")
     add_panel_arguments(parser, required=True)
     parser.add_argument(
+        "--normally",
+        type=str.lower,
+        choices=("white", "black"),
+        help="for a table of greys: white for a TN panel, black for VA and IPS",
+    )
+    parser.add_argument(
         "-o", "--output", default="-", metavar="FILE", help="the profile (default: standard output)"
     )
     options.add_mount(parser)
@@ -33,13 +42,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from gammafs.cli import curve_greys
     from gammafs.lab.curve import settings_for, solve, where_to_measure, worst_between_taps
+    from gammafs.lab.measurements import read_measurements
 
     if args.output != "-" and os.path.realpath(args.output) == os.path.realpath(args.panel):
         raise BadInput(f"{args.output} holds the measurements; write the profile to another file")
     file_format = format_of(args.output)
     devices = Tree(args.mount).devices(args.labels)
-    response = read_response(args, devices)
+    table = read_measurements(args.panel, options.picks(args))
+    if table.by_grey:
+        return curve_greys.run(args, devices, table)
+    response = read_response(args, devices, table)
+    if args.normally and response.panel.normally_white != (args.normally == "white"):
+        raise BadInput(f"{args.panel} is not the table of a normally {args.normally} panel")
     results = solve(response)
     settings = settings_for(results, devices)
     kind = "normally white" if response.panel.normally_white else "normally black"

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gammafs import DEFAULT_CONFIG, DEFAULT_MOUNT
+from gammafs.errors import BadInput
 from gammafs.text import one_line
 
 if TYPE_CHECKING:
@@ -76,6 +77,12 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 def add_profile_options(parser: argparse.ArgumentParser) -> None:
     add_device(parser)
     add_picks(parser, "device, channel, code, volts or unit")
+
+
+def picture_format(path: str) -> str:
+    if (file_format := Path(path).suffix.lower().removeprefix(".")) not in ("png", "svg"):
+        raise BadInput(f"{path}: the name must end in .png or .svg")
+    return file_format
 
 
 def columns_used(titles: Mapping[str, str]) -> str:

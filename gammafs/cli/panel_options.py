@@ -66,7 +66,11 @@ def add_target(parser: argparse.ArgumentParser) -> None:
         default=2.2,
         help="a number, srgb, bt1886 or dicom (default: 2.2)",
     )
-    add(
+    add_bits(parser)
+
+
+def add_bits(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--bits",
         type=int,
         choices=range(4, 13),
@@ -129,6 +133,14 @@ def check_taps(args: argparse.Namespace, devices: Sequence[Device]) -> int:
     for position, device in enumerate(devices):
         if note := device.numbering(args.channels[position * each :][:each]):
             options.notice(note)
+    return white
+
+
+def check_end_taps(args: argparse.Namespace, devices: Sequence[Device]) -> int:
+    """As `check_taps`, for the commands that leave black and white where they are."""
+    white = check_taps(args, devices)
+    if len(args.taps) < 3 or (min(args.taps), max(args.taps)) != (0, white):
+        raise BadInput(f"--taps must have black (0), white ({white}), and a grey between them")
     return white
 
 

@@ -5,7 +5,6 @@ Example:
 """
 
 import argparse
-from pathlib import Path
 
 from gammafs.cli import options
 from gammafs.cli.panel_options import add_panel_arguments, read_response
@@ -26,9 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    file_format = Path(args.output).suffix.lower().removeprefix(".")
-    if file_format not in ("png", "svg"):
-        raise BadInput(f"{args.output}: the name must end in .png or .svg")
+    file_format = options.picture_format(args.output)
     if not args.panel and (args.taps or args.centre):
         raise BadInput("--taps and --centre need --panel")
     from gammafs.lab.plot import render

@@ -59,17 +59,16 @@ def run(args: argparse.Namespace) -> int:
             chips = _check(tree, tree.devices(args.labels), args, record)
             if args.verify:
                 options.notice("verifying by recall: outputs may blank for some milliseconds")
-            with signals.held():
-                _store_all(tree, chips, args.verify, signals)
-                return _report(tree, record, args, signals.caught)
+            signals.hold()
         except (Failure, Interrupted, OSError) as error:
-            if any(chip["programmed"] is not False for chip in record["chips"]):
-                raise
+            signals.hold()
             record["error"] = cause(error) if isinstance(error, OSError) else str(error)
             if args.json:
                 options.print_json(record)
             options.notice(f"{record['error']}; nothing was stored")
             return 1 if isinstance(error, OSError) else error.exit_status
+        _store_all(tree, chips, args.verify, signals)
+        return _report(tree, record, args, signals.caught)
 
 
 def _check(

@@ -1,8 +1,6 @@
 """Lets a command choose the moment at which Ctrl-C or SIGTERM stops it."""
 
-import contextlib
 import signal
-from collections.abc import Iterator
 from typing import Self
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -37,11 +35,6 @@ class Signals:
             if not self._holding:
                 raise self.caught
 
-    @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
-        """Here a signal is only noted in `caught`."""
-        before, self._holding = self._holding, True
-        try:
-            yield
-        finally:
-            self._holding = before
+    def hold(self) -> None:
+        """From now on a signal is only noted in `caught`."""
+        self._holding = True

@@ -1,0 +1,178 @@
+"""Each meter and screen, against a mock. No real meter has been tried."""
+
+import json
+import os
+import pty
+import shlex
+import subprocess
+import sys
+import termios
+
+import pytest
+
+from gammafs.errors import Failure
+from gammafs.lab.meters import choose_meter
+from tests.mock_meters import KleinK10, Minolta
+from tests.support import gammafs
+
+CA410_CAPTURED = (
+    "OK00,P1,0,0.3083380,0.3401959,0.1777124,+0.02,-99999999,0.1610704,0.1777124,0.1835998"
+)
+THREE_GREYS = ["measure", "--greys", "0,128,255", "--settle", "0", "--mount", "/nonexistent"]
+
+
+def opened(mock, timeout_s=20):
+    meter = choose_meter(f"{mock.model}:{mock.port}", timeout_s)
+    meter.open()
+    return meter
+
+
+def test_ca310():
+    replies = iter(["OK00,P1 2665;4228;.8758", "OK02,P1 2665;4228;123.4", "OK00,P1  10.6"])
+    with Minolta(lambda _: next(replies), "ca310") as mock:
+        meter = opened(mock)
+        assert [meter.luminance(), meter.luminance(), meter.flicker()] == [0.8758, 123.4, 10.6]
+        _, _, flags, _, speed, *_ = termios.tcgetattr(mock._slave)
+        meter.close()
+    assert (speed, bool(flags & termios.CSTOPB)) == (termios.B38400, True)
+    assert mock.heard == ["COM,1", "SCS,3", "MDS,0", "MES", "MES", "MDS,6", "MES", "COM,0"]
+
+
+def test_ca410():
+    replies = iter([CA410_CAPTURED, 12.5])
+    with Minolta(lambda _: next(replies), replies={"STR,6": "OK00,0", "STR,23": "OK00,0"}) as mock:
+        meter = opened(mock)
+        assert [meter.luminance(), meter.flicker()] == [0.1777124, 12.5]
+        meter.close()
+    assert "CA-VP427A Ver.1.80.0002 80005086" in meter.name
+    assert mock.heard == [
+        *["IDO,0,1", "STR,6", "LUS,1", "SCS,3", "STR,23", "ZRC"],
+        *["MMS,1", "MES,2", "MMS,2", "FCS,0,0", "MES,1", "MMS,1"],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("model", "what", "reply", "why"),
+    [
+        ("ca410", "luminance", "ER10", "not been zeroed"),
+        ("ca410", "luminance", "ER22", "over its range"),
+        ("ca410", "luminance", CA410_CAPTURED.replace("0.1777124", "-99999999"), "holds no value"),
+        ("ca410", "flicker", CA410_CAPTURED, "holds no value"),
+        *[("ca410", "flicker", error, "flicker") for error in ("ER50", "ER51", "ER53")],
+        ("ca310", "flicker", "ER50", "out of its range"),
+        ("ca310", "flicker", "ER52", "too dark"),
+        ("ca310", "luminance", "OK00,P1  10.6", "holds no value"),
+        ("ca310", "flicker", "OK00,P1 2665;4228;.8758", "holds no value"),
+        ("ca310", "luminance", "\x1b?", "38400 baud"),
+    ],
+)
+def test_a_minoltas_errors(model, what, reply, why):
+    with Minolta(lambda _: reply, model) as mock:
+        meter = opened(mock)
+        with pytest.raises(Failure, match=why):
+            getattr(meter, what)()
+        meter.close()
+
+
+def test_a_ca410_that_sees_light_while_zeroing():
+    with Minolta(None, replies={"STR,23": "OK00,1", "ZRC": "ER21"}) as mock:
+        argv = [*THREE_GREYS, "--meter", f"ca410:{mock.port}", "--show", "command:true"]
+        assert "while it was zeroing" in gammafs(*argv, status=1).stderr
+
+
+def with_spotread(mock, prepare, status, show="true"):
+    """spotread probes whatever it finds, so it gets a /dev and a network of its own."""
+    script = f"""
+        dev=$(mktemp -d); mount -t tmpfs dev "$dev"; mknod -m 666 "$dev/null" c 1 3
+        mknod "$dev/urandom" c 1 9; {prepare}
+        mount --move "$dev" /dev; rmdir "$dev"; exec "$@"
+    """
+    argv = ["unshare", "--mount", "--net", "sh", "-ec", script, mock.port, sys.executable, "-m"]
+    argv += ["gammafs", *THREE_GREYS, "--meter", "argyll", "--show", f"command:{show}", "--json"]
+    done = subprocess.run(argv, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    assert done.returncode == status, done.stderr
+    return json.loads(done.stdout), done.stderr
+
+
+USB = 'mkdir -p "$dev/bus/usb/001"'
+K10 = USB + '; touch "$dev/ttyUSB0"; mount --bind "$0" "$dev/ttyUSB0"'
+
+
+@pytest.mark.root
+def test_spotread_on_a_mock_meter(tmp_path):
+    (shown := tmp_path / "grey").write_text("255")  # It measures once while it starts.
+    with KleinK10(
+        lambda: {"0": 0.25, "128": 55.0, "255": 250.0}[shown.read_text().strip()]
+    ) as mock:
+        record, said = with_spotread(mock, K10, 0, f"sh -c 'echo $2 > $0' {shown}")
+    luminance = [reading["luminance"] for reading in record["readings"]]
+    assert luminance == pytest.approx([250, 0.25, 55, 250], rel=1e-3)
+    assert "probes to /dev/ttyUSB0" in said
+
+
+@pytest.mark.root
+@pytest.mark.parametrize(
+    ("prepare", "why"),
+    [
+        ("true", "would open every device"),
+        (USB, "is the meter plugged in"),
+        (K10, "Spot read failed"),
+    ],
+    ids=["no USB", "no meter", "failed reading"],
+)
+def test_spotreads_failures(prepare, why):
+    with KleinK10(lambda: 250.0 if mock.heard.count("N5") < 3 else None) as mock:
+        assert why in with_spotread(mock, prepare, status=1)[0]["error"]
+
+
+def test_commands_are_split_as_a_shell_would_and_run_without_one(tmp_path):
+    log = tmp_path / "a $(b); c"
+    show = shlex.join(["sh", "-c", 'echo "$1 $2" >> "$0"', str(log)])
+    read = shlex.join(["awk", 'END { print 0.5 + 100 * ($2 / 255) ^ 2 " cd/m2" }', str(log)])
+    read = shlex.join(["sh", "-c", f'[ "$0" = luminance ] && {read}'])
+    done = gammafs(*THREE_GREYS, "--meter", f"command:{read}", "--show", f"command:{show}")
+    assert done.stdout == "grey,luminance (cd/m2)\n0,0.5\n128,25.6965\n255,100.5\n"
+    assert "gamma 2.00, contrast 201:1" in done.stderr
+    assert "simulated" not in done.stderr
+    assert log.read_text() == "grey 255\ngrey 0\ngrey 128\ngrey 255\n"
+
+
+@pytest.mark.parametrize(
+    ("meter", "show", "status", "why"),
+    [
+        ("command:echo 1 2", "command:true", 1, "printed '1 2 luminance', not one number"),
+        ("command:sh -c 'echo nan'", "command:true", 1, "not one number"),
+        ("command:sh -c 'echo -5'", "command:true", 1, "cannot be"),
+        ("command:sh -c 'echo broken >&2; exit 3'", "command:true", 1, "status 3: broken"),
+        ("command:sh -c 'sleep 100'", "command:true", 1, "timed out after 3 s"),
+        ("command:nonexistent", "command:true", 1, "No such file"),
+        ("manual", "command:false", 1, "'false grey 255' failed"),
+        ("manual", "manual", 1, "standard input ended"),
+        ("ca310:/nonexistent", "manual", 1, "cannot open the port"),
+        ("manual", "fb:/dev/null", 1, "must be a framebuffer"),
+        ("command:'", "manual", 2, "no closing quotation"),
+        ("ca410", "manual", 2, "ca410:PORT"),
+        ("manual", "x11", 2, "fb:DEVICE"),
+    ],
+)
+def test_a_meter_or_screen_that_does_not_work(meter, show, status, why):
+    argv = [*THREE_GREYS, "--meter", meter, "--show", show, "--timeout", "3"]
+    assert why in gammafs(*argv, status=status, input="").stderr
+
+
+def test_typed_readings():
+    typed = "\n".join(["", "100", "", "oops", "0,1", "", "22 nits", "", "100"]) + "\n"
+    done = gammafs(*THREE_GREYS, "--meter", "manual", "--show", "manual", input=typed)
+    assert done.stdout.split()[-3:] == ["0,0.1", "128,22", "255,100"]
+    assert "Show grey 128" in done.stderr
+
+
+def test_progress_is_shown_on_a_terminal_only(board):
+    board.chip("cluster").write("gamma_table", range(950, 50, -65))
+    argv = [sys.executable, "-m", "gammafs", "measure", "--meter", "sim", "--steps", "5"]
+    master, terminal = pty.openpty()
+    subprocess.run([*argv, "--mount", board.mount], stderr=terminal, stdout=subprocess.PIPE)
+    assert b"reading 6 of 6" in os.read(master, 10_000)
+    assert "reading 6" not in gammafs(*argv[3:], board=board).stderr
+    os.close(master)
+    os.close(terminal)
