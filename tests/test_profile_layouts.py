@@ -65,7 +65,7 @@ def test_a_datasheets_table_for_a_pair_of_chips(read):
         "Channel;UPPER (V);Lower (mV);Note\nV1;12,5;7300;a\nV2;12,415;6195;7\n",
         "channel,upper,lower,tv\nOUTA,12.5,7.3,\nOUTB,12.415,6.195,\n",
         "channel upper lower\n0 0x3A3 0x3DB\n1 915 781\n",
-        "device,OUTA,OUTB,OUTC\nupper,931,915,\nlower,987,781,\n",
+        "device,OUTA,OUTB,OUTC,Status\nupper,931,915,,checked\nlower,987,781,,checked\n",
         "chip,0,1\nupper,931.0,915.0\nlower,987.0,781.0\n",
         [["device", "V1", "V2"], ["upper", 12.5, 12.415], ["lower", 7.3, 6.195]],
     ],
@@ -73,6 +73,12 @@ def test_a_datasheets_table_for_a_pair_of_chips(read):
 )
 def test_a_wide_table(read, data):
     assert sorted(read(data)) == sorted(PAIR)
+
+
+def test_a_hole_in_a_wide_table_is_mentioned(shared_board):
+    table = "channel,upper,monitor\nOUTA,900,\nOUTR,100,\n"
+    done = gammafs("apply", "-", "--dry-run", board=shared_board, input=table)
+    assert "empty cells keep their codes: monitor OUTA\n" in done.stderr
 
 
 def test_columns_can_be_named(read):

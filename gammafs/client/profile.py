@@ -1,5 +1,6 @@
 """Profiles: tables that give channels their codes or voltages."""
 
+import contextlib
 import json
 import os
 from collections import defaultdict
@@ -86,8 +87,15 @@ def load_profile(
     settings: dict[tuple[Device, int], tuple[Setting, Row]] = {}
     skipped: dict[Device, None] = {}
     names: dict[Device, dict[str, None]] = defaultdict(dict)
+    holes = []
     for row in sheet.rows:
         name = row.get("channel")
+        if row.cells.get("value") == "":
+            # In a wide table, a chip with fewer channels has empty cells too.
+            with contextlib.suppress(BadInput):
+                device = given[0] if given else tree.device(row.get("device"))
+                holes.append(f"{device.label} {device.names[device.channel(name)]}")
+            continue
         try:
             device = given[0] if given else tree.device(row.get("device"))
             if upper_taps and (number := tap_number(name) or 0) > upper_taps:
@@ -112,6 +120,8 @@ def load_profile(
         notes = [note for device, own in names.items() if (note := device.numbering(own))]
     except BadInput as error:
         raise BadInput(f"{sheet.name}: {error}") from None
+    if holes:
+        notes.append(f"empty cells keep their codes: {holes[0]}" + " and more" * (len(holes) > 1))
     return Profile(
         [setting for setting, _ in settings.values()], list(skipped), sheet.titles, notes
     )

@@ -111,7 +111,11 @@ def read_rows(
             unit = row.get("unit").lower().strip("()[]-") or unit
             # With a digit in it, it is a production unit's number.
             row.cells = {**row.cells, "unit": "" if re.search("[0-9]", unit) else unit}
-    return _lengthen(sheet, choose.across) if choose.across else sheet
+    if not choose.across:
+        return sheet
+    return _lengthen(
+        sheet, choose.across, is_chip if choose.across == "device" else _CHANNEL.fullmatch
+    )
 
 
 def _from_json(name: str, data: bytes) -> Sheet:
@@ -130,24 +134,27 @@ def _from_json(name: str, data: bytes) -> Sheet:
     return Sheet(name, "", dict.fromkeys(keys, ""), rows, {key: key for key in keys})
 
 
-def _lengthen(sheet: Sheet, across: str) -> Sheet:
+def _lengthen(sheet: Sheet, across: str, is_known: Callable[[str], object]) -> Sheet:
     down = "channel" if across == "device" else "device"
     wide = [role for role in sheet.titles if role.startswith(f"{across} ")]
+    # A column of numbers under an unknown title is a mistyped one. One of words is a remark.
+    numeric = {role for row in sheet.rows for role, cell in row.cells.items() if cell[:1].isdigit()}
     names = {role: _bare(sheet.titles[role]) for role in wide}
+    names = {role: name for role, name in names.items() if role in numeric or is_known(name)}
     rows, unlabelled = [], []
     for row in sheet.rows:
         for role, cell in row.cells.items():
-            if cell and role in names:
+            if role in names:
                 unit = sheet.units[role] or row.get("unit")
                 cells = {across: names[role], down: row.get(down), "unit": unit, "value": cell}
                 rows.append(Row(row.where, row.line, cells))
         if len(rows) > MAX_ROWS:
             raise row.error(f"over the limit of {MAX_ROWS:,} values")
-    if not rows:
+    if not any(row.get("value") for row in rows):
         raise BadInput(f"{sheet.name}: there are no values under the header")
     titles = {down: sheet.titles.get(down, "--device"), across: ", ".join(names.values())}
     long = replace(sheet, units={"code": "", "volts": ""}, rows=rows, titles=titles)
-    for row in rows:
+    for row in (row for row in rows if row.get("value")):
         unit, cell = row.get("unit"), row.get("value").lower()
         if unit in ("v", "mv", "volt", "volts") or cell.endswith("v"):
             row.cells = {**row.cells, "volts": cell}
