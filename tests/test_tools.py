@@ -31,7 +31,8 @@ def test_the_demo_shell_sets_each_part_and_cleans_up(tmp_path):
 @pytest.mark.parametrize(
     ("page", "heading", "expected"),
     [
-        ("docs/tuning.md", "# From a measured panel", "lower el5325a host verified: 987 781"),
+        ("docs/tuning.md", "# Tuning a panel", "cluster isl76534 chip verified: 944 "),
+        ("docs/curve.md", "# Computing a curve", "lower el5325a host verified: "),
         ("README.md", "Then, in the shell", "512 512 512 700 512"),
     ],
 )
