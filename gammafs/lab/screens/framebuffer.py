@@ -1,6 +1,7 @@
 """The Linux framebuffer, with exact pixel codes and the console kept off it."""
 
 import contextlib
+import errno
 import fcntl
 import os
 import struct
@@ -85,12 +86,11 @@ class Framebuffer:
         """Its cursor and the kernel's messages would spoil pixels."""
         for console in _CONSOLES.glob("*"):
             bind = console / "bind"
-            if "frame buffer" in (console / "name").read_text() and bind.read_text().strip() == "1":
-                try:
-                    # Binding a console that is bound does no harm, so this goes first.
-                    self._undo.callback(_bind_again, bind)
+            if "frame buffer" in (console / "name").read_text() and _is_bound(bind):
+                self._undo.callback(_bind_again, bind)
+                with contextlib.suppress(OSError):
                     bind.write_text("0")
-                except OSError:
+                if _is_bound(bind):
                     self._use_graphics_mode()
 
     def _use_graphics_mode(self) -> None:
@@ -131,6 +131,16 @@ class Framebuffer:
             done += os.pwrite(self._file, picture[done:], self._start + done)
 
 
+def _is_bound(bind: Path) -> bool:
+    return bind.read_text().strip() == "1"
+
+
 def _bind_again(bind: Path) -> None:
-    if bind.read_text().strip() != "1":
+    if not _is_bound(bind):
         bind.write_text("1")
+    # On a PC, that succeeds and does nothing. There, the dummy console has to let go instead.
+    for other in _CONSOLES.glob("*/bind"):
+        if not _is_bound(bind) and _is_bound(other):
+            other.write_text("0")
+    if not _is_bound(bind):
+        raise OSError(errno.EBUSY, f"{bind} stays 0")
