@@ -180,3 +180,18 @@ def test_apply_does_not_claim_a_rollback_that_is_still_pending(board):
 
 def test_save_does_not_take_a_label_for_a_file(shared_board, tmp_path):
     assert "--device" in gammafs("save", "tv", board=shared_board, cwd=tmp_path, status=2).stderr
+
+
+@pytest.mark.gammafs(
+    spi(
+        *[
+            ("el5225", f"c{n}", "refh = 10.24\nrefl = 0\nlimits = { OUTB = [1, 6] }")
+            for n in range(5)
+        ]
+    )
+)
+def test_limits_are_known_for_every_chip_of_a_large_profile(board):
+    assert board.read("limits").splitlines()[-1] == "c4 1 100 600"
+    profile = "channel,c0,c1,c2,c3,c4\nOUTA,1023,1023,1023,1023,1023\nOUTB,600,600,600,600,601\n"
+    done = gammafs("apply", "-", board=board, input=profile, status=2)
+    assert "outside c4 OUTB's 100 to 600" in done.stderr

@@ -1,5 +1,6 @@
 """Times each command on the largest board that is allowed, and on a tenth of it, in one run."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -47,6 +48,8 @@ def measure(length):
 
 
 def main():
+    # Waking another CPU for each request costs more than the request, and varies from run to run.
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     small, large, missed = measure(41), measure(64), False
     print("| command | 410 chips | 4,096 chips | ratio | target |\n|---|---|---|---|---|")
     for command, most in COMMANDS.items():

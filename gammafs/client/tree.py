@@ -6,7 +6,7 @@ import math
 import os
 import re
 import select
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +19,8 @@ from gammafs.text import quote
 TAP_NAME = re.compile(r"(?:V|V?GMA|V?GM|VG|V?GAMMA)[ _]?([0-9]{1,2})", re.IGNORECASE)
 
 _MOST_NAMED = 20
+# Up to this many chips are asked one by one, at a cost that does not grow with the board.
+_FEW_CHIPS = 2
 # No multiple of a page, so the daemon sees that the size is not relied on, and lets writers go on.
 _CHUNK = 30_001
 _BARE_NUMBER = re.compile(r"([0-9]{1,2})(?:[.,]0)?")
@@ -90,6 +92,9 @@ class Folder:
 
 
 class Device(Folder):
+    # Its part of the tree's `limits` file, which saves reading a file for each channel.
+    limits: Mapping[int, range] | None = None
+
     @cached_property
     def part(self) -> str:
         return self.read("name")
@@ -104,8 +109,12 @@ class Device(Folder):
 
     @cached_property
     def allowed(self) -> list[range]:
-        ends = re.findall(r"\[(\d+) 1 (\d+)\]", self.read("codes_available"))
-        return [range(int(low), int(high) + 1) for low, high in ends]
+        if self.limits is None:
+            texts = (self.read(f"out_voltage{n}_raw_available") for n in range(len(self.names)))
+            ends = (text.strip("[]").split() for text in texts)
+            return [range(int(low), int(high) + 1) for low, _, high in ends]
+        every = range(PARTS[self.part].steps)
+        return [self.limits.get(channel, every) for channel in range(len(self.names))]
 
     @cached_property
     def order(self) -> str | None:
@@ -278,14 +287,25 @@ class Tree:
         with contextlib.suppress(OSError):
             if not self._named and _LABEL.fullmatch(name):
                 folder = os.path.basename(os.readlink(self.mount / "by-label" / name))
-                return self._devices.setdefault(name, Device(name, self.mount / "devices" / folder))
+                return self._add(name, folder)
         line = self.line(name)
         if not line.in_tree:
             self._named = {}  # It may be back by the next call.
             raise Failure(f"{line.label} is {line.state}: {line.detail}")
-        if line.label not in self._devices:
-            self._devices[line.label] = Device(line.label, self.mount / "devices" / line.device)
-        return self._devices[line.label]
+        return self._devices.get(line.label) or self._add(line.label, line.device)
+
+    def _add(self, label: str, folder: str) -> Device:
+        device = self._devices[label] = Device(label, self.mount / "devices" / folder)
+        if len(self._devices) > _FEW_CHIPS:
+            device.limits = self._limits.get(label, {})
+        return device
+
+    @cached_property
+    def _limits(self) -> dict[str, dict[int, range]]:
+        limits: dict[str, dict[int, range]] = {}
+        for label, channel, low, high in map(str.split, read(self.mount / "limits").splitlines()):
+            limits.setdefault(label, {})[int(channel)] = range(int(low), int(high) + 1)
+        return limits
 
     def devices(self, names: Sequence[str]) -> list[Device]:
         """The chips named, or else the whole board, all of which must be there."""

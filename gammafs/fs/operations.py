@@ -108,7 +108,7 @@ class Operations(pyfuse3.Operations):
 
     @guarded
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        node = self._node(parent_inode, Folder).children.get(os.fsdecode(name))
+        node = self._node(parent_inode, Folder).child(os.fsdecode(name))
         if node is None:
             raise FUSEError(errno.ENOENT)
         self._remember(node)

@@ -120,40 +120,51 @@ class Attribute(Node):
             raise Fault(errno.ENODEV, "the device was removed")
 
 
+# A node, or what makes it when it is first asked for.
+Entry = Node | Callable[[], Node]
+
+
 class Folder(Node):
     """Lists its children in the order they were added.
 
     They come from `fill` when first needed, so a chip costs little until someone looks at it.
     """
 
-    __slots__ = ("_children", "_fill", "parent")
+    __slots__ = ("_entries", "_fill", "parent")
 
-    def __init__(self, fill: Callable[[], Mapping[str, Node]] = dict) -> None:
+    def __init__(self, fill: Callable[[], Mapping[str, Entry]] = dict) -> None:
         super().__init__()
         self.parent = self
         self._fill = fill
-        self._children: dict[str, Node] | None = None
+        self._entries: dict[str, Entry] | None = None
+
+    def _filled(self) -> dict[str, Entry]:
+        if self._entries is None:
+            self._entries = dict(self._fill())
+        return self._entries
+
+    def child(self, name: str) -> Node | None:
+        entry = self._filled().get(name)
+        if callable(entry):
+            entry = self._filled()[name] = entry()
+        if isinstance(entry, Folder):
+            entry.parent = self
+        return entry
 
     @property
     def children(self) -> dict[str, Node]:
-        if self._children is None:
-            self._children = {}
-            for name, node in self._fill().items():
-                self.add(name, node)
-        return self._children
+        return {name: node for name in self._filled() if (node := self.child(name))}
 
     def add(self, name: str, node: Node) -> None:
         self.remove(name)
-        self.children[name] = node
-        if isinstance(node, Folder):
-            node.parent = self
+        self._filled()[name] = node
 
     def move_to_end(self, name: str) -> None:
-        self.children[name] = self.children.pop(name)
+        self._filled()[name] = self._filled().pop(name)
 
     def remove(self, name: str) -> None:
-        node = self.children.pop(name, None)
-        if node:
+        node = self._filled().pop(name, None)
+        if isinstance(node, Node):
             node.mark_removed()
             if node.lookups and pyfuse3.trio_token:
                 # The direct form deadlocks while the kernel holds this folder for a request.
@@ -161,6 +172,7 @@ class Folder(Node):
 
     def mark_removed(self) -> None:
         super().mark_removed()
-        children, self._children = self._children or {}, {}
-        for child in children.values():
-            child.mark_removed()
+        entries, self._entries = self._entries or {}, {}
+        for entry in entries.values():
+            if isinstance(entry, Node):
+                entry.mark_removed()

@@ -6,12 +6,12 @@ from collections.abc import Awaitable, Iterable, Sequence, Set
 from gammafs.drivers.bus import TableWriter
 from gammafs.drivers.chip import Chip, Topic
 from gammafs.errors import Fault
-from gammafs.fs.tree import Node
+from gammafs.fs.tree import Entry
 from gammafs.iio import values
 from gammafs.iio.files import Files
 
 
-def chain_files(name: str, chips: Sequence[Chip], write: TableWriter) -> dict[str, Node]:
+def chain_files(name: str, chips: Sequence[Chip], write: TableWriter) -> dict[str, Entry]:
     widths = [chip.spec.part.gamma_channels for chip in chips]
 
     def show() -> str:

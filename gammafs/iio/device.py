@@ -5,21 +5,22 @@ import math
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from fractions import Fraction
-from functools import partial
+from functools import cache, partial
 
 from gammafs.drivers.chip import Chip, Control, Topic
 from gammafs.errors import Fault
-from gammafs.fs.tree import Attribute, Link, Node, Store
+from gammafs.fs.tree import Attribute, Entry, Link, Store
 from gammafs.iio import values
 from gammafs.iio.files import Files
 
 
-def device_files(chip: Chip) -> dict[str, Node]:
+def device_files(chip: Chip) -> dict[str, Entry]:
     return _Device(chip).files.finish()
 
 
-def _available(allowed: range) -> str:
-    return f"[{allowed[0]} 1 {allowed[-1]}]"
+@cache
+def _file_name(channel: int, kind: str) -> str:
+    return f"out_voltage{channel}_{kind}"
 
 
 def _refuse_constant(data: bytes) -> None:
@@ -37,15 +38,19 @@ class _Device:
         files.add("name", spec.part.name)
         files.add("label", spec.label)
         files.add("uevent", "DEVTYPE=iio_device")
+        # Most of a chip's files are these, and most are never opened, so each is made on demand.
+        make = self._channel_file
         for channel in range(spec.part.channels):
-            self._add_channel(channel)
+            for kind in ("raw", *["input"] * bool(spec.references), "raw_available", "label"):
+                files.nodes[_file_name(channel, kind)] = partial(make, channel, kind)
         if spec.references:
             self._add_scale()
         if chip.can_power_down:
             self._add_powerdown()
         gamma = spec.part.gamma_channels
-        self._add_codes("gamma_table", 0, gamma, values.format_table, self._store_table)
-        files.add("codes_available", " ".join(map(_available, spec.allowed)))
+        files.nodes["gamma_table"] = self._codes(
+            "gamma_table", 0, gamma, values.format_table, self._store_table
+        )
         files.add("gamma_order", spec.order or "any")
         files.command("eeprom_store", chip.store)
         files.nodes["store_eeprom"] = Link("eeprom_store")
@@ -64,30 +69,36 @@ class _Device:
             for attribute in self._showing[topic]:
                 attribute.notify()
 
-    def _add_codes(
+    def _codes(
         self, name: str, first: int, count: int, shown: Callable[[Sequence[int]], str], store: Store
-    ) -> None:
+    ) -> Attribute:
         """A file that shows a run of channels."""
         chip = self.chip
 
         async def show() -> str:
             return shown(await chip.read(first, count))
 
-        attribute = self.files.add(
+        attribute = self.files.make(
             name, show, store, peek=lambda: shown(chip.last_codes[first : first + count])
         )
         for channel in range(first, first + count):
             self._showing[channel].append(attribute)
+        return attribute
 
-    def _add_channel(self, channel: int) -> None:
-        add, name, allowed = self.files.add, f"out_voltage{channel}", self.spec.allowed[channel]
-        store = partial(self._store_raw, channel)
-        self._add_codes(f"{name}_raw", channel, 1, values.format_table, store)
-        if self.spec.references:
-            store = partial(self._store_input, channel)
-            self._add_codes(f"{name}_input", channel, 1, self._millivolts, store)
-        add(f"{name}_raw_available", _available(allowed))
-        add(f"{name}_label", self.spec.part.channel_labels[channel])
+    def _channel_file(self, channel: int, kind: str) -> Attribute:
+        name = _file_name(channel, kind)
+        if kind == "raw":
+            return self._codes(
+                name, channel, 1, values.format_table, partial(self._store_raw, channel)
+            )
+        if kind == "input":
+            return self._codes(
+                name, channel, 1, self._millivolts, partial(self._store_input, channel)
+            )
+        allowed = self.spec.allowed[channel]
+        if kind == "label":
+            return Attribute(self.spec.part.channel_labels[channel])
+        return Attribute(f"[{allowed[0]} 1 {allowed[-1]}]")
 
     def _add_scale(self) -> None:
         spec = self.spec

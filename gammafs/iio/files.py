@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from gammafs.errors import Fault
-from gammafs.fs.tree import Attribute, Node, Show, Store
+from gammafs.fs.tree import Attribute, Entry, Show, Store
 from gammafs.iio.values import parse_boolean
 from gammafs.log import log
 from gammafs.text import one_line
@@ -12,26 +12,28 @@ from gammafs.text import one_line
 
 class Files:
     def __init__(self, label: str) -> None:
-        self.nodes: dict[str, Node] = {}
+        self.nodes: dict[str, Entry] = {}
         self._label = label
         self._last_error = "none"
         self._last_error_file = Attribute(lambda: self._last_error)
 
-    def add(
+    def make(
         self,
         name: str,
         show: Show | str,
         store: Store | None = None,
         peek: Callable[[], str] | None = None,
     ) -> Attribute:
-        on_refusal = partial(self._refused, name) if store else None
-        attribute = self.nodes[name] = Attribute(show, store, on_refusal, peek)
+        return Attribute(show, store, partial(self._refused, name) if store else None, peek)
+
+    def add(self, name: str, show: Show | str, store: Store | None = None) -> Attribute:
+        attribute = self.nodes[name] = self.make(name, show, store)
         return attribute
 
     def command(self, name: str, action: Callable[[], Awaitable[None] | None]) -> None:
         self.add(name, "0", lambda data: action() if parse_boolean(data) else None)
 
-    def finish(self) -> dict[str, Node]:
+    def finish(self) -> dict[str, Entry]:
         return {**self.nodes, "last_error": self._last_error_file}
 
     def _refused(self, name: str, fault: Fault) -> None:

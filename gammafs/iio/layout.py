@@ -17,12 +17,15 @@ ChainTable = tuple[Sequence[Chip], TableWriter]
 class Layout:
     def __init__(self, status: Callable[[], str], resync: Callable[[], Awaitable[None]]) -> None:
         self.status = Attribute(status)
+        self._limits_text = ""
+        self._limits = Attribute(lambda: self._limits_text)
         files = Files("the board")
         files.command("resync", resync)
         self._by_label, self._chains, self._devices, self._buses = (Folder() for _ in range(4))
         self.root = Folder(
             lambda: {
                 "status": self.status,
+                "limits": self._limits,
                 "by-label": self._by_label,
                 "chains": self._chains,
                 "devices": self._devices,
@@ -73,6 +76,13 @@ class Layout:
         for name, counted in counters.items():
             if self._shown_counters.get(name) is not counted:
                 self._buses.add(name, Folder(partial(_counter_files, counted)))
+        if chips != self._shown_chips:
+            self._limits_text = "\n".join(
+                f"{label} {channel} {chip.spec.allowed[channel][0]} {chip.spec.allowed[channel][-1]}"
+                for label, chip in chips.items()
+                for channel in sorted(chip.spec.limits)
+            )
+            self._limits.notify()
         self._shown_chips, self._shown_chains = dict(chips), dict(chains)
         self._shown_counters = dict(counters)
 

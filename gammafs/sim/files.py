@@ -6,7 +6,7 @@ from functools import partial
 from typing import TypeVar
 
 from gammafs.errors import Fault
-from gammafs.fs.tree import Folder, Link, Node
+from gammafs.fs.tree import Entry, Folder, Link
 from gammafs.iio import values
 from gammafs.iio.files import Files
 from gammafs.sim.board import SimBoard
@@ -41,7 +41,7 @@ def show_board(
     files.add(
         "_panel", lambda: board.panel, lambda data: setattr(board, "panel", decode(data).strip())
     )
-    for name, node in files.nodes.items():
+    for name, node in Folder(lambda: files.nodes).children.items():
         folder.add(name, node)
     for spec in board.specs:
         bus = board.buses[spec.name]
@@ -84,7 +84,7 @@ class _Panel(Files):
         )
 
 
-def _bus_files(name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]) -> dict[str, Node]:
+def _bus_files(name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]) -> dict[str, Entry]:
     def plug(data: bytes) -> None:
         present = values.parse_boolean(data)
         bus.switches.plugs += present and bus.switches.unplugged
@@ -127,7 +127,7 @@ def _bus_files(name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]) -> 
 
 def _chip_files(
     chip: Model, bus_name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]
-) -> dict[str, Node]:
+) -> dict[str, Entry]:
     def upset(data: bytes) -> None:
         codes = values.parse_table(data)
         if len(codes) != chip.channels or not all(0 <= code < chip.steps for code in codes):
