@@ -78,9 +78,10 @@ class Layout:
                 self._buses.add(name, Folder(partial(_counter_files, counted)))
         if chips != self._shown_chips:
             self._limits_text = "\n".join(
-                f"{label} {channel} {chip.spec.allowed[channel][0]} {chip.spec.allowed[channel][-1]}"
+                f"{label} {channel} {allowed[0]} {allowed[-1]}"
                 for label, chip in chips.items()
-                for channel in sorted(chip.spec.limits)
+                for channel, allowed in enumerate(chip.spec.allowed if chip.spec.limits else ())
+                if channel in chip.spec.limits
             )
             self._limits.notify()
         self._shown_chips, self._shown_chains = dict(chips), dict(chains)
