@@ -106,8 +106,8 @@ def test_spotread_on_a_mock_meter(tmp_path):
     ) as mock:
         record, said = with_spotread(mock, K10, 0, f"sh -c 'echo $2 > $0' {shown}")
     luminance = [reading["luminance"] for reading in record["readings"]]
-    assert luminance == pytest.approx([250, 0.25, 55, 250], rel=1e-3)
-    assert "probes to /dev/ttyUSB0" in said
+    assert luminance == pytest.approx([250, 0.25, 0.25, 55, 250], rel=1e-3)
+    assert "will write to /dev/ttyUSB0" in said
 
 
 @pytest.mark.root
@@ -161,7 +161,7 @@ def test_a_meter_or_screen_that_does_not_work(meter, show, status, why):
 
 
 def test_typed_readings():
-    typed = "\n".join(["", "100", "", "oops", "0,1", "", "22 nits", "", "100"]) + "\n"
+    typed = "\n".join(["", "100", "", "0.2", "oops", "0,1", "", "22 nits", "", "100"]) + "\n"
     done = gammafs(*THREE_GREYS, "--meter", "manual", "--show", "manual", input=typed)
     assert done.stdout.split()[-3:] == ["0,0.1", "128,22", "255,100"]
     assert "Show grey 128" in done.stderr
@@ -172,7 +172,7 @@ def test_progress_is_shown_on_a_terminal_only(board):
     argv = [sys.executable, "-m", "gammafs", "measure", "--meter", "sim", "--steps", "5"]
     master, terminal = pty.openpty()
     subprocess.run([*argv, "--mount", board.mount], stderr=terminal, stdout=subprocess.PIPE)
-    assert b"reading 6 of 6" in os.read(master, 10_000)
+    assert b"reading 7 of 7" in os.read(master, 10_000)
     assert "reading 6" not in gammafs(*argv[3:], board=board).stderr
     os.close(master)
     os.close(terminal)

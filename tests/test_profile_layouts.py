@@ -42,10 +42,11 @@ def read(shared_board, tmp_path):
         ";VGMA2;-;(7,375);-;;\n",
         "Item\tTYP (mV)\nGMA_1\t14200\nGMA 2\t7375\n",
         "tap,voltage\nv1,14.2\nv2,7.375\n",
+        "Item,Symbol,Value,,,Unit\n,,Min.,Typ.,Max.,\nGamma,V1,,14.2,,V\n,V2,7,7.375,8,\n",
         "V1,V2\n14.2,7.375\n",
         [["Gamma"], [], ["Symbol", "Min", "Typ", "Max"], ["V1", None, 14.2], ["V2", 7, 7.375, 8]],
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_datasheets_table(read, data):
     assert read(data, "cluster") == CLUSTER
@@ -81,6 +82,14 @@ def test_a_hole_in_a_wide_table_is_mentioned(shared_board):
     assert "empty cells keep their codes: monitor OUTA\n" in done.stderr
 
 
+def test_a_datasheets_table_out_of_order_gets_a_warning(shared_board):
+    argv, table = (
+        ["apply", "-", "--device", "cluster", "--dry-run"],
+        "Tap,Typ\nV1,13.6\nV2,1.16\nV3,10.9\n",
+    )
+    assert "not in order" in gammafs(*argv, board=shared_board, input=table).stderr
+
+
 def test_columns_can_be_named(read):
     table = "Nr,Who,Soll,code\nV1,cluster,14.2,\nV2,cluster,7.375,\n"
     assert read(table, channel="1", device="who", volts="Soll") == CLUSTER
@@ -93,9 +102,10 @@ def test_columns_can_be_named(read):
         ("channel,upper,lower\nOUTA,12,7\n", [], r"codes or volts; put \(code\)"),
         ("channel,upper,lower\nOUTA,931,7.3\n", [], "codes or volts"),
         ("Symbol,Typ\nV1,14.2\n", [], "has 'Symbol', 'Typ', and lacks device .* --device LABEL"),
-        ("Symbol,Min,Max\nV1,14,14.4\n", ["cluster"], "lacks code or volts .*--column code=TITLE"),
+        ("Symbol,Min,Max\nV1,14,14.4\n", ["cluster"], "lacks volts or code .*--column volts=TITLE"),
         ("Symbol,Min,Typ,Max\nV1,14,1.42,14.4\n", ["cluster"], "beyond the row's own min"),
         ("Symbol,Typ,Unit\nV1,14.2,mA\n", ["cluster"], "a voltage in 'ma'"),
+        ("Tap,Voltage\n1,13\n2,9\n3,5\n4,1\n", ["cluster"], "write OUT1 to OUT4 or V1 to V4"),
         ("Symbol,Typ\nV0,14.2\n", ["cluster"], "no channel 'V0'"),
         ("Symbol,Typ\nV15,7\n", ["cluster"], "V1 to V14"),
         ("device,channel,code\nupper,0,1\n", ["tv"], "leave --device out"),
@@ -112,7 +122,7 @@ def test_columns_can_be_named(read):
             "formula has no saved result",
         ),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_what_is_unclear_is_refused(read, data, labels, why):
     with pytest.raises(BadInput, match=why):

@@ -128,17 +128,29 @@ def test_outside_the_tolerance_the_better_codes_are_left(board):
     assert "old" in kept
 
 
-@pytest.mark.parametrize("kind", ["tn", "va"])
-def test_curve_makes_one_step_from_a_table_of_greys(board, tmp_path, kind):
+@pytest.mark.parametrize(("kind", "name"), [("tn", "g.xlsx"), ("va", "g.json")])
+def test_curve_makes_one_step_from_a_table_of_greys(board, tmp_path, kind, name):
     panel = light_up(board, ISL, kind=kind)
     start, before = true_rms(panel, GAMMA), all_codes(board)
-    gammafs("measure", "--meter", "sim", "-o", tmp_path / "g.xlsx", board=board)
-    argv = ["curve", tmp_path / "g.xlsx", *taps_of(ISL), "-o", tmp_path / "p.csv"]
+    gammafs("measure", "--meter", "sim", "-o", tmp_path / name, board=board)
+    argv = ["curve", tmp_path / name, *taps_of(ISL), "-o", tmp_path / "p.csv"]
     assert "give --normally" in gammafs(*argv, board=board, status=2).stderr
     gammafs(*argv, "--normally", "white" if kind == "tn" else "black", board=board)
     assert all_codes(board) == before
     gammafs("apply", tmp_path / "p.csv", board=board)
     assert true_rms(panel, GAMMA) < start / 3
+
+
+def test_sweeps_of_several_colours_are_not_averaged(shared_board):
+    table = "Color,Gray,Lv\nW,L0,0.4\nW,L128,88\nW,L255,400\nR,L0,0.4\nR,L128,19\nR,L255,85\n"
+    done = gammafs("curve", "-", *taps_of(ISL), board=shared_board, input=table, status=2)
+    assert "keep one sweep" in done.stderr
+
+
+def test_a_panel_that_has_not_settled_fails(board):
+    light_up(board, ISL)
+    failed = record(board, "tune", *taps_of(ISL), meter="sim:settling_s=0.08", status=1)
+    assert "--settle is too short" in failed["error"]
 
 
 def test_a_table_with_chromaticity_is_one_of_greys(board):
@@ -221,6 +233,7 @@ def test_what_cannot_be_tuned_is_refused_before_any_change(board, argv, status, 
 MISHAPS = {
     "meter error": "over its range",
     "capped probe": "probe",
+    "saturated meter": "over its range",
     "timeout": "timed out",
     "screen error": "failed with status",
     "bus error": "out_voltage",
@@ -230,12 +243,14 @@ MISHAPS = {
 }
 
 
-@pytest.mark.parametrize("mishap", [None, *MISHAPS])
-@pytest.mark.parametrize("command", ["tune", "vcom"])
+@pytest.mark.parametrize(
+    ("command", "mishap"),
+    [("tune", mishap) for mishap in (None, *MISHAPS)]
+    # vcom shows its one picture before any code changes, and reads no luminance.
+    + [("vcom", m) for m in (None, *MISHAPS) if m not in ("screen error", "saturated meter")],
+)
 def test_a_station_with_a_mishap_puts_the_codes_back(board, tmp_path, command, mishap):
     """A Minolta on a pseudo-terminal looks at the fixture's panel, as a user's own test would."""
-    if command == "vcom" and mishap == "screen error":
-        mishap = "meter error"  # Its one picture is shown before any code changes.
     panel, chip, shown = light_up(board, ISL), board.chip("cluster"), tmp_path / "shown"
     chip.write("out_voltage14_raw", chip.codes[14] + 5)
     before, when = all_codes(board), {"tune": 30, "vcom": 4}[command]
@@ -256,6 +271,8 @@ def test_a_station_with_a_mishap_puts_the_codes_back(board, tmp_path, command, m
                 shown.mkdir()
             elif mishap in ("SIGINT", "SIGTERM"):
                 process.send_signal(getattr(signal, mishap))
+        if mishap == "saturated meter":
+            return min(value, round(0.75 * panel.true_luminance([255])[0]))
         dark = {"luminance": 0.001, "flicker": "ER52"}[what]
         lasting = {"meter error": "ER22", "capped probe": dark, "timeout": ""}
         return lasting.get(mishap, value) if panel.readings >= when else value
@@ -284,7 +301,9 @@ def test_a_station_with_a_mishap_puts_the_codes_back(board, tmp_path, command, m
     assert (result["simulated_chips"], result["simulated_meter"]) == (True, False)
     if mishap:
         assert MISHAPS[mishap] in said or "too dark" in said
-        assert result["error"].endswith("the starting codes are back")
+        assert (
+            result["error"].endswith("the starting codes are back") or mishap == "saturated meter"
+        )
         assert result["codes_after"] == result["codes_before"]
 
 

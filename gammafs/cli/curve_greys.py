@@ -22,6 +22,7 @@ from gammafs.lab.tuning import next_codes
 # One way round must fit the table this many times better than the other to be believed. On
 # synthetic panels, the wrong way has been up to twice as good.
 _DECISIVE = 3
+_REPEATS_WITHIN = 0.1
 
 
 def _readings(table: Measurements, white: int) -> list[Reading]:
@@ -33,6 +34,12 @@ def _readings(table: Measurements, white: int) -> list[Reading]:
             f"{white}; is --bits right?"
         )
     means = np.bincount(group, table.levels) / np.bincount(group)
+    apart = np.abs(table.levels - means[group]) - _REPEATS_WITHIN * (means[group] + means[-1] / 100)
+    if apart.max() > 0:
+        raise table.sheet.rows[int(np.argmax(apart))].error(
+            "this grey has other readings that are far from this one; "
+            "keep one sweep, of white and not of a colour"
+        )
     readings = [Reading(int(grey), float(level)) for grey, level in zip(greys, means, strict=True)]
     try:
         check_contrast(means[0], means[-1])
@@ -98,7 +105,7 @@ def run(args: argparse.Namespace, devices: Sequence[Device], table: Measurements
         print(
             options.columns_used(table.sheet.titles),
             f"normally {way} panel, target {scale.target}",
-            f"measured: {before}",
+            f"the table, taken to be of the present codes: {before}",
             f"expected: about {expected:.1f} grey levels RMS; measure again to confirm it",
             sep="\n",
             file=sys.stderr if args.output == "-" else sys.stdout,

@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _measure(run: session.Session) -> None:
-    from gammafs.lab.grading import Grade, check_light, check_rising
+    from gammafs.lab.grading import Grade, check_light, check_range, check_rising
     from gammafs.lab.model import Reading, Scale
     from gammafs.lab.targets import Target
 
@@ -50,14 +50,17 @@ def _measure(run: session.Session) -> None:
         run.take(tree.devices([line.label for line in tree.chips() if line.in_tree]))
 
     station = run.open()
-    station.stage, station.planned = "measuring", len(wanted) + 1
+    station.stage, station.planned = "measuring", len(wanted) + 2
     # White comes first too, so that a capped probe is found at once.
     first = Reading(white, station.luminance(white))
     readings = [Reading(0, station.luminance(0))]
     check_light(readings[0].luminance, first.luminance)
-    readings += [Reading(grey, station.luminance(grey)) for grey in wanted[1:]]
+    # Black is read again, now that the panel has had longer to come down from white.
+    early, *readings = readings + [Reading(grey, station.luminance(grey)) for grey in wanted]
+    check_light(readings[0].luminance, readings[-1].luminance)
     check_rising(readings, first.luminance)
     readings.append(first)
+    check_range([early, *readings])
 
     grade = Grade.of(readings, Scale(Target.named(args.gamma, white), readings))
     run.record.update(target=str(grade.scale.target), **grade.as_record())

@@ -107,6 +107,8 @@ class Session:
 
         tree, own = self.tree(), sim.parse_options(self.args.meter.partition(":")[2])
         panel = sim.make_panel(tree, wiring | own, self.args.bits, vcom)
+        if (white := panel.wiring.greys[-1]) != (1 << self.args.bits) - 1:
+            raise BadInput(f"the simulated panel's white is grey {white}; check --bits")
         sim.remember(tree, wiring)
         return sim.Simulated(panel)
 

@@ -1,8 +1,9 @@
 """Move the taps until the panel's greys follow the target, by measuring. Nothing is stored.
 
 It starts from the present codes, which must give a picture. Black and white stay where they are,
-and so does the middle of each pair of taps. If the result is outside the tolerance, the better of
-the old and new codes is left, and the exit status is 1. On any error the old codes are put back.
+and so does the midpoint of each tap's two voltages. If the result is outside the tolerance, the
+better of the old and new codes is left, and the exit status is 1. On any error the old codes are
+put back.
 
 Example:
   gammafs tune cluster --taps 0,32,64,128,192,224,255 --meter ca410:/dev/ttyACM0 --show fb
@@ -54,7 +55,10 @@ def _tune(run: session.Session) -> str | None:
     white = check_end_taps(args, devices)
     outputs = run.take(devices)
     ladder = Ladder(outputs, len(args.taps), args.channels)
-    target, tolerance = Target.named(args.gamma, white), args.tolerance or DEFAULT_TOLERANCE * white
+    target, tolerance = (
+        Target.named(args.gamma, white),
+        args.tolerance or round(DEFAULT_TOLERANCE * white, 2),
+    )
     record.update(target=str(target), taps=sorted(args.taps), tolerance=tolerance)
 
     wiring = {"chips": [d.label for d in devices], "taps": args.taps, "channels": args.channels}

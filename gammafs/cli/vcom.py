@@ -62,7 +62,7 @@ def _search(run: session.Session) -> None:
     if start not in allowed:
         raise Failure(f"{device.label} VCOM is at {start}, outside its limits; set it first")
     if len(reach) < _LEAST_CODES:
-        raise BadInput(f"--reach and the limits leave VCOM only {len(reach)} codes; widen them")
+        raise BadInput(f"--reach and the limits must leave VCOM at least {_LEAST_CODES} codes")
     outputs.check_picture()
     run.record.update(inversion=args.inversion, grey=grey, reach=[reach[0], reach[-1]])
 

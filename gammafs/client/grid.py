@@ -1,6 +1,7 @@
 """The cells of a delimited text file, as spreadsheets and instruments save it."""
 
 import csv
+import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ HEADER_WITHIN_LINES = 200
 # A space stands for any run of blanks.
 _SEPARATORS = "\t;,| "
 _LONGEST_HEADER = 50_000
+_MOST_JSON_KEYS = 8
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 # A spreadsheet's #N/A, #DIV/0! or #### in the first column is a broken row, and no comment.
 _COMMENT = re.compile(r"\s*+#(?!N/?[A-Z]\b|[A-Z/0¡¿]++[!?]|#++[,;\t|])")
@@ -54,8 +56,24 @@ def clean(cell: str) -> str:
     return cell.strip("'") if cell.startswith("'") else cell
 
 
+def _from_json(name: str, source: str) -> Start:
+    """A list of objects, as `save` and `measure` write it. The first one's keys are the header."""
+    try:
+        entries = json.loads(source)
+        keys = list(entries[0])[:_MOST_JSON_KEYS]
+        rows = [[entry.get(key) for key in keys] for entry in entries]
+        cells = [["" if cell is None else str(cell) for cell in row] for row in rows]
+    except (ValueError, AttributeError, RecursionError) as error:
+        raise BadInput(f"{name}: not a table in JSON: {str(error)[:100]}") from None
+    return Start(name, 0, keys, "", enumerate(cells, 1))
+
+
 def starts(name: str, data: bytes) -> Iterator[Start]:
-    lines = plain(text.decode(data)).split("\n")
+    source = plain(text.decode(data))
+    if re.match(r"\s*+\[\s*+\{", source):
+        yield _from_json(name, source)
+        return
+    lines = source.split("\n")
     declared = _SEP_LINE.fullmatch(next((line for line in lines if line.strip()), ""))
     if declared and declared[1] in '"\0':
         raise BadInput(f"{name}: {text.quote(declared[1])} cannot be the separator")

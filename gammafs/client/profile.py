@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from gammafs.client.columns import Title
 from gammafs.client.numbers import Numbers
 from gammafs.client.output import format_table
 from gammafs.client.profile_layouts import read_rows
@@ -116,10 +117,16 @@ def load_profile(
             raise row.error(
                 f"{device.label} {setting.name} has another value on line {earlier_row.line}"
             )
+    as_taps = bool(given) or Title.parse(0, sheet.titles["channel"]).name != "channel"
     try:
-        notes = [note for device, own in names.items() if (note := device.numbering(own))]
+        notes = [n for device, own in names.items() if (n := device.numbering(own, as_taps))]
     except BadInput as error:
         raise BadInput(f"{sheet.name}: {error}") from None
+    for device in given:
+        own = sorted((n, s.code) for (d, n), (s, _) in settings.items() if d is device)
+        codes = [code for channel, code in own if channel < device.gamma_channels]
+        if codes not in (sorted(codes), sorted(codes, reverse=True)):
+            notes.append(f"warning: the taps of {device.label} are not in order; check the table")
     if holes:
         notes.append(f"empty cells keep their codes: {holes[0]}" + " and more" * (len(holes) > 1))
     return Profile(

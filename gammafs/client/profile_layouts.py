@@ -8,12 +8,10 @@
 | a row per chip    | device, CHANNEL, CHANNEL...     |
 """
 
-import json
 import re
 from collections.abc import Callable
 from dataclasses import replace
 
-from gammafs import text
 from gammafs.client import columns
 from gammafs.client.columns import Header, NoHeader, Title, titled
 from gammafs.client.numbers import Numbers
@@ -78,7 +76,7 @@ class _Chooser:
                 return self._wide(
                     "channel", others, {"device": found["device"], "unit": found["unit"]}
                 )
-        columns.require(found, _ROLES, [["channel"], ["code", "volts"]], self._named)
+        columns.require(found, _ROLES, [["channel"], ["volts", "code"]], self._named)
         if not (found["device"] or self._has_device):
             raise NoHeader(len(_ROLES), "device (add that column, or give --device LABEL)")
         for bound in ("min", "max"):
@@ -100,8 +98,6 @@ def read_rows(
     name: str, data: bytes, picks: Picks, has_device: bool, is_chip: Callable[[str], bool]
 ) -> Sheet:
     """The table in its long layout, whatever it was saved in."""
-    if re.match(r"\s*+\[\s*+\{", text.decode(data[:200])):
-        return _from_json(name, data)
     choose = _Chooser(picks, has_device, is_chip)
     sheet = find_table(name, data, choose, picks.sheet)
     if "unit" in sheet.units:
@@ -116,22 +112,6 @@ def read_rows(
     return _lengthen(
         sheet, choose.across, is_chip if choose.across == "device" else _CHANNEL.fullmatch
     )
-
-
-def _from_json(name: str, data: bytes) -> Sheet:
-    """What `save --json` writes."""
-    keys = ("device", "channel", "code", "volts")
-    try:
-        entries = [{key: entry.get(key) for key in keys} for entry in json.loads(text.decode(data))]
-    except (ValueError, AttributeError, RecursionError) as error:
-        raise BadInput(f"{name}: not a profile in JSON: {str(error)[:100]}") from None
-    rows = [
-        Row(name, number, {key: str(value) for key, value in entry.items() if value is not None})
-        for number, entry in enumerate(entries[: MAX_ROWS + 1], 1)
-    ]
-    if len(rows) > MAX_ROWS:
-        raise BadInput(f"{name}: over the limit of {MAX_ROWS:,} rows")
-    return Sheet(name, "", dict.fromkeys(keys, ""), rows, {key: key for key in keys})
 
 
 def _lengthen(sheet: Sheet, across: str, is_known: Callable[[str], object]) -> Sheet:
@@ -166,7 +146,7 @@ def _lengthen(sheet: Sheet, across: str, is_known: Callable[[str], object]) -> S
     for row in unlabelled:
         row.cells = {**row.cells, kind: row.get("value")}
     kinds = [kind for kind in ("code", "volts") if any(kind in row.cells for row in rows)]
-    return replace(long, titles={**titles, **dict.fromkeys(kinds, "their cells")})
+    return replace(long, titles={**titles, **dict.fromkeys(kinds, titles[across])})
 
 
 def _codes_or_volts(sheet: Sheet, rows: list[Row]) -> str:

@@ -5,7 +5,8 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 
 from gammafs import text
 from gammafs.client import columns, grid
@@ -102,6 +103,19 @@ def find_table(name: str, data: bytes, choose: Chooser, sheet: str | None = None
     return _rows(*found[0])
 
 
+def _with_merged_titles(page: Iterator[grid.Start]) -> Iterator[grid.Start]:
+    """A datasheet's header may take two rows, with Min, Typ and Max under one title."""
+    above: dict[str, grid.Start] = {}
+    for start in page:
+        yield start
+        upper = above.get(start.separator)
+        above[start.separator] = start
+        if upper and upper.line == start.line - 1 and "" in start.cells:
+            pairs = zip_longest(start.cells, upper.cells, fillvalue="")
+            if any(cell.lower().startswith(("typ", "nom")) for cell in start.cells):
+                yield replace(start, cells=[own or other for own, other in pairs])
+
+
 class _Search:
     def __init__(self, choose: Chooser) -> None:
         self._choose = choose
@@ -112,7 +126,7 @@ class _Search:
     def header_in(
         self, page: Iterator[grid.Start]
     ) -> tuple[grid.Start, Mapping[str, Title]] | None:
-        for start in page:
+        for start in _with_merged_titles(page):
             self._room -= len(start.cells)
             if self._room < 0:
                 break

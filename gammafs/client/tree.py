@@ -173,22 +173,27 @@ class Device(Folder):
             return self.names.index(label)
         if (bare := _BARE_NUMBER.fullmatch(label)) and int(bare[1]) < len(self.names):
             return int(bare[1])
-        if 1 <= (tap := tap_number(name) or 0) <= self.gamma_channels:
+        last = self.gamma_channels
+        if 1 <= (tap := tap_number(name) or 0) <= last:
             return tap - 1
         raise BadInput(
-            f"{self.label} has no channel {quote(name)}; use {self.names[0]} to {self.names[-1]}, "
-            f"V1 to V{self.gamma_channels}, or 0 to {len(self.names) - 1}"
+            f"{self.label} has no channel {quote(name)}; "
+            f"use {self.names[0]} to {self.names[last - 1]}, "
+            f"V1 to V{last}{', VCOM' * ('VCOM' in self.names)}, or 0 to {len(self.names) - 1}"
         )
 
-    def numbering(self, names: Collection[str]) -> str | None:
-        """Refuses bare numbers that may count from 1. Returns a note if others could mislead."""
+    def numbering(self, names: Collection[str], as_taps: bool = False) -> str | None:
+        """Refuses bare numbers that may count from 1. Returns a note if others could mislead.
+
+        In a table of taps, that is any run from 1, since a panel may have fewer than the chip.
+        """
         bare = {int(found[1]) for name in names if (found := _BARE_NUMBER.fullmatch(name))}
-        last = self.gamma_channels
+        last = min(len(bare), self.gamma_channels) if as_taps else self.gamma_channels
         first_named = any(not is_vcom(name) and self.channel(name) == 0 for name in names)
-        if bare == set(range(1, last + 1)) and not first_named:
+        if last > 1 and bare == set(range(1, last + 1)) and not first_named:
             raise BadInput(
                 f"{self.label}'s channels 1 to {last} are ambiguous, since bare numbers count from "
-                f"0; for its {last} gamma outputs, write {self.names[0]} to {self.names[last - 1]} "
+                f"0; for its first {last} outputs, write {self.names[0]} to {self.names[last - 1]} "
                 f"or V1 to V{last}"
             )
         if bare and self.names[0] == "OUT1":

@@ -77,11 +77,11 @@ def find_minimum(read: Callable[[int], float], reach: range, spent: int = 0) -> 
     away = max(4.0, 3 * telling, (high - low) / 8)
     sides = [look(centre - away), look(centre + away)]
     code, flicker = look(centre)
-    for way, (_, other) in zip(("below", "above"), sides, strict=True):
+    for way, (_, other) in zip(("lower", "higher"), sides, strict=True):
         if other <= _RISE * flicker:
             raise Failure(
-                f"the flicker is {flicker:.3g}% at code {code}, and does not rise {way} it, so "
-                f"there is no minimum within reach (codes {low} to {high}); "
+                f"the flicker is {flicker:.3g}% at code {code}, and does not rise towards {way} "
+                f"codes, so there is no minimum within reach (codes {low} to {high}); "
                 "widen --reach or the limits"
             )
     if flicker > _RISE * min(other for _, other in seen) + _METER_STEP:

@@ -19,8 +19,8 @@ _GAMMA_FROM = 1 / 8
 def check_light(black: float, white: float) -> None:
     if max(black, white) < _LEAST_WHITE:
         raise Failure(
-            f"white reads only {white:.3g} cd/m2; is the probe capped or off the panel, "
-            "or is the backlight off?"
+            f"white reads only {white:.3g} cd/m2; the probe is capped or off the panel, "
+            "or the backlight is off"
         )
     check_contrast(black, white)
 
@@ -29,7 +29,21 @@ def check_contrast(black: float, white: float) -> None:
     if white <= max(0, _LEAST_CONTRAST * black):
         raise Failure(
             f"black reads {black:.3g} and white {white:.3g} cd/m2, which is no picture; check that "
-            "the greys reach the panel, and apply its datasheet's voltages with 'gammafs apply'"
+            "the greys reach the panel within --settle, "
+            "and apply its datasheet's voltages with 'gammafs apply'"
+        )
+
+
+def check_range(readings: Sequence[Reading]) -> None:
+    """A meter that is over its range repeats one value exactly, which its noise never would."""
+    white = max(reading.grey for reading in readings)
+    top = {reading.luminance for reading in readings if reading.grey == white}
+    flat = [reading.grey for reading in readings if reading.luminance in top]
+    noisy = len({reading.luminance for reading in readings if reading.grey == 0}) > 1
+    if noisy and len(top) == 1 and min(flat) < 0.97 * white:
+        raise Failure(
+            f"greys {min(flat)} to {white} all read exactly {min(top):g} cd/m2, "
+            "so the meter seems to be over its range"
         )
 
 
@@ -39,7 +53,8 @@ def check_rising(readings: Sequence[Reading], white: float) -> None:
         if after.luminance < before.luminance / 2 - white / 200:
             raise Failure(
                 f"grey {after.grey} reads {after.luminance:.4g} cd/m2, far below grey "
-                f"{before.grey}'s {before.luminance:.4g}; was the probe covered, or it mistyped?"
+                f"{before.grey}'s {before.luminance:.4g}; "
+                "the probe was covered, or a reading is wrong"
             )
 
 

@@ -95,6 +95,8 @@ def read_measurements(path: str, picks: Picks | None = None) -> Measurements:
     by_grey = "grey" in sheet.titles
     for row in sheet.rows:
         if by_grey:
+            if row.get("grey")[:1] in ("L", "G"):  # Panel makers write grey 128 as L128.
+                row.cells = {**row.cells, "grey": row.get("grey")[1:]}
             drive, percent = numbers.level(row, "grey")
             if percent or sheet.units["grey"] == "%" or drive < 0 or not drive.is_integer():
                 raise row.error(f"grey {quote(row.get('grey'))} is not a whole grey level")

@@ -203,8 +203,8 @@ class Ladder:
         middles = [pair.middle for pair in self.pairs]
         if max(middles) - min(middles) > (swings[-1] - swings[0]) / 6:
             raise Failure(
-                f"the pairs' middles run from {min(middles):.2f} to {max(middles):.2f} V, so these "
-                "outputs do not mirror each other; check --taps and --channels"
+                f"the taps' midpoints run from {min(middles):.2f} to {max(middles):.2f} V, so "
+                "these outputs do not mirror each other; check --taps and --channels"
             )
 
     def _check_spares(self, device: Device, last: int) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gammafs.errors import Failure
-from gammafs.lab.grading import Grade, check_light, check_rising
+from gammafs.lab.grading import Grade, check_light, check_range, check_rising
 from gammafs.lab.model import METER_NOISE, Model, Reading, Scale
 from gammafs.lab.pairs import Codes, Ladder, Output
 from gammafs.lab.station import Station
@@ -17,8 +17,8 @@ READINGS_A_TAP = 12
 _SHIFTS = (-0.3, 0.3)
 # The first move takes each inner tap this far towards its outer neighbour.
 _PROBE = 0.3
-# White is read in every pass. If it moves by more than this, so has the probe or the backlight.
-_MOST_DRIFT = 0.1
+# Black and white are read in every pass, and should stay within these shares, and this in cd/m².
+_MOST_DRIFT, _MOST_BLACK_DRIFT, _DARK_NOISE = 0.1, 0.3, 0.15
 
 
 @dataclass(frozen=True)
@@ -102,16 +102,24 @@ class Tuner:
             check_light(readings[1].luminance, readings[0].luminance)
         greys = sorted([*taps, *samples(taps, self._between, shift)])
         readings += [self._read(grey) for grey in greys]
-        white, now = self._readings[0].luminance, readings[-1].luminance
-        check_light(readings[-len(greys)].luminance, now)
-        if abs(now / white - 1) > _MOST_DRIFT:
-            raise Failure(
-                f"white moved from {white:.4g} to {now:.4g} cd/m2 although its taps did not; "
-                "has the probe slipped, or the backlight changed?"
-            )
-        check_rising(readings[-len(greys) :], white)
+        black, white = readings[-len(greys)], readings[-1]
+        check_light(black.luminance, white.luminance)
+        self._check_steady(white, _MOST_DRIFT, "the probe has slipped, or the backlight changed")
+        self._check_steady(
+            black, _MOST_BLACK_DRIFT, "--settle is too short, or stray light came in"
+        )
+        check_rising(readings[-len(greys) :], white.luminance)
+        check_range(self._readings)
         self._ladder.outputs.check_held()
         return readings
+
+    def _check_steady(self, end: Reading, most: float, why: str) -> None:
+        first = next(reading.luminance for reading in self._readings if reading.grey == end.grey)
+        if abs(end.luminance - first) > most * min(first, end.luminance) + _DARK_NOISE:
+            raise Failure(
+                f"grey {end.grey} moved from {first:.4g} to {end.luminance:.4g} cd/m2 although its "
+                f"taps did not; {why}"
+            )
 
     def _is_normally_white(self, first: Sequence[Reading]) -> bool:
         """More swing on every inner tap makes a middle grey darker or brighter."""

@@ -33,7 +33,7 @@ class Spotread:
                 "a watchdog too; plug the meter in, or use another"
             )
         if ports := sorted(map(str, Path("/dev").glob("ttyUSB*"))):
-            print(f"gammafs: warning: spotread sends probes to {', '.join(ports)}", file=sys.stderr)
+            print(f"gammafs: warning: spotread will write to {', '.join(ports)}", file=sys.stderr)
         try:
             self._process = subprocess.Popen(
                 self._argv,

@@ -8,6 +8,7 @@ import contextlib
 import re
 import termios
 import time
+from collections.abc import Iterator
 
 import serial
 
@@ -40,6 +41,7 @@ class _Analyser:
         self._timeout_s = timeout_s
         self._port: serial.Serial | None = None
         self._mode: tuple[str, ...] = ()
+        self._unanswered = ""
 
     def _connect(self) -> None:
         try:
@@ -63,28 +65,43 @@ class _Analyser:
         if self._port:
             self._timeout_s = _GOODBYE_S
             with contextlib.suppress(Failure):
+                if self._unanswered:
+                    self._receive()  # Or it would pass for the answer to the goodbye.
+            with contextlib.suppress(Failure):
                 self._ask(self._goodbye)
             with contextlib.suppress(OSError, termios.error):
                 self._port.reset_output_buffer()  # Or closing would wait for the handshake.
             self._port.close()
             self._port = None
 
+    def _receive(self) -> str:
+        assert self._port
+        deadline, line = time.monotonic() + self._timeout_s, b""
+        while not (line.endswith(b"\r") and line.strip()):
+            if time.monotonic() > deadline or len(line) > 1000:
+                raise Failure(
+                    f"{self.name}: {self._unanswered} timed out after {self._timeout_s:g} s; "
+                    "check the port, the cable and the meter's power"
+                )
+            with self._port_errors():
+                line += self._port.read_until(b"\r", 1000)
+        self._unanswered = ""
+        return line.decode("ascii", "replace").strip()
+
+    @contextlib.contextmanager
+    def _port_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, termios.error) as error:
+            raise Failure(f"{self.name}: {error}") from None
+
     def _ask(self, command: str) -> list[str]:
         """The fields after OK and its warnings."""
         assert self._port
-        deadline, line = time.monotonic() + self._timeout_s, b""
-        try:
+        self._unanswered = command
+        with self._port_errors():
             self._port.write(f"{command}\r".encode())
-            while not (line.endswith(b"\r") and line.strip()):
-                if time.monotonic() > deadline or len(line) > 1000:
-                    raise Failure(
-                        f"{self.name}: {command} timed out after {self._timeout_s:g} s; "
-                        "check the port, the cable and the meter's power"
-                    )
-                line += self._port.read_until(b"\r", 1000)
-        except (OSError, termios.error) as error:
-            raise Failure(f"{self.name}: {error}") from None
-        status, *fields = line.decode("ascii", "replace").strip().split(",")
+        status, *fields = self._receive().split(",")
         if not re.fullmatch("OK[0-9]+", status):
             why = _ERRORS.get(status, "check the model, and that it is set to 38400 baud")
             raise Failure(f"{self.name}: {command} gave {quote(status)}: {why}")
