@@ -9,6 +9,9 @@ import sys
 import numpy as np
 import pytest
 
+from gammafs.client.tree import Tree
+from gammafs.lab.model import Reading, Scale, seems_normally_white
+from gammafs.lab.pairs import Ladder, Outputs
 from gammafs.lab.targets import Target
 from tests.mock_meters import Minolta
 from tests.panels import RIGS, light_up, trim_vcom, true_rms, tune
@@ -139,6 +142,36 @@ def test_curve_makes_one_step_from_a_table_of_greys(board, tmp_path, kind, name)
     assert all_codes(board) == before
     gammafs("apply", tmp_path / "p.csv", board=board)
     assert true_rms(panel, GAMMA) < start / 3
+
+
+@pytest.mark.parametrize("kind", ["tn", "va"])
+def test_one_table_is_never_taken_the_wrong_way_round(board, kind):
+    tree, greys = Tree(board.mount), [*range(0, 255, 8), 255]
+    for rig, (labels, taps) in RIGS.items():
+        for seed in range(6):
+            panel = light_up(board, rig, seed, kind=kind)
+            ladder, sweep = Ladder(Outputs(tree.devices(labels)), len(taps), []), []
+            for grey in greys:
+                panel.show(grey)
+                panel.wait(1)
+                sweep.append(Reading(grey, panel.luminance()))
+            swings = ladder.swings(ladder.outputs.start)
+            found = seems_normally_white(taps, swings, sweep, Scale(GAMMA, sweep))
+            assert found in (None, kind == "tn"), (rig, seed)
+
+
+@pytest.mark.parametrize("way", ["white", "black"])
+def test_a_table_from_an_even_string_shows_which_end_is_black(board, way):
+    codes, taps = [960, 850, 790, 720, 660, 630, 560], [0, 32, 64, 128, 192, 224, 255]
+    board.chip("cluster").write("gamma_table", codes + [1023 - code for code in codes[::-1]])
+    greys = [*range(0, 255, 8), 255]
+    lit = (np.interp(greys, taps, codes[:: 1 if way == "white" else -1]) - 560) / 400
+    lit = 1 - lit if way == "white" else lit
+    table = "grey,Lv\n" + "".join(
+        f"{grey},{0.3 + 300 * share**2:.3f}\n" for grey, share in zip(greys, lit, strict=True)
+    )
+    done = gammafs("curve", "-", *taps_of(ISL), "--json", board=board, input=table)
+    assert json.loads(done.stdout)["panel"] == f"normally {way}"
 
 
 def test_sweeps_of_several_colours_are_not_averaged(shared_board):

@@ -14,14 +14,11 @@ from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.grading import Grade, check_contrast, check_rising
 from gammafs.lab.measurements import Measurements
-from gammafs.lab.model import Model, Reading, Scale
+from gammafs.lab.model import Model, Reading, Scale, seems_normally_white, sweep_at
 from gammafs.lab.pairs import Ladder, Outputs
 from gammafs.lab.targets import Target
 from gammafs.lab.tuning import next_codes
 
-# One way round must fit the table this many times better than the other to be believed. On
-# synthetic panels, the wrong way has been up to twice as good.
-_DECISIVE = 3
 _REPEATS_WITHIN = 0.1
 
 
@@ -69,21 +66,21 @@ def run(args: argparse.Namespace, devices: Sequence[Device], table: Measurements
     ladder = Ladder(Outputs(devices), len(taps), args.channels)
     present = ladder.outputs.start
     scale = Scale(Target.named(args.gamma, white), readings, table.candelas)
-    steps = {"white": -1, "black": 1}
-
-    def fit(way: str) -> Model:
-        swings = ladder.swings(present)[:: steps[way]]
-        return Model(taps, [Reading(r.grey, r.luminance, swings) for r in readings], scale)
-
-    models = {way: fit(way) for way in ([args.normally] if args.normally else steps)}
-    way, *other = sorted(models, key=lambda way: models[way].misfit)
-    if other and models[other[0]].misfit < _DECISIVE * max(models[way].misfit, len(taps)):
+    swings = ladder.swings(present)
+    normally_white = (
+        args.normally == "white"
+        if args.normally
+        else seems_normally_white(taps, swings, readings, scale)
+    )
+    if normally_white is None:
         raise BadInput(
             f"{table.sheet.name} does not show whether more voltage makes this panel darker or "
             "brighter; give --normally white (TN) or --normally black (VA, IPS)"
         )
-    codes = next_codes(ladder, models[way], way == "white", present)
-    errors = models[way].errors(ladder.swings(codes)[:: steps[way]])
+    way = "white" if normally_white else "black"
+    model = Model(taps, sweep_at(swings, readings, normally_white), scale)
+    codes = next_codes(ladder, model, normally_white, present)
+    errors = model.errors(ladder.swings(codes)[:: -1 if normally_white else 1])
     expected, before = float(np.sqrt(np.mean(errors**2))), Grade.of(readings, scale)
     settings, advice = ladder.settings(codes), _gaps(readings, taps, white)
 

@@ -26,6 +26,11 @@ _STRING_KNOTS = 8  # between two taps
 # How sharply each curve is expected to bend from one knot to the next. The response's is in
 # greys of 255; the string's, as a share of an even step.
 _RESPONSE_BEND, _STRING_BEND = 0.5, 0.25
+# For telling which end is black, the string is held nearly even: a free one explains either end.
+_STIFF_STRING_BEND = 0.03
+# One end must fit this many times better than the other to be believed. On synthetic panels with
+# uneven strings, the wrong end has fitted up to 2.4 times better.
+_DECISIVE = 3
 # What the fit cannot follow, such as a panel's own fine steps, in greys of 255.
 _ROUGHNESS = 0.15
 # A gentle pull towards the present swings, for taps that the readings say little about.
@@ -71,8 +76,14 @@ def _weights(at: Floats, knots: Floats) -> Floats:
 class Model:
     """Swings are held as positions, from 0 at black's tap to 1 at white's."""
 
-    def __init__(self, taps: Sequence[int], readings: Sequence[Reading], scale: Scale) -> None:
-        self._taps = np.array(taps, float)
+    def __init__(
+        self,
+        taps: Sequence[int],
+        readings: Sequence[Reading],
+        scale: Scale,
+        string_bend: float = _STRING_BEND,
+    ) -> None:
+        self._taps, self._string_bend = np.array(taps, float), string_bend
         self._ends = readings[0].swings[0], readings[0].swings[-1]
         self._knots = np.linspace(0, 1, _RESPONSE_KNOTS)
         self._unit = scale.target.white / 255
@@ -108,9 +119,8 @@ class Model:
         even = low + width * (on_string @ self._even)
 
         bends = np.diff(np.eye(_RESPONSE_KNOTS), 2, axis=0) / (_RESPONSE_BEND * self._unit)
-        kinks = (
-            np.diff(np.eye(_STRING_KNOTS + 1), 2, axis=0)[:, 1:-1] * _STRING_KNOTS / _STRING_BEND
-        )
+        kinks = np.diff(np.eye(_STRING_KNOTS + 1), 2, axis=0)[:, 1:-1]
+        kinks *= _STRING_KNOTS / self._string_bend
         smooth = np.zeros((len(bends) + segments * inner, _RESPONSE_KNOTS + segments * inner))
         smooth[: len(bends), :_RESPONSE_KNOTS] = bends
         smooth[len(bends) :, _RESPONSE_KNOTS:] = np.kron(np.eye(segments), kinks)
@@ -170,6 +180,24 @@ class Model:
         )
         positions = np.concatenate([[0], np.maximum.accumulate(found.x), [1]])
         return list(self._ends[0] + positions * (self._ends[1] - self._ends[0]))
+
+
+def sweep_at(
+    swings: Sequence[float], sweep: Sequence[Reading], normally_white: bool
+) -> list[Reading]:
+    """A sweep that was taken at these swings, which run from the least to the greatest."""
+    return [Reading(r.grey, r.luminance, swings[:: -1 if normally_white else 1]) for r in sweep]
+
+
+def seems_normally_white(
+    taps: Sequence[int], swings: Sequence[float], sweep: Sequence[Reading], scale: Scale
+) -> bool | None:
+    """Judge by the kinks that the taps leave in one sweep. None means that it does not show."""
+    white, black = (
+        max(Model(taps, sweep_at(swings, sweep, way), scale, _STIFF_STRING_BEND).misfit, len(taps))
+        for way in (True, False)
+    )
+    return white < black if max(white, black) > _DECISIVE * min(white, black) else None
 
 
 def _descend(
