@@ -1,16 +1,18 @@
 """Restarts, reloads, late buses and removal."""
 
 import contextlib
+import json
 import os
 import shutil
 import signal
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gammafs.state.live import LiveState
+from gammafs.state.live import LiveState, current_boot
 from gammafs.testing import Daemon
-from tests.support import LABELS, all_codes, gammafs, i2c, refused, spi
+from tests.support import DATA, LABELS, all_codes, gammafs, i2c, refused, spi
 
 
 def everything(board):
@@ -40,6 +42,29 @@ def test_a_restart_moves_nothing(board, how):
     for chip in map(board.chip, ("upper", "lower", "tv")):
         assert chip.get("oscillator") == chip.read("oscillator") == "external"
     assert board.chip("tv").get("bandgap_trim") == "3"
+
+
+def test_an_upgrade_from_live_state_version_1_moves_nothing(board):
+    """The records are a release's output after these writes. They must never be regenerated."""
+    for label, writes in {
+        "upper": {"out_voltage3_raw": 700, "oscillator": "external"},
+        "lower": {"out_voltage1_raw": 5, "powerdown": 1},
+        "monitor": {"out_voltage9_raw": 9},
+        "tv": {"out_voltage18_raw": 2000, "bandgap_trim": 9},
+        "cluster": {"out_voltage2_raw": 1000},
+        "mirror": {"out_voltage0_raw": 3, "powerdown": 1},
+    }.items():
+        for name, value in writes.items():
+            board.chip(label).write(name, value)
+    before = everything(board)
+    board.stop()
+    for name, record in json.loads((DATA / "live-v1.json").read_text()).items():
+        body = current_boot().join(map(bytes.fromhex, record.values()))
+        (board.runtime_dir / name).write_bytes(body + zlib.crc32(body).to_bytes(4, "little"))
+    board.start()
+    assert everything(board) == before
+    assert board.chip("upper").get("oscillator") == "external"
+    assert board.chip("tv").get("bandgap_trim") == "9"
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
