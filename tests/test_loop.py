@@ -5,9 +5,19 @@ import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
+import trio
 
+from gammafs.board.config import load
+from gammafs.board.discovery import Placement
+from gammafs.daemon.attachment import Attachment
+from gammafs.drivers.bus import Host
+from gammafs.sim.board import SimBoard
+from gammafs.state.live import LiveState
+from gammafs.state.stored import StoredCodes
 from gammafs.testing import Daemon
 from tests.support import gammafs, i2c, refused, spi
 
@@ -95,6 +105,20 @@ def test_a_node_on_a_hung_filesystem(board, tmp_path):
         assert "did not answer" in daemon.read("status")
 
 
+def test_a_removed_node_is_closed_although_the_search_for_buses_hangs(board, kernel):
+    """The kernel removes an I2C adapter only once it is closed, and locks sysfs until then."""
+    node, link = kernel.node(), kernel.folder / "link"
+    config = spi(("el5225", "a"), device=node) + spi(("el5225", "b"), name="far", device=link / "n")
+    with kernel.serve(config) as daemon, stopped(board.process):
+        files = Path(f"/proc/{daemon.process.pid}/fd")
+        link.symlink_to(board.mount)
+        node.unlink()
+        daemon.wait_until(lambda: daemon.state("a") == "waiting")
+        daemon.wait_until(
+            lambda: not any(str(node) in os.path.realpath(f) for f in files.iterdir())
+        )
+
+
 @pytest.mark.parametrize("config", [spi(("el5225", "a")), i2c(("a", ""))])
 def test_a_runtime_folder_that_hangs(tmp_path, shim, config):
     (hang := tmp_path / "hang").touch()
@@ -126,3 +150,37 @@ def test_a_log_that_nobody_reads(tmp_path):
             daemon.write("by-label/upper/out_voltage0_raw", "x")
         assert daemon.state("upper") == "attached"
     os.close(log)
+
+
+def test_a_node_that_is_made_anew_gets_no_codes_until_a_survey_says_whose_it_is(tmp_path):
+    class Renumbering(SimBoard):
+        nodes_made = 0
+
+        def identify(self, bus, node):
+            return self.nodes_made
+
+    (tmp_path / "board.toml").write_text(spi(("el5225", "a")))
+    (spec,) = load(tmp_path / "board.toml")
+    placement, board = Placement(replace(spec, device=None, place="/spi"), "node"), Renumbering()
+    board.wire([placement.spec])
+
+    async def run():
+        host = Host(board, LiveState(tmp_path, bytes(16)), StoredCodes(tmp_path))
+        attachment = Attachment(host, placement, lambda: None)
+
+        async def after(step):
+            attachment.tried = trio.Event()
+            step()
+            await attachment.tried.wait()
+            return attachment.state("a")[0]
+
+        async with trio.open_nursery() as nursery:
+            states = [await after(lambda: nursery.start_soon(attachment.run))]
+            states.append(await after(attachment.doubt))
+            board.nodes_made += 1
+            states.append(await after(attachment.doubt))
+            states.append(await after(lambda: attachment.update(placement)))
+            attachment.stop()
+        return states
+
+    assert trio.run(run) == ["attached", "attached", "waiting", "attached"]

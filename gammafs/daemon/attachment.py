@@ -34,6 +34,7 @@ class Attachment:
         self._host = host
         self._on_change = on_change
         self._identity: Hashable = None
+        self._in_doubt = False
         self._waiting: dict[str, str] = {}
         self._woken = trio.Event()
         self._stopping = False
@@ -46,9 +47,14 @@ class Attachment:
         self._woken.set()
 
     def update(self, placement: Placement) -> None:
-        self.placement = placement
+        self.placement, self._in_doubt = placement, False
         if self.tried.is_set():
             self.tried = trio.Event()
+        self.wake()
+
+    def doubt(self) -> None:
+        """The node may have gone, and no survey can say. Look, and close it if so."""
+        self._in_doubt = True
         self.wake()
 
     def stop(self) -> None:
@@ -117,6 +123,10 @@ class Attachment:
         except (OSError, Fault) as error:
             why = f"{node}: {cause(error)}" if isinstance(error, OSError) else str(error)
             await self._detach(why)
+            return math.inf
+        if self._in_doubt and not spec.device and self._identity not in (None, identity):
+            # The node's number may have passed to another bus, with other chips on it.
+            await self._detach(f"{node} was removed")
             return math.inf
         if self.driver and (self.driver.lost or identity != self._identity):
             await self._detach(f"{node} was removed")

@@ -168,6 +168,9 @@ class _Daemon:
                 await self._survey()
             except Failure as failure:
                 log.warning("cannot look for buses, so the attached ones stay: %s", failure)
+                # The survey may be waiting for this daemon: the kernel locks a controller's
+                # sysfs files while it removes an I2C adapter, which waits for its node's close.
+                self._supervisor.doubt()
             except Exception:
                 log.exception("cannot look for buses, so the attached ones stay")
             await trio.sleep(EVENT_GAP_S)

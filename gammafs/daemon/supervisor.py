@@ -57,6 +57,10 @@ class Supervisor:
         self._nursery.start_soon(self._look_for_orphans, self._looked)
         self.publish()
 
+    def doubt(self) -> None:
+        for attachment in self._attachments.values():
+            attachment.doubt()
+
     def _labels(self) -> dict[str, None]:
         return {chip.label: None for spec in self.specs for chip in spec.chips}
 
