@@ -39,7 +39,7 @@ class BusNode:
         place = "/" + str(self.device).partition("/devices/")[2]
         if self.kind == "i2c":
             # The channels of a mux, and the ports of a controller, differ only by name.
-            name = next(iter(self._values("name")), "")
+            name = next(iter(self._values("name", with_parents=False)), "")
             place += " " + re.sub(r"(?<=\bbus )\d+ device \d+", "", name)
         return _BUS_NUMBER.sub("", place)
 
@@ -49,7 +49,7 @@ class BusNode:
             for key, pattern in patterns
         )
 
-    def _values(self, key: str) -> Iterator[str]:
+    def _values(self, key: str, with_parents: bool = True) -> Iterator[str]:
         """What `key` is on this node, then on each of its parents."""
         if key == "place":
             yield self.place
@@ -58,7 +58,7 @@ class BusNode:
         elif "/" not in key:
             if key.upper() in self.properties:
                 yield self.properties[key.upper()]
-            for folder in (self.device, *self.device.parents):
+            for folder in (self.device, *(self.device.parents if with_parents else ())):
                 with contextlib.suppress(OSError):
                     for line in (folder / "uevent").read_text(errors="replace").splitlines():
                         if line.startswith(f"{key.upper()}="):
@@ -107,11 +107,13 @@ class Udev:
         nodes = []
         for subsystem, kind in SUBSYSTEMS.items():
             for node in self._context.list_devices(subsystem=subsystem):
-                if node.device_node and node.parent and (node.is_initialized or not wait_for_rules):
+                # Not `node.parent`: that reads uevent files, which block while a bus is removed.
+                device = Path(node.sys_path, "device").resolve()
+                is_ready = node.is_initialized or not wait_for_rules
+                if node.device_node and device.exists() and is_ready:
                     properties = {}
                     for key in node.properties:
                         with contextlib.suppress(UnicodeError):
                             properties[key] = node.properties[key]
-                    device = Path(node.parent.sys_path)
                     nodes.append(BusNode(kind, node.device_node, device, properties))
         return in_board_order(nodes)

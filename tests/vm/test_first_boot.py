@@ -158,6 +158,15 @@ def test_rebinding_a_bus_with_a_file_held_open(bus, chip):
     assert hardware() == before
 
 
+def test_removing_an_adapter_does_not_race_with_the_search_for_buses():
+    before = hardware()
+    for turn in range(20):
+        plug("i2c", turn % 2, "unbind")
+        plug("i2c", turn % 2)
+        wait_until(attached)
+    assert hardware() == before
+
+
 def test_a_controller_hung_in_the_kernel_holds_up_no_other_bus():
     stalled, errors = Path("/sys/module/fakeboard/parameters/stalled"), []
 
