@@ -27,6 +27,7 @@ from guest import (
     write,
 )
 
+from gammafs.daemon.attachment import RESTORE_AFTER_S
 from gammafs.sim.model import FLOATING, HIGH, LOW
 
 
@@ -209,6 +210,18 @@ def outputs():
     return {label: state[:1] + state[2:] for label, state in hardware().items()}
 
 
+def outwait_the_repeats():
+    """The bridge is a process too, and a suspend that freezes it in a transfer fails."""
+
+    def transfers():
+        return [file.read_text() for file in MOUNT.glob("buses/*/transfers")]
+
+    time.sleep(RESTORE_AFTER_S[-1])
+    seen = None
+    while seen != (seen := transfers()):
+        time.sleep(1.5)
+
+
 @pytest.mark.parametrize("how", ["systemctl", "/sys/power/state", "pm_test"])
 def test_the_chips_get_their_codes_back_after_a_suspend(how):
     """Under pm_test the devices suspend and resume, but no time passes asleep."""
@@ -237,6 +250,7 @@ def test_the_chips_get_their_codes_back_after_a_suspend(how):
     wait_until(lost_and_restored, gap_s=0.02)
     print(f"restored {time.monotonic() - resumed:.2f} s after the resume")
     (power / "pm_test").write_text("none")
+    outwait_the_repeats()
     assert [CHIPS[label].eeprom.cycles for label in ("cluster", "mirror")] == cycles
     wait_until(lambda: run("systemctl", "is-active", "suspend.target", check=False).returncode)
     write("mirror", "powerdown", 0)
