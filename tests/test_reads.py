@@ -1,9 +1,11 @@
 """Every way of reading gives the whole, true value, also the ways that trust a file's size."""
 
+import contextlib
 import os
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -131,6 +133,38 @@ def test_beside_a_writer(shared_board, read, name, how, values):
         finally:
             writer.kill()
     assert seen.count("") <= 1
+
+
+NEIGHBOUR = """
+import os, sys
+while True:
+    file = os.open(sys.argv[1], os.O_RDONLY)
+    os.read(file, 4096)
+    os.close(file)
+"""
+
+
+def test_sendfile_gets_no_padding_when_a_value_shrinks(shared_board):
+    """Another reader's close must not keep the size from shrinking."""
+    chip = shared_board.chip("upper")
+    raw, (out, into) = chip.path / "out_voltage3_raw", os.pipe()
+    chip.write(raw.name, 7)
+    writer = [WRITER, chip.path / "out_voltage3_input", "truncating", "7538", "12871"]
+    seen = Counter()
+    with contextlib.ExitStack() as stack:
+        for argv in [writer, [NEIGHBOUR, raw], [NEIGHBOUR, raw]]:
+            stack.callback(
+                stack.enter_context(subprocess.Popen([sys.executable, "-c", *argv])).kill
+            )
+        while seen[b"7\n"] < 1500 or seen[b"1000\n"] < 1500:
+            file = os.open(raw, os.O_RDONLY)
+            count = os.sendfile(into, file, None, 1 << 16)
+            os.close(file)
+            seen[os.read(out, count)] += 1
+    os.close(out)
+    os.close(into)
+    # One may be spoilt by a stall of the machine, which outlasts the hold.
+    assert seen.total() - seen[b"7\n"] - seen[b"1000\n"] <= 1, seen
 
 
 def test_sendfile_on_a_file_that_is_kept_open(shared_board):

@@ -7,6 +7,8 @@ O_TRUNC sets that size to 0, and a write extends it. Such a read looks like any 
 - Opening for reading takes the value, tells the kernel its size, and *holds* both.
 - Opening with O_TRUNC holds the file until it is written, and the two kinds of hold take turns.
 - A change reaches the chip at once, but its write returns only when the holds have ended.
+- A size that is too long is cut by the first read, unless the kernel's cache is invalidated in the
+  middle of it; the reader then gets NULs. So nothing invalidates while a reader holds the file.
 
 A hold ends at `close`, when the reader shows that it does not trust the size, or after HOLD_S.
 """
@@ -52,7 +54,7 @@ class Steady:
     def __init__(self, attribute: Attribute, unsettled: set[trio.Event]) -> None:
         self._attribute = attribute
         self._unsettled = unsettled
-        self._queued = False
+        self._queued = self._dropping = False
         self._turn = Turn("the file", math.inf)
         self._ended = trio.lowlevel.ParkingLot()
         # When each hold ends. They are readers' if there is a `_value`, and otherwise writers'.
@@ -92,6 +94,7 @@ class Steady:
                 self._value = value if events == attribute.events else attribute.known()
                 self._events = attribute.events
                 self._holds[file] = math.inf
+                attribute.size_cached = False  # Or the next change would invalidate it.
                 await self._tell_kernel(self._value)
             self._holds[file] = monotonic() + HOLD_S
 
@@ -133,12 +136,29 @@ class Steady:
 
     async def close(self, file: OpenFile) -> None:
         self._readable.discard(file)
-        if file in self._trusting and file.snapshot is not None:
-            # A pipe may still refer to the cached page, which a new size would change in place.
-            await self._tell_kernel(None)
+        if file in self._trusting and file.snapshot is not None and not self._dropping:
+            await self._drop_pages(file)
         self.let_go(file)
         if self._written and self._written[0] is file:
             self._written = None
+
+    async def _drop_pages(self, file: OpenFile) -> None:
+        """A pipe may still refer to a cached page, which a new size would change in place.
+
+        The closing file's hold lasts until the others have ended, and does this for them too.
+        """
+        if not self._holds:
+            self._value = None
+        self._holds[file], self._dropping = math.inf, True
+        while True:
+            others = (until for holder, until in self._holds.items() if holder is not file)
+            if (left_s := max(others, default=0) - monotonic()) <= 0:
+                break
+            with trio.move_on_after(min(left_s, HOLD_S)):
+                await self._ended.park()
+        # A new reader now waits, rather than joins.
+        self._dropping, self._events = False, -1
+        await self._tell_kernel(None)
 
     async def finish_write(self, file: OpenFile, end: int) -> None:
         """Wait for the holds on whatever the write changed, which includes this file's size."""
