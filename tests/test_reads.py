@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -177,6 +178,29 @@ def test_sendfile_on_a_file_that_is_kept_open(shared_board):
             assert os.read(out, os.sendfile(into, file.fileno(), 0, 1 << 16)) == b"%d\n" % code
     os.close(out)
     os.close(into)
+
+
+def test_a_reader_that_stalled_does_not_cut_the_next_ones_value(shared_board):
+    chip = shared_board.chip("upper")
+    raw, (out, into) = chip.path / "out_voltage3_raw", os.pipe()
+
+    def send(file):
+        return os.read(out, os.sendfile(into, file.fileno(), 0, 1 << 16))
+
+    chip.write(raw.name, 7)
+    with open(raw, "rb", 0) as stalled, ThreadPoolExecutor() as pool:
+        chip.write("gamma_table", [1000] * 18)
+        time.sleep(1)  # It is then too old for a second hold.
+        with open(raw, "rb", 0) as prompt:
+            pool.submit(chip.write, "gamma_table", [7] * 18)
+            shared_board.wait_until(lambda: chip.codes[3] == 7)
+            seen = {send(stalled)}
+            # As a third program's open would.
+            os.posix_fadvise(prompt.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            seen.add(send(prompt))
+    os.close(out)
+    os.close(into)
+    assert seen <= {b"7\n", b"1000\n"}
 
 
 def test_a_file_opened_before_a_write_reads_the_new_value(shared_board):

@@ -102,16 +102,20 @@ class Steady:
     def is_held(self) -> bool:
         return bool(self._holds)
 
-    def size(self) -> int:
+    def _held_value(self) -> bytes | None:
         now = monotonic()
-        if self._value is not None and any(until > now for until in self._holds.values()):
-            return len(self._value)
-        value = self._attribute.known()
+        return self._value if any(until > now for until in self._holds.values()) else None
+
+    def size(self) -> int:
+        if (held := self._held_value()) is not None:
+            return len(held)
+        now, value = monotonic(), self._attribute.known()
         for file in () if self._holds else self._trusting:
             young = now < file.opened_s + _SECOND_HOLD_WITHIN_S
             if file.overtaken and file.snapshot is None and young:
                 self._holds[file] = now + HOLD_S
-                self._value, self._events = value, self._attribute.events
+                # No reader may join this hold, since the kernel has yet to hear of its size.
+                self._value, self._events = value, -1
         return len(value)
 
     async def read(self, file: OpenFile, offset: int, size: int) -> bytes:
@@ -119,8 +123,11 @@ class Steady:
             fault, file.fault = file.fault, None
             if fault and monotonic() < file.opened_s + HOLD_S:
                 raise fault
-            if self._value is not None and monotonic() < self._holds.get(file, 0):
-                file.snapshot, file.events_seen = self._value, self._events
+            # A reader that lost its hold shares the present one: a shorter value would cut that.
+            is_late = file.snapshot is None and file in self._trusting
+            shares = is_late or monotonic() < self._holds.get(file, 0)
+            if shares and (held := self._held_value()) is not None:
+                file.snapshot, file.events_seen = held, self._events
             else:
                 file.snapshot = await self._attribute.fresh()
                 file.events_seen = self._attribute.events
