@@ -2,14 +2,26 @@
 
 from typing import Protocol
 
-from gammafs.errors import BadInput
+from gammafs.errors import BadInput, Failure
 from gammafs.text import quote
 
 FORMS = "ca210:PORT, ca310:PORT, ca410:PORT, argyll, command:CMD, manual or sim"
 
 
+class OverRange(Failure):
+    """The meter says that the value is higher than it can measure."""
+
+
+class NoFlicker(Failure):
+    """This meter cannot measure flicker at all."""
+
+
 class Meter(Protocol):
-    """Making one does no I/O. Whatever goes wrong later is a Failure that names the cause."""
+    """Making one does no I/O. Whatever goes wrong later is a Failure that names the cause.
+
+    A meter may also have `warnings`, a list to which it adds sentences for the run's record; and
+    `in_candelas`, which is false if its readings are only proportional to luminance.
+    """
 
     # For the unit's record. `open` may add the model and the serial number.
     name: str
