@@ -129,6 +129,10 @@ def test_vcom_is_skipped_and_unnamed_channels_keep_their_codes(board):
     assert all_codes(board) == {**before, "tv": [2] + [1024] * 18}
 
 
+def test_taps_may_be_called_g1(read):
+    assert read("device,channel,code\nupper,G4,1000\ncluster,g_1,512\n") == WANTED
+
+
 def test_a_chain_gets_one_table(board):
     gammafs("apply", "-", board=board, input="device,channel,code\nupper,0,1\nlower,0,2\n")
     assert (board.chip("upper").codes[0], board.chip("lower").codes[0]) == (1, 2)

@@ -16,7 +16,7 @@ from gammafs.parts import PARTS
 from gammafs.text import quote
 
 # A panel's datasheet numbers its gamma voltages from 1.
-TAP_NAME = re.compile(r"(?:V|V?GMA|V?GM|VG|V?GAMMA)[ _]?([0-9]{1,2})", re.IGNORECASE)
+TAP_NAME = re.compile(r"(?:V|G|V?GMA|V?GM|VG|V?GAMMA)[ _]?([0-9]{1,2})", re.IGNORECASE)
 
 _MOST_NAMED = 20
 # Up to this many chips are asked one by one, at a cost that does not grow with the board.
