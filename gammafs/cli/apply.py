@@ -44,7 +44,8 @@ def run(args: argparse.Namespace) -> int:
     if labels:
         options.notice(f"skipped VCOM of {', '.join(labels)}; give --vcom to set it")
     if not args.dry_run:
-        change.write()
+        with options.interrupt_as_failure():
+            change.write()
         for device in change.after:
             if device.powered_down:
                 options.notice(f"{device.label} is powered down; the codes show when it wakes")

@@ -1,15 +1,16 @@
 """Arguments and output that several commands share."""
 
 import argparse
+import contextlib
 import json
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gammafs import DEFAULT_CONFIG, DEFAULT_MOUNT
-from gammafs.errors import BadInput
+from gammafs.errors import BadInput, Failure
 from gammafs.text import one_line
 
 if TYPE_CHECKING:
@@ -99,6 +100,19 @@ def load_config(path: Path | None, simulate: bool = False) -> "list[BusSpec]":
         if not os.path.lexists(path):
             return []
     return config.load(path)
+
+
+@contextlib.contextmanager
+def interrupt_as_failure() -> Iterator[None]:
+    """A command that is stopped while it writes must still say what became of the codes."""
+    from gammafs.client.outputs import rollback_of
+
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        if rollback := rollback_of(stop):
+            raise Failure(f"interrupted; {rollback}") from None
+        raise
 
 
 def print_json(data: object) -> None:

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from gammafs.board.model import order_error
+from gammafs.client.outputs import Outputs
 from gammafs.client.profile import Setting
 from gammafs.client.tree import Device, Folder, Tree
-from gammafs.errors import BadInput, Failure
+from gammafs.errors import BadInput
 
 Codes = Mapping[Device, Sequence[int]]
 
@@ -37,19 +38,9 @@ class _Step:
                 [code for device in self.devices for code in codes[device][: device.gamma_channels]]
             )
 
-    def undo(self, codes: Codes) -> None:
-        if self.vcom or not any(table_problem(device, codes[device]) for device in self.devices):
-            self.write(codes)
-            return
-        # Codes that were set one by one need not be in order, and go back the same way.
-        for device in self.devices:
-            for channel, code in enumerate(codes[device][: device.gamma_channels]):
-                device.write(f"out_voltage{channel}_raw", code)
-
 
 class Change:
     def __init__(self, tree: Tree, settings: Iterable[Setting]) -> None:
-        self._tree = tree
         self.before: dict[Device, list[int]] = {}
         self.after: dict[Device, list[int]] = {}
         tables: dict[Device, None] = {}
@@ -90,33 +81,8 @@ class Change:
         ]
 
     def write(self) -> None:
-        """The daemon undoes the write that fails. This undoes those before it."""
-        done: list[_Step] = []
-        try:
+        """All or nothing: what is raised says what became of the codes, as with `Outputs`."""
+        with Outputs(list(self.before), found=self.before) as outputs:
             for step in self._steps:
-                done.append(step)
-                step.write(self.after)
-        except (Failure, KeyboardInterrupt) as error:
-            # An interrupted write still completes.
-            interrupted = isinstance(error, KeyboardInterrupt)
-            left = []
-            for step in reversed(done if interrupted else done[:-1]):
-                try:
-                    step.undo(self.before)
-                except Failure as failure:
-                    left.append(str(failure))
-            left += [] if interrupted else self._not_yet_undone(done[-1])
-            outcome = "NOT RESTORED: " + "; ".join(left) if left else "the earlier codes are back"
-            raise Failure(f"{'interrupted' if interrupted else error}; {outcome}") from None
-
-    def _not_yet_undone(self, failed: _Step) -> list[str]:
-        labels = [device.label for device in failed.devices]
-        try:
-            status = self._tree.status()
-        except OSError:
-            return [f"{', '.join(labels)}: the daemon is gone"]
-        return [
-            f"{line.label} is {line.state}, and goes back only once its bus works"
-            for line in status
-            if line.label in labels and line.state != "attached"
-        ]
+                with outputs.writing(step.devices):
+                    step.write(self.after)

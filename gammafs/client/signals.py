@@ -1,7 +1,10 @@
-"""Lets a command choose the moment at which Ctrl-C or SIGTERM stops it."""
+"""Lets a program choose the moment at which Ctrl-C or SIGTERM stops it."""
 
 import signal
-from typing import Self
+import sys
+import threading
+from types import FrameType
+from typing import Any, Self
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -9,32 +12,59 @@ _STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 class Interrupted(KeyboardInterrupt):
     def __init__(self, number: int) -> None:
         super().__init__(f"interrupted by {signal.Signals(number).name}")
+        self.number = number
         self.exit_status = 128 + number
 
 
 class Signals:
-    """Within it, the first of these signals raises Interrupted, and later ones do nothing."""
+    """Within it, the first of these signals raises Interrupted, and later ones do nothing.
 
-    def __init__(self) -> None:
+    A handler that the program has set itself, or that of an outer `Signals`, is called instead.
+    Only the main thread gets signals, so on any other this does nothing.
+
+    With `held`, it holds from the start. With `again`, a program that has dealt with one
+    Interrupted and carried on can be interrupted again.
+    """
+
+    def __init__(self, held: bool = False, again: bool = False) -> None:
         self.caught: Interrupted | None = None
-        self._holding = False
+        self._holding = held
+        self._again = again
+        self._before: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
-        # One that is ignored, as under nohup, stays so.
-        heeded = [n for n in _STOPPING if signal.getsignal(n) != signal.SIG_IGN]
-        self._before = {number: signal.signal(number, self._handle) for number in heeded}
+        if threading.current_thread() is threading.main_thread():
+            for number in _STOPPING:
+                # One that is ignored, as under nohup, stays so. None is a handler set from C.
+                if (handler := signal.getsignal(number)) not in (signal.SIG_IGN, None):
+                    self._before[number] = handler
+                    signal.signal(number, self._handle)
         return self
 
     def __exit__(self, *_: object) -> None:
         for number, handler in self._before.items():
-            signal.signal(number, handler)
+            if signal.getsignal(number) == self._handle:
+                signal.signal(number, handler)
 
-    def _handle(self, number: int, frame: object) -> None:
-        if not self.caught:
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        if self._holding:
+            self.caught = self.caught or Interrupted(number)
+        elif self._has_own_handler(number):
+            self._before[number](number, frame)
+        elif not self.caught or (self._again and sys.exception() is None):
             self.caught = Interrupted(number)
-            if not self._holding:
-                raise self.caught
+            raise self.caught
+
+    def _has_own_handler(self, number: int) -> bool:
+        return self._before[number] not in (signal.SIG_DFL, signal.default_int_handler)
 
     def hold(self) -> None:
         """From now on a signal is only noted in `caught`."""
         self._holding = True
+
+    def pass_on(self) -> None:
+        """After the block, let a signal that was held take its course."""
+        if self.caught and self._has_own_handler(self.caught.number):
+            self._before[self.caught.number](self.caught.number, None)
+        elif self.caught:
+            raise self.caught

@@ -25,6 +25,12 @@ _FEW_CHIPS = 2
 _CHUNK = 30_001
 _BARE_NUMBER = re.compile(r"([0-9]{1,2})(?:[.,]0)?")
 _LABEL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
+# The file could not be opened, or the daemon or the chip turned the value down.
+_NOTHING_WRITTEN = (errno.ENOENT, errno.EINVAL, errno.EROFS)
+
+
+class Refused(Failure):
+    """A write that was turned down, and so changed nothing."""
 
 
 def tap_number(name: str) -> int | None:
@@ -64,7 +70,10 @@ class Folder:
         self.path = path
 
     def has(self, name: str) -> bool:
-        return (self.path / name).exists()
+        try:
+            return (self.path / name).exists()
+        except OSError as error:
+            raise Failure(f"{self.label}: cannot read {name}: {cause(error)}") from None
 
     def read(self, name: str) -> str:
         try:
@@ -76,7 +85,7 @@ class Folder:
         try:
             write(self.path / name, value)
         except PermissionError:
-            raise Failure(
+            raise Refused(
                 f"{self.label}: {name}: permission denied; join the daemon's group, or use sudo"
             ) from None
         except OSError as error:
@@ -85,7 +94,8 @@ class Folder:
             except OSError:
                 said = ""
             why = said if said.startswith(f"{name}: ") else f"{name}: {cause(error)}"
-            raise Failure(f"{self.label}: {why}") from None
+            kind = Refused if error.errno in _NOTHING_WRITTEN else Failure
+            raise kind(f"{self.label}: {why}") from None
 
     def write_table(self, codes: Sequence[int]) -> None:
         self.write("gamma_table", " ".join(map(str, codes)))
@@ -129,6 +139,14 @@ class Device(Folder):
     def _offset(self) -> float:
         return float(self.read("out_voltage_offset")) if self.has("out_voltage_offset") else 0.0
 
+    def read_description(self) -> None:
+        """Read the order and the references now, so that using them later cannot fail."""
+        _ = self.order, self.step_volts, self._offset
+
+    @property
+    def mount(self) -> Path:
+        return self.path.parent.parent
+
     @property
     def powered_down(self) -> bool:
         return self.has("powerdown") and self.read("powerdown") == "1"
@@ -136,7 +154,7 @@ class Device(Folder):
     def check_healthy(self) -> None:
         """Raise if a failed write is still to be undone."""
         try:
-            status = read(self.path.parent.parent / "status")
+            status = read(self.mount / "status")
         except OSError as error:
             raise Failure(f"{self.label}: {cause(error)}") from None
         if found := re.search(rf"(?m)^{re.escape(self.label)} \S+ \S+ (failing: .*)", status):

@@ -1,22 +1,20 @@
 """Taps as pairs of outputs, one in each polarity, which move about their own middle."""
 
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 from gammafs.client.change import table_problem
+from gammafs.client.outputs import NO_PICTURE
+from gammafs.client.outputs import Codes as Codes
+from gammafs.client.outputs import Output as Output
+from gammafs.client.outputs import Outputs as Outputs
 from gammafs.client.profile import Setting
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 
-Output = tuple[Device, int]
-Codes = Mapping[Output, int]
-
-_NO_PICTURE = "apply the panel datasheet's table of voltages first, with 'gammafs apply'"
 # Black and white must differ by at least this many codes of swing.
 _LEAST_RANGE_CODES = 20
-_RESTORE_TRIES, _RESTORE_GAP_S = 10, 0.2
 
 
 def outputs_of(
@@ -50,72 +48,6 @@ def outputs_of(
 
 def _volts(output: Output, code: int) -> float:
     return output[0].volts(code)
-
-
-class Outputs:
-    """Some chips' codes: as they were found, and as they are now."""
-
-    def __init__(self, devices: Sequence[Device]) -> None:
-        self.devices = devices
-        self.start = self._read()
-        self.now = dict(self.start)
-        self.touched = False
-
-    def _read(self) -> dict[Output, int]:
-        return {(d, channel): code for d in self.devices for channel, code in enumerate(d.codes())}
-
-    def check_picture(self) -> None:
-        for device in self.devices:
-            if device.powered_down:
-                raise Failure(f"{device.label} is powered down; write 0 to its powerdown file")
-            if len({self.start[device, n] for n in range(device.gamma_channels)}) == 1:
-                raise Failure(
-                    f"every gamma code of {device.label} is {self.start[device, 0]}, "
-                    f"which gives no picture; {_NO_PICTURE}"
-                )
-
-    def set(self, codes: Codes) -> None:
-        """One output at a time, in an order in which none ever passes its neighbour."""
-
-        def turn(output: Output) -> tuple[float, float]:
-            # Those that fall go first, from the lowest up. Then those that rise, from the highest.
-            sign = 1 if codes[output] < self.now[output] else -1
-            if output[0].step_volts is None:
-                return -sign, sign * codes[output]
-            return -sign, sign * (_volts(output, self.now[output]) + _volts(output, codes[output]))
-
-        for output in sorted((o for o in codes if codes[o] != self.now[o]), key=turn):
-            self.touched = True
-            output[0].write(f"out_voltage{output[1]}_raw", codes[output])
-            self.now[output] = codes[output]
-
-    def check_held(self) -> None:
-        for (device, channel), code in self._read().items():
-            if code != self.now[device, channel]:
-                self.touched = True
-                raise Failure(
-                    f"{device.label} {device.names[channel]} changed to {code} during the run "
-                    "(a brown-out, or another program)"
-                )
-
-    def restore(self) -> str | None:
-        """Put the starting codes back. Returns why that could not be done, if so."""
-        problem = None
-        for attempt in range(_RESTORE_TRIES if self.touched else 0):
-            time.sleep(_RESTORE_GAP_S * bool(attempt))
-            try:
-                # A write that was interrupted may or may not have been made.
-                self.now = self._read()
-                self.set(self.start)
-                for device in self.devices:
-                    device.check_healthy()
-                return None
-            except Failure as failure:
-                problem = str(failure)
-        return problem
-
-    def by_chip(self, codes: Codes) -> dict[str, list[int]]:
-        return {d.label: [codes[d, n] for n in range(len(d.names))] for d in self.devices}
 
 
 @dataclass(frozen=True)
@@ -178,7 +110,7 @@ class Ladder:
                 first, second = (f"{d.label} {d.names[n]}" for d, n in wired[at - 1 : at + 1])
                 raise Failure(
                     f"{second} is above {first}, so the taps are out of order; check --taps, "
-                    f"--channels and that the upper chip is named first, or {_NO_PICTURE}"
+                    f"--channels and that the upper chip is named first, or {NO_PICTURE}"
                 )
         self.pairs = [
             Pair(
@@ -190,7 +122,7 @@ class Ladder:
         ]
         swings = self.swings(start)
         if swings[-1] - swings[0] < _LEAST_RANGE_CODES * self.pairs[0].step_volts:
-            raise Failure(f"the taps are all but equal, which gives no picture; {_NO_PICTURE}")
+            raise Failure(f"the taps are all but equal, which gives no picture; {NO_PICTURE}")
         for device in outputs.devices:
             if problem := table_problem(device, outputs.by_chip(start)[device.label]):
                 raise Failure(f"{device.label}: {problem}; correct that first")
