@@ -19,6 +19,7 @@ _ACTIVATE, _ACTIVATE_FORCE = 21, 128
 _TRUECOLOR = 2
 _KDSETMODE, _KDGETMODE, _KD_GRAPHICS = 0x4B3A, 0x4B3B, 1
 _CONSOLES = Path("/sys/class/vtconsole")
+_DEVICES = Path("/sys/dev/char")
 # Every pattern repeats after this many rows, and after two pixels in a row.
 _ROWS = 4
 
@@ -36,9 +37,8 @@ class Framebuffer:
             self._undo.callback(os.close, self._file)
             self._read_layout()
             self._keep_console_off()
-            with contextlib.suppress(
-                OSError
-            ):  # Not every driver can blank, or has one mode to set.
+            # Not every driver can blank, or has one mode to set.
+            with contextlib.suppress(OSError):
                 fcntl.ioctl(self._file, _BLANK, 0)
             with contextlib.suppress(OSError):
                 shown = self._read_layout()
@@ -64,7 +64,7 @@ class Framebuffer:
         shown = list(
             _VARIABLE.unpack(fcntl.ioctl(self._file, _GET_VARIABLE, bytes(_VARIABLE.size)))
         )
-        *_, visual, _, _, _, self._stride = _FIXED.unpack_from(
+        self._driver, *_, visual, _, _, _, self._stride = _FIXED.unpack_from(
             fcntl.ioctl(self._file, _GET_FIXED, bytes(128))
         )
         self._width, self._height, _, _, left, top, depth = shown[:7]
@@ -74,13 +74,35 @@ class Framebuffer:
         self._margin = bytes(left * self._pixel_bytes)
         least = min(length for _, length in self._colours)
         if visual != _TRUECOLOR or depth % 8:
-            raise BadInput(f"{self._path} uses a palette, which may alter codes; set it to 32 bits")
+            raise BadInput(f"{self._path} uses a palette, which may alter codes; {self._remedy(0)}")
         if least < self._bits:
             raise BadInput(
                 f"{self._path} has {depth} bits a pixel, and shows only {1 << least} of the "
-                f"{1 << self._bits} greys; set it deeper, as with 'fbset -depth 32', or give --bits"
+                f"{1 << self._bits} greys; {self._remedy(least)}"
             )
         return shown
+
+    def _remedy(self, colour_bits: int) -> str:
+        """How to get more greys. DRM's framebuffer emulation refuses every change of depth."""
+        if colour_bits >= 8:
+            return f"give --bits {colour_bits}, with greys on that scale"
+        if b"drm" not in self._driver.lower():
+            return f"run 'fbset -fb {self._path} -depth 32'"
+        return (
+            f"add video={self._connector()}:{self._width}x{self._height}M-32@60 to the kernel's "
+            "command line (on a Raspberry Pi, the one line of /boot/firmware/cmdline.txt), "
+            "and reboot"
+        )
+
+    def _connector(self) -> str:
+        """The kernel's name for the output that has a display on it."""
+        node = os.fstat(self._file).st_rdev
+        cards = _DEVICES / f"{os.major(node)}:{os.minor(node)}" / "device/drm"
+        for status in sorted(cards.glob("card*/card*-*/status")):
+            with contextlib.suppress(OSError):
+                if status.read_text().strip() == "connected":
+                    return status.parent.name.partition("-")[2]
+        return "CONNECTOR"
 
     def _keep_console_off(self) -> None:
         """Its cursor and the kernel's messages would spoil pixels."""
