@@ -1,6 +1,6 @@
 """Intersil TFT-LCD gamma chips as an IIO-style filesystem."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 DEFAULT_MOUNT = "/run/gammafs"
 DEFAULT_CONFIG = "/etc/gammafs"

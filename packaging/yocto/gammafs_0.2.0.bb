@@ -6,8 +6,9 @@ CVE_PRODUCT = "gammafs"
 # Until the project's owner chooses a licence.
 LICENSE = "CLOSED"
 
-# The project has no public address yet. Put its source beside this recipe with:
-#   git archive --prefix=gammafs-0.1.0/ -o files/gammafs-0.1.0.tar.gz HEAD
+# The project has no public address yet. Put its source beside this recipe, with the VERSION that
+# is in the name of this file:
+#   git archive --prefix=gammafs-VERSION/ -o files/gammafs-VERSION.tar.gz HEAD
 SRC_URI = "file://${BP}.tar.gz"
 
 inherit python_hatchling systemd update-rc.d useradd
