@@ -8,6 +8,9 @@ from hypothesis import HealthCheck, settings
 
 from gammafs.testing import Board, Daemon
 
+# The matrices are small, and BLAS's idle threads spin on the cores that other tests need.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -73,6 +76,9 @@ def pytest_configure(config):
     # A script's background job has SIGINT ignored, and every child would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     config.addinivalue_line("markers", "root: needs root; fails without it in CI")
+    config.addinivalue_line(
+        "markers", "slow: left to tools/test-slow: packaging, soaks, benchmarks"
+    )
 
 
 def pytest_runtest_setup(item):

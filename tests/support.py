@@ -9,6 +9,8 @@ from pathlib import Path
 import pyfuse3
 import pytest
 
+from tests import in_process
+
 REPO = Path(__file__).parent.parent
 DATA = Path(__file__).with_name("data")
 HAS_POLL = hasattr(pyfuse3, "PollHandle")
@@ -54,11 +56,18 @@ def refused(name):
     assert caught.value.errno == getattr(errno, name), caught.value
 
 
-def gammafs(*argv, board=None, status=0, **options):
-    """Runs the command, and checks its exit status."""
+def gammafs(*argv, board=None, status=0, process=False, **options):
+    """Runs the command, and checks its exit status. The options are those of subprocess.run.
+
+    It runs in this process if it can. Give `process=True` where signals, pipes or imports matter.
+    """
     mount = ["--mount", board.mount] if board else []
-    argv = [sys.executable, "-m", "gammafs", argv[0], *mount, *argv[1:]]
-    done = subprocess.run(list(map(str, argv)), capture_output=True, text=True, **options)
+    argv = list(map(str, [*argv[:1], *mount, *argv[1:]]))
+    if process or not in_process.can_run(argv, options):
+        argv = [sys.executable, "-m", "gammafs", *argv]
+        done = subprocess.run(argv, capture_output=True, text=True, **options)
+    else:
+        done = in_process.run(argv, **options)
     assert "Traceback" not in done.stderr
     assert done.returncode == status, done.stdout + done.stderr
     return done
