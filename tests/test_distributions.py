@@ -4,9 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from gammafs import __version__
 from gammafs.cli import COMMANDS
 from tests.support import REPO
+
+pytestmark = pytest.mark.slow
 
 
 def output(*argv, **options):

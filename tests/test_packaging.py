@@ -11,6 +11,8 @@ import pytest
 
 from tests.support import REPO
 
+pytestmark = pytest.mark.slow
+
 NOBODY = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
 SERVE = """
     gammafs serve "$0/mnt" --simulate & daemon=$!

@@ -51,12 +51,14 @@ def test_links_in_the_docs_lead_somewhere():
             assert (page.parent / target).exists(), (page, target)
 
 
+@pytest.mark.slow
 def test_a_short_soak():
     done = tool("soak", "--clients", 8, "--operations", 8000, "--kills", 3, "--hangs", 0)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "SIGKILLs: 3" in done.stdout
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs():
     """Its figures are not judged here: a busy machine would fail them."""
     done = tool("bench", "--rounds", 1, "--starts", 1, "--writes", 100, "--idle", 1)
