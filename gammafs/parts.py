@@ -4,13 +4,74 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 from string import ascii_uppercase
-from typing import Literal
+from typing import Literal, NamedTuple
 
 BusKind = Literal["spi", "i2c"]
 
 MAX_SPI_HZ = 5_000_000
 ISL76534_ADDRESSES = (0x74, 0x75)
 MAX_BANDGAP_TRIM = 0b11111
+
+
+class Package(NamedTuple):
+    name: str
+    # From pin 1 on. "OUT" is an output that the pin list does not name.
+    leads: tuple[str, ...]
+
+    def number(self, name: str) -> int | None:
+        return self.leads.index(name) + 1 if name in self.leads else None
+
+
+class Accuracy(NamedTuple):
+    typical_volts: float = 0.020
+    # The front page's claim, as a part of the output's voltage.
+    claimed: float = 0.0
+    nonlinearity_codes: float = 1.3
+    # How near to a rail an output is sure to come.
+    headroom_volts: float = 0.150
+
+
+def _package(name: str, leads: str) -> Package:
+    return Package(name, tuple(leads.split()))
+
+
+# From the pin descriptions. The EL5325A's TSSOP and HTSSOP have the same pins.
+_PACKAGES = {
+    "el5225": _package(
+        "TSSOP",
+        "ENA SDI SCLK SDO EXT_OSC VS VSD REFH REFL VS GND CAP "
+        "OUTJ OUTI OUTH GND OUTG OUTF OUTE OUTD GND OUTC OUTB OUTA",
+    ),
+    "el5325a": _package(
+        "TSSOP",
+        "ENA SDI SCLK SDO EXT_OSC VS SHDN VSD REFH REFL VS GND CAP NC "
+        "OUTL OUTK OUTJ GND OUTI OUTH OUTG OUTF OUTE OUTD GND OUTC OUTB OUTA",
+    ),
+    "el5525": _package(
+        "HTSSOP",
+        "ENA SDI SCLK SDO EXT_OSC VS VSD NC NC OSC_SELECT VS REFH REFL GND CAP VS NC OUTR OUTQ "
+        "OUTP OUTO OUTN OUTM GND OUTL OUTK OUTJ GND OUTI OUTH OUTG OUTF OUTE OUTD GND "
+        "OUTC OUTB OUTA",
+    ),
+    "el5625": _package(
+        "QFN",
+        "OUTA LDO_COMP LDO_IN VSD SDI SCLK ENA SDO RD_WRBAR EXT_OSC RESET "
+        "OUTR OUTQ OUTP OUTO OUTN OUTM OUTL OUTK OUTJ VS VCOM GND INNCOM REFL REFH LDO_OUT CAP "
+        "GND VS OUTI OUTH OUTG OUTF OUTE OUTD OUTC OUTB",
+    ),
+    "isl76534": _package(
+        "X2QFN",
+        "OUT OUT OUT OUT OUT OUT OUT AVDD REFIN A0 GND SCL SDA WP "
+        "DVDD OUT OUT OUT OUT OUT OUT OUT GND NC INN_COM GND VCOM AVDD_AMP",
+    ),
+}
+_ACCURACIES = {
+    "el5225": Accuracy(claimed=0.01),
+    "el5325a": Accuracy(claimed=0.01),
+    "el5525": Accuracy(claimed=0.001),
+    "el5625": Accuracy(claimed=0.005, headroom_volts=0.200),
+    "isl76534": Accuracy(typical_volts=0.015, nonlinearity_codes=2),
+}
 
 
 @dataclass(frozen=True)
@@ -42,6 +103,14 @@ class Part:
     @property
     def has_bandgap_trim(self) -> bool:
         return self.oscillator == "register"
+
+    @property
+    def package(self) -> Package:
+        return _PACKAGES[self.name]
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return _ACCURACIES[self.name]
 
 
 PARTS = {
