@@ -27,6 +27,10 @@ class _Switches(ctypes.Structure):
         ("reads_after_nack", ctypes.c_bool),
         ("fifo_bytes", ctypes.c_uint16),
         ("max_hz", ctypes.c_uint32),
+        # Mistakes in the wiring.
+        ("reversed", ctypes.c_bool),
+        ("chips_ahead", ctypes.c_int16),
+        ("shift_bits", ctypes.c_int8),
     )
 
 

@@ -13,8 +13,16 @@ _WORDS = {
     "el5625": (19, "AAAAADDDDDDDDDDD"),
 }
 
+# For each part and letter, the field's shift and mask.
+_FIELDS = {
+    part: {letter: (15 - bits.rindex(letter), (1 << bits.count(letter)) - 1) for letter in bits}
+    for part, (_, bits) in _WORDS.items()
+}
+
 
 class ElChip(Model):
+    kin = tuple(_WORDS)
+
     def __init__(
         self, part: str, label: str, violate: Callable[[str], None], memory: Path | None = None
     ) -> None:
@@ -22,10 +30,16 @@ class ElChip(Model):
         self.part = part
         self.channels, layout = _WORDS[part]
         self.steps = 1 << layout.count("D")
-        self._fields = {
-            letter: (15 - layout.rindex(letter), (1 << layout.count(letter)) - 1)
-            for letter in layout
-        }
+
+    @property
+    def _fitted_shape(self) -> tuple[int, int]:
+        """The outputs and the steps of the part that is really there."""
+        channels, layout = _WORDS[self.fitted]
+        return channels, 1 << layout.count("D")
+
+    def fractions(self) -> list[float]:
+        channels, steps = self._fitted_shape
+        return [code / steps for code in self.silicon.codes[:channels]]
 
     @property
     def powered(self) -> bool:
@@ -43,8 +57,9 @@ class ElChip(Model):
 
     def power_cycle(self) -> None:
         # Power-on codes are undocumented. These are ones that no driver would choose.
-        for channel in range(self.channels):
-            self.latch(channel, (389 * channel + 113) % self.steps)
+        channels, steps = self._fitted_shape
+        for channel in range(channels):
+            self.latch(channel, (389 * channel + 113) % steps)
         self.silicon.external, self.silicon.trim = False, 0
 
     def _pin_driven(self, name: str, before: int, level: int) -> None:
@@ -57,8 +72,10 @@ class ElChip(Model):
         if (name == "supply" and before == HIGH != level) or (name == "reset" and level == LOW):
             self.power_cycle()
 
-    def load(self, word: int) -> None:
-        """ENA rose with `word` in the shift register."""
+    def load(self, word: int, as_sent: bool = True) -> None:
+        """ENA rose with `word` in the shift register. Unless `as_sent`, the wiring changed it."""
+        if self.faults.deaf:
+            return
         if not self.powered:
             self.violate("clocked while its supply is off")
             return
@@ -68,17 +85,23 @@ class ElChip(Model):
         if self.pin("reset", HIGH) != HIGH:
             self.violate("written while RESET is not high")
             return
-        field = {letter: word >> shift & mask for letter, (shift, mask) in self._fields.items()}
+        # The rules judge the host, which is not to blame for what a miswired board makes of a word.
+        if (broken := self._decode(word)) and as_sent and self.fitted == self.part:
+            self.violate(f"word {word:04X} {broken}")
+
+    def _decode(self, word: int) -> str | None:
+        """Act on a word. Returns the rule that it breaks."""
+        part = self.fitted
+        field = {letter: word >> shift & mask for letter, (shift, mask) in _FIELDS[part].items()}
         address, data = field["A"], field["D"]
         if field.get("T"):
-            self.violate(f"word {word:04X} sets the test bit")
-        elif address < self.channels:
+            return "sets the test bit"
+        if address < _WORDS[part][0]:
             self.latch(address, data)
             if "O" in field:
                 self.silicon.external = field["O"]
-        elif self.part == "el5625" and address == 19:
-            if data & ~0b1001_1111:
-                self.violate(f"word {word:04X} sets undefined bits of register 19")
+            return None
+        if part == "el5625" and address == 19:
             self.silicon.external, self.silicon.trim = data >> 7 & 1, data & 0b1_1111
-        else:
-            self.violate(f"word {word:04X} has unused address {address}")
+            return "sets undefined bits of register 19" if data & ~0b1001_1111 else None
+        return f"has unused address {address}"

@@ -3,7 +3,6 @@
 import errno
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 from gammafs.errors import Fault
 from gammafs.fs.tree import Entry, Folder, Link
@@ -15,9 +14,8 @@ from gammafs.sim.i2c import SimI2c
 from gammafs.sim.isl76534 import IslChip
 from gammafs.sim.model import Model
 from gammafs.sim.spi import SimSpi
+from gammafs.sim.switches import Switches, add_bus_faults, add_chip_faults
 from gammafs.text import decode
-
-T = TypeVar("T")
 
 _LEVELS = ("z", "low", "high")
 _MANY = 1_000_000
@@ -51,39 +49,6 @@ def show_board(
             folder.add(chip.label, Folder(fill))
 
 
-class _Panel(Files):
-    """Attributes that hold the bus's lock, since its thread may be in the middle of a transfer."""
-
-    def __init__(self, name: str, bus: SimSpi | SimI2c) -> None:
-        super().__init__(f"sim/{name}")
-        self._bus = bus
-
-    def locked(self, function: Callable[..., T], *args: object) -> T:
-        with self._bus.lock:
-            return function(*args)
-
-    def value(
-        self, name: str, get: Callable[[], object], put: Callable[[bytes], None] | None = None
-    ) -> None:
-        self.add(name, lambda: str(self.locked(get)), put and partial(self.locked, put))
-
-    def number(
-        self, name: str, owner: object, field: str, low: int, high: int, unit: float = 1
-    ) -> None:
-        self.value(
-            name,
-            lambda: round(getattr(owner, field) / unit),
-            lambda data: setattr(owner, field, values.parse_within(data, low, high) * unit),
-        )
-
-    def switch(self, name: str, owner: object, field: str, inverse: bool = False) -> None:
-        self.value(
-            name,
-            lambda: int(getattr(owner, field) != inverse),
-            lambda data: setattr(owner, field, values.parse_boolean(data) != inverse),
-        )
-
-
 def _bus_files(name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]) -> dict[str, Entry]:
     def plug(data: bytes) -> None:
         present = values.parse_boolean(data)
@@ -94,7 +59,7 @@ def _bus_files(name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]) -> 
     def trace() -> str:
         return "\n".join(f"{when:.6f} {line}" for when, line in bus.trace)
 
-    files = _Panel(name, bus)
+    files = Switches(name, bus)
     files.value("kind", lambda: "spi" if isinstance(bus, SimSpi) else "i2c")
     files.value("trace", trace, lambda data: bus.trace.clear())
     files.value("violations", lambda: "\n".join(bus.violations.lines) or "none")
@@ -122,6 +87,7 @@ def _bus_files(name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]) -> 
             lambda: errno.errorcode[bus.nack_errno],
             lambda data: setattr(bus, "nack_errno", names[values.parse_choice(data, list(names))]),
         )
+    add_bus_faults(files, bus)
     return files.finish()
 
 
@@ -138,13 +104,20 @@ def _chip_files(
     def millivolts() -> str:
         return " ".join("z" if pin is None else f"{pin:.3f}" for pin in chip.millivolts())
 
+    def leads() -> str:
+        return "\n".join(
+            f"{number or '-'} {name} {'z' if volts is None else f'{1000 * volts:.3f}'}"
+            for number, name, volts in chip.leads()
+        )
+
     def pins() -> str:
         return " ".join(f"{pin}={_LEVELS[chip.pin(pin)]}" for pin in sorted(chip.wired)) or "none"
 
-    files = _Panel(chip.label, bus)
+    files = Switches(chip.label, bus)
     files.value("codes", lambda: values.format_table(chip.codes), upset)
     if chip.references:
         files.value("millivolts", millivolts)
+    files.value("leads", leads)
     files.value("moves", lambda: chip.silicon.moves)
     files.value("pins", pins)
     files.command("power_cycle", partial(files.locked, chip.power_cycle))
@@ -166,4 +139,5 @@ def _chip_files(
         files.switch("ack_recall", chip, "acks_recall")
         files.number("recall_ms", chip, "recall_s", 0, 60_000, unit=0.001)
         files.command("swap", partial(files.locked, chip.swap))
+    add_chip_faults(files, chip)
     return files.finish()

@@ -18,6 +18,10 @@ class SimI2c(SimBus):
         # Every write to the EEPROM ends in an error, once `fail_after` registers have gone out.
         self.fail_stores = False
 
+    def _chip_at(self, address: int) -> IslChip | None:
+        """A0 is the address's lowest bit, so with each A0 the wrong way two chips change places."""
+        return self.chips.get(address ^ self.switches.reversed)
+
     def write(self, address: int, pointer: int, data: bytes) -> None:
         self.wait_for_controller()
         with self.lock:
@@ -34,7 +38,7 @@ class SimI2c(SimBus):
         with self.lock:
             if self.take_failure():
                 raise bus_error(errno.EIO)
-            chip = self.chips.get(address)
+            chip = self._chip_at(address)
             # At worst, the chip wakes between the pointer that it NACKed and the read.
             woke = chip and self.switches.reads_after_nack and chip.finish_recall()
             if chip and (woke or (self.lose_pointer and chip.acks_address())):
@@ -45,8 +49,8 @@ class SimI2c(SimBus):
 
     def transact(self, address: int, written: bytes, read_length: int = 0) -> bytes:
         """START to STOP: a write, then a read after a repeated START if one is asked for."""
-        chip = self.chips.get(address)
-        if chip is None:
+        chip = self._chip_at(address)
+        if address not in self.chips:
             self.violations.add(f"{self.name}: undescribed address {address:#x} was touched")
         acked = chip.receive(written) if chip and chip.acks_address() else -1
         line = f"{address:02X}: {written[: acked + 1].hex(' ').upper()}".rstrip()

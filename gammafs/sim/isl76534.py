@@ -21,6 +21,9 @@ class _Eeprom(ctypes.Structure):
 
 
 class IslChip(Model):
+    part = "isl76534"
+    # The chip has no ID register, and I2C muxes and port expanders answer at its addresses too.
+    kin = (part, "other")
     channels = 15
     steps = 1024
 
@@ -43,11 +46,19 @@ class IslChip(Model):
 
     @property
     def writable(self) -> bool:
-        return self.pin("wp", HIGH) == HIGH and not self.silicon.protected
+        unprotected = self.pin("wp", HIGH) == HIGH and not self.silicon.protected
+        return unprotected and self.fitted == self.part
 
     @property
     def outputs_on(self) -> bool:
         return not self.silicon.disabled and self._clock() >= self.silicon.recalling_until
+
+    def fractions(self) -> list[float]:
+        if self.fitted != self.part:
+            return []
+        bits = int(self.faults.shift_bits)
+        codes = (code << bits if bits > 0 else code >> -bits for code in self.codes)
+        return [code % self.steps / self.steps for code in codes]
 
     def power_cycle(self) -> None:
         for channel, code in enumerate(self.eeprom.codes):
@@ -130,6 +141,8 @@ class IslChip(Model):
 
     def send(self, length: int, addressed: bool = True) -> bytes:
         """Answer a read from the pointer on. Unless `addressed`, the host did not choose that."""
+        if self.fitted != self.part:
+            return b"\xff" * length
         registers, first = [0, *self.codes], self.silicon.pointer
         count = (length + 1) // 2
         if addressed and first + count > len(registers):

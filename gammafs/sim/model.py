@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
 
+from gammafs.sim import analogue
 from gammafs.sim.memory import mapped
 
 # A pin's level. Zero is the level of a pin that nothing has driven yet.
@@ -28,10 +29,14 @@ class _Silicon(ctypes.Structure):
         ("protected", ctypes.c_bool),
         ("programming_until", ctypes.c_double),
         ("recalling_until", ctypes.c_double),
+        ("faults", analogue.Faults),
     )
 
 
 class Model(ABC):
+    part: str
+    # What can be fitted in its place.
+    kin: tuple[str, ...]
     channels: int
     steps: int
 
@@ -44,6 +49,7 @@ class Model(ABC):
         # The pins that a GPIO drives. The board ties the others to their working level.
         self.wired: set[str] = set()
         self.silicon = mapped(_Silicon, memory)
+        self.faults: analogue.Faults = self.silicon.faults
         self._violate = violate
 
     def start(self) -> None:
@@ -73,14 +79,43 @@ class Model(ABC):
         self.silicon.pins[PIN_NAMES.index(name)] = level
         self._pin_driven(name, before, level)
 
+    @property
+    def fitted(self) -> str:
+        """The part that is really on the board."""
+        return bytes(self.faults.part).decode() or self.part
+
+    def fit(self, part: str) -> None:
+        if part != self.fitted:
+            self.faults.part = part.encode()
+            self.power_cycle()
+
+    @property
+    def true_references(self) -> tuple[float, float]:
+        if self.faults.has_references:
+            return self.faults.low_volts, self.faults.high_volts
+        return self.references or analogue.DATASHEETS[self.part].test_references
+
+    def _outputs(self) -> list[float | None]:
+        """Volts at each output of the fitted part."""
+        if not (fractions := self.fractions()):
+            return []
+        driving = self.outputs_on and not self.faults.floating
+        driven = analogue.drive(self.fitted, fractions, self.true_references, self.faults)
+        return analogue.wire([volts if driving else None for volts in driven], self.faults)
+
     def millivolts(self) -> list[float | None]:
-        """Each output; None while it floats."""
-        assert self.references
-        low, high = self.references
-        on = self.outputs_on
-        return [
-            1000 * (low + code / self.steps * (high - low)) if on else None for code in self.codes
-        ]
+        """Each described output; None while it floats, or if the fitted part lacks it."""
+        outputs = self._outputs() + [None] * self.channels
+        return [None if volts is None else 1000 * volts for volts in outputs[: self.channels]]
+
+    def leads(self) -> list[analogue.Lead]:
+        if self.fitted not in analogue.DATASHEETS:
+            return []
+        return analogue.leads(self.fitted, self._outputs(), self.true_references)
+
+    @abstractmethod
+    def fractions(self) -> list[float]:
+        """Where each DAC of the fitted part stands between its references."""
 
     @property
     @abstractmethod

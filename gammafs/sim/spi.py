@@ -24,7 +24,8 @@ class SimSpi(SimBus):
     @property
     def length(self) -> int:
         """How many chips are really on the wire."""
-        return max(0, len(self.chips) + int(self.switches.extra_chips))
+        switches = self.switches
+        return max(0, len(self.chips) + int(switches.extra_chips + switches.chips_ahead))
 
     def transfer(self, data: bytes, window: int, speed_hz: int, read: bool) -> bytes:
         self.wait_for_controller()
@@ -55,21 +56,43 @@ class SimSpi(SimBus):
         self, mosi: bytes, speed_hz: int, read: bool = False, resumes: bool = False
     ) -> bytes:
         """One chip-select window, which `resumes` a transfer if that was cut. Returns MISO."""
-        length = self.length
         self.speed_hz = speed_hz
         if speed_hz > _MAX_HZ:
             self.violations.add(f"{self.name}: clocked at {speed_hz} Hz")
         if len(mosi) % 2 or len(mosi) < 2 * len(self.chips):
             self.violations.add(f"{self.name}: {len(mosi)} bytes do not give each chip a word")
         # The last byte of the first real word is all data bits, on every part.
-        held = self._shifted if resumes else _UNDEFINED * length
-        shifted = held + self.take_garble(mosi, min(3, len(mosi) - 1))
+        shifted = self._held(resumes) + self._slip(self.take_garble(mosi, min(3, len(mosi) - 1)))
         self._shifted = shifted[len(mosi) :]
         silent = self.switches.no_echo or not all(chip.powered for chip in self.chips)
         miso = bytes(len(mosi)) if silent else shifted[: len(mosi)]
         self.record(mosi.hex(" ").upper() + (f" < {miso.hex(' ').upper()}" if read else ""))
         ends = range(len(shifted), len(mosi), -2)
         self.latched = [int.from_bytes(shifted[end - 2 : end], "big") for end in ends]
-        for chip, word in zip(self.chips, self.latched, strict=False):
-            chip.load(word)
+        self._load_chips()
         return miso
+
+    def _held(self, resumes: bool) -> bytes:
+        """What the chain's shift registers hold as a window opens."""
+        size = 2 * self.length
+        # Behind chips that the host does not count, the far ones latch what the last frame left.
+        if (resumes or self.switches.chips_ahead > 0) and len(self._shifted) == size:
+            return self._shifted
+        return _UNDEFINED * self.length
+
+    def _slip(self, mosi: bytes) -> bytes:
+        """The bits that the chips sample, if their clock is early or late. MOSI idles low."""
+        bits = int(self.switches.shift_bits)
+        if not bits:
+            return mosi
+        sent = int.from_bytes(mosi, "big")
+        seen = sent << bits if bits > 0 else sent >> -bits
+        return (seen % (1 << 8 * len(mosi))).to_bytes(len(mosi), "big")
+
+    def _load_chips(self) -> None:
+        switches = self.switches
+        miswired = switches.reversed or switches.chips_ahead or switches.shift_bits
+        wired = self.chips[::-1] if switches.reversed else self.chips
+        for place, chip in enumerate(wired, switches.chips_ahead):
+            if 0 <= place < len(self.latched):
+                chip.load(self.latched[place], as_sent=not miswired)

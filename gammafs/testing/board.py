@@ -13,6 +13,13 @@ from gammafs.testing.daemon import Daemon
 if TYPE_CHECKING:
     from gammafs.lab.synthetic import SyntheticPanel
 
+_SOUND = {
+    **dict.fromkeys(("reversed", "chips_ahead", "extra_chips", "shift_bits"), "0"),
+    **dict.fromkeys(("deaf", "floating", "error_seed", "supply_mv"), "0"),
+    **dict.fromkeys(("references", "stuck", "shorted", "swapped"), "none"),
+    "vcom_gain": "1",
+}
+
 
 class _SimFolder:
     def __init__(self, path: Path) -> None:
@@ -86,6 +93,12 @@ class Chip(_SimFolder):
         return [None if pin == "z" else float(pin) for pin in self.get("millivolts").split()]
 
     @property
+    def leads(self) -> dict[int, float | None]:
+        """Millivolts by pin number, for the analogue pins that the datasheet numbers."""
+        rows = (line.split() for line in self.get("leads").splitlines())
+        return {int(n): None if mv == "z" else float(mv) for n, _, mv in rows if n != "-"}
+
+    @property
     def pins(self) -> dict[str, str]:
         """Each pin on a GPIO: low, high or z."""
         return dict(pin.split("=") for pin in self.get("pins").split() if "=" in pin)
@@ -147,6 +160,17 @@ class Board(Daemon):
         panel = make_panel(tree.Tree(self.mount), given)
         remember(tree.Tree(self.mount), given)
         return panel
+
+    def mend(self) -> None:
+        """Switch every wiring fault and output error off, and send the chips their codes again."""
+        for line in tree.Tree(self.mount).chips():
+            chip = self.chip(line.label)
+            chip.set("part", line.part)
+            for folder in (chip, chip.bus):
+                for name, value in _SOUND.items():
+                    if (folder.sim / name).exists():
+                        folder.set(name, value)
+        self.write("resync", 1)
 
     def suspend(self) -> None:
         """Sleep with the panel's rails off, and resume. The daemon then restores the chips."""
