@@ -1,12 +1,19 @@
 """The screens and `gammafs pattern`. The VM's screen boot has the real framebuffer."""
 
 import fcntl
+import shlex
+import signal
 import struct
+import subprocess
+from subprocess import DEVNULL, PIPE
 
 import pytest
 
 from gammafs.errors import BadInput
-from gammafs.lab.screens import choose_screen, framebuffer
+from gammafs.lab.screens import choose_pattern_screen, choose_screen, framebuffer
+from gammafs.lab.screens.patterns import Pattern
+from tests.support import REPO, gammafs
+from tests.terminal import CTRL_C, GAMMAFS, UP, Terminal
 
 WIDTH, HEIGHT = 800, 12
 # Each depth's offset and length of red, green and blue.
@@ -74,3 +81,139 @@ def test_a_framebuffer_that_has_32_bits_is_not_told_to_get_them(make_fb):
     said = refusal(make_fb(32), bits=10)
     assert "--bits 8" in said
     assert "video=" not in said
+
+
+def drawn(fb, pattern):
+    """Each row's pixels while the pattern is up, and the screen."""
+    before = fb.read_bytes()
+    screen = choose_pattern_screen(f"fb:{fb}", 8, 1, None)
+    screen.open()
+    screen.draw(pattern)
+    pixels = memoryview(fb.read_bytes()).cast("H" if len(before) == 2 * WIDTH * HEIGHT else "I")
+    screen.close()
+    assert fb.read_bytes() == before
+    return [pixels[y * WIDTH :][:WIDTH].tolist() for y in range(HEIGHT)], screen
+
+
+def test_a_ramp_has_every_grey_in_order(make_fb):
+    rows, screen = drawn(make_fb(32), Pattern("ramp"))
+    assert rows == [sorted(rows[0])] * HEIGHT
+    assert set(rows[0]) == {grey * 0x010101 for grey in range(256)}
+    assert screen.warning is None
+
+
+@pytest.mark.parametrize(("name", "first", "end"), [("near-black", 0, 0), ("near-white", 240, 255)])
+def test_the_steps_near_an_end_lie_across_that_end(make_fb, name, first, end):
+    rows, _ = drawn(make_fb(32), Pattern(name))
+    steps = [(first + step) * 0x010101 for step in range(16) for _ in range(50)]
+    around = [[end * 0x010101] * WIDTH] * 4
+    assert rows == around + [steps] * 4 + around
+
+
+def test_16_bits_are_enough_for_a_flicker_pattern(make_fb):
+    pattern = Pattern("flicker", grey=127, inversion="dot")
+    rows, screen = drawn(make_fb(16), pattern)
+    magenta, green = 15 << 11 | 15, 30 << 5
+    assert rows[:2] == [[magenta, green] * 400, [green, magenta] * 400]
+    assert "at grey 123 (of 32 greys)" in screen.caption(pattern)
+    assert "video=" in screen.warning
+
+
+def test_on_16_bits_the_steps_near_black_are_those_that_it_has(make_fb):
+    rows, _ = drawn(make_fb(16), Pattern("near-black"))
+    assert rows[5] == [n << 11 | 2 * n << 5 | n for n in range(8) for _ in range(100)]
+
+
+def test_on_16_bits_a_dark_flicker_pattern_still_lights_something(make_fb):
+    rows, _ = drawn(make_fb(16), Pattern("flicker", grey=2, inversion="row"))
+    assert rows[0][0] == 1 << 11 | 2 << 5 | 1
+
+
+@pytest.mark.parametrize(
+    ("argv", "given"),
+    [
+        ("grey", "grey 127 [] 127"),
+        ("GRAY --gray 0", "grey 0 [] 0"),
+        ("flicker", "flicker 127 [dot] 127"),
+        ("flicker --inversion ROW --bits 6", "flicker 31 [row] 31"),
+        ("staircase --steps 4", "staircase 4 [] 0 85 170 255"),
+        ("ramp --bits 4", "ramp 16 [] 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15"),
+        ("near-white --bits 5", "near-white 8 [] 24 25 26 27 28 29 30 31"),
+    ],
+)
+def test_a_command_is_told_the_pattern(tmp_path, argv, given):
+    script = f'echo "$0 $1 [$GAMMAFS_INVERSION] $GAMMAFS_GREYS" >> {tmp_path}/log'
+    show = f"command:sh -c {shlex.quote(script)}"
+    gammafs("pattern", *argv.split(), "--show", show, "--seconds", 0)
+    assert (tmp_path / "log").read_text() == given + "\n"
+
+
+@pytest.mark.parametrize(
+    ("argv", "status", "why"),
+    [
+        ("zebra --show manual", 2, "staircase"),
+        ("grey --show x11", 2, "manual or sim"),
+        ("grey --grey 256 --show manual", 2, "0 to 255"),
+        ("flicker --grey 0 --show manual", 2, "1 to 255"),
+        ("staircase --steps 1 --show manual", 2, "2 to 256"),
+        ("ramp --grey 3 --show manual", 2, "not for ramp"),
+        ("grey --show command:false", 1, "'false grey 127' failed"),
+        ("grey --show fb:/dev/null", 1, "must be a framebuffer"),
+    ],
+)
+def test_a_pattern_that_cannot_be_shown(argv, status, why):
+    assert why in gammafs("pattern", *argv.split(), status=status).stderr
+
+
+def test_the_simulated_panel_flickers_only_on_its_own_pattern(shared_board):
+    table = REPO / "docs/datasheet-table.csv"
+    gammafs("apply", table, "--device", "cluster", board=shared_board)
+    shared_board.chip("cluster").write("out_voltage14_raw", 530)
+
+    def flicker(inversion):
+        argv = ["flicker", "--show", "sim", "--inversion", inversion, "--seconds", 0]
+        said = gammafs("pattern", *argv, board=shared_board).stderr
+        return float(said.partition("flicker ")[2].partition("%")[0])
+
+    assert flicker("dot") > 10 * flicker("column")
+
+
+RAMP = [*GAMMAFS, "pattern", "ramp", "--show", "manual"]
+
+
+@pytest.mark.parametrize("key", [UP, CTRL_C, "\x1a"], ids=["arrow", "Ctrl-C", "Ctrl-Z"])
+def test_any_key_ends_it_and_does_not_reach_the_shell(key):
+    with Terminal(*RAMP) as terminal:
+        terminal.see("Please show a ramp from grey 0 to 255. Any key")
+        assert terminal.finish(key) == 0
+        assert terminal.is_as_found
+        assert terminal.unread == b""
+
+
+def test_it_ends_with_its_terminal_even_without_a_signal():
+    with Terminal(*RAMP, controlling=False) as terminal:
+        terminal.see("Any key")
+        terminal.hang_up()
+        assert terminal.finish() == 0
+
+
+def test_in_the_background_it_leaves_the_terminal_alone():
+    with Terminal("bash", "-mc", f"{shlex.join(RAMP)} --seconds 0.1 & wait $!") as terminal:
+        assert terminal.finish() == 0
+        assert "A signal" in terminal.text
+
+
+@pytest.mark.parametrize("end", ["a signal", "a line", "its reader's going"])
+def test_without_a_terminal_it_stays_until(end):
+    stdin = PIPE if end == "a line" else DEVNULL
+    with subprocess.Popen(RAMP, stdin=stdin, stderr=PIPE, bufsize=0) as pattern:
+        assert b"A signal" in pattern.stderr.readline()
+        with pytest.raises(subprocess.TimeoutExpired):
+            pattern.wait(0.1)
+        if end == "a signal":
+            pattern.send_signal(signal.SIGTERM)
+        elif end == "a line":
+            pattern.stdin.write(b"\n")
+        else:
+            pattern.stderr.close()
+        assert pattern.wait(60) == 0

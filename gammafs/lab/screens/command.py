@@ -1,9 +1,12 @@
-"""Any screen, through a program that is given `grey N` or `flicker N`."""
+"""Any screen, through a program that is given `grey N`, `flicker N`, `ramp N` and so on."""
 
 from gammafs.lab.helpers import Command
+from gammafs.lab.screens.patterns import Pattern
 
 
 class CommandScreen:
+    warning = None
+
     def __init__(self, text: str, timeout_s: float) -> None:
         self.name = f"command:{text}"
         self._command = Command(text, "--show", timeout_s)
@@ -14,5 +17,15 @@ class CommandScreen:
     close = open
 
     def show(self, grey: int, inversion: str = "") -> None:
-        what = "flicker" if inversion else "grey"
-        self._command.run(what, str(grey), env={"GAMMAFS_INVERSION": inversion})
+        self._run("flicker" if inversion else "grey", [grey], inversion)
+
+    def draw(self, pattern: Pattern) -> None:
+        self._run(pattern.name, pattern.bands, pattern.inversion)
+
+    def _run(self, name: str, bands: list[int], inversion: str) -> None:
+        number = bands[0] if len(bands) == 1 else len(bands)
+        env = {"GAMMAFS_INVERSION": inversion, "GAMMAFS_GREYS": " ".join(map(str, bands))}
+        self._command.run(name, str(number), env=env)
+
+    def caption(self, pattern: Pattern) -> str:
+        return f"Showing {pattern}"

@@ -6,10 +6,12 @@ import fcntl
 import os
 import struct
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.lab.screens import INVERSIONS
+from gammafs.lab.screens.patterns import Pattern
 
 # linux/fb.h and linux/kd.h
 _GET_VARIABLE, _PUT_VARIABLE, _GET_FIXED, _BLANK = 0x4600, 0x4601, 0x4602, 0x4611
@@ -20,13 +22,17 @@ _TRUECOLOR = 2
 _KDSETMODE, _KDGETMODE, _KD_GRAPHICS = 0x4B3A, 0x4B3B, 1
 _CONSOLES = Path("/sys/class/vtconsole")
 _DEVICES = Path("/sys/dev/char")
-# Every pattern repeats after this many rows, and after two pixels in a row.
+# A flicker pattern repeats after this many rows, and after two pixels in a row.
 _ROWS = 4
 
 
 class Framebuffer:
-    def __init__(self, path: str, bits: int) -> None:
+    """One that cannot show every grey is refused; or unless `exact`, it shows the nearest."""
+
+    def __init__(self, path: str, bits: int, exact: bool = True) -> None:
         self.name = f"fb:{path}"
+        self.warning: str | None = None
+        self._exact = exact
         self._path = path
         self._bits = bits
         self._undo = contextlib.ExitStack()
@@ -72,14 +78,16 @@ class Framebuffer:
         *self._colours, self._alpha = (shown[at : at + 2] for at in (8, 11, 14, 17))
         self._pixel_bytes, self._start = depth // 8, top * self._stride
         self._margin = bytes(left * self._pixel_bytes)
-        least = min(length for _, length in self._colours)
+        self._colour_bits: int = min(length for _, length in self._colours)
         if visual != _TRUECOLOR or depth % 8:
             raise BadInput(f"{self._path} uses a palette, which may alter codes; {self._remedy(0)}")
-        if least < self._bits:
-            raise BadInput(
-                f"{self._path} has {depth} bits a pixel, and shows only {1 << least} of the "
-                f"{1 << self._bits} greys; {self._remedy(least)}"
+        if self._colour_bits < self._bits:
+            self.warning = (
+                f"{self._path} has {depth} bits a pixel, and shows only {1 << self._colour_bits} "
+                f"of the {1 << self._bits} greys; {self._remedy(self._colour_bits)}"
             )
+            if self._exact:
+                raise BadInput(self.warning)
         return shown
 
     def _remedy(self, colour_bits: int) -> str:
@@ -135,17 +143,36 @@ class Framebuffer:
         return value.to_bytes(self._pixel_bytes, sys.byteorder)
 
     def show(self, grey: int, inversion: str = "") -> None:
-        dark = INVERSIONS.get(inversion, lambda x, y: 0)
-        rows = []
-        for y in range(_ROWS):
-            codes = [0 if dark(x, y) else grey for x in range(6)]
-            pixels = (self._pixel(codes[:3]) + self._pixel(codes[3:])) * self._width
-            row = self._margin + pixels[: self._width * self._pixel_bytes]
-            rows.append(row.ljust(self._stride, b"\0"))
+        self.draw(Pattern("flicker" if inversion else "grey", self._bits, grey, inversion))
+
+    def draw(self, pattern: Pattern) -> None:
+        pattern = self._fitted(pattern)
+        repeat = [self._row(pattern.bands, pattern.inversion, y) for y in range(_ROWS)]
+        rows = [repeat[y % _ROWS] for y in range(self._height)]
+        if pattern.surround is not None:
+            third = self._height // 3
+            rows[:third] = rows[self._height - third :] = [self._row([pattern.surround])] * third
         try:
-            self._put(b"".join(rows[y % _ROWS] for y in range(self._height)))
+            self._put(b"".join(rows))
         except OSError as error:
             raise Failure(f"{self._path}: {cause(error)}") from None
+
+    def caption(self, pattern: Pattern) -> str:
+        caption = f"Showing {self._fitted(pattern)}"
+        return f"{caption} (of {1 << self._colour_bits} greys)" if self.warning else caption
+
+    def _fitted(self, pattern: Pattern) -> Pattern:
+        return replace(pattern, screen_bits=min(self._colour_bits, self._bits))
+
+    def _row(self, bands: list[int], inversion: str = "", y: int = 0) -> bytes:
+        dark = INVERSIONS.get(inversion, lambda x, y: 0)
+        # For each grey, its pixel in an even column and in an odd one.
+        pixels = [
+            [self._pixel([0 if dark(x, y) else grey for x in range(at, at + 3)]) for at in (0, 3)]
+            for grey in bands
+        ]
+        row = b"".join(pixels[x * len(bands) // self._width][x % 2] for x in range(self._width))
+        return (self._margin + row).ljust(self._stride, b"\0")
 
     def _put(self, picture: bytes) -> None:
         done = 0

@@ -1,10 +1,12 @@
 """Any screen, set by the user."""
 
 from gammafs.lab.helpers import ask
+from gammafs.lab.screens.patterns import Pattern
 
 
 class ManualScreen:
     name = "manual"
+    warning = None
 
     def open(self) -> None:
         """There is nothing to take over."""
@@ -14,3 +16,9 @@ class ManualScreen:
     def show(self, grey: int, inversion: str = "") -> None:
         pattern = f"the flicker pattern for {inversion} inversion at " if inversion else ""
         ask(f"Show {pattern}grey {grey}, and press Enter:")
+
+    def draw(self, pattern: Pattern) -> None:
+        """The caption asks for it."""
+
+    def caption(self, pattern: Pattern) -> str:
+        return f"Please show {pattern}"

@@ -1,0 +1,72 @@
+"""Show a test pattern until a key or a signal, and then put the console back.
+
+The patterns are a flat grey; a ramp of every grey; a staircase; steps near-black and near-white,
+which show crushed greys; and flicker, which lights one polarity, to set VCOM by. No output moves.
+
+Example:
+  gammafs pattern staircase --show fb
+  gammafs pattern flicker --inversion column --show fb
+"""
+
+import argparse
+import sys
+
+from gammafs.cli import options
+from gammafs.cli.eye_options import add_screen, flicker_grey, screen_of
+from gammafs.cli.panel_options import add_bits, quantity
+from gammafs.errors import BadInput
+from gammafs.lab.screens.hold import hold
+from gammafs.lab.screens.patterns import NAMES, STAIRCASE_STEPS, Pattern
+
+
+def _name(text: str) -> str:
+    return text.lower().replace("gray", "grey").replace("_", "-")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("name", type=_name, choices=NAMES, metavar="NAME", help=", ".join(NAMES))
+    add_screen(parser, required=True, grey_of="grey and flicker")
+    add(
+        "--steps",
+        type=int,
+        metavar="N",
+        help=f"how many greys the staircase has (default: {STAIRCASE_STEPS})",
+    )
+    add(
+        "--seconds",
+        type=quantity({"": 1, "s": 1, "ms": 0.001}, 0, 86400, "seconds from 0 to 86400"),
+        help="end after this long, if no key or signal comes first",
+    )
+    add_bits(parser)
+    options.add_mount(parser)
+
+
+def _pattern(args: argparse.Namespace) -> Pattern:
+    takers = {"grey": ("grey", "flicker"), "inversion": ("flicker",), "steps": ("staircase",)}
+    for option, names in takers.items():
+        if getattr(args, option) is not None and args.name not in names:
+            raise BadInput(f"--{option} is for {' and '.join(names)}, not for {args.name}")
+    if args.name == "flicker":
+        return Pattern("flicker", args.bits, flicker_grey(args), args.inversion or "dot")
+    greys = 1 << args.bits
+    grey = greys // 2 - 1 if args.grey is None else args.grey
+    steps = STAIRCASE_STEPS if args.steps is None else args.steps
+    if not 0 <= grey < greys:
+        raise BadInput(f"--grey: give 0 to {greys - 1}")
+    if not 2 <= steps <= greys:
+        raise BadInput(f"--steps: give 2 to {greys}")
+    return Pattern(args.name, args.bits, grey, steps=steps)
+
+
+def run(args: argparse.Namespace) -> int:
+    pattern, screen = _pattern(args), screen_of(args)
+
+    def shown(keys: bool) -> None:
+        if screen.warning:
+            options.notice(f"warning: {screen.warning}")
+        ending = "Any key ends it." if keys else "A signal, such as SIGTERM, ends it."
+        print(f"{screen.caption(pattern)}. {ending}", file=sys.stderr)
+
+    hold(screen, pattern, args.seconds, shown)
+    return 0

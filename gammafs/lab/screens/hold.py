@@ -1,0 +1,84 @@
+"""Keeps a pattern on a screen until a key, a signal or a set time."""
+
+import contextlib
+import os
+import select
+import termios
+import time
+from collections.abc import Callable, Iterator
+
+from gammafs.client.signals import Interrupted, Signals
+from gammafs.lab.screens import PatternScreen
+from gammafs.lab.screens.patterns import Pattern
+
+_STDIN, _STDERR = 0, 2
+# The rest of a key such as an arrow comes within this time, and must not reach the shell.
+_KEY_MS = 50
+
+
+def hold(
+    screen: PatternScreen, pattern: Pattern, seconds: float | None, shown: Callable[[bool], None]
+) -> None:
+    """`shown` is called once the pattern is up, and is told whether a key can end it."""
+    listening = not _in_background()
+    keys = listening and os.isatty(_STDIN)
+    with Signals() as signals, contextlib.ExitStack() as undo, contextlib.suppress(Interrupted):
+        try:
+            if keys:
+                undo.enter_context(_single_keys())
+            undo.callback(screen.close)
+            screen.open()
+            screen.draw(pattern)
+            shown(keys)
+            _wait(listening, keys, seconds)
+        finally:
+            signals.hold()
+
+
+def _in_background() -> bool:
+    """Such a job is stopped if it touches its terminal, and would leave the pattern up."""
+    try:
+        return os.tcgetpgrp(_STDIN) != os.getpgrp()
+    except OSError:
+        return False
+
+
+@contextlib.contextmanager
+def _single_keys() -> Iterator[None]:
+    """Ctrl-Z and Ctrl-\\ are keys like any other, since either would leave the console off."""
+    before, raw = termios.tcgetattr(_STDIN), termios.tcgetattr(_STDIN)
+    raw[3] &= ~(termios.ICANON | termios.ECHO | termios.ISIG)
+    raw[6][termios.VMIN], raw[6][termios.VTIME] = 1, 0
+    try:
+        # Flushed, since a terminal that ends its lines with CR LF has left half of that.
+        termios.tcsetattr(_STDIN, termios.TCSAFLUSH, raw)
+        yield
+    finally:
+        with contextlib.suppress(termios.error):
+            termios.tcsetattr(_STDIN, termios.TCSANOW, before)
+
+
+def _wait(listening: bool, keys: bool, seconds: float | None) -> None:
+    deadline = None if seconds is None else time.monotonic() + seconds
+    events = select.poll()
+    # Only a hang-up is reported. It is all that a command gets from an ssh without a terminal.
+    events.register(_STDERR, 0)
+    if listening:
+        events.register(_STDIN, select.POLLIN)
+    while True:
+        left_ms = None if deadline is None else max(0, deadline - time.monotonic()) * 1000
+        if [source for source, _ in events.poll(left_ms)] != [_STDIN]:
+            return
+        if _read() or keys:
+            while keys and events.poll(_KEY_MS) and _read():
+                pass
+            return
+        # Input that has merely ended, as /dev/null has for a service, is no key.
+        events.unregister(_STDIN)
+
+
+def _read() -> bytes:
+    try:
+        return os.read(_STDIN, 1)
+    except OSError:
+        return b""
