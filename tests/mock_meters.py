@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import select
 import threading
 import tty
@@ -12,6 +13,8 @@ class SerialMock:
 
     def __init__(self):
         self.heard = []
+        # What it has received of a command that has not ended.
+        self.pending = b""
         self._master, self._slave = os.openpty()
         tty.setraw(self._slave)
         self.port = os.ttyname(self._slave)
@@ -29,48 +32,81 @@ class SerialMock:
         os.close(self._slave)
 
     def _serve(self):
-        pending = b""
         while not self._over.is_set():
-            if select.select([self._master], [], [], 0.05)[0]:
-                *lines, pending = (pending + os.read(self._master, 1000)).split(b"\r")
+            if select.select([self._master], [], [], 0.01)[0]:
+                received = os.read(self._master, 1000)
+                *lines, self.pending = (self.pending + received).split(b"\r")
                 for line in lines:
                     self.heard.append(line.decode("latin-1").strip())
-                    os.write(self._master, self.answer(self.heard[-1]))
+                    self.say(self.answer(self.heard[-1]))
+
+    def say(self, data):
+        os.write(self._master, data)
 
 
 class Minolta(SerialMock):
-    """`read(what)` gives a number; or a whole reply, which may be empty."""
+    """`read(what)` gives a number; or a whole reply, which may be empty.
 
-    def __init__(self, read, model="ca410", replies=()):
+    It starts as another program might leave it: in XYZ, foot-lamberts and JEITA flicker, with two
+    probes answering. `replies` are given in place of obeying. `state` changes how it starts.
+    """
+
+    def __init__(self, read, model="ca410", replies=(), **state):
         super().__init__()
-        self.read, self.model, self._flicker = read, model, False
-        self.replies = {
-            "ca310": dict.fromkeys(["COM,1", "COM,0", "SCS,3", "MDS,0", "MDS,6"], "OK00"),
-            "ca410": {
-                "IDO,0,1": "OK00,CA-410,00800,CA-VP427A       ,Ver.1.80.0002,80005086,",
-                "STR,6": "OK00,1",
-                "STR,23": "OK00,2",
-                **dict.fromkeys(["LUS,1", "ZRC", "SCS,3", "MMS,1", "MMS,2", "FCS,0,0"], "OK00"),
-            },
-        }[model] | dict(replies)
+        self.read, self.model, self.replies = read, model, dict(replies)
+        self.state = {"COM": "0", "SCS": "0", "MDS": "7", "LUS": "0", "OPR": "12"}
+        if model == "ca410":
+            self.state |= {"MMS": "0", "FMS": "1", "FCS": "1,1", "zero": "2"}
+        self.state |= state
 
     def answer(self, command):
-        if command[:3] in ("MDS", "MMS"):
-            self._flicker = command in ("MDS,6", "MMS,2")
-        reply = self.replies.get(command, "ER10")
+        reply = self.replies[command] if command in self.replies else self._obey(command)
+        return f"{reply}\r".encode("latin-1") if reply else b""
+
+    def _obey(self, command):
+        name, _, value = command.partition(",")
+        if self.model == "ca310" and self.state["COM"] == "0" and name != "COM":
+            return "ER10"
+        if name in self.state and re.fullmatch("[0-9,]+", value):
+            self.state[name] = value
+            return "OK00"
         if command in {"ca310": ["MES"], "ca410": ["MES,1", "MES,2"]}[self.model]:
-            reply = self.read("flicker" if self._flicker else "luminance")
-        if not isinstance(reply, str):
-            reply = {
-                ("ca310", False): "OK00,P1 2665;4228;{:.4f}",
-                ("ca310", True): "OK00,P1 {:5.1f}",
-                (
-                    "ca410",
-                    False,
-                ): "OK00,P1,0,0.3083380,0.3401959,{:.7f},+0.02,-99999999,0.1,0.1,0.1",
-                ("ca410", True): "OK00,P1,0,-99999999,-99999999,-99999999,+0.02,{:.7f}",
-            }[self.model, self._flicker].format(reply)
-        return f"{reply}\r".encode() if reply else b""
+            return self._measure()
+        if command == "ZRC":
+            self.state["zero"] = "2"
+            return "OK00"
+        if self.model == "ca310":
+            return "ER10"
+        return {
+            "IDO,0,1": "OK00,CA-410,00800,CA-VP427A       ,Ver.1.80.0002,80005086,",
+            "STR,6": f"OK00,{self.state['LUS']}",
+            "STR,23": f"OK00,{self.state['zero']}",
+        }.get(command, "ER10")
+
+    def _measure(self):
+        if self.state.get("zero") == "0":
+            return "ER10"
+        flicker = self.state["MMS"] == "2" if self.model == "ca410" else self.state["MDS"] == "6"
+        value = self.read("flicker" if flicker else "luminance")
+        if isinstance(value, str):
+            return value
+        fields = self._flicker if flicker else self._colour
+        # Each further probe looks at something dimmer, and answers in a line of its own.
+        return "\r".join(f"OK00,P{n}{fields(value / int(n))}" for n in self.state["OPR"])
+
+    def _flicker(self, percent):
+        if self.model == "ca310":
+            return f" {percent:5.1f}"
+        value = percent if self.state["FMS"] == "0" else 20 * math.log10(percent / 100)
+        return f",{self.state['MDS']},-99999999,-99999999,-99999999,+0.02,{value:.7f}"
+
+    def _colour(self, candelas):
+        y = candelas if self.state["LUS"] == "1" else candelas / 3.426
+        xyz = [f"{share * y:.7f}" for share in (0.91, 1, 1.03)]
+        if self.model == "ca310":
+            return " " + ";".join(xyz if self.state["MDS"] == "7" else ["2665", "4228", xyz[1]])
+        shown = xyz if self.state["MDS"] == "7" else ["0.3083380", "0.3401959", xyz[1]]
+        return "," + ",".join([self.state["MDS"], *shown, "+0.02", "-99999999", *xyz])
 
 
 class KleinK10(SerialMock):

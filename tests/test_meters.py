@@ -6,78 +6,13 @@ import pty
 import shlex
 import subprocess
 import sys
-import termios
 
 import pytest
 
-from gammafs.errors import Failure
-from gammafs.lab.meters import choose_meter
-from tests.mock_meters import KleinK10, Minolta
+from tests.mock_meters import KleinK10
 from tests.support import gammafs
 
-CA410_CAPTURED = (
-    "OK00,P1,0,0.3083380,0.3401959,0.1777124,+0.02,-99999999,0.1610704,0.1777124,0.1835998"
-)
 THREE_GREYS = ["measure", "--greys", "0,128,255", "--settle", "0", "--mount", "/nonexistent"]
-
-
-def opened(mock, timeout_s=20):
-    meter = choose_meter(f"{mock.model}:{mock.port}", timeout_s)
-    meter.open()
-    return meter
-
-
-def test_ca310():
-    replies = iter(["OK00,P1 2665;4228;.8758", "OK02,P1 2665;4228;123.4", "OK00,P1  10.6"])
-    with Minolta(lambda _: next(replies), "ca310") as mock:
-        meter = opened(mock)
-        assert [meter.luminance(), meter.luminance(), meter.flicker()] == [0.8758, 123.4, 10.6]
-        _, _, flags, _, speed, *_ = termios.tcgetattr(mock._slave)
-        meter.close()
-    assert (speed, bool(flags & termios.CSTOPB)) == (termios.B38400, True)
-    assert mock.heard == ["COM,1", "SCS,3", "MDS,0", "MES", "MES", "MDS,6", "MES", "COM,0"]
-
-
-def test_ca410():
-    replies = iter([CA410_CAPTURED, 12.5])
-    with Minolta(lambda _: next(replies), replies={"STR,6": "OK00,0", "STR,23": "OK00,0"}) as mock:
-        meter = opened(mock)
-        assert [meter.luminance(), meter.flicker()] == [0.1777124, 12.5]
-        meter.close()
-    assert "CA-VP427A Ver.1.80.0002 80005086" in meter.name
-    assert mock.heard == [
-        *["IDO,0,1", "STR,6", "LUS,1", "SCS,3", "STR,23", "ZRC"],
-        *["MMS,1", "MES,2", "MMS,2", "FCS,0,0", "MES,1", "MMS,1"],
-    ]
-
-
-@pytest.mark.parametrize(
-    ("model", "what", "reply", "why"),
-    [
-        ("ca410", "luminance", "ER10", "not been zeroed"),
-        ("ca410", "luminance", "ER22", "over its range"),
-        ("ca410", "luminance", CA410_CAPTURED.replace("0.1777124", "-99999999"), "holds no value"),
-        ("ca410", "flicker", CA410_CAPTURED, "holds no value"),
-        *[("ca410", "flicker", error, "flicker") for error in ("ER50", "ER51", "ER53")],
-        ("ca310", "flicker", "ER50", "out of its range"),
-        ("ca310", "flicker", "ER52", "too dark"),
-        ("ca310", "luminance", "OK00,P1  10.6", "holds no value"),
-        ("ca310", "flicker", "OK00,P1 2665;4228;.8758", "holds no value"),
-        ("ca310", "luminance", "\x1b?", "38400 baud"),
-    ],
-)
-def test_a_minoltas_errors(model, what, reply, why):
-    with Minolta(lambda _: reply, model) as mock:
-        meter = opened(mock)
-        with pytest.raises(Failure, match=why):
-            getattr(meter, what)()
-        meter.close()
-
-
-def test_a_ca410_that_sees_light_while_zeroing():
-    with Minolta(None, replies={"STR,23": "OK00,1", "ZRC": "ER21"}) as mock:
-        argv = [*THREE_GREYS, "--meter", f"ca410:{mock.port}", "--show", "command:true"]
-        assert "while it was zeroing" in gammafs(*argv, status=1).stderr
 
 
 def with_spotread(mock, prepare, status, show="true"):

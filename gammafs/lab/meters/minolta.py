@@ -2,24 +2,33 @@
 
 The commands are as public drivers use them. They are not from the maker's manuals, and have not
 been tried on a meter.
+
+A reply does not say which command it answers, so each must have the shape that its command calls
+for. Every reading sets its modes anew, and their replies are bare. So a late or spare reading is
+met by a command that expects none, and cannot pass for a fresh one.
 """
 
 import contextlib
 import re
-import termios
-import time
-from collections.abc import Iterator
-
-import serial
+from collections.abc import Callable
+from typing import TypeVar
 
 from gammafs.errors import Failure
+from gammafs.lab.meters import OverRange
+from gammafs.lab.meters.serial_line import SerialLine
 from gammafs.text import quote
 
-_POLL_S = 0.1
+_Result = TypeVar("_Result")
+
+_TRIES = 3
 _GOODBYE_S = 1.0
 _NO_VALUE = -99999999
+_VALUE = r" *(?P<value>[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)) *"
+_REFUSED = "ER10"
+# Ends whatever half of a command the meter holds. A bare CR could complete one, such as ZRC.
+_NO_COMMAND = "?"
 _ERRORS = {
-    "ER10": "it did not take the command, or has not been zeroed",
+    _REFUSED: "it did not take the command, or has not been zeroed",
     "ER21": "light reached the probe while it was zeroing",
     "ER22": "the luminance is over its range",
     "ER50": "the flicker is out of its range",
@@ -27,138 +36,190 @@ _ERRORS = {
     "ER52": "it is too dark to measure flicker",
     "ER53": "it could not measure the flicker",
 }
+_OVER_RANGE = {"luminance": "ER22", "flicker": "ER50"}
+# The number after OK is a sum of these.
+_WARNINGS = {
+    2: "the meter's temperature has shifted since it was zeroed; zero it again",
+    4: "some readings were below the range in which the meter's accuracy is guaranteed",
+}
+
+
+class _Unexpected(Failure):
+    """A reply of the wrong shape. It may be an error, or the answer to something else."""
+
+    def __init__(self, message: str, reply: str) -> None:
+        super().__init__(message)
+        self.reply = reply
 
 
 class _Analyser:
     _model: str
     _handshake: bool
+    # A harmless command, and the shape of its reply after OK and the warnings.
+    _hello: tuple[str, str]
     # What puts the meter back as other programs expect it.
-    _goodbye: str
+    _goodbye: tuple[str, ...]
 
     def __init__(self, port: str, timeout_s: float) -> None:
-        self.name = f"{self._model} on {port}"
+        self.name = self._where = f"{self._model} on {port}"
+        self.warnings: list[str] = []
         self._path = port
         self._timeout_s = timeout_s
-        self._port: serial.Serial | None = None
-        self._mode: tuple[str, ...] = ()
-        self._unanswered = ""
+        self._line: SerialLine | None = None
+        # True only while the meter is set up, and no reply is owed.
+        self._ready = False
 
-    def _connect(self) -> None:
-        try:
-            # 7E2. Nothing is changed once it is open, since not every port allows that.
-            self._port = serial.Serial(
-                self._path,
-                38400,
-                serial.SEVENBITS,
-                serial.PARITY_EVEN,
-                serial.STOPBITS_TWO,
-                timeout=_POLL_S,
-                write_timeout=_GOODBYE_S,
-                rtscts=self._handshake,
-                exclusive=True,
-            )
-            self._port.reset_input_buffer()
-        except (OSError, ValueError, termios.error) as error:
-            raise Failure(f"{self.name}: cannot open the port: {error}") from None
+    def _set_up(self) -> None:
+        raise NotImplementedError
+
+    def open(self) -> None:
+        self._line = SerialLine(self._where, self._path, self._handshake)
+        self._in_step(lambda: None)
 
     def close(self) -> None:
-        if self._port:
-            self._timeout_s = _GOODBYE_S
+        if line := self._line:
             with contextlib.suppress(Failure):
-                if self._unanswered:
-                    self._receive()  # Or it would pass for the answer to the goodbye.
-            with contextlib.suppress(Failure):
-                self._ask(self._goodbye)
-            with contextlib.suppress(OSError, termios.error):
-                self._port.reset_output_buffer()  # Or closing would wait for the handshake.
-            self._port.close()
-            self._port = None
+                for command in self._goodbye:
+                    line.ask(command, _GOODBYE_S)
+                if not self._ready:
+                    line.drain(_GOODBYE_S)  # The replies lag, so the last command may be unsent.
+            line.close()
+            self._line, self._ready = None, False
 
-    def _receive(self) -> str:
-        assert self._port
-        deadline, line = time.monotonic() + self._timeout_s, b""
-        while not (line.endswith(b"\r") and line.strip()):
-            if time.monotonic() > deadline or len(line) > 1000:
-                raise Failure(
-                    f"{self.name}: {self._unanswered} timed out after {self._timeout_s:g} s; "
-                    "check the port, the cable and the meter's power"
-                )
-            with self._port_errors():
-                line += self._port.read_until(b"\r", 1000)
-        self._unanswered = ""
-        return line.decode("ascii", "replace").strip()
+    def _in_step(self, work: Callable[[], _Result]) -> _Result:
+        """After a reply that does not fit, the meter is set up afresh and `work` is repeated."""
+        for _ in range(_TRIES - 1):
+            with contextlib.suppress(_Unexpected):
+                return self._try(work)
+        return self._try(work)
 
-    @contextlib.contextmanager
-    def _port_errors(self) -> Iterator[None]:
+    def _try(self, work: Callable[[], _Result]) -> _Result:
+        was_ready, self._ready = self._ready, False
+        if not was_ready:
+            self._catch_up()
+            self._set_up()
+        result = work()
+        self._ready = True
+        return result
+
+    def _catch_up(self) -> None:
+        """Replies come in order, so none is owed once the last one answers the last command."""
+        assert self._line
+        command, shape = self._hello
+        self._line.send(_NO_COMMAND)
+        self._line.drain(self._timeout_s)
+        first = self._line.ask(command, self._timeout_s)
+        self._match(command, self._line.drain(self._timeout_s) or first, shape)
+
+    def _match(self, command: str, reply: str, shape: str) -> re.Match[str]:
+        if found := re.fullmatch(f"OK(?P<warnings>[0-9]{{1,3}}){shape}", reply):
+            return found
+        if reply.startswith("OK"):
+            why = "it holds no value in the mode that was set; is another program using the meter?"
+        else:
+            why = _ERRORS.get(reply, "check the model, and that it is set to 38400 baud")
+        raise _Unexpected(f"{self._where}: {command} gave {quote(reply)}: {why}", reply)
+
+    def _ask(self, command: str, shape: str = "") -> re.Match[str]:
+        assert self._line
+        return self._match(command, self._line.ask(command, self._timeout_s), shape)
+
+    def _offer(self, command: str) -> bool:
+        """A setting that not every probe or firmware has. Returns whether it was taken."""
         try:
-            yield
-        except (OSError, termios.error) as error:
-            raise Failure(f"{self.name}: {error}") from None
+            self._ask(command)
+        except _Unexpected as unexpected:
+            if unexpected.reply != _REFUSED:
+                raise
+            return False
+        return True
 
-    def _ask(self, command: str) -> list[str]:
-        """The fields after OK and its warnings."""
-        assert self._port
-        self._unanswered = command
-        with self._port_errors():
-            self._port.write(f"{command}\r".encode())
-        status, *fields = self._receive().split(",")
-        if not re.fullmatch("OK[0-9]+", status):
-            why = _ERRORS.get(status, "check the model, and that it is set to 38400 baud")
-            raise Failure(f"{self.name}: {command} gave {quote(status)}: {why}")
-        return fields
+    def _warn(self, sentence: str) -> None:
+        if sentence not in self.warnings:
+            self.warnings.append(sentence)
 
-    def _measure(self, mode: tuple[str, ...], command: str) -> list[str]:
-        if mode != self._mode:
-            for setting in mode:
-                self._ask(setting)
-            self._mode = mode
-        return self._ask(command)
+    def _measure(self, what: str, command: str, shape: str) -> float | Failure:
+        """The meter's own error is returned, since the line is still in step after it."""
+        try:
+            found = self._ask(command, shape)
+        except _Unexpected as unexpected:
+            if unexpected.reply == _REFUSED or unexpected.reply not in _ERRORS:
+                raise
+            over = unexpected.reply == _OVER_RANGE[what]
+            return (OverRange if over else Failure)(str(unexpected))
+        flags = int(found["warnings"])
+        for flag in (1 << bit for bit in range(flags.bit_length()) if flags >> bit & 1):
+            self._warn(_WARNINGS.get(flag, f"the meter gave warning {flag}; see its manual"))
+        if (value := float(found["value"])) == _NO_VALUE:
+            return Failure(f"{self._where}: its reply to {command} holds no value for {what}")
+        return value
 
-    def _number(self, fields: list[str], at: int) -> float:
-        text = fields[at].strip() if -len(fields) <= at < len(fields) else ""
-        if not re.fullmatch(r"[+-]?[0-9]*\.?[0-9]+\.?", text) or float(text) == _NO_VALUE:
-            raise Failure(f"{self.name}: its reply {quote(','.join(fields))} holds no value")
-        return float(text)
+    def _read(self, what: str, set_modes: Callable[[], object], command: str, shape: str) -> float:
+        def work() -> float | Failure:
+            set_modes()
+            return self._measure(what, command, shape)
+
+        if isinstance(outcome := self._in_step(work), Failure):
+            raise outcome
+        return outcome
 
 
 class Ca310(_Analyser):
     """The CA-210 too. It is zeroed by hand, since its probe's ring must be turned for that."""
 
-    _model, _handshake, _goodbye = "CA-210/CA-310", False, "COM,0"
+    _model, _handshake, _hello, _goodbye = "CA-210/CA-310", False, ("COM,1", ""), ("COM,0",)
 
-    def open(self) -> None:
-        self._connect()
-        self._ask("COM,1")
+    def _set_up(self) -> None:
+        self._ask("COM,1")  # The OK that passed for the hello's may have been a late one.
         self._ask("SCS,3")
-
-    def _read(self, mode: str, count: int) -> float:
-        # As in "P1 2665;4228;.8758", which is x, y and luminance; or "P1  10.6".
-        values = ",".join(self._measure((mode,), "MES")).partition(" ")[2].split(";")
-        return self._number(values, count - 1 if len(values) == count else len(values))
+        self._offer("OPR,1")
+        if not self._offer("LUS,1"):
+            self._warn("the meter did not let its unit be set; check that it shows cd/m2")
 
     def luminance(self) -> float:
-        return self._read("MDS,0", 3)
+        # As in "P1 2665;4228;.8758". The other modes have a point or a sign in x's or y's place.
+        shape = f",P1 +[0-9]{{1,5}}; *[0-9]{{1,5}};{_VALUE}"
+        return self._read("luminance", lambda: self._ask("MDS,0"), "MES", shape)
 
     def flicker(self) -> float:
-        return self._read("MDS,6", 1)
+        return self._read("flicker", lambda: self._ask("MDS,6"), "MES", f",P1 {_VALUE}")
 
 
 class Ca410(_Analyser):
-    _model, _handshake, _goodbye = "CA-410", True, "MMS,1"
+    _model, _handshake, _goodbye = "CA-410", True, ("MMS,1", "COM,0")
+    _hello = "IDO,0,1", ",CA-[^,]*,[^,]*,(?P<probe>.*)"
 
-    def open(self) -> None:
-        self._connect()
-        identity = self._ask("IDO,0,1")
-        self.name += f" ({' '.join(' '.join(identity[2:]).split())})"
-        # Foot-lamberts survive a power cycle.
-        if self._ask("STR,6") != ["1"]:
-            self._ask("LUS,1")
+    def _status(self, number: int) -> str:
+        return self._ask(f"STR,{number}", ",(?P<state>[0-9])")["state"]
+
+    def _set_up(self) -> None:
+        probe = self._ask(*self._hello)["probe"].replace(",", " ")
+        self.name = f"{self._where} ({' '.join(probe.split())})"
+        self._offer("COM,1")
+        self._offer("OPR,1")
         self._ask("SCS,3")
-        if self._ask("STR,23") != ["2"]:
+        # Foot-lamberts survive a power cycle.
+        if self._status(6) != "1":
+            self._ask("LUS,1")
+            if self._status(6) != "1":
+                raise Failure(f"{self._where}: it stays in foot-lamberts; set it to cd/m2")
+        if self._status(23) != "2":
             self._ask("ZRC")
 
+    def _set_colour(self) -> None:
+        self._ask("MMS,1")
+        self._ask("MDS,0")
+
+    def _set_flicker(self) -> None:
+        self._ask("MMS,2")
+        self._offer("FMS,0")  # The contrast method, where 1 is JEITA's, in dB.
+        self._ask("FCS,0,0")
+
     def luminance(self) -> float:
-        return self._number(self._measure(("MMS,1",), "MES,2"), 4)
+        # The probe, the mode, x, y and luminance. In mode 7 those three are X, Y and Z.
+        shape = f",P1,0,[^,]*,[^,]*,{_VALUE},.*"
+        return self._read("luminance", self._set_colour, "MES,2", shape)
 
     def flicker(self) -> float:
-        return self._number(self._measure(("MMS,2", "FCS,0,0"), "MES,1"), 6)
+        shape = f",P1(?:,[^,]*){{5}},{_VALUE}(?:,.*)?"
+        return self._read("flicker", self._set_flicker, "MES,1", shape)

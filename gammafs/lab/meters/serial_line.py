@@ -1,0 +1,89 @@
+"""A serial port as Konica Minolta's meters use it: 38400 baud, 7E2, and lines that end in CR."""
+
+import contextlib
+import errno
+import os
+import termios
+import time
+from collections.abc import Iterator
+
+import serial
+
+from gammafs.errors import Failure
+
+# A meter that has been silent for this long has said all that it had ready.
+_QUIET_S = 0.1
+_WRITE_S = 1.0
+_LONGEST_LINE = 1000
+_ADVICE = "check the port, the cable and the meter's power"
+_WHY_NOT_OPEN = {
+    errno.EACCES: "permission denied; join the port's group, which is dialout on Debian",
+    errno.EAGAIN: "another program is using it",
+    errno.EBUSY: "another program is using it",
+    # pyserial gives no number when it cannot set the line up.
+    None: "it is no serial port, or cannot be set to 38400 baud and 7E2",
+}
+
+
+class SerialLine:
+    def __init__(self, name: str, path: str, handshake: bool) -> None:
+        """`name` begins every message."""
+        self._name = name
+        try:
+            # Nothing is changed once it is open, since not every port allows that.
+            self._port = serial.Serial(
+                path,
+                38400,
+                serial.SEVENBITS,
+                serial.PARITY_EVEN,
+                serial.STOPBITS_TWO,
+                timeout=_QUIET_S,
+                write_timeout=_WRITE_S,
+                rtscts=handshake,
+                exclusive=True,
+            )
+        except (OSError, ValueError, termios.error) as error:
+            number = getattr(error, "errno", None)
+            why = _WHY_NOT_OPEN.get(number) or os.strerror(number or 0)
+            raise Failure(f"{name}: cannot open the port: {why}") from None
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError, termios.error):
+            self._port.reset_output_buffer()  # Or closing would wait for the handshake.
+        self._port.close()
+
+    @contextlib.contextmanager
+    def _port_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, termios.error) as error:
+            raise Failure(f"{self._name}: {error}; {_ADVICE}") from None
+
+    def send(self, command: str) -> None:
+        with self._port_errors():
+            self._port.write(f"{command}\r".encode())
+
+    def ask(self, command: str, timeout_s: float) -> str:
+        """Sends a command, and returns the next line, whatever that answers."""
+        self.send(command)
+        deadline, line = time.monotonic() + timeout_s, b""
+        while not (line.endswith(b"\r") and line.strip()) and len(line) < _LONGEST_LINE:
+            if time.monotonic() > deadline:
+                raise Failure(f"{self._name}: {command} timed out after {timeout_s:g} s; {_ADVICE}")
+            with self._port_errors():
+                line += self._port.read_until(b"\r", _LONGEST_LINE)
+        return _last_line(line)
+
+    def drain(self, timeout_s: float) -> str:
+        """Reads until the meter is quiet. Returns its last line, if it sent any."""
+        deadline, heard = time.monotonic() + timeout_s, b""
+        with self._port_errors():
+            while more := self._port.read(max(1, self._port.in_waiting)):
+                if time.monotonic() > deadline:
+                    raise Failure(f"{self._name}: it sends without end; is this the meter's port?")
+                heard = heard[-_LONGEST_LINE:] + more
+        return _last_line(heard)
+
+
+def _last_line(data: bytes) -> str:
+    return data.strip().rpartition(b"\r")[2].strip().decode("ascii", "replace")
