@@ -86,7 +86,9 @@ def test_commands_are_split_as_a_shell_would_and_run_without_one(tmp_path):
         ("ca310:/nonexistent", "manual", 1, "cannot open the port"),
         ("manual", "fb:/dev/null", 1, "must be a framebuffer"),
         ("command:'", "manual", 2, "no closing quotation"),
-        ("ca410", "manual", 2, "ca410:PORT"),
+        ("CA-410", "manual", 2, "give its serial port too, as in ca410:/dev/ttyACM0"),
+        ("iio", "manual", 2, "as in iio:bh1750"),
+        ("ca500:/dev/null", "manual", 2, "is unknown; use ca210:PORT"),
         ("manual", "x11", 2, "fb:DEVICE"),
     ],
 )

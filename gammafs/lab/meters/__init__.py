@@ -5,7 +5,8 @@ from typing import Protocol
 from gammafs.errors import BadInput, Failure
 from gammafs.text import quote
 
-FORMS = "ca210:PORT, ca310:PORT, ca410:PORT, argyll, command:CMD, manual or sim"
+FORMS = "ca210:PORT, ca310:PORT, ca410:PORT, argyll, iio:DEVICE, command:CMD, manual or sim"
+_ANALYSERS = ("ca210", "ca310", "ca410")
 
 
 class OverRange(Failure):
@@ -42,13 +43,21 @@ def choose_meter(text: str, timeout_s: float, needs_flicker: bool = False) -> Me
     """Any but `sim`, which is a screen too."""
     kind, _, rest = text.partition(":")
     kind = kind.lower().replace("-", "")
-    if kind in ("ca210", "ca310", "ca410") and rest:
+    if needs_flicker and kind in ("argyll", "iio"):
+        raise BadInput(f"--meter: {kind} does not measure flicker; use another meter")
+    if kind in _ANALYSERS:
+        if not rest:
+            raise BadInput(f"--meter: give its serial port too, as in {kind}:/dev/ttyACM0")
         from gammafs.lab.meters.minolta import Ca310, Ca410
 
         return (Ca410 if kind == "ca410" else Ca310)(rest, timeout_s)
+    if kind == "iio":
+        if not rest:
+            raise BadInput("--meter: give the sensor's name or path too, as in iio:bh1750")
+        from gammafs.lab.meters.iio import LightSensor
+
+        return LightSensor(rest, timeout_s)
     if kind == "argyll":
-        if needs_flicker:
-            raise BadInput("--meter: spotread does not measure flicker; use another meter")
         from gammafs.lab.meters.argyll import Spotread
 
         return Spotread(rest, timeout_s)

@@ -1,0 +1,226 @@
+"""A light sensor that has a kernel IIO driver, read through sysfs. Nothing is written to it.
+
+The names are those of the kernel's Documentation/ABI/testing/sysfs-bus-iio. No real sensor has been
+tried.
+"""
+
+import contextlib
+import errno
+import os
+import re
+import time
+from pathlib import Path
+
+from gammafs.errors import Failure, cause
+from gammafs.lab.meters import NoFlicker, OverRange
+from gammafs.text import quote, read_without_waiting
+
+DEVICES = Path("/sys/bus/iio/devices")
+
+# The channels that see visible light, from the nearest to the eye's response to the furthest.
+_CHANNELS = (
+    r"in_illuminance[0-9]*",
+    *(rf"in_(illuminance|intensity)[0-9]*_{colour}" for colour in ("y", "green", "clear", "both")),
+    r"in_intensity[0-9]*",
+)
+_LIGHT = "in_(?:illuminance|intensity)"
+_NOT_READY = (errno.EAGAIN, errno.EBUSY, errno.ENODATA)
+_RETRY_S = 0.05
+_FULL_16_BITS = 0xFFFF
+
+# A sensor's own oscillator times it, and may be this much slower than it should be.
+_SLOW_CLOCK = 1.2
+# The longest that common sensors take. It stands in for a time that the driver does not state.
+_UNSTATED_INTEGRATION_S = 0.8
+# A shorter time is not believed: the tsl2583 driver gives its milliseconds as microseconds.
+_LEAST_INTEGRATION_S = 0.001
+# The tsl2591 driver counts its integration time in tenths of a second, from 1 to 6.
+_COUNTS_TENTHS = "tsl2591"
+# Time between measurements that no attribute shows. The veml6030 driver turns on a power-saving
+# pause. The max44009 measures every 0.8 s, and may spend one measurement on changing its range.
+_HIDDEN_PAUSE_S = {"veml6030": 1.0, "veml6035": 1.0, "veml7700": 1.0, "max44009": 1.6}
+
+
+def _text(path: Path) -> str:
+    return read_without_waiting(path, 4096).decode(errors="replace").strip()
+
+
+def _optional(path: Path) -> str:
+    try:
+        return _text(path)
+    except OSError:
+        return ""
+
+
+def _number(text: str) -> float | None:
+    return float(text) if re.fullmatch(r"-?[0-9]{1,20}(\.[0-9]{1,20})?", text) else None
+
+
+def _locate(wanted: str) -> Path:
+    """A device's folder, or one of its files."""
+    if "/" in wanted:
+        path = Path(os.path.realpath(wanted))
+        if path.is_char_device() and path.name.startswith("iio:device"):
+            return DEVICES / path.name
+        if not path.exists():
+            raise Failure(f"{wanted}: {os.strerror(errno.ENOENT)}")
+        return path
+    names = {folder: _optional(folder / "name") for folder in sorted(DEVICES.glob("iio:device*"))}
+
+    def is_wanted(folder: Path) -> bool:
+        known = folder.name, folder.name.removeprefix("iio:"), names[folder]
+        return wanted.lower() in map(str.lower, (*known, _optional(folder / "label")))
+
+    found = list(filter(is_wanted, names))
+    if len(found) > 1:
+        numbers = " or ".join(folder.name for folder in found)
+        raise Failure(f"several IIO devices are called {quote(wanted)}; give --meter {numbers}")
+    if not found:
+        there = ", ".join(f"{name} ({folder.name})" for folder, name in names.items())
+        raise Failure(f"no IIO device is called {quote(wanted)}; {DEVICES} has {there or 'none'}")
+    return found[0]
+
+
+def _attribute(reading: Path, name: str) -> Path | None:
+    """A channel's attribute. It may be its own, or be shared by its type or by the device."""
+    channel = reading.name.rpartition("_")[0]
+    of_type = re.sub(r"^(in_[a-z]+).*", r"\1", channel)
+    for prefix in (f"{channel}_", f"{of_type}_", "in_", ""):
+        if (path := reading.with_name(prefix + name)).exists():
+            return path
+    return None
+
+
+def _best_reading(folder: Path) -> Path:
+    files = sorted(file.name for file in folder.glob("in_*"))
+    for pattern in _CHANNELS:
+        matches = (re.fullmatch(f"({pattern})_(raw|input)", file) for file in files)
+        channels = sorted({match[1] for match in matches if match})
+        if len(channels) > 1:
+            raise Failure(
+                f"{folder} has the channels {' and '.join(channels)}; "
+                "give the path of the _raw or _input file of one"
+            )
+        if channels:
+            raw, lux = (folder / f"{channels[0]}_{kind}" for kind in ("raw", "input"))
+            # A count shows saturation, and is often finer than the driver's lux.
+            scaled = raw.exists() and _attribute(raw, "scale")
+            return raw if scaled or not lux.exists() else lux
+    raise Failure(f"{folder} is no light sensor: it has no illuminance or visible intensity")
+
+
+class LightSensor:
+    in_candelas = False
+
+    def __init__(self, device: str, timeout_s: float) -> None:
+        self.name = f"iio:{device}"
+        self.warnings: list[str] = []
+        self._wanted = device
+        self._timeout_s = timeout_s
+
+    def open(self) -> None:
+        found = _locate(self._wanted)
+        if not (found.is_dir() or re.fullmatch(r"in_\w+_(raw|input)", found.name)):
+            raise Failure(f"{self._wanted} is no IIO device, nor the _raw or _input file of one")
+        self._reading = _best_reading(found) if found.is_dir() else found
+        self._folder = self._reading.parent
+        self._part = _optional(self._folder / "name")
+        self.name = f"{self._part or 'light sensor'} ({self._folder.name}, {self._reading.name})"
+        if self._stated_times_s() == (0, 0):
+            self.warnings.append(
+                f"{self.name} states no integration time, so each reading waits "
+                f"{self._wait_s():.1f} s; if the sensor is slower, add to --settle"
+            )
+
+    def close(self) -> None:
+        """No file is kept open."""
+
+    def _settings(self, name: str) -> list[float]:
+        """Of all light channels, since a driver may state the timing for another than ours."""
+        pattern = re.compile(rf"(?:in_|{_LIGHT}\w*_)?{name}")
+        files = [file for file in self._folder.glob(f"*{name}") if pattern.fullmatch(file.name)]
+        return [value for file in files if (value := _number(_optional(file)) or 0) > 0]
+
+    def _stated_times_s(self) -> tuple[float, float]:
+        """The integration time and the sampling period. Either is 0 if it is not stated."""
+        integration_s = max(self._settings("integration_time"), default=0)
+        if self._part == _COUNTS_TENTHS and integration_s >= 1:
+            integration_s /= 10
+        if integration_s < _LEAST_INTEGRATION_S:
+            integration_s = 0
+        return integration_s, max(
+            (1 / hz for hz in self._settings("sampling_frequency")), default=0
+        )
+
+    def _wait_s(self) -> float:
+        """The cycle under way began on the last picture. It must end, and the next integration."""
+        integration_s, period_s = self._stated_times_s()
+        integration_s = integration_s or period_s or _UNSTATED_INTEGRATION_S
+        cycle_s = max(integration_s, period_s) + _HIDDEN_PAUSE_S.get(self._part, 0)
+        return _SLOW_CLOCK * (cycle_s + integration_s)
+
+    def _value(self, file: Path) -> float:
+        deadline = time.monotonic() + self._timeout_s
+        while True:
+            try:
+                text = _text(file)
+                break
+            except OSError as error:
+                self._raise_unless_passing(error, file, late=time.monotonic() > deadline)
+            time.sleep(_RETRY_S)
+        if (value := _number(text)) is None:
+            raise Failure(f"{file} holds {quote(text)}, not a number")
+        return value
+
+    def _raise_unless_passing(self, error: OSError, file: Path, late: bool) -> None:
+        if error.errno in (errno.EOVERFLOW, errno.ERANGE):
+            raise self._saturated() from None
+        if error.errno == errno.EBUSY and _optional(self._folder / "buffer/enable") == "1":
+            raise Failure(
+                f"{self.name}: another program, such as iio-sensor-proxy, has its buffer on; "
+                "stop that program"
+            ) from None
+        if late or error.errno not in _NOT_READY:
+            raise Failure(f"{file}: {cause(error)}") from None
+
+    def _saturated(self) -> OverRange:
+        return OverRange(
+            f"{self.name} is saturated; shorten its integration time, or lower its gain"
+        )
+
+    def _count(self, file: Path) -> float:
+        """The value of a _raw or _input file, unless that is the highest that it can hold."""
+        value, channel = self._value(file), file.name.rpartition("_")[0]
+        highest = _FULL_16_BITS
+        scan_type = _optional(self._folder / f"scan_elements/{channel}_type")
+        if bits := re.match(r"[bl]e:([su])([0-9]{1,2})/", scan_type):
+            highest = (1 << int(bits[2]) - (bits[1] == "s")) - 1
+        if value == highest:
+            raise self._saturated()
+        return value
+
+    def _setting(self, name: str, default: float) -> float:
+        file = _attribute(self._reading, name)
+        return self._value(file) if file else default
+
+    def luminance(self) -> float:
+        # Some sensors hold their last result, or sleep, until they are read.
+        with contextlib.suppress(OverRange):
+            self._value(self._reading)
+        if (wait_s := self._wait_s()) > self._timeout_s:
+            raise Failure(
+                f"{self.name} needs {wait_s:.3g} s for a reading; shorten its integration time, "
+                "raise its sampling frequency, or raise --timeout"
+            )
+        time.sleep(wait_s)
+        value = self._count(self._reading)
+        if self._reading.name.endswith("_raw"):
+            # A driver that chooses its own gain changes the scale from one reading to the next.
+            return (value + self._setting("offset", 0)) * self._setting("scale", 1)
+        # Lux is worked out from counts, and falls again once the broadband one is saturated.
+        for broadband in self._folder.glob("in_*_both_raw"):
+            self._count(broadband)
+        return value
+
+    def flicker(self) -> float:
+        raise NoFlicker("a light sensor is too slow to measure flicker")
