@@ -9,6 +9,8 @@ import sys
 
 import pytest
 
+from gammafs.errors import BadInput, Failure
+from gammafs.lab.meters import NoFlicker, OverRange, choose_meter
 from tests.mock_meters import KleinK10
 from tests.support import gammafs
 
@@ -79,7 +81,7 @@ def test_commands_are_split_as_a_shell_would_and_run_without_one(tmp_path):
         ("command:sh -c 'echo nan'", "command:true", 1, "not one number"),
         ("command:sh -c 'echo -5'", "command:true", 1, "cannot be"),
         ("command:sh -c 'echo broken >&2; exit 3'", "command:true", 1, "status 3: broken"),
-        ("command:sh -c 'sleep 100'", "command:true", 1, "timed out after 3 s"),
+        ("command:sh -c 'sleep 100'", "command:true", 1, "timed out after 0.5 s"),
         ("command:nonexistent", "command:true", 1, "No such file"),
         ("manual", "command:false", 1, "'false grey 255' failed"),
         ("manual", "manual", 1, "standard input ended"),
@@ -93,8 +95,37 @@ def test_commands_are_split_as_a_shell_would_and_run_without_one(tmp_path):
     ],
 )
 def test_a_meter_or_screen_that_does_not_work(meter, show, status, why):
-    argv = [*THREE_GREYS, "--meter", meter, "--show", show, "--timeout", "3"]
+    argv = [*THREE_GREYS, "--meter", meter, "--show", show, "--timeout"]
+    argv.append("0.5" if "sleep" in meter else "20")
     assert why in gammafs(*argv, status=status, input="").stderr
+
+
+@pytest.mark.parametrize(
+    ("what", "printed", "kind", "why"),
+    [
+        ("luminance", "over", OverRange, "luminance is over the meter's range"),
+        ("flicker", "Over range", OverRange, "flicker is over the meter's range"),
+        ("flicker", "inf", OverRange, "over"),
+        ("flicker", "None", NoFlicker, "does not measure flicker"),
+        ("luminance", "none", Failure, "not one number"),
+        ("luminance", "-inf", Failure, "not one number"),
+        ("flicker", "-35.2 dB", Failure, "percent.* not dB"),
+        ("flicker", "12dB", Failure, "not dB"),
+        ("flicker", "55 cd/m2", Failure, "a luminance"),
+    ],
+)
+def test_what_a_command_prints_in_place_of_a_reading(what, printed, kind, why):
+    meter = choose_meter(f"command:sh -c 'echo {printed}'", 20)
+    with pytest.raises(Failure, match=why) as caught:
+        getattr(meter, what)()
+    assert type(caught.value) is kind
+
+
+def test_spotread_has_no_flicker():
+    with pytest.raises(BadInput, match="does not measure flicker"):
+        choose_meter("argyll", 1, needs_flicker=True)
+    with pytest.raises(NoFlicker):
+        choose_meter("argyll", 1).flicker()
 
 
 def test_typed_readings():

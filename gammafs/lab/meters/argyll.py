@@ -12,6 +12,7 @@ from pathlib import Path
 
 from gammafs.errors import Failure, cause
 from gammafs.lab.helpers import ask, split
+from gammafs.lab.meters import NoFlicker
 
 _READY = "any other key to take a reading: "
 # Its prompts end without a newline.
@@ -102,4 +103,4 @@ class Spotread:
         raise Failure("spotread gave no result")
 
     def flicker(self) -> float:
-        raise Failure("spotread does not measure flicker")
+        raise NoFlicker("spotread does not measure flicker")

@@ -1,8 +1,14 @@
 """Any meter, through a program that is given `luminance` or `flicker` and prints one number."""
 
+import re
+
 from gammafs.errors import Failure
 from gammafs.lab.helpers import Command, reading
+from gammafs.lab.meters import NoFlicker, OverRange
 from gammafs.text import quote
+
+_OVER_RANGE = re.compile(r"over([ _-]?range)?|\+?inf(inity)?")
+_IN_CANDELAS = ("cd/m2", "cd/m²", "nit", "nits")
 
 
 class CommandMeter:
@@ -16,9 +22,19 @@ class CommandMeter:
     close = open
 
     def _read(self, what: str) -> float:
-        printed = self._command.run(what)
+        printed = self._command.run(what).strip()
+        word, said = printed.lower(), f"the meter's command printed {quote(printed)}"
+        if _OVER_RANGE.fullmatch(word):
+            raise OverRange(f"{said}: the {what} is over the meter's range")
+        if what == "flicker":
+            if word == "none":
+                raise NoFlicker(f"{said}: the meter does not measure flicker")
+            if word.endswith("db"):
+                raise Failure(f"{said}: flicker must be in percent, by the contrast method, not dB")
+            if word.endswith(_IN_CANDELAS):
+                raise Failure(f"{said}, a luminance, when it was asked for flicker")
         if (value := reading(printed)) is None:
-            raise Failure(f"the meter's command printed {quote(printed.strip())}, not one number")
+            raise Failure(f"{said}, not one number")
         return value
 
     def luminance(self) -> float:
