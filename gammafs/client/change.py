@@ -40,9 +40,11 @@ class _Step:
 
 
 class Change:
-    def __init__(self, tree: Tree, settings: Iterable[Setting]) -> None:
-        self.before: dict[Device, list[int]] = {}
-        self.after: dict[Device, list[int]] = {}
+    """`found` saves reading codes that the caller has just read."""
+
+    def __init__(self, tree: Tree, settings: Iterable[Setting], found: Codes | None = None) -> None:
+        self.before = {device: list(codes) for device, codes in (found or {}).items()}
+        self.after = {device: list(codes) for device, codes in self.before.items()}
         tables: dict[Device, None] = {}
         vcoms = []
         for setting in settings:

@@ -22,6 +22,8 @@ class Rollback(StrEnum):
     """What became of the codes."""
 
     NOT_NEEDED = "nothing was written"
+    # With `any_writer`, writes cannot be seen, but only what they leave.
+    UNCHANGED = "the codes are unchanged"
     DONE = "the earlier codes are back"
     FAILED = "NOT RESTORED"
 
@@ -40,11 +42,12 @@ def rollback_of(error: BaseException) -> Rollback | None:
 def _tell(error: BaseException, rollback: Rollback) -> None:
     """Blocks may be nested. An outer one has news only if it undid what no inner one had to."""
     earlier = rollback_of(error)
-    if earlier not in (None, Rollback.NOT_NEEDED):
+    if earlier in (Rollback.DONE, Rollback.FAILED):
         return
     vars(error)["rollback"] = rollback
     if isinstance(error, Failure):
-        error.args = (f"{str(error).removesuffix(f'; {Rollback.NOT_NEEDED}')}; {rollback}",)
+        said = earlier or Rollback.NOT_NEEDED
+        error.args = (f"{str(error).removesuffix(f'; {said}')}; {rollback}",)
     else:
         if earlier:
             error.__notes__.remove(f"gammafs: {earlier}")
@@ -113,7 +116,8 @@ class Outputs:
     def _undo(self, error: BaseException) -> None:
         if problem := self.restore():
             raise NotRestored(f"{_cause(error)}; {Rollback.FAILED}: {problem}") from error
-        _tell(error, Rollback.DONE if self.touched else Rollback.NOT_NEEDED)
+        assert self.rollback
+        _tell(error, self.rollback)
 
     def check_picture(self) -> None:
         for device in self.devices:
@@ -200,7 +204,10 @@ class Outputs:
             if failures:
                 self.rollback = Rollback.FAILED
                 return "; ".join(map(str, failures))
-            self.rollback = Rollback.DONE if self.touched else Rollback.NOT_NEEDED
+            if self.touched:
+                self.rollback = Rollback.DONE
+            else:
+                self.rollback = Rollback.UNCHANGED if self._any_writer else Rollback.NOT_NEEDED
         signals.pass_on()
         return None
 

@@ -1,0 +1,190 @@
+"""The chips of one mounted tree.
+
+What profiles and stores need is imported where it is used. It would double the time that `list`,
+`show` and `set` take to start.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gammafs import DEFAULT_MOUNT
+from gammafs.api import watching
+from gammafs.api.chip import Chip
+from gammafs.client.outputs import Outputs
+from gammafs.client.signals import Interrupted, Signals
+from gammafs.client.tree import Folder, StatusLine, Tree
+from gammafs.errors import BadInput, Failure
+
+if TYPE_CHECKING:
+    from gammafs.api.profiles import Applied, Compared
+    from gammafs.api.storing import Record
+    from gammafs.client.profile import Profile
+
+Notify = Callable[[str], None]
+File = str | os.PathLike[str]
+
+
+def open_board(mount: File | None = None, *, notify: Notify | None = None) -> Board:
+    """The board at `mount`, or else at $GAMMAFS_MOUNT or the default. There is nothing to close.
+
+    `notify` gets each note that a command would print. By default, they are logged as warnings.
+    """
+    if mount is None:
+        mount = os.environ.get("GAMMAFS_MOUNT") or DEFAULT_MOUNT
+    return Board(Tree(Path(mount)), notify)
+
+
+class Board:
+    """Where a method takes labels, none means every chip.
+
+    `device`, `columns` and `sheet` say how to read a profile, as --device, --column and --sheet do.
+    """
+
+    def __init__(self, tree: Tree, notify: Notify | None = None) -> None:
+        self.tree = tree
+        self.notify: Notify = notify or _log
+
+    @property
+    def simulated(self) -> bool:
+        return self.tree.simulated
+
+    def status(self) -> list[StatusLine]:
+        """A line for each described chip, attached or not."""
+        return self.tree.status()
+
+    def chip(self, label: str) -> Chip:
+        return Chip(self.tree.device(label))
+
+    def chips(self) -> list[Chip]:
+        """Every described chip, all of which must be there."""
+        return [Chip(device) for device in self.tree.devices([])]
+
+    def snapshot(self, *labels: str) -> list[dict[str, Any]]:
+        """What `show --json` prints."""
+        return watching.snapshot(self.tree, [self.chip(name).label for name in labels])
+
+    def watch(self, *labels: str) -> Iterator[list[dict[str, Any]]]:
+        """A snapshot now, and another whenever it has changed."""
+        return watching.watch(self.tree.mount, [self.chip(name).label for name in labels])
+
+    def restoring(self, *labels: str) -> Outputs:
+        """A `with` block that puts the present codes back on any exception, whoever changed them.
+
+        Without labels, it guards every chip that is in the tree now.
+        """
+        names = labels or [line.label for line in self.tree.chips() if line.in_tree]
+        return Outputs(self.tree.devices(names), any_writer=True)
+
+    def apply(
+        self,
+        profile: File,
+        *,
+        vcom: bool = False,
+        move_spares: bool = False,
+        dry_run: bool = False,
+        device: str | Sequence[str] = (),
+        columns: Mapping[str, str] | None = None,
+        sheet: str | None = None,
+    ) -> Applied:
+        """Set all of a profile's channels, or none. Its VCOM rows are skipped without `vcom`."""
+        from gammafs.api import profiles
+
+        loaded = profiles.load(self.tree, profile, vcom, _labels(device), columns, sheet)
+        return profiles.apply(self.tree, loaded, move_spares, dry_run, self.notify)
+
+    def save(self, path: File, *labels: str, file_format: str | None = None) -> None:
+        """Write a profile: "csv", "tsv", "xlsx" or "json", by default as the name says."""
+        from gammafs.api import profiles
+
+        profiles.save(self.tree.devices(labels), os.fspath(path), file_format, self.notify)
+
+    def diff(
+        self,
+        profile: File,
+        other: File | None = None,
+        *,
+        vcom: bool = True,
+        device: str | Sequence[str] = (),
+        columns: Mapping[str, str] | None = None,
+        sheet: str | None = None,
+    ) -> Compared:
+        """From `profile`, as old, to `other` or else the chips, as new."""
+        from gammafs.api import profiles
+
+        paths = [os.fspath(path) for path in (profile, other) if path is not None]
+        labels = _labels(device)
+        loaded = profiles.load_to_compare(self.tree, paths, vcom, labels, columns, sheet)
+        for path, own in zip(paths, loaded, strict=True):
+            for note in own.notes:
+                self.notify(f"{path}: {note}")
+        return profiles.compare(loaded, [self.tree.device(label) for label in labels])
+
+    def store(
+        self,
+        *labels: str,
+        verify: bool = False,
+        expect: Mapping[str, Sequence[int]] | None = None,
+        profile: File | None = None,
+        device: str | Sequence[str] = (),
+        columns: Mapping[str, str] | None = None,
+        sheet: str | None = None,
+        signals: Signals | None = None,
+    ) -> Record:
+        """Make the present codes the power-on codes, and return what `store --json` prints.
+
+        Raises NotStored unless every chip is known to be stored. Nothing is stored unless the chips
+        hold the gamma codes of `profile`, and all the codes that `expect` lists for their labels.
+        The chips in `expect` count as named.
+
+        After a signal, the chip in progress is finished, no other is begun, and StoreInterrupted is
+        raised. A caller that passes its own `signals` finds them held afterwards, and gets the
+        record as usual if the signal came too late to stop anything.
+        """
+        from gammafs.api import profiles
+        from gammafs.api.storing import Store, StoreInterrupted
+
+        def read_profile() -> Profile | None:
+            if profile is not None:
+                return profiles.load(self.tree, profile, False, _labels(device), columns, sheet)
+            if device or columns or sheet:
+                raise BadInput("--device, --column and --sheet are for --profile")
+            return None
+
+        store = Store(self.tree, verify, self.notify)
+        if signals:
+            return store.run(labels, expect or {}, read_profile, signals)
+        with Signals() as own:
+            record = store.run(labels, expect or {}, read_profile, own)
+        try:
+            own.pass_on()
+        except Interrupted as stop:
+            raise StoreInterrupted(stop.number, record) from None
+        return record
+
+    def resync(self, *labels: str) -> None:
+        """Send chips their codes and settings again. If one fails, the others are still done."""
+        tree = self.tree
+        if not labels:
+            Folder(str(tree.mount), tree.mount).write("resync", 1)
+        problems = []
+        for label in dict.fromkeys([tree.line(name).label for name in labels]):
+            try:
+                tree.device(label).write("resync", 1)
+            except Failure as failure:
+                problems.append(str(failure))
+        if problems:
+            raise Failure("; ".join(problems))
+
+
+def _log(note: str) -> None:
+    import logging
+
+    logging.getLogger("gammafs").warning(note)
+
+
+def _labels(device: str | Sequence[str]) -> Sequence[str]:
+    return [device] if isinstance(device, str) else device

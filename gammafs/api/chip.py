@@ -1,0 +1,137 @@
+"""One chip's outputs, in codes and in volts."""
+
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from gammafs.client.outputs import Outputs
+from gammafs.client.tree import Device
+from gammafs.client.values import allowed_code, code_for, code_for_volts
+from gammafs.errors import BadInput
+from gammafs.text import quote
+
+# A label such as "OUTA" or "VCOM", a tap such as "V1", or a number that counts from 0.
+Channel = str | int
+# A code, or text as `gammafs set` takes it: "7.2V", "+3", "-40mV".
+Value = int | str
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One output's old and new value.
+
+    Volts are None on a chip without references. A code is None if a profile lacks the channel.
+    """
+
+    device: str
+    channel: str
+    code: int | None
+    volts: float | None
+    old_code: int | None
+    old_volts: float | None
+
+    @classmethod
+    def of(cls, device: Device, channel: int, old: int | None, new: int | None) -> Self:
+        old_volts, volts = (None if c is None else device.known_volts(c) for c in (old, new))
+        return cls(device.label, device.names[channel], new, volts, old, old_volts)
+
+
+class Chip:
+    """From `Board.chip`. Codes are read afresh on every call."""
+
+    def __init__(self, device: Device) -> None:
+        self.device = device
+
+    def __repr__(self) -> str:
+        return f"<Chip {self.label}>"
+
+    @property
+    def label(self) -> str:
+        return self.device.label
+
+    @property
+    def part(self) -> str:
+        return self.device.part
+
+    @property
+    def channels(self) -> list[str]:
+        """Their labels; VCOM is last."""
+        return list(self.device.names)
+
+    @property
+    def powered_down(self) -> bool:
+        return self.device.powered_down
+
+    def codes(self) -> list[int]:
+        return self.device.codes()
+
+    def code(self, channel: Channel) -> int:
+        return int(self.device.read(f"out_voltage{self._number(channel)}_raw"))
+
+    def volts(self, channel: Channel) -> float:
+        """What the code and the references give. Nothing is measured."""
+        return self.device.volts(self.code(channel))
+
+    def set_code(self, channel: Channel, code: int) -> None:
+        self.set({channel: _whole(code)})
+
+    def set_volts(self, channel: Channel, volts: float) -> float:
+        """Set the nearest code, and return its voltage."""
+        code = code_for_volts(self.device, self._number(channel), volts)
+        self.set({channel: code})
+        return self.device.volts(code)
+
+    def set(
+        self,
+        values: Mapping[Channel, Value] | Iterable[tuple[Channel, Value]],
+        *,
+        dry_run: bool = False,
+    ) -> list[Difference]:
+        """Set all of these channels or none, and return what each was and is."""
+        device, before = self.device, self.codes()
+        codes: dict[int, int] = {}
+        for name, value in values.items() if isinstance(values, Mapping) else values:
+            channel = self._number(name)
+            if channel in codes:
+                raise BadInput(f"{self.label} {device.names[channel]} is named twice")
+            if isinstance(value, str):
+                codes[channel] = code_for(device, channel, value, before[channel])
+            else:
+                codes[channel] = allowed_code(device, channel, _whole(value))
+        self._check_order(before, [codes.get(n, code) for n, code in enumerate(before)])
+        differences = [Difference.of(device, n, before[n], code) for n, code in codes.items()]
+        if not dry_run:
+            with Outputs([device], found={device: before}) as outputs:
+                outputs.set({(device, channel): code for channel, code in codes.items()})
+        return differences
+
+    def recall(self) -> None:
+        """Return every output to its stored code. An ISL76534 blanks for some milliseconds."""
+        self.device.write("eeprom_recall", 1)
+
+    def _number(self, channel: Channel) -> int:
+        return self.device.channel(str(channel))
+
+    def _check_order(self, before: Sequence[int], after: Sequence[int]) -> None:
+        """Neighbours that are out of order already may stay so, or they could not be mended."""
+        order, names = self.device.order, self.device.names
+        if not order:
+            return
+        direction = 1 if order == "descending" else -1
+        for n in range(1, self.device.gamma_channels):
+            was, will_be = (direction * (codes[n] - codes[n - 1]) for codes in (before, after))
+            if will_be > max(was, 0):
+                raise BadInput(
+                    f"{self.label}: {names[n]} = {after[n]} after {names[n - 1]} = {after[n - 1]} "
+                    f"breaks the {order} order; set both together"
+                )
+
+
+def _whole(code: int) -> int:
+    """A float is refused, since it is more likely to be volts than a code."""
+    if isinstance(code, bool) or not hasattr(code, "__index__"):
+        raise BadInput(
+            f"{quote(code)} is no code; for volts, use set_volts, or text such as '7.2V'"
+        )
+    return operator.index(code)

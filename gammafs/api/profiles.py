@@ -1,0 +1,171 @@
+"""Applies, saves and compares profiles."""
+
+import os
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from gammafs.api.board import File, Notify
+from gammafs.api.chip import Difference
+from gammafs.client import spares
+from gammafs.client.change import Change, table_problem
+from gammafs.client.output import format_of, write_output
+from gammafs.client.outputs import Output
+from gammafs.client.profile import Profile, Setting, encode_profile, load_profile
+from gammafs.client.sheet import Picks
+from gammafs.client.tree import Device, Tree
+from gammafs.errors import BadInput
+
+
+@dataclass(frozen=True)
+class Applied:
+    written: bool
+    # Of the channels that the profile names, and of the spare ones.
+    changes: list[Difference]
+    # How many channels the profile names.
+    channels: int
+    # Those of `changes` that were made only to keep a chip's order.
+    spares: list[Difference]
+    # The chips whose VCOM rows were skipped.
+    skipped_vcom: list[str]
+    # The title of each column that was used.
+    columns: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Compared:
+    differences: list[Difference]
+    # How many channels were compared.
+    channels: int
+    # For each profile, the title of each column that was used.
+    columns: list[Mapping[str, str]]
+
+    @property
+    def same(self) -> bool:
+        return not self.differences
+
+
+def load(
+    tree: Tree,
+    path: File,
+    vcom: bool,
+    labels: Sequence[str],
+    columns: Mapping[str, str] | None,
+    sheet: str | None,
+) -> Profile:
+    return load_profile(os.fspath(path), tree, vcom, labels, Picks(columns or {}, sheet))
+
+
+def apply(
+    tree: Tree, profile: Profile, move_spares: bool, dry_run: bool, notify: Notify
+) -> Applied:
+    present = {device: device.codes() for device in {s.device: None for s in profile.settings}}
+    moves = _spare_moves(profile.settings, present, move_spares)
+    change = Change(tree, [*profile.settings, *moves], present)
+    for note in profile.notes:
+        notify(note)
+    skipped = [device.label for device in profile.skipped]
+    if skipped:
+        notify(f"skipped VCOM of {', '.join(skipped)}; give --vcom to set it")
+
+    def difference(new: Setting) -> Difference:
+        return Difference.of(
+            new.device, new.channel, change.before[new.device][new.channel], new.code
+        )
+
+    changes = [difference(new) for _, new in change.differences()]
+    moved = [difference(move) for move in moves]
+    asleep = [] if dry_run else [device.label for device in change.after if device.powered_down]
+    if not dry_run:
+        change.write()
+    for label in dict.fromkeys(move.device for move in moved):
+        names = _run([move.channel for move in moved if move.device == label])
+        verb = "would move" if dry_run else "moved"
+        notify(f"{label}: {verb} spare {names} along with the last tap, to keep the order")
+    for label in asleep:
+        notify(f"{label} is powered down; the codes show when it wakes")
+    return Applied(not dry_run, changes, len(profile.settings), moved, skipped, profile.columns)
+
+
+def _run(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"{names[0]} to {names[-1]}"
+
+
+def _spare_moves(
+    settings: Sequence[Setting], present: Mapping[Device, Sequence[int]], vouched_for: bool
+) -> list[Setting]:
+    tables: dict[Device, dict[int, int]] = defaultdict(dict)
+    for setting in settings:
+        if setting.channel < setting.device.gamma_channels:
+            tables[setting.device][setting.channel] = setting.code
+    moves = []
+    for device, taps in tables.items():
+        codes = spares.in_the_way(device, taps, present[device])
+        if codes and not (vouched_for or spares.are_spare(device, taps, present[device])):
+            table = [taps.get(n, code) for n, code in enumerate(present[device])]
+            rest = _run(device.names[max(taps) + 1 : device.gamma_channels])
+            raise BadInput(
+                f"{device.label}: {table_problem(device, table)}; add {rest} to the profile, or "
+                "give --move-spares if no tap is wired there; nothing was written"
+            )
+        moves += [Setting(device, channel, code) for channel, code in codes.items()]
+    return moves
+
+
+def save(devices: Sequence[Device], path: str, file_format: str | None, notify: Notify) -> None:
+    file_format = file_format or format_of(path)
+    if file_format not in ("csv", "tsv", "xlsx", "json"):
+        raise BadInput(f"gammafs writes csv, tsv, xlsx and json, not {file_format}")
+    settings = []
+    for device in devices:
+        codes = device.codes()
+        settings += [Setting(device, channel, code) for channel, code in enumerate(codes)]
+        if problem := table_problem(device, codes):
+            notify(f"warning: apply will refuse this as it is: {device.label}: {problem}")
+    write_output(path, encode_profile(settings, file_format))
+
+
+def load_to_compare(
+    tree: Tree,
+    paths: Sequence[str],
+    vcom: bool,
+    labels: Sequence[str],
+    columns: Mapping[str, str] | None,
+    sheet: str | None,
+) -> list[Profile]:
+    """`labels` are for those of the files that name no chips."""
+    if paths.count("-") > 1:
+        raise BadInput("only one profile can come from standard input")
+    # A datasheet's table has a VCOM row even where none of these chips makes that voltage.
+    has_vcom = not labels or any("VCOM" in device.names for device in tree.devices(labels))
+    profiles = []
+    for path in paths:
+        try:
+            profiles.append(load(tree, path, vcom and has_vcom, labels, columns, sheet))
+        except BadInput as error:
+            if len(paths) == 1 or not str(error).endswith("leave --device out"):
+                raise
+            profiles.append(load(tree, path, vcom, (), columns, sheet))
+    return profiles
+
+
+def compare(profiles: Sequence[Profile], only: Sequence[Device]) -> Compared:
+    """From the first profile to the second, or else to what the chips hold of its channels."""
+    old, *others = (
+        {(s.device, s.channel): s.code for s in profile.settings if not only or s.device in only}
+        for profile in profiles
+    )
+    if others:
+        (new,) = others
+    else:
+        held = {device: device.codes() for device in {device for device, _ in old}}
+        new = {(device, channel): held[device][channel] for device, channel in old}
+    outputs: list[Output] = list(old | new)
+    if not outputs:
+        raise BadInput("there is nothing to compare, since VCOM is left out")
+    differences = [
+        Difference.of(*output, old.get(output), new.get(output))
+        for output in outputs
+        if old.get(output) != new.get(output)
+    ]
+    return Compared(differences, len(outputs), [profile.columns for profile in profiles])

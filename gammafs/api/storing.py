@@ -1,0 +1,228 @@
+"""Makes the present codes the power-on codes, with a record of what is known of each chip."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+from typing import Any
+
+from gammafs.client.change import table_problem
+from gammafs.client.outputs import Outputs, Rollback
+from gammafs.client.profile import Profile
+from gammafs.client.signals import Interrupted, Signals
+from gammafs.client.tree import Device, Tree
+from gammafs.errors import BadInput, Failure, cause
+from gammafs.notices import DEFAULT_LABEL
+
+Record = dict[str, Any]
+
+# An ISL76534 takes 0.43 s, so a large board stores several chips at a time.
+_CHIPS_A_WORKER, _MOST_WORKERS = 16, 8
+
+
+class NotStored(Failure):
+    """Not every chip is known to be stored. `record` says which are."""
+
+    def __init__(self, message: str, record: Record, exit_status: int = 1) -> None:
+        super().__init__(message)
+        self.record = record
+        self.exit_status = exit_status
+
+
+class StoreInterrupted(Interrupted):
+    """A signal came during a store. `record` says which chips were done."""
+
+    def __init__(self, number: int, record: Record) -> None:
+        super().__init__(number)
+        self.record = record
+
+
+def new_record() -> Record:
+    return {
+        "time": datetime.now(UTC).isoformat(timespec="seconds"),
+        "simulated": None,
+        "ok": False,
+        "error": None,
+        "profile_columns": None,
+        "chips": [],
+    }
+
+
+def refusal(error: Failure | Interrupted | OSError, record: Record) -> NotStored | StoreInterrupted:
+    """For what went wrong before any chip's store was begun."""
+    record["error"] = cause(error) if isinstance(error, OSError) else str(error)
+    if isinstance(error, Interrupted):
+        return StoreInterrupted(error.number, record)
+    status = 1 if isinstance(error, OSError) else error.exit_status
+    return NotStored(f"{record['error']}; nothing was stored", record, status)
+
+
+class Store:
+    """One store of some chips: all are checked before the first is programmed."""
+
+    def __init__(self, tree: Tree, verify: bool, notify: Callable[[str], None]) -> None:
+        self._tree = tree
+        self._verify = verify
+        self._notify = notify
+        self._record: Record = new_record() | {"simulated": tree.simulated}
+        # Each chip's entry in the record.
+        self._chips: dict[Device, Record] = {}
+
+    def run(
+        self,
+        labels: Sequence[str],
+        expect: Mapping[str, Sequence[int]],
+        read_profile: Callable[[], Profile | None],
+        signals: Signals,
+    ) -> Record:
+        try:
+            try:
+                self._read(self._tree.devices([*labels, *expect]))
+                self._check_expected(expect)
+                if profile := read_profile():
+                    self._check_profile(profile)
+                self._check_chips()
+            finally:
+                signals.hold()
+        except (Failure, Interrupted, OSError) as error:
+            raise refusal(error, self._record) from None
+        self._store_all(signals)
+        self._warn_of_default_labels()
+        record = self._record
+        errors = [chip["error"] for chip in record["chips"] if chip["error"]]
+        if errors and signals.caught:
+            record["error"] = str(signals.caught)
+            raise StoreInterrupted(signals.caught.number, record)
+        if errors:
+            raise NotStored("; ".join(errors), record)
+        record["ok"] = True
+        return record
+
+    def _read(self, devices: Sequence[Device]) -> None:
+        self._chips = {
+            device: {
+                "label": device.label,
+                "part": device.part,
+                "backend": device.read("eeprom_backend"),
+                "codes": device.codes(),
+                "profile_checked": False,
+                "profile_channels": 0,
+                # Whether the store is known to have happened. None if it failed, and may have in
+                # part.
+                "programmed": False,
+                "verified": False,
+                "error": None,
+            }
+            for device in devices
+        }
+        self._record["chips"] = list(self._chips.values())
+        labels = {device.label for device in devices}
+        for line in self._tree.status():
+            if line.state == "failing" and line.label in labels:
+                raise Failure(f"{line.label} is failing: {line.detail}")
+
+    def _check_expected(self, expect: Mapping[str, Sequence[int]]) -> None:
+        for label, codes in expect.items():
+            device = self._tree.device(label)
+            if len(codes) != len(device.names):
+                raise BadInput(
+                    f"{len(codes)} codes are expected of {label}, which has {len(device.names)}"
+                )
+            found = self._chips[device]["codes"]
+            for name, held, code in zip(device.names, found, codes, strict=True):
+                if held != code:
+                    raise Failure(f"{device.label} {name} is {held}, but {code} is expected")
+
+    def _check_profile(self, profile: Profile) -> None:
+        chips = self._chips
+        for note in profile.notes:
+            self._notify(note)
+        settings = [setting for setting in profile.settings if setting.device in chips]
+        if not settings:
+            labels = ", ".join(device.label for device in chips)
+            raise Failure(f"the profile has no gamma code for {labels}")
+        for setting in settings:
+            if (found := chips[setting.device]["codes"][setting.channel]) != setting.code:
+                raise Failure(
+                    f"{setting.device.label} {setting.name} is {found}, "
+                    f"but the profile has {setting.code}"
+                )
+        for device, count in Counter(setting.device for setting in settings).items():
+            chips[device].update(profile_checked=True, profile_channels=count)
+        self._record["profile_columns"] = profile.columns
+        for device, chip in chips.items():
+            gamma = chip["codes"][: device.gamma_channels]
+            if len(set(gamma)) == 1 and chip["profile_channels"] < len(gamma):
+                raise Failure(
+                    f"{device.label} is still blank, with every gamma code at {gamma[0]}, and the "
+                    "profile does not cover it; set its codes, or name the chips to store"
+                )
+
+    def _check_chips(self) -> None:
+        for device, chip in self._chips.items():
+            gamma = chip["codes"][: device.gamma_channels]
+            if self._verify and device.powered_down:
+                raise Failure(f"{device.label} is powered down, so it cannot recall")
+            if not any(gamma):
+                self._notify(
+                    f"warning: every gamma code of {device.label} is 0, as from the factory"
+                )
+            elif problem := table_problem(device, gamma):
+                self._notify(f"warning: {device.label}: {problem}")
+        if self._verify:
+            self._notify("verifying by recall: outputs may blank for some milliseconds")
+
+    def _store_all(self, signals: Signals) -> None:
+        def store(device: Device) -> None:
+            try:
+                if signals.caught:
+                    raise Failure(f"{device.label}: not stored: {signals.caught}")
+                self._store(device)
+            except (Failure, OSError) as failure:
+                self._chips[device]["error"] = str(failure)
+
+        workers = min(_MOST_WORKERS, 1 + len(self._chips) // _CHIPS_A_WORKER)
+        if workers == 1:
+            for device in self._chips:
+                store(device)
+        else:
+            with ThreadPoolExecutor(workers) as pool:
+                list(pool.map(store, self._chips))
+
+    def _store(self, device: Device) -> None:
+        chip = self._chips[device]
+        codes = chip["codes"]
+        if device.codes() != codes:
+            raise Failure(f"{device.label}: not stored: its codes changed after they were checked")
+        chip["programmed"] = None
+        device.write("eeprom_store", 1)
+        if device.codes() != codes:
+            raise Failure(f"{device.label}: its codes changed during the store")
+        chip["programmed"] = True
+        if self._verify:
+            device.write("eeprom_recall", 1)
+            _compare_recalled(device, codes)
+            chip["verified"] = True
+
+    def _warn_of_default_labels(self) -> None:
+        stored = {chip["label"] for chip in self._chips.values() if chip["programmed"]}
+        with contextlib.suppress(OSError):
+            for line in self._tree.chips():
+                if line.label in stored and DEFAULT_LABEL in line.detail:
+                    self._notify(
+                        f"warning: {line.label} is {DEFAULT_LABEL}; give it one of its own"
+                    )
+
+
+def _compare_recalled(device: Device, codes: list[int]) -> None:
+    wrong = [
+        f"{name} recalled {found}, not {code}"
+        for name, code, found in zip(device.names, codes, device.codes(), strict=True)
+        if found != code
+    ]
+    if wrong:
+        # The unit fails either way, but its panel should not be left on wrong voltages.
+        if problem := Outputs([device], found={device: codes}, any_writer=True).restore():
+            wrong.append(f"{Rollback.FAILED}: {problem}")
+        raise Failure(f"{device.label}: {'; '.join(wrong)}")
