@@ -8,7 +8,6 @@ import argparse
 from dataclasses import asdict, astuple
 
 from gammafs.cli import options
-from gammafs.client.tree import Tree
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    status = Tree(args.mount).status()
+    status = options.open_board(args).status()
     if args.json:
         options.print_json([asdict(line) for line in status])
     else:

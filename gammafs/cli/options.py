@@ -7,13 +7,15 @@ import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gammafs import DEFAULT_CONFIG, DEFAULT_MOUNT
 from gammafs.errors import BadInput, Failure
 from gammafs.text import one_line
 
 if TYPE_CHECKING:
+    from gammafs.api.board import Board
+    from gammafs.api.chip import Difference
     from gammafs.board.model import BusSpec
     from gammafs.client.sheet import Picks
 
@@ -25,6 +27,12 @@ def add_mount(parser: argparse.ArgumentParser) -> None:
         default=os.environ.get("GAMMAFS_MOUNT") or DEFAULT_MOUNT,
         help=f"where the tree is (default: $GAMMAFS_MOUNT, or {DEFAULT_MOUNT})",
     )
+
+
+def open_board(args: argparse.Namespace) -> "Board":
+    from gammafs.api import board
+
+    return board.open_board(args.mount, notify=notice)
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
@@ -80,6 +88,11 @@ def add_profile_options(parser: argparse.ArgumentParser) -> None:
     add_picks(parser, "device, channel, code, volts or unit")
 
 
+def profile_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Those of `add_profile_options`, as the library takes them."""
+    return {"device": args.device, "columns": dict(args.column), "sheet": args.sheet}
+
+
 def picture_format(path: str) -> str:
     if (file_format := Path(path).suffix.lower().removeprefix(".")) not in ("png", "svg"):
         raise BadInput(f"{path}: the name must end in .png or .svg")
@@ -124,6 +137,20 @@ def print_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def print_differences(differences: Sequence["Difference"]) -> None:
+    def value(code: int | None, volts: float | None) -> str:
+        if code is None:
+            return "not given"
+        return f"{code}" if volts is None else f"{code} ({volts:.3f} V)"
+
+    print_table(
+        [
+            (d.device, d.channel, value(d.old_code, d.old_volts), "->", value(d.code, d.volts))
+            for d in differences
+        ]
+    )
 
 
 def notice(message: str) -> None:

@@ -9,8 +9,6 @@ Example:
 import argparse
 
 from gammafs.cli import options
-from gammafs.client.tree import Folder, Tree
-from gammafs.errors import Failure
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,14 +17,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    tree = Tree(args.mount)
-    if not args.labels:
-        Folder(str(tree.mount), tree.mount).write("resync", 1)
-    status = 0
-    for label in dict.fromkeys([tree.line(name).label for name in args.labels]):
-        try:
-            tree.device(label).write("resync", 1)
-        except Failure as failure:
-            options.notice(str(failure))
-            status = 1
-    return status
+    options.open_board(args).resync(*args.labels)
+    return 0

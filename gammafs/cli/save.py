@@ -9,10 +9,7 @@ Example:
 import argparse
 
 from gammafs.cli import options
-from gammafs.client.change import table_problem
-from gammafs.client.output import format_of, write_output
-from gammafs.client.profile import Setting, encode_profile
-from gammafs.client.tree import Tree
+from gammafs.client.output import format_of
 from gammafs.errors import BadInput
 
 
@@ -37,14 +34,8 @@ def run(args: argparse.Namespace) -> int:
         if path.lower().endswith(".csv"):
             options.notice(f"warning: {path} gets JSON, since --json is given")
         file_format = "json"
-    tree = Tree(args.mount)
-    if any(line.label == args.file for line in tree.chips()):
+    board = options.open_board(args)
+    if any(line.label == args.file for line in board.tree.chips()):
         raise BadInput(f"{args.file} is a chip; pick it with --device, or write ./{args.file}")
-    settings = []
-    for device in tree.devices(args.device):
-        codes = device.codes()
-        settings += [Setting(device, channel, code) for channel, code in enumerate(codes)]
-        if problem := table_problem(device, codes):
-            options.notice(f"warning: apply will refuse this as it is: {device.label}: {problem}")
-    write_output(path, encode_profile(settings, file_format))
+    board.save(path, *args.device, file_format=file_format)
     return 0
