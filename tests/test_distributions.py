@@ -8,9 +8,13 @@ import pytest
 
 from gammafs import __version__
 from gammafs.cli import COMMANDS
+from tests.bash import Bash
 from tests.support import REPO
+from tools import manuals
 
 pytestmark = pytest.mark.slow
+
+COMPLETION = "bash-completion/completions/gammafs"
 
 
 def output(*argv, **options):
@@ -18,22 +22,76 @@ def output(*argv, **options):
     return done.stdout + done.stderr
 
 
-def test_the_debian_package(tmp_path):
-    deb = subprocess.check_output([REPO / "tools/build-deb", tmp_path], text=True).strip()
-    assert deb.endswith(f"gammafs_{__version__}_all.deb")
+@pytest.fixture(scope="module")
+def deb(tmp_path_factory):
+    argv = [REPO / "tools/build-deb", tmp_path_factory.mktemp("deb")]
+    return Path(subprocess.check_output(argv, text=True).strip())
+
+
+@pytest.fixture(scope="module")
+def usr(deb):
+    subprocess.run(["dpkg-deb", "-x", deb, deb.parent], check=True)
+    return deb.with_name("usr")
+
+
+@pytest.fixture
+def bare_gammafs(usr):
+    """Runs the package's program on Debian's Python, with no library but the standard one."""
+
+    def run(*argv, status=0, **options):
+        argv = ["/usr/bin/python3", "-S", usr / "bin/gammafs", *argv]
+        env = {"PYTHONPATH": str(usr / "lib/python3/dist-packages")}
+        done = subprocess.run(argv, env=env, capture_output=True, text=True, **options)
+        assert done.returncode == status, done.stdout + done.stderr
+        return done
+
+    return run
+
+
+def test_the_package_has_the_version(deb):
+    assert deb.name == f"gammafs_{__version__}_all.deb"
+
+
+def test_lintian_finds_nothing(deb):
     tags = [line for line in output("lintian", deb).splitlines() if line[:2] in ("E:", "W:")]
     assert tags == ["E: gammafs: no-copyright-file"], "the licence is the owner's to choose"
 
-    subprocess.run(["dpkg-deb", "-x", deb, tmp_path], check=True)
-    share = tmp_path / "usr/share"
-    assert len(list(share.glob("man/man1/*"))) == len(COMMANDS) + 1
-    assert "--dry-run" in output("man", "-l", share / "man/man1/gammafs-apply.1.gz")
-    script = """
-        . "$0"; COMP_WORDS=(gammafs apply --dr); COMP_CWORD=2
-        $(complete -p gammafs | sed 's/.*-F //; s/ .*//'); echo "${COMPREPLY[@]}"
-    """
-    completion = share / "bash-completion/completions/gammafs"
-    assert output("bash", "-c", script, completion) == "--dry-run\n"
+
+def test_every_command_has_a_man_page(usr):
+    pages = {path.name for path in usr.glob("share/man/man1/*")}
+    assert pages == {"gammafs.1.gz", *(f"gammafs-{command}.1.gz" for command in COMMANDS)}
+    assert "--dry-run" in output("man", "-l", usr / "share/man/man1/gammafs-apply.1.gz")
+
+
+@pytest.mark.parametrize(
+    "text", ["\nDESCRIPTION\n", "\nENVIRONMENT\n", "GAMMAFS_MOUNT", "\nFILES\n", "/var/lib/gammafs"]
+)
+def test_the_main_man_page(usr, text):
+    assert text in output("man", "-l", usr / "share/man/man1/gammafs.1.gz")
+
+
+def test_the_completion_is_the_one_that_is_tested(usr, tmp_path):
+    manuals.main(tmp_path)
+    assert (usr / "share" / COMPLETION).read_text() == (tmp_path / COMPLETION).read_text()
+
+
+def test_debians_bash_loads_the_completion_at_the_first_tab(usr, shared_board, tmp_path):
+    env = {"XDG_DATA_DIRS": str(usr / "share"), "GAMMAFS_MOUNT": str(shared_board.mount)}
+    with Bash(tmp_path, ". /usr/share/bash-completion/bash_completion", **env) as bash:
+        assert bash.line("gammafs tu\tup\t--meter=si\t") == "gammafs tune upper --meter=sim "
+        assert bash.listed("gammafs ") == sorted(COMMANDS)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_needs_no_library(bare_gammafs, command):
+    assert bare_gammafs(command, "--help").stdout.startswith(f"usage: gammafs {command} ")
+
+
+def test_outputs_are_set_and_stored_without_the_suggested_packages(bare_gammafs, shared_board):
+    mount = ["--mount", shared_board.mount]
+    bare_gammafs("apply", "-", *mount, input="device,channel,code\nupper,OUTA,700\n")
+    assert " 700 " in bare_gammafs("show", "upper", *mount).stdout
+    assert "stored: 700 " in bare_gammafs("store", "upper", *mount).stdout
 
 
 def test_the_yocto_recipe_is_clean():

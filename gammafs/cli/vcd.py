@@ -15,7 +15,7 @@ from gammafs.text import quote
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", metavar="NAME", help="a bus in sim/, or a chip on it")
+    parser.add_argument("name", metavar="BUS|LABEL", help="a bus in sim/, or a chip on it")
     parser.add_argument(
         "-o", "--output", default="-", metavar="FILE", help="default: standard output"
     )
