@@ -10,6 +10,8 @@ from gammafs.testing import Board, Daemon
 
 # The matrices are small, and BLAS's idle threads spin on the cores that other tests need.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# Or each of several hundred daemons would compile the whole package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 settings.register_profile(
     "seeded",
