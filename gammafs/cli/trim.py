@@ -1,0 +1,151 @@
+"""Move outputs with the arrow keys, as in a service menu, and judge by eye. Nothing is stored.
+
+Up and Down choose. Left and Right move by one code, and < and > by ten. Space flips between the old
+codes and the new, and s saves a profile. Enter keeps the codes that are showing. Esc, Ctrl-C, a
+signal or the loss of the terminal puts the old ones back, and the exit status is 1.
+
+With --taps, a tap's two polarities move together about their middle. With --show, the panel has the
+pattern that suits the selection: v chooses VCOM, i steps through its inversions, p through the
+other patterns, and h hides the pattern, which covers the menu if the panel is your console.
+
+Example:
+  gammafs trim cluster
+  gammafs trim upper lower --taps 0,32,64,128,192,224,255 --normally white --show fb
+"""
+
+import argparse
+import contextlib
+from datetime import UTC, datetime
+
+from gammafs.cli import options
+from gammafs.cli.eye_options import add_screen, flicker_grey, screen_of
+from gammafs.cli.panel_options import add_bits, add_taps, check_taps
+from gammafs.client.output import format_of
+from gammafs.client.outputs import Codes, Outputs, Rollback
+from gammafs.client.profile import encode_profile
+from gammafs.client.tree import Tree
+from gammafs.errors import BadInput, Failure
+from gammafs.lab.screens.patterns import Pattern
+from gammafs.lab.trim.menu import Menu
+from gammafs.lab.trim.moves import Trim, name_of
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("labels", nargs="+", metavar="LABEL", help="one chip, or an upper and a lower one")
+    add_taps(parser, required=False)
+    add(
+        "--normally",
+        type=str.lower,
+        choices=("white", "black"),
+        help="which tap has which grey: white for a TN panel (default), black for VA and IPS",
+    )
+    add_screen(parser, required=False, grey_of="VCOM's flicker pattern")
+    add_bits(parser)
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="the profile that s and Enter write (default: s writes trim-1.csv, trim-2.csv, ...)",
+    )
+    options.add_mount(parser)
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    # Not at the top: the man pages are made where there may be no curses.
+    from gammafs.lab.trim.sitting import sit
+    from gammafs.lab.trim.terminal import check_terminal
+
+    tree = Tree(args.mount)
+    menu, simulated = _menu(args, tree), tree.simulated
+    check_terminal()
+    problems = sit(menu, _title(args, menu, simulated))
+    if menu.kept and args.output:
+        try:
+            menu.save()
+        except Failure as failure:
+            problems.append(f"the codes are kept, but not saved: {failure}")
+    # The terminal may be gone.
+    with contextlib.suppress(OSError):
+        _report(args, menu, problems, simulated)
+    return 1 if problems else 0
+
+
+def _menu(args: argparse.Namespace, tree: Tree) -> Menu:
+    devices = tree.devices(args.labels)
+    if len(args.labels) > min(2, len(devices)):
+        raise BadInput("name one chip, or an upper and a lower one")
+    wiring = {"chips": "+".join(device.label for device in devices)}
+    if args.taps:
+        check_taps(args, devices)
+        wiring.update(taps="+".join(map(str, args.taps)), channels="+".join(args.channels))
+    elif args.channels or args.normally:
+        raise BadInput("--channels and --normally describe the taps; give --taps too")
+    if args.output == "-":
+        raise BadInput("-o: give a file; 'gammafs save' prints a profile")
+    if args.output:
+        # A format that cannot be written is refused now, and not after the work.
+        encode_profile([], format_of(args.output))
+    flicker = Pattern("flicker", args.bits, flicker_grey(args), args.inversion or "dot")
+    screen = screen_of(args, wiring) if args.show else None
+    trim = Trim(Outputs(devices), args.taps or (), args.channels, args.normally != "black")
+    return Menu(trim, screen, flicker, args.output)
+
+
+def _title(args: argparse.Namespace, menu: Menu, simulated: bool) -> str:
+    title = " + ".join(device.label for device in menu.trim.outputs.devices)
+    if simulated:
+        title += " (simulated)"
+    if args.taps:
+        title += f", normally {args.normally or 'white?'}"
+    return title
+
+
+def _report(args: argparse.Namespace, menu: Menu, problems: list[str], simulated: bool) -> None:
+    outputs = menu.trim.outputs
+    warnings = [menu.screen.warning] if menu.screen and menu.screen.warning else []
+    if args.json:
+        known = outputs.rollback != Rollback.FAILED
+        options.print_json(
+            {
+                "time": datetime.now(UTC).isoformat(timespec="seconds"),
+                "command": "trim",
+                "ok": not problems,
+                "error": "; ".join(problems) or None,
+                "warnings": warnings,
+                "simulated": simulated,
+                "codes_before": outputs.by_chip(outputs.start),
+                "codes_after": outputs.by_chip(outputs.now) if known else None,
+                "saved": menu.saved,
+            }
+        )
+    elif menu.kept:
+        _print_kept(outputs)
+    for warning in warnings:
+        options.notice(f"warning: {warning}")
+    for path in menu.saved:
+        options.notice(f"saved {path}")
+    if problems:
+        options.notice("; ".join(problems))
+    if left := {o: code for o, code in menu.trim.changed.items() if code != outputs.now[o]}:
+        options.notice(f"to have the new codes after all: {_set_commands(outputs, left)}")
+
+
+def _print_kept(outputs: Outputs) -> None:
+    rows = []
+    for output, code in outputs.now.items():
+        if code != outputs.start[output]:
+            volts = output[0].known_volts(code)
+            in_volts = "" if volts is None else f"{volts:.3f} V"
+            rows.append([name_of(output), outputs.start[output], "->", code, in_volts])
+    options.print_table(rows)
+    print("These codes are set, and not yet stored." if rows else "No code has changed.")
+
+
+def _set_commands(outputs: Outputs, codes: Codes) -> str:
+    commands = []
+    for device in outputs.devices:
+        if own := [f"{d.names[n]}={code}" for (d, n), code in codes.items() if d is device]:
+            commands.append(f"gammafs set {device.label} {' '.join(own)}")
+    return "; ".join(commands)

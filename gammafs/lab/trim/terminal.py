@@ -1,0 +1,108 @@
+"""Takes the terminal over, draws pages on it with curses, and gives it back."""
+
+import contextlib
+import curses
+import os
+import sys
+import termios
+from collections.abc import Iterator
+
+from gammafs.errors import BadInput
+from gammafs.lab.trim.keys import Keyboard, TerminalLost
+from gammafs.lab.trim.view import Page
+
+_STDIN, _STDOUT, _STDERR = 0, 1, 2
+# Nearly every terminal understands this one.
+_PLAIN_TERM = "vt100"
+
+
+def check_terminal() -> None:
+    if not os.isatty(_STDIN):
+        raise BadInput("trim needs a terminal: use ssh -t, or in a script use 'gammafs set'")
+
+
+class Terminal:
+    def __init__(self, window: "curses.window") -> None:
+        self._window = window
+        self.keyboard = Keyboard(_STDIN, _STDOUT)
+
+    def size(self) -> tuple[int, int]:
+        """Columns and lines. A serial line has none, and curses then takes terminfo's."""
+        with contextlib.suppress(OSError, curses.error):
+            columns, lines = os.get_terminal_size(_STDOUT)
+            if columns and lines and curses.is_term_resized(lines, columns):
+                curses.resize_term(lines, columns)
+                self.repaint()
+        lines, columns = self._window.getmaxyx()
+        return columns, lines
+
+    def repaint(self) -> None:
+        """The next page is sent whole, over whatever the kernel has printed on a console."""
+        self._window.clear()
+
+    def draw(self, page: Page) -> None:
+        self._window.erase()
+        # The window may shrink at any moment. If the terminal is gone, the keyboard will say so.
+        with contextlib.suppress(curses.error):
+            for y, line in enumerate(page.lines):
+                self._window.addstr(y, 0, line)
+                if y in page.highlights:
+                    self._window.chgat(y, 0, page.highlights[y], curses.A_REVERSE)
+            self._window.refresh()
+
+
+@contextlib.contextmanager
+def taken_over() -> Iterator[Terminal]:
+    with _output_on_terminal():
+        _choose_term()
+        try:
+            window = curses.initscr()
+            # Ctrl-Z and Ctrl-\ become keys, since either would leave the codes as they are.
+            curses.raw()
+            curses.noecho()
+            # Or it would stop drawing for as long as a key is held down.
+            curses.typeahead(-1)
+            with contextlib.suppress(curses.error):  # A VT100 cannot hide its cursor.
+                curses.curs_set(0)
+            _drop_input()
+            yield Terminal(window)
+        except curses.error:
+            raise TerminalLost from None
+        finally:
+            _drop_input()
+            with contextlib.suppress(curses.error):
+                curses.endwin()
+
+
+def _drop_input() -> None:
+    """Such as the LF of an Enter that is CR LF, which would end trim as soon as it starts."""
+    with contextlib.suppress(termios.error):
+        termios.tcflush(_STDIN, termios.TCIFLUSH)
+
+
+@contextlib.contextmanager
+def _output_on_terminal() -> Iterator[None]:
+    """curses draws on standard output, which may be a file that waits for the record."""
+    sys.stdout.flush()
+    kept = os.dup(_STDOUT)
+    os.dup2(next(filter(os.isatty, (_STDOUT, _STDERR)), _STDIN), _STDOUT)
+    try:
+        yield
+    finally:
+        os.dup2(kept, _STDOUT)
+        os.close(kept)
+
+
+def _choose_term() -> None:
+    """A board's terminfo is small, and often lacks the terminal that ssh has named."""
+    wanted = os.environ.get("TERM") or _PLAIN_TERM
+    for name in (wanted, _PLAIN_TERM):
+        try:
+            curses.setupterm(name, _STDOUT)
+        except curses.error:
+            continue
+        if not curses.tigetstr("cup"):
+            raise BadInput(f"a {name} terminal cannot move its cursor; try TERM={_PLAIN_TERM}")
+        os.environ["TERM"] = name
+        return
+    raise BadInput(f"terminfo knows neither {wanted} nor {_PLAIN_TERM}; install ncurses-base")
