@@ -19,6 +19,7 @@ COMMANDS = {
     "apply": "set outputs from a profile",
     "store": "make the present codes the power-on codes",
     "resync": "send chips their codes again, after a power cycle",
+    "trim": "move outputs with the arrow keys, and judge by eye",
     "pattern": "show a test pattern on the panel",
     "measure": "show greys, read a light meter, and report the panel's gamma",
     "tune": "move the taps until the measured greys follow a target",
