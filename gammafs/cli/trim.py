@@ -15,6 +15,7 @@ Example:
 
 import argparse
 import contextlib
+import os
 from datetime import UTC, datetime
 
 from gammafs.cli import options
@@ -82,15 +83,21 @@ def _menu(args: argparse.Namespace, tree: Tree) -> Menu:
         wiring.update(taps="+".join(map(str, args.taps)), channels="+".join(args.channels))
     elif args.channels or args.normally:
         raise BadInput("--channels and --normally describe the taps; give --taps too")
-    if args.output == "-":
-        raise BadInput("-o: give a file; 'gammafs save' prints a profile")
     if args.output:
-        # A format that cannot be written is refused now, and not after the work.
-        encode_profile([], format_of(args.output))
+        _check_output(args.output)
     flicker = Pattern("flicker", args.bits, flicker_grey(args), args.inversion or "dot")
     screen = screen_of(args, wiring) if args.show else None
     trim = Trim(Outputs(devices), args.taps or (), args.channels, args.normally != "black")
     return Menu(trim, screen, flicker, args.output)
+
+
+def _check_output(path: str) -> None:
+    """Now, and not after the work."""
+    if path == "-":
+        raise BadInput("-o: give a file; 'gammafs save' prints a profile")
+    encode_profile([], format_of(path))
+    if os.path.isdir(path) or not os.access(os.path.dirname(os.path.realpath(path)), os.W_OK):
+        raise BadInput(f"{path}: cannot be written; check its folder")
 
 
 def _title(args: argparse.Namespace, menu: Menu, simulated: bool) -> str:
@@ -98,7 +105,7 @@ def _title(args: argparse.Namespace, menu: Menu, simulated: bool) -> str:
     if simulated:
         title += " (simulated)"
     if args.taps:
-        title += f", normally {args.normally or 'white?'}"
+        title += f", normally {args.normally or 'white (assumed)'}"
     return title
 
 

@@ -6,6 +6,7 @@ import os
 import sys
 import termios
 from collections.abc import Iterator
+from functools import cached_property
 
 from gammafs.errors import BadInput
 from gammafs.lab.trim.keys import Keyboard, TerminalLost
@@ -24,7 +25,11 @@ def check_terminal() -> None:
 class Terminal:
     def __init__(self, window: "curses.window") -> None:
         self._window = window
-        self.keyboard = Keyboard(_STDIN, _STDOUT)
+
+    @cached_property
+    def keyboard(self) -> Keyboard:
+        """Made late: it asks the terminal a question, whose answer must not reach the shell."""
+        return Keyboard(_STDIN, _STDOUT)
 
     def size(self) -> tuple[int, int]:
         """Columns and lines. A serial line has none, and curses then takes terminfo's."""
@@ -55,8 +60,8 @@ class Terminal:
 def taken_over() -> Iterator[Terminal]:
     with _output_on_terminal():
         _choose_term()
+        window = curses.initscr()
         try:
-            window = curses.initscr()
             # Ctrl-Z and Ctrl-\ become keys, since either would leave the codes as they are.
             curses.raw()
             curses.noecho()
@@ -69,6 +74,10 @@ def taken_over() -> Iterator[Terminal]:
         except curses.error:
             raise TerminalLost from None
         finally:
+            # A serial terminal has no second screen to go back to.
+            with contextlib.suppress(curses.error):
+                window.erase()
+                window.refresh()
             _drop_input()
             with contextlib.suppress(curses.error):
                 curses.endwin()
