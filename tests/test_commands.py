@@ -72,7 +72,8 @@ def test_store_verifies_and_prints_a_record(board):
     done = gammafs("store", "--verify", "--json", board=board)
     record = json.loads(done.stdout)
     assert "blank" in done.stderr
-    assert (record["ok"], record["simulated"]) == (True, True)
+    assert record["ok"] is True
+    assert record["simulated"] is True
     assert all(chip["verified"] for chip in record["chips"])
     board.reboot()
     assert {chip["label"]: chip["codes"] for chip in record["chips"]} == all_codes(board)
@@ -94,7 +95,8 @@ def test_a_unit_that_missed_its_profile_is_not_stored(board, tmp_path):
     (tmp_path / "p.csv").write_text("device,channel,code\ncluster,0,9\n")
     store = ["store", "cluster", "--profile", tmp_path / "p.csv", "--json"]
     record = json.loads(gammafs(*store, board=board, status=1).stdout)
-    assert (record["ok"], record["error"]) == (False, "cluster OUT1 is 0, but the profile has 9")
+    assert record["ok"] is False
+    assert record["error"] == "cluster OUT1 is 0, but the profile has 9"
     assert board.chip("cluster").get("eeprom_cycles") == "0"
     assert [chip["programmed"] for chip in record["chips"]] == [False]
     assert "as from the factory" in gammafs("store", "mirror", board=board).stderr
@@ -173,10 +175,8 @@ def test_a_store_says_which_chips_the_profile_checked(board):
     gammafs("apply", "-", board=board, input=profile)
     store = ["store", "upper", "cluster", "--profile", "-"]
     assert "cluster is still blank" in gammafs(*store, board=board, input=profile, status=1).stderr
-    assert (board.chip("cluster").get("eeprom_cycles"), board.chip("upper").read("stores")) == (
-        "0",
-        "0",
-    )
+    assert board.chip("cluster").get("eeprom_cycles") == "0"
+    assert board.chip("upper").read("stores") == "0"
     assert (
         "lower is still blank"
         in gammafs(*store[:1], *store[3:], board=board, input=profile, status=1).stderr
@@ -205,5 +205,6 @@ def test_a_store_that_is_cut_short_still_prints_its_record(board, mishap, status
         record = json.load(store.stdout)
     programmed = [chip["programmed"] for chip in record["chips"]]
     assert programmed == [True, None if mishap == "crash" else True, False]
-    assert (record["ok"], store.returncode) == (False, status)
+    assert record["ok"] is False
+    assert store.returncode == status
     assert not (board.state_dir / "upper.json").exists()

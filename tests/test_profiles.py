@@ -156,7 +156,8 @@ def test_nothing_is_half_applied(board):
     done = gammafs(
         "apply", "-", board=board, input="device,channel,code\nc,0,1\na,1,600\n", status=2
     )
-    assert ("breaks the descending order" in done.stderr, all_codes(board)) == (True, before)
+    assert "breaks the descending order" in done.stderr
+    assert all_codes(board) == before
 
     board.chip("a").write("out_voltage1_raw", 600)  # Out of order, so no table can restore it.
     board.chip("c").write_protect()
