@@ -91,15 +91,20 @@ def _run(names: Sequence[str]) -> str:
     return names[0] if len(names) == 1 else f"{names[0]} to {names[-1]}"
 
 
-def _spare_moves(
-    settings: Sequence[Setting], present: Mapping[Device, Sequence[int]], vouched_for: bool
-) -> list[Setting]:
+def _tables(settings: Sequence[Setting]) -> dict[Device, dict[int, int]]:
+    """Each chip's gamma codes, by channel."""
     tables: dict[Device, dict[int, int]] = defaultdict(dict)
     for setting in settings:
         if setting.channel < setting.device.gamma_channels:
             tables[setting.device][setting.channel] = setting.code
+    return tables
+
+
+def _spare_moves(
+    settings: Sequence[Setting], present: Mapping[Device, Sequence[int]], vouched_for: bool
+) -> list[Setting]:
     moves = []
-    for device, taps in tables.items():
+    for device, taps in _tables(settings).items():
         codes = spares.in_the_way(device, taps, present[device])
         if codes and not (vouched_for or spares.are_spare(device, taps, present[device])):
             table = [taps.get(n, code) for n, code in enumerate(present[device])]
@@ -110,6 +115,21 @@ def _spare_moves(
             )
         moves += [Setting(device, channel, code) for channel, code in codes.items()]
     return moves
+
+
+def as_if_applied(
+    profile: Profile, present: Mapping[Device, Sequence[int]]
+) -> dict[Device, list[int]]:
+    """The codes that these chips would have, whether or not that keeps their order."""
+    settings = [setting for setting in profile.settings if setting.device in present]
+    codes = {device: list(own) for device, own in present.items()}
+    for setting in settings:
+        codes[setting.device][setting.channel] = setting.code
+    for device, taps in _tables(settings).items():
+        if spares.are_spare(device, taps, present[device]):
+            for channel, code in spares.in_the_way(device, taps, present[device]).items():
+                codes[device][channel] = code
+    return codes
 
 
 def save(devices: Sequence[Device], path: str, file_format: str | None, notify: Notify) -> None:

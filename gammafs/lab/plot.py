@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,12 +11,15 @@ from matplotlib.figure import Figure
 
 from gammafs.client.tree import Device
 from gammafs.lab.taps import Output, Response
+from gammafs.text import one_line
 
 Codes = Mapping[Device, Sequence[int]]
 
 
 # With more chips than this, a legend would hide the picture.
 _MOST_NAMED = 12
+# One for each chip that is named.
+_MARKERS = "os^vD<>PX*hp"
 # Luminance spans three decades, of which a linear axis would show one.
 _DARKEST_PERCENT = 0.01
 
@@ -33,38 +37,95 @@ def save(figure: Figure, file_format: str) -> bytes:
 
 
 def render(codes: Codes, response: Response | None, file_format: str) -> bytes:
+    return render_several({"": codes}, response, file_format)
+
+
+def render_several(
+    profiles: Mapping[str, Codes], response: Response | None, file_format: str
+) -> bytes:
+    """Each profile has codes for the same chips. With more than one, each has a colour."""
     if response:
         figure = new_figure(14, 4.8)
         panes = figure.subplot_mosaic("fab;fac", height_ratios=[3, 1.2])
         _draw_fit(panes["f"], response)
-        _draw_response(panes["a"], panes["b"], panes["c"], codes, response)
-    else:
+        _draw_taps(panes["a"], profiles, response)
+        _draw_response(panes["b"], panes["c"], profiles, response)
+    elif len(profiles) == 1:
         figure = new_figure(9, 4.6)
-        _draw_channels(figure.add_subplot(), codes)
+        _draw_channels(figure.add_subplot(), profiles)
+    else:
+        figure = new_figure(10, 6.4)
+        panes = figure.subplot_mosaic("a;b", height_ratios=[2, 1])
+        _draw_channels(panes["a"], profiles)
+        _draw_differences(panes["b"], profiles)
     return save(figure, file_format)
 
 
-def _draw_channels(axes: Axes, codes: Codes) -> None:
-    in_volts = all(device.step_volts for device in codes)
-    values = {d: [d.volts(code) if in_volts else code for code in own] for d, own in codes.items()}
-    if len(codes) > _MOST_NAMED:
-        lines = [np.array([*enumerate(own[: d.gamma_channels])]) for d, own in values.items()]
-        axes.add_collection(LineCollection(lines, alpha=0.3))
-        axes.autoscale()
-    else:
-        for device, own in values.items():
-            (line,) = axes.plot(own[: device.gamma_channels], "o-", label=device.label)
+def _literal(name: str) -> str:
+    """Matplotlib takes dollars for mathematics, and hides a label that begins with `_`."""
+    text = one_line(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def _heights(codes: Codes) -> tuple[dict[Device, list[float]], str]:
+    """In volts, unless a chip has no references; and the name of that unit."""
+    if all(device.step_volts for device in codes):
+        return {device: list(map(device.volts, own)) for device, own in codes.items()}, "volts"
+    return {device: list(own) for device, own in codes.items()}, "code"
+
+
+def _draw_lines(axes: Axes, profiles: Mapping[str, Mapping[Device, Sequence[float]]]) -> None:
+    several = len(profiles) > 1
+    for position, (name, chips) in enumerate(profiles.items()):
+        if len(chips) > _MOST_NAMED:
+            lines = [np.array([*enumerate(own[: d.gamma_channels])]) for d, own in chips.items()]
+            axes.add_collection(
+                LineCollection(lines, alpha=0.3, color=f"C{position}", label=_literal(name))
+            )
+            axes.autoscale()
+            continue
+        for number, (device, own) in enumerate(chips.items()):
+            colour = f"C{position if several else number}"
+            marker = _MARKERS[number] if several else "o"
+            label = f"{_literal(name)}: {device.label}" if several else device.label
+            gamma = own[: device.gamma_channels]
+            axes.plot(gamma, marker=marker, markersize=5, color=colour, label=label)
             for vcom in own[device.gamma_channels :]:
-                label = f"{device.label} VCOM"
-                axes.axhline(vcom, color=line.get_color(), linestyle=":", label=label)
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+                axes.axhline(vcom, color=colour, linestyle=":", label=f"{label} VCOM")
+    devices = next(iter(profiles.values()))
     # The SPI parts letter their outputs, and the ISL76534 numbers them.
     names = [
-        "\n".join(dict.fromkeys(d.names[n] for d in codes if n < d.gamma_channels))
-        for n in range(max(device.gamma_channels for device in codes))
+        "\n".join(dict.fromkeys(d.names[n] for d in devices if n < d.gamma_channels))
+        for n in range(max(device.gamma_channels for device in devices))
     ]
     axes.set_xticks(range(len(names)), names, fontsize=7)
-    axes.set(title="Outputs", xlabel="channel", ylabel="volts" if in_volts else "code")
+
+
+def _draw_channels(axes: Axes, profiles: Mapping[str, Codes]) -> None:
+    heights = {}
+    for name, codes in profiles.items():
+        heights[name], unit = _heights(codes)
+    _draw_lines(axes, heights)
+    if labels := axes.get_legend_handles_labels()[1]:
+        size = "medium" if len(labels) <= _MOST_NAMED else "xx-small"
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=size)
+    axes.set(title="Outputs", xlabel="channel", ylabel=unit)
+
+
+def _draw_differences(axes: Axes, profiles: Mapping[str, Codes]) -> None:
+    """Profiles for one panel differ by millivolts, which the whole range would hide."""
+    first_name, first_codes = next(iter(profiles.items()))
+    first, unit = _heights(first_codes)
+    scale, unit = (1000, "mV") if unit == "volts" else (1, "codes")
+    differences = {
+        name: {
+            device: list(scale * np.subtract(own, first[device]))
+            for device, own in _heights(codes)[0].items()
+        }
+        for name, codes in profiles.items()
+    }
+    _draw_lines(axes, differences)
+    axes.set(title=f"Difference from {_literal(first_name)}", ylabel=unit)
 
 
 def percent_axis(axes: Axes, title: str) -> None:
@@ -85,25 +146,28 @@ def _draw_fit(axes: Axes, response: Response) -> None:
     percent_axis(axes, "Panel")
 
 
-def _draw_response(
-    voltages: Axes, curve: Axes, error: Axes, codes: Codes, response: Response
-) -> None:
-    def volts(output: Output) -> float:
-        device, channel = output
-        return device.volts(codes[device][channel])
+def _volts(codes: Codes, output: Output) -> float:
+    device, channel = output
+    return device.volts(codes[device][channel])
 
-    target, centre = response.target, response.centre
+
+def _draw_taps(axes: Axes, profiles: Mapping[str, Codes], response: Response) -> None:
     taps = sorted(response.taps, key=lambda tap: tap.grey)
-    greys = np.array([tap.grey for tap in taps])
-    every, shown = response.shown(volts)
+    greys = [tap.grey for tap in taps]
     for side, outputs, rise in (
         ("positive", [tap.positive for tap in taps], 5),
         ("negative", [tap.negative for tap in taps], -5),
     ):
-        levels = [volts(output) for output in outputs]
-        voltages.plot(greys, levels, "o-", label=f"{side} ({outputs[0][0].label})")
-        for grey, level, (device, channel) in zip(greys, levels, outputs, strict=True):
-            voltages.annotate(
+        levels = [[_volts(codes, output) for output in outputs] for codes in profiles.values()]
+        if len(profiles) == 1:
+            axes.plot(greys, levels[0], "o-", label=f"{side} ({outputs[0][0].label})")
+        else:
+            # The response's legend names these colours.
+            for position, own in enumerate(levels):
+                axes.plot(greys, own, "o-", color=f"C{position}")
+        outermost = np.max(levels, axis=0) if rise > 0 else np.min(levels, axis=0)
+        for grey, level, (device, channel) in zip(greys, outermost, outputs, strict=True):
+            axes.annotate(
                 device.names[channel],
                 (grey, level),
                 (0, rise),
@@ -113,14 +177,27 @@ def _draw_response(
                 ha="center",
                 va="bottom" if rise > 0 else "top",
             )
-    voltages.axhline(centre, color="grey", linestyle=":", label=f"centre, {centre:g} V")
-    voltages.set(title="Tap voltages", xlabel="grey level", ylabel="volts")
-    voltages.margins(y=0.12)
-    voltages.legend()
+    centre = response.centre
+    axes.axhline(centre, color="grey", linestyle=":", label=f"centre, {centre:g} V")
+    axes.set(title="Tap voltages", xlabel="grey level", ylabel="volts")
+    axes.margins(y=0.12)
+    axes.legend()
 
-    at_taps = list(greys - greys[0])
+
+def _draw_response(
+    curve: Axes, error: Axes, profiles: Mapping[str, Codes], response: Response
+) -> None:
+    target = response.target
+    greys = sorted(tap.grey for tap in response.taps)
+    every = np.arange(greys[0], greys[-1] + 1, dtype=float)
+    at_taps = [grey - greys[0] for grey in greys]
     curve.plot(every, 100 * target.transmission(every), "k--", label=f"target, {target}")
-    curve.plot(every, 100 * shown, "o-", color="C2", markevery=at_taps, label="achieved")
+    for position, (name, codes) in enumerate(profiles.items()):
+        colour, label = (
+            (f"C{position}", _literal(name)) if len(profiles) > 1 else ("C2", "achieved")
+        )
+        _, shown = response.shown(partial(_volts, codes))
+        curve.plot(every, 100 * shown, "o-", color=colour, markevery=at_taps, label=label)
+        error.plot(every, target.grey(shown) - every, "o-", color=colour, markevery=at_taps)
     percent_axis(curve, "Response")
-    error.plot(every, target.grey(shown) - every, "o-", color="C2", markevery=at_taps)
     error.set(xlabel="grey level", ylabel="error, levels")
