@@ -15,6 +15,7 @@ COMMANDS = {
     "check": "validate a description and print the board",
     "list": "list the chips and their state",
     "show": "show each channel's code and voltage",
+    "set": "set outputs, or nudge them, by code or in volts",
     "save": "write the present codes to a profile",
     "apply": "set outputs from a profile",
     "store": "make the present codes the power-on codes",
