@@ -18,6 +18,7 @@ COMMANDS = {
     "set": "set outputs, or nudge them, by code or in volts",
     "save": "write the present codes to a profile",
     "apply": "set outputs from a profile",
+    "diff": "compare a profile with the chips, or with another",
     "store": "make the present codes the power-on codes",
     "resync": "send chips their codes again, after a power cycle",
     "trim": "move outputs with the arrow keys, and judge by eye",
