@@ -112,6 +112,15 @@ class Part:
     def accuracy(self) -> Accuracy:
         return _ACCURACIES[self.name]
 
+    @property
+    def larger_twins(self) -> list[str]:
+        """The parts that take its words and have more outputs. Only their pin numbers differ."""
+        return [
+            other.name
+            for other in PARTS.values()
+            if (other.bus, other.bits) == (self.bus, self.bits) and other.channels > self.channels
+        ]
+
 
 PARTS = {
     part.name: part

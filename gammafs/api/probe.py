@@ -1,0 +1,205 @@
+"""Checks a board's wiring with a voltmeter, and keeps a record of it."""
+
+import os
+import platform
+from collections.abc import Callable, Collection, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from gammafs import __version__
+from gammafs.client.outputs import NotRestored, Outputs, Rollback
+from gammafs.client.signals import Signals
+from gammafs.client.tree import Device, StatusLine, Tree
+from gammafs.errors import BadInput, Failure, cause
+from gammafs.lab.probing import report, voltmeters
+from gammafs.lab.probing.bench import Bench
+from gammafs.lab.probing.inspection import Result, inspect_bus, unreadable, unusable
+from gammafs.lab.probing.subject import Subject
+from gammafs.text import quote
+
+Record = dict[str, Any]
+
+
+class ProbeFailed(Failure):
+    """Not every chip passed. `record` says what was found."""
+
+    record: Record
+
+
+def probe(
+    mount: str | os.PathLike[str],
+    *labels: str,
+    voltmeter: str | Callable[[str, str], float],
+    panel_unplugged: bool | Callable[[], bool] = False,
+    all_pins: bool = False,
+    skip: Collection[str] = (),
+    accuracy_percent: float = 0.5,
+    settle_s: float = 0.05,
+    timeout_s: float = 45.0,
+) -> Record:
+    """Check the chips named, or else all, and return what `probe --json` prints.
+
+    `voltmeter` is as for the command, or a function from a chip's label and a channel's to volts.
+    `panel_unplugged` may be a function, asked once the other arguments are known to be good.
+
+    The codes are always put back. Unless every chip passes, ProbeFailed is raised. That, any other
+    Failure and a KeyboardInterrupt all have the record so far as their `record`.
+    """
+    record = _new_record(voltmeter if isinstance(voltmeter, str) else "function", all_pins)
+    record["accuracy_percent"] = accuracy_percent
+    try:
+        try:
+            if not 0 <= accuracy_percent <= 5:
+                raise BadInput("the voltmeter's accuracy must be from 0 to 5%")
+            tree = Tree(Path(mount))
+            record["simulated"] = record["simulated_chips"] = tree.simulated
+            if isinstance(voltmeter, str):
+                meter = voltmeters.choose_voltmeter(voltmeter, tree, settle_s, timeout_s)
+            else:
+                meter = voltmeters.by_name(voltmeter, settle_s)
+            run = _Run(tree, labels, skip, record)
+            if not (panel_unplugged() if callable(panel_unplugged) else panel_unplugged):
+                raise BadInput(
+                    "probe sets voltages that can damage a panel; "
+                    "unplug it, and confirm that with --panel-unplugged"
+                )
+            run.inspect(meter, accuracy_percent / 100, all_pins)
+        except OSError as error:
+            raise Failure(cause(error)) from error
+        if failed := [chip["label"] for chip in record["chips"] if chip["result"] != "passed"]:
+            raise ProbeFailed(f"{', '.join(failed)} did not pass; leave the panel unplugged")
+    except Failure as failure:
+        record["error"] = str(failure)
+        vars(failure)["record"] = record
+        raise
+    except KeyboardInterrupt as stop:
+        record["error"] = "; ".join(filter(None, ["interrupted", record["rollback"]]))
+        vars(stop)["record"] = record
+        raise
+    record["ok"] = True
+    return record
+
+
+def _new_record(voltmeter: str, all_pins: bool) -> Record:
+    return {
+        "time": datetime.now(UTC).isoformat(timespec="seconds"),
+        "command": "probe",
+        "version": __version__,
+        "system": f"Linux {platform.release()} {platform.machine()}",
+        "ok": False,
+        "error": None,
+        "voltmeter": voltmeter,
+        "all": all_pins,
+        "simulated": False,
+        "simulated_meter": voltmeter.partition(":")[0].lower() == "sim",
+        "simulated_chips": False,
+        "chips": [],
+        "findings": [],
+        "warnings": [],
+        "readings": [],
+        "codes_before": None,
+        "codes_after": None,
+        "rollback": None,
+    }
+
+
+class _Run:
+    def __init__(
+        self, tree: Tree, labels: Sequence[str], skip: Collection[str], record: Record
+    ) -> None:
+        """Reads the board, and moves nothing."""
+        self._record = record
+        self._lines = _chosen_lines(tree, labels)
+        self._results: dict[str, Result] = {}
+        self._subjects: dict[str, Subject] = {}
+        self._found: dict[Device, list[int]] = {}
+        self._buses: list[list[Subject]] = []
+        chosen = {line.label for line in self._lines}
+        skipped = _skipped(tree, [line for line in self._lines if line.in_tree], skip)
+        for bus in _buses(tree):
+            if chosen.intersection(line.label for line in bus):
+                for line in bus:
+                    self._meet(tree, line, skipped.get(line.label, ()))
+                self._buses.append([s for line in bus if (s := self._subjects.get(line.label))])
+        self._chosen = [self._subjects[label] for label in chosen if label in self._subjects]
+
+    def _meet(self, tree: Tree, line: StatusLine, skipped: Collection[int]) -> None:
+        if line.state != "attached":
+            self._results[line.label] = unusable(line.label, f"it is {line.state}: {line.detail}")
+            return
+        device = tree.device(line.label)
+        try:
+            self._found[device] = device.codes()
+        except Failure as failure:
+            self._results[line.label] = unreadable(line.label, str(failure))
+        else:
+            self._subjects[line.label] = Subject(device, skipped)
+
+    def inspect(self, meter: voltmeters.Voltmeter, meter_error: float, all_pins: bool) -> None:
+        record, outputs = self._record, Outputs(list(self._found), self._found)
+        bench = Bench(outputs, meter, meter_error)
+        record["codes_before"] = outputs.by_chip(outputs.start)
+        try:
+            with outputs:
+                try:
+                    for bus in self._buses:
+                        chosen = [subject for subject in bus if subject in self._chosen]
+                        for label, result in inspect_bus(bench, bus, chosen, all_pins):
+                            self._results[label] = result
+                finally:
+                    with Signals(held=True) as signals:
+                        bench.recall_codes_beyond_limits()
+                    signals.pass_on()
+                problem = outputs.restore()
+            if problem:
+                raise NotRestored(f"{Rollback.FAILED}: {problem}")
+        finally:
+            record["rollback"] = outputs.rollback and outputs.rollback.value
+            if outputs.rollback != Rollback.FAILED:
+                record["codes_after"] = outputs.by_chip(outputs.now)
+            record |= report.summarise(
+                self._lines, self._buses, self._results, bench.readings, all_pins
+            )
+
+
+def _chosen_lines(tree: Tree, labels: Sequence[str]) -> list[StatusLine]:
+    if labels:
+        return list(dict.fromkeys(map(tree.line, labels)))
+    lines = tree.status()
+    for line in lines:
+        if line.state == "refused":
+            raise Failure(f"part of the board is in doubt; name the chips: {line.detail}")
+    if not lines:
+        raise Failure("the board has no chips; 'gammafs doctor' may tell why")
+    return lines
+
+
+def _buses(tree: Tree) -> list[list[StatusLine]]:
+    """The described chips by bus, in wiring order. One that is not attached may stand alone."""
+    chains = {device.label: chain for chain, own in tree.chains().items() for device in own}
+    buses: dict[object, list[StatusLine]] = {}
+    for line in tree.chips():
+        node = line.detail.partition(";")[0] if line.state == "attached" else line.label
+        buses.setdefault(chains.get(line.label, node), []).append(line)
+    return list(buses.values())
+
+
+def _skipped(tree: Tree, lines: Sequence[StatusLine], pins: Collection[str]) -> dict[str, set[int]]:
+    """Each of `pins` is LABEL:CHANNEL, or a channel's label on every chip that has it."""
+    devices = [tree.device(line.label) for line in lines]
+    skipped: dict[str, set[int]] = {device.label: set() for device in devices}
+    for pin in [pins] if isinstance(pins, str) else pins:
+        label, named, name = pin.rpartition(":")
+        if named:
+            owners = [tree.device(label)]
+        else:
+            owners = [device for device in devices if name.upper() in device.names]
+        if not owners:
+            raise BadInput(f"--skip: no chip to be probed has a channel {quote(name)}")
+        for device in owners:
+            skipped.setdefault(device.label, set()).add(device.channel(name))
+    for device in devices:
+        if len(set(range(device.gamma_channels)) - skipped[device.label]) < 2:
+            raise BadInput(f"--skip must leave {device.label} two gamma pins")
+    return skipped

@@ -1,0 +1,136 @@
+"""Check a board's wiring with a voltmeter, before the panel is plugged in.
+
+It sets telling voltages within the limits, and names the pins to read. At most four readings a
+chip find a reversed or miscounted chain, a wrong part, shifted bits, a chip that does not follow,
+and wrong references. The codes are always put back. The exit status is 1 unless every chip passes.
+
+Example:
+  gammafs probe --voltmeter manual
+  gammafs probe upper lower --all --voltmeter command:./read-dmm --panel-unplugged --json
+"""
+
+import argparse
+import sys
+from typing import Any
+
+from gammafs.api.probe import Record, probe
+from gammafs.cli import options
+from gammafs.cli.panel_options import quantity
+from gammafs.errors import BadInput, Failure
+from gammafs.lab.helpers import ask
+from gammafs.lab.probing.voltmeters import FORMS
+from gammafs.text import one_line
+
+_SECONDS = {"": 1, "s": 1, "ms": 0.001}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("labels", nargs="*", metavar="LABEL", help="the chips to check (default: all)")
+    add(
+        "--voltmeter",
+        required=True,
+        help=f"{FORMS}; CMD gets the chip's label and the channel's, and prints volts",
+    )
+    add("--all", action="store_true", help="read every pin, for stuck, shorted or swapped ones")
+    add(
+        "--panel-unplugged",
+        action="store_true",
+        help="confirm that no panel is connected, instead of being asked",
+    )
+    add(
+        "--skip",
+        action="append",
+        default=[],
+        metavar="PIN",
+        help="do not read this pin, as in VCOM or upper:OUTR; repeatable",
+    )
+    add(
+        "--accuracy",
+        type=lambda text: quantity({"": 1}, 0, 5, "a percentage from 0 to 5")(text.rstrip("% ")),
+        default=0.5,
+        metavar="PERCENT",
+        help="the most by which the voltmeter can be wrong (default: 0.5)",
+    )
+    add(
+        "--settle",
+        type=quantity(_SECONDS, 0, 600, "seconds from 0 to 600, as in 0.25"),
+        default=0.05,
+        metavar="SECONDS",
+        help="the wait between a change and running CMD (default: 0.05)",
+    )
+    add(
+        "--timeout",
+        type=quantity(_SECONDS, 0.1, 3600, "seconds from 0.1 to 3600"),
+        default=45.0,
+        metavar="SECONDS",
+        help="for CMD to answer (default: 45)",
+    )
+    options.add_mount(parser)
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    status = 0
+    try:
+        record = probe(
+            args.mount,
+            *args.labels,
+            voltmeter=args.voltmeter,
+            panel_unplugged=args.panel_unplugged or _confirm,
+            all_pins=args.all,
+            skip=args.skip,
+            accuracy_percent=args.accuracy,
+            settle_s=args.settle,
+            timeout_s=args.timeout,
+        )
+    except (Failure, KeyboardInterrupt) as error:
+        if not (record := getattr(error, "record", {})):
+            raise
+        status = 2 if isinstance(error, BadInput) else 1
+    if args.json:
+        options.print_json(record)
+    elif record["chips"]:
+        _print_report(record)
+    if status:
+        sys.stdout.flush()
+        options.notice(record["error"])
+    return status
+
+
+def _confirm() -> bool:
+    if not sys.stdin.isatty():
+        return False
+    try:
+        answer = ask("These voltages can damage a panel. Is it unplugged? [y/N]")
+    except Failure:
+        return False
+    return answer.lower() in ("y", "yes")
+
+
+def _print_report(record: Record) -> None:
+    for chip in record["chips"]:
+        print(f"{chip['label']} ({chip['part']}): {chip['result']}")
+        findings = [own for own in record["findings"] if own["chip"] == chip["label"]]
+        for finding in findings:
+            print(f"  {one_line(finding['text'])}")
+        for advice in dict.fromkeys(line for own in findings for line in own["advice"]):
+            print(f"    {advice}")
+        if chip["config"] or (findings and chip["measured"]):
+            _print_references(chip)
+    for warning in record["warnings"]:
+        print(f"note: {warning}")
+    simulated = [what for what in ("chips", "meter") if record[f"simulated_{what}"]]
+    note = f" (simulated {' and '.join(simulated)})" if simulated else ""
+    print(f"{len(record['readings'])} readings{note}; {record['rollback']}")
+
+
+def _print_references(chip: dict[str, Any]) -> None:
+    volts = dict(chip["measured"])
+    within = volts.pop("within")
+    if chip["config"]:
+        print(f"  # {chip['label']}, as measured, within {within:.2f} V")
+        print(*(f"  {line}" for line in chip["config"]), sep="\n")
+    else:
+        listed = ", ".join(f"{key.upper()} {value:.2f} V" for key, value in volts.items())
+        print(f"  measured: {listed}, within {within:.2f} V")

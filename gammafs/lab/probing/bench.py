@@ -1,0 +1,98 @@
+"""Sets codes and takes readings, and remembers both."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gammafs.client.outputs import Outputs
+from gammafs.errors import Failure
+from gammafs.lab.probing.subject import Subject
+from gammafs.lab.probing.voltmeters import Touch, Voltmeter
+
+
+class Write(NamedTuple):
+    """A run of one chip's channels."""
+
+    subject: Subject
+    first: int
+    codes: Sequence[int]
+
+
+@dataclass
+class Reading:
+    subject: Subject
+    channel: int
+    # Every code of its chip.
+    table: list[int]
+    volts: float
+    expected_volts: float | None
+    # How many writes went before it.
+    moment: int
+    # A second reading at the same code disagreed, and counts in its place.
+    slipped: bool = False
+
+    @property
+    def code(self) -> int:
+        return self.table[self.channel]
+
+
+class Bench:
+    def __init__(self, outputs: Outputs, voltmeter: Voltmeter, meter_error: float) -> None:
+        """`meter_error` is the voltmeter's, as a part of the reading."""
+        self.outputs = outputs
+        self.meter_error = meter_error
+        self.writes: list[Write] = []
+        self.readings: list[Reading] = []
+        self._voltmeter = voltmeter
+
+    def set_table(self, subject: Subject, codes: Sequence[int]) -> None:
+        """The gamma channels go as one table, and VCOM after them if it is given."""
+        gamma = subject.part.gamma_channels
+        with self.outputs.writing([subject.device]):
+            subject.device.write_table(codes[:gamma])
+        self._note(Write(subject, 0, codes[:gamma]))
+        if len(codes) > gamma:
+            self.set_channel(subject, gamma, codes[gamma])
+
+    def set_channel(self, subject: Subject, channel: int, code: int) -> None:
+        with self.outputs.writing([subject.device]):
+            subject.device.write(f"out_voltage{channel}_raw", code)
+        self._note(Write(subject, channel, [code]))
+
+    def _note(self, write: Write) -> None:
+        self.writes.append(write)
+        for channel, code in enumerate(write.codes, write.first):
+            self.outputs.now[write.subject.device, channel] = code
+
+    def _table(self, subject: Subject) -> list[int]:
+        return [self.outputs.now[subject.device, n] for n in range(subject.part.channels)]
+
+    def holds_its_codes(self, subject: Subject) -> bool:
+        return subject.device.codes() == self._table(subject)
+
+    def read(self, subject: Subject, channel: int, again: bool = False) -> Reading:
+        table = self._table(subject)
+        expected = subject.device.known_volts(table[channel])
+        volts = self._voltmeter(Touch(subject, channel, expected, again))
+        reading = Reading(subject, channel, table, volts, expected, len(self.writes))
+        self.readings.append(reading)
+        # A person takes long, and the board must not be blamed for what happened meanwhile.
+        if not self.holds_its_codes(subject):
+            raise Failure(
+                f"{subject.label}'s codes changed during a reading "
+                "(a brown-out, or another program)"
+            )
+        return reading
+
+    def recall_codes_beyond_limits(self) -> None:
+        """Before a rollback. An ISL76534 can start outside its limits, as a new one does.
+
+        No write can take it back there, but the EEPROM that put it there can.
+        """
+        start = self.outputs.start
+        for device in dict.fromkeys(write.subject.device for write in self.writes):
+            if any(start[device, n] not in allowed for n, allowed in enumerate(device.allowed)):
+                # If this fails, so does the rollback, which says so.
+                with contextlib.suppress(Failure):
+                    device.write("eeprom_recall", 1)

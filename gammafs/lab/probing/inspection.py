@@ -1,0 +1,141 @@
+"""Probes the chips of one bus, and comes to a result for each."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from gammafs.errors import Failure
+from gammafs.lab.probing.bench import Bench
+from gammafs.lab.probing.diagnosis import INVERTED_REFERENCES, OTHER_REFERENCES, Case, diagnose
+from gammafs.lab.probing.findings import Cause, Finding, Kind, plain
+from gammafs.lab.probing.levels import Measured
+from gammafs.lab.probing.pin_walk import PinWalk, Walked
+from gammafs.lab.probing.spot_check import spot_check
+from gammafs.lab.probing.subject import Subject
+
+# What the daemon says of a chip that it cannot use, and the fault that this shows.
+_DAEMON_WORDS = {
+    "loopback measured": Kind.MISCOUNTED_CHAIN,
+    "is not an ISL76534's": Kind.WRONG_PART,
+    "WP is low": Kind.NOT_FOLLOWING,
+    "does not answer": Kind.NOT_FOLLOWING,
+    "no echo on MISO": Kind.NOT_FOLLOWING,
+    "echo on SDO was wrong": Kind.NOT_FOLLOWING,
+}
+# After one of these, every pin would be wrong, and reading them all would add nothing.
+_OF_EVERY_PIN = (
+    Kind.REVERSED_CHAIN,
+    Kind.MISCOUNTED_CHAIN,
+    Kind.SWAPPED_ADDRESSES,
+    Kind.SHIFTED_BITS,
+    Kind.WRONG_PART,
+)
+
+
+@dataclass
+class Result:
+    findings: list[Finding] = field(default_factory=list)
+    # Only where the outputs follow their codes, so that these are the references.
+    measured: Measured | None = None
+    every_pin_read: bool = False
+
+
+def unusable(label: str, why: str) -> Result:
+    """For a chip that the daemon cannot read or write."""
+    kind = next((kind for words, kind in _DAEMON_WORDS.items() if words in why), Kind.NOT_PROBED)
+    return Result([plain(label, kind, why.removeprefix(f"{label}: "))])
+
+
+def unreadable(label: str, why: str) -> Result:
+    """For an ISL76534 that was attached once. A failed read comes with no explanation."""
+    silent = Cause(Kind.NOT_FOLLOWING, why.removeprefix(f"{label}: "))
+    foreign = Cause(Kind.WRONG_PART, "another device has its address")
+    return Result([Finding(label, [(silent,), (foreign,)])])
+
+
+def inspect_bus(
+    bench: Bench, bus: Sequence[Subject], chosen: Sequence[Subject], all_pins: bool
+) -> Iterator[tuple[str, Result]]:
+    """A result for each `chosen` chip, by label. The others on the `bus` are not moved."""
+    movable = []
+    for subject in chosen:
+        if refusal := _refusal(bench, subject):
+            yield subject.label, refusal
+        else:
+            movable.append(subject)
+    cases = [spot_check(bench, subject, bus, movable) for subject in movable]
+    findings = diagnose(cases) if cases else []
+    for index, subject in enumerate(movable):
+        result = _from_spot_check(cases[index], findings[index])
+        if all_pins and _worth_walking(findings[index]):
+            walked = PinWalk(bench, subject).run()
+            if walked and not walked.findings and not _agree(walked, result):
+                # The first readings saw what the walk did not: a slip, or a fault of the bus.
+                cases[index] = spot_check(bench, subject, bus, movable)
+                result = _from_spot_check(cases[index], diagnose(cases)[index])
+            result = _after_walk(subject, result, walked)
+        if result.measured and not subject.allows(*result.measured):
+            beyond = "they are outside what the datasheet allows"
+            result.findings = result.findings or [
+                plain(subject.label, Kind.WRONG_REFERENCES, beyond)
+            ]
+        yield subject.label, result
+
+
+def _refusal(bench: Bench, subject: Subject) -> Result | None:
+    """Whether the chip can be probed at all, which takes no voltmeter to find out."""
+    label = subject.label
+    if subject.device.powered_down:
+        why = "it is powered down; write 0 to its powerdown file"
+        return Result([plain(label, Kind.NOT_PROBED, why)])
+    # Two tables, since a chip that ignores writes may hold one of them already.
+    for height in (0.4, 0.6):
+        try:
+            bench.set_table(subject, subject.codes([height] * subject.part.gamma_channels))
+        except Failure as failure:
+            if not any(words in str(failure) for words in _DAEMON_WORDS):
+                raise
+            return unusable(label, str(failure))
+        if not bench.holds_its_codes(subject):
+            why = "its registers ignore writes; is WP low?"
+            return Result([plain(label, Kind.NOT_FOLLOWING, why)])
+    return None
+
+
+def _from_spot_check(case: Case, finding: Finding | None) -> Result:
+    if finding is None:
+        return Result([], case.measure())
+    if finding.explanations[0] == (OTHER_REFERENCES,):
+        return Result([finding], case.measure())
+    if finding.explanations[0] == (INVERTED_REFERENCES,):
+        return Result([finding], case.measure(inverted=True))
+    return Result([finding])
+
+
+def _worth_walking(finding: Finding | None) -> bool:
+    return finding is None or any(own[0].kind not in _OF_EVERY_PIN for own in finding.explanations)
+
+
+def _agree(walked: Walked, spot: Result) -> bool:
+    kinds = [finding.kinds[0] for finding in spot.findings]
+    if not kinds or kinds == [Kind.UNDECIDED]:
+        return True
+    return kinds == [Kind.WRONG_REFERENCES] and not walked.as_described
+
+
+def _after_walk(subject: Subject, spot: Result, walked: Walked | None) -> Result:
+    if walked is None:
+        unexplained = plain(subject.label, Kind.UNEXPLAINED, "most of its pins are wrong")
+        return Result(spot.findings or [unexplained], every_pin_read=True)
+    findings = list(walked.findings)
+    if subject.references and not walked.as_described:
+        # The walk has looked at every pin, but it too sees codes at half value as half the span.
+        shifted = [
+            causes
+            for finding in spot.findings
+            if finding.explanations[0] == (OTHER_REFERENCES,)
+            for causes in finding.explanations
+            if causes[0].kind == Kind.SHIFTED_BITS
+        ]
+        findings.insert(0, Finding(subject.label, [(OTHER_REFERENCES,), *shifted]))
+    # Wrong pins account for whatever the first readings showed. Sound ones do not.
+    return Result(findings or spot.findings, walked.measured, every_pin_read=True)

@@ -1,0 +1,155 @@
+"""Who reads a pin: a person, a program, or the simulator."""
+
+import random
+import re
+import sys
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gammafs.client.tree import Folder, Tree
+from gammafs.errors import BadInput, Failure
+from gammafs.lab.helpers import Command, ask, reading
+from gammafs.lab.probing.subject import Subject
+from gammafs.text import quote
+
+FORMS = "manual, command:CMD or sim"
+
+# No part's supply may be above 21 V, and a floating pin can read a little below zero.
+_LEAST_VOLTS, _MOST_VOLTS = -0.5, 25.0
+_UNIT = re.compile(r"(.*?)\s*(?:(m)?v(?:olts?)?(?: ?dc)?)?", re.IGNORECASE | re.DOTALL)
+_MOST_CHARS = 80
+_SIM_GAIN_ERROR, _SIM_NOISE = 0.004, 0.001
+
+
+class Touch(NamedTuple):
+    """A pin to read. `again` says that an earlier reading at this code is in doubt."""
+
+    subject: Subject
+    channel: int
+    expected_volts: float | None
+    again: bool
+
+
+Voltmeter = Callable[[Touch], float]
+
+
+def choose_voltmeter(name: str, tree: Tree, settle_s: float, timeout_s: float) -> Voltmeter:
+    kind, _, rest = name.partition(":")
+    match kind.lower():
+        case "manual" if not rest:
+            return _Person().read
+        case "command":
+            command = Command(rest, "--voltmeter", timeout_s)
+            return by_name(lambda *pin: _printed_volts(command.run(*pin)), settle_s)
+        case "sim":
+            return _Simulated(tree, rest).read
+    raise BadInput(f"--voltmeter: {quote(name)} is unknown; use {FORMS}")
+
+
+def by_name(read: Callable[[str, str], float], settle_s: float) -> Voltmeter:
+    """`read` gets the chip's label and the channel's."""
+
+    def voltmeter(touch: Touch) -> float:
+        time.sleep(settle_s)
+        label, name = touch.subject.label, touch.subject.names[touch.channel]
+        volts = float(read(label, name))
+        if problem := _impossible(volts):
+            raise Failure(f"{label} {name}: the voltmeter's {problem}")
+        return volts
+
+    return voltmeter
+
+
+def _volts(text: str) -> float | None:
+    text = text.strip().replace("\N{MINUS SIGN}", "-")
+    found = _UNIT.fullmatch(text) if len(text) <= _MOST_CHARS else None
+    if not found or found[1][-1:] not in tuple("0123456789.,"):
+        return None
+    number = reading(found[1])
+    return number / 1000 if number and found[2] else number
+
+
+def _printed_volts(text: str) -> float:
+    if (volts := _volts(text)) is None:
+        raise Failure(f"the voltmeter printed {quote(text.strip())}, not one number of volts")
+    return volts
+
+
+def _impossible(volts: float) -> str | None:
+    if volts < _LEAST_VOLTS:
+        return f"{volts:g} V is below ground; are the leads the wrong way round?"
+    if not volts <= _MOST_VOLTS:
+        return f"{volts:g} V is more than any output can be; for millivolts, add mV"
+    return None
+
+
+class _Person:
+    def __init__(self) -> None:
+        self._subject: Subject | None = None
+
+    def read(self, touch: Touch) -> float:
+        subject = touch.subject
+        if subject is not self._subject:
+            self._subject = subject
+            _say(_introduce(subject))
+        question = f"{subject.label} {subject.pin(touch.channel)}"
+        if touch.again:
+            question = f"Check the tip, and read again: {question}"
+        if touch.expected_volts is not None:
+            question += f", about {touch.expected_volts:.2f} V"
+        while True:
+            answer = ask(f"{question}:")
+            if (volts := _volts(answer)) is None:
+                _say("Type the volts, as in 7.52, 7,52 or 7520 mV. Ctrl-C stops.")
+            elif problem := _impossible(volts):
+                _say(problem)
+            else:
+                return volts
+
+
+def _introduce(subject: Subject) -> str:
+    package = subject.part.package
+    text = (
+        f"{subject.label} is an {subject.part.name.upper()}, in a {len(package.leads)}-lead "
+        f"{package.name}. Put the black lead on ground (pin {package.number('GND')})."
+    )
+    if "OUT" in package.leads:
+        text += " For its outputs' pin numbers, see the datasheet's drawing."
+    return text
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+class _Simulated:
+    """Exact to a millivolt. With a seed, it is within 0.5%, and shows hundredths of a volt."""
+
+    def __init__(self, tree: Tree, options: str) -> None:
+        if not tree.simulated:
+            raise BadInput(
+                "--voltmeter sim needs simulated chips; start the daemon with --simulate"
+            )
+        if not (found := re.fullmatch(r"(?:seed=([0-9]{1,9}))?", options, re.IGNORECASE)):
+            raise BadInput(f"--voltmeter: {quote(options)} is unknown; use sim or sim:seed=N")
+        self._folder = tree.mount / "sim"
+        self._random = random.Random(f"voltmeter {found[1]}") if found[1] else None
+        self._gain_error = self._random.uniform(-1, 1) * _SIM_GAIN_ERROR if self._random else 0.0
+
+    def read(self, touch: Touch) -> float:
+        volts = self._touch(touch.subject, touch.subject.names[touch.channel])
+        if not self._random:
+            return round(volts, 3)
+        return round(volts * (1 + self._gain_error + self._random.uniform(-1, 1) * _SIM_NOISE), 2)
+
+    def _touch(self, subject: Subject, name: str) -> float:
+        """As a person would: by counting pins, unless the package is plainly another."""
+        chip = Folder(subject.label, self._folder / subject.label)
+        leads = [line.split() for line in chip.read("leads").splitlines()]
+        if chip.read("part") in subject.part.larger_twins:
+            number = str(subject.part.package.number(name))
+            found = [level for lead, _, level in leads if lead == number]
+        else:
+            found = [level for _, lead, level in leads if lead == name]
+        return 0.0 if found in ([], ["z"]) else float(found[0]) / 1000
