@@ -21,6 +21,7 @@ COMMANDS = {
     "diff": "compare a profile with the chips, or with another",
     "store": "make the present codes the power-on codes",
     "resync": "send chips their codes again, after a power cycle",
+    "probe": "check a new board's wiring with a voltmeter",
     "trim": "move outputs with the arrow keys, and judge by eye",
     "pattern": "show a test pattern on the panel",
     "measure": "show greys, read a light meter, and report the panel's gamma",
