@@ -56,8 +56,14 @@ class NoHeader(Exception):
 
 
 def listed(titles: Sequence[Title], last: str = ", ") -> str:
-    names = [quote(title.text) for title in titles if title.text]
-    names[_MOST_NAMED:] = ["more"] * (len(names) > _MOST_NAMED)
+    return some_of([quote(title.text) for title in titles if title.text], last)
+
+
+def some_of(items: Sequence[object], last: str = ", ") -> str:
+    """A list for a message, cut short if it is long."""
+    names = [str(item) for item in items[:_MOST_NAMED]]
+    if len(items) > _MOST_NAMED:
+        names.append("more")
     return last.join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 

@@ -42,6 +42,9 @@ class Start:
     cells: list[str]
     separator: str
     body: Iterator[Line]
+    # What a workbook's author hid: the lines that `body` leaves out, and columns' positions.
+    hidden_lines: Sequence[int] = ()
+    hidden_columns: frozenset[int] = frozenset()
 
 
 def plain(cell: str) -> str:

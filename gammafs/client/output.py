@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gammafs.errors import BadInput, Failure, cause
+from gammafs.text import quote
 
 
 def format_of(path: str) -> str:
@@ -21,6 +22,13 @@ def format_of(path: str) -> str:
 
 def format_table(rows: Sequence[Sequence[object]], file_format: str, floats: str) -> bytes:
     """Rows as CSV, TSV or a workbook. `floats` is their format in text."""
+    try:
+        return _encode(rows, file_format, floats)
+    except ValueError as error:  # Such as for text that was not Unicode on the command line.
+        raise Failure(f"cannot write the table as {file_format}: {error}") from None
+
+
+def _encode(rows: Sequence[Sequence[object]], file_format: str, floats: str) -> bytes:
     if file_format == "xlsx":
         from gammafs.client import workbook
 
@@ -37,11 +45,16 @@ def write_output(path: str, data: bytes) -> None:
     if path == "-":
         sys.stdout.buffer.write(data)
         return
+    if "\0" in path:
+        raise Failure(f"{quote(path)} cannot be a file's name")
     try:
-        if os.path.exists(path) and not os.path.isfile(path):
-            Path(path).write_bytes(data)  # A pipe or a device cannot be replaced.
-            return
         target = Path(os.path.realpath(path))
+        # A pipe or a device cannot be replaced. A folder or a loop of links makes `open` fail.
+        is_special = os.path.exists(path) and not os.path.isfile(path)
+        if is_special or path.endswith("/") or target.is_symlink():
+            with open(path, "wb") as file:
+                file.write(data)
+            return
         draft = target.with_name(f".gammafs-{os.getpid()}.draft")
         try:
             with open(draft, "xb") as file:

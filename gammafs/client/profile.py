@@ -130,7 +130,10 @@ def load_profile(
     if holes:
         notes.append(f"empty cells keep their codes: {holes[0]}" + " and more" * (len(holes) > 1))
     return Profile(
-        [setting for setting, _ in settings.values()], list(skipped), sheet.titles, notes
+        [setting for setting, _ in settings.values()],
+        list(skipped),
+        sheet.titles,
+        [*sheet.notes, *notes],
     )
 
 

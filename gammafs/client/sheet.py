@@ -1,10 +1,11 @@
 """Finds the table in a CSV file or a workbook. docs/profiles.md lists the forms that are read."""
 
+import contextlib
 import errno
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 
@@ -54,6 +55,8 @@ class Sheet:
     rows: Sequence[Row]
     # The same columns' titles, as they were written.
     titles: Mapping[str, str] = field(default_factory=dict)
+    # What the user should be told about how it was read.
+    notes: Sequence[str] = ()
 
 
 def read_bytes(path: str, limit: int = MAX_SHEET_BYTES) -> tuple[str, bytes]:
@@ -132,7 +135,7 @@ class _Search:
                 break
             header = [Title.parse(n, cell) for n, cell in enumerate(start.cells)]
             try:
-                return start, self._choose(header)
+                return start, self._choose_shown(header, start.hidden_columns)
             except NoHeader as miss:
                 # Split at blanks, any sentence has several cells.
                 closeness = miss.found, start.separator != " " and sum(map(bool, start.cells)) > 1
@@ -144,6 +147,31 @@ class _Search:
             except BadInput as error:
                 raise Row(start.where, start.line, {}).error(str(error)) from None
         return None
+
+    def _choose_shown(self, header: Header, hidden: Collection[int]) -> Mapping[str, Title]:
+        """Hidden columns are used only if the others make no table."""
+        if hidden:
+            with contextlib.suppress(NoHeader):
+                return self._choose(_without(header, hidden))
+        return self._choose(header)
+
+
+def _without(header: Header, positions: Collection[int]) -> Header:
+    return [Title(t.position, "", "", "") if t.position in positions else t for t in header]
+
+
+def _notes_on_hidden(start: grid.Start, used: Collection[int]) -> list[str]:
+    hidden = [n for n, title in enumerate(start.cells) if title and n in start.hidden_columns]
+    findings: dict[str, Sequence[object]] = {
+        "hidden rows are left out": start.hidden_lines,
+        "hidden columns are left out": [
+            text.quote(start.cells[n]) for n in hidden if n not in used
+        ],
+        "hidden columns are used, since the table needs them": [
+            text.quote(start.cells[n]) for n in hidden if n in used
+        ],
+    }
+    return [f"{what}: {columns.some_of(which)}" for what, which in findings.items() if which]
 
 
 def _rows(start: grid.Start, chosen: Mapping[str, Title]) -> Sheet:
@@ -176,9 +204,12 @@ def _rows(start: grid.Start, chosen: Mapping[str, Title]) -> Sheet:
             raise row.error(f"over the limit of {MAX_ROWS:,} rows")
         rows.append(row)
     if not rows:
-        raise BadInput(f"{start.where}: there are no rows under the header")
+        but = ", except hidden ones" if start.hidden_lines else ""
+        raise BadInput(f"{start.where}: there are no rows under the header{but}")
     titles = {role: title.text for role, title in chosen.items()}
-    return Sheet(start.where, start.separator, units, rows, titles)
+    return Sheet(
+        start.where, start.separator, units, rows, titles, _notes_on_hidden(start, role_at)
+    )
 
 
 def _has_split_number(cells: list[str], start: grid.Start, width: int, spills: list[int]) -> bool:
