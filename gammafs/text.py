@@ -2,7 +2,9 @@
 
 import codecs
 import os
+from collections.abc import Iterable
 
+from gammafs.code_pages import decode_legacy
 from gammafs.errors import BadInput, cause
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -15,11 +17,12 @@ _MARKS = (
 _QUOTE_CHARS = 40
 
 
-def decode(data: bytes) -> str:
+def decode(data: bytes, expected: Iterable[str] = ()) -> str:
     """Decode a saved file, and end its lines with LF.
 
-    What is not Unicode is read as Windows-1252. Every name and number that gammafs reads is
-    ASCII, so the wrong code page can only garble comments and titles.
+    The code page of what is not Unicode is guessed, with the help of any text that is `expected`
+    in it. Every name and number that gammafs reads is ASCII, so a wrong guess can only garble
+    comments and titles.
     """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) * 4 > len(data):
@@ -31,7 +34,7 @@ def decode(data: bytes) -> str:
         try:
             text = data.decode("utf-8")
         except UnicodeDecodeError:
-            text = data.decode("cp1252", "replace")
+            text = decode_legacy(data, expected)
     # DOS tools end a file with Ctrl-Z.
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 

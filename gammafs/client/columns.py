@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+from gammafs.client.grid import plain
 from gammafs.errors import BadInput
 from gammafs.text import quote
 
@@ -74,7 +75,9 @@ def candidates(
     for name in named.keys() - {role.name for role in roles}:
         known = ", ".join(role.name for role in roles)
         raise BadInput(f"--column: {quote(name)} is unknown here; use {known}")
-    found: dict[str, Header] = {name: _as_named(header, text) for name, text in named.items()}
+    found: dict[str, Header] = {
+        name: _as_named(header, plain(text)) for name, text in named.items()
+    }
     taken = {title.position for titles in found.values() for title in titles}
     names = frozenset(title.name for title in header)
     free = [title for title in header if title.text and title.position not in taken]

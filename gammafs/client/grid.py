@@ -3,7 +3,7 @@
 import csv
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -71,8 +71,9 @@ def _from_json(name: str, source: str) -> Start:
     return Start(name, 0, keys, "", enumerate(cells, 1))
 
 
-def starts(name: str, data: bytes) -> Iterator[Start]:
-    source = plain(text.decode(data))
+def starts(name: str, data: bytes, titles: Iterable[str] = ()) -> Iterator[Start]:
+    """`titles` are expected in the file, and help to tell its code page."""
+    source = plain(text.decode(data, titles))
     if re.match(r"\s*+\[\s*+\{", source):
         yield _from_json(name, source)
         return

@@ -99,7 +99,7 @@ def read_rows(
 ) -> Sheet:
     """The table in its long layout, whatever it was saved in."""
     choose = _Chooser(picks, has_device, is_chip)
-    sheet = find_table(name, data, choose, picks.sheet)
+    sheet = find_table(name, data, choose, picks.sheet, picks.columns.values())
     if "unit" in sheet.units:
         # A datasheet often has one cell for the unit of many rows.
         unit = ""

@@ -5,7 +5,7 @@ import errno
 import os
 import re
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 
@@ -85,7 +85,10 @@ def read_sheet(
     return find_table(*read_bytes(path), choose)
 
 
-def find_table(name: str, data: bytes, choose: Chooser, sheet: str | None = None) -> Sheet:
+def find_table(
+    name: str, data: bytes, choose: Chooser, sheet: str | None = None, titles: Iterable[str] = ()
+) -> Sheet:
+    """`titles` are those that the user named."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise BadInput(f"{name}: this workbook is .xls or has a password; save it as CSV or .xlsx")
     if data.startswith(b"PK\x03\x04"):
@@ -95,7 +98,7 @@ def find_table(name: str, data: bytes, choose: Chooser, sheet: str | None = None
     elif sheet is not None:
         raise BadInput(f"--sheet: {name} is no workbook")
     else:
-        pages = [grid.starts(name, data)]
+        pages = [grid.starts(name, data, titles)]
     search = _Search(choose)
     found = [table for page in pages if (table := search.header_in(page))]
     if not found:

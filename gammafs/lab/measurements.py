@@ -87,7 +87,7 @@ def read_measurements(path: str, picks: Picks | None = None) -> Measurements:
         del found["grey" if found["volts"] and "grey" not in named else "volts"]
         return columns.settle(found)
 
-    sheet = find_table(*read_bytes(path), choose, picks.sheet)
+    sheet = find_table(*read_bytes(path), choose, picks.sheet, named.values())
     unit, title = sheet.units["luminance"], sheet.titles["luminance"]
     if re.search(r"\bdb\b|log|\bod\b", unit):
         raise BadInput(f"{sheet.name}: the transmission is logarithmic; give it in a linear unit")
