@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -10,7 +12,9 @@ from gammafs.client import outputs as module
 from gammafs.client import tree
 from gammafs.client.outputs import NotRestored, Outputs, Rollback, rollback_of
 from gammafs.errors import Failure
-from tests.support import all_codes, i2c, spi
+from tests.support import all_codes, gammafs, i2c, spi
+
+PROFILE = "device,channel,code\ntv,V1,9\ncluster,V1,9\nmirror,V1,9\n"
 
 
 @pytest.fixture(autouse=True)
@@ -147,3 +151,30 @@ def test_a_user_who_may_not_write_is_told_that_nothing_was_written(shared_board,
     with pytest.raises(Failure, match=r"permission denied.*; nothing was written$"):
         move_then(outputs, lambda: None)
     assert not outputs.touched
+    done = gammafs("apply", "-", board=shared_board, input=PROFILE, status=1)
+    assert done.stderr.endswith("or use sudo; nothing was written\n")
+
+
+def test_signals_in_the_middle_of_a_slow_write_leave_nothing_behind(board, tmp_path):
+    (path := tmp_path / "p.csv").write_text(PROFILE)
+    before = all_codes(board)
+    board.bus("i2c-1").set("delay_ms", 100)
+    argv = [sys.executable, "-m", "gammafs", "apply", path, "--mount", board.mount]
+    with subprocess.Popen(argv, stderr=subprocess.PIPE, text=True) as apply:
+        board.wait_until(lambda: board.chip("cluster").codes[0] == 9)
+        apply.send_signal(signal.SIGTERM)
+        apply.send_signal(signal.SIGINT)
+        assert apply.stderr.read() == "gammafs: interrupted; the earlier codes are back\n"
+    assert all_codes(board) == before
+
+
+@pytest.mark.gammafs(i2c(("a", "refin = 10.24\nlimits = { OUT1 = [1, 6] }")))
+def test_a_factory_code_outside_the_limits_is_not_claimed_to_be_back(board):
+    def set_then_fail(outputs):
+        with outputs:
+            outputs.set(dict.fromkeys(outputs.start, 300))
+            raise Failure("no")
+
+    with pytest.raises(NotRestored, match=r"^no; NOT RESTORED: a: out_voltage0_raw"):
+        set_then_fail(outputs_of(board, "a"))
+    assert board.chip("a").codes == [300] + [0] * 13 + [512]
