@@ -140,3 +140,15 @@ def test_a_signal_lets_the_chip_finish_and_still_stops_the_script(opened, monkey
     record = caught.value.record
     assert [chip["programmed"] for chip in record["chips"]] == [True, False][: len(labels)]
     assert record["ok"] == (labels == ["tv"])
+
+
+@pytest.mark.gammafs(support.spi(("el5225", "a"), ("el5225", "b")))
+def test_a_script_keeps_its_chip_when_a_restart_renumbers_them(board):
+    chip = gammafs.open_board(board.mount).chip("a")
+    chip.set_code(0, 1)
+    board.stop()
+    board.config.write_text(support.spi(("el5225", "new"), name="first") + board.config.read_text())
+    board.start()
+    chip.set_code(0, 2)
+    assert board.chip("a").codes[0] == 2
+    assert board.chip("new").codes[0] == 512

@@ -35,7 +35,7 @@ def open_board(mount: File | None = None, *, notify: Notify | None = None) -> Bo
     """
     if mount is None:
         mount = os.environ.get("GAMMAFS_MOUNT") or DEFAULT_MOUNT
-    return Board(Tree(Path(mount)), notify)
+    return Board(Tree(Path(mount).absolute(), by_label=True), notify)
 
 
 class Board:

@@ -30,9 +30,10 @@ def add_mount(parser: argparse.ArgumentParser) -> None:
 
 
 def open_board(args: argparse.Namespace) -> "Board":
-    from gammafs.api import board
+    from gammafs.api.board import Board
+    from gammafs.client.tree import Tree
 
-    return board.open_board(args.mount, notify=notice)
+    return Board(Tree(args.mount), notify=notice)
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

@@ -242,8 +242,14 @@ class StatusLine:
 
 
 class Tree:
-    def __init__(self, mount: Path) -> None:
+    """With `by_label`, every access goes through the chip's link, at the cost of a request.
+
+    That is for a program that may outlive the daemon, whose next start can renumber the chips.
+    """
+
+    def __init__(self, mount: Path, by_label: bool = False) -> None:
         self.mount = mount
+        self._by_label = by_label
         self._devices: dict[str, Device] = {}
         self._named: dict[str, list[StatusLine]] = {}
         try:
@@ -318,7 +324,8 @@ class Tree:
         return self._devices.get(line.label) or self._add(line.label, line.device)
 
     def _add(self, label: str, folder: str) -> Device:
-        device = self._devices[label] = Device(label, self.mount / "devices" / folder)
+        path = f"by-label/{label}" if self._by_label else f"devices/{folder}"
+        device = self._devices[label] = Device(label, self.mount / path)
         if len(self._devices) > _FEW_CHIPS:
             device.limits = self._limits.get(label, {})
         return device
