@@ -55,7 +55,7 @@ def test_a_datasheets_table(read, data):
 def test_a_datasheets_table_for_a_pair_of_chips(read):
     table = "Symbol,Typ\nV1,12.5\nV2,12.415\nV3,7.3\nV4,6.195\n"
     assert sorted(read(table, "upper", "lower")) == sorted(PAIR)
-    with pytest.raises(BadInput, match="every tap from V1 to an even"):
+    with pytest.raises(BadInput, match="every tap from V1 to an even count"):
         read(table + "V5,3\n", "upper", "lower")
 
 

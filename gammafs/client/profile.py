@@ -7,12 +7,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from gammafs.client.columns import Title
+from gammafs.client.columns import Title, some_of
+from gammafs.client.datasheet import TapTable, is_not_connected
 from gammafs.client.numbers import Numbers
 from gammafs.client.output import format_table
 from gammafs.client.profile_layouts import read_rows
-from gammafs.client.sheet import MAX_SHEET_BYTES, Picks, Row, read_bytes
-from gammafs.client.tree import Device, Tree, is_vcom, tap_number
+from gammafs.client.sheet import MAX_SHEET_BYTES, Picks, Row, Sheet, read_bytes
+from gammafs.client.tree import Device, Tree, is_vcom
 from gammafs.errors import BadInput
 
 COLUMNS = ("device", "channel", "code", "volts")
@@ -50,6 +51,8 @@ class Profile:
     columns: Mapping[str, str]
     # What the user should be told about how it was read.
     notes: list[str]
+    # The channels that the table marks as not connected. They have no settings.
+    unconnected: Sequence[tuple[Device, int]] = ()
 
 
 def format_profile(settings: Iterable[Setting]) -> str:
@@ -71,9 +74,17 @@ def read_profile(path: str, tree: Tree, vcom: bool) -> tuple[list[Setting], list
 
 
 def load_profile(
-    path: str, tree: Tree, vcom: bool, labels: Sequence[str] = (), picks: Picks | None = None
+    path: str,
+    tree: Tree,
+    vcom: bool,
+    labels: Sequence[str] = (),
+    picks: Picks | None = None,
+    labels_optional: bool = False,
 ) -> Profile:
-    """`labels` stand in for a device column: one chip, or an upper and a lower one."""
+    """`labels` stand in for a device column: one chip, or an upper and a lower one.
+
+    With `labels_optional`, they are ignored if the profile names its own chips.
+    """
     given = tree.devices(labels) if labels else []
     if len(labels) > min(2, len(given)):
         raise BadInput("--device: name one chip, or an upper and a lower one")
@@ -81,60 +92,102 @@ def load_profile(
     if not os.path.isfile(path) or os.path.getsize(path) > limit:
         limit = max(limit, len(tree.chips()) * _MOST_BYTES_A_CHIP)
     sheet = read_rows(*read_bytes(path, limit), picks or Picks(), bool(given), tree.is_chip)
-    if given and any("device" in row.cells and row.get("device") for row in sheet.rows):
-        raise BadInput(f"{sheet.name} names its own chips; leave --device out")
-    numbers = Numbers(sheet, ["code", "volts", "min", "max"])
-    upper_taps = _upper_taps(sheet.rows) if len(given) == 2 else 0
-    settings: dict[tuple[Device, int], tuple[Setting, Row]] = {}
-    skipped: dict[Device, None] = {}
-    names: dict[Device, dict[str, None]] = defaultdict(dict)
-    holes = []
-    for row in sheet.rows:
-        name = row.get("channel")
-        if row.cells.get("value") == "":
-            # In a wide table, a chip with fewer channels has empty cells too.
-            with contextlib.suppress(BadInput):
-                device = given[0] if given else tree.device(row.get("device"))
-                holes.append(f"{device.label} {device.names[device.channel(name)]}")
-            continue
+    if given and any(row.get("device") for row in sheet.rows):
+        if not labels_optional:
+            raise BadInput(f"{sheet.name} names its own chips; leave --device out")
+        given = []
+    return _Reader(sheet, tree, given, vcom).profile()
+
+
+class _Reader:
+    """Turns a sheet's rows into settings, and keeps track of the rows that give none."""
+
+    def __init__(self, sheet: Sheet, tree: Tree, given: Sequence[Device], vcom: bool) -> None:
+        self._sheet, self._tree, self._given, self._vcom = sheet, tree, given, vcom
+        self._table = TapTable(sheet.rows, given if len(given) == 2 else ())
+        self._numbers = Numbers(sheet, ["code", "volts", "min", "max"])
+        # None stands for a channel that is not connected.
+        self._settings: dict[tuple[Device, int], tuple[Setting | None, Row]] = {}
+        self._skipped: dict[Device, None] = {}
+        self._names: dict[Device, dict[str, None]] = defaultdict(dict)
+        self._holes: list[str] = []
+
+    def profile(self) -> Profile:
+        for row in self._table.rows:
+            if row.cells.get("value") == "":
+                self._note_hole(row)
+            else:
+                self._take(row)
+        settings = [setting for setting, _ in self._settings.values() if setting]
+        unconnected = [output for output, (setting, _) in self._settings.items() if not setting]
+        notes = [*self._sheet.notes, *self._table.notes, *self._notes_on_numbering()]
+        notes += self._notes_on_order(settings)
+        if unconnected:
+            names = [f"{device.label} {device.names[channel]}" for device, channel in unconnected]
+            notes.append(f"not connected, so given no value: {some_of(names)}")
+        if self._holes:
+            more = " and more" if len(self._holes) > 1 else ""
+            notes.append(f"empty cells keep their codes: {self._holes[0]}{more}")
+        return Profile(settings, list(self._skipped), self._sheet.titles, notes, unconnected)
+
+    def _place(self, row: Row) -> tuple[Device, str]:
+        device = self._given[0] if self._given else self._tree.device(row.get("device"))
+        return self._table.place(device, row.get("channel"))
+
+    def _note_hole(self, row: Row) -> None:
+        # In a wide table, a chip with fewer channels has empty cells too.
+        with contextlib.suppress(BadInput):
+            device, name = self._place(row)
+            self._holes.append(f"{device.label} {device.names[device.channel(name)]}")
+
+    def _take(self, row: Row) -> None:
         try:
-            device = given[0] if given else tree.device(row.get("device"))
-            if upper_taps and (number := tap_number(name) or 0) > upper_taps:
-                device, name = given[1], f"V{number - upper_taps}"
-            elif upper_taps and is_vcom(name):
-                device = max(given, key=lambda own: len(own.names) - own.gamma_channels)
-            names[device][name] = None
+            device, name = self._place(row)
+            self._names[device][name] = None
             # A datasheet's table has a VCOM row even where another chip makes that voltage.
-            channel = None if given and is_vcom(name) and not vcom else device.channel(name)
+            unwanted = self._given and is_vcom(name) and not self._vcom
+            channel = None if unwanted else device.channel(name)
         except BadInput as error:
-            raise row.error(_with_numbering_hint(str(error), sheet.rows, row)) from None
-        if channel is None or (channel >= device.gamma_channels and not vcom):
-            skipped[device] = None
-            continue
-        setting = Setting(device, channel, _code(row, numbers, device, channel))
-        earlier, earlier_row = settings.setdefault((device, channel), (setting, row))
+            raise row.error(_with_numbering_hint(str(error), self._table.rows, row)) from None
+        if channel is None or (channel >= device.gamma_channels and not self._vcom):
+            self._skipped[device] = None
+            return
+        setting = None
+        if not is_not_connected(row):
+            setting = Setting(device, channel, _code(row, self._numbers, device, channel))
+        earlier, earlier_row = self._settings.setdefault((device, channel), (setting, row))
         if earlier != setting:
-            raise row.error(
-                f"{device.label} {setting.name} has another value on line {earlier_row.line}"
+            name = f"{device.label} {device.names[channel]}"
+            raise row.error(f"{name} has another value on line {earlier_row.line}")
+
+    def _notes_on_numbering(self) -> list[str]:
+        title = Title.parse(0, self._sheet.titles["channel"])
+        as_taps = bool(self._given) or title.name != "channel"
+        try:
+            notes = [device.numbering(own, as_taps) for device, own in self._names.items()]
+        except BadInput as error:
+            raise BadInput(f"{self._sheet.name}: {error}") from None
+        return [note for note in notes if note]
+
+    def _notes_on_order(self, settings: Sequence[Setting]) -> list[str]:
+        """Taps out of order after a V0 are refused, since V0 may be another tap, mistyped."""
+        from_zero = self._table.first == 0
+        tables: dict[Device, list[int]] = defaultdict(list)
+        if self._given or from_zero:
+            for setting in sorted(settings, key=lambda setting: setting.channel):
+                if setting.channel < setting.device.gamma_channels:
+                    tables[setting.device].append(setting.code)
+        problems = [
+            f"the taps of {device.label} are not in order"
+            for device, codes in tables.items()
+            if codes not in (sorted(codes), sorted(codes, reverse=True))
+        ]
+        if problems and from_zero:
+            raise BadInput(
+                f"{self._sheet.name}: counted from V0, {problems[0]}; correct the table, "
+                "or number its taps from V1"
             )
-    as_taps = bool(given) or Title.parse(0, sheet.titles["channel"]).name != "channel"
-    try:
-        notes = [n for device, own in names.items() if (n := device.numbering(own, as_taps))]
-    except BadInput as error:
-        raise BadInput(f"{sheet.name}: {error}") from None
-    for device in given:
-        own = sorted((n, s.code) for (d, n), (s, _) in settings.items() if d is device)
-        codes = [code for channel, code in own if channel < device.gamma_channels]
-        if codes not in (sorted(codes), sorted(codes, reverse=True)):
-            notes.append(f"warning: the taps of {device.label} are not in order; check the table")
-    if holes:
-        notes.append(f"empty cells keep their codes: {holes[0]}" + " and more" * (len(holes) > 1))
-    return Profile(
-        [setting for setting, _ in settings.values()],
-        list(skipped),
-        sheet.titles,
-        [*sheet.notes, *notes],
-    )
+        return [f"warning: {problem}; check the table" for problem in problems]
 
 
 def _with_numbering_hint(problem: str, rows: Sequence[Row], row: Row) -> str:
@@ -142,17 +195,6 @@ def _with_numbering_hint(problem: str, rows: Sequence[Row], row: Row) -> str:
     if row.get("channel").isdigit() and "1" in own and "0" not in own and "no channel" in problem:
         return f"{problem}; if the file counts from 1, write its channels as V1, V2 and so on"
     return problem
-
-
-def _upper_taps(rows: Sequence[Row]) -> int:
-    """Of V1 to V2N, the upper chip has the first N, and the lower chip the rest."""
-    taps = {tap_number(row.get("channel")) for row in rows if not is_vcom(row.get("channel"))}
-    if not taps or len(taps) % 2 or taps != set(range(1, len(taps) + 1)):
-        raise BadInput(
-            f"{rows[0].where}: for two chips, the table must have every tap from V1 to an even "
-            "number; or else add a device column"
-        )
-    return len(taps) // 2
 
 
 def _code(row: Row, numbers: Numbers, device: Device, channel: int) -> int:

@@ -14,6 +14,7 @@ from dataclasses import replace
 
 from gammafs.client import columns
 from gammafs.client.columns import Header, NoHeader, Title, titled
+from gammafs.client.datasheet import is_supply, says_not_connected
 from gammafs.client.numbers import Numbers
 from gammafs.client.sheet import MAX_ROWS, Picks, Row, Sheet, find_table
 from gammafs.client.tree import TAP_NAME
@@ -99,7 +100,7 @@ def read_rows(
 ) -> Sheet:
     """The table in its long layout, whatever it was saved in."""
     choose = _Chooser(picks, has_device, is_chip)
-    sheet = find_table(name, data, choose, picks.sheet, picks.columns.values())
+    sheet = find_table(name, data, choose, picks.sheet, picks.columns.values(), halves_by="channel")
     if "unit" in sheet.units:
         # A datasheet often has one cell for the unit of many rows.
         unit = ""
@@ -134,8 +135,12 @@ def _lengthen(sheet: Sheet, across: str, is_known: Callable[[str], object]) -> S
         raise BadInput(f"{sheet.name}: there are no values under the header")
     titles = {down: sheet.titles.get(down, "--device"), across: ", ".join(names.values())}
     long = replace(sheet, units={"code": "", "volts": ""}, rows=rows, titles=titles)
-    for row in (row for row in rows if row.get("value")):
+    for row in rows:
         unit, cell = row.get("unit"), row.get("value").lower()
+        if not cell or says_not_connected(cell):
+            continue
+        if is_supply(row.get("channel")):
+            continue  # Its 3.3 says nothing of whether the taps are in codes or volts.
         if unit in ("v", "mv", "volt", "volts") or cell.endswith("v"):
             row.cells = {**row.cells, "volts": cell}
         elif unit or cell.startswith("0x") or cell.endswith("h"):

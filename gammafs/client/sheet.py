@@ -5,6 +5,7 @@ import errno
 import os
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
@@ -18,10 +19,13 @@ MAX_SHEET_BYTES = 1 << 20
 MAX_ROWS = 100_000
 # Looking for the header stops after this many cells.
 _MOST_TITLES = 40_000
+_MOST_PARTS = 8
 _UNITS_ROW = re.compile(rf"{UNIT}|k|s|ms|°c")
 
 # Picks a header's columns, by role. Raises NoHeader if the line is not the header.
 Chooser = Callable[[Header], Mapping[str, Title]]
+# The columns of each part of a table, by role. Most tables have one part.
+Parts = Sequence[Mapping[str, Title]]
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Row:
     where: str
     line: int
     cells: Mapping[str, str]
+    # Which part it is in, from 0, if the table is set in parts side by side.
+    part: int = 0
 
     def get(self, column: str) -> str:
         return self.cells.get(column, "")
@@ -86,9 +92,17 @@ def read_sheet(
 
 
 def find_table(
-    name: str, data: bytes, choose: Chooser, sheet: str | None = None, titles: Iterable[str] = ()
+    name: str,
+    data: bytes,
+    choose: Chooser,
+    sheet: str | None = None,
+    titles: Iterable[str] = (),
+    halves_by: str = "",
 ) -> Sheet:
-    """`titles` are those that the user named."""
+    """`titles` are those that the user named.
+
+    The table may be set in parts side by side, if each has its own column of the role `halves_by`.
+    """
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise BadInput(f"{name}: this workbook is .xls or has a password; save it as CSV or .xlsx")
     if data.startswith(b"PK\x03\x04"):
@@ -99,7 +113,7 @@ def find_table(
         raise BadInput(f"--sheet: {name} is no workbook")
     else:
         pages = [grid.starts(name, data, titles)]
-    search = _Search(choose)
+    search = _Search(choose, halves_by)
     found = [table for page in pages if (table := search.header_in(page))]
     if not found:
         raise BadInput(f"{name}: no header row names the columns: {search.nearest}")
@@ -123,15 +137,14 @@ def _with_merged_titles(page: Iterator[grid.Start]) -> Iterator[grid.Start]:
 
 
 class _Search:
-    def __init__(self, choose: Chooser) -> None:
+    def __init__(self, choose: Chooser, halves_by: str) -> None:
         self._choose = choose
+        self._halves_by = halves_by
         self._room = _MOST_TITLES
         self._closeness = (-1, False)
         self.nearest = "it has no line that could be one"
 
-    def header_in(
-        self, page: Iterator[grid.Start]
-    ) -> tuple[grid.Start, Mapping[str, Title]] | None:
+    def header_in(self, page: Iterator[grid.Start]) -> tuple[grid.Start, Parts] | None:
         for start in _with_merged_titles(page):
             self._room -= len(start.cells)
             if self._room < 0:
@@ -151,12 +164,38 @@ class _Search:
                 raise Row(start.where, start.line, {}).error(str(error)) from None
         return None
 
-    def _choose_shown(self, header: Header, hidden: Collection[int]) -> Mapping[str, Title]:
+    def _choose_shown(self, header: Header, hidden: Collection[int]) -> Parts:
         """Hidden columns are used only if the others make no table."""
         if hidden:
             with contextlib.suppress(NoHeader):
-                return self._choose(_without(header, hidden))
-        return self._choose(header)
+                return self._choose_parts(_without(header, hidden))
+        return self._choose_parts(header)
+
+    def _choose_parts(self, header: Header) -> Parts:
+        """Columns that tie may be those of a table that is set in parts side by side."""
+        try:
+            return [self._choose(header)]
+        except BadInput:
+            with contextlib.suppress(BadInput, NoHeader):
+                parts = [self._choose(part) for part in _side_by_side(header)]
+                keys = {part.get(self._halves_by) for part in parts} - {None}
+                if parts and len(keys) == len(parts):
+                    return parts
+            raise
+
+
+def _side_by_side(header: Header) -> list[Header]:
+    """If a run of titles repeats, the header with each run alone. Other titles are in every one."""
+    counts = Counter(title.text.lower() for title in header if title.text)
+    repeated = [title for title in header if counts[title.text.lower()] > 1]
+    run = list(dict.fromkeys(title.text.lower() for title in repeated))
+    parts = len(repeated) // max(1, len(run))
+    if parts > _MOST_PARTS or [title.text.lower() for title in repeated] != run * parts:
+        return []
+    return [
+        _without(header, {t.position for n, t in enumerate(repeated) if n // len(run) != part})
+        for part in range(parts)
+    ]
 
 
 def _without(header: Header, positions: Collection[int]) -> Header:
@@ -177,42 +216,59 @@ def _notes_on_hidden(start: grid.Start, used: Collection[int]) -> list[str]:
     return [f"{what}: {columns.some_of(which)}" for what, which in findings.items() if which]
 
 
-def _rows(start: grid.Start, chosen: Mapping[str, Title]) -> Sheet:
-    units = {role: title.unit for role, title in chosen.items()}
-    role_at = {title.position: role for role, title in chosen.items()}
-    width = max(n + 1 for n, title in enumerate(start.cells) if title or n in role_at)
+def _rows(start: grid.Start, parts: Parts) -> Sheet:
+    units = {role: title.unit for role, title in parts[0].items()}
+    places = [{title.position: role for role, title in part.items()} for part in parts]
+    used = {position for place in places for position in place}
+    width = max(n + 1 for n, title in enumerate(start.cells) if title or n in used)
     # 7,5 can spill into a column that is not ours, and leave nothing at the end to show it.
-    spills = [n + 1 for n in role_at if n + 1 not in role_at and start.separator == ","]
+    spills = [n + 1 for n in used if n + 1 not in used and start.separator == ","]
+    shared = used.intersection(*places)
     rows: list[Row] = []
     for line, cells in start.body:
         if not any(cells) or cells == start.cells:
             continue
-        named = {role_at[n]: cell for n, cell in enumerate(cells) if n in role_at}
-        row = Row(start.where, line, named)
-        if not rows:
-            filled = {role: cell.lower().strip("()[]") for role, cell in named.items() if cell}
-            if filled and all(map(_UNITS_ROW.fullmatch, filled.values())):
-                # An instrument's second header row.
-                units.update({role: unit for role, unit in filled.items() if unit != "-"})
-                continue
+        own = [
+            Row(start.where, line, {place[n]: c for n, c in enumerate(cells) if n in place}, part)
+            for part, place in enumerate(places)
+            # The last part may be shorter than the others.
+            if len(places) == 1 or any(cells[n] for n in place.keys() - shared if n < len(cells))
+        ]
+        if not own:
+            continue
+        if not rows and (stated := _units_in(own)) is not None:
+            units.update(stated)
+            continue
         if (
             start.separator
             and len(cells) > width
             and _has_split_number(cells, start, width, spills)
         ):
-            raise row.error(
+            raise own[0].error(
                 "has more cells than the header; put a number with a decimal comma in quotes"
             )
-        if len(rows) == MAX_ROWS:
-            raise row.error(f"over the limit of {MAX_ROWS:,} rows")
-        rows.append(row)
+        rows += own
+        if len(rows) > MAX_ROWS:
+            raise own[0].error(f"over the limit of {MAX_ROWS:,} rows")
     if not rows:
         but = ", except hidden ones" if start.hidden_lines else ""
         raise BadInput(f"{start.where}: there are no rows under the header{but}")
-    titles = {role: title.text for role, title in chosen.items()}
-    return Sheet(
-        start.where, start.separator, units, rows, titles, _notes_on_hidden(start, role_at)
+    rows.sort(key=lambda row: row.part)
+    titles = {role: title.text for role, title in parts[0].items()}
+    return Sheet(start.where, start.separator, units, rows, titles, _notes_on_hidden(start, used))
+
+
+def _units_in(parts: Sequence[Row]) -> dict[str, str] | None:
+    """The units by role, if this line is an instrument's second header row."""
+    first, *others = (
+        {role: cell.lower().strip("()[]") for role, cell in row.cells.items() if cell}
+        for row in parts
     )
+    if not (first and all(map(_UNITS_ROW.fullmatch, first.values()))):
+        return None
+    if any(other != first for other in others):
+        raise parts[0].error("the table's parts have different units; give them the same")
+    return {role: unit for role, unit in first.items() if unit != "-"}
 
 
 def _has_split_number(cells: list[str], start: grid.Start, width: int, spills: list[int]) -> bool:

@@ -87,7 +87,7 @@ def read_measurements(path: str, picks: Picks | None = None) -> Measurements:
         del found["grey" if found["volts"] and "grey" not in named else "volts"]
         return columns.settle(found)
 
-    sheet = find_table(*read_bytes(path), choose, picks.sheet, named.values())
+    sheet = find_table(*read_bytes(path), choose, picks.sheet, named.values(), halves_by="grey")
     unit, title = sheet.units["luminance"], sheet.titles["luminance"]
     if re.search(r"\bdb\b|log|\bod\b", unit):
         raise BadInput(f"{sheet.name}: the transmission is logarithmic; give it in a linear unit")
@@ -111,6 +111,7 @@ def read_measurements(path: str, picks: Picks | None = None) -> Measurements:
             raise row.error("some transmissions have a % sign and some do not; use one form")
         readings.append((drive, level))
     drives, levels = np.array(readings).T
+    _check_one_sweep(sheet, drives)
     name = Title.parse(0, title).name
     if name == "t" and unit != "%" and "luminance" not in named and _is_no_light(unit, levels):
         raise BadInput(
@@ -120,6 +121,17 @@ def read_measurements(path: str, picks: Picks | None = None) -> Measurements:
     relative = name in _TRANSMISSION or any(in_percent)
     candelas = _CANDELAS_PER_UNIT.get(unit, None if unit or relative else 1.0)
     return Measurements(sheet, drives, levels, candelas)
+
+
+def _check_one_sweep(sheet: Sheet, greys: Floats) -> None:
+    """Parts side by side that repeat a grey are several sweeps, such as before and after."""
+    part_of: dict[float, int] = {}
+    for row, grey in zip(sheet.rows, greys, strict=True):
+        if row.part != (part_of.setdefault(grey, row.part)):
+            raise row.error(
+                f"grey {grey:g} is in two of the tables that stand side by side; choose one with "
+                "--column grey=NUMBER --column luminance=NUMBER"
+            )
 
 
 def _is_no_light(unit: str, levels: Floats) -> bool:
