@@ -20,6 +20,7 @@ _LIBRARY = {
     "open_board": "api.board",
     "Chip": "api.chip",
     "Difference": "api.chip",
+    "ProbeFailed": "api.probe",
     "Applied": "api.profiles",
     "Compared": "api.profiles",
     "NotStored": "api.storing",
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from gammafs.api.board import open_board as open_board
     from gammafs.api.chip import Chip as Chip
     from gammafs.api.chip import Difference as Difference
+    from gammafs.api.probe import ProbeFailed as ProbeFailed
     from gammafs.api.profiles import Applied as Applied
     from gammafs.api.profiles import Compared as Compared
     from gammafs.api.storing import NotStored as NotStored

@@ -152,3 +152,16 @@ def test_a_script_keeps_its_chip_when_a_restart_renumbers_them(board):
     chip.set_code(0, 2)
     assert board.chip("a").codes[0] == 2
     assert board.chip("new").codes[0] == 512
+
+
+def test_probe_takes_a_scripts_own_voltmeter(opened, shared_board):
+    def voltmeter(label, channel):
+        return (
+            shared_board.chip(label).millivolts[opened.chip(label).channels.index(channel)] / 1000
+        )
+
+    with pytest.raises(gammafs.BadInput, match="unplug"):
+        opened.probe("cluster", voltmeter=voltmeter)
+    assert opened.probe("cluster", voltmeter=voltmeter, panel_unplugged=True, settle_s=0)["ok"]
+    with pytest.raises(gammafs.ProbeFailed):
+        opened.probe("cluster", voltmeter=lambda *_: 3.0, panel_unplugged=True, settle_s=0)

@@ -7,7 +7,7 @@ What profiles and stores need is imported where it is used. It would double the 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -164,6 +164,36 @@ class Board:
         except Interrupted as stop:
             raise StoreInterrupted(stop.number, record) from None
         return record
+
+    def probe(
+        self,
+        *labels: str,
+        voltmeter: str | Callable[[str, str], float],
+        panel_unplugged: bool = False,
+        all_pins: bool = False,
+        skip: Collection[str] = (),
+        accuracy_percent: float = 0.5,
+        settle_s: float = 0.05,
+        timeout_s: float = 45.0,
+    ) -> Record:
+        """Check the wiring, and return what `probe --json` prints, or raise ProbeFailed.
+
+        `voltmeter` is as for the command, or a function from a chip's and a channel's label to
+        volts. The voltages that it sets can damage a panel, so `panel_unplugged` must be true.
+        """
+        from gammafs.api.probe import probe
+
+        return probe(
+            self.tree.mount,
+            *labels,
+            voltmeter=voltmeter,
+            panel_unplugged=panel_unplugged,
+            all_pins=all_pins,
+            skip=skip,
+            accuracy_percent=accuracy_percent,
+            settle_s=settle_s,
+            timeout_s=timeout_s,
+        )
 
     def resync(self, *labels: str) -> None:
         """Send chips their codes and settings again. If one fails, the others are still done."""
