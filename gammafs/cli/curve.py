@@ -50,7 +50,9 @@ def run(args: argparse.Namespace) -> int:
         raise BadInput(f"{args.output} holds the measurements; write the profile to another file")
     file_format = format_of(args.output)
     devices = Tree(args.mount).devices(args.labels)
-    table = read_measurements(args.panel, options.picks(args))
+    table = read_measurements(args.panel, options.picks(args), (1 << args.bits) - 1)
+    for note in table.sheet.notes:
+        options.notice(f"{args.panel}: {note}")
     if table.by_grey:
         return curve_greys.run(args, devices, table)
     response = read_response(args, devices, table)

@@ -11,6 +11,7 @@ from gammafs.client.numbers import Numbers
 from gammafs.client.sheet import Picks, Sheet, find_table, read_bytes
 from gammafs.errors import BadInput
 from gammafs.lab.fit import Floats
+from gammafs.lab.grey_files import read_grey_file
 from gammafs.text import quote
 
 # No part swings further than this, so a larger number is in another unit.
@@ -75,8 +76,20 @@ class Measurements:
         return "grey" in self.sheet.titles
 
 
-def read_measurements(path: str, picks: Picks | None = None) -> Measurements:
+def read_measurements(path: str, picks: Picks | None = None, white: int = 255) -> Measurements:
+    """`white` is the highest grey level, for a format that has its greys in percent."""
+    name, data = read_bytes(path)
     picks = picks or Picks()
+    if not (greys := read_grey_file(name, data, white)):
+        return _read_table(name, data, picks)
+    if picks != Picks():
+        raise BadInput(f"{name}: this format has fixed columns; leave --column and --sheet out")
+    rows, drives, levels = zip(*greys.readings, strict=True)
+    sheet = Sheet(name, " ", dict.fromkeys(greys.titles, ""), rows, greys.titles, greys.notes)
+    return Measurements(sheet, np.array(drives, float), np.array(levels), greys.candelas)
+
+
+def _read_table(file_name: str, data: bytes, picks: Picks) -> Measurements:
     named = {
         "luminance" if role == "transmission" else role: t for role, t in picks.columns.items()
     }
@@ -87,7 +100,7 @@ def read_measurements(path: str, picks: Picks | None = None) -> Measurements:
         del found["grey" if found["volts"] and "grey" not in named else "volts"]
         return columns.settle(found)
 
-    sheet = find_table(*read_bytes(path), choose, picks.sheet, named.values(), halves_by="grey")
+    sheet = find_table(file_name, data, choose, picks.sheet, named.values(), halves_by="grey")
     unit, title = sheet.units["luminance"], sheet.titles["luminance"]
     if re.search(r"\bdb\b|log|\bod\b", unit):
         raise BadInput(f"{sheet.name}: the transmission is logarithmic; give it in a linear unit")
@@ -127,7 +140,7 @@ def _check_one_sweep(sheet: Sheet, greys: Floats) -> None:
     """Parts side by side that repeat a grey are several sweeps, such as before and after."""
     part_of: dict[float, int] = {}
     for row, grey in zip(sheet.rows, greys, strict=True):
-        if row.part != (part_of.setdefault(grey, row.part)):
+        if row.part != part_of.setdefault(grey, row.part):
             raise row.error(
                 f"grey {grey:g} is in two of the tables that stand side by side; choose one with "
                 "--column grey=NUMBER --column luminance=NUMBER"

@@ -1,0 +1,131 @@
+"""`gammafs curve` on greys that other programs measured."""
+
+import json
+import subprocess
+
+import pytest
+
+from gammafs.client.sheet import Picks
+from gammafs.errors import BadInput
+from gammafs.lab.measurements import read_measurements
+from tests.support import DATA, REPO, gammafs
+
+INPUTS = DATA / "inputs"
+TI3, LUT = ((INPUTS / f"greys.{suffix}").read_text() for suffix in ("ti3", "lut"))
+CLEAN = read_measurements(str(INPUTS / "greys.csv"))
+CURVES = (
+    "CAL\nBEGIN_DATA_FORMAT\nRGB_I RGB_R RGB_G RGB_B\nEND_DATA_FORMAT\nBEGIN_DATA\n{}\nEND_DATA\n"
+)
+
+
+def with_keyword(line):
+    return TI3.replace("COLOR_REP", f"{line}\nCOLOR_REP")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, *more, encoding="utf-8"):
+        (tmp_path / "greys").write_bytes(text.encode(encoding))
+        return read_measurements(str(tmp_path / "greys"), *more)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "notice"),
+    [
+        ("greys.ti3", [], ""),
+        ("greys.lut", [], "its room light of 0.5 cd/m2 is not added to the readings"),
+        ("hidden-reading.xlsx", [], "hidden rows are left out: 8"),
+        ("greys-gbk.csv", ["--column", "grey=灰阶", "--column", "luminance=亮度"], ""),
+    ],
+)
+def test_each_form_gives_the_profile_of_the_clean_table(shared_board, name, options, notice):
+    def curve(name, *options):
+        argv = ["cluster", "--taps", "0,32,64,128,192,224,255", "--normally", "white", "--json"]
+        done = gammafs("curve", INPUTS / name, *argv, *options, board=shared_board)
+        return [row["code"] for row in json.loads(done.stdout)["profile"]], done.stderr
+
+    gammafs("apply", REPO / "docs/datasheet-table.csv", "--device", "cluster", board=shared_board)
+    codes, said = curve(name, *options)
+    assert codes == curve("greys.csv")[0]
+    assert said == (f"gammafs: {INPUTS / name}: {notice}\n" if notice else "")
+
+
+def test_a_ti3_that_argyll_wrote(tmp_path):
+    """Its greys follow sRGB, among coloured patches, and lie between the levels."""
+    srgb = "/usr/share/color/argyll/ref/sRGB.icm"
+    for argv in (["targen", "-d3", "-g17", "-s3", "-f0", "p"], ["fakeread", srgb, "p"]):
+        subprocess.run(argv, cwd=tmp_path, check=True, capture_output=True)
+    table = read_measurements(str(tmp_path / "p.ti3"))
+    readings = dict(zip(table.drive, table.levels, strict=True))
+    assert len(readings) == 17
+    assert [readings[0], readings[128], readings[255]] == pytest.approx([0, 21.4, 100], abs=0.01)
+    coloured, rounded = table.sheet.notes
+    assert coloured.startswith("coloured patches are left out: 6 of")
+    assert "nearest grey level of 0 to 255" in rounded
+    with pytest.raises(BadInput, match="no measurements"):
+        read_measurements(str(tmp_path / "p.ti1"))
+
+
+@pytest.mark.parametrize(
+    ("text", "candelas"),
+    [
+        (TI3, None),
+        (with_keyword('LUMINANCE_XYZ_CDM2 "285.4 300.3 326.7"'), pytest.approx(3.003)),
+        (with_keyword('NORMALIZED_TO_Y_100 "NO"\nLUMINANCE_XYZ_CDM2 "1 2 3"'), 1),
+        (TI3 + CURVES.format("0 0 0 0\n0.5 0.5 0.500008 0.5"), None),
+        (TI3.replace("ID ", "ID\n").replace("\n2 ", '\n# a remark\n"A #2" '), None),
+        (TI3.replace(".", ",").replace(" ", "\t").replace("\n", "\r\n").lower(), None),
+    ],
+    ids=range(6),
+)
+def test_a_ti3s_forms(read, text, candelas):
+    table = read(text, encoding="utf-16")
+    assert list(table.drive) == list(CLEAN.drive)
+    assert table.levels * 3.003 == pytest.approx(CLEAN.levels, rel=1e-3)
+    assert table.candelas == candelas
+
+
+def test_a_ti3s_percentages_are_of_the_panels_white(read):
+    assert list(read(TI3, None, 1023).drive[[1, -1]]) == [64, 1023]
+
+
+def test_a_lut_is_in_candelas(read):
+    table = read(LUT.replace("amb\t0.5", "amb 0\nord 5").replace("0.596000", "0,596 # odd"))
+    assert list(table.levels) == list(CLEAN.levels)
+    assert table.candelas == 1
+    assert table.sheet.notes == []
+
+
+@pytest.mark.parametrize(
+    ("text", "why"),
+    [
+        (TI3.partition("\n12 ")[0], "cut short, with no END_DATA"),
+        (TI3.partition("NUMBER_OF_SETS")[0], "cut short, with no BEGIN_DATA"),
+        (TI3.replace(" 0.1985", ""), "line 14: has 6 values for 7 fields"),
+        (TI3.replace("0.1985", "nan"), "line 14: 'nan' is not a number"),
+        (TI3.replace("13 100.0000", "13 255"), "in percent"),
+        (TI3.replace("XYZ_Y", "LAB_L"), "no XYZ_Y"),
+        ("max 255\n", "no readings of grey"),
+        (TI3.replace("DISPLAY", "OUTPUT"), "not a display's"),
+        (with_keyword('TV_OUTPUT_ENCODING "YES"'), "16 to 235"),
+        (TI3 + CURVES.format("0 0 0 0\n0.5 0.5 0.48 0.5"), "line 33: .* calibration curves"),
+        (LUT.replace("amb", "lum"), "densities"),
+        (
+            LUT.replace("max   255", "max 63"),
+            "line 13: grey '64' is not a whole level from 0 to 63",
+        ),
+        (LUT.replace("0.596000", "0.596 0.6"), "line 10: a .lut has"),
+        (LUT.replace("amb", "ambient"), "'ambient' is not a number"),
+    ],
+    ids=range(14),
+)
+def test_what_is_not_the_panels_own_greys_is_refused(read, text, why):
+    with pytest.raises(BadInput, match=why):
+        read(text)
+
+
+def test_they_have_no_columns_to_name(read):
+    with pytest.raises(BadInput, match="leave --column and --sheet out"):
+        read(TI3, Picks({"luminance": "XYZ_Z"}))
