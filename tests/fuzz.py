@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from zipfile import ZIP_DEFLATED, ZipFile
 
 from gammafs.board import config, kernel
 from gammafs.board.properties import table_from_properties
@@ -30,6 +31,7 @@ PIECES = [
     *(bytes([byte]) for byte in b" \t\n\r,;|.'\"\\#=[]{}()-+e0179xfhV%\0\xff"),
     *(b'.","', b'"""', b"0x", b"1e999", b"nan", b"\xcc\x81", b"\xef\xbc\x91", b"\xef\xb7\xba"),
     *(b"\xd9\xa1", b"\xc2\xb2", b"\xff\xfe", b"[[spi]]\n", b"a.", b"sep=", b",1\n", b"(V)"),
+    *(b"NC", b"V0", b"\nVDD,", b"\nEND_DATA\n", b"\nBEGIN_DATA\n", b"\x83\x7c", b"\xb0\xa1"),
 ]
 PROPERTIES = b"""CHAIN=el5525,el5625
 LABELS=a,b
@@ -57,7 +59,17 @@ PROFILES = [
     b"Title\nchannel;upper (mV);lower\nV1;12.500,5;3,5\nV2;12000;\n",
     b"device OUT1 OUT2 (V)\ncluster 900 7.5\n",
     b'[{"device": "tv", "channel": "OUTA", "code": 5, "volts": null}]',
+    "# 面板電壓\nchip,tap,Typ\uff08V\uff09,備註\ntv,G0,12,功率\ntv,G1,NC,\n".encode("big5"),
 ]
+DATASHEETS = ["from-v0", "with-supplies", "two-halves", "not-connected"]
+TI3_EXTRAS = b"""CAL
+BEGIN_DATA_FORMAT
+RGB_I RGB_R RGB_G RGB_B
+END_DATA_FORMAT
+BEGIN_DATA
+0.5 0.5 0.5 0.5
+END_DATA
+"""
 
 
 def mutate(chance, data, limit):
@@ -89,6 +101,29 @@ class Targets:
         samples = [file.read_bytes() for file in sorted(DATA.glob("inputs/*.csv"))]
         read_measurements(str(self.file(chance, samples)))
 
+    def datasheet(self, chance):
+        samples = [(DATA / f"inputs/{name}.csv").read_bytes() for name in DATASHEETS]
+        labels = chance.choice([["cluster"], ["upper", "lower"]])
+        load_profile(str(self.file(chance, samples)), Tree(self.mount), True, labels)
+
+    def grey_file(self, chance):
+        samples = [(DATA / f"inputs/greys.{suffix}").read_bytes() for suffix in ("ti3", "lut")]
+        read_measurements(str(self.file(chance, [*samples, samples[0] + TI3_EXTRAS])))
+
+    def workbook(self, chance):
+        """Spoils one part inside the archive, since a spoilt archive gets no further than ZIP."""
+        name = chance.choice(["strict.xlsx", "hidden-reading.xlsx"])
+        spoilt = chance.choice(["xl/workbook.xml", *["xl/worksheets/sheet1.xml"] * 4])
+        path = self.folder / "input"
+        with ZipFile(DATA / "inputs" / name) as good, ZipFile(path, "w", ZIP_DEFLATED) as bad:
+            for part in good.namelist():
+                xml = good.read(part)
+                bad.writestr(part, mutate(chance, xml, self.most_bytes) if part == spoilt else xml)
+        if name == "strict.xlsx":
+            load_profile(str(path), Tree(self.mount), True, ["cluster"])
+        else:
+            read_measurements(str(path))
+
     def attribute(self, chance):
         sample = chance.choice([b"512\n", b"0x1F, 2 3.000", b"7500.5", b"yes"])
         data = mutate(chance, sample, min(self.most_bytes, 1 << 16))
@@ -114,7 +149,17 @@ class Targets:
             read_bus("spi", table, "tree", "place")
 
 
-NAMES = ["config", "profile", "measurements", "attribute", "udev", "device_tree"]
+NAMES = [
+    "config",
+    "profile",
+    "datasheet",
+    "measurements",
+    "grey_file",
+    "workbook",
+    "attribute",
+    "udev",
+    "device_tree",
+]
 
 
 def fuzz(targets, name, seeds):
