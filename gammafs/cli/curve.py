@@ -1,6 +1,7 @@
 """Compute a profile from a panel's measurements. No output is changed.
 
 A table of grey against luminance, measured on the present codes, gives one step of `tune`.
+It may also be ArgyllCMS's .ti3, or DCMTK's .lut.
 
 A table of volts (from the centre) against transmission needs --centre. If a tap is out of reach,
 or the table is too coarse or noisy to place it, the profile is still written, and the exit status
@@ -15,6 +16,7 @@ import argparse
 import contextlib
 import os
 import sys
+from typing import TYPE_CHECKING
 
 from gammafs.cli import options
 from gammafs.cli.panel_options import add_panel_arguments, read_response
@@ -22,6 +24,12 @@ from gammafs.client.output import format_of, write_output
 from gammafs.client.profile import encode_profile
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput
+
+if TYPE_CHECKING:
+    from gammafs.lab.curve import Curve
+    from gammafs.lab.taps import Response
+
+_HEADER = ("grey", "positive", "negative", "swing V", "error mV", "DC mV", "error greys", "doubt")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from gammafs.cli import curve_greys
-    from gammafs.lab.curve import settings_for, solve, where_to_measure, worst_between_taps
+    from gammafs.lab.curve import compute_curve
     from gammafs.lab.measurements import read_measurements
 
     if args.output != "-" and os.path.realpath(args.output) == os.path.realpath(args.panel):
@@ -58,77 +66,67 @@ def run(args: argparse.Namespace) -> int:
     response = read_response(args, devices, table)
     if args.normally and response.panel.normally_white != (args.normally == "white"):
         raise BadInput(f"{args.panel} is not the table of a normally {args.normally} panel")
-    results = solve(response)
-    settings = settings_for(results, devices)
-    kind = "normally white" if response.panel.normally_white else "normally black"
-    worst = max(abs(result.grey_error) + result.doubt for result in results)
-    between = worst_between_taps(response, settings)
-    advice = where_to_measure(response, results)
+    curve = compute_curve(response, devices)
     if args.output != "-" or not args.json:
-        write_output(args.output, encode_profile(settings, file_format))
+        write_output(args.output, encode_profile(curve.settings, file_format))
     if args.json:
-        taps = [
-            {
-                **vars(result),
-                "doubt": result.doubt,
-                "positive": result.positive.as_row(),
-                "negative": result.negative.as_row(),
-            }
-            for result in results
-        ]
-        options.print_json(
-            {
-                "panel": kind,
-                "columns": response.columns,
-                "advice": advice,
-                "noise": response.panel.noise,
-                "target": str(response.target),
-                "worst_grey_error": worst,
-                "worst_grey_error_between_taps": between,
-                "taps": taps,
-                "profile": [setting.as_row() for setting in settings],
-            }
-        )
+        options.print_json(_record(response, curve))
     else:
-        rows = [
-            (
-                result.grey,
-                *(
-                    f"{s.device.label} {s.name} {s.code}"
-                    for s in (result.positive, result.negative)
-                ),
-                f"{result.swing:.4f}",
-                f"{1000 * (result.swing - result.wanted_swing):+z.1f}",
-                f"{1000 * result.offset_volts:+z.1f}",
-                f"{result.grey_error:+z.2f}",
-                f"{result.doubt:.2f}",
-            )
-            for result in results
-        ]
         with contextlib.redirect_stdout(sys.stderr if args.output == "-" else sys.stdout):
-            print(options.columns_used(response.columns))
-            print(f"{kind} panel, noise {response.panel.noise:.2%}, target {response.target}")
-            header = (
-                "grey",
-                "positive",
-                "negative",
-                "swing V",
-                "error mV",
-                "DC mV",
-                "error greys",
-                "doubt",
-            )
-            options.print_table([header, *rows])
-            print(f"worst error at a tap, with its doubt: {worst:.2f} grey levels")
-            print(f"between taps: {between:.1f}; more taps or a narrower --swing reduce that")
-    missed = [result for result in results if not result.in_reach]
-    for result in missed:
-        options.notice(
-            f"grey {result.grey} is out of reach: it needs {result.wanted_swing:.3f} V from the "
-            f"centre, and gets {result.swing:.3f} V"
-        )
-    if missed:
-        options.notice("narrow --swing, or check that the table's volts are from the centre")
-    for line in advice:
+            _print_report(response, curve)
+    for line in curve.out_of_reach:
         options.notice(line)
-    return 1 if missed or advice else 0
+    if curve.out_of_reach:
+        options.notice("narrow --swing, or check that the table's volts are from the centre")
+    for line in curve.advice:
+        options.notice(line)
+    return 1 if curve.out_of_reach or curve.advice else 0
+
+
+def _kind(response: "Response") -> str:
+    return "normally white" if response.panel.normally_white else "normally black"
+
+
+def _record(response: "Response", curve: "Curve") -> dict[str, object]:
+    taps = [
+        {
+            **vars(result),
+            "doubt": result.doubt,
+            "positive": result.positive.as_row(),
+            "negative": result.negative.as_row(),
+        }
+        for result in curve.results
+    ]
+    return {
+        "panel": _kind(response),
+        "columns": response.columns,
+        "advice": curve.advice,
+        "noise": response.panel.noise,
+        "target": str(response.target),
+        "worst_grey_error": curve.worst_at_taps,
+        "worst_grey_error_between_taps": curve.worst_between_taps,
+        "taps": taps,
+        "profile": [setting.as_row() for setting in curve.settings],
+    }
+
+
+def _print_report(response: "Response", curve: "Curve") -> None:
+    rows = [
+        (
+            result.grey,
+            *(f"{s.device.label} {s.name} {s.code}" for s in (result.positive, result.negative)),
+            f"{result.swing:.4f}",
+            f"{1000 * (result.swing - result.wanted_swing):+z.1f}",
+            f"{1000 * result.offset_volts:+z.1f}",
+            f"{result.grey_error:+z.2f}",
+            f"{result.doubt:.2f}",
+        )
+        for result in curve.results
+    ]
+    print(options.columns_used(response.columns))
+    print(f"{_kind(response)} panel, noise {response.panel.noise:.2%}, target {response.target}")
+    options.print_table([_HEADER, *rows])
+    print(f"worst error at a tap, with its doubt: {curve.worst_at_taps:.2f} grey levels")
+    print(
+        f"between taps: {curve.worst_between_taps:.1f}; more taps or a narrower --swing reduce that"
+    )

@@ -37,6 +37,37 @@ class Result:
         return math.hypot(self.noise_doubt, self.gap_doubt)
 
 
+@dataclass(frozen=True)
+class Curve:
+    results: list[Result]
+    settings: list[Setting]
+    # In grey levels, each with the table's doubt.
+    worst_at_taps: float
+    worst_between_taps: float
+    # Which taps the chips cannot reach, and where the table needs more points.
+    out_of_reach: list[str]
+    advice: list[str]
+
+
+def compute_curve(response: Response, devices: Sequence[Device]) -> Curve:
+    results = solve(response)
+    settings = settings_for(results, devices)
+    out_of_reach = [
+        f"grey {result.grey} is out of reach: it needs {result.wanted_swing:.3f} V from the "
+        f"centre, and gets {result.swing:.3f} V"
+        for result in results
+        if not result.in_reach
+    ]
+    return Curve(
+        results,
+        settings,
+        max(abs(result.grey_error) + result.doubt for result in results),
+        worst_between_taps(response, settings),
+        out_of_reach,
+        where_to_measure(response, results),
+    )
+
+
 def _span(output: Output) -> tuple[float, float]:
     device, channel = output
     return device.span(channel)
