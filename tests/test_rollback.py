@@ -178,3 +178,12 @@ def test_a_factory_code_outside_the_limits_is_not_claimed_to_be_back(board):
     with pytest.raises(NotRestored, match=r"^no; NOT RESTORED: a: out_voltage0_raw"):
         set_then_fail(outputs_of(board, "a"))
     assert board.chip("a").codes == [300] + [0] * 13 + [512]
+
+
+def test_a_blank_chip_gives_a_picture_once_it_is_set(shared_board):
+    shared_board.chip("monitor").write("gamma_table", [512] * 10)
+    outputs = outputs_of(shared_board, "monitor")
+    with pytest.raises(Failure, match="gives no picture"):
+        outputs.check_picture()
+    outputs.set({(outputs.devices[0], 0): 900})
+    outputs.check_picture()

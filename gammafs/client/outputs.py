@@ -123,9 +123,9 @@ class Outputs:
         for device in self.devices:
             if device.powered_down:
                 raise Failure(f"{device.label} is powered down; write 0 to its powerdown file")
-            if len({self.start[device, n] for n in range(device.gamma_channels)}) == 1:
+            if len({self.now[device, n] for n in range(device.gamma_channels)}) == 1:
                 raise Failure(
-                    f"every gamma code of {device.label} is {self.start[device, 0]}, "
+                    f"every gamma code of {device.label} is {self.now[device, 0]}, "
                     f"which gives no picture; {NO_PICTURE}"
                 )
 
