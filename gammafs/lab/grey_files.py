@@ -10,7 +10,6 @@ from gammafs.errors import BadInput
 from gammafs.text import decode, quote
 
 _WORD = re.compile(r'"[^"]*"|#.*|[^\s"#]+')
-_FIRST_WORDS = re.compile(r"(?:\s|#.*)*+(?:(CTI[123]|CAL)\s*?$|(max)[ \t]+[0-9])", re.I | re.M)
 # Neither format has thousands separators.
 _NUMBER = re.compile(
     r"[+-]?(?:[0-9]{1,9}[.,]?[0-9]{0,30}|[.,][0-9]{1,30})(?:e[+-]?[0-9]{1,2})?", re.I
@@ -38,11 +37,15 @@ class GreyFile:
 def read_grey_file(name: str, data: bytes, white: int) -> GreyFile | None:
     """None if it is in neither format. `white` is the grey level that stands for 100%."""
     text = plain(decode(data))
-    if not (start := _FIRST_WORDS.match(text)):
-        return None
-    if start[1] and start[1].upper() != "CTI3":
+    opening = next((" ".join(words).upper() for _, words in _lines(name, text)), "")
+    if opening == "CTI3":
+        found = _ti3(name, _lines(name, text), white)
+    elif re.fullmatch("MAX [0-9]+", opening):
+        found = _lut(_lines(name, text))
+    elif opening in ("CTI1", "CTI2", "CAL") and "BEGIN_DATA" in text:
         raise BadInput(f"{name}: this ArgyllCMS file has no measurements; give dispread's .ti3")
-    found = _ti3(name, _lines(name, text), white) if start[1] else _lut(_lines(name, text))
+    else:
+        return None
     if not found.readings:
         raise BadInput(f"{name}: it has no readings of grey")
     return found
