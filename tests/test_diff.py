@@ -50,6 +50,9 @@ def test_a_datasheets_table_against_the_chip_and_against_a_saved_profile(shared_
     gammafs("save", saved := tmp_path / "p.csv", board=shared_board)
     (row,) = diff(shared_board, TABLE, saved, *device, status=1)["differences"]
     assert (row["channel"], row["old_code"], row["code"]) == ("OUT3", 757, 760)
+    piped = diff(shared_board, TABLE, "-", *device, input=saved.read_text(), status=1)
+    assert piped["differences"] == [row]
+    assert diff(shared_board, saved, *device, status=0)["channels"] == 15
 
 
 def test_a_vcom_row_is_ignored_for_chips_that_have_none(shared_board):

@@ -90,3 +90,18 @@ def test_the_user_can_vouch_for_spares_but_not_for_gaps(chips):
     apply(chips, "down", present, [600, None, 100], "--move-spares", status=2)
     apply(chips, "down", present, [900, 500, 100], "--move-spares")
     assert chips.chip("down").codes == [900, 500] + [100] * 8
+
+
+@pytest.mark.parametrize(
+    ("label", "present", "table", "codes", "moved"),
+    [
+        ("down", BLANK, ["NC", 900, "NC", 500, "NC", "NC", 100],
+         [900, 900, 512, 500, 500, 500, 100, 100, 100, 100], "OUTA, OUTE to OUTF, OUTH to OUTJ"),
+        ("down", BLANK, [900, 500, 100, "NC"], [900, 500] + [100] * 8, "OUTD to OUTJ"),
+        ("up", [0] * 14, [100, "NC", 500, 900],
+         [100, 100, 500] + [900] * 11, "OUT2, OUT5 to OUT14"),
+    ],
+)  # fmt: skip
+def test_taps_marked_not_connected_are_spare(chips, label, present, table, codes, moved):
+    assert f"moved spare {moved} along" in apply(chips, label, present, table).stderr
+    assert chips.chip(label).codes[: len(codes)] == codes

@@ -60,7 +60,7 @@ def apply(
     tree: Tree, profile: Profile, move_spares: bool, dry_run: bool, notify: Notify
 ) -> Applied:
     present = {device: device.codes() for device in {s.device: None for s in profile.settings}}
-    moves = _spare_moves(profile.settings, present, move_spares)
+    moves = _spare_moves(profile, present, move_spares)
     change = Change(tree, [*profile.settings, *moves], present)
     for note in profile.notes:
         notify(note)
@@ -78,42 +78,57 @@ def apply(
     asleep = [] if dry_run else [device.label for device in change.after if device.powered_down]
     if not dry_run:
         change.write()
-    for label in dict.fromkeys(move.device for move in moved):
-        names = _run([move.channel for move in moved if move.device == label])
+    for device in dict.fromkeys(move.device for move in moves):
+        names = _runs(device, [move.channel for move in moves if move.device is device])
         verb = "would move" if dry_run else "moved"
-        notify(f"{label}: {verb} spare {names} along with the last tap, to keep the order")
+        notify(f"{device.label}: {verb} spare {names} along with the taps, to keep the order")
     for label in asleep:
         notify(f"{label} is powered down; the codes show when it wakes")
     return Applied(not dry_run, changes, len(profile.settings), moved, skipped, profile.columns)
 
 
-def _run(names: Sequence[str]) -> str:
-    return names[0] if len(names) == 1 else f"{names[0]} to {names[-1]}"
+def _runs(device: Device, channels: Sequence[int]) -> str:
+    """As in "OUTC, OUTH to OUTR"."""
+    firsts = [device.names[n] for n in channels if n - 1 not in channels]
+    lasts = [device.names[n] for n in channels if n + 1 not in channels]
+    runs = zip(firsts, lasts, strict=True)
+    return ", ".join(first if first == last else f"{first} to {last}" for first, last in runs)
 
 
-def _tables(settings: Sequence[Setting]) -> dict[Device, dict[int, int]]:
-    """Each chip's gamma codes, by channel."""
+def _tables(
+    profile: Profile, present: Mapping[Device, Sequence[int]]
+) -> dict[Device, dict[int, int]]:
+    """These chips' gamma codes by channel, with codes for those that are marked not connected."""
     tables: dict[Device, dict[int, int]] = defaultdict(dict)
-    for setting in settings:
-        if setting.channel < setting.device.gamma_channels:
+    for setting in profile.settings:
+        if setting.device in present and setting.channel < setting.device.gamma_channels:
             tables[setting.device][setting.channel] = setting.code
+    for device, taps in tables.items():
+        unconnected = {n for own, n in profile.unconnected if own is device} - taps.keys()
+        gamma = unconnected.intersection(range(device.gamma_channels))
+        taps |= spares.between_taps(device, taps, gamma, present[device])
     return tables
 
 
 def _spare_moves(
-    settings: Sequence[Setting], present: Mapping[Device, Sequence[int]], vouched_for: bool
+    profile: Profile, present: Mapping[Device, Sequence[int]], vouched_for: bool
 ) -> list[Setting]:
+    named = {(setting.device, setting.channel) for setting in profile.settings}
     moves = []
-    for device, taps in _tables(settings).items():
+    for device, taps in _tables(profile, present).items():
         codes = spares.in_the_way(device, taps, present[device])
         if codes and not (vouched_for or spares.are_spare(device, taps, present[device])):
             table = [taps.get(n, code) for n, code in enumerate(present[device])]
-            rest = _run(device.names[max(taps) + 1 : device.gamma_channels])
+            rest = _runs(device, range(max(taps) + 1, device.gamma_channels))
             raise BadInput(
                 f"{device.label}: {table_problem(device, table)}; add {rest} to the profile, or "
                 "give --move-spares if no tap is wired there; nothing was written"
             )
-        moves += [Setting(device, channel, code) for channel, code in codes.items()]
+        moves += [
+            Setting(device, channel, code)
+            for channel, code in sorted((taps | codes).items())
+            if (device, channel) not in named and code != present[device][channel]
+        ]
     return moves
 
 
@@ -121,14 +136,14 @@ def as_if_applied(
     profile: Profile, present: Mapping[Device, Sequence[int]]
 ) -> dict[Device, list[int]]:
     """The codes that these chips would have, whether or not that keeps their order."""
-    settings = [setting for setting in profile.settings if setting.device in present]
+    try:
+        moves = _spare_moves(profile, present, vouched_for=False)
+    except BadInput:
+        moves = []
     codes = {device: list(own) for device, own in present.items()}
-    for setting in settings:
-        codes[setting.device][setting.channel] = setting.code
-    for device, taps in _tables(settings).items():
-        if spares.are_spare(device, taps, present[device]):
-            for channel, code in spares.in_the_way(device, taps, present[device]).items():
-                codes[device][channel] = code
+    for setting in (*profile.settings, *moves):
+        if setting.device in codes:
+            codes[setting.device][setting.channel] = setting.code
     return codes
 
 
@@ -158,15 +173,11 @@ def load_to_compare(
         raise BadInput("only one profile can come from standard input")
     # A datasheet's table has a VCOM row even where none of these chips makes that voltage.
     has_vcom = not labels or any("VCOM" in device.names for device in tree.devices(labels))
-    profiles = []
-    for path in paths:
-        try:
-            profiles.append(load(tree, path, vcom and has_vcom, labels, columns, sheet))
-        except BadInput as error:
-            if len(paths) == 1 or not str(error).endswith("leave --device out"):
-                raise
-            profiles.append(load(tree, path, vcom, (), columns, sheet))
-    return profiles
+    picks = Picks(columns or {}, sheet)
+    return [
+        load_profile(path, tree, vcom and has_vcom, labels, picks, labels_optional=True)
+        for path in paths
+    ]
 
 
 def compare(profiles: Sequence[Profile], only: Sequence[Device]) -> Compared:
@@ -182,7 +193,9 @@ def compare(profiles: Sequence[Profile], only: Sequence[Device]) -> Compared:
         new = {(device, channel): held[device][channel] for device, channel in old}
     outputs: list[Output] = list(old | new)
     if not outputs:
-        raise BadInput("there is nothing to compare, since VCOM is left out")
+        raise BadInput(
+            "there is nothing to compare: every row is for another chip, or a skipped VCOM"
+        )
     differences = [
         Difference.of(*output, old.get(output), new.get(output))
         for output in outputs

@@ -4,7 +4,7 @@ It may be CSV or .xlsx, a panel datasheet's table, or have a row or a column for
 
 Everything is checked before anything is written, and a write that fails undoes the earlier ones.
 Channels that the profile does not name keep their codes. But on a chip with an `order`, spare
-channels after a table's last tap move along with it as far as the order needs.
+channels move along with the taps as far as the order needs.
 
 Example:
   gammafs apply curve.csv --dry-run

@@ -1,12 +1,28 @@
-"""Channels after a table's last tap, which must follow it on a chip that has an `order`."""
+"""Channels that feed no tap, but must follow the taps on a chip that has an `order`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from gammafs.client.tree import Device
 from gammafs.parts import PARTS
 
 # Fewer channels than this are someone's edit, and no panel's table.
 _LEAST_TAPS = 3
+
+
+def between_taps(
+    device: Device, taps: Mapping[int, int], unconnected: Collection[int], present: Sequence[int]
+) -> dict[int, int]:
+    """For each channel that a table marks as not connected, the nearest code that is in order."""
+    if not device.order:
+        return {}
+    no_earlier, no_later = (max, min) if device.order == "ascending" else (min, max)
+    table = dict(taps)
+    for channel in sorted(unconnected):
+        before = [code for n, code in table.items() if n < channel]
+        after = [code for n, code in taps.items() if n > channel]
+        code = no_later([no_earlier([present[channel], *before]), *after])
+        table[channel] = device.clamp(channel, code)
+    return {channel: table[channel] for channel in sorted(unconnected)}
 
 
 def in_the_way(device: Device, taps: Mapping[int, int], present: Sequence[int]) -> dict[int, int]:
