@@ -6,6 +6,8 @@ CVE_PRODUCT = "gammafs"
 # Until the project's owner chooses a licence.
 LICENSE = "CLOSED"
 
+# This needs Yocto wrynose or later, since meta-openembedded has no pyfuse3 before that.
+#
 # The project has no public address yet. Put its source beside this recipe, with the VERSION that
 # is in the name of this file:
 #   git archive --prefix=gammafs-VERSION/ -o files/gammafs-VERSION.tar.gz HEAD
@@ -32,12 +34,16 @@ do_install:append() {
     install -d ${D}${sysconfdir}/gammafs ${D}${localstatedir}/lib/gammafs
 }
 
+# python3-asyncio holds concurrent.futures. The libraries that tune a panel are left to the image.
 RDEPENDS:${PN} += "\
     fuse3-utils \
+    ncurses-terminfo-base \
+    python3-asyncio \
     python3-compression \
     python3-core \
     python3-crypt \
     python3-ctypes \
+    python3-curses \
     python3-datetime \
     python3-difflib \
     python3-email \
@@ -56,7 +62,9 @@ RDEPENDS:${PN} += "\
     python3-shell \
     python3-smbus2 \
     python3-spidev \
+    python3-statistics \
     python3-stringold \
+    python3-terminal \
     python3-threading \
     python3-tomllib \
     python3-trio \
