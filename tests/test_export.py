@@ -105,7 +105,8 @@ def test_the_bytes_are_the_datasheets(tmp_path):
 )
 def test_what_cannot_be_exported(tmp_path, text, argv, why):
     done = export(tmp_path, text, "--format", "u-boot", *argv, status=2)
-    assert (why in done.stderr, done.stdout) == (True, "")
+    assert why in done.stderr
+    assert done.stdout == ""
 
 
 def test_doubtful_codes_are_named(tmp_path):
@@ -116,6 +117,13 @@ def test_doubtful_codes_are_named(tmp_path):
     (tmp_path / "state").mkdir()
     (tmp_path / "state/c3.json").write_text("{")
     assert "is damaged" in export(tmp_path, *argv, status=1).stderr
+
+
+def test_the_script_says_what_it_needs_of_u_boot(tmp_path):
+    chain = spi(("el5225", "a"), device="/dev/spidev0.0", keys='supply_gpio = "EN"')
+    lines = export(tmp_path, chain, "--format", "u-boot").stdout.splitlines()
+    assert "CONFIG_HUSH_PARSER" in lines[1]
+    assert {line.split()[0] for line in lines if line} == {"#", "sspi"}
 
 
 def test_a_lines_name_stays_in_its_comment(tmp_path):

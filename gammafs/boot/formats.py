@@ -13,6 +13,8 @@ SSPI_MOST_BYTES = 32
 Wired = tuple[Start, int, int]
 
 _HEADING = "Gamma codes from 'gammafs export'. Export again after each store."
+# The simple parser takes # for an unknown command, and ends a script at the first one.
+_NEEDS = "Needs CONFIG_CMD_SPI. Without CONFIG_HUSH_PARSER, delete every comment line."
 
 
 def _comments(mark: str, wired: Wired) -> list[str]:
@@ -27,7 +29,7 @@ def _comments(mark: str, wired: Wired) -> list[str]:
 
 
 def u_boot(chains: Sequence[Wired]) -> str:
-    lines = [f"# {_HEADING}".replace("'", "")]
+    lines = [f"# {_HEADING}".replace("'", ""), f"# {_NEEDS}"]
     for start, bus, select in chains:
         size = len(start.frames[0])
         if size > SSPI_MOST_BYTES:

@@ -1,7 +1,10 @@
-"""Print the SPI frames that the daemon would send at the next boot, for a bootloader to send first.
+"""Give a bootloader the SPI frames that set the panel's voltages before Linux starts.
 
-No daemon is needed, and no bus is touched. Comments name the supply and pin steps, which you must
-map to the bootloader's GPIOs. An ISL76534 needs no frames, since it starts from its EEPROM.
+They are the frames that the daemon sends at the next boot. No daemon is needed, and no bus is
+touched. Comments name the supply and pin steps, which you must map to the bootloader's GPIOs. An
+ISL76534 needs no frames, since it starts from its EEPROM.
+
+The U-Boot script needs CONFIG_CMD_SPI, and its comments need CONFIG_HUSH_PARSER.
 
 Example:
   gammafs export --format u-boot --bus panel=1:0 > gamma.cmd
@@ -30,9 +33,19 @@ def _bus(text: str) -> tuple[str, int, int]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--format", required=True, choices=("u-boot", "c"), help="sspi commands, or C arrays")
+    add(
+        "--format",
+        required=True,
+        choices=("u-boot", "c"),
+        help="what to print: U-Boot's sspi commands, or C arrays",
+    )
     options.add_config(parser)
-    add("--state-dir", type=Path, metavar="DIR", help=f"default: {DEFAULT_STATE_DIR}")
+    add(
+        "--state-dir",
+        type=Path,
+        metavar="DIR",
+        help=f"where the stored codes are (default: {DEFAULT_STATE_DIR})",
+    )
     add(
         "--bus",
         type=_bus,
@@ -42,7 +55,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the bootloader's numbers for a chain, if not those of its node; repeatable",
     )
     add("--no-discovery", action="store_true", help="use only the buses that the config describes")
-    add("-o", "--output", default="-", metavar="FILE", help="default: standard output")
+    add(
+        "-o",
+        "--output",
+        default="-",
+        metavar="FILE",
+        help="where to write them (default: standard output)",
+    )
     add("--mount", help=argparse.SUPPRESS)  # Every command takes it.
 
 
