@@ -15,7 +15,8 @@ def inside(board, *argv, status=0):
 
 def test_iio_info_lists_every_chip_and_channel(shared_board):
     done = inside(shared_board, "iio_info")
-    assert (done.stderr, "ERROR" in done.stdout) == ("", False)
+    assert done.stderr == ""
+    assert "ERROR" not in done.stdout
     for part, label in LABELS.items():
         assert f"{part} (label: {label})\n\t\t{SHAPES[part][1]} channels found" in done.stdout
 

@@ -52,7 +52,8 @@ def test_fuzzing(shared_board, tmp_path, name):
 def test_a_config_is_refused_with_its_cause(tmp_path, text, why):
     (tmp_path / "b.toml").write_text(text)
     (line,) = gammafs("check", tmp_path, status=2, preexec_fn=capped).stderr.splitlines()
-    assert (why in line, len(line) < 600) == (True, True), line
+    assert why in line
+    assert len(line) < 600
 
 
 def workbook(**parts):
@@ -93,11 +94,9 @@ def workbook(**parts):
 )
 def test_a_profile_is_refused_with_its_cause(shared_board, tmp_path, data, why):
     (tmp_path / "p").write_bytes(data if isinstance(data, bytes) else data.encode())
-    env = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
-    done = gammafs(
-        "apply", tmp_path / "p", board=shared_board, status=2, preexec_fn=capped, env=env
-    )
-    assert (why in done.stderr, len(done.stderr) < 900) == (True, True), done.stderr
+    done = gammafs("apply", tmp_path / "p", board=shared_board, status=2, preexec_fn=capped)
+    assert why in done.stderr
+    assert len(done.stderr) < 900
 
 
 def test_check_names_the_files_that_it_skipped(tmp_path):
