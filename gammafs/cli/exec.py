@@ -1,6 +1,7 @@
-"""Run a command in a private mount namespace where the tree is /sys/bus/iio.
+"""Run an unmodified libiio program on the chips.
 
-Unmodified libiio programs then see the chips. The exit status is the command's.
+The command runs in a private mount namespace, where the tree is /sys/bus/iio. The exit status is
+the command's.
 
 Example:
   gammafs exec -- iio_attr -c upper voltage3 raw 512
@@ -24,7 +25,9 @@ _BUSES = Path("/sys/bus")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_mount(parser)
-    parser.add_argument("argv", nargs=argparse.REMAINDER, metavar="-- COMMAND")
+    parser.add_argument(
+        "argv", nargs=argparse.REMAINDER, metavar="-- COMMAND", help="the program and its arguments"
+    )
 
 
 def run(args: argparse.Namespace) -> int:

@@ -15,9 +15,15 @@ from gammafs.text import quote
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", metavar="BUS|LABEL", help="a bus in sim/, or a chip on it")
     parser.add_argument(
-        "-o", "--output", default="-", metavar="FILE", help="default: standard output"
+        "name", metavar="BUS|LABEL", help="the bus to draw, as sim/ names it, or a chip on it"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        default="-",
+        metavar="FILE",
+        help="where to write the waveform (default: standard output)",
     )
     options.add_mount(parser)
 
