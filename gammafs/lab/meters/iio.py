@@ -193,8 +193,9 @@ class LightSensor:
         value, channel = self._value(file), file.name.rpartition("_")[0]
         highest = _FULL_16_BITS
         scan_type = _optional(self._folder / f"scan_elements/{channel}_type")
-        if bits := re.match(r"[bl]e:([su])([0-9]{1,2})/", scan_type):
-            highest = (1 << int(bits[2]) - (bits[1] == "s")) - 1
+        if stated := re.match(r"[bl]e:(?P<sign>[su])(?P<bits>[1-9][0-9]?)/", scan_type):
+            sign_bits = 1 if stated["sign"] == "s" else 0
+            highest = 2 ** (int(stated["bits"]) - sign_bits) - 1
         if value == highest:
             raise self._saturated()
         return value
