@@ -164,7 +164,8 @@ def test_limits_and_order_are_respected(board, tmp_path):
     assert all(abs(tap["offset_volts"]) < 0.006 for tap in result["taps"]), "still mirrored"
     gammafs("apply", tmp_path / "p.csv", board=board)
     pins = board.chip("a").millivolts
-    assert (pins == sorted(pins), 10_989 < max(pins) <= 11_000) == (True, True)
+    assert pins == sorted(pins)
+    assert 10_989 < max(pins) <= 11_000
     curve(board, panel, "a", "--swing", 0.5, 3.4, taps=taps)
 
 

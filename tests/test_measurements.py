@@ -82,7 +82,8 @@ def test_a_real_tie_or_a_missing_column_is_refused(tmp_path, text, why):
 def test_a_named_column_wins(tmp_path):
     (tmp_path / "m.csv").write_text("A,Lv,Luminance\n1,5,7\n")
     table = read_measurements(str(tmp_path / "m.csv"), Picks({"volts": "a", "luminance": "3"}))
-    assert (table.drive[0], table.levels[0]) == (1, 7)
+    assert list(table.drive) == [1]
+    assert list(table.levels) == [7]
 
 
 def test_pin_voltages_are_suspected_and_can_be_given(shared_board):

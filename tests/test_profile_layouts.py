@@ -148,7 +148,8 @@ def test_save_writes_what_the_name_says_and_apply_reads_it(board, tmp_path, name
     gammafs("save", tmp_path / name, board=board)
     if name == "p.xlsx":
         rows = list(openpyxl.load_workbook(tmp_path / name).active.values)
-        assert (rows[1], rows[-1]) == (("007", "OUTA", 0, 2), ("1e5", "OUTJ", 19, None))
+        assert rows[1] == ("007", "OUTA", 0, 2)
+        assert rows[-1] == ("1e5", "OUTJ", 19, None)
     elif name == "p.JSON":
         assert json.loads((tmp_path / name).read_text())[1]["code"] == 1
     else:

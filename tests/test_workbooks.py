@@ -4,6 +4,7 @@ import io
 import os
 import tempfile
 import time
+from zipfile import ZipFile
 
 import openpyxl
 import pytest
@@ -65,8 +66,13 @@ def test_a_hidden_column_that_the_table_needs_is_used(shared_board, tmp_path):
     assert profile.notes == ["hidden columns are used, since the table needs them: 'device'"]
 
 
-def test_strict_open_xml(shared_board):
-    path = str(INPUTS / "strict.xlsx")
+def test_strict_open_xml(shared_board, tmp_path):
+    """With the two attributes that Excel adds, too."""
+    path = str(tmp_path / "strict.xlsx")
+    excels = b' conformance="strict"><workbookPr dateCompatibility="0" '
+    with ZipFile(INPUTS / "strict.xlsx") as sample, ZipFile(path, "w") as book:
+        for part in sample.namelist():
+            book.writestr(part, sample.read(part).replace(b"><workbookPr ", excels))
     profile = load_profile(path, Tree(shared_board.mount), False, ["cluster"])
     volts = [setting.device.volts(setting.code) for setting in profile.settings]
     assert len(volts) == 14
