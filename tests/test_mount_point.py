@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -37,6 +38,46 @@ def test_the_first_close_does_not_fail_when_the_daemon_has_gone(board, how):
     os.write(held, b"9")
     board.stop(how)
     assert os.close(held) is None
+
+
+# It holds the mount point's lock as a daemon does, and waits for a page that only it can fill.
+HANGING_DAEMON = """
+import fcntl, os, stat, sys, pyfuse3, trio
+
+class Hanging(pyfuse3.Operations):
+    async def getattr(self, inode, ctx):
+        entry = pyfuse3.EntryAttributes()
+        entry.st_ino, entry.st_size, entry.attr_timeout = inode, 1, 0
+        entry.st_mode = 0o755 | (stat.S_IFDIR if inode == 1 else stat.S_IFREG)
+        return entry
+
+    async def lookup(self, parent, name, ctx):
+        return await self.getattr(2, ctx)
+
+    async def open(self, inode, flags, ctx):
+        return pyfuse3.FileInfo()
+
+    async def read(self, fh, off, size):
+        pyfuse3.invalidate_inode(2)
+
+fcntl.flock(os.open(sys.argv[1], os.O_RDONLY), fcntl.LOCK_EX)
+pyfuse3.init(Hanging(), sys.argv[1], {"subtype=gammafs"})
+trio.run(pyfuse3.main)
+"""
+
+
+@pytest.mark.root
+def test_a_new_daemon_gets_past_a_hung_one(tmp_path):
+    board = Board(tmp_path)
+    board.mount.mkdir()
+    with subprocess.Popen([sys.executable, "-c", HANGING_DAEMON, board.mount]) as old:
+        board.wait_until((board.mount / "file").exists)
+        with subprocess.Popen(["cat", board.mount / "file"], stderr=subprocess.DEVNULL):
+            board.wait_until(lambda: ") D " in Path(f"/proc/{old.pid}/stat").read_text())
+            old.kill()
+            with board:
+                assert old.wait(20) == -signal.SIGKILL
+                assert board.state("upper") == "attached"
 
 
 @pytest.mark.root

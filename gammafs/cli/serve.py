@@ -18,6 +18,7 @@ from pathlib import Path
 from gammafs import DEFAULT_MOUNT, DEFAULT_RUNTIME_DIR, DEFAULT_STATE_DIR
 from gammafs.cli import options
 from gammafs.errors import BadInput
+from gammafs.fs.mountpoint import resolved
 from gammafs.text import quote
 
 
@@ -51,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, _exit_cleanly)
-    mount = os.path.realpath(args.mount)
+    mount = resolved(args.mount)
     for flag in ("config", "state_dir", "runtime_dir"):
         path = getattr(args, flag)
         if path and Path(os.path.realpath(path)).is_relative_to(mount):
