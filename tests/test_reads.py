@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -39,6 +38,7 @@ READERS = {
     "busybox cat to a file": busybox_cat_to_a_file,
     "busybox cp": copier("busybox", "cp"),
     "cp": copier("cp"),
+    "busybox tail": command("busybox", "tail", "-c", "100000"),
     "tail": command("tail", "-n", "1000"),
     "shutil.copyfile": lambda path, scratch: shutil.copyfile(path, scratch).read_bytes(),
 }
@@ -121,7 +121,6 @@ for value in itertools.cycle(values):
     ],
 )
 def test_beside_a_writer(shared_board, read, name, how, values):
-    """An empty read is possible only if the writer stalls between its open and its write."""
     chip = shared_board.chip("upper")
     chip.write("out_voltage3_raw", 7)
     seen, moves = [], chip.moves
@@ -130,10 +129,9 @@ def test_beside_a_writer(shared_board, read, name, how, values):
             shared_board.wait_until(lambda: chip.moves > moves)
             while len(seen) < 20 or not {"7\n", "1000\n"} <= set(seen):
                 seen.append(read(chip.path / "out_voltage3_raw"))
-                assert seen[-1] in ("7\n", "1000\n", "")
+                assert seen[-1] in ("7\n", "1000\n")
         finally:
             writer.kill()
-    assert seen.count("") <= 1
 
 
 NEIGHBOUR = """
@@ -157,15 +155,14 @@ def test_sendfile_gets_no_padding_when_a_value_shrinks(shared_board):
             stack.callback(
                 stack.enter_context(subprocess.Popen([sys.executable, "-c", *argv])).kill
             )
-        while seen[b"7\n"] < 1500 or seen[b"1000\n"] < 1500:
+        while seen[b"7\n"] < 500 or seen[b"1000\n"] < 500:
             file = os.open(raw, os.O_RDONLY)
             count = os.sendfile(into, file, None, 1 << 16)
             os.close(file)
             seen[os.read(out, count)] += 1
     os.close(out)
     os.close(into)
-    # One may be spoilt by a stall of the machine, which outlasts the hold.
-    assert seen.total() - seen[b"7\n"] - seen[b"1000\n"] <= 1, seen
+    assert set(seen) == {b"7\n", b"1000\n"}
 
 
 def test_sendfile_on_a_file_that_is_kept_open(shared_board):
@@ -190,7 +187,6 @@ def test_a_reader_that_stalled_does_not_cut_the_next_ones_value(shared_board):
     chip.write(raw.name, 7)
     with open(raw, "rb", 0) as stalled, ThreadPoolExecutor() as pool:
         chip.write("gamma_table", [1000] * 18)
-        time.sleep(1)  # It is then too old for a second hold.
         with open(raw, "rb", 0) as prompt:
             pool.submit(chip.write, "gamma_table", [7] * 18)
             shared_board.wait_until(lambda: chip.codes[3] == 7)

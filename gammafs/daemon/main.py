@@ -133,7 +133,8 @@ class _Daemon:
             try:
                 if unmountable:
                     raise unmountable
-                stack.enter_context(mounted(supervisor.layout.root, options.mount, options.group))
+                root = supervisor.layout.root
+                stack.enter_context(mounted(root, options.mount, options.group, background))
             except Failure as failure:
                 await supervisor.wait_until_tried(LAST_CHANCE_S)
                 raise Failure(f"{failure} ({supervisor.summary()})") from None

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import trio
 
 from gammafs.errors import Failure
 from gammafs.fs.operations import Operations
+from gammafs.fs.pages import Pages, run_shell
 from gammafs.fs.tree import Folder
 from gammafs.log import log
 
@@ -28,7 +28,9 @@ def _may_allow_others() -> bool:
 
 
 @contextlib.contextmanager
-def mounted(root: Folder, path: str, group: int | None) -> Iterator[None]:
+def mounted(root: Folder, path: str, group: int | None, children: trio.Nursery) -> Iterator[None]:
+    """`children` must outlast the mount: one of them may wait on it until it is gone."""
+    operations = Operations(root, Pages(path, children), group)
     options = {"default_permissions", "fsname=gammafs", "subtype=gammafs"}
     if _may_allow_others():
         options.add("allow_other")
@@ -39,7 +41,7 @@ def mounted(root: Folder, path: str, group: int | None) -> Iterator[None]:
         stderr = os.dup(2)
         os.dup2(said.fileno(), 2)
         try:
-            pyfuse3.init(Operations(root, group), path, options)
+            pyfuse3.init(operations, path, options)
         except RuntimeError as error:
             said.seek(0)
             why = " ".join(said.read().decode(errors="replace").split()) or error
@@ -57,8 +59,5 @@ async def skip_flushes(file: str) -> None:
     """Close one of the tree's files, from which the kernel learns that it need never flush.
 
     Otherwise the first `close` is a request, and fails if it meets the daemon on its way out.
-    Another process does it: a thread that waits on its own process's mount cannot be killed.
     """
-    with contextlib.suppress(OSError):
-        argv = ["/bin/sh", "-c", ': < "$0"', file]
-        await trio.run_process(argv, check=False, stderr=subprocess.DEVNULL, env={})
+    await run_shell(': < "$0"', file)

@@ -11,11 +11,12 @@ from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import pyfuse3
-import trio
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from gammafs.errors import Fault
-from gammafs.fs.steady import OpenFile, Steady
+from gammafs.fs.pages import Pages, View
+from gammafs.fs.process import is_flock
+from gammafs.fs.steady import UNKNOWN_PID, OpenFile, Retries, may_trust_size
 from gammafs.fs.tree import Attribute, Folder, Link, Metadata, Node
 from gammafs.log import log
 
@@ -25,8 +26,10 @@ T = TypeVar("T")
 BLOCK_SIZE = 4096
 # Below FUSE's smallest request, so a longer write always arrives too long, never in pieces.
 MAX_WRITE_BYTES = 64 * 1024
-# The kernel is told of each removal, so it may keep names for as long as it likes.
+# A removed node answers ESTALE, so the kernel may keep names for as long as it likes.
 _CACHE_S = 86_400
+# The kernel cannot be told of a change until it has taken in the lookup that makes the inode.
+_FIRST_SIZE_S = 1
 
 
 def guarded(handler: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, Coroutine[Any, Any, T]]:
@@ -47,18 +50,28 @@ def guarded(handler: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, Corouti
     return guard
 
 
+def _set_size(entry: EntryAttributes, size: int) -> None:
+    entry.st_size = size
+    # With too few blocks, `cp` would take the file for a sparse one.
+    entry.st_blocks = -(-size // 512)
+
+
+def _shown(node: Node) -> Node:
+    return node.attribute if isinstance(node, View) else node
+
+
 class Operations(pyfuse3.Operations):
     """`flush` and `fsync` are left out: the kernel then lets them succeed without asking."""
 
     supports_dot_lookup = False
 
-    def __init__(self, root: Folder, group: int | None = None) -> None:
+    def __init__(self, root: Folder, pages: Pages, group: int | None = None) -> None:
         super().__init__()
         root.inode, root.lookups = pyfuse3.ROOT_INODE, 1
         self._nodes: dict[int, Node] = {root.inode: root}
-        self._files: dict[int, tuple[OpenFile, Steady]] = {}
-        self._steady: dict[int, Steady] = {}
-        self._unsettled: set[trio.Event] = set()
+        self._files: dict[int, OpenFile] = {}
+        self._retries = Retries()
+        self._pages = pages
         self._listings: dict[int, tuple[Folder, list[tuple[str, Node]]]] = {}
         self._handles = itertools.count(1)
         self._uid = os.geteuid()
@@ -75,7 +88,7 @@ class Operations(pyfuse3.Operations):
             node.metadata = Metadata(mode, self._uid, self._gid, *[self._started_ns] * 3)
         return node.metadata
 
-    def _entry(self, node: Node) -> EntryAttributes:
+    def _plain_entry(self, node: Node) -> EntryAttributes:
         metadata, entry = self._metadata(node), EntryAttributes()
         entry.st_ino = node.inode
         entry.st_mode, entry.st_uid, entry.st_gid = metadata.mode, metadata.uid, metadata.gid
@@ -83,36 +96,68 @@ class Operations(pyfuse3.Operations):
         entry.st_ctime_ns = metadata.ctime_ns
         entry.st_blksize = BLOCK_SIZE
         entry.entry_timeout = entry.attr_timeout = _CACHE_S
+        return entry
+
+    def _entry(self, node: Node, ctx: RequestContext | None = None) -> EntryAttributes:
+        if isinstance(node, View):
+            is_opening = (
+                ctx and ctx.pid != UNKNOWN_PID and self._retries.expects(ctx.pid, node.attribute)
+            )
+            return self._view_entry(node, node.spare_size() if is_opening else node.true_size())
+        entry = self._plain_entry(node)
         if isinstance(node, Attribute):
-            steady = self._steady.get(node.inode)
-            size = entry.st_size = steady.size() if steady else len(node.known())
-            # With too few blocks, `cp` would take the file for a sparse one.
-            entry.st_blocks = -(-size // 512)
-            if node.peek and not (steady and steady.is_held):
+            _set_size(entry, len(node.known()))
+            if node.peek:
                 node.size_cached = True
             elif not node.fixed:
                 entry.attr_timeout = 0
+        return entry
+
+    def _view_entry(self, view: View, size: int) -> EntryAttributes:
+        entry = self._plain_entry(view.attribute)
+        entry.entry_timeout = entry.attr_timeout = 0
+        entry.st_mtime_ns += view.drops
+        _set_size(entry, size)
+        return entry
+
+    def _named_entry(self, node: Node, ctx: RequestContext | None = None) -> EntryAttributes:
+        """For a lookup or a listing, which may make the kernel's inode."""
+        entry = self._entry(node, ctx)
+        if isinstance(node, View):
+            entry.st_ino = node.inode
+        elif isinstance(node, Attribute) and not node.fixed:
+            entry.attr_timeout = min(entry.attr_timeout, _FIRST_SIZE_S)
+            if self._retries.expects(UNKNOWN_PID, node):
+                entry.entry_timeout = 0  # Such a thread gets a view only if it has to look.
         return entry
 
     def _remember(self, node: Node) -> None:
         node.lookups += 1
         self._nodes[node.inode] = node
 
-    def _node(self, inode: int, kind: type[T]) -> T:
+    def _node(self, inode: int, kind: type[T], ctx: RequestContext) -> T:
         """A node that the kernel reached by name. ESTALE makes it look that name up again."""
-        node = self._nodes[inode]
+        node = _shown(self._nodes[inode])
         if node.removed:
+            self._retries.expect(ctx.pid, None)
             raise FUSEError(errno.ESTALE)
         assert isinstance(node, kind)
         return node
 
     @guarded
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        node = self._node(parent_inode, Folder).child(os.fsdecode(name))
+        if view := self._pages.looked_up(os.fsdecode(name)):
+            self._remember(self._nodes.get(view.inode, view))
+            entry = self._view_entry(view, view.size)
+            entry.st_ino = view.inode
+            return entry
+        node = self._node(parent_inode, Folder, ctx).child(os.fsdecode(name))
         if node is None:
             raise FUSEError(errno.ENOENT)
+        if isinstance(node, Attribute):
+            node = self._retries.look_up(ctx.pid, node)
         self._remember(node)
-        return self._entry(node)
+        return self._named_entry(node, ctx)
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for inode, count in inode_list:
@@ -120,11 +165,14 @@ class Operations(pyfuse3.Operations):
                 node.lookups -= count
                 if node.lookups <= 0:
                     del self._nodes[inode]
-                    self._steady.pop(inode, None)
 
     @guarded
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        return self._entry(self._nodes[inode])
+        node = self._nodes[inode]
+        # A removed file may still be open. By name, it is reached only through its folder.
+        if isinstance(node, Folder | Link):
+            self._node(inode, Node, ctx)
+        return self._entry(node, ctx)
 
     @guarded
     async def setattr(
@@ -136,7 +184,7 @@ class Operations(pyfuse3.Operations):
         ctx: RequestContext,
     ) -> EntryAttributes:
         node = self._nodes[inode]
-        metadata = self._metadata(node)
+        metadata = self._metadata(_shown(node))
         if fields.update_mode:
             metadata.mode = stat.S_IFMT(metadata.mode) | stat.S_IMODE(attr.st_mode)
         if fields.update_uid:
@@ -149,16 +197,18 @@ class Operations(pyfuse3.Operations):
             if fields.update_mtime:
                 metadata.mtime_ns = attr.st_mtime_ns
             metadata.ctime_ns = time.time_ns()
+        if isinstance(node, View):
+            node.attribute.expire()
         return self._entry(node)
 
     @guarded
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
-        return self._node(inode, Link).target.encode()
+        return self._node(inode, Link, ctx).target.encode()
 
     @guarded
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
         handle = next(self._handles)
-        self._listings[handle] = self._node(inode, Folder), []
+        self._listings[handle] = self._node(inode, Folder, ctx), []
         return handle
 
     @guarded
@@ -169,7 +219,7 @@ class Operations(pyfuse3.Operations):
         for position, (name, node) in enumerate(listing[start_id:], start_id + 1):
             if node.removed:
                 continue
-            if not pyfuse3.readdir_reply(token, name.encode(), self._entry(node), position):
+            if not pyfuse3.readdir_reply(token, name.encode(), self._named_entry(node), position):
                 return
             if name not in (".", ".."):
                 self._remember(node)
@@ -180,37 +230,50 @@ class Operations(pyfuse3.Operations):
 
     @guarded
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        attribute = self._node(inode, Attribute)
+        attribute = self._node(inode, Attribute, ctx)
         # The kernel lets root past any mode. sysfs does not.
         mode, access = self._metadata(attribute).mode, flags & os.O_ACCMODE
         if access != os.O_RDONLY and not (attribute.store and mode & 0o222):
             raise FUSEError(errno.EACCES)
         if access != os.O_WRONLY and not mode & 0o444:
             raise FUSEError(errno.EACCES)
-        if inode not in self._steady:
-            self._steady[inode] = Steady(attribute, self._unsettled)
-        file, steady = OpenFile(attribute), self._steady[inode]
-        if not attribute.fixed:
-            await steady.open(
-                file, access != os.O_WRONLY, access != os.O_RDONLY, bool(flags & os.O_TRUNC)
-            )
+        node = self._nodes[inode]
+        file = OpenFile(attribute, node if isinstance(node, View) else None, ctx.pid)
+        if may_trust_size(flags) and not attribute.fixed:
+            await self._open_to_read(file)
         handle = next(self._handles)
-        self._files[handle] = file, steady
+        self._files[handle] = file
         return FileInfo(fh=handle, direct_io=True, keep_cache=False)
+
+    async def _open_to_read(self, file: OpenFile) -> None:
+        attribute, pid = file.attribute, file.pid
+        if file.view:
+            self._retries.arrive_with_view(pid, attribute)
+        # `flock FILE COMMAND` opens read-only, and a lock on a view would keep nobody out.
+        elif await self._retries.arrive_without_view(pid, attribute) or is_flock(pid):
+            file.view = View(attribute, attribute.inode)
+        else:
+            self._retries.expect(pid, attribute)
+            attribute.expire()  # A retry that must share the inode then at least asks for its size.
+            raise FUSEError(errno.ESTALE)
+        file.view.opened(pid)
+        if attribute.peek:
+            await file.ask_chip()
 
     @guarded
     async def read(self, fh: int, off: int, size: int) -> bytes:
-        file, steady = self._files[fh]
+        file = self._files[fh]
         file.attribute.check_present()
-        return await steady.read(file, off, size)
+        return await file.read(off, size, self._pages)
 
     @guarded
     async def write(self, fh: int, off: int, buf: bytes) -> int:
-        file, steady = self._files[fh]
+        file = self._files[fh]
         attribute = file.attribute
         attribute.check_present()
         assert attribute.store
-        attribute.size_cached = False  # The kernel forgets it at a write.
+        if not file.view:
+            attribute.size_cached = False  # The kernel forgets it at a write.
         try:
             if len(buf) > MAX_WRITE_BYTES:
                 raise Fault(errno.EINVAL, "the write is over the limit of 64 KiB")
@@ -221,7 +284,8 @@ class Operations(pyfuse3.Operations):
                 attribute.on_refusal(fault)
             raise
         finally:
-            await steady.finish_write(file, off + len(buf))
+            if self._pages.watched:
+                await self._pages.catch_up(file.pid)
         return len(buf)
 
     # Before 3.5, pyfuse3 never calls this, and every file polls as unchanged.
@@ -229,9 +293,8 @@ class Operations(pyfuse3.Operations):
     async def poll(
         self, inode: int, fh: int, poll_handle: "pyfuse3.PollHandle | None", ctx: RequestContext
     ) -> int:
-        file, steady = self._files[fh]
+        file = self._files[fh]
         attribute = file.attribute
-        steady.let_go(file)
         if poll_handle:
             attribute.pollers = {**(attribute.pollers or {}), fh: poll_handle}
         ready = select.POLLIN | select.POLLRDNORM | select.POLLOUT | select.POLLWRNORM
@@ -241,8 +304,9 @@ class Operations(pyfuse3.Operations):
 
     @guarded
     async def release(self, fh: int) -> None:
-        file, steady = self._files.pop(fh)
-        await steady.close(file)
+        file = self._files.pop(fh)
+        if file.view:
+            self._pages.forget(file.view)
         if pollers := file.attribute.pollers:
             pollers.pop(fh, None)
 

@@ -1,233 +1,134 @@
-"""Keeps a value and its size in step for as long as a program needs to read them.
+"""Gives each reader an inode of its own, so that no writer can spoil its read, or need wait for it.
 
 `tail` trusts a file's size. So does `sendfile`, which busybox and shutil use: from Linux 6.5 it
-reads through the page cache despite direct I/O, and stops at the size that the kernel last heard.
-O_TRUNC sets that size to 0, and a write extends it. Such a read looks like any other, so:
+reads through the page cache despite direct I/O, and stops at the size that the kernel has. The size
+and the pages belong to the inode, and a writer's O_TRUNC sets that size to 0 without asking.
 
-- Opening for reading takes the value, tells the kernel its size, and *holds* both.
-- Opening with O_TRUNC holds the file until it is written, and the two kinds of hold take turns.
-- A change reaches the chip at once, but its write returns only when the holds have ended.
-- A size that is too long is cut by the first read, unless the kernel's cache is invalidated in the
-  middle of it; the reader then gets NULs. So nothing invalidates while a reader holds the file.
-
-A hold ends at `close`, when the reader shows that it does not trust the size, or after HOLD_S.
+A lookup does not say what it is for, but an open does. So a read-only open is answered with ESTALE,
+on which the kernel looks the name up once more, and that lookup gets a new inode: a `View`. Every
+other use of the name gets the attribute's own inode, where inotify watches and locks meet.
 """
 
-import contextlib
-import math
-import mmap
+import os
+from dataclasses import dataclass, field
 from time import monotonic
 
-import pyfuse3
 import trio
 
-from gammafs.bus.lane import Turn
 from gammafs.errors import Fault
-from gammafs.fs.tree import Attribute
-from gammafs.log import log
+from gammafs.fs.pages import Pages, View
+from gammafs.fs.tree import Attribute, Node
 
-# Long enough for `cat` on a busy board. A program that only keeps a file open costs this once.
-HOLD_S = 0.25
-# `tail` seeks to the end, which the kernel queues behind the write that waits for tail's hold.
-# So a reader that lost its hold before it read gets another at `stat`, up to this age.
-_SECOND_HOLD_WITHIN_S = 1.0
-# The kernel extends the size only when the writer runs again, and does not say when that is.
-_WRITER_WAKES_S = 0.02
+# What `open` got from a bus serves a first read this soon after, which saves a second transfer.
+_OPENING_SERVES_S = 0.25
+# The kernel retries at once. A retry that has not come by now belonged to a killed thread.
+_RETRY_WITHIN_S = 10.0
+# Threads outside the daemon's pid namespace all have this pid, so nothing says whose retry has
+# come. They all get views, until none of them has opened the file to read for a while.
+UNKNOWN_PID = 0
+_UNKNOWN_RETRY_WITHIN_S = 1.0
+_UNKNOWN_LOOKUP_WITHIN_S = 0.25
 
 
 class OpenFile:
-    __slots__ = ("attribute", "events_seen", "fault", "opened_s", "overtaken", "snapshot")
+    __slots__ = ("_opening", "_opening_s", "_snapshot", "attribute", "events_seen", "pid", "view")
 
-    def __init__(self, attribute: Attribute) -> None:
+    def __init__(self, attribute: Attribute, view: View | None, pid: int) -> None:
         self.attribute = attribute
-        self.snapshot: bytes | None = None
-        self.events_seen = -1  # As in sysfs, a file that was never read polls as changed.
-        # What went wrong while opening. As in sysfs, it is `read` that reports it.
-        self.fault: Fault | None = None
-        self.opened_s = monotonic()
-        self.overtaken = False
+        self.view = view
+        self.pid = pid
+        self.events_seen: int | None = None  # As in sysfs, a file never read polls as changed.
+        self._snapshot: bytes | None = None
+        # What the bus gave at `open`, and the attribute's count of events then.
+        self._opening: tuple[bytes | Fault, int] | None = None
+        self._opening_s = 0.0
 
-
-class Steady:
-    """The holds on one attribute. `unsettled` is shared: it has an event for each change."""
-
-    def __init__(self, attribute: Attribute, unsettled: set[trio.Event]) -> None:
-        self._attribute = attribute
-        self._unsettled = unsettled
-        self._queued = self._dropping = False
-        self._turn = Turn("the file", math.inf)
-        self._ended = trio.lowlevel.ParkingLot()
-        # When each hold ends. They are readers' if there is a `_value`, and otherwise writers'.
-        self._holds: dict[OpenFile, float] = {}
-        self._value: bytes | None = None
-        self._events = 0
-        self._readable: set[OpenFile] = set()
-        # The read-only files that may yet be read through the page cache.
-        self._trusting: set[OpenFile] = set()
-        # The last write: its file, the offset at which it ended, and when.
-        self._written: tuple[OpenFile, int, float] | None = None
-        attribute.on_change = self._changed
-
-    async def open(self, file: OpenFile, reads: bool, writes: bool, truncates: bool) -> None:
-        if not writes:
-            await self._open_to_read(file)
-        elif truncates:
-            await self._take_from_readers()
-            self._holds[file] = monotonic() + HOLD_S
-        if reads:
-            self._readable.add(file)
-
-    async def _open_to_read(self, file: OpenFile) -> None:
-        attribute = self._attribute
+    async def ask_chip(self) -> None:
+        """`fstat` will not. As in sysfs, it is `read` that reports a fault."""
         try:
-            value = await attribute.fresh()
+            self._opening = await self.attribute.fresh(), self.attribute.events
         except Fault as fault:
-            file.fault, file.opened_s = fault, monotonic()
-            return
-        events = attribute.events
-        async with self._turn:
-            self._trusting.add(file)
-            if not (self._holds and (value, attribute.events) == (self._value, self._events)):
-                await self._outwait_holds()
-                if self._written and self._written[1] > len(value):
-                    await trio.sleep(max(0, self._written[2] + _WRITER_WAKES_S - monotonic()))
-                self._value = value if events == attribute.events else attribute.known()
-                self._events = attribute.events
-                self._holds[file] = math.inf
-                attribute.size_cached = False  # Or the next change would invalidate it.
-                await self._tell_kernel(self._value)
-            self._holds[file] = monotonic() + HOLD_S
+            self._opening = fault, self.attribute.events
+        self._opening_s = monotonic()
 
-    @property
-    def is_held(self) -> bool:
-        return bool(self._holds)
+    async def _present_value(self) -> bytes:
+        opening, self._opening = self._opening, None
+        if opening and monotonic() < self._opening_s + _OPENING_SERVES_S:
+            outcome, events = opening
+            if isinstance(outcome, Fault):
+                raise outcome
+            if events == self.attribute.events:
+                return outcome
+        return await self.attribute.fresh()
 
-    def _held_value(self) -> bytes | None:
-        now = monotonic()
-        return self._value if any(until > now for until in self._holds.values()) else None
+    async def read(self, offset: int, size: int, pages: Pages) -> bytes:
+        if offset == 0 or self._snapshot is None:
+            value = await self._present_value()
+            self.events_seen = self.attribute.events
+            if view := self.view:
+                if sized := view.value_by_size(value, offset + size):
+                    value, self.events_seen = sized, None
+                if view.may_be_for_pages(offset, size):
+                    await pages.admit(view, value)
+            self._snapshot = value
+        return self._snapshot[offset : offset + size]
 
-    def size(self) -> int:
-        if (held := self._held_value()) is not None:
-            return len(held)
-        now, value = monotonic(), self._attribute.known()
-        for file in () if self._holds else self._trusting:
-            young = now < file.opened_s + _SECOND_HOLD_WITHIN_S
-            if file.overtaken and file.snapshot is None and young:
-                self._holds[file] = now + HOLD_S
-                # No reader may join this hold, since the kernel has yet to hear of its size.
-                self._value, self._events = value, -1
-        return len(value)
 
-    async def read(self, file: OpenFile, offset: int, size: int) -> bytes:
-        if offset == 0 or file.snapshot is None:
-            fault, file.fault = file.fault, None
-            if fault and monotonic() < file.opened_s + HOLD_S:
-                raise fault
-            # A reader that lost its hold shares the present one: a shorter value would cut that.
-            is_late = file.snapshot is None and file in self._trusting
-            shares = is_late or monotonic() < self._holds.get(file, 0)
-            if shares and (held := self._held_value()) is not None:
-                file.snapshot, file.events_seen = held, self._events
-            else:
-                file.snapshot = await self._attribute.fresh()
-                file.events_seen = self._attribute.events
-        # The page cache asks for whole pages, and `tail` for no more than the size.
-        if (offset | size) % mmap.PAGESIZE and offset + size > len(file.snapshot):
-            self.let_go(file)
-        return file.snapshot[offset : offset + size]
+@dataclass
+class _Retry:
+    given_up_s: float
+    looked_up: trio.Event = field(default_factory=trio.Event)
 
-    def let_go(self, file: OpenFile) -> None:
-        self._trusting.discard(file)
-        if self._holds.pop(file, None) and self._ended:
-            self._ended.unpark_all()
 
-    async def close(self, file: OpenFile) -> None:
-        self._readable.discard(file)
-        if file in self._trusting and file.snapshot is not None and not self._dropping:
-            await self._drop_pages(file)
-        self.let_go(file)
-        if self._written and self._written[0] is file:
-            self._written = None
+class Retries:
+    """The threads that were answered ESTALE. The kernel retries once: a second one is an error."""
 
-    async def _drop_pages(self, file: OpenFile) -> None:
-        """A pipe may still refer to a cached page, which a new size would change in place.
+    def __init__(self) -> None:
+        # By pid, and by the attribute that it is to get a view of.
+        self._expected: dict[tuple[int, Attribute | None], _Retry] = {}
 
-        The closing file's hold lasts until the others have ended, and does this for them too.
-        """
-        if not self._holds:
-            self._value = None
-        self._holds[file], self._dropping = math.inf, True
-        while True:
-            others = (until for holder, until in self._holds.items() if holder is not file)
-            if (left_s := max(others, default=0) - monotonic()) <= 0:
-                break
-            with trio.move_on_after(min(left_s, HOLD_S)):
-                await self._ended.park()
-        # A new reader now waits, rather than joins.
-        self._dropping, self._events = False, -1
-        await self._tell_kernel(None)
+    def expect(self, pid: int, attribute: Attribute | None) -> None:
+        """Without an attribute, the thread met a removed node, and its retry is spent on that."""
+        now_s = monotonic()
+        self._expected = {key: r for key, r in self._expected.items() if r.given_up_s > now_s}
+        within_s = _UNKNOWN_RETRY_WITHIN_S if pid == UNKNOWN_PID else _RETRY_WITHIN_S
+        self._expected[pid, attribute] = _Retry(now_s + within_s)
 
-    async def finish_write(self, file: OpenFile, end: int) -> None:
-        """Wait for the holds on whatever the write changed, which includes this file's size."""
-        if self._holds:
-            self.let_go(file)
-        if self._unsettled:
-            for settled in list(self._unsettled):
-                await settled.wait()
-        if self._trusting:
-            await self._take_from_readers()
-        self._written = file, end, monotonic()
+    def _find(self, pid: int, attribute: Attribute | None) -> _Retry | None:
+        retry = self._expected.get((pid, attribute))
+        return retry if retry and monotonic() < retry.given_up_s else None
 
-    async def _take_from_readers(self) -> None:
-        async with self._turn:
-            if self._value is not None:
-                await self._outwait_holds()
+    def expects(self, pid: int, attribute: Attribute) -> bool:
+        return self._find(pid, attribute) is not None
 
-    def _changed(self) -> None:
-        if self._trusting and not self._queued:
-            self._queued, settled = True, trio.Event()
-            self._unsettled.add(settled)
-            trio.lowlevel.spawn_system_task(self._settle, settled)
+    def look_up(self, pid: int, attribute: Attribute) -> Node:
+        if retry := self._find(pid, attribute):
+            retry.looked_up.set()
+            return View(attribute)
+        return attribute
 
-    async def _settle(self, settled: trio.Event) -> None:
-        try:
-            async with self._turn:
-                if self._value is not None:
-                    await self._outwait_holds()
-                self._queued = False
-                if self._trusting:
-                    await self._tell_kernel(self._attribute.known())
-        except Exception:
-            log.exception("internal error after a change")  # It would end trio's run.
-        finally:
-            self._unsettled.remove(settled)
-            settled.set()
+    def arrive_with_view(self, pid: int, attribute: Attribute) -> None:
+        if pid != UNKNOWN_PID:
+            self._expected.pop((pid, attribute), None)
+        elif retry := self._find(pid, attribute):
+            retry.given_up_s = monotonic() + _UNKNOWN_RETRY_WITHIN_S
 
-    async def _outwait_holds(self) -> None:
-        while self._holds and (left_s := max(self._holds.values()) - monotonic()) > 0:
-            with trio.move_on_after(left_s):
-                await self._ended.park()
-        for file in self._holds:
-            file.overtaken = True
-        self._holds.clear()
-        self._value = None
+    async def arrive_without_view(self, pid: int, attribute: Attribute) -> bool:
+        """Whether the open is a retry. One by /proc/self/fd or a bind mount makes no lookup."""
+        if self._find(pid, None):
+            del self._expected[pid, None]
+            return True
+        if not (retry := self._find(pid, attribute)):
+            return False
+        if pid != UNKNOWN_PID:
+            del self._expected[pid, attribute]
+            return True
+        # If the expected retry makes its lookup, this open is another thread's first try.
+        with trio.move_on_after(_UNKNOWN_LOOKUP_WITHIN_S):
+            await retry.looked_up.wait()
+        return not retry.looked_up.is_set()
 
-    async def _tell_kernel(self, value: bytes | None) -> None:
-        """Drop the cached pages, and extend the size to the value's. A read shrinks a long one."""
-        inode = self._attribute.inode
 
-        def tell() -> None:
-            with contextlib.suppress(OSError):
-                # This also voids any answer to `stat` that is still on its way.
-                pyfuse3.invalidate_inode(inode)
-                if value is not None:
-                    pyfuse3.notify_store(inode, 0, value)
-                    pyfuse3.invalidate_inode(inode)
-
-        if not pyfuse3.trio_token:
-            return
-        if self._readable:
-            # The calls wait for a page that is being read, and only the loop can answer that read.
-            await trio.to_thread.run_sync(tell)
-        else:
-            tell()
+def may_trust_size(flags: int) -> bool:
+    """Whether an open is a reader's. With O_DIRECT, even `sendfile` passes the page cache by."""
+    return flags & os.O_ACCMODE == os.O_RDONLY and not flags & os.O_DIRECT

@@ -33,11 +33,17 @@ class Metadata:
 class Node:
     __slots__ = ("inode", "lookups", "metadata", "removed")
 
-    def __init__(self) -> None:
-        self.inode = next(_inodes)
+    def __init__(self, inode: int | None = None) -> None:
+        self.inode = inode or next(_inodes)
         self.lookups = 0
         self.metadata: Metadata | None = None
         self.removed = False
+
+    def expire(self) -> None:
+        """Have the kernel ask before it next trusts this node's size or mode. It never waits."""
+        if self.lookups and pyfuse3.trio_token:
+            with contextlib.suppress(OSError):
+                pyfuse3.invalidate_inode(self.inode, attr_only=True)
 
     def mark_removed(self) -> None:
         self.removed = True
@@ -100,8 +106,7 @@ class Attribute(Node):
         self.events += 1
         if self.size_cached:
             self.size_cached = False
-            with contextlib.suppress(OSError):
-                pyfuse3.invalidate_inode(self.inode, attr_only=True)
+            self.expire()
         if self.on_change:
             self.on_change()
         if self.pollers:
@@ -166,9 +171,9 @@ class Folder(Node):
         node = self._filled().pop(name, None)
         if isinstance(node, Node):
             node.mark_removed()
-            if node.lookups and pyfuse3.trio_token:
-                # The direct form deadlocks while the kernel holds this folder for a request.
-                pyfuse3.invalidate_entry_async(self.inode, name.encode(), ignore_enoent=True)
+            # The kernel then asks, and is told ESTALE. To take the name from it instead would wait
+            # for this folder's lock, which a client holds until its lookup is answered.
+            node.expire()
 
     def mark_removed(self) -> None:
         super().mark_removed()
