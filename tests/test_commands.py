@@ -139,15 +139,6 @@ def test_doctor_finds_a_config_that_the_service_could_not_read(tmp_path):
     assert f"{config} is closed" in gammafs(*argv, status=1).stdout
 
 
-def test_doctor_says_whether_sendfile_trusts_the_size_here(board):
-    held = os.open(board.mount / "by-label/tv/out_voltage0_raw", os.O_RDWR | os.O_TRUNC)
-    with open(held, "rb", 0) as file, open(os.memfd_create("copy"), "wb") as copy:
-        empty = os.sendfile(copy.fileno(), file.fileno(), 0, 100) == 0
-    findings = json.loads(gammafs("doctor", "--json", board=board).stdout)
-    results = [finding["result"] for finding in findings if finding["check"] == "kernel"]
-    assert results == ["warning" if empty else "ok"]
-
-
 def test_the_daemon_imports_no_tool_and_nothing_heavy():
     script = "import sys, gammafs.cli.serve, gammafs.daemon.main; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()

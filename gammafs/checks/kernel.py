@@ -1,9 +1,6 @@
-"""Quirks of this kernel and of its SPI controllers."""
+"""Quirks of this kernel's SPI controllers."""
 
-import os
-import re
 from collections.abc import Iterator
-from pathlib import Path
 
 from gammafs.board import kernel
 from gammafs.board.nodes import BusNode
@@ -22,30 +19,3 @@ def chip_select(node: BusNode) -> Iterator[Finding]:
             "codes unnoticed",
             "give the controller cs-gpios in the device tree",
         )
-
-
-def _sendfile_trusts_the_size(mount: Path | None) -> bool:
-    """Tried on the tree where that is allowed. Truncating changes nothing but the cached size."""
-    if mount:
-        try:
-            with (
-                open(os.open(mount / "resync", os.O_RDWR | os.O_TRUNC), "rb", 0) as file,
-                open(os.memfd_create("copy"), "wb", 0) as copy,
-            ):
-                return os.sendfile(copy.fileno(), file.fileno(), 0, 16) == 0
-        except OSError:
-            pass
-    return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 5)
-
-
-def sendfile(mount: Path | None) -> Finding:
-    release = os.uname().release
-    if not _sendfile_trusts_the_size(mount):
-        return Finding("kernel", "ok", f"on {release}, sendfile reads past the page cache")
-    return Finding(
-        "kernel",
-        "warning",
-        f"on {release}, busybox cat and shutil.copyfile read through the page cache, and can get "
-        "an empty value beside a writer that stalls for 0.25 s after opening the file",
-        "where that matters, read with the shell's 'read' or with 'dd'",
-    )
