@@ -41,10 +41,11 @@ context.find_device("monitor").attrs["gamma_table"].value = "9 8 7 6 5 4 3 2 1 0
 
 def test_a_client_sets_an_output_through_iiod(shared_board):
     # iiod listens on every address, so it gets a network of its own, with only a loopback.
+    # After SIGTERM it would go on looking for Avahi for a minute.
     script = """
         PATH=$PATH:/usr/sbin
         ip link set lo up
-        iiod & trap "kill $!" EXIT
+        iiod & trap "kill -KILL $!" EXIT
         for try in $(seq 100); do
             iio_attr -u ip:127.0.0.1 -c cluster voltage2 raw 456 && exit; sleep 0.1
         done
