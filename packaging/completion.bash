@@ -65,10 +65,11 @@ _gammafs_offer() {
     local word offered
     read -r -d '' -a offered <<<"$1"
     for word in "${offered[@]}"; do
-        [[ $word == "$value"* ]] && COMPREPLY+=("$replaced${word#"$value"}")
+        [[ $word == "$value"* ]] || continue
+        COMPREPLY+=("$replaced${word#"$value"}")
+        # More must follow, as in ca410:PORT or VCOM=512.
+        [[ $word != *[:=] ]] || compopt -o nospace
     done
-    # More must follow, as in ca410:PORT or VCOM=512.
-    if ((${#COMPREPLY[@]} == 1)) && [[ ${COMPREPLY[0]} == *[:=] ]]; then compopt -o nospace; fi
 }
 
 # Completes `value` as the entry $1 of _gammafs_values says.
@@ -86,11 +87,13 @@ _gammafs_value() {
 }
 
 _gammafs() {
-    # Readline replaces only the end of a word: what follows its last = or :, or an open quote.
-    local replaced=$2 words=() at=0
+    local words=() at=0
     COMPREPLY=()
     _gammafs_split
     local command=${words[1]-} value=${words[at]#[\"\']}
+    # Readline replaces only the end of a word: what follows its last = or :, or an open quote.
+    # $2 should be that, but after sudo it can be the word before.
+    local replaced=${words[at]##*["$COMP_WORDBREAKS"]}
     if ((at == 1)); then
         if [[ $value == -* ]]; then
             _gammafs_offer "--help --version"

@@ -28,7 +28,7 @@ class Bash:
             stdout=inner,
             stderr=inner,
             cwd=folder,
-            env={**env, "HOME": str(folder), "COLUMNS": "500"},
+            env={**env, "HOME": str(folder), "COLUMNS": "500", "LANG": "C.UTF-8"},
         )
         os.close(inner)
         self._read_until_prompt("")

@@ -68,6 +68,16 @@ def bash(tmp_path_factory, script, _module_board):
         ("exec cat --m", ""),
         ("exec -- cat my", r"\ panel.csv "),
         ("vcd clu", "ster "),
+        ("set clu", "ster "),
+        ("set cluster V", "COM="),
+        ("set 'tv' OUTA=1 --json V", "COM="),
+        ("set upper V", ""),
+        ("set cluster VCOM=", ""),
+        ("set nobody V", ""),
+        ("probe --voltmeter ma", "nual "),
+        ("pattern sta", "ircase "),
+        ("trim upper lo", "wer "),
+        ("diff x.csv my", r"\ panel.csv "),
     ],
 )
 def test_one_tab(bash, typed, added):
@@ -76,7 +86,17 @@ def test_one_tab(bash, typed, added):
 
 def test_a_tab_in_the_middle_of_the_line(bash):
     assert bash.line(f"gammafs show up --json{LEFT * 7}\t") == "gammafs show upper --json"
-    assert bash.line(f"gammafs export --format={LEFT}\t") == "gammafs export --format="
+    assert bash.line(f"gammafs show upé{LEFT}\t").startswith("gammafs show upper")
+    assert bash.listed(f"gammafs export --format  -o é{LEFT * 5}") == ["c", "u-boot"]
+
+
+def test_after_sudo(script, shared_board, tmp_path):
+    script = f". /usr/share/bash-completion/bash_completion; {script}; set +u"
+    with Bash(tmp_path, script, GAMMAFS_MOUNT=str(shared_board.mount)) as bash:
+        assert bash.line("sudo gammafs st\tup\t") == "sudo gammafs store upper "
+        assert bash.listed("sudo gammafs export --format ") == ["c", "u-boot"]
+        assert bash.listed("sudo gammafs export --format=") == ["c", "u-boot"]
+        assert bash.line("sudo gammafs set tv V\t") == "sudo gammafs set tv VCOM="
 
 
 def test_the_commands_are_listed(bash):
