@@ -35,10 +35,12 @@ YOCTO_PARTS = {
     "tomllib": "tomllib",
     "xml": "xml",
     "core": """
-        __future__ _csv abc argparse array bisect codecs collections contextlib copy csv dataclasses
-        enum errno fcntl fnmatch functools gc glob grp heapq importlib inspect io itertools locale
-        math operator os pathlib pwd re select selectors shutil signal stat struct subprocess sys
-        textwrap threading time traceback types typing unicodedata warnings weakref zlib
+        __future__ _csv abc argparse array ast binascii bisect bz2 codecs collections configparser
+        contextlib copy csv dataclasses encodings enum errno fcntl fnmatch functools gc gettext glob
+        grp heapq importlib inspect io ipaddress itertools keyword locale lzma math operator os
+        pathlib pkgutil platform pwd re reprlib select selectors shutil signal stat struct
+        subprocess sys sysconfig textwrap threading time traceback types typing unicodedata warnings
+        weakref zlib
     """,
 }
 

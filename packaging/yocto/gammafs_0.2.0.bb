@@ -69,6 +69,7 @@ RDEPENDS:${PN} += "\
     python3-tomllib \
     python3-trio \
     python3-unixadmin \
+    python3-xml \
 "
 
 RRECOMMENDS:${PN} += "kernel-module-fuse kernel-module-i2c-dev kernel-module-spidev"
