@@ -10,6 +10,7 @@ from gammafs import __version__
 from gammafs.cli import COMMANDS
 from tests.bash import Bash
 from tests.support import REPO
+from tests.terminal import ENTER, RIGHT, Terminal
 from tools import manuals
 
 pytestmark = pytest.mark.slow
@@ -35,13 +36,16 @@ def usr(deb):
 
 
 @pytest.fixture
-def bare_gammafs(usr):
-    """Runs the package's program on Debian's Python, with no library but the standard one."""
+def bare_program(usr):
+    """The package's program on Debian's Python, with no library but the standard one."""
+    path = f"PYTHONPATH={usr}/lib/python3/dist-packages"
+    return ["env", path, "/usr/bin/python3", "-S", usr / "bin/gammafs"]
 
+
+@pytest.fixture
+def bare_gammafs(bare_program):
     def run(*argv, status=0, **options):
-        argv = ["/usr/bin/python3", "-S", usr / "bin/gammafs", *argv]
-        env = {"PYTHONPATH": str(usr / "lib/python3/dist-packages")}
-        done = subprocess.run(argv, env=env, capture_output=True, text=True, **options)
+        done = subprocess.run([*bare_program, *argv], capture_output=True, text=True, **options)
         assert done.returncode == status, done.stdout + done.stderr
         return done
 
@@ -91,7 +95,27 @@ def test_outputs_are_set_and_stored_without_the_suggested_packages(bare_gammafs,
     mount = ["--mount", shared_board.mount]
     bare_gammafs("apply", "-", *mount, input="device,channel,code\nupper,OUTA,700\n")
     assert " 700 " in bare_gammafs("show", "upper", *mount).stdout
-    assert "stored: 700 " in bare_gammafs("store", "upper", *mount).stdout
+    bare_gammafs("set", "upper", "OUTA=+1", *mount)
+    bare_gammafs("diff", "-", *mount, input="device,channel,code\nupper,OUTA,701\n")
+    assert "stored: 701 " in bare_gammafs("store", "upper", *mount).stdout
+
+
+@pytest.mark.parametrize(
+    "argv",
+    [
+        ["probe", "--voltmeter", "sim", "--panel-unplugged"],
+        ["pattern", "grey", "--show", "command:true", "--seconds", "0"],
+    ],
+)
+def test_a_board_is_brought_up_without_them(bare_gammafs, shared_board, argv):
+    bare_gammafs(*argv, "--mount", shared_board.mount)
+
+
+def test_outputs_are_trimmed_without_them(bare_program, shared_board):
+    with Terminal(*bare_program, "trim", "lower", "--mount", shared_board.mount) as terminal:
+        terminal.see("Enter keep")
+        terminal.press(RIGHT, see="+1")
+        assert terminal.finish(ENTER) == 0
 
 
 def test_the_yocto_recipe_is_clean():
