@@ -63,32 +63,32 @@ class Case:
         if shared is SOUND and self.measure(inverted=True):
             found.append((INVERTED_REFERENCES,))
         # With references to choose, anything can be made to explain pins that stand still.
-        still = self.fits([Steady(str(reading.channel)) for reading in self.evidence.readings])
-        only_still = shared is not SOUND or (still and not self.subject.references)
+        anything_fits = not self.subject.references and self._stands_still()
         for suspect in chip_suspects(self.evidence):
-            combines = not only_still or suspect.cause == STILL or (still and suspect.by_number)
-            if combines and suspect.cause and (levels := self.levels(suspect)):
+            if shared is SOUND:
+                likely = suspect.cause == STILL or suspect.by_number or not anything_fits
+            else:
+                likely = suspect.cause == STILL
+            if likely and suspect.cause and (levels := self.levels(suspect)):
                 found += self._with_references(levels, suspect.cause)
         fewest = min(map(len, found), default=0)
         return [causes for causes in found if len(causes) == fewest]
 
     def rivals(self, shared: Sequence[Suspect]) -> list[Cause]:
         """The faults that readings which look sound have not ruled out."""
+        # Only limits keep the codes from telling the suspects apart, and limits need references.
+        if not self.subject.references:
+            return [STILL] if self._stands_still() else []
         rivals = []
         for suspect in (*shared, *chip_suspects(self.evidence)):
-            # Single pins are left to the walk. Without described references, codes that act at
-            # half their value cannot be told from half the span.
-            beyond = suspect.stuck is not None or (
-                suspect.code_shift and not self.subject.references
-            )
-            if (
-                suspect.cause
-                and not beyond
-                and (levels := self.levels(suspect))
-                and self.fits(levels)
-            ):
+            # Single pins are left to the walk.
+            levels = self.levels(suspect) if suspect.stuck is None else None
+            if suspect.cause and levels and self.fits(levels):
                 rivals.append(suspect.cause)
         return rivals
+
+    def _stands_still(self) -> bool:
+        return self.fits([Steady(str(reading.channel)) for reading in self.evidence.readings])
 
 
 def diagnose(cases: Sequence[Case]) -> list[Finding | None]:
@@ -128,5 +128,5 @@ def _finding(
         return Finding(label, sorted(faulty, key=lambda causes: list(Kind).index(causes[0].kind)))
     if rivals := case.rivals(runners_up):
         kinds = ", ".join(dict.fromkeys(cause.kind.replace("_", " ") for cause in rivals))
-        return plain(label, Kind.UNDECIDED, f"its pins have too little room to rule out: {kinds}")
+        return plain(label, Kind.UNDECIDED, f"the readings are right, but do not rule out: {kinds}")
     return None

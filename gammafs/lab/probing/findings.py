@@ -43,7 +43,7 @@ _ADVICE = {
     "limits then describe the DAC, and not the pin.",
     Kind.WRONG_LEVEL: "Look for a load on the pin, or an analogue supply below the reference.",
     Kind.UNEXPLAINED: "A slipped tip or a typo does this, so probe again. If it stays, try --all.",
-    Kind.UNDECIDED: "Widen the limits while the panel is unplugged, or use a better voltmeter.",
+    Kind.UNDECIDED: "Probe again, with wider limits while the panel is unplugged.",
     Kind.NOT_PROBED: "Mend that, and probe again.",
 }
 INCONCLUSIVE = (Kind.UNEXPLAINED, Kind.UNDECIDED, Kind.NOT_PROBED)

@@ -112,7 +112,10 @@ def _from_spot_check(case: Case, finding: Finding | None) -> Result:
 
 
 def _worth_walking(finding: Finding | None) -> bool:
-    return finding is None or any(own[0].kind not in _OF_EVERY_PIN for own in finding.explanations)
+    if finding is None:
+        return True
+    # A fault on a pin that was read can look like two others.
+    return any(len(own) > 1 or own[0].kind not in _OF_EVERY_PIN for own in finding.explanations)
 
 
 def _agree(walked: Walked, spot: Result) -> bool:

@@ -105,17 +105,14 @@ class Gauge:
         corners = self._possible(points, inverted)
         if not corners or len({fraction for fraction, _ in points}) < 2:
             return None
-        low, high = self.line_through(points)
-        # Clipping by a rail, or the bounds of what is possible, can leave that line outside.
-        if low < 0 or not all(self.on_line(point, (low, high)) for point in points):
+        fractions, volts = zip(*points, strict=True)
+        span, low = linear_regression(fractions, volts, proportional=self._grounded)
+        low, high = max(0.0, low), max(0.0, low + span)
+        # An output that a rail has clipped can pull that line beyond another's tolerance.
+        if not all(self.on_line(point, (low, high)) for point in points):
             low, high = map(fmean, zip(*corners, strict=True))
         within = max(max(abs(a - low), abs(b - high)) for a, b in corners)
         return Measured((low, high), within)
-
-    def line_through(self, points: Sequence[Point]) -> References:
-        fractions, volts = zip(*points, strict=True)
-        span, low = linear_regression(fractions, volts, proportional=self._grounded)
-        return low, low + span
 
     def _possible(self, points: Sequence[Point], inverted: bool = False) -> list[References]:
         """The corners of the region of references that every point agrees with."""

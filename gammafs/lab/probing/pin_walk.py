@@ -133,7 +133,11 @@ class PinWalk:
         }
         stuck = [channel for channel in wrong if not followed[channel]]
         findings = [self._stuck(stuck)] if stuck else []
+        smaller_part = any(Kind.WRONG_PART in finding.kinds for finding in findings)
         for channel, sources in followed.items():
+            # A smaller part has fewer address bits, so words for outputs it lacks land on others.
+            if smaller_part and set(sources) <= set(stuck):
+                continue
             if sources == [channel]:
                 findings.append(self._at_wrong_level(channel))
             elif sources and (finding := self._crossed(channel, followed)) not in findings:

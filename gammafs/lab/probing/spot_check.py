@@ -11,6 +11,7 @@ from gammafs.lab.probing.bench import Bench, Reading
 from gammafs.lab.probing.diagnosis import Case
 from gammafs.lab.probing.subject import Subject
 from gammafs.lab.probing.suspects import Evidence, bus_suspects, mistakable_neighbours
+from gammafs.parts import PARTS
 
 # A pin with this much room is not passed over for one with more.
 _ENOUGH_VOLTS = 0.6
@@ -30,7 +31,7 @@ class _Step(NamedTuple):
 
 # The last pin goes first, and twice: a smaller part lacks it, and shifted words miss it.
 _STEPS = (
-    _Step(True, 0.0, 0.80, 0.85),
+    _Step(True, 0.0, 0.72, 0.85),
     _Step(True, 0.6, 0.92, 0.15),
     _Step(False, 1.0, 0.20, 0.15, other_chips_rise=0.40),
     _Step(False, 0.4, 0.08, 0.85),
@@ -84,6 +85,11 @@ def _two_pins(subject: Subject) -> tuple[int, int]:
     second_best = sorted(map(subject.swing, channels))[-2]
     enough = min(_ENOUGH_VOLTS / (high - low), second_best)
     roomy = [channel for channel in channels if subject.swing(channel) >= enough]
+    # A smaller part shows only at a pin that it lacks, however little room that has.
+    smaller = [part.channels for part in PARTS.values() if subject.part.name in part.larger_twins]
+    lacked = [channel for channel in channels if channel >= max(smaller, default=0)]
+    if lacked and roomy[-1] not in lacked:
+        return roomy[0], max(lacked, key=subject.swing)
     return roomy[0], roomy[-1]
 
 

@@ -48,10 +48,16 @@ class Subject:
 
     def _window(self, channel: int, low: int, high: int) -> tuple[int, int]:
         steps = self.part.steps
-        free_vcom = self.names[channel] == "VCOM" and high - low == steps - 1
+        window = _WINDOW
+        if self.names[channel] == "VCOM" and high - low == steps - 1:
+            window = _VCOM_WINDOW
+        elif self.references and any(len(codes) < steps for codes in self.device.allowed):
+            # Limits can confine a channel to an end of the span, so give up only what a rail takes.
+            (floor, ceiling), headroom = self.references, self.part.accuracy.headroom_volts
+            span = ceiling - floor
+            window = max(0.0, headroom - floor) / span, 1 - headroom / span
         bottom, top = (
-            min(max(round(part * steps / _CODE_GRAIN) * _CODE_GRAIN, low), high)
-            for part in (_VCOM_WINDOW if free_vcom else _WINDOW)
+            min(max(round(part * steps / _CODE_GRAIN) * _CODE_GRAIN, low), high) for part in window
         )
         return bottom, top
 

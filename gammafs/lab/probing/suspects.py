@@ -191,8 +191,8 @@ def _heard_on_chain(
             frame = others | _word(subject, channel, code) << at
             if channel == 0:
                 idle = frame
-            wire = (wire << frame_bits | frame) & wire_mask
-            word = _shift(wire, shift) >> _WORD_BITS * place & 0xFFFF
+            wire = (wire << frame_bits | _shift(frame, shift) % (1 << frame_bits)) & wire_mask
+            word = wire >> _WORD_BITS * place & 0xFFFF
             if part.oscillator == "word":
                 word &= ~_OSCILLATOR_BIT
             # The test bit, where there is one, makes an address that no channel has.
