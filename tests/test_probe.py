@@ -1,0 +1,422 @@
+"""`probe` on simulated boards. tools/probe-figures runs the same faults with many more seeds."""
+
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+import tomllib
+from collections import Counter
+
+import pytest
+
+from gammafs.testing import Board
+from tests import miswired
+from tests.miswired import NAMES, PAIRS, SPI_PARTS, faults, labels, named, pair, probe_with, run
+from tests.support import SHAPES, all_codes, gammafs, i2c, spi
+
+VOLTS = "refl = 2.0\nrefh = 13.0\n"
+
+
+def limited(part, middle, room, step):
+    """Limits of ± `room` volts about a falling table."""
+    windows = (
+        f"{name} = [{middle - step * n - room:.3f}, {middle - step * n + room:.3f}]"
+        for n, name in enumerate(NAMES[part])
+    )
+    return f'{VOLTS}order = "descending"\nlimits = {{ {", ".join(windows)} }}'
+
+
+CONFIG = (
+    PAIRS
+    + spi(*((part, f"mixed.{n}", VOLTS) for n, part in enumerate(SPI_PARTS[:3], 1)), name="mixed")
+    + spi(("el5325a", "lone", VOLTS + 'shdn_gpio = "SHDN"\noscillator = "external"'), name="one")
+    + spi(("el5225", "snug", limited("el5225", 12, 0.4, 1)), name="b1")
+    + spi(("el5225", "tight", limited("el5225", 12, 0.02, 1)), name="b2")
+    + spi(
+        ("el5225", "rising", VOLTS + 'order = "ascending"\nlimits = { OUTC = [5, 9] }'), name="b3"
+    )
+    + spi(("el5325a", "ends", VOLTS + "limits = { OUTK = [2, 2.3], OUTL = [2, 2.3] }"), name="b4")
+    + i2c(("fresh", "refin = 15\nlimits = { OUT1 = [9, 14], VCOM = [5, 7] }"), name="b5")
+    + i2c(("trusting", "refin = 15\nverify = false"), name="b6")
+)
+UNPLUGGED = ("--panel-unplugged", "--voltmeter")
+
+
+@pytest.fixture(scope="module")
+def board(tmp_path_factory):
+    with Board(tmp_path_factory.mktemp("probe"), CONFIG) as board:
+        yield board
+
+
+@pytest.fixture
+def throw(board):
+    """Throws a switch of a chip or a bus for one test."""
+    thrown = []
+
+    def throw(folder, name, value):
+        switch = f"sim/{folder}/{name}"
+        thrown.append((switch, "none" if name == "references" else board.read(switch)))
+        board.write(switch, value)
+
+    yield throw
+    for switch, value in reversed(thrown):
+        board.write(switch, value)
+    if thrown:
+        board.write("resync", 1)
+    assert board.violations == []
+
+
+def by_name(board, change=lambda count, volts: volts):
+    """A voltmeter that goes by the schematic. `change` gets each reading's number, from 1."""
+    taken = []
+
+    def read(label, channel):
+        leads = (line.split() for line in board.chip(label).get("leads").splitlines())
+        level = next((level for _, name, level in leads if name == channel), "z")
+        taken.append(channel)
+        return change(len(taken), 0.0 if level == "z" else float(level) / 1000)
+
+    return read
+
+
+def first_fault(record):
+    return record["findings"][0]["fault"]
+
+
+@pytest.mark.parametrize("part", SHAPES)
+def test_it_names_each_fault(board, part):
+    for fault, switches in faults(part, seed=1).items():
+        for switch in switches:
+            record = probe_with(board, part, fault, [switch], seed=1)
+            assert fault in named(record, f"{part}.2"), (switch, record["findings"])
+            assert max(len(own["explanations"]) for own in record["findings"]) <= 3
+            assert not record["ok"]
+            assert record["codes_after"] == record["codes_before"]
+            if not record["all"]:
+                assert max(Counter(own["chip"] for own in record["readings"]).values()) <= 4
+
+
+@pytest.mark.parametrize("part", SHAPES)
+def test_sound_boards_pass(board, part):
+    for seed in range(10):
+        bus = part if seed % 2 else f"bare-{part}"
+        miswired.give_errors(board, labels(bus), seed)
+        record = run(board, *labels(bus), voltmeter=f"sim:seed={seed}", all_pins=seed < 2)
+        assert record["findings"] == []
+        assert record["ok"]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_voltmeter_that_is_wrong_by_turns_passes(board, sign):
+    meter = by_name(board, lambda count, volts: volts * (1 + sign * 0.005 * (-1) ** count))
+    assert run(board, "el5525.1", "bare-el5525.1", voltmeter=meter, all_pins=True)["ok"]
+
+
+def test_a_poorer_voltmeter_has_to_be_declared(board):
+    meter = by_name(board, lambda _, volts: volts * 1.02)
+    assert first_fault(run(board, "el5525.1", voltmeter=meter)) == "wrong_references"
+    assert run(board, "el5525.1", voltmeter=meter, accuracy_percent=2)["ok"]
+
+
+@pytest.mark.parametrize(
+    ("switch", "value", "fault"),
+    [("reversed", 1, "reversed_chain"), ("chips_ahead", 1, "miscounted_chain")],
+)
+@pytest.mark.parametrize("bus", ["el5225", "bare-el5225", "mixed"])
+def test_a_reversed_chain_is_told_from_a_longer_one(board, throw, bus, switch, value, fault):
+    throw(bus, switch, value)
+    record = run(board, *board.read(f"chains/{bus}/chips").split())
+    assert {kind for own in record["findings"] for kind in named(record, own["chip"])} == {fault}
+
+
+def test_a_lone_chip_behind_an_uncounted_one(board, throw):
+    throw("one", "chips_ahead", 1)
+    assert named(run(board, "lone"), "lone") == {"miscounted_chain"}
+
+
+def test_one_chip_of_a_chain_is_probed_without_moving_the_others(board, throw):
+    moves = board.chip("mixed.3").moves
+    assert run(board, "mixed.1", "mixed.2")["ok"]
+    assert board.chip("mixed.3").moves == moves
+    throw("mixed", "reversed", 1)
+    record = run(board, "mixed.1")
+    assert "reversed_chain" in named(record, "mixed.1")
+    assert "probe them together" in record["warnings"][0]
+
+
+def test_a_smaller_part_that_is_read_by_name(board, throw):
+    throw("el5525.1", "part", "el5325a")
+    (finding,) = run(board, "el5525.1", voltmeter=by_name(board), all_pins=True)["findings"]
+    assert finding["text"].startswith("wrong part (an EL5325A), or stuck pin (OUTM")
+
+
+def test_a_smaller_part_is_looked_for_on_pins_with_little_room(board, throw):
+    assert run(board, "ends", all_pins=True)["ok"]
+    throw("ends", "part", "el5225")
+    assert "wrong_part" in named(run(board, "ends"), "ends")
+
+
+@pytest.mark.parametrize("all_pins", [[], ["--all"]])
+@pytest.mark.parametrize(
+    ("label", "true", "status"),
+    [
+        ("el5525.1", {"refl": 6.4, "refh": 12.2}, 1),
+        ("bare-el5625.1", {"refl": 0, "refh": 16.5}, 0),
+        ("isl76534.1", {"refin": 12.0}, 1),
+    ],
+)
+def test_measured_references_are_printed_as_config_lines(
+    board, throw, label, true, status, all_pins
+):
+    throw(label, "references", " ".join(map(str, true.values())))
+    throw(label, "error_seed", 0)
+    throw(label, "supply_mv", 0)
+    out = gammafs("probe", label, *UNPLUGGED, "sim", *all_pins, board=board, status=status).stdout
+    lines = [line for line in out.splitlines() if line.startswith(("  ref", "  #"))]
+    assert tomllib.loads("\n".join(lines)) == true
+
+
+@pytest.mark.parametrize(("label", "volts"), [("el5225.1", "15 7.5"), ("bare-isl76534.1", "3.3")])
+def test_references_that_no_config_may_have(board, throw, label, volts):
+    throw(label, "references", volts)
+    record = run(board, label)
+    assert first_fault(record) == "wrong_references"
+    assert record["chips"][0]["config"] == []
+
+
+def test_two_faults_at_once(board, throw):
+    throw("el5225", "reversed", 1)
+    throw("el5225.2", "references", "1 6")
+    record = run(board, *labels("el5225"))
+    assert record["findings"][1]["explanations"] == [["reversed_chain", "wrong_references"]]
+    assert record["chips"][1]["config"] == []
+
+
+def test_faults_on_several_pins_and_wrong_references(board, throw):
+    throw("lone", "references", "3 11")
+    throw("lone", "swapped", "OUTA OUTF, OUTB OUTC")
+    throw("lone", "stuck", "OUTL=z")
+    record = run(board, "lone", all_pins=True)
+    assert [(own["fault"], own["pins"]) for own in record["findings"]] == [
+        ("wrong_references", []),
+        ("stuck_pin", ["OUTL"]),
+        ("swapped_pins", ["OUTA", "OUTF"]),
+        ("swapped_pins", ["OUTB", "OUTC"]),
+    ]
+    assert record["chips"][0]["config"] == ["refh = 11.00", "refl = 3.00"]
+
+
+def test_a_supply_below_the_reference_is_no_pass(board, throw):
+    throw("lone", "supply_mv", 11000)
+    assert not run(board, "lone")["ok"]
+    assert not run(board, "lone", all_pins=True)["ok"]
+
+
+@pytest.mark.parametrize("label", ["el5625.1", "isl76534.1"])
+@pytest.mark.parametrize("gain", [0, 1.5])
+def test_a_vcom_amplifier_that_is_no_buffer(board, throw, label, gain):
+    throw(label, "vcom_gain", gain)
+    assert "vcom_amplifier" in named(run(board, label, all_pins=True), label)
+    record = run(board, label, all_pins=True, skip=["vcom"])
+    assert record["ok"]
+    assert record["warnings"] == [f"{label}'s VCOM went unchecked, as asked."]
+
+
+@pytest.mark.parametrize("label", ["snug", "rising"])
+def test_it_keeps_limits_and_order(board, throw, label):
+    record = run(board, label, all_pins=True)
+    assert record["ok"]
+    for reading in record["readings"]:
+        assert reading["table"] == sorted(reading["table"], reverse=label == "snug")
+    throw(label, "shorted", "OUTD OUTE")
+    assert first_fault(run(board, label, all_pins=True)) == "shorted_pins"
+
+
+@pytest.mark.parametrize("deaf", [0, 1])
+@pytest.mark.parametrize("all_pins", [False, True])
+def test_limits_that_leave_no_room_prove_nothing(board, throw, deaf, all_pins):
+    throw("tight", "deaf", deaf)
+    record = run(board, "tight", all_pins=all_pins)
+    assert record["chips"][0]["result"] == "inconclusive"
+    assert first_fault(record) == "undecided"
+
+
+def test_a_new_isl76534_goes_back_outside_its_limits(board):
+    assert run(board, "fresh", all_pins=True)["ok"]
+    assert board.chip("fresh").codes == [0] * 14 + [512]
+    assert board.chip("fresh").get("eeprom_cycles") == "0"
+
+
+def test_wp_low_is_found_without_read_back(board, throw):
+    throw("trusting", "wp", 0)
+    record = run(board, "trusting", "lone")
+    assert "WP" in record["findings"][0]["text"]
+    assert record["chips"][1]["result"] == "passed"
+
+
+def test_a_chip_that_is_powered_down_is_left_so(board):
+    board.chip("lone").write("powerdown", 1)
+    record = run(board, "lone")
+    assert board.chip("lone").read("powerdown") == "1"
+    board.chip("lone").write("powerdown", 0)
+    assert first_fault(record) == "not_probed"
+    assert record["rollback"] == "nothing was written"
+
+
+def test_chips_that_the_daemon_could_not_attach(gammafs_factory):
+    board = gammafs_factory(
+        spi(("el5225", "echoed"), keys="loopback = true") + pair("isl76534", "wire")
+    )
+    board.bus("bus").set("extra_chips", 1)
+    board.chip("wire.1").set("part", "other")
+    board.chip("wire.2").set("present", 0)
+    board.restart()
+    found = [own["explanations"] for own in run(board)["findings"]]
+    assert found == [[["miscounted_chain"]], [["wrong_part"]], [["not_following"]]]
+
+
+@pytest.mark.parametrize("label", ["lone", "bare-el5225.1", "bare-isl76534.1"])
+@pytest.mark.parametrize("slip", [1, 2, 3])
+@pytest.mark.parametrize("all_pins", [False, True])
+def test_a_slipped_tip_is_read_again(board, label, slip, all_pins):
+    slips = (slip, 9) if all_pins else (slip,)
+    meter = by_name(board, lambda count, volts: 0.0 if count in slips else volts)
+    record = run(board, label, voltmeter=meter, all_pins=all_pins)
+    assert record["findings"] == []
+    assert "taken for a slip" in record["warnings"][0]
+
+
+def test_a_slip_that_cannot_be_read_again_condemns_nothing(board):
+    meter = by_name(board, lambda count, volts: 1.0 if count == 4 else volts)
+    assert run(board, "bare-el5225.1", voltmeter=meter)["chips"][0]["result"] == "inconclusive"
+    meter = by_name(board, lambda count, volts: 1.0 if count == 4 else volts)
+    assert run(board, "bare-el5225.1", voltmeter=meter, all_pins=True)["ok"]
+
+
+def test_a_person_types_as_they_like(board):
+    first, second, third = (own["volts"] for own in run(board, "lone")["readings"])
+    typed = ["", "7.5.2", "5%", f"{first:.2f}".replace(".", ","), f"{1000 * second:.0f}"]
+    typed += [f"{1000 * second:.0f} mV", f"-{third}", f" {third} v\r"]
+    done = gammafs(
+        "probe", "lone", *UNPLUGGED, "manual", board=board, input="\n".join(typed) + "\n"
+    )
+    assert "EL5325A, in a 28-lead TSSOP" in done.stderr
+    assert f"lone OUTL (pin 15), about {first:.2f} V:" in done.stderr
+    assert "for millivolts, add mV" in done.stderr
+    assert "the wrong way round" in done.stderr
+    assert done.stdout.endswith("3 readings (simulated chips); the earlier codes are back\n")
+
+
+def test_a_command_gets_the_chip_and_the_channel(board, tmp_path):
+    script = tmp_path / "my dmm"
+    script.write_text(
+        f"#!/bin/sh\nawk -v pin=$2 '$2 == pin {{ printf \"%+E\\r\\n\", $3 / 1000 }}' "
+        f"{board.mount}/sim/$1/leads\n"
+    )
+    script.chmod(0o755)
+    argv = ("probe", "el5625.2", *UNPLUGGED, f"command:'{script}'", "--settle", "0", "--json")
+    record = json.loads(gammafs(*argv, board=board).stdout)
+    assert [own["pin"] for own in record["readings"]] == [12, 12, 1]
+    assert record["version"]
+    assert record["simulated_chips"]
+    assert not record["simulated_meter"]
+
+
+@pytest.mark.parametrize(
+    ("voltmeter", "why"),
+    [
+        ("command:false", "status 1"),
+        ("command:echo", "not one number"),
+        ("command:sh -c 'echo 9.9E37'", "more than any output"),
+        ("manual", "standard input ended"),
+    ],
+)
+def test_a_voltmeter_that_fails_leaves_the_codes_and_a_record(board, voltmeter, why):
+    before = board.chip("lone").codes
+    done = gammafs(
+        "probe", "lone", *UNPLUGGED, voltmeter, "--json", board=board, status=1, input=""
+    )
+    record = json.loads(done.stdout)
+    assert why in record["error"]
+    assert record["error"].endswith("the earlier codes are back")
+    assert record["chips"][0]["result"] == "unfinished"
+    assert board.chip("lone").codes == before
+
+
+def test_another_writer_is_not_blamed_on_the_board(board):
+    meter = by_name(
+        board, lambda _, volts: board.chip("lone").write("out_voltage3_raw", 1) or volts
+    )
+    record = run(board, "lone", voltmeter=meter)
+    assert "another program" in record["error"]
+    assert record["findings"] == []
+
+
+def test_codes_that_cannot_go_back_fail_a_sound_board(board, throw):
+    def protect(count, volts):
+        if count == 3:
+            throw("isl76534.1", "wp", 0)
+        return volts
+
+    record = run(board, "isl76534.1", voltmeter=by_name(board, protect))
+    assert not record["ok"]
+    assert record["error"].startswith("NOT RESTORED")
+    assert record["codes_after"] is None
+
+
+@pytest.mark.parametrize(
+    ("argv", "why"),
+    [
+        (["--voltmeter", "sim"], "--panel-unplugged"),
+        ([*UNPLUGGED, "fluke"], "manual, command:CMD or sim"),
+        ([*UNPLUGGED, "sim:noise=1"], "sim:seed=N"),
+        ([*UNPLUGGED, "sim", "nobody"], "no chip is called"),
+        ([*UNPLUGGED, "sim", "lone", "--skip", "VCOM"], "no chip to be probed has"),
+        ([*UNPLUGGED, "sim", "snug", *(f"--skip=snug:{n}" for n in range(9))], "two gamma pins"),
+    ],
+)
+def test_bad_input_moves_nothing(board, argv, why):
+    moves = board.chip("lone").moves
+    assert why in gammafs("probe", *argv, board=board, status=2, input="y\n").stderr
+    assert board.chip("lone").moves == moves
+
+
+def start(board, *argv, **streams):
+    """In a Python that cannot import numpy, as with the package's bare dependencies."""
+    code = "import sys; sys.modules['numpy'] = None; from gammafs.cli import main; sys.exit(main())"
+    argv = [sys.executable, "-c", code, "probe", "--mount", board.mount, *argv]
+    return subprocess.Popen(argv, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **streams)
+
+
+@pytest.mark.parametrize(("answer", "status"), [(b"Yes\n", 0), (b"\n", 2)])
+def test_at_a_terminal_it_asks_about_the_panel(board, answer, status):
+    keyboard, terminal = pty.openpty()
+    os.write(keyboard, answer)
+    with start(board, "lone", "--voltmeter", "sim", stdin=terminal) as process:
+        _, asked = process.communicate()
+    os.close(keyboard)
+    os.close(terminal)
+    assert b"Is it unplugged?" in asked
+    assert process.returncode == status
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_puts_the_codes_back(board, how):
+    before = all_codes(board)
+    argv = ("fresh", *UNPLUGGED, "manual", "--json")
+    with start(board, *argv, stdin=subprocess.PIPE) as process:
+        process.stderr.readline()
+        assert all_codes(board) != before
+        process.send_signal(how)
+        record = json.load(process.stdout)
+    assert process.returncode == 1
+    assert record["error"] == "interrupted; the earlier codes are back"
+    assert all_codes(board) == before
+
+
+def test_the_diagnosis_shares_nothing_with_the_models():
+    script = "import gammafs.api.probe, sys; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert [name for name in modules if name.startswith(("gammafs.sim", "gammafs.drivers"))] == []
