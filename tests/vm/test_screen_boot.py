@@ -1,6 +1,9 @@
-"""The framebuffer, judged by what QEMU's screen really shows."""
+"""The framebuffer, judged by what QEMU's screen really shows; and the .deb's bench commands."""
 
+import contextlib
 import json
+import os
+import select
 import signal
 import subprocess
 import sys
@@ -21,6 +24,24 @@ PATTERNS = {
     "column": ["10", "10", "10", "10"],
     "row": ["11", "00", "11", "00"],
 }
+
+
+def flat(grey, inversion=""):
+    width, height, _ = screen.dump()
+    rows = [bytes(grey * int(lit) for lit in row) * (3 * width // 2) for row in PATTERNS[inversion]]
+    return [rows[y % 4] for y in range(height)]
+
+
+def bands(greys, surround=None):
+    width, height, _ = screen.dump()
+    assert width % len(greys) == 0
+    row = b"".join(bytes([grey]) * (3 * width // len(greys)) for grey in greys)
+    around = [] if surround is None else [bytes([surround]) * 3 * width] * (height // 3)
+    return around + [row] * (height - 2 * len(around)) + around
+
+
+def wait_for(picture):
+    wait_until(lambda: screen.dump()[2] == picture, timeout_s=60)
 
 
 def console_is_back():
@@ -58,13 +79,7 @@ def test_every_pixel_of_each_pattern_is_exact_and_the_console_comes_back():
         for inversion, grey in [("", 0), ("", 1), ("", 255), *((name, 127) for name in PATTERNS)]:
             framebuffer.show(grey, inversion)
             Path("/dev/tty1").write_text("This must not show.\n")
-            width, height, _ = screen.dump()
-            rows = [
-                bytes(grey * int(lit) for lit in row) * (3 * width // 2)
-                for row in PATTERNS[inversion]
-            ]
-            wanted = [rows[y % 4] for y in range(height)]
-            wait_until(lambda wanted=wanted: screen.dump()[2] == wanted, timeout_s=20)
+            wait_for(flat(grey, inversion))
     finally:
         framebuffer.close()
     assert console_is_back()
@@ -77,7 +92,8 @@ def test_measure_reads_its_own_greys_off_the_screen():
     record = json.loads(
         run(*MEASURE, "--meter", f"command:{sys.executable} {screen.__file__}").stdout
     )
-    assert (record["gamma"], record["simulated"]) == (pytest.approx(2.2), False)
+    assert record["gamma"] == pytest.approx(2.2)
+    assert record["simulated"] is False
     assert console_is_back()
 
 
@@ -94,3 +110,114 @@ def test_the_console_comes_back_after_sigterm():
 def test_a_depth_that_cannot_show_every_grey_is_refused():
     said = run(*MEASURE, "--meter", "manual", "--bits", "10", check=False).stderr
     assert "shows only 256 of the 1024 greys" in said
+
+
+@pytest.fixture(scope="module")
+def deb():
+    """Its command, on the distribution's Python, which has no numpy here."""
+    run("apt-get", "install", "--yes", "--no-install-recommends", *Path("/payload").glob("*.deb"))
+    assert run("/usr/bin/python3", "-c", "import numpy", check=False).returncode
+    return "/usr/bin/gammafs"
+
+
+@contextlib.contextmanager
+def on_terminal(*argv):
+    """The process, and a function that waits for some words from it and then types."""
+    port, line = os.openpty()
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), line)
+    env = {**os.environ, "TERM": "vt102"}
+
+    def answer(words, keys):
+        heard = b""
+        while words.encode() not in heard:
+            assert select.select([port], [], [], 120)[0], heard
+            heard += os.read(port, 4096)
+        os.write(port, keys.encode())
+
+    with subprocess.Popen(["setsid", "--ctty", *argv], env=env, **streams) as process:
+        os.close(line)
+        try:
+            yield process, answer
+        finally:
+            os.close(port)
+
+
+PICTURES = {
+    "grey --grey 1": lambda: flat(1),
+    "ramp": lambda: bands(range(256)),
+    "staircase": lambda: bands(range(0, 256, 17)),
+    "near-black": lambda: bands(range(16), surround=0),
+    "near-white": lambda: bands(range(240, 256), surround=255),
+    "flicker --inversion 1+2-dot": lambda: flat(127, "1+2-dot"),
+}
+
+
+@pytest.mark.parametrize("name", PICTURES)
+def test_pattern_is_exact_until_a_key(deb, name):
+    with on_terminal(deb, "pattern", *name.split(), "--show", "fb") as (pattern, answer):
+        answer("Any key", "")
+        Path("/dev/tty1").write_text("This must not show.\n")
+        wait_for(PICTURES[name]())
+        answer("", "x")
+        assert pattern.wait(60) == 0
+    assert console_is_back()
+
+
+@pytest.mark.usefixtures("console")
+def test_pattern_without_a_terminal_stays_until_a_signal(deb):
+    with subprocess.Popen([deb, "pattern", "ramp", "--show", "fb"], stdin=subprocess.DEVNULL) as p:
+        try:
+            wait_for(bands(range(256)))
+        finally:
+            p.terminate()
+    assert p.returncode == 0
+    assert console_is_back()
+
+
+@pytest.fixture(scope="module")
+def bench(deb):
+    """A simulated board, served by the .deb, with a table of voltages on `cluster`."""
+    mount = Path("/run/bench")
+    with subprocess.Popen([deb, "serve", mount, "--simulate"]) as daemon:
+        try:
+            wait_until((mount / "by-label/cluster").exists)
+            table = "944 805 757 701 663 642 569 465 392 371 330 271 222 80"
+            (mount / "by-label/cluster/gamma_table").write_text(table)
+            yield mount
+        finally:
+            daemon.terminate()
+
+
+def codes(bench):
+    return [int(code) for code in (bench / "sim/cluster/codes").read_text().split()]
+
+
+def test_probe_set_and_diff_work_from_the_deb(deb, bench, tmp_path):
+    mount, before = ["--mount", bench], codes(bench)
+    run(deb, "probe", "cluster", "--voltmeter", "sim", "--panel-unplugged", *mount)
+    assert codes(bench) == before
+    run(deb, "save", tmp_path / "before.csv", *mount)
+    run(deb, "diff", tmp_path / "before.csv", *mount)
+    run(deb, "set", "cluster", "OUT1=+3", *mount)
+    assert codes(bench)[0] == 947
+    assert run(deb, "diff", tmp_path / "before.csv", *mount, check=False).returncode == 1
+
+
+def test_trim_has_the_selection_s_pattern_and_gives_the_console_back(deb, bench):
+    argv = [deb, "trim", "cluster", "--taps", "0,32,64,128,192,224,255", "--show", "fb"]
+    before = codes(bench)
+    with on_terminal(*argv, "--mount", bench) as (trim, answer):
+        answer("Enter keep", "\x1b[B\x1b[C")
+        wait_for(flat(32))
+        assert codes(bench)[1] == 806
+        answer("", "vi")
+        wait_for(flat(127, "2-dot"))
+        answer("", "h")
+        answer("hidden", "")
+        assert console_is_back()
+        answer("", "h")
+        wait_for(flat(127, "2-dot"))
+    # Its terminal has hung up.
+    assert trim.returncode == 1
+    assert codes(bench) == before
+    assert console_is_back()
