@@ -65,13 +65,15 @@ def test_the_codes_go_back_on(board, trim, key, answering):
 
 @pytest.mark.parametrize("loss", ["hang-up", "hang-up without a signal", "SIGTERM"])
 def test_the_codes_go_back_after(board, trim, loss):
-    with trim("cluster", "--json", controlling=loss == "hang-up", stdout=PIPE) as terminal:
+    # Unbuffered, Python would not mind at its exit that standard error is gone.
+    options = {"controlling": loss == "hang-up", "env": {"PYTHONUNBUFFERED": ""}}
+    with trim("cluster", "--json", stdout=PIPE, **options) as terminal:
         terminal.press(">", see="OUT1 954")
         if loss == "SIGTERM":
             terminal.process.send_signal(signal.SIGTERM)
         else:
             terminal.hang_up()
-        terminal.finish()
+        assert terminal.finish() == 1
         record = json.load(terminal.process.stdout)
     assert record["error"].endswith("the earlier codes are back")
     assert record["codes_after"] == {"cluster": TABLE}

@@ -14,7 +14,6 @@ Example:
 """
 
 import argparse
-import contextlib
 import os
 from datetime import UTC, datetime
 
@@ -67,9 +66,7 @@ def run(args: argparse.Namespace) -> int:
             menu.save()
         except Failure as failure:
             problems.append(f"the codes are kept, but not saved: {failure}")
-    # The terminal may be gone.
-    with contextlib.suppress(OSError):
-        _report(args, menu, problems, simulated)
+    _report(args, menu, problems, simulated)
     return 1 if problems else 0
 
 

@@ -94,12 +94,18 @@ def _output_on_terminal() -> Iterator[None]:
     """curses draws on standard output, which may be a file that waits for the record."""
     sys.stdout.flush()
     kept = os.dup(_STDOUT)
-    os.dup2(next(filter(os.isatty, (_STDOUT, _STDERR)), _STDIN), _STDOUT)
+    on_terminal = list(filter(os.isatty, (_STDOUT, _STDERR)))
+    os.dup2(on_terminal[0] if on_terminal else _STDIN, _STDOUT)
     try:
         yield
     finally:
         os.dup2(kept, _STDOUT)
         os.close(kept)
+        # Printing on a terminal that has hung up would fail, and change the exit status.
+        for stream in on_terminal:
+            if not os.isatty(stream):
+                with open(os.devnull, "wb") as nowhere:
+                    os.dup2(nowhere.fileno(), stream)
 
 
 def _choose_term() -> None:
