@@ -9,7 +9,8 @@ from subprocess import PIPE
 
 import pytest
 
-from tests.support import REPO, all_codes, gammafs
+from gammafs.testing import Board
+from tests.support import REPO, all_codes, gammafs, spi
 from tests.terminal import CTRL_C, DOWN, ENTER, ESC, GAMMAFS, LEFT, RIGHT, UP, Terminal
 
 TAPS = ["--taps", "0,32,64,128,192,224,255"]
@@ -262,3 +263,20 @@ def test_a_terminal_or_a_screen_that_will_not_do(board, argv, term, status, why)
         assert terminal.finish() == status
         assert why in terminal.text
         assert terminal.is_as_found
+
+
+def test_it_stays_on_its_chip_when_a_restart_renumbers_them(tmp_path):
+    first, second = (spi(("el5225", label), name=f"bus-{label}") for label in "ab")
+    config = tmp_path / "board.toml"
+    config.write_text(first + second)
+    with (
+        Board(tmp_path, config) as board,
+        Terminal(*GAMMAFS, "trim", "a", "--mount", board.mount) as terminal,
+    ):
+        terminal.see("Enter keep")
+        board.stop()
+        config.write_text(second + first)
+        board.start()
+        terminal.press(RIGHT, see="OUTA 513")
+        assert board.chip("b").codes[0] == 512
+        assert board.chip("a").codes[0] == 513

@@ -57,7 +57,8 @@ def run(args: argparse.Namespace) -> int:
     from gammafs.lab.trim.sitting import sit
     from gammafs.lab.trim.terminal import check_terminal
 
-    tree = Tree(args.mount)
+    # A sitting may outlast the daemon, whose next start can renumber the chips.
+    tree = Tree(args.mount, by_label=True)
     menu, simulated = _menu(args, tree), tree.simulated
     check_terminal()
     problems = sit(menu, _title(args, menu, simulated))
