@@ -112,6 +112,17 @@ def test_a_depth_that_cannot_show_every_grey_is_refused():
     assert "shows only 256 of the 1024 greys" in said
 
 
+def test_the_advice_for_16_bits_names_the_kernel_s_own_connector():
+    """QEMU's display has no such depth, so the advice is asked for directly."""
+    framebuffer = Framebuffer("/dev/fb0", bits=8)
+    framebuffer.open()
+    try:
+        width, height, _ = screen.dump()
+        assert f"video=Virtual-1:{width}x{height}M-32@60 " in framebuffer._remedy(colour_bits=5)
+    finally:
+        framebuffer.close()
+
+
 @pytest.fixture(scope="module")
 def deb():
     """Its command, on the distribution's Python, which has no numpy here."""
