@@ -62,5 +62,5 @@ def test_a_short_soak():
 def test_the_benchmark_runs():
     """Its figures are not judged here: a busy machine would fail them."""
     done = tool("bench", "--rounds", 1, "--starts", 1, "--writes", 100, "--idle", 1)
-    assert "| SPI write on an open file | ≤ 1.5 | " in done.stdout, done.stderr
+    assert "| SPI write on an open file | " in done.stdout, done.stderr
     assert "| exec to the first frame |" in done.stdout
