@@ -9,6 +9,7 @@ import os
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pyfuse3
 import trio
@@ -18,6 +19,7 @@ from gammafs.bus.linux import LinuxBackend
 from gammafs.drivers.bus import Counters, Host
 from gammafs.drivers.chain import Chain
 from gammafs.fs.operations import Operations
+from gammafs.fs.pages import Pages
 from gammafs.fs.tree import Folder
 from gammafs.iio.device import device_files
 from gammafs.state.live import LiveState
@@ -44,9 +46,10 @@ async def main(board):
     chain = Chain(host, spec, spec.device, Counters(), lambda: None)
     await chain.configure(spec)
     chip, codes = chain.members[0], itertools.cycle([b"511\n", b"512\n"])
-    files = Operations(Folder(lambda: device_files(chip)))
-    entry = await files.lookup(pyfuse3.ROOT_INODE, b"out_voltage3_raw", None)
-    handle = (await files.open(entry.st_ino, os.O_WRONLY, None)).fh
+    files = Operations(Folder(lambda: device_files(chip)), Pages("", None))
+    client = SimpleNamespace(pid=os.getpid())
+    entry = await files.lookup(pyfuse3.ROOT_INODE, b"out_voltage3_raw", client)
+    handle = (await files.open(entry.st_ino, os.O_WRONLY, client)).fh
     whole = await cost_us(lambda: files.write(handle, 0, next(codes)))
     parts = {
         "hand-off to the bus's thread and back": lambda: chain.lane.call(int),
