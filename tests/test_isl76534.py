@@ -176,3 +176,72 @@ def test_initial_is_written_once_in_a_boot(board):
     assert (chip.codes[0], sent(chip.bus)) == (1, [])
     board.reboot()
     assert (chip.codes[0], chip.eeprom) == (TABLE[0], FACTORY)
+
+
+@pytest.fixture
+def woken(chip):
+    """Powered down, but on again after losing power, with WP low and the same codes."""
+    chip.write("eeprom_store", 1)
+    chip.write("powerdown", 1)
+    chip.write_protect()
+    chip.power_cycle()
+    assert None not in chip.millivolts
+    return chip
+
+
+def resync(board, path):
+    with refused("EROFS"):
+        board.write(path, 1)
+
+
+@pytest.mark.parametrize(
+    "reassert",
+    [
+        lambda board: resync(board, "by-label/cluster/resync"),
+        lambda board: resync(board, "resync"),
+        lambda board: board.suspend(),
+    ],
+    ids=["the chip's resync", "the board's resync", "a resume"],
+)
+def test_a_powerdown_that_wp_keeps_out_is_failing_until_it_lands(board, woken, reassert):
+    reassert(board)
+    board.wait_until(lambda: board.state("cluster") == "failing")
+    assert "WP is low" in board.read("status")
+    assert woken.read("gamma_table").split() == list(map(str, TABLE))
+    woken.write_protect(False)
+    board.wait_until(lambda: board.state("cluster") == "attached")
+    assert woken.millivolts == [None] * 15
+    assert woken.codes == [*TABLE, 512]
+
+
+def test_a_restart_finds_a_powerdown_that_was_lost_with_the_codes(board, chip):
+    chip.write("powerdown", 1)
+    chip.write_protect()
+    chip.power_cycle()
+    board.restart()
+    assert board.state("cluster") == "failing"
+    chip.write_protect(False)
+    board.wait_until(lambda: board.state("cluster") == "attached")
+    assert chip.millivolts == [None] * 15
+    assert "WP" not in board.read("status")
+
+
+@pytest.mark.gammafs(i2c(("cluster", "refin = 14.75"), keys="refresh_s = 0.1"))
+def test_a_refresh_finds_a_powerdown_that_wp_keeps_out(board, chip):
+    chip.write("powerdown", 1)
+    chip.write_protect()
+    board.wait_until(lambda: board.state("cluster") == "failing")
+
+
+def test_a_protected_chip_that_is_on_and_holds_its_codes_needs_no_write(board, chip):
+    chip.write_protect()
+    chip.write("resync", 1)
+    assert board.state("cluster") == "attached"
+
+
+@pytest.mark.gammafs(i2c(("cluster", "verify = false")))
+def test_without_verify_a_resync_is_still_read_back(chip):
+    chip.write_protect()
+    chip.power_cycle()
+    with refused("EROFS"):
+        chip.write("resync", 1)

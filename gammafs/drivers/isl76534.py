@@ -75,11 +75,11 @@ class Isl76534(Chip):
     async def _take_over(self) -> None:
         if words := await self._lower.off_loop(self._record.load):
             self._known = Knowledge.from_words(words)
-            # A chip that lost power meanwhile is on again, and only a write can settle that.
-            self._known.control_in_doubt |= self._known.powered_down
         with self._despite_protection("rollback"):
             await self._mend()
         codes = await self._wire.read_surely()
+        if self._known.powered_down:
+            await self._keep_powered_down(lost_power=codes != self._known.codes)
         if self._known.initial_due:
             await self._note(codes=codes, wanted=codes)
             if self.spec.initial is not None or self.spec.initial_vcom is not None:
@@ -89,6 +89,15 @@ class Isl76534(Chip):
         else:
             await self._note(codes=codes)
         self._attached = True
+
+    async def _keep_powered_down(self, lost_power: bool) -> None:
+        """A restart moves no register, so only a chip that shows that it lost power is probed."""
+        with self._despite_protection("powerdown"):
+            async with self._operation():
+                if lost_power:
+                    await self._settle_control()
+                else:
+                    await self._wire.enable_outputs(False)
 
     @contextlib.contextmanager
     def _despite_protection(self, what: str) -> Iterator[None]:
@@ -133,7 +142,7 @@ class Isl76534(Chip):
 
     async def write(self, first: int, codes: Sequence[int]) -> None:
         async with self._operation():
-            await self._set(first, list(codes))
+            await self._set(first, list(codes), self.spec.verify)
 
     async def resync(self) -> None:
         async with self._operation():
@@ -249,7 +258,7 @@ class Isl76534(Chip):
                     await self._restore()
                     self.count_repair()
                 else:
-                    await self._wire.enable_outputs(not self._known.powered_down)
+                    await self._settle_control()
 
     @contextlib.asynccontextmanager
     async def _operation(self) -> AsyncIterator[None]:
@@ -280,8 +289,7 @@ class Isl76534(Chip):
                         await self._note(stored=None)
                         self.count_repair()
                     if self._known.control_in_doubt:
-                        await self._wire.enable_outputs(not self._known.powered_down)
-                        await self._note(control_in_doubt=False)
+                        await self._settle_control()
             finally:
                 await self._protect(True)
         except Fault as fault:
@@ -289,7 +297,18 @@ class Isl76534(Chip):
                 self._lower.wake()
             self._unmended = str(fault)
             raise
-        self._unmended = None
+        if self._unmended:
+            self._unmended = None
+            for what in ("rollback", "powerdown"):
+                self.notices.pop(what, None)
+
+    async def _settle_control(self) -> None:
+        """Write the control register again. It is in doubt until a probe shows that writes land."""
+        await self._note(control_in_doubt=True)
+        await self._probe()
+        await self._wire.enable_outputs(not self._known.powered_down)
+        await self._roll_back()
+        await self._note(control_in_doubt=False)
 
     async def _outwait_programming(self) -> None:
         # Programming starts at STOP, which a stuck transfer has yet to send.
@@ -308,12 +327,12 @@ class Isl76534(Chip):
             await self._note(codes=spliced(self._known.codes, first, codes))
         return codes
 
-    async def _set(self, first: int, codes: list[int]) -> None:
+    async def _set(self, first: int, codes: list[int], verify: bool) -> None:
         known, end = self._known, first + len(codes)
         after = spliced(known.codes, first, codes)
         await self._note(sent=after)
         await self._wire.write(first, codes)
-        if self.spec.verify:
+        if verify:
             found = await self._wire.read_surely(first, len(codes), expected=codes)
             if found != codes:
                 raise await self._explain_mismatch(first, found)
@@ -345,8 +364,8 @@ class Isl76534(Chip):
     async def _restore(self) -> None:
         # The outputs go off before the codes change, and come on only after.
         if self._known.powered_down:
-            await self._wire.enable_outputs(False)
-        await self._set(0, self._known.wanted)
+            await self._settle_control()
+        await self._set(0, self._known.wanted, verify=True)
         if not self._known.powered_down:
             await self._wire.enable_outputs(True)
 

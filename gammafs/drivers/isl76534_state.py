@@ -12,7 +12,8 @@ is mended before the next operation, by this daemon or by the next one:
 | recall      | `sent`: ANY for every channel        | every channel gets `codes` again        |
 | store       | the probe's `sent`, `programming`    | wait out the EEPROM, then as a write    |
 | powerdown   | the probe's `sent`,                  | as a write, and the control register is |
-|             | `control_in_doubt`                   | written from `powered_down`             |
+|             | `control_in_doubt`                   | written from `powered_down`, with probe |
+| resync      | `control_in_doubt`, if powered down  | the same                                |
 | attach      | `initial_due`                        | the initial codes are written           |
 
 Between operations on a healthy bus, `sent` is None and those three flags are false. `codes`,
