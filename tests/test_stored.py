@@ -187,3 +187,28 @@ def test_a_default_label_that_changes_is_pointed_out(board):
     orphan.rename(board.state_dir / "el5225-spidev1.0-0.json")
     board.reload()
     assert "no chip uses" not in board.read("status")
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_full_runtime_folder_fails_no_write_to_a_chain(kernel, restarted):
+    daemon = kernel.serve(spi(("el5225", "a"), ("el5225", "b"), device=kernel.node()))
+    daemon.runtime_dir.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-osize=64k", "run", daemon.runtime_dir], check=True)
+    try:
+        with daemon:
+            if restarted:
+                daemon.stop()
+                (daemon.runtime_dir / "a.spare").unlink()
+            with refused("ENOSPC"):
+                (daemon.runtime_dir / "filler").write_bytes(bytes(1 << 20))
+            if restarted:
+                daemon.start()
+            daemon.write("chains/bus/gamma_table", "9 " * 20)
+            daemon.write("by-label/b/oscillator", "external")
+            daemon.write("resync", 1)
+            daemon.restart()
+            assert daemon.read("chains/bus/gamma_table").split() == ["9"] * 20
+            assert daemon.read("by-label/b/oscillator") == "external"
+    finally:
+        subprocess.run(["umount", daemon.runtime_dir], check=True)

@@ -115,8 +115,7 @@ class Chain(BusDriver):
                 if reset:
                     await pins.assert_reset(self, chip.spec)
                 await self._establish(wanted)
-                records = {c.record: [*s, *c.codes] for c, s in wanted.items()}
-                await self.lane.call(self.host.live.save_together, records)
+                await self._record(wanted)
             except Fault as fault:
                 await self._undo(fault)
                 raise
@@ -212,8 +211,11 @@ class Chain(BusDriver):
 
     async def _program(self) -> None:
         await self._establish(self._settings())
-        for chip in self.members:
-            await self.lane.call(chip.record.save, [*chip.settings, *chip.codes])
+        await self._record(self._settings())
+
+    async def _record(self, settings: Mapping[SpiChip, Settings]) -> None:
+        records = {chip.record: [*own, *chip.codes] for chip, own in settings.items()}
+        await self.lane.call(self.host.live.save_together, records)
 
     async def _tend(self, refresh: bool, slept: bool) -> None:
         if not (self.members and (self._doubt or refresh or slept)):

@@ -11,7 +11,7 @@ import json
 import os
 import struct
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from gammafs.bus.ports import open_locked
@@ -95,17 +95,10 @@ class LiveState:
         if len(records) == 1:
             nearest.save(records[nearest])
             return
-        batch = nearest.path.with_suffix(".batch")
         files = {record.path.name: record.encode(words).hex() for record, words in records.items()}
-        try:
-            batch.write_text(json.dumps(files))
+        with _batch(nearest.path.with_suffix(".batch"), json.dumps(files).encode()):
             for record, words in records.items():
                 record.save(words)
-        except OSError as error:
-            raise _fault(batch, error) from None
-        finally:
-            with contextlib.suppress(OSError):
-                batch.unlink()
 
     def _finish(self, batch: Path) -> None:
         """Complete a batch that a kill cut short. One that does not parse had not begun."""
@@ -115,6 +108,24 @@ class LiveState:
                     file.write(bytes.fromhex(data))
         with contextlib.suppress(OSError):
             batch.unlink()
+
+
+@contextlib.contextmanager
+def _batch(path: Path, text: bytes) -> Iterator[None]:
+    """The file holds `text` for the while. In between it has another name, and so keeps its space.
+
+    Without the file the records are still saved: a chain must not be kept from powering down.
+    """
+    spare = path.with_suffix(".spare")
+    with contextlib.suppress(OSError):
+        with open(os.open(spare, os.O_RDWR | os.O_CREAT, 0o600), "wb", 0) as file:
+            file.truncate(os.pwrite(file.fileno(), text, 0))
+        spare.rename(path)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            path.rename(spare)
 
 
 def _fault(path: Path, error: OSError) -> Fault:
