@@ -18,7 +18,8 @@ def script(tmp_path):
     config.write_text(spi(("el5225", "a")))
     (tmp_path / "default").write_text(
         f"PROGRAM={Path(sys.executable).with_name('gammafs')} MOUNT={tmp_path}/mnt\n"
-        f"PIDFILE={tmp_path}/pid KEEPER={tmp_path}/keeper\n"
+        # A start that sat its patience out would fail the test by its time limit.
+        f"PIDFILE={tmp_path}/pid KEEPER={tmp_path}/keeper PATIENCE_S=1000\n"
         f"OPTIONS='--simulate --config {config} --runtime-dir {tmp_path}/live'\n"
     )
     text = (REPO / "init/gammafs").read_text().replace("/lib/lsb/", "/nonexistent/")
@@ -27,7 +28,7 @@ def script(tmp_path):
     path.chmod(0o755)
 
     def run(action):
-        return subprocess.run([path, action], capture_output=True, text=True, timeout=120)
+        return subprocess.run([path, action], capture_output=True, text=True, timeout=40)
 
     yield run
     run("stop")
@@ -52,7 +53,31 @@ def test_start_crash_reload_and_stop(script, tmp_path):
 def test_a_mistake_in_the_config_fails_the_start(script, tmp_path):
     (tmp_path / "board.toml").write_text("[[spi]]")
     done = script("start")
-    assert (done.returncode, "did not start" in done.stderr) == (1, True)
+    assert done.returncode == 1
+    assert "did not start" in done.stderr
+    Daemon.wait_until(lambda: not [*tmp_path.glob("pid*"), *tmp_path.glob("keeper*")], 10)
+
+
+def test_a_tree_that_cannot_be_mounted_fails_the_start_and_is_tried_again(script, tmp_path):
+    (tmp_path / "mnt").touch()
+    for _ in range(2):
+        done = script("start")
+        assert done.returncode == 1
+        assert "did not start" in done.stderr
+    (tmp_path / "mnt").unlink()
+    Daemon.wait_until(lambda: script("status").returncode == 0)
+    script("stop")
+    Daemon.wait_until(lambda: not [*tmp_path.glob("pid*"), *tmp_path.glob("keeper*")], 10)
+
+
+def test_a_restart_gets_past_a_daemon_that_does_not_end(script, tmp_path):
+    script("start")
+    (tmp_path / "mnt/by-label/a/out_voltage0_raw").write_text("9")
+    os.kill(int((tmp_path / "pid").read_text()), signal.SIGSTOP)
+    with open(tmp_path / "default", "a") as default:
+        default.write("STOP_S=1\n")
+    assert script("restart").returncode == 0
+    assert (tmp_path / "mnt/by-label/a/out_voltage0_raw").read_text() == "9\n"
 
 
 def test_the_shell_scripts_are_clean():
@@ -60,4 +85,5 @@ def test_the_shell_scripts_are_clean():
     starts = (b"#!/bin/sh", b"#!/bin/bash", b"#!/usr/bin/env bash")
     scripts = [file for file in files if file.is_file() and file.read_bytes().startswith(starts)]
     done = subprocess.run(["shellcheck", *scripts], capture_output=True, text=True)
-    assert (len(scripts) > 8, done.stdout) == (True, "")
+    assert len(scripts) > 8
+    assert done.stdout == ""
