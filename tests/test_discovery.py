@@ -120,6 +120,36 @@ def test_all_three_describe_the_same_isl76534(machine, overlay):
     assert only(survey([], [machine.i2c(of_node=overlay / "i2c/gamma@74")])).chips == written
 
 
+def regulator(least, most, more=""):
+    return f"regulator-min-microvolt = <{least}>; regulator-max-microvolt = <{most}>; {more}"
+
+
+@pytest.mark.parametrize(
+    ("supply", "own", "refin"),
+    [
+        (regulator(14_750_000, 14_750_000), "", "refin = 14.75"),
+        (regulator(14_750_000, 14_750_000), "isil,refin-microvolt = <9000000>;", "refin = 9"),
+        (regulator(12_000_000, 15_000_000), "", ""),
+        (regulator(3_300_000, 3_300_000), "", ""),
+        (regulator(14_750_000, 14_750_000, 'status = "disabled";'), "", ""),
+        ("", "", ""),
+    ],
+    ids=["fixed", "overruled", "adjustable", "out of range", "disabled", "no voltage"],
+)
+def test_an_isl76534s_reference_from_vref_supply(machine, tmp_path, supply, own, refin):
+    source = f"""/dts-v1/; / {{
+        other: other {{ {regulator(5_000_000, 5_000_000)} }};
+        regulators {{ vref: vref {{ compatible = "regulator-fixed"; {supply} }}; }};
+        gamma {{ label = "a"; vdd-supply = <&other>; vref-supply = <&vref>; {own} }};
+    }};"""
+    unflatten(
+        subprocess.check_output(["dtc", "-O", "dtb"], input=source.encode()),
+        tmp_path / "devicetree/base",
+    )
+    found = survey([], [machine.i2c(of_node=tmp_path / "devicetree/base/gamma")])
+    assert only(found).chips == machine.config(i2c(("a", refin)))[0].chips
+
+
 def test_precedence(machine):
     def parts(configured, node):
         return [chip.part.name for chip in only(survey(configured, [node])).chips]

@@ -9,7 +9,7 @@ from pathlib import Path
 from gammafs.board.model import MAX_CHAIN
 from gammafs.board.properties import spread
 from gammafs.errors import BadInput
-from gammafs.parts import MAX_SPI_HZ, PARTS, BusKind, find_part
+from gammafs.parts import MAX_SPI_HZ, PARTS, BusKind, Part, find_part
 
 # Lists of strings, and the key that each gives its chips.
 _STRINGS = {
@@ -54,14 +54,41 @@ def part_of(kind: BusKind, device: Path) -> str | None:
     return None
 
 
+def _with_phandles(node: Path, name: str) -> dict[int, Path]:
+    """The nodes of `node`'s device tree that have this property, by phandle."""
+    parents = node.resolve().parents
+    root = next((p for p in parents if p.parts[-2:] == ("devicetree", "base")), None)
+    return {
+        _cells(file.parent, "phandle", "")[0]: file.parent
+        for file in (root.rglob(name) if root else ())
+        if file.with_name("phandle").exists()
+    }
+
+
+def _volts(microvolts: int) -> str:
+    return f"{microvolts // 10**6}.{microvolts % 10**6:06d}"
+
+
+def _supplied_reference(node: Path, part: Part) -> str | None:
+    """The volts of `vref-supply`, if the tree fixes them at a level that the part can take."""
+    phandle = int.from_bytes(_read(node / "vref-supply") or b"", "big")
+    regulator = _with_phandles(node, "regulator-min-microvolt").get(phandle) if phandle else None
+    if regulator is None or _strings(regulator, "status")[:1] not in ([], ["okay"], ["ok"]):
+        return None
+    least, most = (_read(regulator / f"regulator-{end}-microvolt") for end in ("min", "max"))
+    microvolts = int.from_bytes(least or b"", "big")
+    low_volts, high_volts = part.reference_volts
+    fits = least == most and low_volts <= microvolts / 10**6 <= high_volts
+    return _volts(microvolts) if fits else None
+
+
 def _describe(chips: list[dict[str, str]], node: Path, where: str) -> None:
     for key in ("refh", "refl", "refin"):
         name = f"isil,{key}-microvolt"
         if cells := _cells(node, name, where):
             if 0 < max(cells) < 100_000:
                 raise BadInput(f"{where}: {name}: {max(cells)} is too small to be microvolts")
-            volts = [f"{cell // 10**6}.{cell % 10**6:06d}" for cell in cells]
-            spread(chips, key, volts, f"{where}: {name}")
+            spread(chips, key, list(map(_volts, cells)), f"{where}: {name}")
     for name, key in _STRINGS.items():
         if strings := _strings(node, name):
             spread(chips, key, strings, f"{where}: {name}")
@@ -89,11 +116,9 @@ def has_gpio_chip_select(device: Path) -> bool | None:
     if not (device / "of_node").exists():
         return None
     controller = (device / "of_node").resolve().parent
-    root = next((p for p in controller.parents if p.parts[-2:] == ("devicetree", "base")), None)
     widths = {
-        _cells(file.parent, "phandle", "")[0]: _cells(file.parent, file.name, "")[0]
-        for file in (root.rglob("#gpio-cells") if root else ())
-        if file.with_name("phandle").exists()
+        phandle: _cells(node, "#gpio-cells", "")[0]
+        for phandle, node in _with_phandles(device / "of_node", "#gpio-cells").items()
     }
     # Each entry is a GPIO controller's phandle and that controller's cells, or a lone 0.
     cells = _cells(controller, "cs-gpios", str(controller))
@@ -136,6 +161,10 @@ def i2c_table(clients: Sequence[Path], where: str) -> object:
         if part := part_of("i2c", client):
             chip = {"part": part, "address": "0x" + client.name.rpartition("-")[2]}
             _describe([chip], client / "of_node", where)
+            if "refin" not in chip and (
+                volts := _supplied_reference(client / "of_node", PARTS[part])
+            ):
+                chip["refin"] = volts
             for label in _strings(client / "of_node", "label")[:1]:
                 chip["label"] = label
             chips.append(chip)
