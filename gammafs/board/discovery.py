@@ -80,7 +80,8 @@ def describe(node: BusNode) -> BusSpec | None:
 
 def _match(bus: BusSpec, nodes: Sequence[BusNode] | None, taken: set[str]) -> Placement:
     if nodes is None:
-        return Placement(bus, None, "match needs libudev, which is not installed")
+        mend = "run 'apt install libudev1 python3-pyudev'"
+        return Placement(bus, None, f"match needs libudev, which is not installed; {mend}")
     found = [node.path for node in nodes if node.kind == bus.kind and node.matches(bus.match)]
     already = taken.intersection(found)
     taken.update(found)

@@ -13,6 +13,8 @@ try:
 except ImportError:
     HAS_GPIOD_2 = False
 
+GET_GPIOD_2 = "run 'pip install gpiod', or on Debian 13 'apt install python3-libgpiod'"
+
 
 def find_line(gpio: Gpio) -> tuple[str, int]:
     """The chip and offset of a line. Names need not be unique, and a guess could hit anything."""
@@ -41,7 +43,8 @@ class LinuxLine:
 
     def set(self, active: bool) -> None:
         if not HAS_GPIOD_2:
-            raise OSError(errno.ENOSYS, "needs gpiod 2, and this system has gpiod 1 or none")
+            problem = f"needs gpiod 2, and this system has gpiod 1 or none; {GET_GPIOD_2}"
+            raise OSError(errno.ENOSYS, problem)
         value = Value.ACTIVE if active else Value.INACTIVE
         if self._request:
             try:

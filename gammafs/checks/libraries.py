@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gammafs.bus.gpio import HAS_GPIOD_2
+from gammafs.bus.gpio import GET_GPIOD_2, HAS_GPIOD_2
 from gammafs.checks import Finding
 from gammafs.client.tree import Tree
 from gammafs.errors import missing_module
@@ -28,4 +28,4 @@ def libraries(tree: Tree | None) -> Iterator[Finding]:
         yield Finding("gpiod", "ok", "pins can be driven")
     else:
         detail = "version 2 is missing, so a chip with a described pin cannot be attached"
-        yield Finding("gpiod", "warning", detail, "if you describe pins, install gpiod 2")
+        yield Finding("gpiod", "warning", detail, f"if you describe pins, {GET_GPIOD_2}")
