@@ -23,6 +23,7 @@ _RESULT = re.compile(r"Result is XYZ: \S+ (-?[0-9.]+) ")
 class Spotread:
     def __init__(self, more_options: str, timeout_s: float) -> None:
         self.name = "ArgyllCMS spotread"
+        self.warnings: list[str] = []
         self._argv = ["spotread", "-e", "-x", *split(more_options, "--meter")]
         self._timeout_s = timeout_s
         self._process: subprocess.Popen[bytes] | None = None
@@ -33,8 +34,12 @@ class Spotread:
                 "/dev/bus/usb is missing or empty, so spotread would open every device in /dev, "
                 "a watchdog too; plug the meter in, or use another"
             )
-        if ports := sorted(map(str, Path("/dev").glob("ttyUSB*"))):
-            print(f"gammafs: warning: spotread will write to {', '.join(ports)}", file=sys.stderr)
+        if ports := ", ".join(sorted(map(str, Path("/dev").glob("ttyUSB*")))):
+            # Said at once too, since the user may want to stop it, and it may never get ready.
+            print(f"gammafs: warning: spotread will write to {ports}", file=sys.stderr)
+            self.warnings.append(
+                f"spotread looked for meters on {ports}; check any other device there"
+            )
         try:
             self._process = subprocess.Popen(
                 self._argv,
