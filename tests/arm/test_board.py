@@ -61,7 +61,7 @@ def said(request, tmp_path_factory):
     ]
     report = {"udevd": request.param == "with_udevd"}
     with subprocess.Popen(argv, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as qemu:
-        (timer := threading.Timer(540, qemu.kill)).start()
+        (timer := threading.Timer(900, qemu.kill)).start()
         try:
             for line in (raw.decode(errors="replace").strip() for raw in qemu.stdout):
                 print(line)
@@ -75,9 +75,11 @@ def said(request, tmp_path_factory):
     return report
 
 
+@pytest.mark.timeout(1000)
 def test_the_board(said):
     """One test for each boot, so that the two can run side by side."""
-    assert (said["system"], said["root"]) == ("armv7l 13 busybox", "read-only")
+    assert said["system"] == "armv7l 13 busybox"
+    assert said["root"] == "read-only"
     assert said["nodes-before"] == ("spidev0.0:gammafs" if said["udevd"] else "")
     assert "upper" in said["check"]
     assert "upper el5525 iio:device0 attached: /dev/spidev0.0|" in said["status"]
@@ -87,6 +89,9 @@ def test_the_board(said):
     mid_scale = [f"{high:02x}-00-{high:02x}-00" for high in range(0x02, 0x48, 4)]
     assert said["boot"].split() == mid_scale
     assert said["echo"] == "02-00-0e-01"
+    assert said["racing"] == "1000. 7."
+    assert said["read-later"] == said["grown"] == "1000"
+    assert said["inode"].split()[:-1] == ["2"], "a reader must not see its inode's 64-bit number"
     assert said["after-kill"] == "513"
     assert said["resent"].split() == [*mid_scale[:3], "0e-00-0e-01", *mid_scale[4:]]
 

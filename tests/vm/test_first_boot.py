@@ -3,6 +3,7 @@
 import errno
 import grp
 import os
+import subprocess
 import threading
 import time
 from pathlib import Path
@@ -87,6 +88,32 @@ def test_a_member_writes_from_a_login_and_another_user_cannot(chip):
         0o664,
         grp.getgrnam("gammafs").gr_gid,
     )
+
+
+def test_reads_are_true_beside_a_writer_and_after_a_value_grew():
+    """The second has the daemon start a child, which the unit's restrictions must allow."""
+    file = path("upper", "out_voltage3_raw")
+
+    def send(reader):
+        with open(os.memfd_create("copy"), "rb", 0) as copy:
+            return os.pread(copy.fileno(), os.sendfile(copy.fileno(), reader.fileno(), 0, 4096), 0)
+
+    file.write_text("7")
+    with open(file, "rb", 0) as reader:
+        file.write_text("1000")
+        assert send(reader) == b"1000\n"
+    loop = 'while :; do echo 7 > "$0"; echo 1000 > "$0"; done'
+    seen = set()
+    with subprocess.Popen(["sh", "-c", loop, file]) as writer:
+        try:
+            for _ in range(100):
+                with open(file, "rb", 0) as reader:
+                    seen.add(send(reader))
+                seen.add(run("tail", file).stdout.encode())
+        finally:
+            writer.kill()
+    assert seen == {b"7\n", b"1000\n"}
+    assert run("flock", file, "flock", "--nonblock", file, "true", check=False).returncode == 1
 
 
 def test_a_chain_table_passes_through_spidev():

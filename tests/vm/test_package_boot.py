@@ -12,7 +12,9 @@ from guest import (
     STORED_CODE,
     attached,
     hardware,
+    path,
     plug,
+    read,
     run,
     service,
     status,
@@ -21,6 +23,7 @@ from guest import (
 )
 
 (DEB,) = Path("/payload").glob("gammafs_*.deb")
+(EARLIER_DEB,) = Path("/payload/earlier").glob("gammafs_*.deb")
 # Debian 12's gpiod cannot drive pins, so there only the chips that have none are attached.
 HAS_GPIOD_2 = run("/usr/bin/python3", "-c", "import gpiod.line", check=False).returncode == 0
 CHIP_COUNT = len(LABELS) if HAS_GPIOD_2 else 2
@@ -58,6 +61,36 @@ def test_an_upgrade_moves_no_output(tmp_path):
     wait_until(lambda: service("MainPID") not in (pid, "0") and attached(CHIP_COUNT))
     assert hardware() == before
     shutil.rmtree(tmp_path / "next")
+
+
+def test_apt_upgrades_a_running_0_1_0_and_no_output_moves():
+    def installed():
+        return run("dpkg-query", "--show", "--showformat=${Version}", "gammafs").stdout
+
+    version = installed()
+    run("dpkg", "--purge", "gammafs")
+    run("apt-get", "install", "--yes", "--no-install-recommends", EARLIER_DEB)
+    wait_until(lambda: attached(CHIP_COUNT))
+    assert installed() == "0.1.0"
+    for chip in ("monitor", "cluster"):
+        write(chip, "out_voltage2_raw", 222)
+        write(chip, "eeprom_store", 1)
+        write(chip, "out_voltage2_raw", 22)
+    write("monitor", "oscillator", "external")
+    write("cluster", "powerdown", 1)
+    before, pid = hardware(), service("MainPID")
+    with open(path("monitor", "out_voltage2_raw")):
+        run("apt-get", "install", "--yes", "--no-install-recommends", DEB)
+    wait_until(lambda: service("MainPID") not in (pid, "0") and attached(CHIP_COUNT))
+    assert installed() == version != "0.1.0"
+    assert hardware() == before
+    assert read("monitor", "oscillator") == "external"
+    assert read("cluster", "powerdown") == "1"
+    write("cluster", "powerdown", 0)
+    for chip in ("monitor", "cluster"):
+        assert read(chip, "out_voltage2_raw") == "22"
+        write(chip, "eeprom_recall", 1)
+        assert CHIPS[chip].codes[2] == 222
 
 
 def test_removal_keeps_the_outputs_the_config_and_the_stored_codes():
