@@ -97,6 +97,18 @@ def test_a_file_opened_now_and_read_later(raw, asks_size, read, before, after):
         assert read(reader) == b"%d\n" % after
 
 
+@pytest.mark.root
+def test_a_value_that_could_be_cut_is_an_error_if_the_daemon_cannot_reach_its_mount(board):
+    raw = board.chip("upper").path / "out_voltage3_raw"
+    raw.write_text("7")
+    with open(raw, "rb", 0) as reader:
+        raw.write_text("1000")
+        subprocess.run(["umount", "--lazy", board.mount], check=True)
+        with refused("EIO"):
+            send(reader.fileno())
+        assert reader.read() == b"1000\n"
+
+
 def test_a_second_sendfile_follows_another_programs_write(shared_board, raw):
     with opened(raw) as reader:
         for code in (1000, 999, 5):

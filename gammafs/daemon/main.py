@@ -11,7 +11,6 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import pyfuse3
 import trio
 
 from gammafs import DEFAULT_RUNTIME_DIR, DEFAULT_STATE_DIR
@@ -134,20 +133,22 @@ class _Daemon:
                 if unmountable:
                     raise unmountable
                 root = supervisor.layout.root
-                stack.enter_context(mounted(root, options.mount, options.group, background))
+                stop = stack.enter_context(mounted(root, options.mount, options.group, background))
             except Failure as failure:
                 await supervisor.wait_until_tried(LAST_CHANCE_S)
                 raise Failure(f"{failure} ({supervisor.summary()})") from None
             # What start-up made lives for good, so no collection need ever walk it again.
             gc.freeze()
-            background.start_soon(self._announce, signals)
+            background.start_soon(self._announce, signals, stop)
             await serve_requests()
 
-    async def _announce(self, signals: AsyncIterator[int]) -> None:
+    async def _announce(self, signals: AsyncIterator[int], stop: Callable[[], None]) -> None:
         await skip_flushes(os.path.join(self._options.mount, "resync"))
         log.info("mounted at %s", self._options.mount)
         systemd.notify("READY=1")
         await self._follow_signals(signals)
+        systemd.notify("STOPPING=1")
+        stop()
 
     async def _survey(self, config: Sequence[BusSpec] | None = None) -> None:
         async with self._surveying:
@@ -177,11 +178,9 @@ class _Daemon:
             await trio.sleep(EVENT_GAP_S)
 
     async def _follow_signals(self, signals: AsyncIterator[int]) -> None:
+        """Returns at the signal to stop."""
         async for number in signals:
             if number != signal.SIGHUP:
-                systemd.notify("STOPPING=1")
-                # Requests in progress are still answered.
-                pyfuse3.terminate()
                 return
             systemd.notify("RELOADING=1")
             await self._reload()

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pyfuse3
@@ -28,9 +28,19 @@ def _may_allow_others() -> bool:
 
 
 @contextlib.contextmanager
-def mounted(root: Folder, path: str, group: int | None, children: trio.Nursery) -> Iterator[None]:
-    """`children` must outlast the mount: one of them may wait on it until it is gone."""
-    operations = Operations(root, Pages(path, children), group)
+def mounted(
+    root: Folder, path: str, group: int | None, children: trio.Nursery
+) -> Iterator[Callable[[], None]]:
+    """Yields what ends `serve_requests`. Requests in progress are still answered.
+
+    `children` must outlast the mount: one of them may wait on it until it is gone.
+    """
+    pages = Pages(path, children)
+
+    def stop() -> None:
+        pages.stopping = True
+        pyfuse3.terminate()
+
     options = {"default_permissions", "fsname=gammafs", "subtype=gammafs"}
     if _may_allow_others():
         options.add("allow_other")
@@ -41,7 +51,7 @@ def mounted(root: Folder, path: str, group: int | None, children: trio.Nursery) 
         stderr = os.dup(2)
         os.dup2(said.fileno(), 2)
         try:
-            pyfuse3.init(operations, path, options)
+            pyfuse3.init(Operations(root, pages, group), path, options)
         except RuntimeError as error:
             said.seek(0)
             why = " ".join(said.read().decode(errors="replace").split()) or error
@@ -50,7 +60,7 @@ def mounted(root: Folder, path: str, group: int | None, children: trio.Nursery) 
             os.dup2(stderr, 2)
             os.close(stderr)
     try:
-        yield
+        yield stop
     finally:
         pyfuse3.close(unmount=True)
 

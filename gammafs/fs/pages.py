@@ -11,6 +11,7 @@ mtime differs, all in the process that looks. So a child looks, and does any wai
 """
 
 import contextlib
+import errno
 import itertools
 import mmap
 import os
@@ -20,6 +21,7 @@ from time import monotonic
 
 import trio
 
+from gammafs.errors import Fault
 from gammafs.fs.process import waits_uninterruptibly
 from gammafs.fs.tree import Attribute, Node
 
@@ -111,12 +113,15 @@ class Pages:
         self._looks: dict[str, _Look] = {}
         self.watched: set[View] = set()
         self._sweeping = False
+        # The loop takes no new request, so a child's lookup would never be answered.
+        self.stopping = False
 
     async def admit(self, view: View, value: bytes) -> None:
         """Call before answering a read that may put `value` in the page cache."""
         # If the last such read had filled the cache, this one would not have come.
         if view.paged is None and len(value) > view.size:
-            await self._resize(view, len(value))
+            if not await self._resize(view, len(value)):
+                raise Fault(errno.EIO, "the value has outgrown its size, and could be cut")
             return
         view.paged = value
         self.watched.add(view)
@@ -159,8 +164,8 @@ class Pages:
             # The old size, or a reader at the old value's end would find more.
             await self._resize(view, len(view.paged))
 
-    async def _resize(self, view: View, size: int) -> None:
-        """Returns when the kernel has the size. It drops the pages once they are not being read."""
+    async def _resize(self, view: View, size: int) -> bool:
+        """Whether the kernel now has the size. It drops the pages once they are not being read."""
         name = f".{os.urandom(8).hex()}"
         look = self._looks[name] = _Look(view, size)
 
@@ -172,8 +177,11 @@ class Pages:
         with trio.move_on_after(_CHILD_DEADLINE_S):
             # The kernel sets the size first, and then waits for the page.
             while not (look.ended or (look.pid and waits_uninterruptibly(look.pid))):
+                if self.stopping:
+                    break
                 await trio.sleep(_CHILD_POLL_S)
         self._looks.pop(name, None)
+        return look.pid is not None and not self.stopping
 
 
 def _is_outdated(view: View) -> bool:
