@@ -22,6 +22,9 @@ class OneFile(pyfuse3.Operations):
     async def open(self, inode, flags, ctx):
         return pyfuse3.FileInfo(fh=inode, direct_io=True)
 
+    async def read(self, fh, off, size):
+        return b"512\n"[off:]
+
     async def write(self, fh, off, buf):
         return len(buf)
 

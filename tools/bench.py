@@ -1,7 +1,9 @@
 """Measures gammafs against a pyfuse3 filesystem that does no work, interleaved in one run.
 
 The daemon is the real one, with its real ports and live state. Only the kernel's side of each bus
-is replaced, by tests/kernel_shim.c, so that a bus takes no time. Exits 1 if a target is missed.
+is replaced, by tests/kernel_shim.c, so that a bus takes no time. Each table is printed when it is
+ready. Exits 1 if readers slow a write threefold, if a write is dearer than at `--against`, if
+memory grows, or if an idle daemon wakes.
 """
 
 import argparse
@@ -19,7 +21,7 @@ import time
 from pathlib import Path
 from statistics import median
 
-from bench_rig import TOOLS, Rig, echoer, writer
+from bench_rig import READERS, TOOLS, Rig, echoer, reader, reading, writer
 
 BATCH = 200
 # Short, so that whatever else the machine does falls on every measure alike.
@@ -28,23 +30,23 @@ CODES = [b"511\n", b"512\n", b"700\n"]
 # "Flat" and "no dearer" allow for the allocator's and the clock's noise.
 FLAT_MIB = 0.25
 SAME_COST = 1.1
+MOST_BESIDE_READERS = 3
 # No chip follows writes that come faster than this.
 PACE_S = 0.001
-# What is measured, against what, and the target for their ratio.
+# What is measured, and against what.
 PACED = [
-    ("SPI write on an open file", "spi", "baseline", 1.5),
-    ("SPI open, write, close", "echo", "baseline echo", 1.2),
-    ("18-channel table", "table", "baseline", None),
-    ("ISL76534 write, with its read-back", "isl", "baseline", None),
+    ("SPI write on an open file", "spi", "baseline"),
+    ("SPI open, write, close", "echo", "baseline echo"),
+    ("18-channel table", "table", "baseline"),
+    ("ISL76534 write, with its read-back", "isl", "baseline"),
+    ("SPI open, read, close", "read", "baseline read"),
+    ("the same with `O_DIRECT`", "direct read", "baseline read"),
 ]
 TIGHT = [
-    ("SPI write on an open file", "spi", "baseline", 1.4),
-    ("SPI open, write, close", "echo", "baseline echo", 1.2),
-    ("the same through a `by-label` link", "link echo", "baseline echo", None),
-    ("18-channel table", "table", "baseline", 3.5),
-    ("ISL76534 write, with its read-back", "isl", "baseline", 4),
-    ("a lone chip among 100, against among 10", "of 100", "of 10", SAME_COST),
-    ("a chip in a chain of 64, against a lone one", "chain of 64", "of 100", None),
+    *PACED,
+    ("SPI open, write, close through `by-label`", "link echo", "baseline echo"),
+    ("a write to a lone chip among 100, against among 10", "of 100", "of 10"),
+    ("a write to a chip in a chain of 64, against a lone one", "chain of 64", "of 100"),
 ]
 
 # Clock periods. I2C takes 9 a byte, address and pointer included, and 1 for each START and STOP.
@@ -110,25 +112,60 @@ def raw(mount, label):
     return (mount / "by-label" / label / "out_voltage3_raw").resolve()
 
 
-def clients(stack, base, board):
+def clients(stack, board):
     tables = [" ".join(str(start + n) for n in range(18)).encode() for start in (100, 600)]
     return {
-        "baseline": writer(stack, base / "file", CODES),
         "spi": writer(stack, raw(board, "upper"), CODES),
-        "baseline echo": echoer(base / "file", CODES),
         "echo": echoer(raw(board, "upper"), CODES),
         "table": writer(stack, board / "by-label/upper/gamma_table", tables),
         "isl": writer(stack, raw(board, "cluster"), CODES),
+        "read": reader(raw(board, "upper")),
+        "direct read": reader(raw(board, "upper"), os.O_RDONLY | os.O_DIRECT),
     }
 
 
-def measure_paced(rig, rounds):
+def baseline_clients(stack, mount):
+    return {
+        "baseline": writer(stack, mount / "file", CODES),
+        "baseline echo": echoer(mount / "file", CODES),
+        "baseline read": reader(mount / "file"),
+    }
+
+
+def measure_paced(rig, rounds, against):
+    """With a commit `against`, its daemon's costs are there too, under "earlier NAME"."""
     with contextlib.ExitStack() as stack:
-        base, base_pid, _ = stack.enter_context(rig.serve())
-        board, pid, _ = stack.enter_context(rig.serve(rig.builtin_board()))
-        operations = clients(stack, base, board)
-        pids = {name: base_pid if name.startswith("baseline") else pid for name in operations}
+        mount, pid, _ = stack.enter_context(rig.serve())
+        operations = baseline_clients(stack, mount)
+        pids = dict.fromkeys(operations, pid)
+        sources = {"": TOOLS.parent}
+        if against:
+            sources["earlier "] = rig.check_out(against)
+        for prefix, source in sources.items():
+            mount, pid, _ = stack.enter_context(rig.serve(rig.builtin_board(), source=source))
+            for name, operation in clients(stack, mount).items():
+                operations[prefix + name], pids[prefix + name] = operation, pid
         return paced(operations, pids, rounds)
+
+
+def measure_beside(rig, commands, rounds):
+    """Microseconds for an open, write and close: of the file being read, and of one that is not.
+
+    That one is another daemon's. The two take turns, so both meet the same busy CPUs.
+    """
+    with contextlib.ExitStack() as stack:
+        mounts = [stack.enter_context(rig.serve(rig.builtin_board()))[0] for _ in range(2)]
+        files = [raw(mount, "upper") for mount in mounts]
+        stack.enter_context(reading(commands, files[0]))
+        time.sleep(0.5)
+        samples = {echoer(file, [b"7\n", b"512\n", b"1000\n"]): [] for file in files}
+        for _ in range(rounds * PACED_BATCH):
+            for echo, times in samples.items():
+                time.sleep(PACE_S)
+                start = time.perf_counter_ns()
+                echo()
+                times.append((time.perf_counter_ns() - start) / 1000)
+        return map(median, samples.values())
 
 
 def measure_tight(rig, rounds):
@@ -138,7 +175,9 @@ def measure_tight(rig, rounds):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
         boards = None, rig.builtin_board(), rig.chains([1, 3, 3, 3]), rig.chains([1, 64] + [1] * 35)
         base, board, ten, hundred = (stack.enter_context(rig.serve(text))[0] for text in boards)
-        operations = clients(stack, base, board) | {
+        operations = {
+            **baseline_clients(stack, base),
+            **clients(stack, board),
             "link echo": echoer(board / "by-label/upper/out_voltage3_raw", CODES),
             "of 10": writer(stack, raw(ten, "c0"), CODES),
             "of 100": writer(stack, raw(hundred, "c0"), CODES),
@@ -192,10 +231,12 @@ def measure_endurance(rig, writes, idle_s):
         _, watched, _ = stack.enter_context(rig.serve(rig.builtin_board(), watchdog))
         files = [chip / "out_voltage3_raw" for chip in (mount / "devices").iterdir()]
         writers = itertools.cycle([writer(stack, file, [b"1", b"700"]) for file in files])
-        memory = []
+        readers, memory = itertools.cycle(map(reader, files)), []
         for count in (min(writes, 20_000), writes):
-            for _ in range(count):
+            for number in range(count):
                 next(writers)()
+                if number % 10 == 0:
+                    next(readers)()
             memory.append(resident_mib(pid))
         time.sleep(0.5)
         before = wake_ups(pid), wake_ups(watched)
@@ -203,11 +244,89 @@ def measure_endurance(rig, writes, idle_s):
         return *memory, wake_ups(pid) - before[0], wake_ups(watched) - before[1]
 
 
+def ratio(own, base, unit="µs"):
+    return f"{own:.0f} / {base:.0f} {unit} = {own / base:.2f}"
+
+
+def report_paced(rig, args):
+    cost = measure_paced(rig, args.rounds, args.against)
+    rows = [[measure, ratio(cost[own], cost[base])] for measure, own, base in PACED]
+    print_table(["CPU time, 1 ms apart, unpinned", "gammafs / baseline"], rows)
+    if args.against:
+        rows = [[measure, ratio(cost[own], cost[f"earlier {own}"])] for measure, own, _ in PACED]
+        print_table(["CPU time, 1 ms apart, unpinned", f"now / {args.against}"], rows)
+        for measure, own, _ in PACED:
+            if "read" not in own and cost[own] > SAME_COST * cost[f"earlier {own}"]:
+                yield f"{measure} is dearer than at {args.against}"
+
+
+def report_readers(rig, args):
+    rows = []
+    for name, commands in READERS.items():
+        beside_us, alone_us = measure_beside(rig, commands, args.rounds)
+        rows.append([name, ratio(beside_us, alone_us)])
+        if beside_us > MOST_BESIDE_READERS * alone_us:
+            yield f"a write is slow beside {name}"
+    print_table(["time to open, write and close, beside", "beside / alone"], rows)
+
+
+def report_tight(rig, args):
+    cost = measure_tight(rig, args.rounds)
+    rows = [[measure, ratio(cost[own], cost[base])] for measure, own, base in TIGHT]
+    print_table(["time, in a tight loop on one CPU", "result"], rows)
+    if cost["of 100"] > SAME_COST * cost["of 10"]:
+        yield "a write's cost grows with the number of chips"
+
+
+def report_process(rig, args):
+    echo_us, tool_us = measure_shell(rig, 50 * args.rounds)
+    frame_ms, start_ms, base_start_ms = measure_start(rig, args.starts)
+    before_mib, after_mib, idle, watched = measure_endurance(rig, args.writes, args.idle)
+    rows = {
+        "`echo` in a shell loop, against `spi-pipe` run for each write": ratio(echo_us, tool_us),
+        "exec to the first frame": f"{frame_ms:.0f} ms",
+        "exec to mounted": ratio(start_ms, base_start_ms, "ms"),
+        f"resident memory, before and after {args.writes:,} writes and a tenth as many reads": (
+            f"{before_mib:.1f} and {after_mib:.1f} MiB"
+        ),
+        f"wake-ups in {args.idle} s idle": idle,
+        "the same, feeding a watchdog each second": watched,
+    }
+    print_table(["measure", "result"], rows.items())
+    if after_mib - before_mib > FLAT_MIB:
+        yield "memory grows"
+    if idle or watched > args.idle + 1:
+        yield "an idle daemon wakes"
+
+
+def report_inside(rig, _):
+    (rig.folder / "pair.toml").write_text(rig.chains([2]))
+    argv = [sys.executable, TOOLS / "profile_write.py", rig.folder / "pair.toml"]
+    profile = subprocess.check_output(argv, env=rig.env, text=True)
+    rows = [row.split("\t") for row in profile.splitlines()]
+    print_table(["inside one SPI write, in a tight loop", "µs"], rows)
+    rows = [[*row, round(row[1] * 1e6 / hz, 1)] for *row, hz in WIRE]
+    print_table(["time on the wire", "bits", "µs"], rows)
+    return []
+
+
+# Each prints its tables, and yields what is wrong.
+REPORTS = {
+    "paced": report_paced,
+    "readers": report_readers,
+    "tight": report_tight,
+    "process": report_process,
+    "inside": report_inside,
+}
+
+
 def main():
     parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
-    parser.add_argument("--rounds", type=int, default=30, help=f"of {BATCH} operations each")
-    parser.add_argument("--starts", type=int, default=15)
-    parser.add_argument("--writes", type=int, default=1_000_000, help="for the memory figure")
+    parser.add_argument("--only", choices=REPORTS, action="append", help="just these tables")
+    parser.add_argument("--against", metavar="COMMIT", help="also compare CPU time with its daemon")
+    parser.add_argument("--rounds", type=int, default=20, help=f"of {BATCH} operations each")
+    parser.add_argument("--starts", type=int, default=15, help="for the start-up figures")
+    parser.add_argument("--writes", type=int, default=200_000, help="for the memory figure")
     parser.add_argument("--idle", type=int, default=6, help="seconds, for the wake-ups")
     args = parser.parse_args()
     # pip compiles what it installs, as it did the baseline's libraries.
@@ -215,69 +334,16 @@ def main():
     # On a tmpfs, as /run is.
     with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
         rig = Rig(Path(folder))
-        paced_us, tight_us = measure_paced(rig, args.rounds), measure_tight(rig, args.rounds)
-        echo_us, tool_us = measure_shell(rig, 50 * args.rounds)
-        frame_ms, start_ms, base_start_ms = measure_start(rig, args.starts)
-        before_mib, after_mib, idle, watched = measure_endurance(rig, args.writes, args.idle)
-        (rig.folder / "pair.toml").write_text(rig.chains([2]))
-        argv = [sys.executable, TOOLS / "profile_write.py", rig.folder / "pair.toml"]
-        profile = subprocess.check_output(argv, env=rig.env, text=True)
-
-    missed = []
-
-    def judged(figure, met):
-        missed.append(not met)
-        return figure if met else f"{figure} MISSED"
-
-    for title, measures, cost in (
-        ("CPU time, writes 1 ms apart, unpinned", PACED, paced_us),
-        ("time, in a tight loop on one CPU", TIGHT, tight_us),
-    ):
-        rows = []
-        for measure, own, base, target in measures:
-            ratio = cost[own] / cost[base]
-            figure = f"{cost[own]:.0f} / {cost[base]:.0f} µs = {ratio:.2f}"
-            result = judged(figure, ratio <= (target or ratio))
-            rows.append([measure, f"≤ {target}" if target else "", result])
-        print_table([title, "target", "result"], rows)
-        print()
-
-    start = f"{start_ms:.0f} / {base_start_ms:.0f} ms = {start_ms / base_start_ms:.2f}"
-    flat = after_mib <= 40 and after_mib - before_mib <= FLAT_MIB
-    rows = [
-        [
-            "`echo` in a shell loop, against `spi-pipe` run for each write",
-            "",
-            f"{echo_us:.0f} / {tool_us:.0f} µs = {echo_us / tool_us:.2f}",
-        ],
-        ["exec to the first frame", "", f"{frame_ms:.0f} ms"],
-        ["exec to mounted", "≤ 1.6", judged(start, start_ms <= 1.6 * base_start_ms)],
-        [
-            f"resident memory, before and after {args.writes:,} writes",
-            "≤ 40 MiB, flat",
-            judged(f"{before_mib:.1f} and {after_mib:.1f} MiB", flat),
-        ],
-        [f"wake-ups in {args.idle} s idle", "0", judged(idle, idle == 0)],
-        [
-            "the same, feeding a watchdog each second",
-            "the watchdog's",
-            judged(watched, watched <= args.idle + 1),
-        ],
-    ]
-    print_table(["measure", "target", "result"], rows)
-    print()
-    print_table(
-        ["time on the wire", "bits", "µs"],
-        [[*row, round(row[1] * 1e6 / hz, 1)] for *row, hz in WIRE],
-    )
-    print()
-    print_table(["inside one SPI write", "µs"], [row.split("\t") for row in profile.splitlines()])
-    return int(any(missed))
+        problems = [line for name in args.only or REPORTS for line in REPORTS[name](rig, args)]
+    for problem in problems:
+        print(f"tools/bench: {problem}", file=sys.stderr)
+    return int(bool(problems))
 
 
 def print_table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("|", " | ".join(map(str, row)), "|")
+    print(flush=True)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,11 @@
 """Starts the servers that bench.py compares, and makes their clients."""
 
+import compileall
 import contextlib
 import itertools
 import os
 import re
+import signal
 import subprocess
 import sys
 import time
@@ -36,6 +38,14 @@ class Rig:
         gpio = '_gpio = {{ chip = "/dev/zero", line = {} }}'
         return re.sub(r"_gpio = .*", lambda _: gpio.format(next(lines)), board)
 
+    def check_out(self, commit):
+        """A folder with that commit's package, compiled."""
+        (source := next(self.names)).mkdir()
+        archive = subprocess.check_output(["git", "archive", commit, "gammafs"], cwd=TOOLS.parent)
+        subprocess.run(["tar", "-x"], input=archive, cwd=source, check=True)
+        compileall.compile_dir(source, quiet=1)
+        return source
+
     def chains(self, lengths):
         """A board of EL5525s. Each chain's nearest chip is labelled by the chain's number."""
         return "".join(
@@ -45,7 +55,7 @@ class Rig:
         )
 
     @contextlib.contextmanager
-    def serve(self, board=None, env=None):
+    def serve(self, board=None, env=None, source=TOOLS.parent):
         """The daemon on `board`, or else the baseline. Yields its mount, ID and start-up time."""
         mount = next(self.names)
         mount.mkdir()
@@ -58,7 +68,9 @@ class Rig:
             argv += ["--config", config, "--state-dir", mount.with_suffix(".state")]
             argv += ["--runtime-dir", mount.with_suffix(".live")]
         start = self.started_s = time.perf_counter()
-        process = subprocess.Popen(argv, env={**self.env, **(env or {})}, stderr=subprocess.PIPE)
+        # Python takes a package from the working folder first.
+        env = {**self.env, **(env or {})}
+        process = subprocess.Popen(argv, env=env, cwd=source, stderr=subprocess.PIPE)
         try:
             while not (mount / "status").exists():
                 if process.poll() is not None:
@@ -90,3 +102,40 @@ def echoer(path, values):
         os.close(descriptor)
 
     return echo
+
+
+def reader(path, flags=os.O_RDONLY):
+    path = str(path)
+
+    def read():
+        descriptor = os.open(path, flags)
+        os.read(descriptor, 4096)
+        os.close(descriptor)
+
+    return read
+
+
+POLLER = """
+import os, sys, time
+file = os.open(sys.argv[1], os.O_RDONLY)
+while True:
+    os.pread(file, 4096, 0)
+    time.sleep(0.01)
+"""
+# Each gets the path of the file to read.
+READERS = {
+    "eight idle readers": [["sh", "-c", 'while :; do sleep 0.3 <"$0"; done']] * 8,
+    "three pollers": [[sys.executable, "-c", POLLER]] * 3,
+    "a `busybox cat` loop": [["sh", "-c", 'while :; do busybox cat "$0"; done']],
+}
+
+
+@contextlib.contextmanager
+def reading(commands, path):
+    with contextlib.ExitStack() as stack:
+        for argv in commands:
+            # To /dev/null, busybox sends the file just as it does to a pipe.
+            process = subprocess.Popen([*argv, path], stdout=subprocess.DEVNULL, process_group=0)
+            stack.callback(process.wait)
+            stack.callback(os.killpg, process.pid, signal.SIGKILL)
+        yield
