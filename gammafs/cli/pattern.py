@@ -66,7 +66,8 @@ def run(args: argparse.Namespace) -> int:
         if screen.warning:
             options.notice(f"warning: {screen.warning}")
         ending = "Any key ends it." if keys else "A signal, such as SIGTERM, ends it."
-        print(f"{screen.caption(pattern)}. {ending}", file=sys.stderr)
+        # In one write: whoever waits for this line may go as soon as it has seen the words.
+        sys.stderr.write(f"{screen.caption(pattern)}. {ending}\n")
 
     hold(screen, pattern, args.seconds, shown)
     return 0
