@@ -18,6 +18,7 @@ from gammafs.cli import options
 from gammafs.cli.panel_options import quantity
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.helpers import ask
+from gammafs.lab.probing.findings import Kind
 from gammafs.lab.probing.voltmeters import FORMS
 from gammafs.text import one_line
 
@@ -116,7 +117,8 @@ def _print_report(record: Record) -> None:
             print(f"  {one_line(finding['text'])}")
         for advice in dict.fromkeys(line for own in findings for line in own["advice"]):
             print(f"    {advice}")
-        if chip["config"] or (findings and chip["measured"]):
+        blamed = any(own["fault"] == Kind.WRONG_REFERENCES for own in findings)
+        if chip["config"] or (blamed and chip["measured"]):
             _print_references(chip)
     for warning in record["warnings"]:
         print(f"note: {warning}")

@@ -127,6 +127,6 @@ def _finding(
     if faulty := [causes for causes in dict.fromkeys(explanations) if causes]:
         return Finding(label, sorted(faulty, key=lambda causes: list(Kind).index(causes[0].kind)))
     if rivals := case.rivals(runners_up):
-        kinds = ", ".join(dict.fromkeys(cause.kind.replace("_", " ") for cause in rivals))
+        kinds = ", ".join(dict.fromkeys(cause.kind.in_words for cause in rivals))
         return plain(label, Kind.UNDECIDED, f"the readings are right, but do not rule out: {kinds}")
     return None

@@ -25,6 +25,10 @@ class Kind(StrEnum):
     UNDECIDED = "undecided"
     NOT_PROBED = "not_probed"
 
+    @property
+    def in_words(self) -> str:
+        return self.replace("_", " ").replace("vcom", "VCOM")
+
 
 _ADVICE = {
     Kind.NOT_FOLLOWING: "Check the chip's supplies and ground; on SPI its ENA, SCLK, SDI, SHDN, "
@@ -54,7 +58,7 @@ class Cause(NamedTuple):
     text: str
 
     def __str__(self) -> str:
-        return f"{self.kind.replace('_', ' ')} ({self.text})"
+        return f"{self.kind.in_words} ({self.text})"
 
 
 # Faults that together explain a chip's readings.

@@ -179,7 +179,8 @@ def _heard_on_chain(
     bus = evidence.bus
     frame_bits = _WORD_BITS * len(bus)
     # The wire is one long shift register, with the nearest chip's word in its lowest bits.
-    wire, wire_mask = 0, (1 << frame_bits + _WORD_BITS * (max(_SLIPS) + 1)) - 1
+    # What it held before is unknown. Ones stand for that, since no channel has their address.
+    wire = wire_mask = (1 << frame_bits + _WORD_BITS * max(_SLIPS)) - 1
     # A chip that a frame is not meant for gets its first code again.
     idle = 0
     for position, subject in enumerate(bus):
