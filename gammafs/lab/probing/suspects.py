@@ -38,6 +38,8 @@ class Suspect:
     # The voltmeter was put on the pin with the described part's number.
     by_number: bool = False
     stuck: int | None = None
+    # The gamma outputs are wired in the opposite order.
+    mirrored: bool = False
 
 
 SOUND = Suspect()
@@ -96,6 +98,8 @@ def chip_suspects(evidence: Evidence) -> Iterator[Suspect]:
         yield Suspect(_shifted(bits, "codes act"), code_shift=bits)
     for channel in dict.fromkeys(reading.channel for reading in evidence.readings):
         yield Suspect(Cause(Kind.STUCK_PIN, subject.pin(channel)), stuck=channel)
+    cause = Cause(Kind.SWAPPED_PINS, "the two that were read, and perhaps all, run backwards")
+    yield Suspect(cause, mirrored=True)
     if part.bus != "spi":
         return
     for other in PARTS.values():
@@ -160,6 +164,8 @@ def predict(suspect: Suspect, evidence: Evidence) -> list[Level]:
 
     def level(reading: Reading) -> Level:
         name = subject.names[reading.channel]
+        if suspect.mirrored:
+            name = subject.names[part.gamma_channels - 1 - reading.channel]
         if suspect.by_number:
             name = part.package.leads[subject.part.package.leads.index(name)]
         if name not in part.channel_labels:
