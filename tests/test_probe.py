@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -11,10 +12,11 @@ from collections import Counter
 
 import pytest
 
+from gammafs.lab.probing.findings import Kind
 from gammafs.testing import Board
 from tests import miswired
 from tests.miswired import NAMES, PAIRS, SPI_PARTS, faults, labels, named, pair, probe_with, run
-from tests.support import SHAPES, all_codes, gammafs, i2c, spi
+from tests.support import REPO, SHAPES, all_codes, gammafs, i2c, spi
 
 VOLTS = "refl = 2.0\nrefh = 13.0\n"
 
@@ -208,6 +210,12 @@ def test_faults_on_several_pins_and_wrong_references(board, throw):
     assert record["chips"][0]["config"] == ["refh = 11.00", "refl = 3.00"]
 
 
+@pytest.mark.parametrize("all_pins", [False, True])
+def test_a_connector_that_is_the_wrong_way_round(board, throw, all_pins):
+    throw("isl76534.1", "swapped", " ".join(f"OUT{n} OUT{15 - n}" for n in range(1, 8)))
+    assert named(run(board, "isl76534.1", all_pins=all_pins), "isl76534.1") == {"swapped_pins"}
+
+
 def test_a_supply_below_the_reference_is_no_pass(board, throw):
     throw("lone", "supply_mv", 11000)
     assert not run(board, "lone")["ok"]
@@ -381,6 +389,33 @@ def test_bad_input_moves_nothing(board, argv, why):
     moves = board.chip("lone").moves
     assert why in gammafs("probe", *argv, board=board, status=2, input="y\n").stderr
     assert board.chip("lone").moves == moves
+
+
+def test_the_simulated_voltmeter_cannot_pass_real_chips(tmp_path):
+    (tmp_path / "by-label").mkdir()
+    done = gammafs("probe", "--mount", tmp_path, *UNPLUGGED, "sim", status=2)
+    assert "needs simulated chips" in done.stderr
+
+
+def test_the_examples_print_what_the_page_shows(gammafs_board):
+    page, mount = (REPO / "docs/probe.md").read_text(), gammafs_board.mount
+    examples = re.findall(r"(?s)```sh\n(.*?)```\n\n```text\n(.*?)```", page)
+    assert len(examples) == page.count("```sh")
+    path = f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"
+    env = {**os.environ, "GAMMAFS_MOUNT": str(mount), "PATH": path}
+    for script, shown in examples:
+        done = subprocess.run(["sh", "-c", script], env=env, capture_output=True, text=True)
+        assert done.stdout == shown
+    prompts = re.search(r"(?s)```console\n.*?\[y/N\] y\n(.*?)```", page)[1]
+    typed = "".join(re.findall(r"V: (.*\n)", prompts))
+    gammafs_board.mend()
+    done = gammafs("probe", "upper", *UNPLUGGED, "manual", board=gammafs_board, input=typed)
+    assert done.stderr == re.sub(r"V: .*\n", "V: ", prompts)
+
+
+def test_the_page_lists_every_finding():
+    page = (REPO / "docs/probe.md").read_text()
+    assert [kind for kind in Kind if f"| `{kind}` |" not in page] == []
 
 
 def start(board, *argv, **streams):
