@@ -11,14 +11,28 @@ import math
 import random
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from pathlib import Path
 
 from gammafs.client import tree
 from gammafs.errors import Failure, cause
+from gammafs.sim.bench_faults import BenchFaults
 
-KINDS = ("tn", "va")
+KINDS = ("tn", "va", "ips")
+# A cell's threshold, width and softness, as shares of the full drive; and its contrast.
+_CELLS = {
+    "tn": (0.22, 0.19, 0.035, 1000),
+    "va": (0.34, 0.38, 0.02, 3000),
+    "ips": (0.25, 0.6, 0.04, 1200),
+}
+# How units of one design differ, as standard deviations.
+_THRESHOLD_SPREAD_VOLTS, _GAIN_SPREAD, _DAC_SPREAD_VOLTS, _VCOM_SPREAD_VOLTS = (
+    0.03,
+    0.015,
+    0.01,
+    0.05,
+)
 # The share of the references' span that lies between the centre and the greatest useful swing.
 _FULL_SWING = 0.44
 _READING_S = 0.1
@@ -51,6 +65,23 @@ class Traits:
     inversion: str = "dot"
     # A measured panel's luminance at evenly spaced greys, which then replaces the kind's own curve.
     table: Sequence[float] | None = None
+    # Without these, the seed picks them. In cd/m², and in percent.
+    white: float = 0.0
+    least_flicker: float = 0.0
+    # The share of the two polarities' difference that the meter sees as flicker.
+    flicker_gain: float = 1.0
+    # Volts by which the cell's threshold is higher than its resistor string was made for.
+    threshold: float = 0.0
+    # The share of the full drive past which the cell turns back: TN at black, the others at white.
+    turn: float = math.inf
+    # Pins that do not follow their codes, counted from 1 at the highest, with VCOM last. They keep
+    # the voltage that they first had, plus `stuck_volts`.
+    stuck: Sequence[int] = ()
+    stuck_volts: float = 0.0
+    # Unit 0 is the design itself. The others differ from it, by `spread` times the usual.
+    unit: int = 0
+    spread: float = 1.0
+    faults: BenchFaults = field(default_factory=BenchFaults)
 
 
 def _between(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
@@ -70,35 +101,53 @@ class SyntheticPanel:
         self._full_volts = _FULL_SWING * (wiring.top_volts - wiring.bottom_volts)
         self._centre = (wiring.top_volts + wiring.bottom_volts) / 2
         made = random.Random(f"panel {traits.seed}")
-        self._threshold = made.uniform(0.9, 1.1) * (0.22 if self.normally_white else 0.34)
-        self._width = made.uniform(0.9, 1.1) * (0.19 if self.normally_white else 0.38)
+        threshold, width, self._soft, self._usual_contrast = _CELLS[traits.kind]
+        self._threshold = made.uniform(0.9, 1.1) * threshold
+        self._width = made.uniform(0.9, 1.1) * width
         self._white, self._contrast = made.uniform(250, 450), made.uniform(0.8, 1.2)
         self._feed_through = made.uniform(0.015, 0.03) * self._full_volts
-        self._least_flicker = made.uniform(0.5, 2)
+        least_flicker = made.uniform(0.5, 2)
+        self._white = traits.white or self._white
+        self._least_flicker = traits.least_flicker or least_flicker
+        self._make_unit()
         # The drive at which the kind's own curve shows each grey of a gamma of 2.2.
         drives = [n / 1000 for n in range(1001)]
         lit = sorted((self._own_curve(drive) ** (1 / 2.2), drive) for drive in drives)
         self._ideal = [share for share, _ in lit], [drive for _, drive in lit]
         self._string = self._make_string(made)
-        self._chance = random.Random(f"meter {traits.seed}")
-        self._showing, self._pattern = wiring.greys[-1], ""
+        self._chance = random.Random(f"meter {traits.seed}" + f" {traits.unit}" * bool(traits.unit))
+        # The picture that was last asked for, and the one before it.
+        self._asked = self._before = wiring.greys[-1], ""
+        self._stuck: dict[int, float] = {}
         self._waited_s, self._seen_s, self._seen = 0.0, -math.inf, 0.0
+
+    def _make_unit(self) -> None:
+        made = random.Random(f"unit {self.traits.seed} {self.traits.unit}")
+        spread = self.traits.spread if self.traits.unit else 0.0
+        self._shift_volts = self.traits.threshold + made.gauss(0, spread * _THRESHOLD_SPREAD_VOLTS)
+        self._gain = made.gauss(1, spread * _GAIN_SPREAD)
+        self._pulled_volts = made.gauss(0, spread * _VCOM_SPREAD_VOLTS)
+        self._dac_volts = [made.gauss(0, spread * _DAC_SPREAD_VOLTS) for _ in self.wiring.pins]
 
     def _own_curve(self, drive: float) -> float:
         """From 0 to 1. `drive` is the liquid crystal's voltage, as a share of the full one."""
-        soft = 0.035 if self.normally_white else 0.02
+        soft = self._soft
         tilt = soft * math.log1p(math.exp((min(drive, 2) - self._threshold) / soft)) / self._width
         if self.normally_white:
             return math.sin(math.pi / 2 * math.exp(-tilt)) ** 2
+        if self.traits.kind == "ips":
+            full = math.tanh((1 - self._threshold) / self._width)
+            return math.sin(0.85 * math.pi / 2 * math.tanh(tilt) / full) ** 2
         full = 1 - math.exp((self._threshold - 1) / self._width)
         return math.sin(0.9 * math.pi / 2 * (1 - math.exp(-tilt)) / full) ** 2
 
     def response(self, volts: float) -> float:
         """cd/m² at a voltage across the liquid crystal."""
-        lit = self._own_curve(abs(volts) / self._full_volts)
+        drive = (self._gain * abs(volts) - self._shift_volts) / self._full_volts
+        lit = self._own_curve(min(drive, 2 * self.traits.turn - drive))
         if table := self.traits.table:
             return _between(lit ** (1 / 2.2) * (len(table) - 1), range(len(table)), table)
-        return self._white * (lit + self._contrast / (1000 if self.normally_white else 3000))
+        return self._white * (lit + self._contrast / self._usual_contrast)
 
     def _make_string(self, made: random.Random) -> list[float]:
         """The resistance up to each grey. Its maker had another panel in mind, so it half fits."""
@@ -124,7 +173,10 @@ class SyntheticPanel:
         if any(chips[label][channel] == "z" for label, channel in pins):
             return None
         volts = [float(chips[label][channel]) / 1000 for label, channel in pins]
-        return volts[: len(self.wiring.pins)], volts[-1] if self.wiring.vcom else None
+        for pin in self.traits.stuck:
+            volts[pin - 1] = self._stuck.setdefault(pin, volts[pin - 1] + self.traits.stuck_volts)
+        taps = [level + error for level, error in zip(volts, self._dac_volts, strict=False)]
+        return taps, volts[-1] if self.wiring.vcom else None
 
     def _sides(self, grey: int, taps: Sequence[float]) -> tuple[float, float]:
         """A grey's swing, and the VCOM at which its two polarities would be alike."""
@@ -136,7 +188,7 @@ class SyntheticPanel:
         swing = (positive - negative) / 2
         # The liquid crystal's capacitance grows with its voltage, and the feed-through shrinks.
         pulled = self._feed_through * (1.3 - 0.6 * min(1, abs(swing) / self._full_volts))
-        return swing, (positive + negative) / 2 - pulled
+        return swing, (positive + negative) / 2 - pulled - self._pulled_volts
 
     def _frames(self, grey: int, taps: Sequence[float], vcom: float | None) -> tuple[float, float]:
         swing, balanced = self._sides(grey, taps)
@@ -158,10 +210,20 @@ class SyntheticPanel:
         assert pins
         return self._sides(grey, pins[0])[1]
 
+    @property
+    def vcom_volts(self) -> float | None:
+        """What the panel gets from its VCOM pin, if it has one."""
+        pins = self._volts()
+        return pins[1] if pins else None
+
     def show(self, grey: int, inversion: str = "") -> None:
         """A flat grey, or the flicker pattern for an inversion."""
         self._settle()
-        self._showing, self._pattern = grey, inversion
+        self._before, self._asked = self._asked, (grey, inversion)
+
+    @property
+    def _picture(self) -> tuple[int, str]:
+        return self._before if self.traits.faults.lags(self.readings) else self._asked
 
     def wait(self, seconds: float) -> None:
         """Let time pass for the panel alone."""
@@ -169,7 +231,7 @@ class SyntheticPanel:
 
     def _settle(self) -> float:
         """A change of the pins is taken to have come just after the last look at them."""
-        now, (final,) = time.monotonic() + self._waited_s, self.true_luminance([self._showing])
+        now, (final,) = time.monotonic() + self._waited_s, self.true_luminance([self._picture[0]])
         left = math.exp((self._seen_s - now) / max(self.traits.settling_s, 1e-9))
         self._seen_s, self._seen = now, final + left * (self._seen - final)
         return self._seen
@@ -177,15 +239,17 @@ class SyntheticPanel:
     def luminance(self) -> float:
         self.readings += 1
         self.wait(_READING_S)
-        lit = 0.5 if self._pattern else 1
-        return lit * self._settle() * self._chance.gauss(1, self.traits.noise)
+        lit = 0.5 if self._picture[1] else 1
+        seen = lit * self._settle() * self._chance.gauss(1, self.traits.noise)
+        return self.traits.faults.luminance(seen, self.readings, self._chance)
 
     def flicker(self) -> float:
         """100 × (max − min) / mean. Only the panel's own pattern lights one polarity at a time."""
         self.readings += 1
-        swing = 0.0
-        if self._pattern == self.traits.inversion and (pins := self._volts()):
-            one, other = self._frames(self._showing, *pins)
-            swing = 200 * (one - other) / (one + other)
+        swing, (grey, pattern) = 0.0, self._picture
+        if pattern == self.traits.inversion and (pins := self._volts()):
+            one, other = self._frames(grey, *pins)
+            swing = self.traits.flicker_gain * 200 * (one - other) / (one + other)
         scatter = self._chance.gauss(1, self.traits.flicker_noise)
-        return math.hypot(self._least_flicker, swing) * scatter
+        percent = math.hypot(self._least_flicker, swing) * scatter
+        return self.traits.faults.flicker(percent, self.readings)

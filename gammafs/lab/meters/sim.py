@@ -6,7 +6,7 @@ the tree. `tune` leaves its wiring there, so that the next command sees the same
 
 import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,24 @@ from gammafs.lab.pairs import outputs_of
 from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.synthetic import KINDS, SyntheticPanel, Traits, Wiring
 from gammafs.parts import PARTS
+from gammafs.sim.bench_faults import BenchFaults
 from gammafs.text import quote
 
 DEFAULT_TAPS = (0, 32, 64, 128, 192, 224, 255)
-_WIRING = ("chips", "taps", "channels")
+_LISTS = ("chips", "taps", "channels")
+_WIRING = (*_LISTS, "vcom")
 
 
-def _share(text: str) -> float:
-    if not 0 <= (value := float(text)) <= 100:
-        raise ValueError
-    return value
+def _number(low: float, high: float, kind: type = float) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        if not low <= (value := kind(text)) <= high:
+            raise ValueError
+        return value
+
+    return parse
+
+
+_share, _amount, _count = _number(0, 100), _number(0, 1e6), _number(0, 1e9, int)
 
 
 def _table(path: str) -> list[float]:
@@ -48,6 +56,23 @@ _TRAITS: Mapping[str, Any] = {
     "settling_s": _share,
     "inversion": lambda text: [*INVERSIONS][[*INVERSIONS].index(text.lower())],
     "table": _table,
+    "white": _amount,
+    "least_flicker": _share,
+    "flicker_gain": _share,
+    "threshold": _number(-5, 5),
+    "turn": _number(0.5, 100),
+    "stuck": lambda text: [_number(1, 99, int)(pin) for pin in re.split("[+,]", text)],
+    "stuck_volts": _number(-20, 20),
+    "unit": _count,
+    "spread": _number(0, 10),
+}
+_FAULTS: Mapping[str, Any] = {
+    "sag": _number(-1, 1),
+    "dim": _share,
+    **dict.fromkeys(("dim_at", "dim_for", "lag_from"), _count),
+    **dict.fromkeys(("stray", "dark_noise", "clip", "scale", "resolution"), _amount),
+    **dict.fromkeys(("flicker_range", "flicker_resolution"), _amount),
+    "flicker_db": lambda text: bool(_number(0, 1, int)(text)),
 }
 
 
@@ -55,8 +80,8 @@ def parse_options(text: str) -> dict[str, str]:
     options = {}
     for item in filter(None, map(str.strip, re.split(r",(?=\s*\w+=)", text))):
         key, _, value = item.partition("=") if "=" in item else ("kind", "", item)
-        if key not in (*_TRAITS, *_WIRING):
-            known = ", ".join([*_TRAITS, *_WIRING])
+        if key not in (*_TRAITS, *_FAULTS, *_WIRING):
+            known = ", ".join([*_TRAITS, *_FAULTS, *_WIRING])
             raise BadInput(f"sim: {quote(key)} is unknown; use {known}")
         options[key] = value
     return options
@@ -92,9 +117,9 @@ def make_panel(
     if vcom and vcom.label not in kept.get("chips", "").split("+"):
         kept = {key: value for key, value in kept.items() if key not in _WIRING}
     options = {key: value for key, value in (kept | dict(options)).items() if value}
-    labels, greys, names = ([*re.findall("[^+,]+", options.get(key, ""))] for key in _WIRING)
+    labels, greys, names = ([*re.findall("[^+,]+", options.get(key, ""))] for key in _LISTS)
     devices = tree.devices(labels) if labels else _lit_chips(tree, vcom)
-    traits = {}
+    traits, faults = {}, {}
     for key, value in options.items():
         try:
             if key == "taps":
@@ -103,6 +128,8 @@ def make_panel(
                     raise ValueError
             elif key in _TRAITS:
                 traits[key] = _TRAITS[key](value)
+            elif key in _FAULTS:
+                faults[key] = _FAULTS[key](value)
         except ValueError:
             raise BadInput(f"sim: {key} cannot be {quote(value)}") from None
     if not greys:
@@ -112,15 +139,23 @@ def make_panel(
     top = devices[0].volts(PARTS[devices[0].part].steps)
     pins = [(device.label, channel) for device, channel in outputs_of(len(taps), devices, names)]
     with_vcom = [device for device in ([vcom] if vcom else devices) if "VCOM" in device.names]
+    if (wired := options.get("vcom")) is not None:
+        with_vcom = [] if wired.lower() == "none" else [tree.device(wired)]
+        if with_vcom and "VCOM" not in with_vcom[0].names:
+            raise BadInput(f"sim: {wired} has no VCOM output")
     common = (with_vcom[0].label, with_vcom[0].gamma_channels) if with_vcom else None
     wiring = Wiring(taps, pins, top, devices[-1].volts(0), common)
-    return SyntheticPanel(tree.mount, wiring, Traits(**traits))
+    if max(traits.get("stuck", [0])) > len(pins) + bool(common):
+        raise BadInput(f"sim: stuck must name pins from 1 to {len(pins) + bool(common)}")
+    return SyntheticPanel(tree.mount, wiring, Traits(**traits, faults=BenchFaults(**faults)))
 
 
 class Simulated:
     def __init__(self, panel: SyntheticPanel) -> None:
         traits = panel.traits
         self.name = f"simulated {traits.kind.upper()} panel, seed {traits.seed}"
+        if traits.unit:
+            self.name += f", unit {traits.unit}"
         self.show, self.wait = panel.show, panel.wait
         self.luminance, self.flicker = panel.luminance, panel.flicker
 
