@@ -1,6 +1,7 @@
 """The responses that a panel can be tuned to."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -30,23 +31,36 @@ class Target:
     # The panel's own black and white, on which BT.1886 and DICOM depend.
     darkest: float = 0.0
     brightest: float = 1.0
+    # The cd/m² that the panel reflects to the viewer, and not to a probe that touches it.
+    room_light: float = 0.0
 
     @classmethod
-    def named(cls, choice: float | str | None, white: int) -> "Target":
-        return cls(None, white, choice) if isinstance(choice, str) else cls(choice, white)
+    def named(cls, choice: float | str | None, white: int, room_light: float = 0.0) -> "Target":
+        if isinstance(choice, str):
+            return cls(None, white, choice, room_light=room_light)
+        return cls(choice, white)
+
+    @property
+    def is_dicom(self) -> bool:
+        return self.gamma is None and self.standard == "dicom"
 
     def __str__(self) -> str:
         return NAMES[self.standard] if self.gamma is None else f"gamma {self.gamma:g}"
 
     def on_panel(self, black: float, white: float, candelas: float | None = 1.0) -> "Target":
         """`candelas` turns the two readings into cd/m², if they are luminances at all."""
-        if self.gamma is None and self.standard == "dicom":
+        if self.is_dicom:
             if candelas is None:
                 raise BadInput("DICOM's curve needs luminance in cd/m², not a transmission")
             black, white = black * candelas, white * candelas
             if not 1 <= white <= _GSDF_RANGE[1]:
                 raise BadInput(f"white is {white:g} cd/m², and DICOM's curve needs 1 to 4000")
-        return replace(self, darkest=max(0.0, black), brightest=white)
+        room = self.room_light
+        return replace(self, darkest=max(0.0, black) + room, brightest=white + room)
+
+    def luminance(self, grey: ArrayLike) -> Floats:
+        """As the viewer should see it, on the panel that the target was put on."""
+        return self.darkest + self.transmission(grey) * (self.brightest - self.darkest)
 
     def transmission(self, grey: ArrayLike) -> Floats:
         """From 0 at black to 1 at white."""
@@ -72,7 +86,9 @@ class Target:
 
     def grey(self, transmission: ArrayLike) -> Floats:
         """The grey level at which the target has this transmission."""
+        return np.asarray(np.interp(np.asarray(transmission, float), *self._table))
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats]:
         greys = np.linspace(0, self.white, 16 * self.white + 1)
-        return np.asarray(
-            np.interp(np.asarray(transmission, float), self.transmission(greys), greys)
-        )
+        return self.transmission(greys), greys
