@@ -9,23 +9,24 @@ A reading at a tap gives a point of the response. One between taps ties the two 
 and moving the taps between readings tells them apart.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import least_squares
 
 from gammafs.lab.fit import Floats
+from gammafs.lab.scatter import METER_NOISE as METER_NOISE
 from gammafs.lab.targets import Target
-
-METER_NOISE = 0.003
 
 _RESPONSE_KNOTS = 65
 _STRING_KNOTS = 8  # between two taps
+_END_KNOTS = 2  # whose slope holds past each end
 # How sharply each curve is expected to bend from one knot to the next. The response's is in
 # greys of 255; the string's, as a share of an even step.
-_RESPONSE_BEND, _STRING_BEND = 0.5, 0.25
+_RESPONSE_BEND, _STRING_BEND = 0.3, 0.25
 # For telling which end is black, the string is held nearly even: a free one explains either end.
 _STIFF_STRING_BEND = 0.03
 # One end must fit this many times better than the other to be believed. On synthetic panels with
@@ -35,6 +36,9 @@ _DECISIVE = 3
 _ROUGHNESS = 0.15
 # A gentle pull towards the present swings, for taps that the readings say little about.
 _STAY = 0.3
+# A reading this many standard errors off the fit counts less and less, and so does a bend this many
+# times as sharp as expected: a cell's threshold is a corner.
+_STRAY, _CORNER, _REFITS = 5.0, 2.0, 2
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ class Reading:
     luminance: float
     # Each tap's swing at the time, from black's tap to white's.
     swings: Sequence[float] = ()
+    # The luminance's standard error, if it is known.
+    sigma: float = 0.0
 
 
 class Scale:
@@ -62,6 +68,16 @@ class Scale:
         lit, target = (luminance - self.black) / (self.white - self.black), self.target
         slope = 1 / (1 - target.transmission(target.white - 1))
         return np.asarray(target.grey(lit) + np.maximum(lit - 1, 0) * slope)
+
+    def lit(self, grey: Floats) -> Floats:
+        """The share of the way from black to white at which the target has this grey.
+
+        It goes on past white, and past black as its own mirror image.
+        """
+        target = self.target
+        slope = 1 - target.transmission(target.white - 1)
+        within = np.sign(grey) * target.transmission(np.minimum(np.abs(grey), target.white))
+        return np.asarray(within + np.maximum(grey - target.white, 0) * slope)
 
 
 def _weights(at: Floats, knots: Floats) -> Floats:
@@ -91,9 +107,8 @@ class Model:
         self._even = np.linspace(0, 1, _STRING_KNOTS + 1)
         luminance = np.array([reading.luminance for reading in readings])
         seen = scale.grey(luminance)
-        spread = scale.grey(luminance * (1 + METER_NOISE)) - scale.grey(
-            luminance * (1 - METER_NOISE)
-        )
+        sigma = np.array([r.sigma or METER_NOISE * r.luminance for r in readings])
+        spread = scale.grey(luminance + sigma) - scale.grey(luminance - sigma)
         self._fit(readings, seen, np.hypot(spread / 2, _ROUGHNESS * self._unit))
 
     def _positions(self, swings: ArrayLike) -> Floats:
@@ -125,39 +140,55 @@ class Model:
         smooth[: len(bends), :_RESPONSE_KNOTS] = bends
         smooth[len(bends) :, _RESPONSE_KNOTS:] = np.kron(np.eye(segments), kinks)
 
+        trust = np.ones(len(readings) + len(smooth))
+
         def misfit(x: Floats) -> Floats:
             shown = np.interp(even + string @ x[_RESPONSE_KNOTS:], self._knots, x[:_RESPONSE_KNOTS])
-            return np.concatenate([(shown - seen) / sigma, smooth @ x])
+            return np.asarray(trust * np.concatenate([(shown - seen) / sigma, smooth @ x]))
 
         def slopes(x: Floats) -> Floats:
             at = np.clip(even + string @ x[_RESPONSE_KNOTS:], 0, 1)
             steep = np.interp(at, self._knots, np.gradient(x[:_RESPONSE_KNOTS], self._knots))
             own = np.hstack([_weights(at, self._knots), steep[:, None] * string])
-            return np.vstack([own / sigma[:, None], smooth])
+            return np.asarray(trust[:, None] * np.vstack([own / sigma[:, None], smooth]))
 
         order = np.argsort(even)
         x = np.append(np.interp(self._knots, even[order], seen[order]), np.zeros(segments * inner))
         x, self.misfit = _descend(misfit, slopes, x)
+        for _ in range(_REFITS):
+            of_readings, of_bends, _ = np.split(
+                np.abs(misfit(x) / trust), [len(readings), len(readings) + len(bends)]
+            )
+            trust[: len(readings)] = 1 / np.hypot(1, of_readings / _STRAY)
+            trust[len(readings) :][: len(bends)] = 1 / np.hypot(1, of_bends / _CORNER)
+            x, _ = _descend(misfit, slopes, x)
         self._response = np.maximum.accumulate(x[:_RESPONSE_KNOTS])
         departures = np.pad(x[_RESPONSE_KNOTS:].reshape(segments, inner), ((0, 0), (1, 1)))
         self._string = np.maximum.accumulate(np.clip(self._even + departures, 0, 1), axis=1)
 
+    @cached_property
     def _mixing(self) -> Floats:
         """The matrix that gives every grey's position from the taps'."""
         segment, on_string = self._place(np.arange(self._taps[0], self._taps[-1] + 1))
         share = (on_string * self._string[segment]).sum(axis=1)
         return _weights(segment + share, np.arange(len(self._taps), dtype=float))
 
+    def shown(self, swings: ArrayLike) -> Floats:
+        """The level that the model expects of every grey. Past its ends, the response goes on."""
+        at, response = self._mixing @ self._positions(swings), self._response
+        low, high = np.abs(response[[_END_KNOTS, -1 - _END_KNOTS]] - response[[0, -1]])
+        past = np.minimum(at, 0) * low + np.maximum(at - 1, 0) * high
+        return np.asarray(np.interp(at, self._knots, response) + past / self._knots[_END_KNOTS])
+
     def errors(self, swings: Sequence[float]) -> Floats:
         """The error that the model expects at every grey."""
-        shown = np.interp(self._mixing() @ self._positions(swings), self._knots, self._response)
-        return np.asarray(shown - np.arange(self._taps[0], self._taps[-1] + 1))
+        return np.asarray(self.shown(swings) - np.arange(self._taps[0], self._taps[-1] + 1))
 
     def best_swings(
         self, present: Sequence[float], bounds: Sequence[tuple[float, float]]
     ) -> list[float]:
         """Those with the least squared error over all greys. Black and white stay."""
-        mixing, greys = self._mixing(), np.arange(self._taps[0], self._taps[-1] + 1)
+        mixing, greys = self._mixing, np.arange(self._taps[0], self._taps[-1] + 1)
         now, steep = self._positions(present), np.gradient(self._response, self._knots)
         limits = np.sort(self._positions(np.array(bounds)), axis=1)[1:-1]
         limits[:, 1] = np.maximum(limits[:, 1], limits[:, 0] + 1e-6)
@@ -186,7 +217,11 @@ def sweep_at(
     swings: Sequence[float], sweep: Sequence[Reading], normally_white: bool
 ) -> list[Reading]:
     """A sweep that was taken at these swings, which run from the least to the greatest."""
-    return [Reading(r.grey, r.luminance, swings[:: -1 if normally_white else 1]) for r in sweep]
+    return placed(sweep, swings[:: -1 if normally_white else 1])
+
+
+def placed(sweep: Iterable[Reading], swings: Sequence[float]) -> list[Reading]:
+    return [replace(reading, swings=swings) for reading in sweep]
 
 
 def seems_normally_white(
