@@ -2,11 +2,38 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from gammafs.errors import Failure
-from gammafs.lab.meters import Meter
+from gammafs.lab.meters import Meter, OverRange
 from gammafs.lab.screens import Screen
+
+# A zeroed meter may read a little under nothing at black: at most this share of the brightest.
+_UNDER_ZERO = 0.02
+_GREATEST = 1e9
+
+Entry = dict[str, Any]
+Result = TypeVar("Result")
+
+
+class UnitFault(Failure):
+    """The bench is sound, and the panel or its board is not."""
+
+
+class StepBack(Exception):
+    """Raised by a meter whose user wants to take the last reading again."""
+
+
+@runtime_checkable
+class Attended(Protocol):
+    """A meter that a person reads."""
+
+    def announce(self, count: str, coming: Mapping[str, Any], earlier: Sequence[Entry]) -> None:
+        """Called before each reading, with its entry as far as that is known."""
+
+    def recall(self, coming: Mapping[str, Any]) -> float | None:
+        """The value of a reading that has been typed already, which then needs no picture."""
 
 
 class Station:
@@ -20,34 +47,91 @@ class Station:
     ) -> None:
         self.meter = meter
         self.screen = screen
-        # What the readings are being taken for, and how many there will be at most.
+        # What the readings are being taken for, and how many there will be if none is in doubt.
         self.stage = ""
         self.planned = 0
-        self.readings: list[dict[str, object]] = []
+        self.readings: list[Entry] = []
+        # Seconds spent waiting for the screen, the panel and the meter.
+        self.waited_s = 0.0
+        self._warnings: dict[str, str] = {}
         self._settle_s = settle_s
         self._wait = wait
         self._progress = progress
+        self._attended = meter if isinstance(meter, Attended) else None
         self._showing: tuple[int, str] | None = None
 
-    def luminance(self, grey: int) -> float:
-        return self._read("luminance", self.meter.luminance, (grey, ""), {})
+    @property
+    def candelas(self) -> float | None:
+        """What turns a reading into cd/m², if the meter is calibrated in them."""
+        return 1.0 if getattr(self.meter, "in_candelas", True) else None
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*getattr(self.meter, "warnings", ()), *self._warnings.values()]
+
+    def warn(self, sentence: str, topic: str = "") -> None:
+        """A later sentence on the same topic replaces the earlier."""
+        self._warnings[topic or sentence] = sentence
+
+    def attend(self, work: Callable[[], Result], reset: Callable[[], None]) -> Result:
+        """To go a step back, the work is done anew, on the readings that the meter recalls."""
+        while True:
+            try:
+                return work()
+            except StepBack:
+                self.readings.clear()
+                self._warnings.clear()
+                reset()
+
+    def luminance(self, grey: int, patient: bool = False) -> float:
+        """If `patient`, the panel gets twice the time to settle."""
+        entry: Entry = {"stage": self.stage, "grey": grey}
+        try:
+            value = self._read(entry, self.meter.luminance, 2 if patient else 1)
+        except OverRange as error:
+            raise Failure(f"{error}; dim the backlight, or put a filter on the probe") from None
+        if value == math.inf:
+            raise Failure(f"at grey {grey} the meter is over its range; dim the backlight")
+        brightest = max((earlier.get("luminance", 0) for earlier in self.readings), default=0)
+        if not -_UNDER_ZERO * brightest <= value < _GREATEST:
+            raise Failure(
+                f"the meter read a luminance of {value:g}, which cannot be; check that the probe "
+                "is on a lit panel, and zero the meter"
+            )
+        self.readings.append({**entry, "luminance": value})
+        return value
 
     def flicker(self, grey: int, inversion: str, code: int) -> float:
-        return self._read("flicker", self.meter.flicker, (grey, inversion), {"code": code})
-
-    def _read(
-        self, what: str, read: Callable[[], float], picture: tuple[int, str], more: dict[str, int]
-    ) -> float:
-        self._progress(
-            f"reading {len(self.readings) + 1} of {self.planned}: {self.stage}, grey {picture[0]}"
-        )
-        if picture != self._showing:
-            self.screen.show(*picture)
-            self._showing = picture
-        self._wait(self._settle_s)
-        value = read()
-        # A zeroed meter may read a little under nothing at black.
-        if not (math.isfinite(value) and (-0.1 if what == "luminance" else 0) <= value < 1e6):
-            raise Failure(f"the meter read a {what} of {value:g}, which cannot be")
-        self.readings.append({"stage": self.stage, "grey": picture[0], **more, what: value})
+        """Infinite if it is over the meter's range."""
+        entry: Entry = {"stage": self.stage, "grey": grey, "code": code, "inversion": inversion}
+        try:
+            value = self._read(entry, self.meter.flicker, 1)
+        except OverRange:
+            value = math.inf
+        if value < 0:
+            raise Failure(
+                f"the meter read a flicker of {value:g}, which seems to be in dB (JEITA or VESA); "
+                "set it to the contrast method, in percent"
+            )
+        if value != math.inf and not value < _GREATEST:
+            raise Failure(f"the meter read a flicker of {value:g}, which cannot be")
+        self.readings.append({**entry, "flicker": None if value == math.inf else value})
         return value
+
+    def _read(self, entry: Entry, read: Callable[[], float], settles: int) -> float:
+        number = len(self.readings) + 1
+        count = f"{number} of {self.planned}" if number <= self.planned else f"{number}, a check"
+        if self._attended:
+            if (value := self._attended.recall(entry)) is not None:
+                return value
+            self._attended.announce(count, entry, self.readings)
+        self._progress(f"reading {count}: {self.stage}, grey {entry['grey']}")
+        picture, start_s = (entry["grey"], entry.get("inversion", "")), time.monotonic()
+        try:
+            if picture != self._showing:
+                self.screen.show(*picture)
+                self._showing = picture
+            self._wait(settles * self._settle_s)
+            return read()
+        finally:
+            self.waited_s += time.monotonic() - start_s
