@@ -1,5 +1,7 @@
 """How near a sweep of greys is to its target."""
 
+import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,20 +11,23 @@ import numpy as np
 from gammafs.errors import Failure
 from gammafs.lab.fit import Floats
 from gammafs.lab.model import Reading, Scale
+from gammafs.lab.station import UnitFault
 
-# No lit panel is darker than this at white, in cd/m², or has less contrast.
-_LEAST_WHITE, _LEAST_CONTRAST = 1.0, 3.0
+# No lit panel has less contrast.
+_LEAST_CONTRAST = 3.0
 # Below this share of the grey scale, the black level's noise would sway a fitted gamma.
 _GAMMA_FROM = 1 / 8
+# DICOM displays are judged at 18 evenly spaced greys (AAPM TG18), and held to this for diagnosis.
+_DICOM_GREYS, _DICOM_DIAGNOSTIC_PERCENT = 18, 10
 
 
 def check_light(black: float, white: float) -> None:
-    if max(black, white) < _LEAST_WHITE:
+    if white <= max(0, _LEAST_CONTRAST * abs(black)):
         raise Failure(
-            f"white reads only {white:.3g} cd/m2; the probe is capped or off the panel, "
-            "or the backlight is off"
+            f"black reads {black:.3g} and white {white:.3g}, which is no picture; check that the "
+            "probe is uncapped and on a lit panel, that the greys reach it within --settle, and "
+            "that its datasheet's voltages are set, as by 'gammafs apply'"
         )
-    check_contrast(black, white)
 
 
 def check_contrast(black: float, white: float) -> None:
@@ -34,17 +39,64 @@ def check_contrast(black: float, white: float) -> None:
         )
 
 
-def check_range(readings: Sequence[Reading]) -> None:
-    """A meter that is over its range repeats one value exactly, which its noise never would."""
+def over_range(first_grey: int, white: int, top: float) -> Failure:
+    return Failure(
+        f"greys {first_grey} to {white} all read exactly {top:g}, so the meter clips: it is over "
+        "its range; dim the backlight, or put a filter on the probe"
+    )
+
+
+def check_range(readings: Sequence[Reading], step: float = 0.0) -> None:
+    """A meter that is over its range repeats one value exactly, which its noise never would.
+
+    `step` is its resolution, within which a quiet meter's readings may differ too.
+    """
     white = max(reading.grey for reading in readings)
-    top = {reading.luminance for reading in readings if reading.grey == white}
-    flat = [reading.grey for reading in readings if reading.luminance in top]
-    noisy = len({reading.luminance for reading in readings if reading.grey == 0}) > 1
-    if noisy and len(top) == 1 and min(flat) < 0.97 * white:
-        raise Failure(
-            f"greys {min(flat)} to {white} all read exactly {min(top):g} cd/m2, "
-            "so the meter seems to be over its range"
-        )
+    top = max(reading.luminance for reading in readings if reading.grey == white)
+    by_grey = defaultdict(list)
+    for reading in readings:
+        by_grey[reading.grey].append(reading.luminance)
+    flat = [grey for grey, values in by_grey.items() if top in values]
+    noisy = any(np.ptp(values) > 3.5 * step for values in by_grey.values())
+    if noisy and min(by_grey[white]) == top and len(flat) > 1:
+        raise over_range(min(flat), white, top)
+
+
+def turned_ends(readings: Sequence[Reading], black_tap: str, white_tap: str) -> list[str]:
+    """Warnings of an end that is driven so far that the liquid crystal has turned back."""
+    black, white = (pick(readings, key=lambda reading: reading.grey) for pick in (min, max))
+    near = (white.grey - black.grey) / 4
+    found = []
+    for end, way, than, tap in (
+        (black, -1, "darker", black_tap),
+        (white, 1, "brighter", white_tap),
+    ):
+        past = [
+            reading
+            for reading in readings
+            if abs(reading.grey - end.grey) <= near
+            and way * (reading.luminance - end.luminance)
+            > 4 * math.hypot(reading.sigma, end.sigma) + 0.005 * abs(end.luminance)
+        ]
+        if past:
+            most = max(past, key=lambda reading: way * reading.luminance)
+            found.append(
+                f"grey {most.grey} is {than} than grey {end.grey} ({most.luminance:.4g} against "
+                f"{end.luminance:.4g}), so {tap} is driven past the cell's "
+                f"{'minimum' if end is black else 'peak'}; move it towards its neighbour"
+            )
+    return found
+
+
+def reversals(readings: Sequence[Reading]) -> list[str]:
+    """A warning if a grey away from the ends is clearly darker than the one before it."""
+    return [
+        f"grey {after.grey} is darker than grey {before.grey} ({after.luminance:.4g} against "
+        f"{before.luminance:.4g}); a tap near them is out of order, or does not follow its code"
+        for before, after in pairwise(readings[1:-1])
+        if before.luminance - after.luminance
+        > 5 * math.hypot(before.sigma, after.sigma) + readings[-1].luminance / 200
+    ][:1]
 
 
 def check_rising(readings: Sequence[Reading], white: float) -> None:
@@ -65,6 +117,8 @@ class Grade:
     luminance: Floats
     errors: Floats
     scale: Scale
+    # The RMS error that the meter's scatter and resolution alone would show.
+    uncertainty: float = 0.0
 
     @classmethod
     def of(cls, readings: Sequence[Reading], scale: Scale) -> "Grade":
@@ -72,7 +126,11 @@ class Grade:
         luminance = np.bincount(group, [r.luminance for r in readings]) / np.bincount(group)
         errors = scale.grey(luminance) - greys
         errors[[0, -1]] = 0  # They define the scale.
-        return cls(greys.astype(float), luminance, errors, scale)
+        counts = np.bincount(group)
+        sigma = np.sqrt(np.bincount(group, [r.sigma**2 for r in readings])) / counts
+        doubt = (scale.grey(luminance + sigma) - scale.grey(luminance - sigma)) / 2
+        doubt[[0, -1]] = 0
+        return cls(greys.astype(float), luminance, errors, scale, _rms(doubt, greys))
 
     @property
     def lit(self) -> Floats:
@@ -80,8 +138,35 @@ class Grade:
 
     @property
     def rms_error(self) -> float:
-        """Over all greys: each reading stands for those around it."""
-        return float(np.sqrt(np.average(self.errors**2, weights=np.gradient(self.greys))))
+        return _rms(self.errors, self.greys)
+
+    @property
+    def contrast_response_error(self) -> float | None:
+        """For DICOM: by how many percent the contrast between two test greys is off, at worst."""
+        target = self.scale.target
+        if not target.is_dicom:
+            return None
+        greys = np.linspace(0, target.white, _DICOM_GREYS)
+        shown = np.clip(greys + np.interp(greys, self.greys, self.errors), 0, None)
+        found, wanted = (
+            np.diff(light) / (light[1:] + light[:-1])
+            for light in (target.luminance(shown), target.luminance(greys))
+        )
+        return float(100 * np.abs(found / wanted - 1).max())
+
+    def warnings(self) -> list[str]:
+        found, off = [], self.contrast_response_error
+        if off is not None and off > _DICOM_DIAGNOSTIC_PERCENT:
+            found.append(
+                f"DICOM's contrast response is up to {off:.0f}% off; a display is held to 10% for "
+                "diagnosis, and otherwise to 20%"
+            )
+        if self.uncertainty > 1:
+            found.append(
+                f"the meter's scatter and resolution alone show as {self.uncertainty:.1f} grey "
+                "levels RMS, which is part of the error"
+            )
+        return found
 
     @property
     def gamma(self) -> float | None:
@@ -93,7 +178,7 @@ class Grade:
 
     def as_record(self) -> dict[str, float | None]:
         worst, black = int(np.argmax(np.abs(self.errors))), self.luminance[0]
-        return {
+        record = {
             "black": float(black),
             "white": float(self.luminance[-1]),
             "contrast": float(self.luminance[-1] / black) if black > 0 else None,
@@ -101,13 +186,37 @@ class Grade:
             "rms_error": self.rms_error,
             "worst_error": float(self.errors[worst]),
             "worst_grey": int(self.greys[worst]),
+            "uncertainty": self.uncertainty,
         }
+        if self.scale.target.is_dicom:
+            record["contrast_response_error"] = self.contrast_response_error
+        return record
 
     def __str__(self) -> str:
         shown = self.as_record()
         gamma = "unknown" if self.gamma is None else f"{self.gamma:.2f}"
         contrast = f"{shown['contrast']:.0f}:1" if shown["contrast"] else "beyond the meter"
-        return (
+        text = (
             f"gamma {gamma}, contrast {contrast}, error {self.rms_error:.2f} grey levels RMS, "
             f"worst {shown['worst_error']:+.1f} at grey {shown['worst_grey']}"
         )
+        if self.scale.target.is_dicom:
+            text += f", contrast response up to {self.contrast_response_error:.0f}% off"
+        return text
+
+
+def check_tolerance(grade: Grade, tolerance: float) -> None:
+    if grade.rms_error <= tolerance:
+        return
+    over = (
+        f"the error of {grade.rms_error:.2f} grey levels RMS is over the tolerance of "
+        f"{tolerance:.3g}"
+    )
+    if grade.rms_error <= math.hypot(tolerance, 1.5 * grade.uncertainty):
+        raise Failure(f"{over}, but the meter's own {grade.uncertainty:.2f} may explain that")
+    raise UnitFault(over)
+
+
+def _rms(values: Floats, greys: Floats) -> float:
+    """Over all greys: each value stands for the greys around it."""
+    return float(np.sqrt(np.average(values**2, weights=np.gradient(greys))))
