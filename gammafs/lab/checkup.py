@@ -1,0 +1,116 @@
+"""Tries a bench whose readings are in doubt, and names what is wrong with it."""
+
+from dataclasses import dataclass
+from statistics import median
+
+from gammafs.errors import Failure
+from gammafs.lab.grading import check_light, check_range, over_range
+from gammafs.lab.model import Reading
+from gammafs.lab.scatter import METER_NOISE, Scatter, resolution, spread
+from gammafs.lab.station import Station
+
+# White is read this often; or, if that is not within a hundredth, this often.
+_FEW_WHITES, _MANY_WHITES = 5, 12
+_BLACKS = 5
+# More scatter than this is no meter's own.
+_MOST_NOISE = 0.08
+# The share of white that may still be left when black is first read.
+MOST_UNSETTLED = 0.005
+# A lasting loss of more than this is not corrected for: the probe may no longer face the panel.
+_LEAST_LIGHT = 2 / 3
+_CEILING_WHITES = 7
+# A meter's ceiling makes a corner. This far below one, a panel is at least this much darker.
+_CORNER_GREYS, _CORNER_DROP = 1 / 64, 0.008
+
+
+@dataclass(frozen=True)
+class Checkup:
+    scatter: Scatter
+    white: float
+    black: float
+    # The share of white that was still left when black was first read.
+    unsettled: float
+
+
+def luminances(station: Station) -> list[Reading]:
+    """As the meter gave them."""
+    return [Reading(e["grey"], e["luminance"]) for e in station.readings if "luminance" in e]
+
+
+def examine(station: Station, white: int) -> Checkup:
+    """Read white and black several times each. Raises if the bench cannot be worked with."""
+    station.luminance(white // 2)  # So that a picture which lags shows neither black nor white.
+    whites = [station.luminance(white) for _ in range(_FEW_WHITES)]
+    if max(whites) > 1.01 * min(whites):
+        whites += [station.luminance(white) for _ in range(_MANY_WHITES - _FEW_WHITES)]
+    first_black, *blacks = (station.luminance(0) for _ in range(_BLACKS))
+    top, bottom = median(whites), median(blacks)
+    if top > 0 and max(whites) < 1.2 * min(whites) and bottom > 1.5 * top:
+        raise _lagging()
+    check_light(bottom, top)
+    unsettled = (first_black - bottom) / (top - bottom)
+    if unsettled > 0.7:
+        raise _lagging()
+    share = spread(whites) / top
+    if share > _MOST_NOISE:
+        raise Failure(
+            f"readings of white scatter by {share:.0%}; the probe is capped, loose or off the "
+            "panel, or the meter beats with a dimmed backlight"
+        )
+    step = resolution(reading.luminance for reading in luminances(station))
+    scatter = Scatter(max(share, METER_NOISE), spread(blacks), step)
+    if unsettled > MOST_UNSETTLED and first_black - bottom > scatter.gap(bottom):
+        raise Failure(
+            f"after white, black reads {first_black:.3g} and then {bottom:.3g}, so the panel or "
+            "the meter has not settled; --settle is too short"
+        )
+    check_light_is_left(station, top)
+    return Checkup(scatter, top, bottom, unsettled)
+
+
+def _lagging() -> Failure:
+    return Failure(
+        "black reads as the white before it, so the picture lags behind the greys that are asked "
+        "for; the screen must return only once a grey is on the panel, or --settle must be longer"
+    )
+
+
+def check_light_is_left(station: Station, white: float) -> None:
+    first = luminances(station)[0].luminance
+    if white < _LEAST_LIGHT * first:
+        raise Failure(
+            f"white fell from {first:.4g} to {white:.4g} although its taps did not move; the probe "
+            "has slipped, or the backlight changed"
+        )
+
+
+def check_ceiling(station: Station, white: int, top: float) -> None:
+    """For a meter that gives exactly `top` at white and at a grey below it.
+
+    Raises if the meter is over its range. It may also be a quiet one before a flat panel.
+    """
+    readings = luminances(station)
+    step = resolution(reading.luminance for reading in readings)
+    if len({reading.grey for reading in readings if reading.luminance == top}) > 2:
+        check_range([r for r in readings if r.grey == 0 or r.luminance == top], step)
+    whites = [station.luminance(white) for _ in range(_CEILING_WHITES)]
+    if max(whites) > top or whites.count(top) < _CEILING_WHITES - 1:
+        return  # They were alike by chance.
+    readings = luminances(station)
+    flat = min(reading.grey for reading in readings if reading.luminance == top)
+    below = max(r.grey for r in readings if r.grey < flat and r.luminance < 0.9 * top)
+    again = [Reading(below, station.luminance(below)) for _ in range(3)]
+    check_range([*(r for r in readings if r.luminance == top), *again], step)
+    while flat - below > 1:
+        middle = (below + flat) // 2
+        if station.luminance(middle) >= top:
+            flat = middle
+        else:
+            below = middle
+    before_corner = max(0, flat - max(1, round(_CORNER_GREYS * white)))
+    if top - station.luminance(before_corner) > _CORNER_DROP * top + step:
+        raise over_range(flat, white, top)
+    station.warn(
+        f"greys {flat} to {white} all read {top:g}: the panel is at its brightest before white, "
+        "or the meter nears the end of its range"
+    )

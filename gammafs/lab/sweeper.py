@@ -1,0 +1,332 @@
+"""Reads greys until the readings can be believed.
+
+A sweep is at first *quick*: each grey is read once, between two readings of white. That is enough
+if the two whites agree and the greys lie on a curve. A grey that stands out is read again.
+
+Any other doubt has the bench examined, and makes this sweep and all later ones *careful*. White is
+then read after every few greys, which corrects for drift, and each grey as often as the meter's
+scatter needs.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from statistics import fmean, median
+
+import numpy as np
+
+from gammafs.errors import Failure
+from gammafs.lab import checkup
+from gammafs.lab.grading import check_light
+from gammafs.lab.model import Reading
+from gammafs.lab.scatter import Scatter, resolution
+from gammafs.lab.station import Station
+
+# Two whites that differ by this share leave the greys between them half a level in doubt.
+_QUICK_DRIFT = 0.016
+# Within a careful block, a drift up to this share is taken to be even.
+_BLOCK_GREYS, _BLOCK_DRIFT = 4, 0.04
+_MOST_SPOILT_BLOCKS = 6
+# A verdict's readings are repeated until their mean scatters by no more than this share.
+_WANTED_NOISE, _MOST_ROUNDS = 0.012, 4
+_MOST_VOTES = 4
+# A grey stands out if it is this many levels of 255 off the line of its neighbours, and also this
+# share of the way to them. A resistor string's unevenness makes less; near black, twice as much.
+_STRAY_LEVELS, _STRAY_SHARE, _DARK_GREY = 6.5, 0.5, 32
+# The same for a grey whose level is expected.
+_UNEXPECTED_LEVELS = 3.5
+# Close greys that are typically this many levels off the line of their neighbours are noisy.
+_CLOSE_GREYS, _RAGGED_LEVELS = 9, 1.5
+_MOST_STRAYS = 3
+# Shares of white. Black may move by the first. A panel that leaves the second behind is slow.
+_BLACK_DRIFT, _SLOW = 0.0008, 0.0003
+# A plain gamma, on which levels are about as even as the eye sees them.
+_EYE = 2.2
+
+
+class _Doubt(Exception):
+    """The readings cannot all be right. The message is for when the bench seems sound."""
+
+
+class Sweeper:
+    """Luminances are given as they would be at the first sweep's backlight."""
+
+    def __init__(self, station: Station, white_grey: int, usual_black: float | None = None) -> None:
+        """`usual_black`, as a share of white, saves reading black twice if it is found again."""
+        self.station = station
+        self.scatter = Scatter()
+        self.careful = False
+        # Both are known after the first sweep.
+        self.white = self.black = math.nan
+        self._white_grey = white_grey
+        self._usual_black = usual_black
+        # As the meter gave them, since the sweep began; the first is from before it.
+        self._whites: list[float] = []
+        self._slow = False
+        self._top_checked = False
+
+    def sweep(
+        self,
+        greys: Sequence[int],
+        checked: bool = True,
+        expected: Mapping[int, float] | None = None,
+    ) -> list[Reading]:
+        """Black, the greys between black and white, and white. Black is read if it is named.
+
+        Unless the sweep is `checked`, a stray reading is left for a fit to find. `expected` gives
+        each grey's likely share of the way from black to white, where too few are read to judge
+        one by its neighbours.
+        """
+        while True:
+            try:
+                return self._sweep(sorted(set(greys) - {self._white_grey}), checked, expected)
+            except _Doubt as doubt:
+                was_careful = self.careful
+                self.examine()
+                if was_careful:
+                    raise Failure(str(doubt)) from None
+
+    def examine(self) -> None:
+        """Raise if the bench is at fault. From now on, be careful."""
+        stage, self.station.stage = self.station.stage, "checking the bench"
+        found = checkup.examine(self.station, self._white_grey)
+        if math.isnan(self.white):
+            self.white, self.black = found.white, found.black
+        self.scatter, self.careful = found.scatter, True
+        self._slow = self._slow or found.unsettled > _SLOW
+        self._whites = [self._read(self._white_grey)]
+        self.station.stage = stage
+        if found.scatter.share > _WANTED_NOISE:
+            self.station.warn(
+                f"the meter's readings scatter by {found.scatter.share:.1%}, so greys were read "
+                "several times",
+                "scatter",
+            )
+
+    def level(self, luminance: float) -> float:
+        """The grey level of 255 that a plain gamma gives this luminance."""
+        return float(
+            255 * max((luminance - self.black) / (self.white - self.black), 0) ** (1 / _EYE)
+        )
+
+    def level_sigma(self, reading: Reading) -> float:
+        above, below = (self.level(reading.luminance + way * reading.sigma) for way in (1, -1))
+        return (above - below) / 2 if below else above
+
+    def _read(self, grey: int) -> float:
+        jump = abs(grey - self.station.readings[-1]["grey"]) > self._white_grey / 8
+        return self.station.luminance(grey, patient=self._slow and jump)
+
+    def _begin(self) -> float:
+        """Read white, and then black, which is returned. So a capped probe is found at once."""
+        white = self.station.luminance(self._white_grey)
+        self._whites = [white]
+        black = first = self.station.luminance(0)
+        if self._usual_black is None or abs(first - self._usual_black * white) > _SLOW * white:
+            black = self.station.luminance(0)
+        try:
+            check_light(black, white)
+        except Failure as failure:
+            raise _Doubt(failure) from None
+        if abs(first - black) > checkup.MOST_UNSETTLED * white:
+            raise _Doubt
+        self._slow = first - black > _SLOW * white
+        return black
+
+    def _sweep(
+        self, greys: list[int], checked: bool, expected: Mapping[int, float] | None
+    ) -> list[Reading]:
+        # Each reading, as a share of the white of its time.
+        shares: dict[int, list[float]] = {grey: [] for grey in greys}
+        self._whites = self._whites[-1:]
+        if math.isnan(self.white):
+            black = self._begin()
+            shares.pop(0, None)
+            self._round(self._in_turn(list(shares)), shares)
+            self.white, self.black = fmean(self._whites), black
+        else:
+            for _ in range(self._rounds(checked)):
+                self._round(self._in_turn(greys), shares)
+        raw = [reading.luminance for reading in checkup.luminances(self.station)]
+        self.scatter = replace(self.scatter, step=resolution(raw))
+        if checked:
+            self._check_top(self._results(shares), max(raw))
+            self._vote(shares, expected)
+            self._check_black(shares)
+        self._check_drift()
+        return self._results(shares)
+
+    def _rounds(self, checked: bool) -> int:
+        rounds = min(math.ceil((self.scatter.share / _WANTED_NOISE) ** 2), _MOST_ROUNDS)
+        return rounds if checked else math.ceil(rounds / 2)
+
+    def _in_turn(self, greys: Sequence[int]) -> list[int]:
+        """In two rising runs, so that a change of the light or a lagging picture leaves a zigzag.
+
+        Dark greys are all in the first, since they need longest to settle after a bright one.
+        """
+        later = [grey for grey in greys if grey >= self._white_grey / 4][-2::-2][::-1]
+        return [grey for grey in greys if grey not in set(later)] + later
+
+    def _round(self, greys: Sequence[int], shares: Mapping[int, list[float]]) -> None:
+        size = _BLOCK_GREYS if self.careful else len(greys)
+        spoilt = 0
+        for start in range(0, max(len(greys), 1), max(size, 1)):
+            block = greys[start : start + size]
+            while (found := self._block(block)) is None:
+                spoilt += 1
+                if not self.careful or spoilt > _MOST_SPOILT_BLOCKS + len(greys) // 40:
+                    raise _Doubt(
+                        f"white reads anything from {min(self._whites):.4g} to "
+                        f"{max(self._whites):.4g}; the backlight is unsteady, or the probe is loose"
+                    )
+            for grey, share in zip(block, found, strict=True):
+                shares[grey].append(share)
+
+    def _block(self, greys: Sequence[int]) -> list[float] | None:
+        """Read these greys and then white. None if the light may have jumped meanwhile."""
+        values = [self._read(grey) for grey in greys]
+        before, after = self._whites[-1], self._read(self._white_grey)
+        self._whites.append(after)
+        allowed = _QUICK_DRIFT * before + self.scatter.step
+        if self.careful:
+            allowed = _BLOCK_DRIFT * before + self.scatter.gap(before)
+        if min(before, after) <= 0 or abs(after - before) > allowed:
+            return None
+        if not self.careful:
+            return [2 * value / (before + after) for value in values]
+        checkup.check_light_is_left(self.station, max(before, after))
+        return list(values / np.linspace(before, after, len(values) + 2)[1:-1])
+
+    def _agreeing(self, shares: Sequence[float]) -> list[float]:
+        """The luminances that lie together. Of two that do not, the later."""
+        values = [share * self.white for share in reversed(shares)]
+        middle = median(values)
+        groups = [
+            [other for other in values if abs(other - value) <= self.scatter.gap(value)]
+            for value in sorted(values, key=lambda value: abs(value - middle))
+        ]
+        return max(groups, key=len)
+
+    def _results(self, shares: Mapping[int, list[float]]) -> list[Reading]:
+        found = {0: [self.black]}
+        found |= {grey: self._agreeing(own) for grey, own in shares.items() if grey}
+        found[self._white_grey] = [self.white]
+        return [
+            Reading(grey, fmean(own), sigma=self.scatter.sigma(fmean(own), len(own)))
+            for grey, own in found.items()
+        ]
+
+    def _vote(
+        self, shares: Mapping[int, list[float]], expected: Mapping[int, float] | None
+    ) -> None:
+        """Read the greys that stand out again, until two readings of each agree."""
+        for _ in range(_MOST_VOTES):
+            readings = self._results(shares)
+            strays = self._strays(readings, expected)
+            if not self.careful and (len(strays) > _MOST_STRAYS or self._is_ragged(readings)):
+                raise _Doubt
+            doubted = [
+                grey
+                for grey, own in shares.items()
+                if (grey in strays or len(own) > 1) and len(self._agreeing(own)) < 2
+            ]
+            if not doubted:
+                break
+            self._round(doubted, shares)
+        else:
+            raise _Doubt(
+                f"no two readings of grey {doubted[0]} agree; the picture or the light is unsteady"
+            )
+        for grey, own in shares.items():
+            if len(self._agreeing(own)) < len(own):
+                self.station.warn(f"a stray reading of grey {grey} was left out, and read again")
+
+    def _strays(
+        self, readings: Sequence[Reading], expected: Mapping[int, float] | None
+    ) -> list[int]:
+        greys = [reading.grey * 255 / self._white_grey for reading in readings]
+        levels = [self.level(reading.luminance) for reading in readings]
+        sigmas = [self.level_sigma(reading) for reading in readings]
+
+        def line(at: int, one: int, other: int) -> float:
+            slope = (levels[other] - levels[one]) / (greys[other] - greys[one])
+            return levels[one] + slope * (greys[at] - greys[one])
+
+        strays, last = [], len(readings) - 1
+        for at, reading in enumerate(readings[1:-1], 1):
+            if expected:
+                likely = [
+                    self.level(self.black + expected[reading.grey] * (self.white - self.black))
+                ]
+                allowed = _UNEXPECTED_LEVELS
+            elif last > 3:
+                # The curve may have a corner at any grey, and is then in line with one side.
+                pairs = (at - 1, at + 1), (at - 2, at - 1), (at + 1, at + 2)
+                likely = [line(at, *pair) for pair in pairs if pair[0] >= 0 and pair[1] <= last]
+                allowed = max(_STRAY_LEVELS, _STRAY_SHARE * (greys[at + 1] - greys[at - 1]) / 2)
+            else:
+                continue
+            allowed *= 2 if greys[at] < _DARK_GREY else 1
+            allowed = math.hypot(allowed, 4 * max(sigmas[at - 1 : at + 2]))
+            if not min(likely) - allowed <= levels[at] <= max(likely) + allowed:
+                strays.append(reading.grey)
+        return strays
+
+    def _is_ragged(self, readings: Sequence[Reading]) -> bool:
+        bright = readings[len(readings) // 2 :]
+        greys = np.array([reading.grey * 255 / self._white_grey for reading in bright])
+        if len(bright) < 10 or np.diff(greys).max() > _CLOSE_GREYS:
+            return False
+        levels = np.array([self.level(reading.luminance) for reading in bright])
+        bends = np.diff(np.diff(levels) / np.diff(greys)) * (greys[2:] - greys[:-2]) / 4
+        return bool(np.median(np.abs(bends)) > _RAGGED_LEVELS)
+
+    def _check_black(self, shares: Mapping[int, list[float]]) -> None:
+        if 0 not in shares:
+            return
+        allowed = _BLACK_DRIFT * self.white + self.scatter.gap(self.black)
+        for again in (True, False):
+            black = fmean(self._agreeing(shares[0]))
+            if abs(black - self.black) <= allowed:
+                return
+            if again:
+                self._round([0, 0], shares)
+        raise _Doubt(
+            f"black moved from {self.black:.4g} to {black:.4g} although its taps did not; stray "
+            "light came in, or --settle is too short"
+        )
+
+    def _check_drift(self) -> None:
+        first, now = checkup.luminances(self.station)[0].luminance, median(self._whites[-3:])
+        if abs(now - first) > _BLOCK_DRIFT * first + self.scatter.gap(now):
+            self.station.warn(
+                f"white drifted from {first:.4g} to {now:.4g} during the run, which was corrected "
+                "for; let the backlight warm up first",
+                "drift",
+            )
+
+    def _check_top(self, readings: Sequence[Reading], top: float) -> None:
+        """A meter that is over its range repeats one value exactly, and so does a quiet one."""
+        if self._whites.count(top) < max(2, len(self._whites) / 2):
+            return
+        if self._top_checked and not self.careful:
+            return
+        near = self._white_grey - max(1, round(self._white_grey / 128))
+        flat = any(r.grey <= near and r.luminance == top for r in checkup.luminances(self.station))
+        if not flat and _may_be_cut_off(readings):
+            flat = self._read(near) == top
+            self._top_checked = True
+        if flat:
+            checkup.check_ceiling(self.station, self._white_grey, top)
+            self._top_checked = True
+
+
+def _may_be_cut_off(readings: Sequence[Reading]) -> bool:
+    """Not if white is just where the two greys before it lead, on a plain gamma."""
+    if len(readings) < 4:
+        return False
+    black, *_, one, other, white = readings
+    lit = [max(r.luminance - black.luminance, 1e-12) for r in (one, other, white)]
+    gamma = math.log(lit[1] / lit[0]) / math.log(other.grey / one.grey)
+    return abs(math.log(lit[2] / lit[1]) - gamma * math.log(white.grey / other.grey)) > 1e-3
