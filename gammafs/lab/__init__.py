@@ -1,1 +1,29 @@
-"""Curve fitting, plots and waveforms. These need the `lab` extra; the daemon imports none."""
+"""Measuring and tuning a panel. Most of it needs the `lab` extra; the daemon imports none of it.
+
+The bench
+  meters/, screens/   one module for each kind; `helpers` runs a user's program, or asks the user
+  station             a meter before a screen, and all that it has read
+  scatter, checkup    what the readings say of the meter, and of a bench that is in doubt
+  sweeper             reads greys until they can be believed
+  synthetic           a simulated panel, which shares no model with the rest
+
+With a meter
+  pairs, tap_check    taps as pairs of outputs; whether each follows its code
+  model, tuning       a panel's response and string, fitted to readings; the full search
+  flicker, vcom_trim  the valley of flicker; its pattern, and the chip that moves along it
+  like_unit           the short way, for a unit that is like a first one
+  calibration         VCOM and the gamma together
+  targets, grading    what is aimed at, and how near a sweep is; `report` draws that
+
+From a table
+  measurements, grey_files   reading one
+  grey_table                 one step of tuning, from greys
+  fit, panel, taps, curve    codes from luminance against voltage; `plot` draws them
+
+Without a light meter
+  probing/, trim/     a board's wiring, with a voltmeter; a service menu
+  waveform            a simulated bus's trace, for a logic analyser's viewer
+"""
+
+# As a share of the grey scale. A gamma that is off by 0.16 has this RMS error.
+DEFAULT_TOLERANCE = 0.02

@@ -1,6 +1,6 @@
 """Taps as pairs of outputs, one in each polarity, which move about their own middle."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -13,6 +13,7 @@ from gammafs.client.profile import Setting
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 
+ONE_OR_TWO_CHIPS = "name one chip, or an upper and a lower one"
 # Black and white must differ by at least this many codes of swing.
 _LEAST_RANGE_CODES = 20
 
@@ -46,6 +47,45 @@ def outputs_of(
     return outputs
 
 
+def check_taps(
+    taps: Sequence[int],
+    bits: int,
+    devices: Sequence[Device],
+    names: Sequence[str],
+    notify: Callable[[str], None],
+) -> int:
+    """Returns the highest grey level."""
+    if len(devices) not in (1, 2):
+        raise BadInput(ONE_OR_TWO_CHIPS)
+    white = (1 << bits) - 1
+    if len(taps) < 2 or min(taps) < 0 or len(set(taps)) < len(taps):
+        raise BadInput("--taps: give two or more different grey levels, as in 0,64,255")
+    if max(taps) > white:
+        raise BadInput(f"--taps: {max(taps)} is above {bits}-bit white; give --bits")
+    if max(taps) <= white // 2:
+        notify(f"the highest tap is {max(taps)} of {white}; is --bits {bits} right?")
+    each = len(names) // len(devices)
+    for position, device in enumerate(devices):
+        if note := device.numbering(names[position * each :][:each]):
+            notify(note)
+    return white
+
+
+def check_ends(taps: Sequence[int], white: int) -> None:
+    """For what leaves black and white where they are."""
+    if len(taps) < 3 or (min(taps), max(taps)) != (0, white):
+        raise BadInput(f"--taps must have black (0), white ({white}), and a grey between them")
+
+
+def gamma_settings(codes: Codes) -> list[Setting]:
+    """Every gamma channel, so that `store --profile` checks them all."""
+    return [Setting(d, n, code) for (d, n), code in _gamma_only(codes).items()]
+
+
+def _gamma_only(codes: Codes) -> dict[Output, int]:
+    return {(d, n): code for (d, n), code in codes.items() if n < d.gamma_channels}
+
+
 def _volts(output: Output, code: int) -> float:
     return output[0].volts(code)
 
@@ -55,6 +95,14 @@ class Pair:
     positive: Output
     negative: Output
     middle: float
+
+    @property
+    def pins(self) -> tuple[Output, Output]:
+        return self.positive, self.negative
+
+    @property
+    def name(self) -> str:
+        return " and ".join(f"{device.label} {device.names[n]}" for device, n in self.pins)
 
     @property
     def step_volts(self) -> float:
@@ -101,8 +149,8 @@ class Ladder:
 
     def __init__(self, outputs: Outputs, count: int, names: Sequence[str]) -> None:
         self.outputs = outputs
-        start, self._wired = outputs.start, outputs_of(count, outputs.devices, names)
-        wired = self._wired
+        start = self._start = dict(outputs.now)
+        wired = self.wired = outputs_of(count, outputs.devices, names)
         volts = [_volts(output, start[output]) for output in wired]
         outputs.check_picture()
         for at in range(1, len(wired)):
@@ -130,6 +178,15 @@ class Ladder:
         if len(outputs.devices) == 1 and not names:
             self._check_spares(*wired[-1])
 
+    @property
+    def start(self) -> dict[Output, int]:
+        """The gamma codes as they were when the ladder was made, with VCOM as it is now."""
+        return {**self.outputs.now, **_gamma_only(self._start)}
+
+    def set(self, codes: Codes) -> None:
+        """VCOM is left alone."""
+        self.outputs.set(_gamma_only(codes))
+
     def _check_middles(self, swings: Sequence[float]) -> None:
         """With too few taps named, one polarity's outputs would be paired with each other."""
         middles = [pair.middle for pair in self.pairs]
@@ -140,7 +197,7 @@ class Ladder:
             )
 
     def _check_spares(self, device: Device, last: int) -> None:
-        codes = [self.outputs.start[device, n] for n in range(last, device.gamma_channels)][:3]
+        codes = [self.start[device, n] for n in range(last, device.gamma_channels)][:3]
         if last and len(codes) == 3 and codes[0] > codes[1] > codes[2]:
             raise Failure(
                 f"{device.label}'s table goes on falling after {device.names[last]}, so these "
@@ -151,17 +208,17 @@ class Ladder:
         return [pair.swing(codes) for pair in self.pairs]
 
     def bounds(self) -> list[tuple[float, float]]:
-        swings = self.swings(self.outputs.start)
+        swings = self.swings(self.start)
         reaches = [pair.reach() for pair in self.pairs]
         return [(max(low, swings[0]), min(high, swings[-1])) for low, high in reaches]
 
     def _in_order(self, codes: Codes) -> bool:
-        volts = [_volts(output, codes[output]) for output in self._wired]
+        volts = [_volts(output, codes[output]) for output in self.wired]
         return all(after <= before + 1e-6 for before, after in pairwise(volts))
 
     def codes_for(self, swings: Sequence[float]) -> dict[Output, int]:
         """As near to these swings as order, limits and each pair's middle allow."""
-        codes = dict(self.outputs.start)
+        codes = dict(self.start)
         inner = list(zip(self.pairs, swings, strict=True))[1:-1]
         # A pair may have to wait for its neighbour to make room.
         for pair, swing in [*inner, *reversed(inner)] * 2:
@@ -173,10 +230,14 @@ class Ladder:
                     break
         return self._with_spares_in_order(codes)
 
+    def start_with(self, moved: Codes) -> dict[Output, int]:
+        """The starting codes, but for these."""
+        return self._with_spares_in_order({**self.start, **moved})
+
     def _with_spares_in_order(self, codes: dict[Output, int]) -> dict[Output, int]:
         """On a chip with an `order`, a spare channel between two taps must stay between them."""
         for device in (device for device in self.outputs.devices if device.order):
-            taps = sorted(channel for own, channel in self._wired if own is device)
+            taps = sorted(channel for own, channel in self.wired if own is device)
             for before, after in pairwise(taps):
                 low, high = sorted((codes[device, before], codes[device, after]))
                 for spare in range(before + 1, after):
@@ -186,5 +247,4 @@ class Ladder:
         return codes
 
     def settings(self, codes: Codes) -> list[Setting]:
-        """Every gamma channel, so that `store --profile` checks them all."""
-        return [Setting(d, n, code) for (d, n), code in codes.items() if n < d.gamma_channels]
+        return gamma_settings(codes)

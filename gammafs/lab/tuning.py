@@ -1,24 +1,26 @@
 """Brings a panel's greys to their target: measure, fit, move the taps, and verify by measuring."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gammafs.errors import Failure
-from gammafs.lab.grading import Grade, check_light, check_range, check_rising
-from gammafs.lab.model import METER_NOISE, Model, Reading, Scale
+from gammafs.lab import DEFAULT_TOLERANCE
+from gammafs.lab.grading import Grade, turned_ends
+from gammafs.lab.model import Model, Reading, Scale, placed
 from gammafs.lab.pairs import Codes, Ladder, Output
 from gammafs.lab.station import Station
+from gammafs.lab.sweeper import Sweeper
+from gammafs.lab.tap_check import TapCheck
 from gammafs.lab.targets import Target
 
 READINGS_A_TAP = 12
-# Where in each step between samples the two passes in the middle look, so that they see new greys.
+# Where in each step between samples the passes look, so that each sees new greys.
 _SHIFTS = (-0.3, 0.3)
-# The first move takes each inner tap this far towards its outer neighbour.
-_PROBE = 0.3
-# Black and white are read in every pass, and should stay within these shares, and this in cd/m².
-_MOST_DRIFT, _MOST_BLACK_DRIFT, _DARK_NOISE = 0.1, 0.3, 0.15
+# Passes beyond the usual, while the error is over the tolerance and one pass in two improves it.
+_MORE_PASSES, _IMPROVEMENT = 6, 0.95
+# In one step a tap moves at most this share of the way from black's voltage to white's.
+_MOST_STEP = 0.15
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,17 @@ class Outcome:
     after: Grade
     # The codes that `after` was measured on. They are left on the chips only if they are better.
     codes: Codes
+    # If the old codes are left instead: a sweep of them that had no part in that choice.
+    old_again: Grade | None = None
 
     @property
     def improved(self) -> bool:
-        return self.after.rms_error <= self.before.rms_error
+        return self.old_again is None
+
+    @property
+    def verdict(self) -> Grade:
+        """Of the codes that are left."""
+        return self.old_again or self.after
 
 
 def samples(taps: Sequence[int], count: int, shift: float = 0.0) -> list[int]:
@@ -52,103 +61,157 @@ def samples(taps: Sequence[int], count: int, shift: float = 0.0) -> list[int]:
 
 
 def next_codes(
-    ladder: Ladder, model: Model, normally_white: bool, present: Codes
+    ladder: Ladder, model: Model, normally_white: bool, present: Codes, most_step: float = 1.0
 ) -> dict[Output, int]:
-    step = -1 if normally_white else 1
-    swings = model.best_swings(ladder.swings(present)[::step], ladder.bounds()[::step])
-    return ladder.codes_for(swings[::step])
+    """`most_step` is a share of the way from black's swing to white's."""
+    order = -1 if normally_white else 1
+    now = ladder.swings(present)
+    reach = most_step * (now[-1] - now[0])
+    bounds = [
+        (max(low, swing - reach), min(high, swing + reach))
+        for swing, (low, high) in zip(now, ladder.bounds(), strict=True)
+    ]
+    return ladder.codes_for(model.best_swings(now[::order], bounds[::order])[::order])
+
+
+def clearly_worse(one: Grade, other: Grade) -> bool:
+    """By more than scatter and the choice of greys explain."""
+    margin = max(one.uncertainty, other.uncertainty) + one.scale.target.white / 1000
+    return one.rms_error > 1.15 * other.rms_error + margin
+
+
+@dataclass(frozen=True)
+class _Pass:
+    codes: Codes
+    grade: Grade
 
 
 class Tuner:
+    """`run` does all. A caller that has more to do before the verdict calls its two steps."""
+
     def __init__(
-        self, station: Station, ladder: Ladder, taps: Sequence[int], target: Target
+        self,
+        station: Station,
+        ladder: Ladder,
+        taps: Sequence[int],
+        target: Target,
+        tolerance: float | None = None,
+        sweeper: Sweeper | None = None,
     ) -> None:
         self._station, self._ladder, self._target = station, ladder, target
         self._taps = sorted(taps)
-        # With swings from the least to the greatest, until it is known which end is black.
+        self._tolerance = tolerance or DEFAULT_TOLERANCE * target.white
+        self._sweeper = sweeper or Sweeper(station, target.white)
+        self.normally_white = False
+        # With swings from the least to the greatest, whichever end is black.
         self._readings: list[Reading] = []
-        # Four passes read each tap once, and share what is left after the first move's one reading.
-        self._between = 2 * len(taps) - 1
-        station.planned = 4 * (len(taps) + len(samples(self._taps, self._between))) + 3
+        self._passes: list[_Pass] = []
+        between = 2 * len(taps) - 1
+        self._judged_greys = [*self._taps, *samples(self._taps, between)]
+        self._pass_greys = [
+            [*self._taps[1:-1], *samples(self._taps, between - len(taps) + 2, shift)]
+            for shift in _SHIFTS
+        ]
+        # White and black begin the first sweep. The trial reads white and the inner taps twice.
+        station.planned = len(station.readings) + 2 + 2 * len(self._judged_greys)
+        station.planned += 2 * (len(taps) - 1) + sum(len(own) + 1 for own in self._pass_greys)
+
+    @property
+    def readings(self) -> list[Reading]:
+        """All so far, corrected for drift, with swings from black's tap to white's."""
+        order = -1 if self.normally_white else 1
+        return [replace(reading, swings=reading.swings[::order]) for reading in self._readings]
 
     def run(self) -> Outcome:
-        outputs = self._ladder.outputs
-        first = self._pass("before")
-        normally_white = self._is_normally_white(first)
-        for number, shift in enumerate(_SHIFTS, 1):
-            self._move(normally_white)
-            self._pass(f"pass {number}", shift)
-        self._move(normally_white)
-        last = self._pass("verifying")
-        scale = Scale(self._target, self._readings)
-        outcome = Outcome(
-            normally_white, Grade.of(first, scale), Grade.of(last, scale), dict(outputs.now)
-        )
-        if not outcome.improved:
-            outputs.set(outputs.start)
+        self.search()
+        return self.conclude()
+
+    def search(self) -> None:
+        """Leave the taps where the readings say that they belong."""
+        first = self._measure("before", self._judged_greys, checked=True)
+        check = TapCheck(self._sweeper, self._ladder, first, self._taps)
+        self.normally_white = check.run()
+        self._readings += check.readings
+        present: Codes = self._ladder.start
+        for number, greys in enumerate(self._pass_greys, 1):
+            self._move(present)
+            self._measure(f"pass {number}", greys, checked=False)
+            present = self._passes[-1].codes
+        self._move(present)
+
+    def conclude(self) -> Outcome:
+        """Verify, and go on for a while if that fails. Leaves the codes that the verdict is of."""
+        before, after = self._passes[0], self._verify()
+        if self._fails(after):
+            after = self._go_on(after)
+        best = min(self._passes[1:], key=lambda one: one.grade.rms_error)
+        if best.codes != after.codes and clearly_worse(after.grade, best.grade):
+            after = self._keep_better(after, best.codes)
+        if self._fails(after) and not self._sweeper.careful:
+            self._sweeper.examine()
+            after = self._verify()
+
+        old_again = None
+        if after.codes == before.codes:
+            old_again = after.grade
+        elif clearly_worse(after.grade, before.grade) or (
+            self._fails(after) and after.grade.rms_error > before.grade.rms_error
+        ):
+            self._ladder.set(before.codes)
+            old_again = self._verify().grade
+        outcome = Outcome(self.normally_white, before.grade, after.grade, after.codes, old_again)
+        self._warn(outcome.verdict)
         return outcome
 
-    def _read(self, grey: int) -> Reading:
-        swings = self._ladder.swings(self._ladder.outputs.now)
-        self._readings.append(Reading(grey, self._station.luminance(grey), swings))
-        return self._readings[-1]
+    def survey(self, greys: Sequence[int]) -> None:
+        """Add these greys, on the present codes, to `readings`."""
+        self._measure("surveying", greys, checked=True)
 
-    def _pass(self, stage: str, shift: float = 0.0) -> list[Reading]:
-        """White is read last, so that a probe that slips on the way is noticed."""
-        self._station.stage, taps = stage, self._taps
-        readings = []
-        if not self._readings:
-            readings += [self._read(taps[-1]), self._read(taps[0])]
-            check_light(readings[1].luminance, readings[0].luminance)
-        greys = sorted([*taps, *samples(taps, self._between, shift)])
-        readings += [self._read(grey) for grey in greys]
-        black, white = readings[-len(greys)], readings[-1]
-        check_light(black.luminance, white.luminance)
-        self._check_steady(white, _MOST_DRIFT, "the probe has slipped, or the backlight changed")
-        self._check_steady(
-            black, _MOST_BLACK_DRIFT, "--settle is too short, or stray light came in"
-        )
-        check_rising(readings[-len(greys) :], white.luminance)
-        check_range(self._readings)
-        self._ladder.outputs.check_held()
-        return readings
+    def _fails(self, one: _Pass) -> bool:
+        return one.grade.rms_error > self._tolerance
 
-    def _check_steady(self, end: Reading, most: float, why: str) -> None:
-        first = next(reading.luminance for reading in self._readings if reading.grey == end.grey)
-        if abs(end.luminance - first) > most * min(first, end.luminance) + _DARK_NOISE:
-            raise Failure(
-                f"grey {end.grey} moved from {first:.4g} to {end.luminance:.4g} cd/m2 although its "
-                f"taps did not; {why}"
-            )
+    def _go_on(self, last: _Pass) -> _Pass:
+        errors = [last.grade.rms_error]
+        while self._fails(last) and len(errors) <= _MORE_PASSES:
+            if len(errors) > 2 and min(errors[-2:]) > _IMPROVEMENT * min(errors[:-2]):
+                break
+            self._move(last.codes)
+            last = self._verify()
+            errors.append(last.grade.rms_error)
+        return last
 
-    def _is_normally_white(self, first: Sequence[Reading]) -> bool:
-        """More swing on every inner tap makes a middle grey darker or brighter."""
-        ladder, outputs = self._ladder, self._ladder.outputs
-        scale, taps = Scale(self._target, first), self._taps
-        # The grey that is nearest to half lit, where the response is steep.
-        before = min(
-            (reading for reading in first if taps[0] < reading.grey < taps[-1]),
-            key=lambda r: abs((r.luminance - scale.black) / (scale.white - scale.black) - 0.35),
-        )
-        swings = np.array(ladder.swings(outputs.start))
-        outwards = np.diff(swings, append=swings[-1])
-        inwards = -np.diff(swings, prepend=swings[0])
-        room = [high for _, high in ladder.bounds()][1:-1] - swings[1:-1]
-        # A middle tap that cannot go out, for its neighbour or its limits, can go in.
-        sign = 1 if np.minimum(outwards[1:-1], room).min() >= -inwards[1:-1].max() / 4 else -1
-        wanted = swings + _PROBE * (outwards if sign > 0 else inwards)
-        outputs.set(ladder.codes_for(list(np.clip(wanted, *np.array(ladder.bounds()).T))))
-        self._station.stage = "finding which end is black"
-        change = self._read(before.grey).luminance / before.luminance - 1
-        if abs(change) < 5 * METER_NOISE:
-            raise Failure(
-                f"grey {before.grey} did not change when the taps moved; check that the panel is "
-                "on these chips and --channels, and that their limits leave room"
-            )
-        return sign * change < 0
+    def _keep_better(self, last: _Pass, earlier: Codes) -> _Pass:
+        """An earlier pass seemed better. It may only have been lucky, so it is measured again."""
+        self._ladder.set(earlier)
+        again = self._verify()
+        if not clearly_worse(again.grade, last.grade):
+            return again
+        self._ladder.set(last.codes)
+        return self._verify()
 
-    def _move(self, normally_white: bool) -> None:
-        step, outputs = -1 if normally_white else 1, self._ladder.outputs
-        readings = [Reading(r.grey, r.luminance, r.swings[::step]) for r in self._readings]
-        model = Model(self._taps, readings, Scale(self._target, readings))
-        outputs.set(next_codes(self._ladder, model, normally_white, outputs.now))
+    def _verify(self) -> _Pass:
+        self._measure("verifying", self._judged_greys, checked=True)
+        return self._passes[-1]
+
+    def _measure(self, stage: str, greys: Sequence[int], checked: bool) -> list[Reading]:
+        outputs = self._ladder.outputs
+        self._station.stage = stage
+        sweep = self._sweeper.sweep(greys, checked)
+        outputs.check_held()
+        self._readings += placed(sweep, self._ladder.swings(outputs.now))
+        self._passes.append(_Pass(dict(outputs.now), Grade.of(sweep, self._scale())))
+        return sweep
+
+    def _scale(self) -> Scale:
+        return Scale(self._target, self._readings, self._station.candelas)
+
+    def _move(self, present: Codes) -> None:
+        model = Model(self._taps, self.readings, self._scale())
+        codes = next_codes(self._ladder, model, self.normally_white, present, _MOST_STEP)
+        self._ladder.set(codes)
+
+    def _warn(self, verdict: Grade) -> None:
+        pairs = self._ladder.pairs[:: -1 if self.normally_white else 1]
+        names = (f"tap {self._taps[end]} ({pairs[end].name})" for end in (0, -1))
+        for sentence in (*turned_ends(self._readings, *names), *verdict.warnings()):
+            self._station.warn(sentence)

@@ -1,0 +1,140 @@
+"""Moves the taps a little, to learn which end is black and that every pin follows its code."""
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import median
+
+import numpy as np
+
+from gammafs.errors import Failure
+from gammafs.lab.model import Reading, placed
+from gammafs.lab.pairs import Codes, Ladder, Output, Pair
+from gammafs.lab.station import UnitFault
+from gammafs.lab.sweeper import Sweeper
+
+# The trial takes each inner tap this far towards its neighbour.
+_TRIAL = 0.3
+# A pin is suspect if it has less than this share of the effect that its neighbours let one expect.
+_WEAK = 0.15
+# An effect of fewer levels of 255 than this is too small to miss.
+_TELLING_LEVELS = 2.0
+
+
+class TapCheck:
+    def __init__(
+        self, sweeper: Sweeper, ladder: Ladder, sweep: Sequence[Reading], taps: Sequence[int]
+    ) -> None:
+        """`sweep` is of the starting codes, and has every tap's grey."""
+        self._sweeper, self._ladder, self._taps = sweeper, ladder, list(taps)
+        self._start = {reading.grey: reading for reading in sweep}
+        # Those with both pins of each tap moved, which tell a fit how steep the panel is.
+        self.readings: list[Reading] = []
+
+    def run(self) -> bool:
+        """Whether the panel is normally white. Raises UnitFault for a pin that does not follow."""
+        ladder = self._ladder
+        way, moved = self._trial_codes()
+        self._sweeper.station.stage = "trying the taps"
+        half = self._read({pair.positive: moved[pair.positive] for pair in ladder.pairs})
+        whole = self._read(moved)
+        self.readings = placed(whole.values(), ladder.swings(moved))
+
+        first, second = self._changes(self._start, half), self._changes(half, whole)
+        brighter = self._is_brighter(first, second)
+        if brighter is None and not self._sweeper.careful:
+            self._sweeper.examine()
+            return self.run()
+        if brighter is None:
+            raise Failure(
+                "the greys did not change when the taps moved; check that the panel is on these "
+                "chips and --channels, and that their limits leave room"
+            )
+        normally_white = brighter != (way > 0)
+        pairs = ladder.pairs[:: -1 if normally_white else 1]
+        for at, grey in enumerate(self._taps[1:-1], 1):
+            expected = self._expected_levels(at, 1 if brighter else -1)
+            for side, change in enumerate((first[grey], second[grey])):
+                if abs(change) < _WEAK * expected:
+                    self._accuse(pairs, at, side)
+        return normally_white
+
+    def _trial_codes(self) -> tuple[int, Codes]:
+        """More swing (1) on every inner tap; or less (-1), if there is no room for more."""
+        ladder = self._ladder
+        swings, bounds = np.array(ladder.swings(ladder.start)), np.array(ladder.bounds())
+        outwards = np.diff(swings, append=swings[-1])
+        inwards = -np.diff(swings, prepend=swings[0])
+        room = np.minimum(outwards, bounds[:, 1] - swings)[1:-1]
+        way = 1 if room.min() >= -inwards[1:-1].max() / 4 else -1
+        wanted = swings + _TRIAL * (outwards if way > 0 else inwards)
+        return way, ladder.codes_for(list(np.clip(wanted, *bounds.T)))
+
+    def _read(
+        self, moved: Codes, greys: Sequence[int] = (), checked: bool = False
+    ) -> dict[int, Reading]:
+        self._ladder.set(self._ladder.start_with(moved))
+        sweep = self._sweeper.sweep(greys or self._taps[1:-1], checked)
+        return {reading.grey: reading for reading in sweep[1:-1]}
+
+    def _changes(self, old: Mapping[int, Reading], new: Mapping[int, Reading]) -> dict[int, float]:
+        level = self._sweeper.level
+        return {grey: level(new[grey].luminance) - level(old[grey].luminance) for grey in new}
+
+    def _is_brighter(self, *steps: Mapping[int, float]) -> bool | None:
+        """By a majority of the clear changes, which one stray reading cannot turn."""
+        votes = [
+            math.copysign(1, change)
+            for step in steps
+            for grey, change in step.items()
+            if abs(change) > max(0.5, 3 * self._sweeper.level_sigma(self._start[grey]))
+        ]
+        if abs(sum(votes)) < max(2, len(votes) / 3):
+            return None
+        return median(votes) > 0
+
+    def _expected_levels(self, at: int, towards: int) -> float:
+        """What one pin's trial move should do to its grey; or 0 if that might not show."""
+        own, other = self._start[self._taps[at]], self._start[self._taps[at + towards]]
+        level = self._sweeper.level
+        # A pin that is stuck far out can put its grey level with its neighbour's.
+        by_grey = abs(other.grey - own.grey) * 255 / self._taps[-1] / 3
+        expected = _TRIAL / 2 * max(abs(level(other.luminance) - level(own.luminance)), by_grey)
+        return (
+            expected if expected > max(_TELLING_LEVELS, 2 * self._sweeper.level_sigma(own)) else 0.0
+        )
+
+    def _accuse(self, pairs: Sequence[Pair], at: int, side: int) -> None:
+        if not self._seems_stuck(pairs, at, side):
+            return
+        if not self._sweeper.careful:
+            self._sweeper.examine()
+            if not self._seems_stuck(pairs, at, side):
+                return
+        device, channel = pairs[at].pins[side]
+        raise UnitFault(
+            f"tap {self._taps[at]} does not follow its code: moving {device.label} "
+            f"{device.names[channel]} did not change that grey; the pin is stuck or open, or "
+            "--channels is wrong"
+        )
+
+    def _seems_stuck(self, pairs: Sequence[Pair], at: int, side: int) -> bool:
+        """A pin that takes its neighbour's voltage takes its grey half of the way there."""
+        grey, pin = self._taps[at], pairs[at].pins[side]
+        self._sweeper.station.stage = f"trying tap {grey}"
+        careful, telling = self._sweeper.careful, False
+        own = self._read({}, [grey], careful)[grey]
+        for other in (at + 1, at - 1):
+            code, share = self._code_near(pin, pairs[other].pins[side])
+            expected = share * abs(self._start[self._taps[other]].luminance - own.luminance) / 2
+            change = abs(self._read({pin: code}, [grey], careful)[grey].luminance - own.luminance)
+            if change > max(5 * own.sigma, 0.02 * expected):
+                return False
+            telling = telling or expected > 15 * own.sigma
+        return telling
+
+    def _code_near(self, pin: Output, neighbour: Output) -> tuple[int, float]:
+        """A code most of the way to the neighbour's, and the share of the way that it is."""
+        (device, channel), start = pin, self._ladder.start
+        gap = start[neighbour] - start[pin]
+        code = device.clamp(channel, start[pin] + int(0.9 * gap))
+        return code, (code - start[pin]) / gap if gap else 0.0
