@@ -35,7 +35,6 @@ COMMANDS = {
     "doctor": "check the installation and say how to mend it",
     "install": "install or remove the udev rules and the service",
 }
-_LAB_PACKAGES = ("numpy", "scipy", "matplotlib", "vcd", "openpyxl", "serial")
 
 
 def main(argv: "Sequence[str] | None" = None) -> int:
@@ -45,14 +44,7 @@ def main(argv: "Sequence[str] | None" = None) -> int:
 
         return dispatch(COMMANDS, argv)
     except ImportError as error:
-        package = (error.name or "").partition(".")[0]
-        if package in ("", "gammafs"):
+        if (error.name or "").partition(".")[0] in ("", "gammafs"):
             raise
-        problem = missing_module(error)
-        if package in _LAB_PACKAGES:
-            problem = (
-                f"{argv[0]} needs {error.name}, from the lab extra; install your system's "
-                "package of it, or in a gammafs checkout run: pip install '.[lab]'"
-            )
-        print(f"gammafs: {problem}", file=sys.stderr)
+        print(f"gammafs: {missing_module(error)}", file=sys.stderr)
         return 1
