@@ -65,8 +65,8 @@ def choose_meter(text: str, timeout_s: float, needs_flicker: bool = False) -> Me
         from gammafs.lab.meters.command import CommandMeter
 
         return CommandMeter(rest, timeout_s)
-    if text.lower() == "manual":
+    if kind == "manual":
         from gammafs.lab.meters.manual import ManualMeter
 
-        return ManualMeter()
+        return ManualMeter(rest)
     raise BadInput(f"--meter: {quote(text)} is unknown; use {FORMS}")

@@ -1,23 +1,107 @@
 """Any meter, read by the user."""
 
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 from gammafs.lab.helpers import ask, reading
+from gammafs.lab.meters import NoFlicker
+from gammafs.lab.meters.typed import Typed
+from gammafs.lab.station import Entry, StepBack
+
+_BACK = ("b", "back")
+# The contrast method gives no more, in percent.
+_MOST_FLICKER = 200
+_EYE = 2.2
 
 
 class ManualMeter:
-    name = "manual"
+    def __init__(self, path: str = "") -> None:
+        """`path` has what was typed for a run that ended early."""
+        self.name = "manual"
+        self.typed = Typed(path)
+        self.warnings = self.typed.warnings
+        self.recall = self.typed.recall
+        self._coming: Mapping[str, Any] = {}
+        self._where = ""
+        self._likely = -math.inf, math.inf
 
     def open(self) -> None:
-        """There is nothing to connect to."""
+        self.typed.load()
 
-    close = open
+    def close(self) -> None:
+        """There is nothing to let go of."""
 
-    def _read(self, question: str) -> float:
-        while (value := reading(ask(question))) is None:
-            question = "That is not a number. Type the reading again:"
-        return value
+    def announce(self, count: str, coming: Mapping[str, Any], earlier: Sequence[Entry]) -> None:
+        self._coming, self._where = coming, f"Reading {count}, grey {coming['grey']}. "
+        self._likely = (_likely_flicker if "code" in coming else _likely_luminance)(coming, earlier)
 
     def luminance(self) -> float:
-        return self._read("Luminance, in cd/m2:")
+        return self._read("Luminance, in cd/m2", {})
 
     def flicker(self) -> float:
-        return self._read("Flicker, in percent:")
+        value = self._read(
+            "Flicker, in percent, or over or none", {"over": math.inf, "none": -math.inf}
+        )
+        if value == -math.inf:
+            raise NoFlicker("the meter does not measure flicker")
+        return value
+
+    def _read(self, what: str, words: Mapping[str, float]) -> float:
+        question = f"{self._where}{what}{' (b goes back)' if self.typed else ''}:"
+        low, high = self._likely
+        doubted = None
+        while True:
+            answer = ask(question).lower()
+            if answer in _BACK and self.typed:
+                self.typed.take_back()
+                raise StepBack
+            value = words.get(answer, reading(answer) if answer else doubted)
+            if value is None:
+                question = "That is not a number. Type the reading again:"
+            elif answer in words or value == doubted or low <= value <= high:
+                if value != -math.inf:
+                    self.typed.add(self._coming, value)
+                return value
+            else:
+                doubted = value
+                question = (
+                    f"{value:g} is unlikely; the readings so far suggest {max(low, 0):.3g} to "
+                    f"{high:.3g}. Type it again, or press Enter to keep it:"
+                )
+
+
+def _likely_flicker(coming: Mapping[str, Any], earlier: Sequence[Entry]) -> tuple[float, float]:
+    for entry in reversed(earlier):
+        if all(entry.get(key) == coming[key] for key in ("code", "inversion")) and entry["flicker"]:
+            return entry["flicker"] / 3, entry["flicker"] * 3
+    return 0, _MOST_FLICKER
+
+
+def _likely_luminance(coming: Mapping[str, Any], earlier: Sequence[Entry]) -> tuple[float, float]:
+    """Wide enough for any panel, and too narrow for a slipped decimal point."""
+    grey = coming["grey"]
+    seen = [entry for entry in earlier if "luminance" in entry]
+    if not seen:
+        return 0, math.inf
+    # The ends never move. The other greys are known only while the taps stay where they are.
+    ends = 0, max(entry["grey"] for entry in seen)
+    latest = {
+        entry["grey"]: entry["luminance"]
+        for entry in seen
+        if entry["grey"] in ends or entry["stage"] == coming["stage"]
+    }
+    white = latest[ends[1]]
+    if grey >= ends[1]:
+        return 0.9 * white, 1.1 * white
+    if grey == 0 or 0 not in latest:
+        return -white / 100, 2 * latest[0] + white / 500 if 0 in latest else white / 20
+    below = max(known for known in latest if known < grey)
+    above = min(known for known in latest if known > grey)
+    low, high = (max(latest[known], 0) ** (1 / _EYE) for known in (below, above))
+    middle = (low + (high - low) * (grey - below) / (above - below)) ** _EYE
+    factor = 1.5 + 4 * (grey - below) / grey * (1 - grey / ends[1])
+    low, high = middle / factor - white / 2000, min(middle * factor + white / 2000, 1.1 * white)
+    # What is near an earlier reading of this grey is not questioned.
+    before = next((e["luminance"] for e in reversed(seen) if e["grey"] == grey), middle)
+    return min(low, before / 2), max(high, min(2 * before, 1.1 * white))

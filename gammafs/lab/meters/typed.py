@@ -1,0 +1,80 @@
+"""The readings that a user has typed, kept so that none has to be typed twice."""
+
+import csv
+import math
+import tempfile
+from collections.abc import Mapping
+from typing import Any
+
+from gammafs.client import grid
+from gammafs.errors import BadInput
+from gammafs.lab.helpers import reading
+from gammafs.text import quote, read_limited
+
+# `run` stands for the command and the codes that it began with.
+_KEYS = ("run", "stage", "grey", "code", "inversion")
+_COLUMNS = (*_KEYS, "reading")
+_MOST_BYTES = 1 << 20
+
+Key = tuple[str, ...]
+
+
+class Typed:
+    """A run that is begun again asks for the same readings in the same order, and gets these."""
+
+    def __init__(self, path: str) -> None:
+        self.run = ""
+        self.warnings: list[str] = []
+        self._path = path
+        self._readings: list[tuple[Key, float]] = []
+        self._given = 0
+
+    def __len__(self) -> int:
+        return len(self._readings)
+
+    def _key(self, entry: Mapping[str, Any]) -> Key:
+        return tuple(str({**entry, "run": self.run}.get(key, "")) for key in _KEYS)
+
+    def add(self, entry: Mapping[str, Any], value: float) -> None:
+        self._readings.append((self._key(entry), value))
+        self._given = len(self._readings)
+
+    def take_back(self) -> None:
+        self._readings.pop()
+        self._given = 0
+
+    def recall(self, coming: Mapping[str, Any]) -> float | None:
+        if self._given < len(self._readings):
+            key, value = self._readings[self._given]
+            if key == self._key(coming):
+                self._given += 1
+                return value
+            if self._path and not self._given:
+                raise BadInput(f"{self._path}: its readings are of another command or other codes")
+            del self._readings[self._given :]
+        return None
+
+    def load(self) -> None:
+        if not self._path:
+            return
+        data = read_limited(self._path, _MOST_BYTES, "too large for typed readings")
+        for start in grid.starts(self._path, data):
+            if tuple(cell.lower() for cell in start.cells[: len(_COLUMNS)]) == _COLUMNS:
+                break
+        else:
+            raise BadInput(f"{self._path}: not the typed readings of a run that ended early")
+        for line, cells in start.body:
+            *key, text = [*cells, *[""] * len(_COLUMNS)][: len(_COLUMNS)]
+            if (value := math.inf if text.lower() == "over" else reading(text)) is None:
+                raise BadInput(f"{self._path}, line {line}: {quote(text)} is not a reading")
+            self._readings.append((tuple(key), value))
+        self.warnings.append(f"readings were taken over from an earlier run, in {self._path}")
+
+    def save(self) -> str:
+        """Returns the file's path. The working folder may be the tree, where none can be made."""
+        with tempfile.NamedTemporaryFile(
+            "w", prefix="gammafs-typed-", suffix=".csv", delete=False
+        ) as file:
+            rows = [(*key, "over" if v == math.inf else f"{v:.12g}") for key, v in self._readings]
+            csv.writer(file, lineterminator="\n").writerows([_COLUMNS, *rows])
+        return file.name
