@@ -57,7 +57,8 @@ def test_a_panel_with_flat_steps_and_reversals(shared_board, tmp_path):
 @pytest.mark.parametrize("rig", [ISL, EL5625])
 def test_vcom_against_the_true_minimum(shared_board, rig, kind):
     off, readings = np.array([trim_vcom(shared_board, rig, s, kind=kind) for s in range(20)]).T
-    assert (off.max() <= 1.5, readings.max() <= 24) == (True, True)
+    assert off.max() <= 1.5
+    assert readings.max() <= 24
 
 
 LIMITED = spi(
@@ -103,7 +104,9 @@ def test_the_record_the_profile_and_the_report(board, tmp_path, rig):
 
     argv = ["tune", *taps_of(rig), "-o", tmp_path / "p.csv", "--report", tmp_path / "r.svg"]
     tuned = record(board, *argv)
-    assert (tuned["ok"], tuned["simulated"], tuned["panel"]) == (True, True, "normally black")
+    assert tuned["ok"] is True
+    assert tuned["simulated"] is True
+    assert tuned["panel"] == "normally black"
     assert tuned["codes_before"] == {label: before[label] for label in labels}
     assert tuned["codes_after"] == {label: board.chip(label).codes for label in labels}
     assert tuned["after"]["rms_error"] == pytest.approx(true_rms(panel, GAMMA), abs=0.5)
@@ -197,7 +200,8 @@ def test_a_table_with_chromaticity_is_one_of_greys(board):
     ]
     argv += ["--taps", "0,32,64,128,192,224,255", "--normally", "black", "--json"]
     done = gammafs(*argv, board=board, status=1)
-    assert ("grey against luminance" in done.stderr, "no picture" in done.stderr) == (True, True)
+    assert "grey against luminance" in done.stderr
+    assert "no picture" in done.stderr
     board.chip("upper").write("gamma_table", [900, 700, 620, 500, 400, 350, 200] + [0] * 11)
     board.chip("lower").write("gamma_table", [824, 674, 624, 524, 404, 324, 124] + [0] * 5)
     result = json.loads(gammafs(*argv, board=board, status=1).stdout)
@@ -229,7 +233,9 @@ def test_flat_flicker_or_no_minimum_in_reach_fails(board, offset, argv, why):
     chip.write("out_voltage14_raw", chip.codes[14] + offset)
     before = all_codes(board)
     failed = record(board, "vcom", "cluster", *argv, status=1)
-    assert (why in failed["error"], failed["ok"], all_codes(board)) == (True, False, before)
+    assert why in failed["error"]
+    assert failed["ok"] is False
+    assert all_codes(board) == before
     assert min(reading["code"] for reading in failed["readings"]) >= 486, "7.0 V"
 
 
@@ -303,7 +309,7 @@ def test_a_station_with_a_mishap_puts_the_codes_back(board, tmp_path, command, m
                 shown.unlink()
                 shown.mkdir()
             elif mishap in ("SIGINT", "SIGTERM"):
-                process.send_signal(getattr(signal, mishap))
+                processes[0].send_signal(getattr(signal, mishap))
         if mishap == "saturated meter":
             return min(value, round(0.75 * panel.true_luminance([255])[0]))
         dark = {"luminance": 0.001, "flicker": "ER52"}[what]
@@ -311,27 +317,26 @@ def test_a_station_with_a_mishap_puts_the_codes_back(board, tmp_path, command, m
         return lasting.get(mishap, value) if panel.readings >= when else value
 
     show = shlex.join(["sh", "-c", 'echo $1 $2 $GAMMAFS_INVERSION > "$0"', str(shown)])
-    argv = [
-        sys.executable,
-        "-m",
-        "gammafs",
-        command,
-        *taps_of(ISL)[: 3 if command == "tune" else 1],
-    ]
-    argv += ["--mount", board.mount, "--show", f"command:{show}", "--settle", "0", "--json"]
+    argv = [command, *taps_of(ISL)[: 3 if command == "tune" else 1], "--mount", str(board.mount)]
+    argv += ["--show", f"command:{show}", "--settle", "0", "--json"]
+    argv += ["--timeout", "3" if mishap == "timeout" else "60"]
+    processes = []
     with Minolta(read, "ca310") as meter:
-        argv += [
-            "--meter",
-            f"ca310:{meter.port}",
-            "--timeout",
-            "3" if mishap == "timeout" else "60",
-        ]
-        process = subprocess.Popen(argv, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-        out, said = process.communicate()
+        argv += ["--meter", f"ca310:{meter.port}"]
+        if mishap in ("SIGINT", "SIGTERM"):
+            pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+            processes.append(subprocess.Popen([sys.executable, "-m", "gammafs", *argv], **pipes))
+            out, said = processes[0].communicate()
+            assert processes[0].returncode == 1, said
+        else:
+            done = gammafs(*argv, status=int(bool(mishap)))
+            out, said = done.stdout, done.stderr
     result = json.loads(out)
-    assert (process.returncode, result["ok"]) == (int(bool(mishap)), not mishap), said
-    assert (all_codes(board) == before, meter.heard[-1]) == (bool(mishap), "COM,0")
-    assert (result["simulated_chips"], result["simulated_meter"]) == (True, False)
+    assert result["ok"] == (not mishap)
+    assert (all_codes(board) == before) == bool(mishap)
+    assert meter.heard[-1] == "COM,0"
+    assert result["simulated_chips"] is True
+    assert result["simulated_meter"] is False
     if mishap:
         assert MISHAPS[mishap] in said or "too dark" in said
         assert (
@@ -344,7 +349,8 @@ def test_codes_that_cannot_be_put_back_are_not_said_to_be(board):
     light_up(board, ISL)
     board.chip("cluster").bus.fail(-1, skip=12)
     failed = record(board, "tune", *taps_of(ISL), status=1)
-    assert ("NOT RESTORED" in failed["error"], failed["codes_after"]) == (True, None)
+    assert "NOT RESTORED" in failed["error"]
+    assert failed["codes_after"] is None
 
 
 def test_the_synthetic_panel_settles_and_sees_only_pins(board):

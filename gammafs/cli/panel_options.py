@@ -1,4 +1,4 @@
-"""The arguments that describe a panel and its source driver, for `curve` and `plot`."""
+"""The arguments that describe a panel and its source driver, for several commands."""
 
 import argparse
 import re
@@ -9,21 +9,41 @@ from typing import TYPE_CHECKING
 from gammafs.cli import options
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
+from gammafs.lab import pairs
+from gammafs.lab.screens import INVERSIONS
 from gammafs.parts import PARTS
 
 if TYPE_CHECKING:
     from gammafs.lab.measurements import Measurements
     from gammafs.lab.taps import Response
 
+_HEX = re.compile(r"(?:0x|\$)([0-9a-f]{1,4})|([0-9a-f]{1,4})h", re.IGNORECASE)
+
 
 def _items(text: str) -> list[str]:
     return re.findall(r"[^,;\s]+", text)
 
 
+def _grey(text: str) -> int:
+    """-1 if it is none."""
+    if found := _HEX.fullmatch(text):
+        return int(found[1] or found[2], 16)
+    return int(text) if text.isdecimal() and len(text) < 6 else -1
+
+
 def greys(text: str) -> list[int]:
-    greys = [int(item) if item.isdecimal() and len(item) < 6 else -1 for item in _items(text)]
+    greys = [_grey(item) for item in _items(text)]
     if len(greys) < 2 or min(greys) < 0 or len(set(greys)) < len(greys):
-        raise argparse.ArgumentTypeError("give two or more different grey levels, as in 0,64,255")
+        raise argparse.ArgumentTypeError(
+            "give two or more different grey levels, as in 0,64,255, or in hex with every one "
+            "marked, as in 00h,40h,FFh; a datasheet's V1 to V14 are seven taps, at the greys that "
+            "its source driver gives them"
+        )
+    marked = [bool(_HEX.fullmatch(item)) for item in _items(text)]
+    if any(marked) and any(grey > 9 and not own for grey, own in zip(greys, marked, strict=True)):
+        raise argparse.ArgumentTypeError(
+            "some of these are in hex; mark every one, as in 00h,40h,FFh"
+        )
     return greys
 
 
@@ -64,9 +84,54 @@ def add_target(parser: argparse.ArgumentParser) -> None:
         "--target",
         type=_gamma,
         default=2.2,
-        help="a number, srgb, bt1886 or dicom (default: 2.2)",
+        help="the response to aim for: a number, srgb, bt1886 or dicom (default: 2.2)",
     )
     add_bits(parser)
+
+
+def add_room_light(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--room-light",
+        type=quantity({"": 1, "nit": 1, "nits": 1}, 0, 1000, "cd/m2 from 0 to 1000, as in 0.5"),
+        default=0.0,
+        metavar="CD",
+        help="for dicom and bt1886: the cd/m2 that the unlit panel reflects to the viewer, and "
+        "that the probe does not see (default: 0)",
+    )
+
+
+def add_tolerance(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--tolerance",
+        type=quantity({"": 1}, 0.001, 4096, "grey levels, as in 2.5"),
+        metavar="LEVELS",
+        help="the greatest RMS error that passes (default: 5.1 of 255)",
+    )
+
+
+def add_flicker(parser: argparse.ArgumentParser, inversion: str) -> None:
+    add = parser.add_argument
+    add(
+        "--reach",
+        type=volts,
+        default=1.0,
+        metavar="VOLTS",
+        help="how far VCOM may go to either side of where it starts (default: 1)",
+    )
+    add(
+        "--inversion",
+        type=str.lower,
+        choices=["auto", *INVERSIONS],
+        default=inversion,
+        help=f"the panel's, which picks the flicker pattern; auto finds it (default: {inversion})",
+    )
+    add(
+        "--grey",
+        "--gray",
+        type=int,
+        metavar="N",
+        help="the grey level of the flicker pattern (default: 127 of 255)",
+    )
 
 
 def add_bits(parser: argparse.ArgumentParser) -> None:
@@ -76,13 +141,21 @@ def add_bits(parser: argparse.ArgumentParser) -> None:
         choices=range(4, 13),
         default=8,
         metavar="N",
-        help="of grey (default: 8)",
+        help="the depth of the panel's grey scale; with 8, white is 255 (default: 8)",
     )
 
 
 def add_taps(parser: argparse.ArgumentParser, required: bool) -> None:
     add = parser.add_argument
-    add("--taps", type=greys, required=required, metavar="GREYS", help="as in 0,32,128,224,255")
+    add(
+        "--taps",
+        type=greys,
+        required=required,
+        metavar="GREYS",
+        help="the grey levels that the source driver's reference inputs set, from its datasheet, "
+        "as in 0,32,128,224,255 or 00h,20h,80h,E0h,FFh. Each has one voltage for either polarity, "
+        "so V1 to V14 are seven taps: V1 with V14, V2 with V13, and so on",
+    )
     add(
         "--channels",
         type=_items,
@@ -120,27 +193,15 @@ def add_panel_arguments(parser: argparse.ArgumentParser, required: bool) -> None
 
 def check_taps(args: argparse.Namespace, devices: Sequence[Device]) -> int:
     """Returns the highest grey level."""
-    if len(devices) not in (1, 2) or len(devices) < len(args.labels):
-        raise BadInput("name one chip, or an upper and a lower one")
-    white: int = (1 << args.bits) - 1
-    if max(args.taps) > white:
-        raise BadInput(f"--taps: {max(args.taps)} is above {args.bits}-bit white; give --bits")
-    if max(args.taps) <= white // 2:
-        options.notice(
-            f"the highest tap is {max(args.taps)} of {white}; is --bits {args.bits} right?"
-        )
-    each = len(args.channels) // len(devices)
-    for position, device in enumerate(devices):
-        if note := device.numbering(args.channels[position * each :][:each]):
-            options.notice(note)
-    return white
+    if len(devices) < len(args.labels):
+        raise BadInput(pairs.ONE_OR_TWO_CHIPS)
+    return pairs.check_taps(args.taps, args.bits, devices, args.channels, options.notice)
 
 
 def check_end_taps(args: argparse.Namespace, devices: Sequence[Device]) -> int:
     """As `check_taps`, for the commands that leave black and white where they are."""
     white = check_taps(args, devices)
-    if len(args.taps) < 3 or (min(args.taps), max(args.taps)) != (0, white):
-        raise BadInput(f"--taps must have black (0), white ({white}), and a grey between them")
+    pairs.check_ends(args.taps, white)
     return white
 
 
@@ -167,7 +228,10 @@ def read_response(
     if args.taps is None or args.centre is None:
         raise BadInput("a table of volts needs --taps and --centre")
     white = check_taps(args, devices)
-    table = table or read_measurements(args.panel, options.picks(args))
+    if table is None:
+        table = read_measurements(args.panel, options.picks(args))
+        for note in table.sheet.notes:
+            options.notice(f"{args.panel}: {note}")
     if args.volts_from is None and not table.by_grey:
         _refuse_pin_volts(table, devices, args.centre)
     zero = args.centre if args.volts_from == "ground" else 0.0

@@ -1,26 +1,18 @@
-"""What `measure`, `tune` and `vcom` share: a meter, a screen, a record, and putting things back."""
+"""What the commands that use a meter share: their options, and printing a run's record."""
 
 import argparse
 import contextlib
 import os
 import sys
-import time
 from collections.abc import Callable
-from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
 
+from gammafs.api.run import DEFAULT_BITS, DEFAULT_SETTLE_S, DEFAULT_TIMEOUT_S, Run, Setup
 from gammafs.cli import options
 from gammafs.cli.panel_options import quantity
-from gammafs.client.signals import Interrupted, Signals
-from gammafs.client.tree import Device, Tree
-from gammafs.errors import BadInput, Failure, cause
+from gammafs.client.output import write_output
+from gammafs.client.signals import Interrupted
+from gammafs.errors import BadInput, Failure
 from gammafs.lab import meters, screens
-from gammafs.lab.pairs import Outputs
-from gammafs.lab.station import Station
-
-if TYPE_CHECKING:
-    from gammafs.lab.grading import Grade
-    from gammafs.lab.meters.sim import Simulated
 
 _SECONDS = {"": 1, "s": 1, "ms": 0.001}
 
@@ -32,16 +24,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--settle",
         type=quantity(_SECONDS, 0, 600, "seconds from 0 to 600, as in 0.25"),
-        default=0.25,
+        default=DEFAULT_SETTLE_S,
         metavar="SECONDS",
-        help="the wait between a change and a reading (default: 0.25)",
+        help=f"the wait between a change and a reading (default: {DEFAULT_SETTLE_S:g})",
     )
     add(
         "--timeout",
         type=quantity(_SECONDS, 0.1, 3600, "seconds from 0.1 to 3600"),
-        default=45.0,
+        default=DEFAULT_TIMEOUT_S,
         metavar="SECONDS",
-        help="for the meter or the screen to answer (default: 45)",
+        help=f"for the meter or the screen to answer (default: {DEFAULT_TIMEOUT_S:g})",
     )
     options.add_mount(parser)
     options.add_json(parser)
@@ -65,130 +57,94 @@ def check_files(args: argparse.Namespace) -> None:
             import gammafs.client.workbook  # noqa: F401
 
 
-class Session:
+def setup(args: argparse.Namespace) -> Setup:
+    return Setup(args.mount, args.meter, args.show, args.settle, args.timeout, _notice, _progress)
+
+
+class Session(Run):
+    """A run that a command line describes."""
+
     def __init__(self, args: argparse.Namespace) -> None:
+        super().__init__(args.command, setup(args), args.bits or DEFAULT_BITS)
         self.args = args
-        self.record: dict[str, Any] = {
-            "time": datetime.now(UTC).isoformat(timespec="seconds"),
-            "command": args.command,
-            "ok": False,
-            "error": None,
-            "meter": args.meter,
-            "screen": args.show,
-            "simulated": False,
-            "simulated_meter": args.meter.partition(":")[0].lower() == "sim",
-            "simulated_chips": False,
-            "codes_before": None,
-            "codes_after": None,
-            "readings": [],
-        }
-        # The report for people, printed at the end.
-        self.lines: list[str] = []
-        self._outputs: Outputs | None = None
-        self._closers: list[Callable[[], None]] = []
 
-    @property
-    def simulated(self) -> list[str]:
-        return [what for what in ("chips", "meter") if self.record[f"simulated_{what}"]]
+    def run(
+        self,
+        work: Callable[["Session"], Failure | str | None],
+        save: Callable[["Session"], None] = lambda _: None,
+    ) -> int:
+        """`work` returns why the unit fails, if it does. If it raises, the codes are put back.
 
-    def tree(self) -> Tree:
-        tree = Tree(self.args.mount)
-        self.record["simulated_chips"] = tree.simulated
-        return tree
+        Otherwise `save` writes the files that were asked for.
+        """
+        finished, status = False, 1
 
-    def take(self, devices: list[Device]) -> Outputs:
-        """Their present codes are put back if the run fails."""
-        outputs = self._outputs = Outputs(devices)
-        self.record["codes_before"] = outputs.by_chip(outputs.start)
-        return outputs
+        def perform() -> Failure | None:
+            nonlocal finished
+            problem = work(self)
+            finished = True
+            return Failure(problem) if isinstance(problem, str) else problem
 
-    def _simulate(self, wiring: dict[str, str], vcom: Device | None) -> "Simulated":
-        from gammafs.lab.meters import sim
-
-        tree, own = self.tree(), sim.parse_options(self.args.meter.partition(":")[2])
-        panel = sim.make_panel(tree, wiring | own, self.args.bits, vcom)
-        if (white := panel.wiring.greys[-1]) != (1 << self.args.bits) - 1:
-            raise BadInput(f"the simulated panel's white is grey {white}; check --bits")
-        sim.remember(tree, wiring)
-        return sim.Simulated(panel)
-
-    def open(self, wiring: dict[str, str] | None = None, vcom: Device | None = None) -> Station:
-        """`wiring` and `vcom` tell a simulated panel what it is connected to."""
-        args = self.args
-        wait: Callable[[float], None] = time.sleep
-        meter: meters.Meter
-        screen: screens.Screen
-        if self.record["simulated_meter"]:
-            if args.show:
-                raise BadInput("--meter sim has a screen of its own; leave --show out")
-            meter = screen = simulated = self._simulate(wiring or {}, vcom)
-            wait = simulated.wait
-        else:
-            meter = meters.choose_meter(args.meter, args.timeout, needs_flicker=bool(vcom))
-            if not args.show:
-                raise BadInput(f"give --show, with {screens.FORMS}")
-            screen = screens.choose_screen(args.show, args.bits, args.timeout)
-        for part in (meter, screen):
-            self._closers.insert(0, part.close)
-            part.open()
-        station = Station(meter, screen, args.settle, wait, _progress)
-        self.record.update(meter=meter.name, screen=screen.name, readings=station.readings)
-        return station
-
-    def grade(self, name: str, grade: "Grade") -> None:
-        self.record[name] = grade.as_record()
-        self.lines.append(f"{name}: {grade}")
-
-    def run(self, work: Callable[["Session"], str | None]) -> int:
-        """`work` returns why the unit fails, if it does. If it raises, the codes are put back."""
-        problem, status = None, 1
-        with Signals() as signals:
-            finished = False
+        with self.signals:
             try:
-                try:
-                    problem = work(self)
-                    finished = True
-                finally:
-                    signals.hold()
-            except (Failure, Interrupted) as error:
-                problem, status = str(error), 2 if isinstance(error, BadInput) else 1
-            except OSError as error:
-                problem = f"{error.filename}: {cause(error)}" if error.filename else cause(error)
-            finally:
-                notes = self._put_back(codes=not finished)
-            self._report("; ".join(filter(None, [problem, *notes])))
+                self.perform(perform)
+            except BadInput:
+                status = 2
+            except (Failure, Interrupted, OSError):
+                pass  # It is in the record.
+            if finished:
+                save(self)
+                self._draw()
+            self._report()
             return 0 if self.record["ok"] else status
 
-    def _put_back(self, codes: bool) -> list[str]:
-        notes, outputs = [], self._outputs
-        if outputs:
-            problem = outputs.restore() if codes else None
-            if problem:
-                notes.append(f"NOT RESTORED: {problem}")
-            else:
-                self.record["codes_after"] = outputs.by_chip(outputs.now)
-                notes += ["the starting codes are back"] * (codes and outputs.touched)
-        for close in self._closers:
-            try:
-                close()
-            except Failure as failure:
-                notes.append(str(failure))
-        _progress("")
-        return notes
+    def write(self, path: str, make: Callable[[], bytes]) -> bool:
+        """A file that cannot be written fails the command, but the codes and the record stay."""
+        try:
+            write_output(path, make())
+        except BrokenPipeError:
+            raise
+        except Exception as error:
+            problem = str(error) if isinstance(error, Failure) else f"{path}: {error!r}"
+            said = "; ".join(
+                filter(None, [self.record["error"], f"{problem}, so it is not written"])
+            )
+            self.record.update(ok=False, error=said)
+            return False
+        return True
 
-    def _report(self, problem: str) -> None:
-        record, simulated = self.record, self.simulated
-        record.update(ok=not problem, error=problem or None, simulated=bool(simulated))
-        if problem:
-            options.notice(problem)
+    def _draw(self) -> None:
+        if path := getattr(self.args, "report", None):
+            from gammafs.lab.report import render
+
+            file_format = options.picture_format(path)
+            self.write(path, lambda: render(self.grades, bool(self.simulated), file_format))
+
+    def _report(self) -> None:
+        record = self.record
+        if record["error"]:
+            _notice(record["error"])
         if self.args.json:
             options.print_json(record)
         elif self.lines:
             # A table on standard output must stay a table.
             out = sys.stderr if getattr(self.args, "output", None) == "-" else sys.stdout
             print(*self.lines, sep="\n", file=out)
-            note = f" (simulated {' and '.join(simulated)})" * bool(simulated)
+            note = f" (simulated {' and '.join(self.simulated)})" if self.simulated else ""
             print(f"{len(record['readings'])} readings{note}", file=out)
+
+
+def say(text: str) -> None:
+    """A line of progress that stays."""
+    _progress("")
+    with contextlib.suppress(OSError):
+        print(text, file=sys.stderr, flush=True)
+
+
+def _notice(text: str) -> None:
+    _progress("")
+    with contextlib.suppress(OSError):
+        options.notice(text)
 
 
 def _progress(text: str) -> None:

@@ -1,0 +1,197 @@
+"""What `measure`, `tune` and `vcom` do with a run, and put in its record."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+from gammafs.api.run import Run
+from gammafs.client.tree import Device
+from gammafs.errors import BadInput, Failure
+from gammafs.lab import DEFAULT_TOLERANCE, pairs
+from gammafs.lab.flicker import MOST_READINGS, PROOF_READINGS, Minimum
+from gammafs.lab.grading import Grade, check_tolerance, reversals, turned_ends
+from gammafs.lab.model import Scale
+from gammafs.lab.screens import INVERSIONS
+from gammafs.lab.station import Station
+from gammafs.lab.sweeper import Sweeper
+from gammafs.lab.targets import NAMES, Target
+from gammafs.lab.tuning import Tuner
+from gammafs.lab.vcom_trim import AUTO, VcomTrim, reach_of
+
+# A VCOM that moves further than this changes the greys by about a level.
+_GREYS_CHANGE_VOLTS = 0.05
+
+
+def target_of(run: Run, gamma: float | str, room_light: float) -> Target:
+    if gamma not in NAMES if isinstance(gamma, str) else not 0.5 <= gamma <= 5:
+        raise BadInput("--gamma: give a gamma from 0.5 to 5, srgb, bt1886 or dicom")
+    if not 0 <= room_light <= 1000:
+        raise BadInput("--room-light: give 0 to 1000 cd/m2")
+    if room_light and gamma not in ("bt1886", "dicom"):
+        raise BadInput("--room-light is for the targets that depend on it, bt1886 and dicom")
+    target = Target.named(gamma, run.white, room_light)
+    run.record.update(target=str(target), room_light=room_light)
+    return target
+
+
+def check_meter(station: Station, target: Target) -> None:
+    if station.candelas is None and (target.is_dicom or target.room_light):
+        raise BadInput(
+            f"{target} needs a meter that reads cd/m2, and {station.meter.name} does not"
+        )
+
+
+def tolerance_of(run: Run, tolerance: float | None) -> float:
+    if tolerance is None:
+        tolerance = round(DEFAULT_TOLERANCE * run.white, 2)
+    if not 0 < tolerance <= 4096:
+        raise BadInput("--tolerance: give grey levels, as in 2.5")
+    run.record["tolerance"] = tolerance
+    return tolerance
+
+
+def tapped_chips(
+    run: Run, labels: Sequence[str], taps: Sequence[int], channels: Sequence[str]
+) -> list[Device]:
+    devices = run.tree().devices(labels) if labels else []
+    if len(devices) < len(labels):
+        raise BadInput(pairs.ONE_OR_TWO_CHIPS)
+    pairs.check_ends(taps, pairs.check_taps(taps, run.bits, devices, channels, run.warn))
+    run.record["taps"] = sorted(taps)
+    return devices
+
+
+def open_tapped(
+    run: Run, devices: Sequence[Device], taps: Sequence[int], channels: Sequence[str]
+) -> Station:
+    wiring = {"chips": [device.label for device in devices], "taps": taps, "channels": channels}
+    return run.open({key: "+".join(map(str, values)) for key, values in wiring.items()})
+
+
+def flicker_grey(run: Run, grey: int | None, inversion: str) -> int:
+    if inversion not in (AUTO, *INVERSIONS):
+        raise BadInput(f"--inversion: give {AUTO}, {', '.join(INVERSIONS)}")
+    grey = run.white // 2 if grey is None else grey
+    if not 0 < grey <= run.white:
+        raise BadInput(f"--grey: give 1 to {run.white}")
+    return grey
+
+
+def vcom_states(trim: VcomTrim, found: Minimum) -> dict[str, dict[str, float | None]]:
+    """A flicker that is over the meter's range is None."""
+    states = {"before": trim.before, "after": (found.code, found.flicker)}
+    states |= {"below": found.sides[0], "above": found.sides[1]}
+    return {
+        name: {
+            "code": code,
+            "volts": trim.device.known_volts(code),
+            "flicker": flicker if flicker < math.inf else None,
+        }
+        for name, (code, flicker) in states.items()
+    }
+
+
+def measure(
+    run: Run, gamma: float | str, room_light: float, steps: int, greys: Sequence[int] | None
+) -> None:
+    white, target = run.white, target_of(run, gamma, room_light)
+    if not 3 <= steps <= 4096:
+        raise BadInput("--steps: give 3 to 4096")
+    if greys and not 0 <= min(greys) <= max(greys) <= white:
+        raise BadInput(f"--greys: {max(greys)} is above {run.bits}-bit white; give --bits")
+    wanted = sorted({0, *(greys or (round(white * n / (steps - 1)) for n in range(steps))), white})
+    # The meter needs no daemon, but the record is better with the codes that it saw.
+    with contextlib.suppress(Failure):
+        tree = run.tree()
+        run.take(tree.devices([line.label for line in tree.chips() if line.in_tree]))
+    station = run.open()
+    check_meter(station, target)
+
+    def sweep() -> None:
+        station.stage, station.planned = "measuring", len(wanted) + 2
+        readings = Sweeper(station, white).sweep(wanted)
+        grade = run.grades["measured"] = Grade.of(
+            readings, Scale(target, readings, station.candelas)
+        )
+        ends = turned_ends(readings, "the end tap of grey 0", f"the end tap of grey {white}")
+        for sentence in (*ends, *reversals(readings), *grade.warnings()):
+            station.warn(sentence)
+        run.record.update(grade.as_record(), in_candelas=station.candelas is not None)
+        run.record["greys"] = [{"grey": r.grey, "luminance": r.luminance} for r in readings]
+        run.lines += [f"target: {target}", f"measured: {grade}"]
+
+    run.attend(sweep)
+
+
+def tune(
+    run: Run,
+    labels: Sequence[str],
+    taps: Sequence[int],
+    channels: Sequence[str],
+    gamma: float | str,
+    room_light: float,
+    tolerance: float | None,
+) -> Failure | None:
+    """Over the tolerance, the better codes are left, and the failure is returned."""
+    devices = tapped_chips(run, labels, taps, channels)
+    ladder = pairs.Ladder(run.take(devices), len(taps), channels)
+    target, tolerance = target_of(run, gamma, room_light), tolerance_of(run, tolerance)
+    station = open_tapped(run, devices, taps, channels)
+    check_meter(station, target)
+    outcome = run.attend(lambda: Tuner(station, ladder, taps, target, tolerance).run())
+
+    kept = "new" if outcome.improved else "old"
+    panel = "normally white" if outcome.normally_white else "normally black"
+    run.record.update(panel=panel, kept=kept, rms_error=outcome.verdict.rms_error)
+    run.lines.append(f"{panel} panel, target {target}")
+    run.grade("before", outcome.before)
+    run.grade("after", outcome.after)
+    run.record["verdict"] = outcome.verdict.as_record()
+    left = "the new codes are set"
+    if not outcome.improved:
+        run.lines.append(f"the old codes again: {outcome.verdict}")
+        left = "the old codes were better, and are set"
+    try:
+        check_tolerance(outcome.verdict, tolerance)
+    except Failure as failure:
+        run.lines.append(f"FAILED: {left}")
+        return type(failure)(f"{failure}; the {kept} codes are the better ones, and are left")
+    run.lines.append(f"passed, within {tolerance:.3g} grey levels RMS: {left}, and not yet stored")
+    return None
+
+
+def vcom(run: Run, label: str, inversion: str, grey: int | None, reach_volts: float) -> None:
+    device, grey = run.tree().device(label), flicker_grey(run, grey, inversion)
+    reach = reach_of(device, device.codes()[-1], reach_volts)
+    outputs = run.take([device])
+    outputs.check_picture()
+    run.record.update(inversion=inversion, grey=grey, reach=[reach[0], reach[-1]])
+    station = run.open(vcom=device)
+
+    def search() -> tuple[VcomTrim, Minimum]:
+        station.planned = MOST_READINGS + (len(INVERSIONS) + 2 if inversion == AUTO else 0)
+        trim = VcomTrim(station, outputs, device, reach, grey, inversion)
+        trim.search(MOST_READINGS - PROOF_READINGS, 0)
+        return trim, trim.prove()
+
+    trim, found = run.attend(search)
+    states = vcom_states(trim, found)
+    run.record.update(states, inversion=trim.inversion)
+    if inversion == AUTO:
+        run.lines.append(f"the panel flickers on the pattern for {trim.inversion} inversion")
+    for name, state in states.items():
+        flicker = (
+            "over the meter's range" if state["flicker"] is None else f"{state['flicker']:.2f}%"
+        )
+        run.lines.append(
+            f"{name}: VCOM {state['code']} ({state['volts']:.3f} V), flicker {flicker}"
+        )
+    run.lines.append(
+        "passed, since flicker rises on both sides: the new code is set, and not yet stored"
+    )
+    moved_volts = abs(device.volts(found.code) - device.volts(trim.before[0]))
+    if moved_volts > _GREYS_CHANGE_VOLTS:
+        station.warn(
+            f"VCOM moved by {moved_volts:.2f} V, which changes the greys; an earlier 'tune' or "
+            "'measure' no longer holds"
+        )
