@@ -18,6 +18,8 @@ DEFAULT_RUNTIME_DIR = "/run/gammafs-live"
 _LIBRARY = {
     "Board": "api.board",
     "open_board": "api.board",
+    "Bench": "api.bench",
+    "UnitFault": "lab.station",
     "Chip": "api.chip",
     "Difference": "api.chip",
     "ProbeFailed": "api.probe",
@@ -34,6 +36,7 @@ _LIBRARY = {
 }
 
 if TYPE_CHECKING:
+    from gammafs.api.bench import Bench as Bench
     from gammafs.api.board import Board as Board
     from gammafs.api.board import open_board as open_board
     from gammafs.api.chip import Chip as Chip
@@ -49,6 +52,7 @@ if TYPE_CHECKING:
     from gammafs.client.signals import Interrupted as Interrupted
     from gammafs.errors import BadInput as BadInput
     from gammafs.errors import Failure as Failure
+    from gammafs.lab.station import UnitFault as UnitFault
 else:
 
     def __getattr__(name: str) -> object:

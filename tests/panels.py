@@ -20,6 +20,7 @@ RIGS = {
     "EL5625, 9 taps": (["tv"], [0, 1, 16, 64, 128, 192, 240, 254, 255]),
     "SPI pair, 12 taps": (["upper", "lower"], [0, 8, 16, 32, 64, 96, 128, 160, 192, 224, 244, 255]),
 }
+ALL_RIGS = {**RIGS, "EL5625, 7 taps": (["tv"], RIGS["ISL76534, 7 taps"][1])}
 
 
 def pins(middles, swings):
@@ -46,7 +47,7 @@ def exact_swings(panel, middles, ends, wanted):
 
 def light_up(board, rig, seed=0, **traits):
     """A panel whose taps give a picture, with a wrong gamma and a middle for each pair."""
-    labels, taps = RIGS[rig]
+    labels, taps = ALL_RIGS[rig]
     panel = board.panel(*labels, taps=taps, seed=seed, **{"kind": "tn", "table": "", **traits})
     wiring, chance, tree = panel.wiring, random.Random(seed), Tree(board.mount)
     span = wiring.top_volts - wiring.bottom_volts

@@ -1,0 +1,319 @@
+"""What `calibrate` does with a run: one unit, from any codes to a verdict, a store and a log."""
+
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from gammafs.api import panel_runs
+from gammafs.api.board import Board
+from gammafs.api.first_unit import (
+    RECORD_VERSION,
+    Reference,
+    Settings,
+    chip_entry,
+    read_reference,
+    sweep_entries,
+)
+from gammafs.api.run import DEFAULT_BITS, Run
+from gammafs.api.storing import NotStored
+from gammafs.api.unit_log import UnitLog
+from gammafs.client.change import table_problem
+from gammafs.client.outputs import Output, Outputs
+from gammafs.client.signals import Signals
+from gammafs.client.tree import Device
+from gammafs.errors import BadInput, Failure
+from gammafs.lab.calibration import Calibration, Plan
+from gammafs.lab.pairs import Ladder, outputs_of
+from gammafs.lab.station import Station, UnitFault
+from gammafs.lab.vcom_trim import AUTO, reach_of
+from gammafs.text import quote
+
+NO_VCOM = "none"
+_DEFAULTS = Settings(None, (), DEFAULT_BITS, 2.2, 0.0, None, AUTO, None, 1.0)
+# A later unit cannot depart from the first in these, since its fit rests on them.
+_FIXED = ("taps", "bits", "gamma", "room_light")
+_MOST_SERIAL_CHARS = 100
+
+
+@dataclass(frozen=True)
+class Order:
+    """One unit's calibration, as `calibrate`'s arguments describe it."""
+
+    labels: Sequence[str]
+    settings: Settings
+    like: str | os.PathLike[str] | Mapping[str, Any] | None = None
+    vcom: str | None = None
+    serial: str | None = None
+    store: bool = False
+    log: str | os.PathLike[str] | None = None
+
+
+class NotLogged(Failure):
+    """The unit passed, and is stored if that was asked for. Its row is not in the log."""
+
+
+class Calibrating:
+    def __init__(self, run: Run, order: Order, say: Callable[[str], None]) -> None:
+        """`say` gets a line for each stage."""
+        self._run, self._order, self._say = run, order, say
+        self._log: UnitLog | None = None
+        self._calibration: Calibration | None = None
+        run.record.update(
+            version=RECORD_VERSION,
+            serial=order.serial,
+            verdict="FAIL",
+            fault=None,
+            stored=False,
+            **dict.fromkeys(("seconds", "waited_seconds", "method", "like", "wiring", "settings")),
+            **dict.fromkeys(("panel", "inversion", "vcom", "flicker", "flicker_noise")),
+            **dict.fromkeys(("gamma_alone", "gamma", "rms_error", "codes", "store", "sweeps")),
+        )
+
+    def perform(self) -> None:
+        """Raises unless the unit passes. The record is complete, and logged, in any case."""
+        record, start_s = self._run.record, time.monotonic()
+        try:
+            self._run.perform(self._work)
+            record["verdict"] = "PASS"
+        except BaseException as error:
+            record["fault"] = _fault(error)
+            raise
+        finally:
+            station = self._run.station
+            record["seconds"] = round(time.monotonic() - start_s, 3)
+            record["waited_seconds"] = round(station.waited_s if station else 0.0, 3)
+            self._write_log()
+
+    def _write_log(self) -> None:
+        record = self._run.record
+        try:
+            if self._log:
+                self._log.append(record)
+        except Failure as failure:
+            problem = f"NOT LOGGED: {failure}"
+            record.update(ok=False, error="; ".join(filter(None, [record["error"], problem])))
+            if record["verdict"] == "PASS":
+                raise NotLogged(problem) from None
+
+    def _work(self) -> None:
+        run, order = self._run, self._order
+        if order.log is not None:
+            self._log = UnitLog(os.fspath(order.log))
+        _check_serial(order.serial)
+        first = None if order.like is None else read_reference(order.like)
+        settings = _merged(order.settings, first)
+        assert settings.taps is not None
+        assert settings.channels is not None
+        run.bits = settings.bits or 0
+        if first and order.labels:
+            first.check_board(run.tree().devices(order.labels))
+        devices = panel_runs.tapped_chips(run, order.labels, settings.taps, settings.channels)
+        plan = self._plan(devices, settings, first)
+        outputs = run.take(devices)
+        if first:
+            start = _start_from(first, devices).now
+        else:
+            Ladder(outputs, len(plan.taps), settings.channels)  # Refuses codes with no picture.
+            start = dict(outputs.now)
+        for device in plan.vcom_chips:
+            reach_of(device, start[device, device.gamma_channels], plan.reach_volts)
+        station = panel_runs.open_tapped(run, devices, plan.taps, settings.channels)
+        panel_runs.check_meter(station, plan.target)
+
+        outputs.set(start)
+        ladder = Ladder(outputs, len(plan.taps), settings.channels)
+        run.record["wiring"] = {
+            "chips": [chip_entry(device) for device in devices],
+            "taps": sorted(plan.taps),
+            "channels": _names(ladder.wired),
+            "bits": run.bits,
+            "vcom": [device.label for device in plan.vcom_chips],
+        }
+        try:
+            run.attend(lambda: self._calibrate(station, ladder, plan))
+        finally:
+            self._note_results(outputs, plan)
+        if order.store:
+            self._store(outputs)
+
+    def _plan(self, devices: Sequence[Device], settings: Settings, first: Reference | None) -> Plan:
+        run = self._run
+        assert settings.taps and settings.inversion  # noqa: PT018
+        assert settings.gamma is not None and settings.reach is not None  # noqa: PT018
+        if first:
+            self._check_like(devices, first)
+            run.record["like"] = first.about
+        plan = Plan(
+            settings.taps,
+            panel_runs.target_of(run, settings.gamma, settings.room_light or 0.0),
+            panel_runs.tolerance_of(run, settings.tolerance),
+            self._vcom_chips(devices, first),
+            settings.inversion,
+            panel_runs.flicker_grey(run, settings.grey, settings.inversion),
+            settings.reach,
+            first.flicker_noise if first else None,
+            first.unit if first else None,
+        )
+        run.record["settings"] = {
+            "gamma": settings.gamma,
+            "room_light": plan.target.room_light,
+            "tolerance": plan.tolerance,
+            "inversion": plan.inversion,
+            "grey": plan.grey,
+            "reach": plan.reach_volts,
+        }
+        return plan
+
+    def _check_like(self, devices: Sequence[Device], first: Reference) -> None:
+        if first.simulated and not self._run.record["simulated_chips"]:
+            raise BadInput(f"{first.name} is of a simulated panel, and these chips are real")
+        if given := self._order.settings.channels:
+            wired = _names(outputs_of(len(first.settings.taps or ()), devices, given))
+            if wired != first.settings.channels:
+                channels = ",".join(first.settings.channels or ())
+                raise BadInput(f"{first.name} is of other wiring: its --channels were {channels}")
+
+    def _vcom_chips(self, devices: Sequence[Device], first: Reference | None) -> list[Device]:
+        chips = [device for device in devices if "VCOM" in device.names]
+        named = self._order.vcom
+        if named is None:
+            return [d for d in chips if not first or first.makes_vcom[devices.index(d)]]
+        if named.lower() == NO_VCOM:
+            return []
+        chosen = [device for device in chips if device.label.lower() == named.lower()]
+        if not chosen:
+            offered = ", ".join([*(device.label for device in chips), NO_VCOM])
+            raise BadInput(
+                f"--vcom: give {offered}; {quote(named)} is no chip of this panel with VCOM"
+            )
+        if first and not first.makes_vcom[devices.index(chosen[0])]:
+            raise BadInput(f"{first.name} is of other wiring: its VCOM was not on {named}")
+        return chosen[:1]
+
+    def _calibrate(self, station: Station, ladder: Ladder, plan: Plan) -> None:
+        calibration = self._calibration = Calibration(station, ladder, plan, self._say)
+        calibration.set_vcom()
+        if plan.first:
+            ladder.outputs.set(_own_trims(ladder.outputs, calibration))
+        if calibration.gamma_alone:
+            station.warn(f"only the gamma was calibrated, since {calibration.gamma_alone}")
+        calibration.set_gamma()
+
+    def _note_results(self, outputs: Outputs, plan: Plan) -> None:
+        """As far as they go. After a failure, `codes` are those that were tried last."""
+        record, calibration = self._run.record, self._calibration
+        record["codes"] = outputs.by_chip(outputs.now)
+        if not calibration:
+            return
+        trim, tuner, grade = calibration.vcom, calibration.tuner, calibration.grade
+        record["gamma_alone"] = calibration.gamma_alone
+        record["method"] = ("like, then full" if tuner else "like") if plan.first else "full"
+        if trim:
+            record["wiring"]["vcom"] = [trim.device.label]
+            record.update(inversion=trim.inversion, flicker_noise=trim.noise)
+        if trim and calibration.minimum:
+            record["vcom"] = panel_runs.vcom_states(trim, calibration.minimum)
+            record["flicker"] = calibration.minimum.flicker
+        if grade:
+            record.update(gamma=grade.as_record(), rms_error=grade.rms_error)
+            self._run.grades["after"] = grade
+            for sentence in grade.warnings():
+                self._run.warn(sentence)
+            unit = tuner or plan.first
+            assert unit
+            record["panel"] = "normally white" if unit.normally_white else "normally black"
+        if tuner and not plan.first:
+            record["sweeps"] = sweep_entries(tuner.readings)
+
+    def _store(self, outputs: Outputs) -> None:
+        run = self._run
+        self._say("storing")
+        board = Board(run.tree(), lambda note: _pass_on_warning(run, note))
+        # Once it has begun, no signal stops it: a pair must not be left half stored.
+        run.signals.hold()
+        try:
+            run.record["store"] = board.store(
+                expect=outputs.by_chip(outputs.now), verify=True, signals=Signals()
+            )
+        except NotStored as failure:
+            run.record["store"] = failure.record
+            raise Failure(f"the store failed: {failure}") from None
+        run.record["stored"] = True
+
+
+def _pass_on_warning(run: Run, note: str) -> None:
+    if note.startswith("warning: "):
+        run.warn(note.removeprefix("warning: "))
+
+
+def _start_from(first: Reference, devices: Sequence[Device]) -> Outputs:
+    """The first unit's codes, as if they were on these chips."""
+    for device in devices:
+        if device.powered_down:
+            raise Failure(f"{device.label} is powered down; write 0 to its powerdown file")
+    start = Outputs(devices, found=dict(zip(devices, first.codes, strict=True)))
+    try:
+        for device, codes in zip(devices, first.codes, strict=True):
+            if codes[-1] not in device.allowed[-1]:
+                raise Failure(f"{device.label} {device.names[-1]} cannot be {codes[-1]}")
+            if problem := table_problem(device, codes):
+                raise Failure(f"{device.label}: {problem}")
+        Ladder(start, len(first.settings.taps or ()), first.settings.channels or ())
+    except Failure as failure:
+        raise BadInput(f"{first.name}: this board cannot take its codes: {failure}") from None
+    return start
+
+
+def _own_trims(outputs: Outputs, calibration: Calibration) -> dict[Output, int]:
+    """A VCOM that this run does not set keeps the unit's own code, unless the chip was blank."""
+    trimmed = calibration.vcom.device if calibration.vcom else None
+    return {
+        (device, device.gamma_channels): outputs.start[device, device.gamma_channels]
+        for device in outputs.devices
+        if "VCOM" in device.names
+        and device is not trimmed
+        and len({outputs.start[device, n] for n in range(device.gamma_channels)}) > 1
+    }
+
+
+def _names(wired: Sequence[Output]) -> list[str]:
+    return [device.names[channel] for device, channel in wired]
+
+
+def _check_serial(serial: str | None) -> None:
+    if serial is None:
+        return
+    if not serial.strip() or not serial.isprintable() or len(serial) > _MOST_SERIAL_CHARS:
+        raise BadInput(
+            f"--serial: give 1 to {_MOST_SERIAL_CHARS} printable characters, not {quote(serial)}"
+        )
+
+
+def _merged(given: Settings, first: Reference | None) -> Settings:
+    """What is not given is as for the first unit, or else the default."""
+    if not (first or given.taps):
+        raise BadInput("give --taps for a first unit, or --like with a first unit's record")
+    own = {f.name: v for f in fields(given) if (v := getattr(given, f.name)) is not None}
+    if given.taps:
+        own["taps"] = sorted(given.taps)
+    if not first:
+        return replace(_DEFAULTS, **own)
+    for name in _FIXED:
+        if name in own and own[name] != (theirs := getattr(first.settings, name)):
+            shown = ",".join(map(str, theirs)) if name == "taps" else theirs
+            raise BadInput(
+                f"{first.name} was made with --{name.replace('_', '-')} {shown}; leave that out, "
+                "or calibrate a new first unit"
+            )
+    return replace(first.settings, **{**own, "channels": first.settings.channels})
+
+
+def _fault(error: BaseException) -> str:
+    """A unit is blamed only on proof, since it is then scrapped."""
+    if isinstance(error, UnitFault):
+        return "unit"
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted"
+    return "input" if isinstance(error, BadInput) else "bench"

@@ -1,0 +1,196 @@
+"""The part of a calibration's record that later units start from: writing it, and reading it."""
+
+import json
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+from gammafs.api.run import Record
+from gammafs.client.tree import Device
+from gammafs.errors import BadInput
+from gammafs.lab.like_unit import FirstUnit
+from gammafs.lab.model import Reading
+from gammafs.parts import PARTS
+from gammafs.text import decode, quote, read_limited
+
+RECORD_VERSION = 1
+_MOST_BYTES, _MOST_READINGS, _MOST_TAPS = 4 << 20, 1000, 18
+# References that differ by less than this give the same voltages.
+_SAME_VOLTS = 0.001
+
+
+def chip_entry(device: Device) -> Record:
+    """The references are the voltages at code 0, and at one past the highest code."""
+    return {
+        "label": device.label,
+        "part": device.part,
+        "references": [round(device.volts(code), 4) for code in (0, PARTS[device.part].steps)],
+    }
+
+
+def sweep_entries(readings: Sequence[Reading]) -> list[Record]:
+    entries = []
+    for swings, group in groupby(readings, key=lambda reading: list(reading.swings)):
+        own = list(group)
+        entries.append(
+            {
+                "swings": [round(swing, 6) for swing in swings],
+                "greys": [reading.grey for reading in own],
+                "luminance": [float(f"{reading.luminance:.7g}") for reading in own],
+                "sigma": [float(f"{reading.sigma:.3g}") for reading in own],
+            }
+        )
+    return entries
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What is aimed at, and how the panel is wired. None is not given."""
+
+    taps: Sequence[int] | None = None
+    channels: Sequence[str] | None = None
+    bits: int | None = None
+    gamma: float | str | None = None
+    room_light: float | None = None
+    tolerance: float | None = None
+    inversion: str | None = None
+    grey: int | None = None
+    reach: float | None = None
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A first unit's record, checked."""
+
+    name: str
+    about: Record
+    simulated: bool
+    settings: Settings
+    chips: Sequence[Record]
+    # For each chip: its codes, and whether it may make the panel's VCOM.
+    codes: Sequence[Sequence[int]]
+    makes_vcom: Sequence[bool]
+    flicker_noise: float | None
+    unit: FirstUnit
+
+    def check_board(self, devices: Sequence[Device]) -> None:
+        """Labels may differ, as between the places of a fixture."""
+        if len(devices) != len(self.chips):
+            labels = " and ".join(quote(chip["label"]) for chip in self.chips)
+            raise BadInput(f"{self.name} is of other wiring: its panel was on {labels}")
+        for device, chip, codes in zip(devices, self.chips, self.codes, strict=True):
+            own = chip_entry(device)
+            if own["part"] != chip["part"] or len(codes) != len(device.names):
+                raise BadInput(
+                    f"{self.name} is for another part: {quote(chip['part'])}, and {device.label} "
+                    f"is an {device.part}"
+                )
+            ends = zip(own["references"], chip["references"], strict=True)
+            if any(abs(here - there) > _SAME_VOLTS for here, there in ends):
+                raise BadInput(
+                    f"{self.name} is for other references: {_span(chip)}, and {device.label} has "
+                    f"{_span(own)}"
+                )
+
+
+def _span(chip: Record) -> str:
+    return "{:g} to {:g} V".format(*chip["references"])
+
+
+def read_reference(source: str | os.PathLike[str] | Mapping[str, Any]) -> Reference:
+    """From a file, or from a record that the library has just returned."""
+    record: Any = source
+    name = "the first unit's record"
+    if not isinstance(source, Mapping):
+        name = os.fspath(source)
+        text = decode(read_limited(name, _MOST_BYTES, "over 4 MiB, so not a unit's record"))
+        try:
+            record = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise BadInput(
+                f"{name}: not JSON ({str(error)[:80]}); give what 'calibrate --json' printed"
+            ) from None
+    if not isinstance(record, Mapping) or record.get("command") != "calibrate":
+        raise BadInput(f"{name}: not a record of 'gammafs calibrate --json'")
+    if record.get("version") != RECORD_VERSION:
+        raise BadInput(
+            f"{name}: its version is {quote(record.get('version'))}, and this gammafs reads "
+            f"version {RECORD_VERSION}"
+        )
+    if record.get("verdict") != "PASS":
+        raise BadInput(f"{name}: that unit did not pass, so no other can start from it")
+    if record.get("like"):
+        raise BadInput(f"{name}: that unit was itself calibrated with --like; give the first one's")
+    try:
+        return _reference(name, record)
+    except KeyError as error:
+        raise BadInput(f"{name}: damaged: it lacks {error}") from None
+    except (TypeError, ValueError, IndexError) as error:
+        raise BadInput(f"{name}: damaged: {str(error)[:100]}") from None
+
+
+def _of(kind: Any, value: Any) -> Any:
+    if kind is float and type(value) is int and abs(value) < 1e15:
+        return float(value)
+    if type(value) is not kind or (kind is float and not math.isfinite(value)):
+        raise TypeError(f"{quote(value)} is no {kind.__name__}")
+    return value
+
+
+def _list_of(kind: Any, values: Any) -> list[Any]:
+    return [_of(kind, value) for value in _of(list, values)]
+
+
+def _reference(name: str, record: Mapping[str, Any]) -> Reference:
+    wiring, aim = record["wiring"], record["settings"]
+    taps, gamma = sorted(_list_of(int, wiring["taps"])), aim["gamma"]
+    chips = [
+        {
+            "label": _of(str, chip["label"]),
+            "part": _of(str, chip["part"]),
+            "references": [_of(float, chip["references"][end]) for end in (0, -1)],
+        }
+        for chip in _list_of(dict, wiring["chips"])
+    ]
+    noise = record["flicker_noise"]
+    return Reference(
+        name,
+        {"serial": record["serial"], "time": record["time"]},
+        _of(bool, record["simulated_meter"]),
+        Settings(
+            taps,
+            _list_of(str, wiring["channels"]),
+            _of(int, wiring["bits"]),
+            gamma if isinstance(gamma, str) else _of(float, gamma),
+            _of(float, aim["room_light"]),
+            _of(float, aim["tolerance"]),
+            _of(str, record["inversion"] or aim["inversion"]),
+            _of(int, aim["grey"]),
+            _of(float, aim["reach"]),
+        ),
+        chips,
+        [_list_of(int, record["codes"][chip["label"]]) for chip in chips],
+        [chip["label"] in _list_of(str, wiring["vcom"]) for chip in chips],
+        None if noise is None else _of(float, noise),
+        FirstUnit(record["panel"] == "normally white", _readings(record["sweeps"], taps)),
+    )
+
+
+def _readings(sweeps: Any, taps: Sequence[int]) -> list[Reading]:
+    readings = []
+    for sweep in _list_of(dict, sweeps):
+        swings = _list_of(float, sweep["swings"])
+        if not 3 <= len(taps) == len(swings) <= _MOST_TAPS or swings[0] == swings[-1]:
+            raise ValueError("a sweep's swings do not suit its taps")
+        columns = (_list_of(float, sweep[key]) for key in ("luminance", "sigma"))
+        for grey, luminance, sigma in zip(_list_of(int, sweep["greys"]), *columns, strict=True):
+            readings.append(Reading(grey, luminance, swings, sigma))
+    if not len(taps) <= len(readings) <= _MOST_READINGS:
+        raise ValueError(f"it has {len(readings)} readings")
+    ends = {reading.grey: reading.luminance for reading in readings}
+    if (min(ends), max(ends)) != (taps[0], taps[-1]) or ends[taps[-1]] <= abs(ends[taps[0]]):
+        raise ValueError("its readings do not run from black to white")
+    return readings
