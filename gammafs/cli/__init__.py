@@ -27,6 +27,7 @@ COMMANDS = {
     "measure": "show greys, read a light meter, and report the panel's gamma",
     "tune": "move the taps until the measured greys follow a target",
     "vcom": "set VCOM for the least measured flicker",
+    "calibrate": "set VCOM and the gamma of one unit, verify them, and store it",
     "curve": "compute a profile from a panel's measured response",
     "plot": "draw the tap voltages and the panel's response",
     "exec": "run a libiio program on the tree",

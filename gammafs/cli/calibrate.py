@@ -1,0 +1,90 @@
+"""Calibrate one unit: find the inversion, set VCOM, tune the gamma, and verify both.
+
+A first unit needs --taps, and codes that give a picture. Keep what --json prints for it. With that
+record as --like, a later unit may be blank, and takes about a fifth of the readings.
+
+The last line is PASS or FAIL. A failure is blamed on the unit, which is then to be set aside; or on
+the bench, and the unit can be tried again. Either way, the starting codes are back and nothing is
+stored.
+
+Example:
+  gammafs calibrate cluster --taps 0,32,64,128,192,224,255 --meter sim --json > first.json
+  gammafs calibrate cluster --like first.json --meter sim --serial SN0042 --store --log line.csv
+"""
+
+import argparse
+import contextlib
+import sys
+
+from gammafs.api.run import Record, Run
+from gammafs.cli import options, session
+from gammafs.cli.panel_options import (
+    add_flicker,
+    add_room_light,
+    add_taps,
+    add_target,
+    add_tolerance,
+)
+from gammafs.client.signals import Interrupted
+from gammafs.errors import Failure
+from gammafs.text import one_line
+
+# With --like, what is not given comes from the record.
+_SETTINGS = "taps channels bits gamma room_light tolerance inversion grey reach".split()  # noqa: SIM905
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("labels", nargs="+", metavar="LABEL", help="one chip, or upper and lower")
+    add("--like", metavar="RECORD", help="start from this first unit, and take its settings")
+    add("--serial", metavar="TEXT", help="the unit's serial number, for the record and the log")
+    add("--store", action="store_true", help="store and verify the codes, if the unit passes")
+    add("--log", metavar="FILE", help="append a row to this CSV file, also for a failure")
+    session.add_arguments(parser)
+    add_taps(parser, required=False)
+    add_target(parser)
+    add_room_light(parser)
+    add_tolerance(parser)
+    add_flicker(parser, "auto")
+    add(
+        "--vcom",
+        metavar="LABEL",
+        help="the chip that makes the panel's VCOM; none if the board does (default: found out)",
+    )
+    parser.set_defaults(**dict.fromkeys(_SETTINGS))
+
+
+def run(args: argparse.Namespace) -> int:
+    from gammafs.api.calibrating import Calibrating, Order
+    from gammafs.api.first_unit import Settings
+
+    settings = Settings(**{name: getattr(args, name) for name in _SETTINGS})
+    order = Order(args.labels, settings, args.like, args.vcom, args.serial, args.store, args.log)
+    unit = Run("calibrate", session.setup(args))
+    with unit.signals:
+        # Whatever is raised is in the record.
+        with contextlib.suppress(Failure, Interrupted, OSError):
+            Calibrating(unit, order, session.say).perform()
+        record = unit.record
+        if args.json:
+            options.print_json(record)
+            sys.stdout.flush()
+        print(one_line(_last_line(record)), file=sys.stderr if args.json else sys.stdout)
+    return 0 if record["ok"] else 2 if record["fault"] == "input" else 1
+
+
+def _last_line(record: Record) -> str:
+    serial = f" {record['serial']}" if record["serial"] else ""
+    simulated = " (simulated)" if record["simulated"] else ""
+    if record["verdict"] != "PASS":
+        return f"FAIL{serial}{simulated}: {record['fault']}: {record['error']}"
+    facts = [f"{record['rms_error']:.2f} grey levels RMS"]
+    if record["vcom"]:
+        facts.append(f"flicker {record['flicker']:.2f}% at VCOM {record['vcom']['after']['code']}")
+    else:
+        facts.append("gamma alone")
+    facts.append(f"{len(record['readings'])} readings")
+    facts.append("stored and verified" if record["stored"] else "not stored")
+    if record["error"]:
+        facts.append(record["error"])
+    return f"PASS{serial}{simulated}: {', '.join(facts)}"
