@@ -1,14 +1,18 @@
-"""Prints the accuracy figures of the docs: the fitter's, tune's and vcom's, on synthetic panels."""
+"""Prints the docs' figures of accuracy, on synthetic panels. Exits 1 if any pass was wrong."""
 
 import argparse
 import csv
+import json
+import subprocess
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 
 from gammafs.testing import Board
-from tests import panels, sweeps
+from tests import benches, panels, sweeps
 
 TUNE_HEADER = "RMS before", "after", "with exact taps", "ratio", "worst ratio", "over the bound"
 
@@ -50,35 +54,162 @@ def measured(board, path, seeds):
                 yield panels.tune(board, rig, seed, kind=("tn", "va")[seed % 2], table=own)
 
 
-def main():
-    parser = argparse.ArgumentParser(prog="tools/figures", description=__doc__)
-    parser.add_argument("--seeds", type=int, default=100)
-    parser.add_argument("--panels", type=Path, help="a CSV of greys, with a column for each panel")
-    args = parser.parse_args()
-    seeds = range(args.seeds)
+def accuracy(board, args):
+    seeds, rigs = range(args.seeds), [(rig, kind) for rig in panels.RIGS for kind in ("tn", "va")]
+    rows = [
+        [f"{rig}, {kind.upper()}", *tuned([panels.tune(board, rig, s, kind=kind) for s in seeds])]
+        for rig, kind in rigs
+    ]
+    if args.panels:
+        rows += [["measured panels", *tuned(list(measured(board, args.panels, args.seeds // 10)))]]
+    table(["tune", *TUNE_HEADER, "readings a tap", "CPU, s"], rows)
+    rows = []
+    for rig, kind in rigs[:4]:
+        off, readings = np.array([panels.trim_vcom(board, rig, s, kind=kind) for s in seeds]).T
+        name = f"{rig.partition(',')[0]}, {kind.upper()}"
+        rows.append([name, f"{np.median(off):.2f}", f"{off.max():.2f}", int(readings.max())])
+    table(["vcom", "median codes off", "worst", "readings"], rows)
+
+
+def fit(_, args):
     header = "points, noise", "panel", "median", "worst", "median doubt", "within the doubt"
     table(header, fitter(args.seeds))
-    with tempfile.TemporaryDirectory() as folder, Board(Path(folder)) as board:
-        rigs = [(rig, kind) for rig in panels.RIGS for kind in ("tn", "va")]
-        rows = [
-            [
-                f"{rig}, {kind.upper()}",
-                *tuned([panels.tune(board, rig, s, kind=kind) for s in seeds]),
-            ]
-            for rig, kind in rigs
-        ]
-        if args.panels:
-            rows += [
-                ["measured panels", *tuned(list(measured(board, args.panels, args.seeds // 10)))]
-            ]
-        table(["tune", *TUNE_HEADER, "readings a tap", "CPU, s"], rows)
-        rows = []
-        for rig, kind in rigs[:4]:
-            off, readings = np.array([panels.trim_vcom(board, rig, s, kind=kind) for s in seeds]).T
-            name = f"{rig.partition(',')[0]}, {kind.upper()}"
-            rows.append([name, f"{np.median(off):.2f}", f"{off.max():.2f}", int(readings.max())])
-        table(["vcom", "median codes off", "worst", "readings"], rows)
+
+
+def faults(board, args):
+    """Returns the number of wrong passes."""
+    count = 12 * args.seeds
+    runs = [benches.faulty_bench(board, number) for number in range(count)]
+
+    def row(title, chosen):
+        own = [result for names, results in runs if chosen(names) for result in results]
+        refused = sum(not result.passed for result in own)
+        wrong = sum(result.is_wrong_pass for result in own)
+        tunes = [len(r.record["readings"]) for r in own if r.passed and "taps" in r.record]
+        readings = f"{np.median(tunes):.0f}" if tunes else ""
+        return title, sum(chosen(names) for names, _ in runs), len(own), refused, wrong, readings
+
+    rows = [row(name, lambda names, name=name: names == [name]) for name in benches.FAULTS]
+    rows += [
+        row("two faults", lambda names: len(names) == 2),
+        row("only noisy, coarse or drifting", lambda names: set(names) <= benches.HARMLESS),
+        row("all", lambda names: True),
+    ]
+    table(["fault", "benches", "runs", "refused", "wrong passes", "tune's readings"], rows)
+    for number, (names, results) in enumerate(runs):
+        for result in results:
+            needless = not result.passed and set(names) <= benches.HARMLESS
+            if needless or result.is_wrong_pass:
+                what = f"needless refusal: {result.record['error']}" if needless else "WRONG PASS"
+                print(f"bench {number}, {' and '.join(names)}, {result.record['command']}: {what}")
+    return rows[-1][4]
+
+
+def line_row(board, rig, kind, units, spread):
+    """Ten units follow each first one, which is of another design each time."""
+    (labels, taps), results, worse = benches.RIGS[rig], [], []
+    for number in range(units):
+        design, unit = number // 10, 2 + number % 10
+        if unit == 2:
+            first = benches.first_unit(board, rig, design, kind)
+        results.append(benches.later_unit(board, rig, design, kind, first, unit, spread=spread))
+        if results[-1].passed:
+            # For the full tune, the panel starts from a wrong gamma, with VCOM right.
+            *gamma, vcom = board.chip(labels[0]).codes
+            benches.new_panel(board, rig, design, kind)
+            board.chip(labels[0]).write(f"out_voltage{len(gamma)}_raw", vcom)
+            panel = benches.put_panel(board, rig, design, kind, unit=unit, spread=spread)
+            full = benches.run(board, panel, "tune", *labels, taps=taps)
+            worse.append(results[-1].rms_error - full.rms_error)
+    readings = [len(result.record["readings"]) for result in results]
+    return (
+        f"{rig.partition(',')[0]}, {kind.upper()}",
+        spread,
+        f"{np.median(readings):.0f}",
+        max(readings),
+        f"{np.median(worse):+.2f}",
+        f"{np.max(worse):+.2f}",
+        f"{max(result.vcom_codes_off for result in results if result.passed):.1f}",
+        sum(result.record["method"] != "like" for result in results),
+        sum(not result.passed for result in results),
+        sum(result.is_wrong_pass for result in results),
+    )
+
+
+def line(board, args):
+    """Returns the number of wrong passes."""
+    rows = [
+        line_row(board, rig, kind, args.seeds, spread)
+        for spread in (1, 3)
+        for rig in benches.LINE_RIGS
+        for kind in ("tn", "va", "ips")
+    ]
+    header = ["calibrate --like", "spread", "median readings", "most", "over a full tune", "worst"]
+    table([*header, "VCOM codes off", "full search", "failed", "wrong passes"], rows)
+    return sum(row[-1] for row in rows)
+
+
+def line_faults(board, args):
+    """Returns the number of wrong passes and of failed units that were stored."""
+    runs = list(benches.faulty_line(board, 6 * args.seeds))
+    failed = [(names, result) for names, result, _ in runs if not result.passed]
+    wrong = sum(result.is_wrong_pass for _, result, _ in runs)
+    stored = sum(was_stored and not result.passed for _, result, was_stored in runs)
+    scrapped = sum(
+        result.record["fault"] == "unit" and not set(names) & benches.OF_THE_UNIT
+        for names, result in failed
+    )
+    needless = sum(set(names) <= benches.HARMLESS for names, _ in failed)
+    header = ["units", "failed", "wrong passes", "failed but stored", "sound but blamed"]
+    table(
+        [*header, "needless refusals"],
+        [[len(runs), len(failed), wrong, stored, scrapped, needless]],
+    )
+    return wrong + stored
+
+
+def line_time(board, _):
+    """From exec to exit. The meter's and the screen's time is taken off; the store's is not."""
+    rig, times = benches.LINE_RIGS[0], []
+    (path := board.folder / "first.json").write_text(
+        json.dumps(benches.first_unit(board, rig, 0, "va"))
+    )
+    for unit in range(2, 12):
+        board.chip("cluster").swap()
+        argv = ["calibrate", "cluster", "--like", path, "--meter", f"sim:unit={unit}", "--store"]
+        argv += ["--log", board.folder / "log.csv", "--json", "--mount", board.mount]
+        start_s = time.monotonic()
+        done = subprocess.run(
+            [sys.executable, "-m", "gammafs", *argv], capture_output=True, check=True
+        )
+        times.append(time.monotonic() - start_s - json.loads(done.stdout)["waited_seconds"])
+    table(["seconds a unit, median", "worst"], [[f"{np.median(times):.2f}", f"{max(times):.2f}"]])
+
+
+PARTS = {
+    "fit": fit,
+    "accuracy": accuracy,
+    "faults": faults,
+    "line": line,
+    "line-faults": line_faults,
+    "line-time": line_time,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="tools/figures", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; default: all")
+    parser.add_argument("--seeds", type=int, default=100, help="scales every count (default: 100)")
+    parser.add_argument("--panels", type=Path, help="a CSV of greys, with a column for each panel")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    wrong = 0
+    for name in args.parts or PARTS:
+        with tempfile.TemporaryDirectory() as folder, Board(Path(folder)) as board:
+            wrong += PARTS[name](board, args) or 0
+    return int(wrong > 0)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
