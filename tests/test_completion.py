@@ -77,6 +77,7 @@ def bash(tmp_path_factory, script, _module_board):
         ("probe --voltmeter ma", "nual "),
         ("pattern sta", "ircase "),
         ("trim upper lo", "wer "),
+        ("calibrate --like my", r"\ panel.csv "),
         ("diff x.csv my", r"\ panel.csv "),
     ],
 )

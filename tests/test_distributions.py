@@ -118,6 +118,13 @@ def test_outputs_are_trimmed_without_them(bare_program, shared_board):
         assert terminal.finish(ENTER) == 0
 
 
+@pytest.mark.parametrize("command", ["tune", "calibrate"])
+def test_tuning_names_the_packages_that_it_lacks(bare_gammafs, shared_board, command):
+    argv = [command, "cluster", "--taps", "0,32,64,128,192,224,255", "--meter", "sim"]
+    (line,) = bare_gammafs(*argv, "--mount", shared_board.mount, status=1).stderr.splitlines()
+    assert "apt install python3-numpy python3-scipy" in line
+
+
 def test_the_yocto_recipe_is_clean():
     recipe = REPO / f"packaging/yocto/gammafs_{__version__}.bb"
     linter = Path(sys.executable).with_name("oelint-adv")
