@@ -39,11 +39,12 @@ def kill_a_client_in_mid_request(mount):
     os.close(tell)
 
 
-def test_refreshes_and_the_watchdog_go_on_through_killed_clients(tmp_path):
+@pytest.mark.parametrize("kills", [60, pytest.param(1000, marks=pytest.mark.slow)])
+def test_refreshes_and_the_watchdog_go_on_through_killed_clients(tmp_path, kills):
     config = spi(("el5225", "a"), keys="refresh_s = 0.01")
     with Daemon(tmp_path, config, ["--simulate"], {"WATCHDOG_USEC": "6000"}) as daemon:
         memory = daemon.runtime_dir / "sim/a.el5225"
-        for count in range(1000):
+        for count in range(kills):
             kill_a_client_in_mid_request(daemon.mount)
             # From here on the mount is left alone, since any request would free a blocked daemon.
             daemon.forget_notices()

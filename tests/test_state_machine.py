@@ -19,7 +19,13 @@ import trio
 import trio.testing
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    rule,
+    run_state_machine_as_test,
+)
 
 from gammafs.board import config
 from gammafs.drivers.bus import Counters, Host
@@ -293,8 +299,10 @@ class Machine(RuleBasedStateMachine):
         assert [line for bus in self.sim.buses.values() for line in bus.violations.lines] == []
 
 
-TestHistories = Machine.TestCase
-TestHistories.settings = settings(max_examples=100, stateful_step_count=40)
+@pytest.mark.parametrize("histories", [20, pytest.param(100, marks=pytest.mark.slow)])
+def test_histories(histories):
+    chosen = settings(max_examples=histories, stateful_step_count=40)
+    run_state_machine_as_test(Machine, settings=chosen)
 
 
 @pytest.mark.parametrize("kind", ["error", "outage", "kill"])
