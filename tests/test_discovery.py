@@ -276,7 +276,9 @@ def test_the_device_tree_says_what_udev_properties_can(machine, overlay):
     (node / "isil,refresh-ms").write_bytes(struct.pack(">I", 250))
     (node / "isil,no-verify").touch()
     bus = only(survey([], [machine.i2c(of_node=node)]))
-    assert (bus.refresh_s, bus.chips[0].order, bus.chips[0].verify) == (0.25, "descending", False)
+    assert bus.refresh_s == 0.25
+    assert bus.chips[0].order == "descending"
+    assert not bus.chips[0].verify
 
 
 @pytest.mark.parametrize(("keys", "speed_hz"), [("", 500_000), ("speed_hz = 1_000_000", 1_000_000)])
@@ -299,4 +301,5 @@ def test_doctor_warns_of_a_controllers_own_chip_select(machine, overlay, cells, 
     if cells:
         (overlay / "spi/cs-gpios").write_bytes(struct.pack(f">{len(cells)}I", *cells))
     (finding,) = chip_select(machine.spi(0, select, of_node=overlay / "spi/gamma@0"))
-    assert (finding.result, "cs-gpios" in (finding.mend or finding.detail)) == (result, True)
+    assert finding.result == result
+    assert "cs-gpios" in (finding.mend or finding.detail)

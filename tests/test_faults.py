@@ -84,7 +84,8 @@ def test_a_garbled_isl76534_write_is_caught_and_undone(board):
     chip.bus.set("garble", 1)
     with refused("EIO"):
         chip.write("out_voltage0_raw", 700)
-    assert (chip.codes[0], "read back wrong" in chip.read("last_error")) == (0, True)
+    assert chip.codes[0] == 0
+    assert "read back wrong" in chip.read("last_error")
 
 
 def test_a_failed_change_of_settings_leaves_no_trace(board):

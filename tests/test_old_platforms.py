@@ -73,7 +73,8 @@ def test_without_gpiod_2_a_pin_gets_one_line(kernel, patched, gpiod):
     with kernel.serve(config, **env) as daemon:
         assert (daemon.state("a"), daemon.state("b")) == ("waiting", "attached")
         assert findings(daemon.mount, env)["gpiod"]["result"] == "warning"
-    assert (daemon.log.count("GPIO EN: needs gpiod 2"), "Traceback" in daemon.log) == (1, False)
+    assert daemon.log.count("GPIO EN: needs gpiod 2") == 1
+    assert "Traceback" not in daemon.log
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,8 @@ def test_a_stopped_and_continued_daemon_has_not_slept(tmp_path, shim):
         os.waitpid(daemon.process.pid, os.WUNTRACED)
         daemon.process.send_signal(signal.SIGCONT)
         time.sleep(1.2)
-        assert (daemon.read("buses/bus/transfers"), "resumed" in daemon.log) == ("1", False)
+        assert daemon.read("buses/bus/transfers") == "1"
+        assert "resumed" not in daemon.log
 
 
 @pytest.mark.parametrize("how", ["file", "command", "labels"])

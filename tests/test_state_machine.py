@@ -283,10 +283,8 @@ class Machine(RuleBasedStateMachine):
     def the_chips_hold_what_succeeded(self):
         for label, model in self.sim.chips.items():
             assert self.driver(label).trouble(label) is None
-            assert (model.outputs_on, self.chip(label).powered_down) == (
-                label not in self.down,
-                label in self.down,
-            )
+            assert model.outputs_on == (label not in self.down)
+            assert self.chip(label).powered_down == (label in self.down)
             if getattr(model, "powered", True):
                 assert model.codes == self.codes[label]
             assert self.run(self.chip(label).read, 0, model.channels) == self.codes[label]

@@ -65,7 +65,8 @@ def test_an_unchanged_store_writes_nothing_unless_the_file_is_gone(board):
     assert chip.read("stores") == "1"
     file.unlink()
     chip.write("eeprom_store", 1)
-    assert (chip.read("stores"), file.exists()) == ("2", True)
+    assert chip.read("stores") == "2"
+    assert file.exists()
 
 
 @pytest.mark.parametrize(
@@ -98,7 +99,8 @@ def test_stored_codes_of_another_part_or_outside_new_limits(board):
     board.chip("a").write("eeprom_store", 1)
     board.describe(spi(("el5325a", "a")))
     board.reboot()
-    assert (board.chip("a").codes, "another part" in board.read("status")) == ([512] * 12, True)
+    assert board.chip("a").codes == [512] * 12
+    assert "another part" in board.read("status")
     board.describe(spi(("el5225", "a", "refl = 0\nrefh = 10.24\nlimits = { OUTA = [0, 9.5] }")))
     board.reboot()
     assert board.chip("a").codes == [950, *TABLE[1:]]
@@ -164,7 +166,8 @@ def test_a_kill_at_any_point_of_a_store_leaves_whole_codes(tmp_path):
         found.append(list(read_codes(tmp_path / "a.json", PARTS["el5225"])))
         if done.returncode != -9:
             break
-    assert (done.returncode, len(found) > 8) == (0, True)
+    assert done.returncode == 0
+    assert len(found) > 8
     old = found.count(TABLE)
     assert found == [TABLE] * old + [[7] * 10] * (len(found) - old)
     assert 0 < old < len(found) - 1

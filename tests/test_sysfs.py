@@ -134,7 +134,8 @@ def test_reading_on_continues_a_snapshot(chip, raw):
 def test_a_write_above_64_kib_is_refused_whole(chip, raw, size):
     with refused("EINVAL"):
         os.write(raw, b"5".ljust(size))
-    assert (chip.codes[0], "64 KiB" in chip.read("last_error")) == (77, True)
+    assert chip.codes[0] == 77
+    assert "64 KiB" in chip.read("last_error")
     assert os.write(raw, b"5".ljust(65_536)) == 65_536
 
 

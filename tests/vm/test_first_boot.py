@@ -126,15 +126,19 @@ def test_shdn_is_driven_high_or_left_floating():
     lower = CHIPS["lower"]
     assert lower.pin("shdn") == FLOATING
     write("lower", "powerdown", 1)
-    assert (lower.pin("shdn"), lower.outputs_on, CHIPS["upper"].outputs_on) == (HIGH, False, True)
+    assert lower.pin("shdn") == HIGH
+    assert not lower.outputs_on
+    assert CHIPS["upper"].outputs_on
     write("lower", "powerdown", 0)
-    assert (lower.pin("shdn"), lower.outputs_on) == (FLOATING, True)
+    assert lower.pin("shdn") == FLOATING
+    assert lower.outputs_on
 
 
 def test_the_supply_switch_cuts_the_chain_and_waking_restores_it():
     upper, codes = CHIPS["upper"], CHIPS["upper"].codes
     write("upper", "powerdown", 1)
-    assert (upper.pin("supply"), upper.outputs_on) == (LOW, False)
+    assert upper.pin("supply") == LOW
+    assert not upper.outputs_on
     assert upper.codes != codes
     write("upper", "powerdown", 0)
     assert (upper.pin("supply"), upper.codes) == (HIGH, codes)
