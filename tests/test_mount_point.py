@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from gammafs.testing import Board
-from tests.support import gammafs, spi
+from tests.support import gammafs, refused, spi
 
 
 def test_empty_folders_are_mounted_over(tmp_path):
@@ -78,6 +78,28 @@ def test_a_new_daemon_gets_past_a_hung_one(tmp_path):
             with board:
                 assert old.wait(20) == -signal.SIGKILL
                 assert board.state("upper") == "attached"
+
+
+AS_IF_NOT_ROOT = """
+import sys
+from gammafs.fs import mountpoint
+
+def refuse(*_):
+    raise PermissionError
+
+mountpoint.libc.call = refuse
+mountpoint.detach(sys.argv[1])
+"""
+
+
+@pytest.mark.root
+def test_a_user_who_may_not_force_a_mount_off_aborts_its_connection(board):
+    script = 'mount -t fusectl none /sys/fs/fuse/connections || true; exec "$@"'
+    argv = [sys.executable, "-c", AS_IF_NOT_ROOT, board.mount]
+    subprocess.run(["unshare", "--mount", "sh", "-c", script, "sh", *argv], check=True)
+    assert board.process.wait(20) == 0
+    with refused("ENOTCONN"):
+        os.statvfs(board.mount)
 
 
 @pytest.mark.root
