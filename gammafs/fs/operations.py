@@ -100,9 +100,9 @@ class Operations(pyfuse3.Operations):
 
     def _entry(self, node: Node, ctx: RequestContext | None = None) -> EntryAttributes:
         if isinstance(node, View):
-            is_opening = (
-                ctx and ctx.pid != UNKNOWN_PID and self._retries.expects(ctx.pid, node.attribute)
-            )
+            # A thread with no pid may be asking for `stat`.
+            pid = ctx.pid if ctx else UNKNOWN_PID
+            is_opening = pid != UNKNOWN_PID and self._retries.expects(pid, node.attribute)
             return self._view_entry(node, node.spare_size() if is_opening else node.true_size())
         entry = self._plain_entry(node)
         if isinstance(node, Attribute):

@@ -31,9 +31,9 @@ GRACE_S = 0.25
 _SIZE_SERVES_S = 5.0
 _CHILD_DEADLINE_S = 5.0
 _CHILD_POLL_S = 0.001
-# `cd` to a file makes a lookup and no other request. The second one fails, which frees the name.
+# A path through a file makes a lookup and no other request. The second one frees the name.
 # The name ends in the child's pid as /proc has it, which may be that of another namespace.
-_LOOK_UP = 'read pid _ </proc/self/stat; cd "$0-$pid"; cd "$0-$pid"'
+_LOOK_UP = 'read pid _ </proc/self/stat; [ -e "$0-$pid/x" ]; [ -e "$0-$pid/x" ]'
 
 # Apart from the tree's numbers, which programs see, and which so stay within 32 bits.
 _view_inodes = itertools.count(1 << 32)

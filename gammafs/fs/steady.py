@@ -65,12 +65,12 @@ class OpenFile:
         if offset == 0 or self._snapshot is None:
             value = await self._present_value()
             self.events_seen = self.attribute.events
-            if view := self.view:
-                if sized := view.value_by_size(value, offset + size):
-                    value, self.events_seen = sized, None
-                if view.may_be_for_pages(offset, size):
-                    await pages.admit(view, value)
+            if self.view and (sized := self.view.value_by_size(value, offset + size)):
+                value, self.events_seen = sized, None
+            # Before any wait: the kernel may already be reading ahead.
             self._snapshot = value
+            if self.view and self.view.may_be_for_pages(offset, size):
+                await pages.admit(self.view, value)
         return self._snapshot[offset : offset + size]
 
 
