@@ -67,7 +67,6 @@ def test_apt_upgrades_a_running_0_1_0_and_no_output_moves():
     def installed():
         return run("dpkg-query", "--show", "--showformat=${Version}", "gammafs").stdout
 
-    version = installed()
     run("dpkg", "--purge", "gammafs")
     run("apt-get", "install", "--yes", "--no-install-recommends", EARLIER_DEB)
     wait_until(lambda: attached(CHIP_COUNT))
@@ -82,7 +81,7 @@ def test_apt_upgrades_a_running_0_1_0_and_no_output_moves():
     with open(path("monitor", "out_voltage2_raw")):
         run("apt-get", "install", "--yes", "--no-install-recommends", DEB)
     wait_until(lambda: service("MainPID") not in (pid, "0") and attached(CHIP_COUNT))
-    assert installed() == version != "0.1.0"
+    assert installed() == run("dpkg-deb", "--field", DEB, "Version").stdout.strip()
     assert hardware() == before
     assert read("monitor", "oscillator") == "external"
     assert read("cluster", "powerdown") == "1"
