@@ -225,6 +225,7 @@ def measure_start(rig, rounds):
 
 def measure_endurance(rig, writes, idle_s):
     """Resident memory before and after, and wake-ups while idle without and with a watchdog."""
+    settled_s = 12  # trio ends a thread that start-up used after 10 s without work.
     watchdog = {"WATCHDOG_USEC": "3000000"}
     with contextlib.ExitStack() as stack:
         mount, pid, _ = stack.enter_context(rig.serve(rig.builtin_board()))
@@ -238,7 +239,7 @@ def measure_endurance(rig, writes, idle_s):
                 if number % 10 == 0:
                     next(readers)()
             memory.append(resident_mib(pid))
-        time.sleep(0.5)
+        time.sleep(max(0.5, rig.started_s + settled_s - time.perf_counter()))
         before = wake_ups(pid), wake_ups(watched)
         time.sleep(idle_s)
         return *memory, wake_ups(pid) - before[0], wake_ups(watched) - before[1]
