@@ -11,7 +11,6 @@ from gammafs.client.profile import encode_profile
 from gammafs.client.tree import Device
 from gammafs.lab.grey_table import step_from_table
 from gammafs.lab.measurements import Measurements
-from gammafs.lab.pairs import Ladder, Outputs
 from gammafs.lab.targets import Target
 
 
@@ -22,9 +21,8 @@ def run(args: argparse.Namespace, devices: Sequence[Device], table: Measurements
             "its own middle; --centre, --swing and --volts-from are not used"
         )
     target = Target.named(args.gamma, check_end_taps(args, devices))
-    ladder = Ladder(Outputs(devices), len(args.taps), args.channels)
     normally_white = args.normally == "white" if args.normally else None
-    step = step_from_table(table, ladder, args.taps, target, normally_white)
+    step = step_from_table(table, devices, args.channels, args.taps, target, normally_white)
     kind = "normally white" if step.normally_white else "normally black"
 
     if args.output != "-" or not args.json:

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gammafs.client.profile import Setting
+from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.grading import Grade, check_contrast, check_rising
 from gammafs.lab.measurements import Measurements
 from gammafs.lab.model import Model, Reading, Scale, seems_normally_white, sweep_at
-from gammafs.lab.pairs import Ladder
+from gammafs.lab.pairs import Ladder, Outputs
 from gammafs.lab.targets import Target
 from gammafs.lab.tuning import next_codes
 
@@ -33,15 +34,16 @@ class Step:
 
 def step_from_table(
     table: Measurements,
-    ladder: Ladder,
+    devices: Sequence[Device],
+    channels: Sequence[str],
     taps: Sequence[int],
     target: Target,
     normally_white: bool | None = None,
 ) -> Step:
-    """The table is taken to be of the ladder's starting codes. No output is changed."""
+    """The table is taken to be of the present codes. No output is changed."""
     taps, readings = sorted(taps), _readings(table, target.white)
-    scale = Scale(target, readings, table.candelas)
-    present = ladder.outputs.start
+    ladder = Ladder(Outputs(devices), len(taps), channels)
+    scale, present = Scale(target, readings, table.candelas), ladder.start
     swings = ladder.swings(present)
     if normally_white is None:
         normally_white = seems_normally_white(taps, swings, readings, scale)
