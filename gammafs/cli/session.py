@@ -9,7 +9,7 @@ from collections.abc import Callable
 from gammafs.api.run import DEFAULT_BITS, DEFAULT_SETTLE_S, DEFAULT_TIMEOUT_S, Run, Setup
 from gammafs.cli import options
 from gammafs.cli.panel_options import quantity
-from gammafs.client.output import write_output
+from gammafs.client.output import check_writable, write_output
 from gammafs.client.signals import Interrupted
 from gammafs.errors import BadInput, Failure
 from gammafs.lab import meters, screens
@@ -50,9 +50,7 @@ def check_files(args: argparse.Namespace) -> None:
         import gammafs.lab.report
     paths = [path for path in (args.output, args.report) if path and path != "-"]
     for path in paths:
-        folder = os.path.dirname(os.path.realpath(path))
-        if os.path.isdir(path) or not (os.path.exists(path) or os.access(folder, os.W_OK)):
-            raise BadInput(f"{path}: cannot be written; check its folder")
+        check_writable(path)
         if path.lower().endswith(".xlsx"):
             import gammafs.client.workbook  # noqa: F401
 

@@ -14,13 +14,12 @@ Example:
 """
 
 import argparse
-import os
 from datetime import UTC, datetime
 
 from gammafs.cli import options
 from gammafs.cli.eye_options import add_screen, flicker_grey, screen_of
 from gammafs.cli.panel_options import add_bits, add_taps, check_taps
-from gammafs.client.output import format_of
+from gammafs.client.output import check_writable, format_of
 from gammafs.client.outputs import Codes, Outputs, Rollback
 from gammafs.client.profile import encode_profile
 from gammafs.client.tree import Tree
@@ -94,8 +93,7 @@ def _check_output(path: str) -> None:
     if path == "-":
         raise BadInput("-o: give a file; 'gammafs save' prints a profile")
     encode_profile([], format_of(path))
-    if os.path.isdir(path) or not os.access(os.path.dirname(os.path.realpath(path)), os.W_OK):
-        raise BadInput(f"{path}: cannot be written; check its folder")
+    check_writable(path)
 
 
 def _title(args: argparse.Namespace, menu: Menu, simulated: bool) -> str:

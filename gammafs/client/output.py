@@ -40,6 +40,14 @@ def _encode(rows: Sequence[Sequence[object]], file_format: str, floats: str) -> 
     return out.getvalue().encode()
 
 
+def check_writable(path: str) -> None:
+    """For before long work. A file is replaced by a draft beside it; a pipe or a device is not."""
+    special = os.path.exists(path) and not os.path.isfile(path)
+    folder = os.path.dirname(os.path.realpath(path))
+    if os.path.isdir(path) or not (special or os.access(folder, os.W_OK)):
+        raise BadInput(f"{path}: cannot be written; check its folder")
+
+
 def write_output(path: str, data: bytes) -> None:
     """A path of "-" is standard output."""
     if path == "-":
