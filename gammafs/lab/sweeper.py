@@ -22,8 +22,9 @@ from gammafs.lab.model import Reading
 from gammafs.lab.scatter import Scatter, resolution
 from gammafs.lab.station import Station
 
-# Two whites that differ by this share leave the greys between them half a level in doubt.
-_QUICK_DRIFT = 0.016
+# Two whites that differ by this share leave the greys between them under a level in doubt.
+_QUICK_DRIFT = 0.02
+_SAME_WHITE = 0.007
 # Within a careful block, a drift up to this share is taken to be even.
 _BLOCK_GREYS, _BLOCK_DRIFT = 4, 0.04
 _MOST_SPOILT_BLOCKS = 6
@@ -194,9 +195,20 @@ class Sweeper:
         if min(before, after) <= 0 or abs(after - before) > allowed:
             return None
         if not self.careful:
-            return [2 * value / (before + after) for value in values]
+            return [value / self._steady_white(before, after) for value in values]
         checkup.check_light_is_left(self.station, max(before, after))
         return list(values / np.linspace(before, after, len(values) + 2)[1:-1])
+
+    def _steady_white(self, before: float, after: float) -> float:
+        """Earlier whites that are about the same make this one more exact."""
+        middle = (before + after) / 2
+        alike = [
+            reading.luminance
+            for reading in checkup.luminances(self.station)
+            if reading.grey == self._white_grey
+            and abs(reading.luminance - middle) <= abs(after - middle) + _SAME_WHITE * middle
+        ]
+        return fmean(alike)
 
     def _agreeing(self, shares: Sequence[float]) -> list[float]:
         """The luminances that lie together. Of two that do not, the later."""

@@ -16,7 +16,7 @@ from gammafs.lab.targets import Target
 
 READINGS_A_TAP = 12
 # Where in each step between samples the passes look, so that each sees new greys.
-_SHIFTS = (-0.3, 0.3)
+_SHIFT = 0.3
 # Passes beyond the usual, while the error is over the tolerance and one pass in two improves it.
 _MORE_PASSES, _IMPROVEMENT = 6, 0.95
 # In one step a tap moves at most this share of the way from black's voltage to white's.
@@ -76,7 +76,7 @@ def next_codes(
 
 def clearly_worse(one: Grade, other: Grade) -> bool:
     """By more than scatter and the choice of greys explain."""
-    margin = max(one.uncertainty, other.uncertainty) + one.scale.target.white / 1000
+    margin = max(one.uncertainty, other.uncertainty) + one.scale.target.white / 400
     return one.rms_error > 1.15 * other.rms_error + margin
 
 
@@ -108,9 +108,13 @@ class Tuner:
         self._passes: list[_Pass] = []
         between = 2 * len(taps) - 1
         self._judged_greys = [*self._taps, *samples(self._taps, between)]
+        # The first pass reads the taps, which have moved far. The second reads only the dark ones,
+        # near which a cell's response bends sharply.
+        inner = self._taps[1:-1]
+        dark = [tap for tap in inner if tap < target.white / 8]
         self._pass_greys = [
-            [*self._taps[1:-1], *samples(self._taps, between - len(taps) + 2, shift)]
-            for shift in _SHIFTS
+            [*own, *samples(self._taps, between - len(own), shift)]
+            for own, shift in ((inner, -_SHIFT), (dark, _SHIFT))
         ]
         # White and black begin the first sweep. The trial reads white and the inner taps twice.
         station.planned = len(station.readings) + 2 + 2 * len(self._judged_greys)
