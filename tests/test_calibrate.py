@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 
-from gammafs import Bench, UnitFault, __version__, open_board
+from gammafs import Bench, Failure, UnitFault, __version__, open_board
 from gammafs.lab.meters import NoFlicker
 from gammafs.lab.meters.sim import Simulated
 from gammafs.testing import Board
@@ -193,14 +193,22 @@ class WithoutFlicker(Simulated):
     def _refuse(self):
         raise NoFlicker("no flicker")
 
-    def show_and_wait(self, grey, inversion=""):
-        self.panel_show(grey, inversion)
-        self.wait(1)
-
 
 def own_bench(board, meter):
-    meter.panel_show, meter.show = meter.show, meter.show_and_wait
+    show = meter.show
+    meter.show = lambda *picture: (show(*picture), meter.wait(1))
     return Bench(open_board(board.mount), meter, meter, settle_s=0)
+
+
+def test_a_screen_that_cannot_be_put_back_fails_before_the_store(blank, first):
+    def refuse():
+        raise Failure("the console could not be put back")
+
+    meter = Simulated(put_panel(blank, ISL, SEED, "va", unit=2))
+    meter.close = refuse
+    with pytest.raises(Failure, match="console"):
+        own_bench(blank, meter).calibrate("cluster", like=first, store=True)
+    assert_untouched(blank)
 
 
 @pytest.mark.parametrize("is_blank", [True, False])
@@ -370,7 +378,7 @@ def test_the_log_has_a_row_for_each_unit(blank, first, tmp_path):
 def test_a_log_that_is_lost_during_the_run_is_not_silent(blank, first, tmp_path):
     log = tmp_path / "line.csv"
     bench = Bench(open_board(blank.mount), "sim", progress=lambda _: log.write_text("other\n"))
-    with pytest.raises(Exception, match="NOT LOGGED"):
+    with pytest.raises(Failure, match="NOT LOGGED"):
         bench.calibrate("cluster", like=first, log=log)
     assert bench.record["verdict"] == "PASS"
     assert bench.record["ok"] is False

@@ -229,6 +229,7 @@ class Calibrating:
 
     def _store(self, outputs: Outputs) -> None:
         run = self._run
+        run.close()  # It may fail, and a unit that fails must not have been stored.
         self._say("storing")
         board = Board(run.tree(), lambda note: _pass_on_warning(run, note))
         # Once it has begun, no signal stops it: a pair must not be left half stored.

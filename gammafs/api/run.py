@@ -135,11 +135,22 @@ class Run:
         station = self.station = Station(meter, screen, setup.settle_s, wait, setup.progress)
         start_s = time.monotonic()
         for part in (meter, screen):
-            self._closers.insert(0, part.close)
+            self._closers.append(part.close)
             part.open()
         station.waited_s += time.monotonic() - start_s
         self.record.update(meter=meter.name, screen=screen.name, readings=station.readings)
         return station
+
+    def close(self) -> None:
+        """Let go of the screen and the meter."""
+        problems = []
+        while self._closers:
+            try:
+                self._closers.pop()()
+            except Failure as failure:
+                problems.append(str(failure))
+        if problems:
+            raise Failure("; ".join(problems))
 
     def attend(self, work: Callable[[], Result]) -> Result:
         """Do the part that takes readings. It begins anew when a user goes a step back."""
@@ -185,12 +196,11 @@ class Run:
         if outputs and outputs.rollback != Rollback.FAILED:
             record["codes_after"] = outputs.by_chip(outputs.now)
         failure = error if isinstance(error, Failure) else None
-        for close in self._closers:
-            try:
-                close()
-            except Failure as unclosed:
-                problems.append(str(unclosed))
-                failure = failure or unclosed
+        try:
+            self.close()
+        except Failure as unclosed:
+            problems.append(str(unclosed))
+            failure = failure or unclosed
         self.setup.progress("")
         for sentence in station.warnings if station else ():
             self.warn(sentence)
