@@ -43,7 +43,7 @@ FAULTS = {
     "overdriven": lambda r, last: {"turn": r.uniform(0.85, 0.93)},
     "threshold": lambda r, last: {"threshold": r.uniform(-0.3, 0.3)},
     "stuck": lambda r, last: {
-        "stuck": r.choice([[2], [4], [6], [9], [13], [3, 12], [4, 11], [15]]),
+        "stuck": r.choice([[1], [2], [4], [6], [7], [9], [13], [3, 12], [4, 11], [15]]),
         "stuck_volts": r.choice([0, r.uniform(-0.3, 0.3), r.uniform(-3, 3)]),
     },
     "wrong pattern": lambda r, last: {

@@ -104,7 +104,7 @@ class Calibration:
         )
         station.planned += PROOF_READINGS if self.vcom else 0
         station.planned += 0 if plan.first else len(reference_greys(plan.taps)) + 1
-        tuner.search()
+        tuner.search(try_ends=True)
         self._verify(lambda: tuner.conclude().verdict)
         if not plan.first:
             tuner.survey(reference_greys(plan.taps))

@@ -28,6 +28,8 @@ _ROUGHNESS = 0.15
 _MOST_MISFIT = 5.0
 # How far the verifying greys may be from where the fit expects them, in levels of 255 RMS.
 _MOST_SURPRISE = 0.9
+# Black may be this many times as bright as the first unit's, plus this share of white.
+_MOST_BLACK, _DARK = 3, 0.002
 # Where between two taps each verification looks.
 _PLACES = (0.5, 0.3, 0.7)
 
@@ -85,6 +87,10 @@ class LikeUnit:
 
     def search(self) -> None:
         self._readings += self._measure("fitting", self._taps[1:-1], checked=False)
+        sweeper, first = self._sweeper, self._first_scale
+        usual = _MOST_BLACK * abs(first.black) / first.white + _DARK
+        if sweeper.black > usual * sweeper.white + sweeper.scatter.step:
+            raise TooDifferent("its contrast is far lower")
         self._move()
 
     def conclude(self) -> Grade:

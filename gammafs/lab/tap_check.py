@@ -18,6 +18,12 @@ _TRIAL = 0.3
 _WEAK = 0.15
 # An effect of fewer levels of 255 than this is too small to miss.
 _TELLING_LEVELS = 2.0
+# A pin is called stuck only if it should have moved its grey by this many standard errors.
+_TELLING_SIGMAS = 15
+
+
+def _follows(change: float, sigma: float, expected: float) -> bool:
+    return abs(change) > max(5 * sigma, 0.02 * expected)
 
 
 class TapCheck:
@@ -110,8 +116,11 @@ class TapCheck:
             self._sweeper.examine()
             if not self._seems_stuck(pairs, at, side):
                 return
+        raise self._stuck(pairs, at, side)
+
+    def _stuck(self, pairs: Sequence[Pair], at: int, side: int) -> UnitFault:
         device, channel = pairs[at].pins[side]
-        raise UnitFault(
+        return UnitFault(
             f"tap {self._taps[at]} does not follow its code: moving {device.label} "
             f"{device.names[channel]} did not change that grey; the pin is stuck or open, or "
             "--channels is wrong"
@@ -126,11 +135,35 @@ class TapCheck:
         for other in (at + 1, at - 1):
             code, share = self._code_near(pin, pairs[other].pins[side])
             expected = share * abs(self._start[self._taps[other]].luminance - own.luminance) / 2
-            change = abs(self._read({pin: code}, [grey], careful)[grey].luminance - own.luminance)
-            if change > max(5 * own.sigma, 0.02 * expected):
+            change = self._read({pin: code}, [grey], careful)[grey].luminance - own.luminance
+            if _follows(change, own.sigma, expected):
                 return False
-            telling = telling or expected > 15 * own.sigma
+            telling = telling or expected > _TELLING_SIGMAS * own.sigma
         return telling
+
+    def run_ends(self, normally_white: bool) -> None:
+        """Try the pins of black and white too, each for a moment and inwards."""
+        pairs = self._ladder.pairs[:: -1 if normally_white else 1]
+        for at, other in ((0, 1), (-1, -2)):
+            self._sweeper.station.stage = f"trying tap {self._taps[at]}"
+            for side in (0, 1):
+                if self._end_seems_stuck(pairs, at, other, side):
+                    self._sweeper.examine()
+                    if self._end_seems_stuck(pairs, at, other, side):
+                        raise self._stuck(pairs, at, side)
+
+    def _end_seems_stuck(self, pairs: Sequence[Pair], at: int, other: int, side: int) -> bool:
+        """A sweep rests on black and white, so these are compared as the meter gives them."""
+        grey, pin, sweeper = self._taps[at], pairs[at].pins[side], self._sweeper
+        code, share = self._code_near(pin, pairs[other].pins[side])
+        own, neighbour = self._start[grey].luminance, self._start[self._taps[other]].luminance
+        expected, sigma = share * abs(neighbour - own) / 2, sweeper.scatter.sigma(own)
+        if expected <= _TELLING_SIGMAS * sigma:
+            return False
+        self._ladder.set(self._ladder.start_with({pin: code}))
+        moved = sweeper.station.luminance(grey, patient=True)
+        self._ladder.set(self._ladder.start)
+        return not _follows(moved - sweeper.station.luminance(grey), sigma, expected)
 
     def _code_near(self, pin: Output, neighbour: Output) -> tuple[int, float]:
         """A code most of the way to the neighbour's, and the share of the way that it is."""

@@ -130,11 +130,17 @@ class Tuner:
         self.search()
         return self.conclude()
 
-    def search(self) -> None:
-        """Leave the taps where the readings say that they belong."""
+    def search(self, try_ends: bool = False) -> None:
+        """Leave the taps where the readings say that they belong.
+
+        With `try_ends`, black and white move for a moment, to show that their pins follow too.
+        """
         first = self._measure("before", self._judged_greys, checked=True)
         check = TapCheck(self._sweeper, self._ladder, first, self._taps)
         self.normally_white = check.run()
+        if try_ends:
+            self._station.planned += 8
+            check.run_ends(self.normally_white)
         self._readings += check.readings
         present: Codes = self._ladder.start
         for number, greys in enumerate(self._pass_greys, 1):
