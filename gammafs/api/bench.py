@@ -127,11 +127,18 @@ class Bench:
     ) -> Record:
         """`like` is a first unit's record, or its file. What is None comes from there."""
         from gammafs.api.calibrating import Calibrating, Order
-        from gammafs.api.first_unit import Settings
 
-        settings = Settings(
-            taps, channels, bits, gamma, room_light, tolerance, inversion, grey, reach
-        )
+        settings = {
+            "taps": taps,
+            "channels": channels,
+            "bits": bits,
+            "gamma": gamma,
+            "room_light": room_light,
+            "tolerance": tolerance,
+            "inversion": inversion,
+            "grey": grey,
+            "reach": reach,
+        }
         order = Order(labels, settings, like, vcom, serial, store, log)
         return self._perform(
             "calibrate",

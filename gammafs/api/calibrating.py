@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gammafs.api import panel_runs
@@ -16,7 +16,7 @@ from gammafs.api.first_unit import (
     read_reference,
     sweep_entries,
 )
-from gammafs.api.run import DEFAULT_BITS, Run
+from gammafs.api.run import Run
 from gammafs.api.storing import NotStored
 from gammafs.api.unit_log import UnitLog
 from gammafs.client.change import table_problem
@@ -27,11 +27,10 @@ from gammafs.errors import BadInput, Failure
 from gammafs.lab.calibration import Calibration, Plan
 from gammafs.lab.pairs import Ladder, outputs_of
 from gammafs.lab.station import Station, UnitFault
-from gammafs.lab.vcom_trim import AUTO, reach_of
+from gammafs.lab.vcom_trim import reach_of
 from gammafs.text import quote
 
 NO_VCOM = "none"
-_DEFAULTS = Settings(None, (), DEFAULT_BITS, 2.2, 0.0, None, AUTO, None, 1.0)
 # A later unit cannot depart from the first in these, since its fit rests on them.
 _FIXED = ("taps", "bits", "gamma", "room_light")
 _MOST_SERIAL_CHARS = 100
@@ -42,7 +41,8 @@ class Order:
     """One unit's calibration, as `calibrate`'s arguments describe it."""
 
     labels: Sequence[str]
-    settings: Settings
+    # By their names in Settings. None is as for the first unit, or else the default.
+    settings: Mapping[str, Any]
     like: str | os.PathLike[str] | Mapping[str, Any] | None = None
     vcom: str | None = None
     serial: str | None = None
@@ -104,9 +104,7 @@ class Calibrating:
         _check_serial(order.serial)
         first = None if order.like is None else read_reference(order.like)
         settings = _merged(order.settings, first)
-        assert settings.taps is not None
-        assert settings.channels is not None
-        run.bits = settings.bits or 0
+        run.bits = settings.bits
         if first and order.labels:
             first.check_board(run.tree().devices(order.labels))
         devices = panel_runs.tapped_chips(run, order.labels, settings.taps, settings.channels)
@@ -140,14 +138,12 @@ class Calibrating:
 
     def _plan(self, devices: Sequence[Device], settings: Settings, first: Reference | None) -> Plan:
         run = self._run
-        assert settings.taps and settings.inversion  # noqa: PT018
-        assert settings.gamma is not None and settings.reach is not None  # noqa: PT018
         if first:
             self._check_like(devices, first)
             run.record["like"] = first.about
         plan = Plan(
             settings.taps,
-            panel_runs.target_of(run, settings.gamma, settings.room_light or 0.0),
+            panel_runs.target_of(run, settings.gamma, settings.room_light),
             panel_runs.tolerance_of(run, settings.tolerance),
             self._vcom_chips(devices, first),
             settings.inversion,
@@ -169,10 +165,10 @@ class Calibrating:
     def _check_like(self, devices: Sequence[Device], first: Reference) -> None:
         if first.simulated and not self._run.record["simulated_chips"]:
             raise BadInput(f"{first.name} is of a simulated panel, and these chips are real")
-        if given := self._order.settings.channels:
-            wired = _names(outputs_of(len(first.settings.taps or ()), devices, given))
+        if given := self._order.settings.get("channels"):
+            wired = _names(outputs_of(len(first.settings.taps), devices, given))
             if wired != first.settings.channels:
-                channels = ",".join(first.settings.channels or ())
+                channels = ",".join(first.settings.channels)
                 raise BadInput(f"{first.name} is of other wiring: its --channels were {channels}")
 
     def _vcom_chips(self, devices: Sequence[Device], first: Reference | None) -> list[Device]:
@@ -261,7 +257,7 @@ def _start_from(first: Reference, devices: Sequence[Device]) -> Outputs:
                 raise Failure(f"{device.label} {device.names[-1]} cannot be {codes[-1]}")
             if problem := table_problem(device, codes):
                 raise Failure(f"{device.label}: {problem}")
-        Ladder(start, len(first.settings.taps or ()), first.settings.channels or ())
+        Ladder(start, len(first.settings.taps), first.settings.channels)
     except Failure as failure:
         raise BadInput(f"{first.name}: this board cannot take its codes: {failure}") from None
     return start
@@ -292,15 +288,14 @@ def _check_serial(serial: str | None) -> None:
         )
 
 
-def _merged(given: Settings, first: Reference | None) -> Settings:
-    """What is not given is as for the first unit, or else the default."""
-    if not (first or given.taps):
+def _merged(given: Mapping[str, Any], first: Reference | None) -> Settings:
+    own = {name: value for name, value in given.items() if value is not None}
+    if "taps" in own:
+        own["taps"] = sorted(own["taps"])
+    elif not first:
         raise BadInput("give --taps for a first unit, or --like with a first unit's record")
-    own = {f.name: v for f in fields(given) if (v := getattr(given, f.name)) is not None}
-    if given.taps:
-        own["taps"] = sorted(given.taps)
     if not first:
-        return replace(_DEFAULTS, **own)
+        return Settings(**own)
     for name in _FIXED:
         if name in own and own[name] != (theirs := getattr(first.settings, name)):
             shown = ",".join(map(str, theirs)) if name == "taps" else theirs

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
-from gammafs.api.run import Record
+from gammafs.api.run import DEFAULT_BITS, Record
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
 from gammafs.lab.like_unit import FirstUnit
 from gammafs.lab.model import Reading
+from gammafs.lab.vcom_trim import AUTO
 from gammafs.parts import PARTS
 from gammafs.text import decode, quote, read_limited
 
@@ -48,17 +49,17 @@ def sweep_entries(readings: Sequence[Reading]) -> list[Record]:
 
 @dataclass(frozen=True)
 class Settings:
-    """What is aimed at, and how the panel is wired. None is not given."""
+    """How the panel is wired, and what is aimed at. Each is the option of its name."""
 
-    taps: Sequence[int] | None = None
-    channels: Sequence[str] | None = None
-    bits: int | None = None
-    gamma: float | str | None = None
-    room_light: float | None = None
+    taps: Sequence[int]
+    channels: Sequence[str] = ()
+    bits: int = DEFAULT_BITS
+    gamma: float | str = 2.2
+    room_light: float = 0.0
     tolerance: float | None = None
-    inversion: str | None = None
+    inversion: str = AUTO
     grey: int | None = None
-    reach: float | None = None
+    reach: float = 1.0
 
 
 @dataclass(frozen=True)

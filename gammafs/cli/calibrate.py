@@ -30,7 +30,10 @@ from gammafs.errors import Failure
 from gammafs.text import one_line
 
 # With --like, what is not given comes from the record.
-_SETTINGS = "taps channels bits gamma room_light tolerance inversion grey reach".split()  # noqa: SIM905
+_SETTINGS = (
+    *("taps", "channels", "bits", "gamma", "room_light", "tolerance"),
+    *("inversion", "grey", "reach"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,9 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from gammafs.api.calibrating import Calibrating, Order
-    from gammafs.api.first_unit import Settings
 
-    settings = Settings(**{name: getattr(args, name) for name in _SETTINGS})
+    settings = {name: getattr(args, name) for name in _SETTINGS}
     order = Order(args.labels, settings, args.like, args.vcom, args.serial, args.store, args.log)
     unit = Run("calibrate", session.setup(args))
     with unit.signals:
