@@ -38,6 +38,7 @@ FAULTS = {
         "dim_for": 0,
     },
     "lagging": lambda r, last: {"lag_from": r.randint(1, last)},
+    "stale flicker": lambda r, last: {"stale_from": r.randint(1, last)},
     "slow": lambda r, last: {"settling_s": r.uniform(0.03, 0.15)},
     "stray light": lambda r, last: {"stray": r.uniform(0.2, 5)},
     "overdriven": lambda r, last: {"turn": r.uniform(0.85, 0.93)},

@@ -124,6 +124,20 @@ def test_vcom_goes_little_further_from_the_minimum_than_it_began(board, off_volt
     assert furthest * 0.0144 < abs(off_volts) + 0.07
 
 
+@pytest.mark.parametrize("reading", [1, 10])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_meter_that_gives_the_flicker_before_never_passes(board, seed, reading):
+    nudge_vcom(board, new_panel(board, ISL, seed, "tn"), 0.2)
+    faults = f"stale_from={reading},flicker_gain={0.1 if seed % 2 else 1}"
+    assert "the reading before" in refusal(board, VCOM, faults)
+
+
+def test_a_shallow_minimum_is_not_said_to_be_out_of_reach(board):
+    new_panel(board, ISL, 0, "tn")
+    error = refusal(board, VCOM, "flicker_gain=0.025,least_flicker=5,flicker_noise=0.05")
+    assert "scatter" in error
+
+
 def test_a_vcom_that_does_not_follow_is_told_from_a_wrong_pattern(board):
     new_panel(board, ISL, 0, "tn")
     assert "does not follow cluster's code" in refusal(board, VCOM, "stuck=15,stuck_volts=0.2")

@@ -171,7 +171,7 @@ def vcom(run: Run, label: str, inversion: str, grey: int | None, reach_volts: fl
     def search() -> tuple[VcomTrim, Minimum]:
         station.planned = MOST_READINGS + (len(INVERSIONS) + 2 if inversion == AUTO else 0)
         trim = VcomTrim(station, outputs, device, reach, grey, inversion)
-        trim.search(MOST_READINGS - PROOF_READINGS, 0)
+        trim.search(MOST_READINGS - PROOF_READINGS - 1, 0)
         return trim, trim.prove()
 
     trim, found = run.attend(search)

@@ -29,9 +29,14 @@ _TELLING_RISE = 1.5
 _PROOF_RISE, _LEAST_RISE = 3.0, 1.2
 # A rise must be this many standard errors. That is many, since these come from few readings.
 _CLEAR = 7.0
-# The proof must put the minimum within this many codes, with no more than this standard error.
-_MOST_CODES_OFF, _MOST_CODES_SIGMA = 1.3, 0.55
-_MOST_ROUNDS = 16
+# The proof must put the minimum within so many codes; and, with so many standard errors added,
+# within so many.
+_MOST_CODES_OFF, _SURE, _SURE_CODES = 2.0, 4.0, 2.9
+# Flicker that rises by less than this factor over the whole reach does not follow VCOM.
+_FLAT = 1.12
+# No scatter makes one reading this many times another. The contrast method ends at this percentage.
+_FAR_APART, _MOST_PERCENT = 8, 200
+_MOST_ROUNDS = 12
 # The least scatter that is assumed of a meter, and what is assumed while it is unknown.
 _LEAST_NOISE, _UNKNOWN_NOISE = 0.015, 0.04
 
@@ -40,6 +45,10 @@ Seen = list[tuple[int, float]]
 
 class FlatFlicker(Failure):
     """Flicker does not depend on VCOM."""
+
+
+class ShallowFlicker(FlatFlicker):
+    """It may, but by too little for this meter."""
 
 
 @dataclass(frozen=True)
@@ -68,9 +77,18 @@ class _Floor:
 
 class Valley:
     def __init__(
-        self, read: Callable[[int], float], reach: range, start: int, first_step: int
+        self,
+        read: Callable[[int], float],
+        reach: range,
+        start: int,
+        first_step: int,
+        known_noise: float | None = None,
     ) -> None:
-        """`read` sets a code and returns its flicker, infinite if over the meter's range."""
+        """`read` sets a code and returns its flicker, infinite if over the meter's range.
+
+        `known_noise` is the meter's, as a share of a reading, from an earlier run.
+        """
+        self._known_noise = known_noise
         self.seen: Seen = []
         self._read, self._start, self._first_step = read, start, first_step
         self._low, self._high = reach[0], reach[-1]
@@ -111,8 +129,12 @@ class Valley:
             near = least <= _PROOF_RISE * floor.depth or abs(best - floor.centre) <= 3
             if near and floor.sigma <= within_codes:
                 break
-            side = -side
-            self._look(floor.centre + side * max(0.5, floor.width(_TELLING_RISE)))
+            # The last reading is best at the minimum, where the proof begins.
+            if near and len(self.seen) < readings - 1:
+                side = -side
+                self._look(floor.centre + side * max(0.5, floor.width(_TELLING_RISE)))
+            else:
+                self._look(floor.centre)
         floor = self._fit()
         return self._within_reach(floor.centre) if floor else self._least[0]
 
@@ -187,30 +209,31 @@ class Valley:
             return unfit
         misfits = np.abs(design @ solution - flicker**2 * weights)
         spare = len(seen) - 3
-        noise = math.sqrt(misfits @ misfits / spare) if spare > 2 else None
+        noise = _cautious(math.sqrt(misfits @ misfits / spare), spare) if spare > 2 else None
         sway = np.array([b / (2 * a * a), -1 / (2 * a), 0]) @ inverse
-        sigma = float(np.linalg.norm(sway)) * max(noise or _UNKNOWN_NOISE, _LEAST_NOISE)
+        sigma = float(np.linalg.norm(sway)) * max(
+            noise or self._known_noise or _UNKNOWN_NOISE, _LEAST_NOISE
+        )
         depth = math.sqrt(min(max(c - b * b / (4 * a), (least / 10) ** 2), least**2 * 1.5))
         return _Floor(centre, max(depth, self._step), math.sqrt(a), sigma, noise), misfits
 
-    def prove(self, known_noise: float | None = None) -> Minimum:
-        """Leaves the proved code set. `known_noise` is the meter's, from an earlier run."""
+    def prove(self) -> Minimum:
         for afresh in (False, True):
             if afresh:
                 # One stray reading may have passed for the valley's wall, or for its floor.
                 self._start, self.seen = self._least[0], []
                 self.search(MOST_READINGS // 2, 0)
-            if found := self.confirm(known_noise):
+            if found := self.confirm():
                 return found
             self.search(len(self.seen) + 6, 0)
-            if found := self.confirm(known_noise):
+            if found := self.confirm():
                 return found
         raise self._why_not()
 
-    def confirm(self, known_noise: float | None = None) -> Minimum | None:
+    def confirm(self) -> Minimum | None:
         """One try at the proof, where the readings so far put the minimum."""
         floor = self._fit()
-        return self._try(floor, floor.noise or known_noise) if floor else None
+        return self._try(floor, floor.noise or self._known_noise) if floor else None
 
     @property
     def is_deep(self) -> bool:
@@ -234,32 +257,34 @@ class Valley:
             return None
         rounds: list[list[float]] = []
         while len(rounds) < _MOST_ROUNDS:
-            # The middle comes last, so that it is what is left set.
-            rounds.append([self._look(at) for at in (code - away, code + away, code)])
-            below, above, middle = means = _typical(rounds)
-            if max(means) == math.inf:
-                if min(below, above) > _WALL * middle and away <= 4:
-                    return Minimum(code, middle, [(code - away, below), (code + away, above)])
-                if away <= 4:
-                    return None
+            # A round begins where the last reading was. A meter that lags by a reading then gives
+            # the middle's flicker for the first side, which cannot pass.
+            if self.seen[-1][0] != code:
+                self._look(code)
+            rounds.append([self._look(at) for at in (code, code - away, code + away)])
+            middle, below, above = means = _typical(rounds)
+            found = Minimum(code, middle, [(code - away, below), (code + away, above)])
+            if max(means) == math.inf and away > 4:
                 away, rounds = max(4, away // 2), []
-                continue
-            if min(below, above) <= _LEAST_RISE * middle:
-                if len(rounds) > 1:
-                    return None
-                continue
-            errors = self._standard_errors(rounds, noise)
-            off, sigma = _offset(means, errors, away)
-            if abs(off) > _MOST_CODES_OFF + 2 * sigma and len(rounds) > 1:
-                return None
-            clear = all(
-                means[n] - middle > _CLEAR * math.hypot(errors[n], errors[2]) for n in (0, 1)
-            )
-            # Until the rounds show their own scatter, only a steep valley is believed.
-            believed = len(rounds) > 3 or min(below, above) > _WALL * middle + 2 * self._step
-            if clear and believed and abs(off) <= _MOST_CODES_OFF and sigma <= _MOST_CODES_SIGMA:
-                return Minimum(code, middle, [(code - away, below), (code + away, above)])
+            elif max(means) == math.inf:
+                return found if min(below, above) > _WALL * middle else None
+            elif (proved := self._judge(rounds, away, noise)) is not None:
+                return found if proved else None
         return None
+
+    def _judge(self, rounds: list[list[float]], away: int, noise: float | None) -> bool | None:
+        """Whether the minimum is at the middle. None if more rounds may tell."""
+        middle, *sides = means = _typical(rounds)
+        if min(sides) <= _LEAST_RISE * middle:
+            return False if len(rounds) > 1 else None
+        errors = self._standard_errors(rounds, noise)
+        off, sigma = _offset(means, errors, away)
+        if abs(off) > _MOST_CODES_OFF:
+            return False if len(rounds) > 1 and abs(off) > _MOST_CODES_OFF + sigma else None
+        clear = all(means[n] - middle > _CLEAR * math.hypot(errors[n], errors[0]) for n in (1, 2))
+        # Until the rounds show their own scatter, only a steep valley is believed.
+        believed = len(rounds) > 3 or min(sides) > _WALL * middle + 2 * self._step
+        return True if clear and believed and abs(off) + _SURE * sigma <= _SURE_CODES else None
 
     def _standard_errors(self, rounds: list[list[float]], noise: float | None) -> list[float]:
         """Of the three means."""
@@ -267,36 +292,66 @@ class Valley:
         if len(rounds) > 1:
             relative = np.array(rounds) / np.maximum(means, self._step + 1e-9)
             own = float(np.sqrt(np.var(relative, axis=0, ddof=1).mean()))
-            share = max(own, _LEAST_NOISE if len(rounds) > 3 else share)
+            share = max(
+                _cautious(own, 3 * (len(rounds) - 1)), _LEAST_NOISE if len(rounds) > 3 else share
+            )
         return [
             math.hypot(share * mean / math.sqrt(len(rounds)), self._step / 3.5) for mean in means
         ]
 
+    def _compare(self, code: int, than: int) -> tuple[bool, float]:
+        """Whether flicker is clearly higher at `code`, and by what factor.
+
+        Each is read twice in a row, which shows a meter that lags.
+        """
+        readings = np.array([[self._look(at) for at in (than, than, code, code)] for _ in range(4)])
+        lows_first, lows, highs_first, highs = np.minimum(readings, _MOST_PERCENT).T
+        scatter = math.sqrt((lows.var(ddof=1) + highs.var(ddof=1)) / len(lows))
+        rise, clear = highs.mean() - lows.mean(), _CLEAR * scatter + self._step
+        lag = (lows_first[1:].mean() - lows.mean()) + (highs.mean() - highs_first.mean())
+        if abs(rise) > clear and lag / rise > 1:
+            raise _lagging()
+        return bool(rise > clear), float(highs.mean() / max(lows.mean(), 1e-9))
+
     def _why_not(self) -> Failure:
-        """Read the lowest and the highest place again, to see whether they really differ."""
         finite = [flicker for _, flicker in self.seen if flicker < math.inf]
-        best, worst = self._least[0], max(self.seen, key=lambda pair: pair[1])[0]
-        lows, highs = np.array([[self._look(best), self._look(worst)] for _ in range(5)]).T
-        if highs.max() < math.inf:
-            scatter = math.sqrt((lows.var(ddof=1) + highs.var(ddof=1)) / len(lows))
-            clear = max(_CLEAR * scatter + self._step, (_LEAST_RISE - 1) * lows.mean())
-            if highs.mean() - lows.mean() <= clear:
-                return FlatFlicker(
-                    f"the flicker stays between {min(finite):.3g} and {max(finite):.3g}% over "
-                    "VCOM's whole reach, which is only the meter's scatter"
-                )
-        for way, end in (("lower", self._low), ("higher", self._high)):
-            there = [flicker for code, flicker in self.seen if code == end]
-            if there and fmean(there) <= _TELLING_RISE * lows.mean():
+        (best, least), worst = self._least, max(self.seen, key=lambda pair: pair[1])[0]
+        clear, factor = self._compare(worst, best)
+        if not clear and max(finite) > _FAR_APART * (least + self._step):
+            return _lagging()
+        if not clear and factor < _FLAT:
+            return FlatFlicker(
+                f"the flicker stays between {least:.3g} and {max(finite):.3g}% over VCOM's whole "
+                "reach, which is only the meter's scatter"
+            )
+        inwards = max(2, (self._high - self._low) // 4)
+        for way, end, inside in (
+            ("lower", self._low, self._low + inwards),
+            ("higher", self._high, self._high - inwards),
+        ):
+            if abs(best - end) < inwards and self._compare(inside, end)[0]:
                 return UnitFault(
-                    f"the flicker is {lows.mean():.3g}% at code {best}, and does not rise towards "
-                    f"{way} codes, so there is no minimum within reach (codes {self._low} to "
+                    f"the flicker is {least:.3g}% at code {best}, and does not rise towards {way} "
+                    f"codes, so there is no minimum within reach (codes {self._low} to "
                     f"{self._high}); widen --reach or the limits"
                 )
-        return Failure(
-            f"the flicker is least near code {best}, but its readings do not agree on a minimum: "
-            "it does not stand clear of the meter's scatter; try a longer --settle"
+        return ShallowFlicker(
+            f"the flicker is least near code {best}, but the minimum does not stand clear of the "
+            "meter's scatter, or is too lopsided to be placed; try a longer --settle, or another "
+            "--grey"
         )
+
+
+def _lagging() -> Failure:
+    return Failure(
+        "the flicker at one code is not the same twice: the meter gives the reading before, or "
+        "--settle is too short"
+    )
+
+
+def _cautious(scatter: float, freedom: int) -> float:
+    """A scatter that is estimated from few readings is often too small."""
+    return scatter * (1 + 1.5 / freedom)
 
 
 def _typical(rounds: list[list[float]]) -> list[float]:
@@ -305,9 +360,9 @@ def _typical(rounds: list[list[float]]) -> list[float]:
 
 def _offset(means: list[float], errors: list[float], away: int) -> tuple[float, float]:
     """The parabola's lowest point, in codes from the middle; and its standard error."""
-    below, above, middle = np.square(means)
+    middle, below, above = np.square(means)
     bend = below + above - 2 * middle
-    sigma = math.hypot(means[0] * errors[0], means[1] * errors[1])
+    sigma = math.hypot(means[1] * errors[1], means[2] * errors[2])
     return away * (below - above) / (2 * bend), away * sigma / bend
 
 
@@ -320,5 +375,7 @@ def find_minimum(
     """
     start = reach[len(reach) // 2] if start is None else start
     valley = Valley(read, reach, start, max(2, len(reach) // 40))
-    valley.search(MOST_READINGS - spent - PROOF_READINGS, 0)
-    return valley.prove()
+    valley.search(MOST_READINGS - spent - PROOF_READINGS - 1, 0)
+    found = valley.prove()
+    read(found.code)  # It is left set.
+    return found

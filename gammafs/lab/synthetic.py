@@ -118,6 +118,7 @@ class SyntheticPanel:
         self._chance = random.Random(f"meter {traits.seed}" + f" {traits.unit}" * bool(traits.unit))
         # The picture that was last asked for, and the one before it.
         self._asked = self._before = wiring.greys[-1], ""
+        self._flicker_before = 0.0
         self._stuck: dict[int, float] = {}
         self._waited_s, self._seen_s, self._seen = 0.0, -math.inf, 0.0
 
@@ -252,4 +253,7 @@ class SyntheticPanel:
             swing = self.traits.flicker_gain * 200 * (one - other) / (one + other)
         scatter = self._chance.gauss(1, self.traits.flicker_noise)
         percent = math.hypot(self._least_flicker, swing) * scatter
+        before, self._flicker_before = self._flicker_before, percent
+        if before and 0 < self.traits.faults.stale_from <= self.readings:
+            percent = before
         return self.traits.faults.flicker(percent, self.readings)

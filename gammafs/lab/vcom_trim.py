@@ -5,7 +5,7 @@ import math
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.flicker import FlatFlicker, Minimum, Valley
+from gammafs.lab.flicker import FlatFlicker, Minimum, ShallowFlicker, Valley
 from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.station import Station, UnitFault
 
@@ -70,7 +70,7 @@ class VcomTrim:
 
     def _new_valley(self) -> Valley:
         step = max(2, round(_FIRST_STEP_VOLTS / (self.device.volts(1) - self.device.volts(0))))
-        return Valley(self._read, self.reach, self._outputs.now[self._output], step)
+        return Valley(self._read, self.reach, self._outputs.now[self._output], step, self.noise)
 
     def _read(self, code: int, pattern: str | None = None) -> float:
         self._outputs.set({self._output: code})
@@ -86,9 +86,10 @@ class VcomTrim:
             self.inversion = found
         self._station.stage = "searching"
         try:
-            self._outputs.set({self._output: self._valley.search(readings, within_codes)})
+            code = self._valley.search(readings, within_codes)
             if not self._valley.is_deep:
-                self._valley.prove(self.noise)
+                code = self._valley.prove().code
+            self._outputs.set({self._output: code})
         except FlatFlicker as flat:
             raise self._why_flat(flat) from None
 
@@ -96,12 +97,13 @@ class VcomTrim:
         """On the taps as they are now, which may have moved the minimum since the search."""
         self._station.stage = "verifying VCOM"
         try:
-            if not (found := self._valley.confirm(self.noise)):
+            if not (found := self._valley.confirm()):
                 self._valley = self._new_valley()
                 self._valley.search(_QUICK_READINGS, _QUICK_CODES / 3)
-                found = self._valley.prove(self.noise)
+                found = self._valley.prove()
         except FlatFlicker as flat:
             raise self._why_flat(flat) from None
+        self._outputs.set({self._output: found.code})
         self.noise = self._valley.noise or self.noise
         self._outputs.check_held()
         return found
@@ -129,6 +131,8 @@ class VcomTrim:
     def _why_flat(self, flat: FlatFlicker) -> Failure:
         self._station.stage = "trying other patterns"
         found = self._find_inversion()
+        if found == self.inversion and isinstance(flat, ShallowFlicker):
+            return flat
         if found == self.inversion:
             return VcomDoesNotFollow(
                 f"{flat}, although the panel flickers on the pattern for {found} inversion; VCOM "

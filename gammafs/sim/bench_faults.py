@@ -32,6 +32,8 @@ class BenchFaults:
     flicker_range: float = math.inf
     flicker_resolution: float = 0.0
     flicker_db: bool = False
+    # From this reading on, the meter gives the flicker of the reading before.
+    stale_from: int = 0
 
     def lags(self, reading: int) -> bool:
         return 0 < self.lag_from <= reading

@@ -69,7 +69,7 @@ _TRAITS: Mapping[str, Any] = {
 _FAULTS: Mapping[str, Any] = {
     "sag": _number(-1, 1),
     "dim": _share,
-    **dict.fromkeys(("dim_at", "dim_for", "lag_from"), _count),
+    **dict.fromkeys(("dim_at", "dim_for", "lag_from", "stale_from"), _count),
     **dict.fromkeys(("stray", "dark_noise", "clip", "scale", "resolution"), _amount),
     **dict.fromkeys(("flicker_range", "flicker_resolution"), _amount),
     "flicker_db": lambda text: bool(_number(0, 1, int)(text)),
