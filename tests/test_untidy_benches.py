@@ -203,6 +203,20 @@ def test_an_end_that_is_driven_too_far_is_named(board, kind, than, tap):
     assert "the end tap" in warnings_of(run(board, ["measure"], "turn=0.88"))
 
 
+@pytest.mark.parametrize("dark_noise", [0.3, 1])
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_in_the_dark_is_neither_an_overdriven_black_nor_stray_light(board, seed, dark_noise):
+    new_panel(board, ISL, seed, "va")
+    assert "driven past" not in warnings_of(run(board, TUNE, f"dark_noise={dark_noise}"))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_meter_that_is_blind_near_black_is_named_for_a_failure(board, seed):
+    new_panel(board, ISL, seed, "tn")
+    error = run(board, [*TUNE, "--tolerance", "3"], "resolution=4", status=1)["error"]
+    assert "may explain that" in error
+
+
 @pytest.mark.parametrize("threshold", [-0.2, -0.3])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_va_cell_with_a_low_threshold_passes_in_one_run(board, seed, threshold):

@@ -11,7 +11,8 @@ from gammafs.lab.station import Station
 
 # White is read this often; or, if that is not within a hundredth, this often.
 _FEW_WHITES, _MANY_WHITES = 5, 12
-_BLACKS = 5
+# So is black, and this often if it scatters by over this share of white.
+_FEW_BLACKS, _MANY_BLACKS, _DARK_SCATTER = 5, 17, 1e-4
 # More scatter than this is no meter's own.
 _MOST_NOISE = 0.08
 # The share of white that may still be left when black is first read.
@@ -43,7 +44,9 @@ def examine(station: Station, white: int) -> Checkup:
     whites = [station.luminance(white) for _ in range(_FEW_WHITES)]
     if max(whites) > 1.01 * min(whites):
         whites += [station.luminance(white) for _ in range(_MANY_WHITES - _FEW_WHITES)]
-    first_black, *blacks = (station.luminance(0) for _ in range(_BLACKS))
+    first_black, *blacks = (station.luminance(0) for _ in range(_FEW_BLACKS))
+    if max(blacks) - min(blacks) > _DARK_SCATTER * max(whites):
+        blacks += [station.luminance(0) for _ in range(_MANY_BLACKS - _FEW_BLACKS)]
     top, bottom = median(whites), median(blacks)
     if top > 0 and max(whites) < 1.2 * min(whites) and bottom > 1.5 * top:
         raise _lagging()

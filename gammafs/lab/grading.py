@@ -64,7 +64,8 @@ def check_range(readings: Sequence[Reading], step: float = 0.0) -> None:
 
 def turned_ends(readings: Sequence[Reading], black_tap: str, white_tap: str) -> list[str]:
     """Warnings of an end that is driven so far that the liquid crystal has turned back."""
-    black, white = (pick(readings, key=lambda reading: reading.grey) for pick in (min, max))
+    latest_first = readings[::-1]
+    black, white = (pick(latest_first, key=lambda reading: reading.grey) for pick in (min, max))
     near = (white.grey - black.grey) / 4
     found = []
     for end, way, than, tap in (
@@ -129,6 +130,12 @@ class Grade:
         counts = np.bincount(group)
         sigma = np.sqrt(np.bincount(group, [r.sigma**2 for r in readings])) / counts
         doubt = (scale.grey(luminance + sigma) - scale.grey(luminance - sigma)) / 2
+        # Where the meter cannot tell greys from black, and just above, any error may be its own.
+        above_black = luminance - luminance[0]
+        unresolved = sigma[0] > abs(luminance[0]) / 20
+        as_black = above_black <= 4 * sigma[0] if unresolved else above_black == 0
+        blind = greys <= 2 * greys[as_black].max()
+        doubt[blind] = np.maximum(doubt, np.abs(errors))[blind]
         doubt[[0, -1]] = 0
         return cls(greys.astype(float), luminance, errors, scale, _rms(doubt, greys))
 

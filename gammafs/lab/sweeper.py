@@ -17,7 +17,7 @@ import numpy as np
 
 from gammafs.errors import Failure
 from gammafs.lab import checkup
-from gammafs.lab.grading import check_light
+from gammafs.lab.grading import check_light, turned_ends
 from gammafs.lab.model import Reading
 from gammafs.lab.scatter import Scatter, resolution
 from gammafs.lab.station import Station
@@ -93,6 +93,10 @@ class Sweeper:
         found = checkup.examine(self.station, self._white_grey)
         if math.isnan(self.white):
             self.white, self.black = found.white, found.black
+        # A noisy meter's one earlier black gives way to these, unless black has really moved.
+        black = found.black * self.white / found.white
+        if abs(black - self.black) <= found.scatter.gap(black):
+            self.black = black
         self.scatter, self.careful = found.scatter, True
         self._slow = self._slow or found.unsettled > _SLOW
         self._whites = [self._read(self._white_grey)]
@@ -236,7 +240,10 @@ class Sweeper:
         for _ in range(_MOST_VOTES):
             readings = self._results(shares)
             strays = self._strays(readings, expected)
-            if not self.careful and (len(strays) > _MOST_STRAYS or self._is_ragged(readings)):
+            # A grey that seems darker than black may show only that the meter scatters in the dark.
+            past_an_end = turned_ends(readings, "", "")
+            odd = len(strays) > _MOST_STRAYS or past_an_end or self._is_ragged(readings)
+            if odd and not self.careful:
                 raise _Doubt
             doubted = [
                 grey

@@ -15,7 +15,7 @@ from gammafs.lab.sweeper import Sweeper
 # The trial takes each inner tap this far towards its neighbour.
 _TRIAL = 0.3
 # A pin is suspect if it has less than this share of the effect that its neighbours let one expect.
-_WEAK = 0.15
+_WEAK, _CLEAR_SIGMAS = 0.15, 8
 # An effect of fewer levels of 255 than this is too small to miss.
 _TELLING_LEVELS = 2.0
 # A pin is called stuck only if it should have moved its grey by this many standard errors.
@@ -58,9 +58,13 @@ class TapCheck:
         normally_white = brighter != (way > 0)
         pairs = ladder.pairs[:: -1 if normally_white else 1]
         for at, grey in enumerate(self._taps[1:-1], 1):
-            expected = self._expected_levels(at, 1 if brighter else -1)
+            # Any clear effect will do: a tap on a flat end of the response has little.
+            least = min(
+                _WEAK * self._expected_levels(at, 1 if brighter else -1),
+                _CLEAR_SIGMAS * self._sweeper.level_sigma(self._start[grey]),
+            )
             for side, change in enumerate((first[grey], second[grey])):
-                if abs(change) < _WEAK * expected:
+                if abs(change) < least:
                     self._accuse(pairs, at, side)
         return normally_white
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -16,11 +17,14 @@ from gammafs.lab.targets import Target
 
 READINGS_A_TAP = 12
 # Where in each step between samples the passes look, so that each sees new greys.
-_SHIFT = 0.3
+_SHIFTS = (-0.3, 0.3)
 # Passes beyond the usual, while the error is over the tolerance and one pass in two improves it.
 _MORE_PASSES, _IMPROVEMENT = 6, 0.95
-# In one step a tap moves at most this share of the way from black's voltage to white's.
-_MOST_STEP = 0.15
+# In one step a tap moves at most this share of the way from black's voltage to white's; and at
+# most this many times the error that is left, so that a wrong fit cannot spoil a good pass.
+_MOST_STEP, _STEP_FOR_ERROR = 0.15, 4.0
+# After a step of this share, its own grey is read.
+_FAR = 0.004
 
 
 @dataclass(frozen=True)
@@ -106,19 +110,12 @@ class Tuner:
         # With swings from the least to the greatest, whichever end is black.
         self._readings: list[Reading] = []
         self._passes: list[_Pass] = []
-        between = 2 * len(taps) - 1
-        self._judged_greys = [*self._taps, *samples(self._taps, between)]
-        # The first pass reads the taps, which have moved far. The second reads only the dark ones,
-        # near which a cell's response bends sharply.
-        inner = self._taps[1:-1]
-        dark = [tap for tap in inner if tap < target.white / 8]
-        self._pass_greys = [
-            [*own, *samples(self._taps, between - len(own), shift)]
-            for own, shift in ((inner, -_SHIFT), (dark, _SHIFT))
-        ]
+        self._checked: list[Reading] = []
+        self._between = 2 * len(taps) - 1
+        self._judged_greys = [*self._taps, *samples(self._taps, self._between)]
         # White and black begin the first sweep. The trial reads white and the inner taps twice.
         station.planned = len(station.readings) + 2 + 2 * len(self._judged_greys)
-        station.planned += 2 * (len(taps) - 1) + sum(len(own) + 1 for own in self._pass_greys)
+        station.planned += 2 * (len(taps) - 1) + len(_SHIFTS) * (self._between + 1)
 
     @property
     def readings(self) -> list[Reading]:
@@ -143,8 +140,10 @@ class Tuner:
             check.run_ends(self.normally_white)
         self._readings += check.readings
         present: Codes = self._ladder.start
-        for number, greys in enumerate(self._pass_greys, 1):
+        for number, shift in enumerate(_SHIFTS, 1):
             self._move(present)
+            moved = self._moved_taps(present)
+            greys = [*moved, *samples(self._taps, self._between - len(moved), shift)]
             self._measure(f"pass {number}", greys, checked=False)
             present = self._passes[-1].codes
         self._move(present)
@@ -177,6 +176,12 @@ class Tuner:
         """Add these greys, on the present codes, to `readings`."""
         self._measure("surveying", greys, checked=True)
 
+    def _moved_taps(self, before: Codes) -> list[int]:
+        """The greys of those that are now where the response has not been read."""
+        old, new = (np.array(self._ladder.swings(c)) for c in (before, self._ladder.outputs.now))
+        far = np.abs(new - old) > _FAR * (old[-1] - old[0])
+        return list(compress(self._taps, far[:: -1 if self.normally_white else 1]))
+
     def _fails(self, one: _Pass) -> bool:
         return one.grade.rms_error > self._tolerance
 
@@ -208,6 +213,8 @@ class Tuner:
         self._station.stage = stage
         sweep = self._sweeper.sweep(greys, checked)
         outputs.check_held()
+        if checked:
+            self._checked += sweep
         self._readings += placed(sweep, self._ladder.swings(outputs.now))
         self._passes.append(_Pass(dict(outputs.now), Grade.of(sweep, self._scale())))
         return sweep
@@ -217,11 +224,13 @@ class Tuner:
 
     def _move(self, present: Codes) -> None:
         model = Model(self._taps, self.readings, self._scale())
-        codes = next_codes(self._ladder, model, self.normally_white, present, _MOST_STEP)
+        error = self._passes[-1].grade.rms_error / self._target.white
+        most_step = min(_STEP_FOR_ERROR * error, _MOST_STEP)
+        codes = next_codes(self._ladder, model, self.normally_white, present, most_step)
         self._ladder.set(codes)
 
     def _warn(self, verdict: Grade) -> None:
         pairs = self._ladder.pairs[:: -1 if self.normally_white else 1]
         names = (f"tap {self._taps[end]} ({pairs[end].name})" for end in (0, -1))
-        for sentence in (*turned_ends(self._readings, *names), *verdict.warnings()):
+        for sentence in (*turned_ends(self._checked, *names), *verdict.warnings()):
             self._station.warn(sentence)
