@@ -9,7 +9,6 @@ from typing import Any
 
 from gammafs import __version__
 from gammafs.client.outputs import NotRestored, Outputs, Rollback
-from gammafs.client.signals import Signals
 from gammafs.client.tree import Device, StatusLine, Tree
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.lab.probing import report, voltmeters
@@ -62,7 +61,7 @@ def probe(
             if not (panel_unplugged() if callable(panel_unplugged) else panel_unplugged):
                 raise BadInput(
                     "probe sets voltages that can damage a panel; "
-                    "unplug it, and confirm that with --panel-unplugged"
+                    "unplug it, and confirm that with --panel-unplugged (in Python, panel_unplugged)"
                 )
             run.inspect(meter, accuracy_percent / 100, all_pins)
         except OSError as error:
@@ -142,15 +141,10 @@ class _Run:
         record["codes_before"] = outputs.by_chip(outputs.start)
         try:
             with outputs:
-                try:
-                    for bus in self._buses:
-                        chosen = [subject for subject in bus if subject in self._chosen]
-                        for label, result in inspect_bus(bench, bus, chosen, all_pins):
-                            self._results[label] = result
-                finally:
-                    with Signals(held=True) as signals:
-                        bench.recall_codes_beyond_limits()
-                    signals.pass_on()
+                for bus in self._buses:
+                    chosen = [subject for subject in bus if subject in self._chosen]
+                    for label, result in inspect_bus(bench, bus, chosen, all_pins):
+                        self._results[label] = result
                 problem = outputs.restore()
             if problem:
                 raise NotRestored(f"{Rollback.FAILED}: {problem}")

@@ -220,6 +220,7 @@ class Outputs:
             try:
                 # Read here, where a failure is this chip's alone; `_in_turn` finds them cached.
                 device.read_description()
+                self._recall_if_beyond_limits(device)
                 # A write that was interrupted may or may not have been made.
                 for channel, code in enumerate(device.codes()):
                     self.now[device, channel] = code
@@ -234,6 +235,20 @@ class Outputs:
                 except Failure as failure:
                     failures[device] = failure
         return list((failures | _failing(devices)).values())
+
+    def _recall_if_beyond_limits(self, device: Device) -> None:
+        """An ISL76534 can start outside its limits, as a new one does.
+
+        No write can take it back there, but the EEPROM that put it there can.
+        """
+        beyond = [n for n, own in enumerate(device.allowed) if self.start[device, n] not in own]
+        if not beyond or device.read("eeprom_backend") != "chip":
+            return
+        codes = device.codes()
+        if any(codes[n] != self.start[device, n] for n in beyond):
+            # If this fails, so do the writes after it, which say why.
+            with contextlib.suppress(Failure), self.writing([device]):
+                device.write("eeprom_recall", 1)
 
     def by_chip(self, codes: Codes) -> dict[str, list[int]]:
         return {d.label: [codes[d, n] for n in range(len(d.names))] for d in self.devices}

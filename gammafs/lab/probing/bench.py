@@ -1,6 +1,5 @@
 """Sets codes and takes readings, and remembers both."""
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -84,15 +83,3 @@ class Bench:
                 "(a brown-out, or another program)"
             )
         return reading
-
-    def recall_codes_beyond_limits(self) -> None:
-        """Before a rollback. An ISL76534 can start outside its limits, as a new one does.
-
-        No write can take it back there, but the EEPROM that put it there can.
-        """
-        start = self.outputs.start
-        for device in dict.fromkeys(write.subject.device for write in self.writes):
-            if any(start[device, n] not in allowed for n, allowed in enumerate(device.allowed)):
-                # If this fails, so does the rollback, which says so.
-                with contextlib.suppress(Failure):
-                    device.write("eeprom_recall", 1)
