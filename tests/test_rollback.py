@@ -12,7 +12,7 @@ from gammafs.client import outputs as module
 from gammafs.client import tree
 from gammafs.client.outputs import NotRestored, Outputs, Rollback, rollback_of
 from gammafs.errors import Failure
-from tests.support import all_codes, gammafs, i2c, spi
+from tests.support import all_codes, gammafs, i2c, sent, spi
 
 PROFILE = "device,channel,code\ntv,V1,9\ncluster,V1,9\nmirror,V1,9\n"
 
@@ -187,3 +187,56 @@ def test_a_blank_chip_gives_a_picture_once_it_is_set(shared_board):
         outputs.check_picture()
     outputs.set({(outputs.devices[0], 0): 900})
     outputs.check_picture()
+
+
+BLANK_OUTSIDE_LIMITS = i2c(("cluster", "refin = 14.75\nlimits = { VCOM = [6.9, 7.3] }"))
+
+
+@pytest.mark.gammafs(BLANK_OUTSIDE_LIMITS)
+def test_a_new_chip_goes_back_to_codes_outside_its_limits(board):
+    """No write can take it there. Its EEPROM can, and what was set since is then set again."""
+    chip = board.chip("cluster")
+    chip.write("out_voltage0_raw", 900)
+    outputs = outputs_of(board, "cluster")
+    (device,) = outputs.devices
+    outputs.set({(device, 0): 800, (device, 14): 490})
+    assert outputs.restore() is None
+    assert chip.codes == [900, *[0] * 13, 512]
+
+
+@pytest.mark.gammafs(BLANK_OUTSIDE_LIMITS)
+def test_no_recall_is_made_while_those_codes_have_not_moved(board):
+    chip = board.chip("cluster")
+    outputs = outputs_of(board, "cluster")
+    outputs.set({(outputs.devices[0], 0): 800})
+    chip.bus.clear_trace()
+    assert outputs.restore() is None
+    assert "00 06" not in sent(chip.bus)
+
+
+@pytest.mark.gammafs(BLANK_OUTSIDE_LIMITS)
+@pytest.mark.parametrize("command", ["store", "save"])
+def test_a_vcom_outside_its_limits_is_warned_of(board, command):
+    board.chip("cluster").write("gamma_table", range(950, 50, -65))
+    assert "VCOM holds 512, outside its 480 to 506" in gammafs(command, board=board).stderr
+
+
+def test_sigquit_puts_the_codes_back(board):
+    script = """if True:
+        import gammafs, os, signal, sys
+        board = gammafs.open_board(sys.argv[1])
+        with board.restoring("tv"):
+            board.chip("tv").set_code("VCOM", 7)
+            os.kill(os.getpid(), signal.SIGQUIT)
+    """
+    before = all_codes(board)
+    subprocess.run(
+        [sys.executable, "-c", script, board.mount],
+        capture_output=True,
+        preexec_fn=lambda: signal.signal(signal.SIGQUIT, signal.SIG_DFL),
+    )
+    assert all_codes(board) == before
+
+
+def test_apply_says_when_there_is_no_vcom_to_set(board):
+    assert "no VCOM row" in gammafs("apply", "-", "--vcom", board=board, input=PROFILE).stderr

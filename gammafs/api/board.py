@@ -94,6 +94,8 @@ class Board:
         from gammafs.api import profiles
 
         loaded = profiles.load(self.tree, profile, vcom, _labels(device), columns, sheet)
+        if vcom and not any(setting.name == "VCOM" for setting in loaded.settings):
+            self.notify("warning: the profile has no VCOM row, so VCOM keeps its code")
         return profiles.apply(self.tree, loaded, move_spares, dry_run, self.notify)
 
     def save(self, path: File, *labels: str, file_format: str | None = None) -> None:

@@ -19,7 +19,7 @@ from gammafs.api.first_unit import (
 from gammafs.api.run import Run
 from gammafs.api.storing import NotStored
 from gammafs.api.unit_log import UnitLog
-from gammafs.client.change import table_problem
+from gammafs.client.change import codes_problem
 from gammafs.client.outputs import Output, Outputs
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
@@ -253,9 +253,7 @@ def _start_from(first: Reference, devices: Sequence[Device]) -> Outputs:
     start = Outputs(devices, found=dict(zip(devices, first.codes, strict=True)))
     try:
         for device, codes in zip(devices, first.codes, strict=True):
-            if codes[-1] not in device.allowed[-1]:
-                raise Failure(f"{device.label} {device.names[-1]} cannot be {codes[-1]}")
-            if problem := table_problem(device, codes):
+            if problem := codes_problem(device, codes):
                 raise Failure(f"{device.label}: {problem}")
         Ladder(start, len(first.settings.taps), first.settings.channels)
     except Failure as failure:

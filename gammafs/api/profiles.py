@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from gammafs.api.board import File, Notify
 from gammafs.api.chip import Difference
 from gammafs.client import spares
-from gammafs.client.change import Change, table_problem
+from gammafs.client.change import Change, codes_problem, table_problem
 from gammafs.client.output import format_of, write_output
 from gammafs.client.outputs import Output
 from gammafs.client.profile import Profile, Setting, encode_profile, load_profile
@@ -155,7 +155,7 @@ def save(devices: Sequence[Device], path: str, file_format: str | None, notify: 
     for device in devices:
         codes = device.codes()
         settings += [Setting(device, channel, code) for channel, code in enumerate(codes)]
-        if problem := table_problem(device, codes):
+        if problem := codes_problem(device, codes):
             notify(f"warning: apply will refuse this as it is: {device.label}: {problem}")
     write_output(path, encode_profile(settings, file_format))
 

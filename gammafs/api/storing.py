@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from typing import Any
 
-from gammafs.client.change import table_problem
+from gammafs.client.change import codes_problem
 from gammafs.client.outputs import Outputs, Rollback
 from gammafs.client.profile import Profile
 from gammafs.client.signals import Interrupted, Signals
@@ -168,7 +168,7 @@ class Store:
                 self._notify(
                     f"warning: every gamma code of {device.label} is 0, as from the factory"
                 )
-            elif problem := table_problem(device, gamma):
+            elif problem := codes_problem(device, chip["codes"]):
                 self._notify(f"warning: {device.label}: {problem}")
         if self._verify:
             self._notify("verifying by recall: outputs may blank for some milliseconds")

@@ -14,11 +14,15 @@ Codes = Mapping[Device, Sequence[int]]
 
 def table_problem(device: Device, codes: Sequence[int]) -> str | None:
     """Why the daemon would refuse these gamma codes as a table."""
-    table = codes[: device.gamma_channels]
-    for name, code, allowed in zip(device.names, table, device.allowed, strict=False):
+    return codes_problem(device, codes[: device.gamma_channels])
+
+
+def codes_problem(device: Device, codes: Sequence[int]) -> str | None:
+    """The same, with VCOM if it is given."""
+    for name, code, allowed in zip(device.names, codes, device.allowed, strict=False):
         if code not in allowed:
             return f"{name} holds {code}, outside its {allowed[0]} to {allowed[-1]}"
-    return order_error(device.order, table, device.names)
+    return order_error(device.order, codes[: device.gamma_channels], device.names)
 
 
 @dataclass(frozen=True)
