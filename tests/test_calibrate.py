@@ -308,7 +308,10 @@ def changed(record, *path, to):
         (lambda r: changed(r, "sweeps", to=[]), "damaged"),
         (lambda r: changed(r, "sweeps", 1, "luminance", 2, to=float("nan")), "damaged"),
         (lambda r: changed(r, "sweeps", 1, "swings", to=[1, 2]), "damaged"),
-        (lambda r: changed(r, "wiring", "taps", to="0,255"), "damaged"),
+        (
+            lambda r: changed(r, "wiring", "taps", to="0,255"),
+            "damaged: '0,255' is no list, in its wiring",
+        ),
         (lambda r: changed(r, "wiring", "chips", 0, "references", to=[]), "damaged"),
     ],
 )
@@ -337,10 +340,14 @@ def test_a_record_of_version_1(blank):
         (["--taps", TAPS, "--serial", "a\nb"], "--serial"),
         (["--taps", TAPS, "--vcom", "mirror"], "--vcom: give cluster, none"),
         (["--taps", TAPS, "--log", "/nonexistent/log.csv"], "--log"),
+        (["--taps", TAPS, "--log", "line.xlsx"], "the log is CSV"),
+        (["--like", "/nonexistent"], "No such file"),
     ],
 )
 def test_bad_arguments(blank, argv, why):
-    assert why in calibrate(blank, "cluster", *argv, status=2)["error"]
+    record = calibrate(blank, "cluster", *argv, status=2)
+    assert why in record["error"]
+    assert record["simulated_chips"] is True
 
 
 def test_the_library_raises_for_a_faulty_unit(blank, first):

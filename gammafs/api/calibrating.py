@@ -1,5 +1,6 @@
 """What `calibrate` does with a run: one unit, from any codes to a verdict, a store and a log."""
 
+import contextlib
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -99,6 +100,8 @@ class Calibrating:
 
     def _work(self) -> None:
         run, order = self._run, self._order
+        with contextlib.suppress(Failure):  # A refusal's record too says what is simulated.
+            run.tree()
         if order.log is not None:
             self._log = UnitLog(os.fspath(order.log))
         _check_serial(order.serial)

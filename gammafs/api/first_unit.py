@@ -125,12 +125,22 @@ def read_reference(source: str | os.PathLike[str] | Mapping[str, Any]) -> Refere
         raise BadInput(f"{name}: that unit did not pass, so no other can start from it")
     if record.get("like"):
         raise BadInput(f"{name}: that unit was itself calibrated with --like; give the first one's")
+    record = _Watched(record)
     try:
         return _reference(name, record)
-    except KeyError as error:
-        raise BadInput(f"{name}: damaged: it lacks {error}") from None
-    except (TypeError, ValueError, IndexError) as error:
-        raise BadInput(f"{name}: damaged: {str(error)[:100]}") from None
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        what = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise BadInput(f"{name}: damaged: {what[:100]}, in its {record.last_key}") from None
+
+
+class _Watched(dict[str, Any]):
+    """Knows which part was being read when something proved wrong."""
+
+    last_key = ""
+
+    def __getitem__(self, key: str) -> Any:
+        self.last_key = key
+        return super().__getitem__(key)
 
 
 def _of(kind: Any, value: Any) -> Any:
@@ -146,8 +156,9 @@ def _list_of(kind: Any, values: Any) -> list[Any]:
 
 
 def _reference(name: str, record: Mapping[str, Any]) -> Reference:
-    wiring, aim = record["wiring"], record["settings"]
-    taps, gamma = sorted(_list_of(int, wiring["taps"])), aim["gamma"]
+    wiring = record["wiring"]
+    taps, channels = sorted(_list_of(int, wiring["taps"])), _list_of(str, wiring["channels"])
+    bits, vcom_chips = _of(int, wiring["bits"]), _list_of(str, wiring["vcom"])
     chips = [
         {
             "label": _of(str, chip["label"]),
@@ -156,26 +167,27 @@ def _reference(name: str, record: Mapping[str, Any]) -> Reference:
         }
         for chip in _list_of(dict, wiring["chips"])
     ]
-    noise = record["flicker_noise"]
+    found, aim = _of(str, record["inversion"] or ""), record["settings"]
+    settings = Settings(
+        taps,
+        channels,
+        bits,
+        aim["gamma"] if isinstance(aim["gamma"], str) else _of(float, aim["gamma"]),
+        _of(float, aim["room_light"]),
+        _of(float, aim["tolerance"]),
+        found or _of(str, aim["inversion"]),
+        _of(int, aim["grey"]),
+        _of(float, aim["reach"]),
+    )
     return Reference(
         name,
         {"serial": record["serial"], "time": record["time"]},
         _of(bool, record["simulated_meter"]),
-        Settings(
-            taps,
-            _list_of(str, wiring["channels"]),
-            _of(int, wiring["bits"]),
-            gamma if isinstance(gamma, str) else _of(float, gamma),
-            _of(float, aim["room_light"]),
-            _of(float, aim["tolerance"]),
-            _of(str, record["inversion"] or aim["inversion"]),
-            _of(int, aim["grey"]),
-            _of(float, aim["reach"]),
-        ),
+        settings,
         chips,
         [_list_of(int, record["codes"][chip["label"]]) for chip in chips],
-        [chip["label"] in _list_of(str, wiring["vcom"]) for chip in chips],
-        None if noise is None else _of(float, noise),
+        [chip["label"] in vcom_chips for chip in chips],
+        _of(float, record["flicker_noise"] or 0.0) or None,
         FirstUnit(record["panel"] == "normally white", _readings(record["sweeps"], taps)),
     )
 

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from gammafs.client.output import format_of
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.text import decode, one_line
 
@@ -44,6 +45,9 @@ class UnitLog:
     def __init__(self, path: str) -> None:
         """Refuses a file that could not be appended to, before a unit's time is spent."""
         self._path = path
+        self._new_style = _Style(separator="\t" if format_of(path) == "tsv" else ",")
+        if format_of(path) in ("xlsx", "json"):
+            raise BadInput(f"--log: the log is CSV, which the name {path} does not suit")
         try:
             with self._locked() as descriptor:
                 self._style(descriptor)
@@ -89,7 +93,7 @@ class UnitLog:
         """The row goes out in one write, which a kill does not cut short."""
         with self._locked() as descriptor:
             found, size = self._style(descriptor), os.fstat(descriptor).st_size
-            style, text = found or _Style(), io.StringIO()
+            style, text = found or self._new_style, io.StringIO()
             newline = "\n".encode(style.encoding)
             if found and os.pread(descriptor, len(newline), size - len(newline)) != newline:
                 text.write(style.line_end)
