@@ -124,7 +124,7 @@ class Chip:
             if will_be > max(was, 0):
                 raise BadInput(
                     f"{self.label}: {names[n]} = {after[n]} after {names[n - 1]} = {after[n - 1]} "
-                    f"breaks the {order} order; set both together"
+                    f"breaks the {order} order; set both together, and any channels beyond them"
                 )
 
 

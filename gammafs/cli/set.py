@@ -21,7 +21,9 @@ from gammafs.text import quote
 def _assignment(text: str) -> tuple[str, str]:
     channel, _, value = (part.strip() for part in text.partition("="))
     if not (channel and value):
-        raise argparse.ArgumentTypeError(f"write {quote(text)} as in VCOM=7.2V, without spaces")
+        raise argparse.ArgumentTypeError(
+            f"{quote(text)} is no CHANNEL=VALUE; write VCOM=7.2V, without spaces"
+        )
     return channel, value
 
 
