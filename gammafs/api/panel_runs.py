@@ -8,7 +8,7 @@ from gammafs.api.run import Run
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 from gammafs.lab import DEFAULT_TOLERANCE, pairs
-from gammafs.lab.flicker import MOST_READINGS, PROOF_READINGS, Minimum
+from gammafs.lab.flicker import MOST_READINGS, SEARCH_READINGS, Minimum
 from gammafs.lab.grading import Grade, check_tolerance, reversals, turned_ends
 from gammafs.lab.model import Scale
 from gammafs.lab.screens import INVERSIONS
@@ -171,7 +171,7 @@ def vcom(run: Run, label: str, inversion: str, grey: int | None, reach_volts: fl
     def search() -> tuple[VcomTrim, Minimum]:
         station.planned = MOST_READINGS + (len(INVERSIONS) + 2 if inversion == AUTO else 0)
         trim = VcomTrim(station, outputs, device, reach, grey, inversion)
-        trim.search(MOST_READINGS - PROOF_READINGS - 1, 0)
+        trim.search(SEARCH_READINGS, 0)
         return trim, trim.prove()
 
     trim, found = run.attend(search)

@@ -20,7 +20,8 @@ from gammafs.lab.station import UnitFault
 
 # On a bench that leaves nothing in doubt.
 MOST_READINGS = 24
-PROOF_READINGS = 3
+PROOF_READINGS = 4
+SEARCH_READINGS = MOST_READINGS - PROOF_READINGS
 # A side of the valley has been found where flicker is this many times the least.
 _WALL = 2.0
 # A reading says most about the minimum where flicker is about this many times the least.
@@ -375,7 +376,7 @@ def find_minimum(
     """
     start = reach[len(reach) // 2] if start is None else start
     valley = Valley(read, reach, start, max(2, len(reach) // 40))
-    valley.search(MOST_READINGS - spent - PROOF_READINGS - 1, 0)
+    valley.search(SEARCH_READINGS - spent - 1, 0)
     found = valley.prove()
     read(found.code)  # It is left set.
     return found

@@ -26,7 +26,7 @@ _STRING_KNOTS = 8  # between two taps
 _END_KNOTS = 2  # whose slope holds past each end
 # How sharply each curve is expected to bend from one knot to the next. The response's is in
 # greys of 255; the string's, as a share of an even step.
-_RESPONSE_BEND, _STRING_BEND = 0.3, 0.25
+_RESPONSE_BEND, _STRING_BEND = 0.4, 0.25
 # For telling which end is black, the string is held nearly even: a free one explains either end.
 _STIFF_STRING_BEND = 0.03
 # One end must fit this many times better than the other to be believed. On synthetic panels with
@@ -36,9 +36,8 @@ _DECISIVE = 3
 _ROUGHNESS = 0.15
 # A gentle pull towards the present swings, for taps that the readings say little about.
 _STAY = 0.3
-# A reading this many standard errors off the fit counts less and less, and so does a bend this many
-# times as sharp as expected: a cell's threshold is a corner.
-_STRAY, _CORNER, _REFITS = 5.0, 2.0, 2
+# A reading that is this many standard errors off the fit counts less and less.
+_STRAY, _REFITS = 5.0, 2
 
 
 @dataclass(frozen=True)
@@ -156,11 +155,8 @@ class Model:
         x = np.append(np.interp(self._knots, even[order], seen[order]), np.zeros(segments * inner))
         x, self.misfit = _descend(misfit, slopes, x)
         for _ in range(_REFITS):
-            of_readings, of_bends, _ = np.split(
-                np.abs(misfit(x) / trust), [len(readings), len(readings) + len(bends)]
-            )
-            trust[: len(readings)] = 1 / np.hypot(1, of_readings / _STRAY)
-            trust[len(readings) :][: len(bends)] = 1 / np.hypot(1, of_bends / _CORNER)
+            off = (misfit(x) / trust)[: len(readings)]
+            trust[: len(readings)] = 1 / np.hypot(1, off / _STRAY)
             x, _ = _descend(misfit, slopes, x)
         self._response = np.maximum.accumulate(x[:_RESPONSE_KNOTS])
         departures = np.pad(x[_RESPONSE_KNOTS:].reshape(segments, inner), ((0, 0), (1, 1)))

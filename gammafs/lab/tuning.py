@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 
 import numpy as np
 
@@ -17,14 +16,12 @@ from gammafs.lab.targets import Target
 
 READINGS_A_TAP = 12
 # Where in each step between samples the passes look, so that each sees new greys.
-_SHIFTS = (-0.3, 0.3)
+_SHIFT = 0.33
 # Passes beyond the usual, while the error is over the tolerance and one pass in two improves it.
 _MORE_PASSES, _IMPROVEMENT = 6, 0.95
 # In one step a tap moves at most this share of the way from black's voltage to white's; and at
 # most this many times the error that is left, so that a wrong fit cannot spoil a good pass.
 _MOST_STEP, _STEP_FOR_ERROR = 0.15, 4.0
-# After a step of this share, its own grey is read.
-_FAR = 0.004
 
 
 @dataclass(frozen=True)
@@ -111,11 +108,18 @@ class Tuner:
         self._readings: list[Reading] = []
         self._passes: list[_Pass] = []
         self._checked: list[Reading] = []
-        self._between = 2 * len(taps) - 1
-        self._judged_greys = [*self._taps, *samples(self._taps, self._between)]
+        between, inner = 2 * len(taps) - 1, self._taps[1:-1]
+        self._judged_greys = [*self._taps, *samples(self._taps, between)]
+        # The first pass reads the taps, which have moved far. The second reads only the dark ones,
+        # near which a cell's response bends sharply.
+        dark = [tap for tap in inner if tap < target.white / 8]
+        self._pass_greys = [
+            [*own, *samples(self._taps, between - len(own), shift)]
+            for own, shift in ((inner, -_SHIFT), (dark, _SHIFT))
+        ]
         # White and black begin the first sweep. The trial reads white and the inner taps twice.
         station.planned = len(station.readings) + 2 + 2 * len(self._judged_greys)
-        station.planned += 2 * (len(taps) - 1) + len(_SHIFTS) * (self._between + 1)
+        station.planned += 2 * (len(taps) - 1) + sum(len(own) + 1 for own in self._pass_greys)
 
     @property
     def readings(self) -> list[Reading]:
@@ -140,10 +144,8 @@ class Tuner:
             check.run_ends(self.normally_white)
         self._readings += check.readings
         present: Codes = self._ladder.start
-        for number, shift in enumerate(_SHIFTS, 1):
+        for number, greys in enumerate(self._pass_greys, 1):
             self._move(present)
-            moved = self._moved_taps(present)
-            greys = [*moved, *samples(self._taps, self._between - len(moved), shift)]
             self._measure(f"pass {number}", greys, checked=False)
             present = self._passes[-1].codes
         self._move(present)
@@ -175,12 +177,6 @@ class Tuner:
     def survey(self, greys: Sequence[int]) -> None:
         """Add these greys, on the present codes, to `readings`."""
         self._measure("surveying", greys, checked=True)
-
-    def _moved_taps(self, before: Codes) -> list[int]:
-        """The greys of those that are now where the response has not been read."""
-        old, new = (np.array(self._ladder.swings(c)) for c in (before, self._ladder.outputs.now))
-        far = np.abs(new - old) > _FAR * (old[-1] - old[0])
-        return list(compress(self._taps, far[:: -1 if self.normally_white else 1]))
 
     def _fails(self, one: _Pass) -> bool:
         return one.grade.rms_error > self._tolerance
