@@ -21,8 +21,7 @@ TAP_NAME = re.compile(r"(?:V|G|V?GMA|V?GM|VG|V?GAMMA)[ _]?([0-9]{1,2})", re.IGNO
 _MOST_NAMED = 20
 # Up to this many chips are asked one by one, at a cost that does not grow with the board.
 _FEW_CHIPS = 2
-# No multiple of a page, so the daemon sees that the size is not relied on, and lets writers go on.
-_CHUNK = 30_001
+_CHUNK = 1 << 15
 _BARE_NUMBER = re.compile(r"([0-9]{1,2})(?:[.,]0)?")
 _LABEL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 # The file could not be opened, or the daemon or the chip turned the value down.
@@ -43,7 +42,13 @@ def is_vcom(name: str) -> bool:
 
 def read(path: Path) -> str:
     """With the fewest requests to the daemon, which counts on a board of many chips."""
-    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        # This spares the second walk of the path, by which other readers get their own inode.
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECT)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # An ordinary filesystem may refuse the flag.
+            raise
+        descriptor = os.open(path, os.O_RDONLY)
     try:
         data = chunk = os.read(descriptor, _CHUNK)
         while len(chunk) == _CHUNK:
