@@ -169,15 +169,16 @@ def test_signals_in_the_middle_of_a_slow_write_leave_nothing_behind(board, tmp_p
 
 
 @pytest.mark.gammafs(i2c(("a", "refin = 10.24\nlimits = { OUT1 = [1, 6] }")))
-def test_a_factory_code_outside_the_limits_is_not_claimed_to_be_back(board):
+def test_a_code_that_neither_limits_nor_eeprom_allow_is_not_claimed_to_be_back(board):
     def set_then_fail(outputs):
         with outputs:
             outputs.set(dict.fromkeys(outputs.start, 300))
             raise Failure("no")
 
+    board.chip("a").upset([900, 7, *[0] * 12, 512])
     with pytest.raises(NotRestored, match=r"^no; NOT RESTORED: a: out_voltage0_raw"):
         set_then_fail(outputs_of(board, "a"))
-    assert board.chip("a").codes == [300] + [0] * 13 + [512]
+    assert board.chip("a").codes[1:] == [7, *[0] * 12, 512]
 
 
 def test_a_blank_chip_gives_a_picture_once_it_is_set(shared_board):

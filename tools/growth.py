@@ -51,7 +51,7 @@ def main():
     # Waking another CPU for each request costs more than the request, and varies from run to run.
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     small, large, missed = measure(41), measure(64), False
-    print("| command | 410 chips | 4,096 chips | ratio | target |\n|---|---|---|---|---|")
+    print("| command | 410 chips | 4,096 chips | ratio |\n|---|---|---|---|")
     for command, most in COMMANDS.items():
         ratio = large[command] / small[command]
         miss = ratio > most or large[command] > MOST_S
@@ -61,7 +61,7 @@ def main():
             f"{large[command]:.2f} s",
             f"{ratio:.1f}{' MISSED' * miss}",
         )
-        print(f"| `{command.partition(' --format')[0]}` | {' | '.join(cells)} | ≤ {most} |")
+        print(f"| `{command.partition(' --format')[0]}` | {' | '.join(cells)} |")
     return int(missed)
 
 

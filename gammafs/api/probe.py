@@ -60,8 +60,8 @@ def probe(
             run = _Run(tree, labels, skip, record)
             if not (panel_unplugged() if callable(panel_unplugged) else panel_unplugged):
                 raise BadInput(
-                    "probe sets voltages that can damage a panel; "
-                    "unplug it, and confirm that with --panel-unplugged (in Python, panel_unplugged)"
+                    "probe sets voltages that can damage a panel; unplug it, and confirm that "
+                    "with --panel-unplugged, or in Python with panel_unplugged"
                 )
             run.inspect(meter, accuracy_percent / 100, all_pins)
         except OSError as error:

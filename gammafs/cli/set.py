@@ -22,7 +22,7 @@ def _assignment(text: str) -> tuple[str, str]:
     channel, _, value = (part.strip() for part in text.partition("="))
     if not (channel and value):
         raise argparse.ArgumentTypeError(
-            f"{quote(text)} is no CHANNEL=VALUE; write VCOM=7.2V, without spaces"
+            f"{quote(text)} is no CHANNEL=VALUE; write it as in VCOM=7.2V, without spaces"
         )
     return channel, value
 
