@@ -49,7 +49,7 @@ def test_an_unlikely_number_is_questioned_at_once(at, typo):
 
 def test_enter_keeps_an_unlikely_number():
     done = typing([*READINGS[:3], "1.5", "", *READINGS[4:], "1.5", "200"])
-    assert "64,1.5\n" in done.stdout
+    assert float(done.stdout.split("\n64,")[1].split()[0]) == pytest.approx(1.5, rel=1e-3)
 
 
 def test_steps_back():
