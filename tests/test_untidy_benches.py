@@ -138,6 +138,11 @@ def test_a_shallow_minimum_is_not_said_to_be_out_of_reach(board):
     assert "scatter" in error
 
 
+def test_a_meter_that_reads_no_flicker_at_all(board):
+    new_panel(board, ISL, 0, "tn")
+    assert "stays between 0 and 0%" in refusal(board, VCOM, "flicker_resolution=1000")
+
+
 def test_a_vcom_that_does_not_follow_is_told_from_a_wrong_pattern(board):
     new_panel(board, ISL, 0, "tn")
     assert "does not follow cluster's code" in refusal(board, VCOM, "stuck=15,stuck_volts=0.2")

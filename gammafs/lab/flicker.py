@@ -197,7 +197,7 @@ class Valley:
     def _parabola(self, seen: Seen) -> tuple[_Floor | None, Floats]:
         """Also each reading's misfit, as a share of it."""
         unfit = None, np.array([math.inf])
-        if len({code for code, _ in seen}) < 3:
+        if len({code for code, _ in seen}) < 3 or not any(flicker for _, flicker in seen):
             return unfit
         (best, least), (codes, flicker) = self._least, np.array(seen).T
         # Rounding counts as scatter, and keeps a reading of nothing from having all the weight.
