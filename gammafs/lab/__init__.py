@@ -4,13 +4,14 @@ The bench
   meters/, screens/   one module for each kind; `helpers` runs a user's program, or asks the user
   station             a meter before a screen, and all that it has read
   scatter, checkup    what the readings say of the meter, and of a bench that is in doubt
-  sweeper             reads greys until they can be believed
+  sweeper             reads greys until they can be believed; `strays` finds those that stand out
   synthetic           a simulated panel, which shares no model with the rest
 
 With a meter
   pairs, tap_check    taps as pairs of outputs; whether each follows its code
   model, tuning       a panel's response and string, fitted to readings; the full search
   flicker, vcom_trim  the valley of flicker; its pattern, and the chip that moves along it
+  flicker_fit         what readings say of that valley
   like_unit           the short way, for a unit that is like a first one
   calibration         VCOM and the gamma together
   targets, grading    what is aimed at, and how near a sweep is; `report` draws that

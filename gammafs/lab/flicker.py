@@ -9,12 +9,12 @@ clearly higher a little to either side, and about equally so.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from statistics import fmean
 
 import numpy as np
 
 from gammafs.errors import Failure
-from gammafs.lab.fit import Floats
+from gammafs.lab.flicker_fit import CLEAR, WALL, Floor, fit_floor, judge, means_of
+from gammafs.lab.flicker_fit import Seen as Seen
 from gammafs.lab.scatter import LEAST_VALUES, resolution
 from gammafs.lab.station import UnitFault
 
@@ -22,26 +22,15 @@ from gammafs.lab.station import UnitFault
 MOST_READINGS = 24
 PROOF_READINGS = 4
 SEARCH_READINGS = MOST_READINGS - PROOF_READINGS
-# A side of the valley has been found where flicker is this many times the least.
-_WALL = 2.0
 # A reading says most about the minimum where flicker is about this many times the least.
 _TELLING_RISE = 1.5
-# The proof looks where flicker should be this many times the least, and needs at least this rise.
-_PROOF_RISE, _LEAST_RISE = 3.0, 1.2
-# A rise must be this many standard errors. That is many, since these come from few readings.
-_CLEAR = 7.0
-# The proof must put the minimum within so many codes; and, with so many standard errors added,
-# within so many.
-_MOST_CODES_OFF, _SURE, _SURE_CODES = 2.0, 4.0, 2.9
+# The proof looks where flicker should be this many times the least.
+_PROOF_RISE = 3.0
 # Flicker that rises by less than this factor over the whole reach does not follow VCOM.
 _FLAT = 1.12
 # No scatter makes one reading this many times another. The contrast method ends at this percentage.
 _FAR_APART, _MOST_PERCENT = 8, 200
 _MOST_ROUNDS = 12
-# The least scatter that is assumed of a meter, and what is assumed while it is unknown.
-_LEAST_NOISE, _UNKNOWN_NOISE = 0.015, 0.04
-
-Seen = list[tuple[int, float]]
 
 
 class FlatFlicker(Failure):
@@ -58,22 +47,6 @@ class Minimum:
     flicker: float
     # A code on each side, and its flicker.
     sides: list[tuple[int, float]]
-
-
-@dataclass(frozen=True)
-class _Floor:
-    """flicker² = depth² + (slope × (code − centre))²"""
-
-    centre: float
-    depth: float
-    slope: float
-    # The centre's standard error, and the readings' scatter about the fit, as a share of them.
-    sigma: float
-    noise: float | None
-
-    def width(self, rise: float) -> float:
-        """How far from the centre flicker is this many times the least."""
-        return math.sqrt(rise**2 - 1) * self.depth / self.slope
 
 
 class Valley:
@@ -155,7 +128,7 @@ class Valley:
     def _next_outwards(self) -> int | None:
         """One step past the lower end of what has been seen, unless the valley's wall is there."""
         best, least = self._least
-        wall = _WALL * least + 2 * self._step
+        wall = WALL * least + 2 * self._step
         ends = []
         for way, (code, flicker) in ((1, max(self.seen)), (-1, min(self.seen))):
             beyond = [other for at, other in self.seen if way * (at - best) > 0]
@@ -172,51 +145,8 @@ class Valley:
         above = min((code for code, _ in self.seen if code > best), default=best)
         return (best + (below if best - below > above - best else above)) / 2
 
-    def _fit(self) -> _Floor | None:
-        """Through the low readings. One that does not fit the others is left out."""
-        low = self._low_readings()
-        floor, misfits = self._parabola(low)
-        if len(low) > 5 and (floor is None or misfits.max() > 3 * _UNKNOWN_NOISE):
-            without = [self._parabola(low[:n] + low[n + 1 :]) for n in range(len(low))]
-            other, left = min(without, key=lambda fit: fit[1].max())
-            if left.max() < misfits.max() / 3:
-                return other
-        return floor
-
-    def _low_readings(self) -> Seen:
-        """Far from the minimum, flicker levels off, and is no parabola."""
-        best, least = self._least
-        known = sorted(pair for pair in self.seen if pair[1] < math.inf)
-        ceiling = min(4 * least, 0.2 * least + 0.8 * max(flicker for _, flicker in known))
-        low = [code for code, flicker in known if flicker <= ceiling]
-        # On a side with no low reading, the nearest one has to do.
-        first = min(min(low), max((code for code, _ in known if code < best), default=best))
-        last = max(max(low), min((code for code, _ in known if code > best), default=best))
-        return [pair for pair in known if first <= pair[0] <= last]
-
-    def _parabola(self, seen: Seen) -> tuple[_Floor | None, Floats]:
-        """Also each reading's misfit, as a share of it."""
-        unfit = None, np.array([math.inf])
-        if len({code for code, _ in seen}) < 3 or not any(flicker for _, flicker in seen):
-            return unfit
-        (best, least), (codes, flicker) = self._least, np.array(seen).T
-        # Rounding counts as scatter, and keeps a reading of nothing from having all the weight.
-        size = np.hypot(flicker, self._step / 3 / _LEAST_NOISE + 1e-3 * flicker.max())
-        weights = 1 / (2 * size * np.maximum(flicker, self._step + 1e-3 * flicker.max()))
-        design = np.vander(codes - best, 3) * weights[:, None]
-        inverse = np.linalg.pinv(design)
-        a, b, c = solution = inverse @ (flicker**2 * weights)
-        if a <= 0 or not codes.min() <= (centre := best - b / (2 * a)) <= codes.max():
-            return unfit
-        misfits = np.abs(design @ solution - flicker**2 * weights)
-        spare = len(seen) - 3
-        noise = _cautious(math.sqrt(misfits @ misfits / spare), spare) if spare > 2 else None
-        sway = np.array([b / (2 * a * a), -1 / (2 * a), 0]) @ inverse
-        sigma = float(np.linalg.norm(sway)) * max(
-            noise or self._known_noise or _UNKNOWN_NOISE, _LEAST_NOISE
-        )
-        depth = math.sqrt(min(max(c - b * b / (4 * a), (least / 10) ** 2), least**2 * 1.5))
-        return _Floor(centre, max(depth, self._step), math.sqrt(a), sigma, noise), misfits
+    def _fit(self) -> Floor | None:
+        return fit_floor(self.seen, self._step, self._known_noise)
 
     def prove(self) -> Minimum:
         for afresh in (False, True):
@@ -251,7 +181,7 @@ class Valley:
         floor = self._fit()
         return floor.noise if floor else None
 
-    def _try(self, floor: _Floor, noise: float | None) -> Minimum | None:
+    def _try(self, floor: Floor, noise: float | None) -> Minimum | None:
         code = self._within_reach(floor.centre)
         away = min(max(4, math.ceil(floor.width(_PROOF_RISE))), code - self._low, self._high - code)
         if not away:
@@ -263,42 +193,15 @@ class Valley:
             if self.seen[-1][0] != code:
                 self._look(code)
             rounds.append([self._look(at) for at in (code, code - away, code + away)])
-            middle, below, above = means = _typical(rounds)
+            middle, below, above = means = means_of(rounds)
             found = Minimum(code, middle, [(code - away, below), (code + away, above)])
             if max(means) == math.inf and away > 4:
                 away, rounds = max(4, away // 2), []
             elif max(means) == math.inf:
-                return found if min(below, above) > _WALL * middle else None
-            elif (proved := self._judge(rounds, away, noise)) is not None:
+                return found if min(below, above) > WALL * middle else None
+            elif (proved := judge(rounds, away, noise, self._step)) is not None:
                 return found if proved else None
         return None
-
-    def _judge(self, rounds: list[list[float]], away: int, noise: float | None) -> bool | None:
-        """Whether the minimum is at the middle. None if more rounds may tell."""
-        middle, *sides = means = _typical(rounds)
-        if min(sides) <= _LEAST_RISE * middle:
-            return False if len(rounds) > 1 else None
-        errors = self._standard_errors(rounds, noise)
-        off, sigma = _offset(means, errors, away)
-        if abs(off) > _MOST_CODES_OFF:
-            return False if len(rounds) > 1 and abs(off) > _MOST_CODES_OFF + sigma else None
-        clear = all(means[n] - middle > _CLEAR * math.hypot(errors[n], errors[0]) for n in (1, 2))
-        # Until the rounds show their own scatter, only a steep valley is believed.
-        believed = len(rounds) > 3 or min(sides) > _WALL * middle + 2 * self._step
-        return True if clear and believed and abs(off) + _SURE * sigma <= _SURE_CODES else None
-
-    def _standard_errors(self, rounds: list[list[float]], noise: float | None) -> list[float]:
-        """Of the three means."""
-        means, share = _typical(rounds), max(noise or _UNKNOWN_NOISE, _LEAST_NOISE)
-        if len(rounds) > 1:
-            relative = np.array(rounds) / np.maximum(means, self._step + 1e-9)
-            own = float(np.sqrt(np.var(relative, axis=0, ddof=1).mean()))
-            share = max(
-                _cautious(own, 3 * (len(rounds) - 1)), _LEAST_NOISE if len(rounds) > 3 else share
-            )
-        return [
-            math.hypot(share * mean / math.sqrt(len(rounds)), self._step / 3.5) for mean in means
-        ]
 
     def _compare(self, code: int, than: int) -> tuple[bool, float]:
         """Whether flicker is clearly higher at `code`, and by what factor.
@@ -308,7 +211,7 @@ class Valley:
         readings = np.array([[self._look(at) for at in (than, than, code, code)] for _ in range(4)])
         lows_first, lows, highs_first, highs = np.minimum(readings, _MOST_PERCENT).T
         scatter = math.sqrt((lows.var(ddof=1) + highs.var(ddof=1)) / len(lows))
-        rise, clear = highs.mean() - lows.mean(), _CLEAR * scatter + self._step
+        rise, clear = highs.mean() - lows.mean(), CLEAR * scatter + self._step
         lag = (lows_first[1:].mean() - lows.mean()) + (highs.mean() - highs_first.mean())
         if abs(rise) > clear and lag / rise > 1:
             raise _lagging()
@@ -348,23 +251,6 @@ def _lagging() -> Failure:
         "the flicker at one code is not the same twice: the meter gives the reading before, or "
         "--settle is too short"
     )
-
-
-def _cautious(scatter: float, freedom: int) -> float:
-    """A scatter that is estimated from few readings is often too small."""
-    return scatter * (1 + 1.5 / freedom)
-
-
-def _typical(rounds: list[list[float]]) -> list[float]:
-    return [fmean(own) for own in zip(*rounds, strict=True)]
-
-
-def _offset(means: list[float], errors: list[float], away: int) -> tuple[float, float]:
-    """The parabola's lowest point, in codes from the middle; and its standard error."""
-    middle, below, above = np.square(means)
-    bend = below + above - 2 * middle
-    sigma = math.hypot(means[1] * errors[1], means[2] * errors[2])
-    return away * (below - above) / (2 * bend), away * sigma / bend
 
 
 def find_minimum(
