@@ -21,6 +21,7 @@ from gammafs.lab.grading import check_light, turned_ends
 from gammafs.lab.model import Reading
 from gammafs.lab.scatter import Scatter, resolution
 from gammafs.lab.station import Station
+from gammafs.lab.strays import Levels, find_strays, is_ragged
 
 # Two whites that differ by this share leave the greys between them under a level in doubt.
 _QUICK_DRIFT = 0.02
@@ -31,18 +32,9 @@ _MOST_SPOILT_BLOCKS = 6
 # A verdict's readings are repeated until their mean scatters by no more than this share.
 _WANTED_NOISE, _MOST_ROUNDS = 0.012, 4
 _MOST_VOTES = 4
-# A grey stands out if it is this many levels of 255 off the line of its neighbours, and also this
-# share of the way to them. A resistor string's unevenness makes less; near black, twice as much.
-_STRAY_LEVELS, _STRAY_SHARE, _DARK_GREY = 6.5, 0.5, 32
-# The same for a grey whose level is expected.
-_UNEXPECTED_LEVELS = 3.5
-# Close greys that are typically this many levels off the line of their neighbours are noisy.
-_CLOSE_GREYS, _RAGGED_LEVELS = 9, 1.5
 _MOST_STRAYS = 3
 # Shares of white. Black may move by the first. A panel that leaves the second behind is slow.
 _BLACK_DRIFT, _SLOW = 0.0008, 0.0003
-# A plain gamma, on which levels are about as even as the eye sees them.
-_EYE = 2.2
 
 
 class _Doubt(Exception):
@@ -108,15 +100,9 @@ class Sweeper:
                 "scatter",
             )
 
-    def level(self, luminance: float) -> float:
-        """The grey level of 255 that a plain gamma gives this luminance."""
-        return float(
-            255 * max((luminance - self.black) / (self.white - self.black), 0) ** (1 / _EYE)
-        )
-
-    def level_sigma(self, reading: Reading) -> float:
-        above, below = (self.level(reading.luminance + way * reading.sigma) for way in (1, -1))
-        return (above - below) / 2 if below else above
+    @property
+    def levels(self) -> Levels:
+        return Levels(self.black, self.white)
 
     def _read(self, grey: int) -> float:
         jump = abs(grey - self.station.readings[-1]["grey"]) > self._white_grey / 8
@@ -239,10 +225,10 @@ class Sweeper:
         """Read the greys that stand out again, until two readings of each agree."""
         for _ in range(_MOST_VOTES):
             readings = self._results(shares)
-            strays = self._strays(readings, expected)
+            strays = find_strays(readings, expected)
             # A grey that seems darker than black may show only that the meter scatters in the dark.
             past_an_end = turned_ends(readings, "", "")
-            odd = len(strays) > _MOST_STRAYS or past_an_end or self._is_ragged(readings)
+            odd = len(strays) > _MOST_STRAYS or past_an_end or is_ragged(readings)
             if odd and not self.careful:
                 raise _Doubt
             doubted = [
@@ -260,46 +246,6 @@ class Sweeper:
         for grey, own in shares.items():
             if len(self._agreeing(own)) < len(own):
                 self.station.warn(f"a stray reading of grey {grey} was left out, and read again")
-
-    def _strays(
-        self, readings: Sequence[Reading], expected: Mapping[int, float] | None
-    ) -> list[int]:
-        greys = [reading.grey * 255 / self._white_grey for reading in readings]
-        levels = [self.level(reading.luminance) for reading in readings]
-        sigmas = [self.level_sigma(reading) for reading in readings]
-
-        def line(at: int, one: int, other: int) -> float:
-            slope = (levels[other] - levels[one]) / (greys[other] - greys[one])
-            return levels[one] + slope * (greys[at] - greys[one])
-
-        strays, last = [], len(readings) - 1
-        for at, reading in enumerate(readings[1:-1], 1):
-            if expected:
-                likely = [
-                    self.level(self.black + expected[reading.grey] * (self.white - self.black))
-                ]
-                allowed = _UNEXPECTED_LEVELS
-            elif last > 3:
-                # The curve may have a corner at any grey, and is then in line with one side.
-                pairs = (at - 1, at + 1), (at - 2, at - 1), (at + 1, at + 2)
-                likely = [line(at, *pair) for pair in pairs if pair[0] >= 0 and pair[1] <= last]
-                allowed = max(_STRAY_LEVELS, _STRAY_SHARE * (greys[at + 1] - greys[at - 1]) / 2)
-            else:
-                continue
-            allowed *= 2 if greys[at] < _DARK_GREY else 1
-            allowed = math.hypot(allowed, 4 * max(sigmas[at - 1 : at + 2]))
-            if not min(likely) - allowed <= levels[at] <= max(likely) + allowed:
-                strays.append(reading.grey)
-        return strays
-
-    def _is_ragged(self, readings: Sequence[Reading]) -> bool:
-        bright = readings[len(readings) // 2 :]
-        greys = np.array([reading.grey * 255 / self._white_grey for reading in bright])
-        if len(bright) < 10 or np.diff(greys).max() > _CLOSE_GREYS:
-            return False
-        levels = np.array([self.level(reading.luminance) for reading in bright])
-        bends = np.diff(np.diff(levels) / np.diff(greys)) * (greys[2:] - greys[:-2]) / 4
-        return bool(np.median(np.abs(bends)) > _RAGGED_LEVELS)
 
     def _check_black(self, shares: Mapping[int, list[float]]) -> None:
         if 0 not in shares:

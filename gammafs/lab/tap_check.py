@@ -61,7 +61,7 @@ class TapCheck:
             # Any clear effect will do: a tap on a flat end of the response has little.
             least = min(
                 _WEAK * self._expected_levels(at, 1 if brighter else -1),
-                _CLEAR_SIGMAS * self._sweeper.level_sigma(self._start[grey]),
+                _CLEAR_SIGMAS * self._sweeper.levels.sigma(self._start[grey]),
             )
             for side, change in enumerate((first[grey], second[grey])):
                 if abs(change) < least:
@@ -87,7 +87,7 @@ class TapCheck:
         return {reading.grey: reading for reading in sweep[1:-1]}
 
     def _changes(self, old: Mapping[int, Reading], new: Mapping[int, Reading]) -> dict[int, float]:
-        level = self._sweeper.level
+        level = self._sweeper.levels.of
         return {grey: level(new[grey].luminance) - level(old[grey].luminance) for grey in new}
 
     def _is_brighter(self, *steps: Mapping[int, float]) -> bool | None:
@@ -96,7 +96,7 @@ class TapCheck:
             math.copysign(1, change)
             for step in steps
             for grey, change in step.items()
-            if abs(change) > max(0.5, 3 * self._sweeper.level_sigma(self._start[grey]))
+            if abs(change) > max(0.5, 3 * self._sweeper.levels.sigma(self._start[grey]))
         ]
         if abs(sum(votes)) < max(2, len(votes) / 3):
             return None
@@ -105,12 +105,14 @@ class TapCheck:
     def _expected_levels(self, at: int, towards: int) -> float:
         """What one pin's trial move should do to its grey; or 0 if that might not show."""
         own, other = self._start[self._taps[at]], self._start[self._taps[at + towards]]
-        level = self._sweeper.level
+        level = self._sweeper.levels.of
         # A pin that is stuck far out can put its grey level with its neighbour's.
         by_grey = abs(other.grey - own.grey) * 255 / self._taps[-1] / 3
         expected = _TRIAL / 2 * max(abs(level(other.luminance) - level(own.luminance)), by_grey)
         return (
-            expected if expected > max(_TELLING_LEVELS, 2 * self._sweeper.level_sigma(own)) else 0.0
+            expected
+            if expected > max(_TELLING_LEVELS, 2 * self._sweeper.levels.sigma(own))
+            else 0.0
         )
 
     def _accuse(self, pairs: Sequence[Pair], at: int, side: int) -> None:
