@@ -138,14 +138,14 @@ class VcomTrim:
                 f"{flat}, although the panel flickers on the pattern for {found} inversion; VCOM "
                 f"does not follow {self.device.label}'s code, or is far beyond --reach"
             )
-        # With no pattern of its own on the panel, a seeming valley was only scatter.
-        seen = "VCOM does not change the flicker" if isinstance(flat, ShallowFlicker) else flat
         if found:
+            # On the wrong pattern, a seeming valley was only scatter.
+            seen = "VCOM does not change the flicker" if isinstance(flat, ShallowFlicker) else flat
             return FlatFlicker(
                 f"{seen}; the pattern for {self.inversion} inversion is wrong for this panel, "
                 f"which flickers on another: give --inversion {found}"
             )
-        return FlatFlicker(f"{seen}, and no --inversion suits it: {self._no_pattern()}")
+        return FlatFlicker(f"{flat}; nor does another --inversion help: {self._no_pattern()}")
 
 
 def _stands_out(flicker: float, other: float) -> bool:
