@@ -59,12 +59,13 @@ class Typed:
             return
         data = read_limited(self._path, _MOST_BYTES, "too large for typed readings")
         for start in grid.starts(self._path, data):
-            if tuple(cell.lower() for cell in start.cells[: len(_COLUMNS)]) == _COLUMNS:
+            if set(titles := [cell.lower() for cell in start.cells]) >= set(_COLUMNS):
                 break
         else:
             raise BadInput(f"{self._path}: not the typed readings of a run that ended early")
         for line, cells in start.body:
-            *key, text = [*cells, *[""] * len(_COLUMNS)][: len(_COLUMNS)]
+            row = dict(zip(titles, cells, strict=False))
+            *key, text = (row.get(title, "") for title in _COLUMNS)
             if (value := math.inf if text.lower() == "over" else reading(text)) is None:
                 raise BadInput(f"{self._path}, line {line}: {quote(text)} is not a reading")
             self._readings.append((tuple(key), value))
