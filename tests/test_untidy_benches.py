@@ -76,6 +76,24 @@ def test_a_meter_that_clips_is_refused(board, argv, faults):
     assert "the meter clips" in refusal(board, argv, faults)
 
 
+@pytest.mark.parametrize("resolution", [0, 0.1])
+def test_a_meter_that_clips_white_alone_is_refused(board, resolution):
+    """With a tap at 254, white can stand well above every other grey."""
+    new_panel(board, EL5625, 0, "va")
+    codes = board.chip("tv").codes
+    for channel, step in ((1, -60), (16, 60)):
+        board.chip("tv").write(f"out_voltage{channel}_raw", codes[channel] + step)
+    near, white = put_panel(board, EL5625, 0, "va").true_luminance([253, 255])
+    faults = f"clip={round((near + white) / 2)},resolution={resolution}"
+    assert "the meter clips" in refusal(board, ["measure"], faults)
+
+
+def test_a_lag_that_hides_a_clipping_meter(board):
+    new_panel(board, ISL, 0, "tn")
+    near = put_panel(board, ISL, 0, "tn").true_luminance([239])[0]
+    assert "the picture lags" in refusal(board, ["measure"], f"clip={near * 1.012},lag_from=35")
+
+
 def test_a_quiet_meter_before_a_flat_white_is_not_taken_to_clip(board):
     new_panel(board, ISL, 0, "tn")
     record = run(board, ["measure"], "threshold=1.3,noise=0,resolution=0.5")

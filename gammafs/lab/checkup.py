@@ -19,7 +19,7 @@ _MOST_NOISE = 0.08
 MOST_UNSETTLED = 0.005
 # A lasting loss of more than this is not corrected for: the probe may no longer face the panel.
 _LEAST_LIGHT = 2 / 3
-_CEILING_WHITES = 7
+_CEILING_WHITES, _CEILING_REPEATS = 7, 5
 # A meter's ceiling makes a corner. This far below one, a panel is at least this much darker.
 _CORNER_GREYS, _CORNER_DROP = 1 / 64, 0.008
 
@@ -87,23 +87,30 @@ def check_light_is_left(station: Station, white: float) -> None:
         )
 
 
-def check_ceiling(station: Station, white: int, top: float) -> None:
-    """For a meter that gives exactly `top` at white and at a grey below it.
+def check_ceiling(station: Station, white: int, top: float) -> bool:
+    """For a meter that has given exactly `top`, and never more, at white and once more.
 
     Raises if the meter is over its range. It may also be a quiet one before a flat panel.
+    Returns whether white still reads `top`.
     """
     readings = luminances(station)
     step = resolution(reading.luminance for reading in readings)
     if len({reading.grey for reading in readings if reading.luminance == top}) > 2:
         check_range([r for r in readings if r.grey == 0 or r.luminance == top], step)
-    whites = [station.luminance(white) for _ in range(_CEILING_WHITES)]
-    if max(whites) > top or whites.count(top) < _CEILING_WHITES - 1:
-        return  # They were alike by chance.
+    lower = 0
+    for _ in range(_CEILING_WHITES):
+        again = station.luminance(white)
+        lower += again < top
+        if again > top or lower > 1:
+            return False
     readings = luminances(station)
     flat = min(reading.grey for reading in readings if reading.luminance == top)
     below = max(r.grey for r in readings if r.grey < flat and r.luminance < 0.9 * top)
-    again = [Reading(below, station.luminance(below)) for _ in range(3)]
-    check_range([*(r for r in readings if r.luminance == top), *again], step)
+    repeats = {station.luminance(below) for _ in range(_CEILING_REPEATS)}
+    if len(repeats) > 2 and max(repeats) - min(repeats) > 3.5 * step:
+        raise over_range(flat, white, top)  # Its noise shows everywhere else.
+    if flat == white:
+        return True
     while flat - below > 1:
         middle = (below + flat) // 2
         if station.luminance(middle) >= top:
@@ -117,3 +124,4 @@ def check_ceiling(station: Station, white: int, top: float) -> None:
         f"greys {flat} to {white} all read {top:g}: the panel is at its brightest before white, "
         "or the meter nears the end of its range"
     )
+    return True

@@ -40,9 +40,12 @@ def check_contrast(black: float, white: float) -> None:
 
 
 def over_range(first_grey: int, white: int, top: float) -> Failure:
+    greys = (
+        f"greys {first_grey} to {white} all read" if first_grey < white else "white always reads"
+    )
     return Failure(
-        f"greys {first_grey} to {white} all read exactly {top:g}, so the meter clips: it is over "
-        "its range; dim the backlight, or put a filter on the probe"
+        f"{greys} exactly {top:g}, so the meter clips: it is over its range; dim the backlight, or "
+        "put a filter on the probe"
     )
 
 

@@ -273,18 +273,28 @@ class Sweeper:
 
     def _check_top(self, readings: Sequence[Reading], top: float) -> None:
         """A meter that is over its range repeats one value exactly, and so does a quiet one."""
-        if self._whites.count(top) < max(2, len(self._whites) / 2):
+        raw = checkup.luminances(self.station)
+        near = self._white_grey - max(1, round(self._white_grey / 128))
+        flat = top in self._whites and any(r.grey <= near and r.luminance == top for r in raw)
+        if not flat and self._whites.count(top) < max(2, len(self._whites) / 2):
             return
         if self._top_checked and not self.careful:
             return
-        near = self._white_grey - max(1, round(self._white_grey / 128))
-        flat = any(r.grey <= near and r.luminance == top for r in checkup.luminances(self.station))
-        if not flat and _may_be_cut_off(readings):
-            flat = self._read(near) == top
-            self._top_checked = True
+        self._top_checked = True
         if flat:
+            # If white is no longer what it was, more than chance may be at work.
+            if not checkup.check_ceiling(self.station, self._white_grey, top) and not self.careful:
+                raise _Doubt
+        elif _may_be_cut_off(readings) and (self._seems_noisy(raw) or self._read(near) == top):
             checkup.check_ceiling(self.station, self._white_grey, top)
-            self._top_checked = True
+
+    def _seems_noisy(self, raw: Sequence[Reading]) -> bool:
+        """By black if its digits are enough to tell, and otherwise by one more reading."""
+        blacks = [reading.luminance for reading in raw if reading.grey == 0]
+        if len(blacks) > 1 and self.scatter.step < abs(blacks[0]) / 1000:
+            return not math.isclose(*blacks[:2], rel_tol=1e-6)
+        last = raw[-2]  # Only white has been read since, so its codes are the same.
+        return abs(self._read(last.grey) - last.luminance) > 1.5 * self.scatter.step
 
 
 def _may_be_cut_off(readings: Sequence[Reading]) -> bool:
