@@ -94,6 +94,13 @@ def test_a_lag_that_hides_a_clipping_meter(board):
     assert "the picture lags" in refusal(board, ["measure"], f"clip={near * 1.012},lag_from=35")
 
 
+@pytest.mark.parametrize("argv", [["measure"], TUNE], ids=lambda argv: argv[0])
+def test_a_corner_in_the_panel_itself_is_not_taken_for_a_clipping_meter(board, argv):
+    """The synthetic IPS panel's last six greys have one voltage."""
+    new_panel(board, ISL, 0, "ips")
+    assert "all read" in warnings_of(run(board, argv, "noise=0,resolution=1"))
+
+
 def test_a_quiet_meter_before_a_flat_white_is_not_taken_to_clip(board):
     new_panel(board, ISL, 0, "tn")
     record = run(board, ["measure"], "threshold=1.3,noise=0,resolution=0.5")

@@ -34,8 +34,8 @@ class Checkup:
 
 
 def luminances(station: Station) -> list[Reading]:
-    """As the meter gave them."""
-    return [Reading(e["grey"], e["luminance"]) for e in station.readings if "luminance" in e]
+    """Of flat greys, as the meter gave them."""
+    return [Reading(e["grey"], e["luminance"]) for e in station.readings if "inversion" not in e]
 
 
 def examine(station: Station, white: int) -> Checkup:
@@ -118,10 +118,22 @@ def check_ceiling(station: Station, white: int, top: float) -> bool:
         else:
             below = middle
     before_corner = max(0, flat - max(1, round(_CORNER_GREYS * white)))
-    if top - station.luminance(before_corner) > _CORNER_DROP * top + step:
+    sharp = top - station.luminance(before_corner) > _CORNER_DROP * top + step
+    if sharp and not _is_flat_when_half_lit(station, flat, white, top, step):
         raise over_range(flat, white, top)
     station.warn(
         f"greys {flat} to {white} all read {top:g}: the panel is at its brightest before white, "
         "or the meter nears the end of its range"
     )
     return True
+
+
+def _is_flat_when_half_lit(
+    station: Station, grey: int, white: int, top: float, step: float
+) -> bool:
+    """A flicker pattern brings both greys well within the meter's range."""
+    try:
+        low, high = (station.luminance(own, pattern="dot") for own in (grey, white))
+    except Failure:
+        return False  # Not every screen has patterns.
+    return 0.2 * top < high < 0.8 * top and high - low <= 1.01 * step + high / 500

@@ -173,8 +173,8 @@ class Grade:
             )
         if self.uncertainty > 1:
             found.append(
-                f"the meter's scatter and resolution alone show as {self.uncertainty:.1f} grey "
-                "levels RMS, which is part of the error"
+                f"the meter's scatter and resolution may account for {self.uncertainty:.1f} grey "
+                "levels RMS of the error"
             )
         return found
 

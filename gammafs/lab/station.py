@@ -83,9 +83,11 @@ class Station:
                 self._warnings.clear()
                 reset()
 
-    def luminance(self, grey: int, patient: bool = False) -> float:
-        """If `patient`, the panel gets twice the time to settle."""
+    def luminance(self, grey: int, patient: bool = False, pattern: str = "") -> float:
+        """If `patient`, the panel gets twice the time to settle. A `pattern` lights half of it."""
         entry: Entry = {"stage": self.stage, "grey": grey}
+        if pattern:
+            entry["inversion"] = pattern
         try:
             value = self._read(entry, self.meter.luminance, 2 if patient else 1)
         except OverRange as error:

@@ -81,8 +81,8 @@ def _likely_flicker(coming: Mapping[str, Any], earlier: Sequence[Entry]) -> tupl
 def _likely_luminance(coming: Mapping[str, Any], earlier: Sequence[Entry]) -> tuple[float, float]:
     """Wide enough for any panel, and too narrow for a slipped decimal point."""
     grey = coming["grey"]
-    seen = [entry for entry in earlier if "luminance" in entry]
-    if not seen:
+    seen = [entry for entry in earlier if "inversion" not in entry]
+    if not seen or "inversion" in coming:
         return 0, math.inf
     # The ends never move. The other greys are known only while the taps stay where they are.
     ends = 0, max(entry["grey"] for entry in seen)
