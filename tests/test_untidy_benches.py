@@ -275,7 +275,8 @@ def test_a_later_vcom_says_that_the_tuning_no_longer_holds(board):
     panel = new_panel(board, ISL, 0, "tn")
     nudge_vcom(board, panel, 0.2)
     run(board, TUNE)
-    assert "an earlier 'tune' or 'measure' no longer holds" in warnings_of(run(board, VCOM))
+    done = gammafs(*VCOM, "--meter", "sim", board=board)
+    assert "an earlier 'tune' or 'measure' no longer holds" in done.stdout
 
 
 @pytest.mark.parametrize(

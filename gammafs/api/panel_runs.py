@@ -191,7 +191,7 @@ def vcom(run: Run, label: str, inversion: str, grey: int | None, reach_volts: fl
     )
     moved_volts = abs(device.volts(found.code) - device.volts(trim.before[0]))
     if moved_volts > _GREYS_CHANGE_VOLTS:
-        station.warn(
+        run.lines.append(
             f"VCOM moved by {moved_volts:.2f} V, which changes the greys; an earlier 'tune' or "
             "'measure' no longer holds"
         )
