@@ -38,6 +38,10 @@ def luminances(station: Station) -> list[Reading]:
     return [Reading(e["grey"], e["luminance"]) for e in station.readings if "inversion" not in e]
 
 
+def first_white(station: Station) -> float:
+    return float(next(entry["luminance"] for entry in station.readings if "luminance" in entry))
+
+
 def examine(station: Station, white: int) -> Checkup:
     """Read white and black several times each. Raises if the bench cannot be worked with."""
     station.luminance(white // 2)  # So that a picture which lags shows neither black nor white.
@@ -79,7 +83,7 @@ def _lagging() -> Failure:
 
 
 def check_light_is_left(station: Station, white: float) -> None:
-    first = luminances(station)[0].luminance
+    first = first_white(station)
     if white < _LEAST_LIGHT * first:
         raise Failure(
             f"white fell from {first:.4g} to {white:.4g} although its taps did not move; the probe "

@@ -54,6 +54,7 @@ class Station:
         # Seconds spent waiting for the screen, the panel and the meter.
         self.waited_s = 0.0
         self._warnings: dict[str, str] = {}
+        self._brightest = 0.0
         self._settle_s = settle_s
         self._wait = wait
         self._progress = progress
@@ -94,8 +95,8 @@ class Station:
             raise Failure(f"{error}; dim the backlight, or put a filter on the probe") from None
         if value == math.inf:
             raise Failure(f"at grey {grey} the meter is over its range; dim the backlight")
-        brightest = max((earlier.get("luminance", 0) for earlier in self.readings), default=0)
-        if not -_UNDER_ZERO * brightest <= value < _GREATEST:
+        self._brightest = max(self._brightest, value)
+        if not -_UNDER_ZERO * self._brightest <= value < _GREATEST:
             raise Failure(
                 f"the meter read a luminance of {value:g}, which cannot be; check that the probe "
                 "is on a lit panel, and zero the meter"

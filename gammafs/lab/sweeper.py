@@ -157,7 +157,8 @@ class Sweeper:
         Dark greys are all in the first, since they need longest to settle after a bright one.
         """
         later = [grey for grey in greys if grey >= self._white_grey / 4][-2::-2][::-1]
-        return [grey for grey in greys if grey not in set(later)] + later
+        held = set(later)
+        return [grey for grey in greys if grey not in held] + later
 
     def _round(self, greys: Sequence[int], shares: Mapping[int, list[float]]) -> None:
         size = _BLOCK_GREYS if self.careful else len(greys)
@@ -185,7 +186,8 @@ class Sweeper:
         if min(before, after) <= 0 or abs(after - before) > allowed:
             return None
         if not self.careful:
-            return [value / self._steady_white(before, after) for value in values]
+            white = self._steady_white(before, after)
+            return [value / white for value in values]
         checkup.check_light_is_left(self.station, max(before, after))
         return list(values / np.linspace(before, after, len(values) + 2)[1:-1])
 
@@ -263,7 +265,7 @@ class Sweeper:
         )
 
     def _check_drift(self) -> None:
-        first, now = checkup.luminances(self.station)[0].luminance, median(self._whites[-3:])
+        first, now = checkup.first_white(self.station), median(self._whites[-3:])
         if abs(now - first) > _BLOCK_DRIFT * first + self.scatter.gap(now):
             self.station.warn(
                 f"white drifted from {first:.4g} to {now:.4g} during the run, which was corrected "
