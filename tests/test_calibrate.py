@@ -391,3 +391,14 @@ def test_a_log_that_is_lost_during_the_run_is_not_silent(blank, first, tmp_path)
         bench.calibrate("cluster", like=first, log=log)
     assert bench.record["verdict"] == "PASS"
     assert bench.record["ok"] is False
+
+
+def test_a_script_sees_each_reading_counted(board):
+    new_panel(board, ISL, 0, "tn")
+    lines = []
+    bench = Bench(open_board(board.mount), "sim", progress=lines.append)
+    record = bench.calibrate("cluster", taps=RIGS[ISL][1])
+    counted = [line for line in lines if line.startswith("reading ")]
+    assert len(counted) == len(record["readings"])
+    assert counted[0].startswith("reading 1 of 1")
+    assert "" not in lines

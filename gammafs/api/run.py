@@ -201,7 +201,6 @@ class Run:
         except Failure as unclosed:
             problems.append(str(unclosed))
             failure = failure or unclosed
-        self.setup.progress("")
         for sentence in station.warnings if station else ():
             self.warn(sentence)
         if ended_early and station and isinstance(station.meter, ManualMeter):

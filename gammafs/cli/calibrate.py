@@ -67,6 +67,7 @@ def run(args: argparse.Namespace) -> int:
         # Whatever is raised is in the record.
         with contextlib.suppress(Failure, Interrupted, OSError):
             Calibrating(unit, order, session.say).perform()
+        session.end_progress()
         record = unit.record
         if args.json:
             options.print_json(record)

@@ -90,6 +90,7 @@ class Session(Run):
                 status = 2
             except (Failure, Interrupted, OSError):
                 pass  # It is in the record.
+            end_progress()
             if finished:
                 save(self)
                 self._draw()
@@ -134,13 +135,17 @@ class Session(Run):
 
 def say(text: str) -> None:
     """A line of progress that stays."""
-    _progress("")
+    end_progress()
     with contextlib.suppress(OSError):
         print(text, file=sys.stderr, flush=True)
 
 
-def _notice(text: str) -> None:
+def end_progress() -> None:
     _progress("")
+
+
+def _notice(text: str) -> None:
+    end_progress()
     with contextlib.suppress(OSError):
         options.notice(text)
 

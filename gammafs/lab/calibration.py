@@ -16,8 +16,8 @@ from gammafs.lab.targets import Target
 from gammafs.lab.tuning import Tuner
 from gammafs.lab.vcom_trim import VcomDoesNotFollow, VcomTrim, reach_of
 
-# VCOM's search and proof take about this many readings.
-_VCOM_READINGS = 10
+# For the count that the operator sees: about how many readings VCOM takes, and the gamma.
+_VCOM_READINGS, _FIRST_READINGS_A_TAP, _LATER_READINGS_A_TAP = 10, 17, 2
 _MOST_VERIFICATIONS = 4
 
 
@@ -57,7 +57,8 @@ class Calibration:
 
     def set_vcom(self) -> None:
         outputs, plan, failures = self._ladder.outputs, self._plan, []
-        self._station.planned = _VCOM_READINGS + 2 * len(plan.taps) if plan.first else 0
+        a_tap = _LATER_READINGS_A_TAP if plan.first else _FIRST_READINGS_A_TAP
+        self._station.planned = _VCOM_READINGS + a_tap * len(plan.taps)
         if not plan.vcom_chips:
             self.gamma_alone = "no chip makes the panel's VCOM"
         for device in plan.vcom_chips:
