@@ -171,7 +171,7 @@ class Grade:
                 f"DICOM's contrast response is up to {off:.0f}% off; a display is held to 10% for "
                 "diagnosis, and otherwise to 20%"
             )
-        if self.uncertainty > 1:
+        if self.uncertainty > self.scale.target.white / 255:
             found.append(
                 f"the meter's scatter and resolution may account for {self.uncertainty:.1f} grey "
                 "levels RMS of the error"
