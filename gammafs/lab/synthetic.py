@@ -115,7 +115,8 @@ class SyntheticPanel:
         lit = sorted((self._own_curve(drive) ** (1 / 2.2), drive) for drive in drives)
         self._ideal = [share for share, _ in lit], [drive for _, drive in lit]
         self._string = self._make_string(made)
-        self._chance = random.Random(f"meter {traits.seed}" + f" {traits.unit}" * bool(traits.unit))
+        unit = f" {traits.unit}" if traits.unit else ""
+        self._chance = random.Random(f"meter {traits.seed}{unit}")
         # The picture that was last asked for, and the one before it.
         self._asked = self._before = wiring.greys[-1], ""
         self._flicker_before = 0.0
