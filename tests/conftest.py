@@ -75,8 +75,10 @@ def kernel(tmp_path, shim):
 
 
 def pytest_configure(config):
-    # A script's background job has SIGINT ignored, and every child would inherit that.
+    # A background job or `nohup` has some signals ignored, and every child would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    for number in (signal.SIGHUP, signal.SIGQUIT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
     config.addinivalue_line("markers", "root: needs root; fails without it in CI")
     config.addinivalue_line(
         "markers", "slow: left to tools/test-slow: packaging, soaks, benchmarks"

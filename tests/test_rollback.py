@@ -231,11 +231,7 @@ def test_sigquit_puts_the_codes_back(board):
             os.kill(os.getpid(), signal.SIGQUIT)
     """
     before = all_codes(board)
-    subprocess.run(
-        [sys.executable, "-c", script, board.mount],
-        capture_output=True,
-        preexec_fn=lambda: signal.signal(signal.SIGQUIT, signal.SIG_DFL),
-    )
+    subprocess.run([sys.executable, "-c", script, board.mount], capture_output=True)
     assert all_codes(board) == before
 
 
