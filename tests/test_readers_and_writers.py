@@ -282,7 +282,7 @@ def test_a_removed_chip_is_gone_by_every_name_at_once(board):
 
 
 def test_racing_reads_are_true_and_every_stop_ends():
-    argv = [sys.executable, REPO / "tools/race.py", "--reads=1000", "--stops=2"]
+    argv = [sys.executable, REPO / "tools/race.py", "--reads=1000", "--stops=2", "--events=0"]
     done = subprocess.run(argv, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "wrong or empty: 0\n" in done.stdout

@@ -1,7 +1,9 @@
 """Races `sendfile` readers against writers of one file, on a simulated board.
 
 First the readers count what they get, while some of them are stalled. Then the daemon is stopped
-again and again in the midst of it. Exits 1 at a wrong or empty value, or a stop that does not end.
+again and again in the midst of it. Last, with every CPU busy, it is stopped just as a node is
+removed, the config is reloaded or the board resumes. Exits 1 at a wrong or empty value, or a stop
+that does not end.
 """
 
 import argparse
@@ -18,7 +20,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from gammafs.testing import Board
+from bench_rig import Rig
+
+from gammafs.testing import Board, Daemon
 
 BOARD = '[[spi]]\ndevice = "/dev/bus"\n[[spi.chip]]\npart = "el5525"\nlabel = "chip"\n'
 FILE = "by-label/chip/out_voltage3_raw"
@@ -167,16 +171,57 @@ def race_stops(board, stops):
     return True
 
 
+def spin():
+    while True:
+        pass
+
+
+def race_events(folder, stops):
+    """Whether every stop ended. Only real ports have nodes, and only a simulated board sleeps."""
+    rig = Rig(folder)
+    node = rig.node()
+    config = BOARD.replace("/dev/bus", str(node))
+    real = Daemon(folder / "real", config, ["--no-discovery"], rig.env)
+    simulated = Board(folder / "simulated", BOARD)
+    events = {
+        "a node's removal": (real, node.unlink),
+        "a reload": (real, lambda: real.process.send_signal(signal.SIGHUP)),
+        "a resume": (simulated, simulated.suspend),
+    }
+    with (
+        running(spin, [()] * os.cpu_count()),
+        contextlib.closing(real),
+        contextlib.closing(simulated),
+    ):
+        for turn, (name, (daemon, event)) in enumerate(events.items()):
+            slowest_s, own = 0, range(turn, stops, len(events))
+            for _ in own:
+                node.touch()
+                daemon.start()
+                event()
+                if random.random() < 0.5:
+                    time.sleep(random.uniform(0, 0.002))
+                start_s = time.monotonic()
+                if status := daemon.stop():
+                    print(f"a stop at {name} gave exit status {status}:\n{daemon.log}")
+                    return False
+                slowest_s = max(slowest_s, time.monotonic() - start_s)
+            print(f"stops at {name}: {len(own)}, the slowest in {slowest_s:.2f} s", flush=True)
+    return True
+
+
 def main():
     parser = argparse.ArgumentParser(prog="tools/race", description=__doc__)
     parser.add_argument("--reads", type=int, default=100_000, help="how many values to check")
     parser.add_argument("--stops", type=int, default=200, help="by SIGTERM, and again by SIGKILL")
+    parser.add_argument("--events", type=int, default=500, help="stops that race an event")
     args = parser.parse_args()
     multiprocessing.set_start_method("fork")
     with tempfile.TemporaryDirectory() as folder, Board(Path(folder), BOARD) as board:
         board.write(FILE, CODES[0])
         passed = not args.reads or race_reads(board, args.reads)
         passed &= not args.stops or race_stops(board, args.stops)
+        passed &= not args.events or race_events(Path(folder), args.events)
     return int(not passed)
 
 

@@ -124,6 +124,8 @@ class Attachment:
             why = f"{node}: {cause(error)}" if isinstance(error, OSError) else str(error)
             await self._detach(why)
             return math.inf
+        if self._stopping:
+            return math.inf
         if self._in_doubt and not spec.device and self._identity not in (None, identity):
             # The node's number may have passed to another bus, with other chips on it.
             await self._detach(f"{node} was removed")

@@ -29,12 +29,20 @@ class Supervisor:
         self._problems: Sequence[str] = ()
         self._logged: list[str] = []
         self._looked = trio.Event()
+        self._stopped = False
 
     @property
     def specs(self) -> list[BusSpec]:
         return [attachment.placement.spec for attachment in self._attachments.values()]
 
     def apply(self, survey: Survey) -> None:
+        """This is the only place that starts work on a bus, and it does nothing after `stop`.
+
+        A survey can come that late, since a task whose wait has ended runs one more step even
+        though it was cancelled.
+        """
+        if self._stopped:
+            return
         before = self._labels()
         leaving, self._attachments = self._attachments, {}
         for placement in survey.placements:
@@ -74,6 +82,8 @@ class Supervisor:
         return f"{attached} of {len(self._labels())} chips were attached first"
 
     def resumed(self) -> None:
+        if self._stopped:
+            return
         log.info("the board has resumed; restoring every chip")
         for attachment in self._attachments.values():
             attachment.resumed()
@@ -99,6 +109,7 @@ class Supervisor:
             await self._looked.wait()
 
     def stop(self) -> None:
+        self._stopped = True
         attachments, self._attachments, self._problems = self._attachments, {}, ()
         for attachment in attachments.values():
             attachment.stop()
