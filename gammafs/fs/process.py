@@ -18,7 +18,8 @@ def is_flock(pid: int) -> bool:
     name = _about(pid, "comm")
     if name == b"busybox\n":
         return _about(pid, "cmdline").split(b"\0")[1:2] == [b"flock"]
-    return name == b"flock\n"
+    # Yocto installs it as flock.util-linux.
+    return name.rstrip().partition(b".")[0] == b"flock"
 
 
 def waits_uninterruptibly(pid: int) -> bool:
