@@ -41,6 +41,29 @@ def shared_board(_module_board):
     assert _module_board.violations == []
 
 
+@pytest.fixture(scope="module", params=["shared", "private"])
+def reads(request):
+    """Each way to serve reads. A test with the mark `reads` is for that one alone."""
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def reading_board(tmp_path_factory, reads):
+    board = Board(tmp_path_factory.mktemp("board"))
+    board.args += ["--reads", reads]
+    with board:
+        yield board
+
+
+@pytest.fixture
+def new_reading_board(request, tmp_path_factory, reads):
+    mark = request.node.get_closest_marker("gammafs")
+    board = Board(tmp_path_factory.mktemp("board"), *mark.args if mark else ())
+    board.args += ["--reads", reads]
+    with board:
+        yield board
+
+
 @pytest.fixture(scope="session")
 def shim(tmp_path_factory):
     library = tmp_path_factory.mktemp("shim") / "shim.so"
@@ -79,10 +102,19 @@ def pytest_configure(config):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for number in (signal.SIGHUP, signal.SIGQUIT, signal.SIGTERM):
         signal.signal(number, signal.SIG_DFL)
+    config.addinivalue_line("markers", "reads(mode): for one value of the fixture `reads`")
     config.addinivalue_line("markers", "root: needs root; fails without it in CI")
     config.addinivalue_line(
         "markers", "slow: left to tools/test-slow: packaging, soaks, benchmarks"
     )
+
+
+def pytest_collection_modifyitems(items):
+    items[:] = [
+        item
+        for item in items
+        if all(item.callspec.params["reads"] in mark.args for mark in item.iter_markers("reads"))
+    ]
 
 
 def pytest_runtest_setup(item):

@@ -10,7 +10,6 @@ import pytest
 import trio
 
 from gammafs.fs.operations import Operations
-from gammafs.fs.pages import Pages
 from gammafs.fs.tree import Attribute, Folder
 from gammafs.log import BURST, INTERVAL_S, RateLimit
 
@@ -18,7 +17,7 @@ from gammafs.log import BURST, INTERVAL_S, RateLimit
 def test_an_exception_in_a_handler_becomes_eio():
     async def main():
         bug = Attribute(lambda: 1 / 0, lambda _: [][0], peek=lambda: "")
-        operations = Operations(Folder(lambda: {"bug": bug}), Pages("", None))
+        operations = Operations(Folder(lambda: {"bug": bug}))
         client = SimpleNamespace(pid=1)
         entry = await operations.lookup(pyfuse3.ROOT_INODE, b"bug", client)
         handle = (await operations.open(entry.st_ino, os.O_RDWR, client)).fh

@@ -1,4 +1,7 @@
-"""Every way of reading gives the whole, true value, also the ways that trust a file's size."""
+"""Every way of reading gives the whole, true value, also the ways that trust a file's size.
+
+With `--reads shared`, what `sendfile` gives depends on the kernel, so the virtual machine tests it.
+"""
 
 import contextlib
 import os
@@ -11,6 +14,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.support import refused, spi
+
+SENDS = pytest.mark.reads("private")
 
 
 def command(*argv):
@@ -32,19 +37,30 @@ def busybox_cat_to_a_file(path, scratch):
     return scratch.read_bytes()
 
 
-READERS = {
+def by_size(path, _):
+    """As Node's readFile does."""
+    with open(path, "rb", 0) as file:
+        return file.read(os.fstat(file.fileno()).st_size or -1)
+
+
+PLAIN_READERS = {
     "cat": command("cat"),
+    "busybox tail": command("busybox", "tail", "-n", "1000"),
+    "tail": command("tail", "-n", "1000"),
+    "cp": copier("cp"),
+    "by the size": by_size,
+}
+SENDING_READERS = {
+    "busybox tail of bytes": command("busybox", "tail", "-c", "100000"),
     "busybox cat": command("busybox", "cat"),
     "busybox cat to a file": busybox_cat_to_a_file,
     "busybox cp": copier("busybox", "cp"),
-    "cp": copier("cp"),
-    "busybox tail": command("busybox", "tail", "-c", "100000"),
-    "tail": command("tail", "-n", "1000"),
     "shutil.copyfile": lambda path, scratch: shutil.copyfile(path, scratch).read_bytes(),
 }
+READERS = PLAIN_READERS | SENDING_READERS
 
 
-@pytest.fixture(params=READERS)
+@pytest.fixture(params=[*PLAIN_READERS, *(pytest.param(n, marks=SENDS) for n in SENDING_READERS)])
 def read(request, tmp_path):
     return lambda path: READERS[request.param](path, tmp_path / "copy").decode()
 
@@ -54,8 +70,8 @@ def echo(value, path, check=True):
     subprocess.run(script, check=check, stderr=subprocess.DEVNULL)
 
 
-def test_after_every_kind_of_write(shared_board, read):
-    chip = shared_board.chip("upper")
+def test_after_every_kind_of_write(reading_board, read):
+    chip = reading_board.chip("upper")
     raw, millivolts = chip.path / "out_voltage3_raw", chip.path / "out_voltage3_input"
     echo(7, raw)
     assert read(raw) == "7\n"
@@ -66,31 +82,34 @@ def test_after_every_kind_of_write(shared_board, read):
     echo(5000, raw, check=False)
     assert read(raw) == "5\n"
     assert read(chip.path / "last_error").endswith("is outside OUTD's range, 0 to 1023\n")
-    echo("1000 " * 30, shared_board.mount / "chains/panel/gamma_table")
+    echo("1000 " * 30, reading_board.mount / "chains/panel/gamma_table")
     assert (read(raw), read(chip.path / "gamma_table")) == ("1000\n", "1000 " * 17 + "1000\n")
     echo(1, chip.path / "scale", check=False)
     assert read(chip.path / "scale") == "5.371093750\n"
 
 
-def test_after_the_chip_or_the_daemon_changed_a_value(shared_board, read):
-    chip, status = shared_board.chip("cluster"), shared_board.mount / "status"
+def test_after_the_chip_or_the_daemon_changed_a_value(reading_board, read):
+    chip, status = reading_board.chip("cluster"), reading_board.mount / "status"
     for code in (7, 1000, 0):
         chip.upset([code] * 15)
         assert read(chip.path / "out_voltage3_raw") == f"{code}\n"
         chip.upset([1023 - code] * 15)
         assert read(chip.path / "gamma_table").split() == [str(1023 - code)] * 14
     for present, state in ((False, "waiting"), (True, "attached")):
-        shared_board.bus("spidev0.1").plug(present)
-        shared_board.wait_until(lambda state=state: shared_board.state("monitor") == state)
+        reading_board.bus("spidev0.1").plug(present)
+        reading_board.wait_until(lambda state=state: reading_board.state("monitor") == state)
         assert read(status) == subprocess.check_output(["cat", status], text=True)
 
 
 @pytest.mark.gammafs(spi(*[("el5625", f"chip-with-a-long-label-{n}") for n in range(64)]))
-def test_values_over_4096_bytes(board, tmp_path):
-    table, status = board.mount / "chains/bus/gamma_table", board.mount / "status"
-    for reader in READERS.values():
+def test_values_over_4096_bytes(new_reading_board, reads, tmp_path):
+    table, status = (
+        new_reading_board.mount / "chains/bus/gamma_table",
+        new_reading_board.mount / "status",
+    )
+    for reader in (READERS if reads == "private" else PLAIN_READERS).values():
         for code in (2047, 1, 1000):
-            board.write("chains/bus/gamma_table", f"{code} " * 64 * 18)
+            new_reading_board.write("chains/bus/gamma_table", f"{code} " * 64 * 18)
             assert reader(table, tmp_path / "copy").decode() == " ".join([f"{code}"] * 1152) + "\n"
         assert reader(status, tmp_path / "copy").count(b" attached: simulated /dev/bus\n") == 64
     assert min(table.stat().st_size, status.stat().st_size) > 4096
@@ -120,13 +139,13 @@ for value in itertools.cycle(values):
         ("out_voltage3_input", "truncating", ["7538", "12871"]),
     ],
 )
-def test_beside_a_writer(shared_board, read, name, how, values):
-    chip = shared_board.chip("upper")
+def test_beside_a_writer(reading_board, read, name, how, values):
+    chip = reading_board.chip("upper")
     chip.write("out_voltage3_raw", 7)
     seen, moves = [], chip.moves
     with subprocess.Popen([sys.executable, "-c", WRITER, chip.path / name, how, *values]) as writer:
         try:
-            shared_board.wait_until(lambda: chip.moves > moves)
+            reading_board.wait_until(lambda: chip.moves > moves)
             while len(seen) < 20 or not {"7\n", "1000\n"} <= set(seen):
                 seen.append(read(chip.path / "out_voltage3_raw"))
                 assert seen[-1] in ("7\n", "1000\n")
@@ -143,9 +162,10 @@ while True:
 """
 
 
-def test_sendfile_gets_no_padding_when_a_value_shrinks(shared_board):
+@SENDS
+def test_sendfile_gets_no_padding_when_a_value_shrinks(reading_board):
     """Another reader's close must not keep the size from shrinking."""
-    chip = shared_board.chip("upper")
+    chip = reading_board.chip("upper")
     raw, (out, into) = chip.path / "out_voltage3_raw", os.pipe()
     chip.write(raw.name, 7)
     writer = [WRITER, chip.path / "out_voltage3_input", "truncating", "7538", "12871"]
@@ -165,8 +185,9 @@ def test_sendfile_gets_no_padding_when_a_value_shrinks(shared_board):
     assert set(seen) == {b"7\n", b"1000\n"}
 
 
-def test_sendfile_on_a_file_that_is_kept_open(shared_board):
-    chip = shared_board.chip("upper")
+@SENDS
+def test_sendfile_on_a_file_that_is_kept_open(reading_board):
+    chip = reading_board.chip("upper")
     chip.write("out_voltage3_raw", 7)
     out, into = os.pipe()
     with open(chip.path / "out_voltage3_raw", "rb", 0) as file:
@@ -177,8 +198,9 @@ def test_sendfile_on_a_file_that_is_kept_open(shared_board):
     os.close(into)
 
 
-def test_a_reader_that_stalled_does_not_cut_the_next_ones_value(shared_board):
-    chip = shared_board.chip("upper")
+@SENDS
+def test_a_reader_that_stalled_does_not_cut_the_next_ones_value(reading_board):
+    chip = reading_board.chip("upper")
     raw, (out, into) = chip.path / "out_voltage3_raw", os.pipe()
 
     def send(file):
@@ -189,7 +211,7 @@ def test_a_reader_that_stalled_does_not_cut_the_next_ones_value(shared_board):
         chip.write("gamma_table", [1000] * 18)
         with open(raw, "rb", 0) as prompt:
             pool.submit(chip.write, "gamma_table", [7] * 18)
-            shared_board.wait_until(lambda: chip.codes[3] == 7)
+            reading_board.wait_until(lambda: chip.codes[3] == 7)
             seen = {send(stalled)}
             # As a third program's open would.
             os.posix_fadvise(prompt.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
@@ -199,8 +221,8 @@ def test_a_reader_that_stalled_does_not_cut_the_next_ones_value(shared_board):
     assert seen <= {b"7\n", b"1000\n"}
 
 
-def test_a_file_opened_before_a_write_reads_the_new_value(shared_board):
-    chip = shared_board.chip("upper")
+def test_a_file_opened_before_a_write_reads_the_new_value(reading_board):
+    chip = reading_board.chip("upper")
     for name in ("out_voltage3_raw", "gamma_table"):
         chip.write("out_voltage3_raw", 7)
         with open(chip.path / "out_voltage3_raw", "rb", 0) as file:
@@ -208,8 +230,8 @@ def test_a_file_opened_before_a_write_reads_the_new_value(shared_board):
             assert file.read(4096) == b"1000\n"
 
 
-def test_the_size_follows_every_change(shared_board):
-    chip = shared_board.chip("upper")
+def test_the_size_follows_every_change(reading_board):
+    chip = reading_board.chip("upper")
     raw = chip.path / "out_voltage3_raw"
     for code in (7, 1000, 55):
         chip.write("gamma_table", [code] * 18)
@@ -222,20 +244,22 @@ def test_the_size_follows_every_change(shared_board):
         assert raw.stat().st_size == 4
 
 
-def test_stat_waits_on_no_bus(board):
-    chip = board.chip("cluster")
+def test_stat_waits_on_no_bus(new_reading_board):
+    chip = new_reading_board.chip("cluster")
     chip.write("out_voltage3_raw", 1000)
-    transfers = board.read("buses/i2c-1/transfers")
+    transfers = new_reading_board.read("buses/i2c-1/transfers")
     with ThreadPoolExecutor() as pool, chip.bus.hung():
         reading = pool.submit(chip.read, "out_voltage3_raw")
-        board.wait_until(lambda: board.read("buses/i2c-1/transfers") != transfers)
+        new_reading_board.wait_until(
+            lambda: new_reading_board.read("buses/i2c-1/transfers") != transfers
+        )
         sizes = {path.name: path.stat().st_size for path in chip.path.iterdir()}
         assert not reading.done()
     assert (sizes["out_voltage3_raw"], reading.result()) == (5, "1000")
 
 
-def test_a_bus_error_comes_from_read_and_not_from_open(board):
-    chip = board.chip("cluster")
+def test_a_bus_error_comes_from_read_and_not_from_open(new_reading_board):
+    chip = new_reading_board.chip("cluster")
     chip.set("present", 0)
     with open(chip.path / "out_voltage3_raw", "rb", 0) as file, refused("EIO"):
         file.read()

@@ -19,7 +19,6 @@ from gammafs.bus.linux import LinuxBackend
 from gammafs.drivers.bus import Counters, Host
 from gammafs.drivers.chain import Chain
 from gammafs.fs.operations import Operations
-from gammafs.fs.pages import Pages
 from gammafs.fs.tree import Folder
 from gammafs.iio.device import device_files
 from gammafs.state.live import LiveState
@@ -46,7 +45,7 @@ async def main(board):
     chain = Chain(host, spec, spec.device, Counters(), lambda: None)
     await chain.configure(spec)
     chip, codes = chain.members[0], itertools.cycle([b"511\n", b"512\n"])
-    files = Operations(Folder(lambda: device_files(chip)), Pages("", None))
+    files = Operations(Folder(lambda: device_files(chip)))
     client = SimpleNamespace(pid=os.getpid())
     entry = await files.lookup(pyfuse3.ROOT_INODE, b"out_voltage3_raw", client)
     handle = (await files.open(entry.st_ino, os.O_WRONLY, client)).fh

@@ -38,6 +38,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--group", help="a group that may write too")
     add("--no-discovery", action="store_true", help="use only the buses that the config describes")
+    add(
+        "--reads",
+        choices=("auto", "shared", "private"),
+        default="auto",
+        help="private gives each reader an inode of its own, for kernels whose sendfile can cut a "
+        "value; auto, the default, tries this kernel",
+    )
 
 
 def _group_id(name: str) -> int:
@@ -72,6 +79,7 @@ def run(args: argparse.Namespace) -> int:
             state_dir=args.state_dir,
             runtime_dir=args.runtime_dir,
             group=None if args.group is None else _group_id(args.group),
+            reads=args.reads,
         )
     )
     return 0

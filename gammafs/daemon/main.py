@@ -22,6 +22,7 @@ from gammafs.daemon.supervisor import Supervisor
 from gammafs.drivers.bus import Host
 from gammafs.errors import Failure, Fault, cause
 from gammafs.fs import mountpoint
+from gammafs.fs._reads import Reads
 from gammafs.fs.mount import mounted, skip_flushes
 from gammafs.fs.relay import serve_requests
 from gammafs.log import log, log_to_stderr
@@ -47,6 +48,7 @@ class Options:
     state_dir: Path | None = None
     runtime_dir: Path | None = None
     group: int | None = None
+    reads: str = "auto"
 
 
 def serve(options: Options) -> None:
@@ -115,6 +117,7 @@ class _Daemon:
         self._config = config
         self._source = source
         self._supervisor = supervisor
+        self._reads = Reads(options.reads, supervisor.layout.root)
         self._changed = trio.Event()
         self._surveying = trio.Lock()
 
@@ -133,7 +136,9 @@ class _Daemon:
                 if unmountable:
                     raise unmountable
                 root = supervisor.layout.root
-                stop = stack.enter_context(mounted(root, options.mount, options.group, background))
+                stop = stack.enter_context(
+                    mounted(root, options.mount, options.group, self._reads, background)
+                )
             except Failure as failure:
                 await supervisor.wait_until_tried(LAST_CHANCE_S)
                 raise Failure(f"{failure} ({supervisor.summary()})") from None
@@ -143,6 +148,8 @@ class _Daemon:
             await serve_requests()
 
     async def _announce(self, signals: AsyncIterator[int], stop: Callable[[], None]) -> None:
+        await self._reads.choose(self._options.mount)
+        (log.warning if self._reads.is_unsafe else log.info)("reads are %s", self._reads)
         await skip_flushes(os.path.join(self._options.mount, "resync"))
         log.info("mounted at %s", self._options.mount)
         systemd.notify("READY=1")

@@ -10,8 +10,11 @@ import pyfuse3
 import trio
 
 from gammafs.errors import Failure
+from gammafs.fs._reads import Reads
+from gammafs.fs._shell import run_shell
 from gammafs.fs.operations import Operations
-from gammafs.fs.pages import Pages, run_shell
+from gammafs.fs.pages import Pages
+from gammafs.fs.steady import PrivateOperations
 from gammafs.fs.tree import Folder
 from gammafs.log import log
 
@@ -29,13 +32,16 @@ def _may_allow_others() -> bool:
 
 @contextlib.contextmanager
 def mounted(
-    root: Folder, path: str, group: int | None, children: trio.Nursery
+    root: Folder, path: str, group: int | None, reads: Reads, children: trio.Nursery
 ) -> Iterator[Callable[[], None]]:
     """Yields what ends `serve_requests`. Requests in progress are still answered.
 
     `children` must outlast the mount: one of them may wait on it until it is gone.
     """
     pages = Pages(path, children)
+    operations = (
+        PrivateOperations(root, group, reads, pages) if reads.private else Operations(root, group)
+    )
 
     def stop() -> None:
         pages.stopping = True
@@ -51,7 +57,7 @@ def mounted(
         stderr = os.dup(2)
         os.dup2(said.fileno(), 2)
         try:
-            pyfuse3.init(Operations(root, pages, group), path, options)
+            pyfuse3.init(operations, path, options)
         except RuntimeError as error:
             said.seek(0)
             why = " ".join(said.read().decode(errors="replace").split()) or error

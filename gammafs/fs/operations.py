@@ -14,9 +14,7 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from gammafs.errors import Fault
-from gammafs.fs.pages import Pages, View
-from gammafs.fs.process import is_flock
-from gammafs.fs.steady import UNKNOWN_PID, OpenFile, Retries, may_trust_size
+from gammafs.fs._open_file import OpenFile, may_trust_size
 from gammafs.fs.tree import Attribute, Folder, Link, Metadata, Node
 from gammafs.log import log
 
@@ -24,6 +22,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 BLOCK_SIZE = 4096
+# C's stdio reads and writes this much at once. Less would cut its long writes, and a read of one
+# page is what `pages.py` must take for `sendfile`.
+_BUFFER_SIZE = 8192
 # Below FUSE's smallest request, so a longer write always arrives too long, never in pieces.
 MAX_WRITE_BYTES = 64 * 1024
 # A removed node answers ESTALE, so the kernel may keep names for as long as it likes.
@@ -50,28 +51,25 @@ def guarded(handler: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, Corouti
     return guard
 
 
-def _set_size(entry: EntryAttributes, size: int) -> None:
+def set_size(entry: EntryAttributes, size: int) -> None:
     entry.st_size = size
     # With too few blocks, `cp` would take the file for a sparse one.
     entry.st_blocks = -(-size // 512)
 
 
-def _shown(node: Node) -> Node:
-    return node.attribute if isinstance(node, View) else node
-
-
 class Operations(pyfuse3.Operations):
-    """`flush` and `fsync` are left out: the kernel then lets them succeed without asking."""
+    """Each file is one inode, with its true size. `steady.py` has the other way to serve reads.
+
+    `flush` and `fsync` are left out: the kernel then lets them succeed without asking.
+    """
 
     supports_dot_lookup = False
 
-    def __init__(self, root: Folder, pages: Pages, group: int | None = None) -> None:
+    def __init__(self, root: Folder, group: int | None = None) -> None:
         super().__init__()
         root.inode, root.lookups = pyfuse3.ROOT_INODE, 1
         self._nodes: dict[int, Node] = {root.inode: root}
         self._files: dict[int, OpenFile] = {}
-        self._retries = Retries()
-        self._pages = pages
         self._listings: dict[int, tuple[Folder, list[tuple[str, Node]]]] = {}
         self._handles = itertools.count(1)
         self._uid = os.geteuid()
@@ -94,68 +92,51 @@ class Operations(pyfuse3.Operations):
         entry.st_mode, entry.st_uid, entry.st_gid = metadata.mode, metadata.uid, metadata.gid
         entry.st_atime_ns, entry.st_mtime_ns = metadata.atime_ns, metadata.mtime_ns
         entry.st_ctime_ns = metadata.ctime_ns
-        entry.st_blksize = BLOCK_SIZE
+        entry.st_blksize = _BUFFER_SIZE
         entry.entry_timeout = entry.attr_timeout = _CACHE_S
         return entry
 
     def _entry(self, node: Node, ctx: RequestContext | None = None) -> EntryAttributes:
-        if isinstance(node, View):
-            # A thread with no pid may be asking for `stat`.
-            pid = ctx.pid if ctx else UNKNOWN_PID
-            is_opening = pid != UNKNOWN_PID and self._retries.expects(pid, node.attribute)
-            return self._view_entry(node, node.spare_size() if is_opening else node.true_size())
         entry = self._plain_entry(node)
         if isinstance(node, Attribute):
-            _set_size(entry, len(node.known()))
+            set_size(entry, len(node.tell_size()))
             if node.peek:
                 node.size_cached = True
             elif not node.fixed:
                 entry.attr_timeout = 0
         return entry
 
-    def _view_entry(self, view: View, size: int) -> EntryAttributes:
-        entry = self._plain_entry(view.attribute)
-        entry.entry_timeout = entry.attr_timeout = 0
-        entry.st_mtime_ns += view.drops
-        _set_size(entry, size)
-        return entry
-
     def _named_entry(self, node: Node, ctx: RequestContext | None = None) -> EntryAttributes:
         """For a lookup or a listing, which may make the kernel's inode."""
         entry = self._entry(node, ctx)
-        if isinstance(node, View):
-            entry.st_ino = node.inode
-        elif isinstance(node, Attribute) and not node.fixed:
+        if isinstance(node, Attribute) and not node.fixed:
             entry.attr_timeout = min(entry.attr_timeout, _FIRST_SIZE_S)
-            if self._retries.expects(UNKNOWN_PID, node):
-                entry.entry_timeout = 0  # Such a thread gets a view only if it has to look.
         return entry
 
     def _remember(self, node: Node) -> None:
         node.lookups += 1
         self._nodes[node.inode] = node
 
+    def _shown(self, inode: int) -> Node:
+        return self._nodes[inode]
+
     def _node(self, inode: int, kind: type[T], ctx: RequestContext) -> T:
         """A node that the kernel reached by name. ESTALE makes it look that name up again."""
-        node = _shown(self._nodes[inode])
+        node = self._shown(inode)
         if node.removed:
-            self._retries.expect(ctx.pid, None)
             raise FUSEError(errno.ESTALE)
         assert isinstance(node, kind)
         return node
 
-    @guarded
-    async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        if view := self._pages.looked_up(os.fsdecode(name)):
-            self._remember(self._nodes.get(view.inode, view))
-            entry = self._view_entry(view, view.size)
-            entry.st_ino = view.inode
-            return entry
-        node = self._node(parent_inode, Folder, ctx).child(os.fsdecode(name))
+    def _child(self, parent_inode: int, name: str, ctx: RequestContext) -> Node:
+        node = self._node(parent_inode, Folder, ctx).child(name)
         if node is None:
             raise FUSEError(errno.ENOENT)
-        if isinstance(node, Attribute):
-            node = self._retries.look_up(ctx.pid, node)
+        return node
+
+    @guarded
+    async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        node = self._child(parent_inode, os.fsdecode(name), ctx)
         self._remember(node)
         return self._named_entry(node, ctx)
 
@@ -183,8 +164,8 @@ class Operations(pyfuse3.Operations):
         fh: int | None,
         ctx: RequestContext,
     ) -> EntryAttributes:
-        node = self._nodes[inode]
-        metadata = self._metadata(_shown(node))
+        node, shown = self._nodes[inode], self._shown(inode)
+        metadata = self._metadata(shown)
         if fields.update_mode:
             metadata.mode = stat.S_IFMT(metadata.mode) | stat.S_IMODE(attr.st_mode)
         if fields.update_uid:
@@ -197,8 +178,8 @@ class Operations(pyfuse3.Operations):
             if fields.update_mtime:
                 metadata.mtime_ns = attr.st_mtime_ns
             metadata.ctime_ns = time.time_ns()
-        if isinstance(node, View):
-            node.attribute.expire()
+        if shown is not node:
+            shown.expire()
         return self._entry(node)
 
     @guarded
@@ -215,7 +196,9 @@ class Operations(pyfuse3.Operations):
     async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
         folder, listing = self._listings[fh]
         if start_id == 0:
-            listing[:] = [(".", folder), ("..", folder.parent), *folder.children.items()]
+            # Names that begin with a dot are the daemon's own.
+            children = [child for child in folder.children.items() if child[0][0] != "."]
+            listing[:] = [(".", folder), ("..", folder.parent), *children]
         for position, (name, node) in enumerate(listing[start_id:], start_id + 1):
             if node.removed:
                 continue
@@ -237,34 +220,28 @@ class Operations(pyfuse3.Operations):
             raise FUSEError(errno.EACCES)
         if access != os.O_WRONLY and not mode & 0o444:
             raise FUSEError(errno.EACCES)
-        node = self._nodes[inode]
-        file = OpenFile(attribute, node if isinstance(node, View) else None, ctx.pid)
         if may_trust_size(flags) and not attribute.fixed:
-            await self._open_to_read(file)
+            file = await self._open_to_read(attribute, inode, ctx.pid)
+        else:
+            file = OpenFile(attribute, inode, ctx.pid)
         handle = next(self._handles)
         self._files[handle] = file
         return FileInfo(fh=handle, direct_io=True, keep_cache=False)
 
-    async def _open_to_read(self, file: OpenFile) -> None:
-        attribute, pid = file.attribute, file.pid
-        if file.view:
-            self._retries.arrive_with_view(pid, attribute)
-        # `flock FILE COMMAND` opens read-only, and a lock on a view would keep nobody out.
-        elif await self._retries.arrive_without_view(pid, attribute) or is_flock(pid):
-            file.view = View(attribute, attribute.inode)
-        else:
-            self._retries.expect(pid, attribute)
-            attribute.expire()  # A retry that must share the inode then at least asks for its size.
-            raise FUSEError(errno.ESTALE)
-        file.view.opened(pid)
+    async def _open_to_read(self, attribute: Attribute, inode: int, pid: int) -> OpenFile:
+        file = OpenFile(attribute, inode, pid)
         if attribute.peek:
             await file.ask_chip()
+            if not attribute.size_cached:
+                attribute.expire()  # It may have changed before the kernel had made the inode.
+        file.follow_size()
+        return file
 
     @guarded
     async def read(self, fh: int, off: int, size: int) -> bytes:
         file = self._files[fh]
         file.attribute.check_present()
-        return await file.read(off, size, self._pages)
+        return await file.read(off, size)
 
     @guarded
     async def write(self, fh: int, off: int, buf: bytes) -> int:
@@ -272,7 +249,7 @@ class Operations(pyfuse3.Operations):
         attribute = file.attribute
         attribute.check_present()
         assert attribute.store
-        if not file.view:
+        if file.inode == attribute.inode:
             attribute.size_cached = False  # The kernel forgets it at a write.
         try:
             if len(buf) > MAX_WRITE_BYTES:
@@ -283,9 +260,8 @@ class Operations(pyfuse3.Operations):
             if attribute.on_refusal:
                 attribute.on_refusal(fault)
             raise
-        finally:
-            if self._pages.watched:
-                await self._pages.catch_up(file.pid)
+        if attribute.sizes:
+            attribute.tell_size()  # For a moment, the size is the length that was written.
         return len(buf)
 
     # Before 3.5, pyfuse3 never calls this, and every file polls as unchanged.
@@ -305,8 +281,6 @@ class Operations(pyfuse3.Operations):
     @guarded
     async def release(self, fh: int) -> None:
         file = self._files.pop(fh)
-        if file.view:
-            self._pages.forget(file.view)
         if pollers := file.attribute.pollers:
             pollers.pop(fh, None)
 

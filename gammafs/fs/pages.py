@@ -10,18 +10,17 @@ would hang for good. But the kernel also takes the size from a lookup, and drops
 mtime differs, all in the process that looks. So a child looks, and does any waiting.
 """
 
-import contextlib
 import errno
 import itertools
 import mmap
 import os
-import subprocess
 from dataclasses import dataclass
 from time import monotonic
 
 import trio
 
 from gammafs.errors import Fault
+from gammafs.fs._shell import run_shell
 from gammafs.fs.process import waits_uninterruptibly
 from gammafs.fs.tree import Attribute, Node
 
@@ -96,13 +95,6 @@ class _Look:
     # The child, once its lookup is answered.
     pid: int | None = None
     ended: bool = False
-
-
-async def run_shell(script: str, path: str) -> None:
-    """Touch the tree from a child. A thread that waits on its own process's mount can hang it."""
-    with contextlib.suppress(OSError):
-        argv = ["/bin/sh", "-c", script, path]
-        await trio.run_process(argv, check=False, stderr=subprocess.DEVNULL, env={})
 
 
 class Pages:

@@ -1,26 +1,35 @@
-"""Gives each reader an inode of its own, so that no writer can spoil its read, or need wait for it.
+"""`--reads private`: each reader gets an inode of its own, to work round a bug in the kernel.
 
-`tail` trusts a file's size. So does `sendfile`, which busybox and shutil use: from Linux 6.5 it
-reads through the page cache despite direct I/O, and stops at the size that the kernel has. The size
-and the pages belong to the inode, and a writer's O_TRUNC sets that size to 0 without asking.
+busybox and shutil read by `sendfile`. From Linux 6.5 until commit 10bd6b329652, that goes through
+the page cache despite direct I/O, and stops at the size that the kernel has. The size and the pages
+belong to the inode, and a writer's O_TRUNC sets that size to 0 without asking.
 
 A lookup does not say what it is for, but an open does. So a read-only open is answered with ESTALE,
 on which the kernel looks the name up once more, and that lookup gets a new inode: a `View`. Every
 other use of the name gets the attribute's own inode, where inotify watches and locks meet.
+
+Once those kernels are out of use, this module can go, with `pages.py`, `process.py` and the trial
+in `_reads.py`. Only `mount.py` knows of them.
 """
 
+import errno
+import mmap
 import os
+from collections.abc import Awaitable, Coroutine
 from dataclasses import dataclass, field
 from time import monotonic
+from typing import Any
 
 import trio
+from pyfuse3 import EntryAttributes, FUSEError, RequestContext
 
-from gammafs.errors import Fault
+from gammafs.fs._open_file import OpenFile
+from gammafs.fs._reads import Reads
+from gammafs.fs.operations import Operations, T, guarded, set_size
 from gammafs.fs.pages import Pages, View
-from gammafs.fs.tree import Attribute, Node
+from gammafs.fs.process import is_flock
+from gammafs.fs.tree import Attribute, Folder, Node
 
-# What `open` got from a bus serves a first read this soon after, which saves a second transfer.
-_OPENING_SERVES_S = 0.25
 # The kernel retries at once. A retry that has not come by now belonged to a killed thread.
 _RETRY_WITHIN_S = 10.0
 # Threads outside the daemon's pid namespace all have this pid, so nothing says whose retry has
@@ -30,48 +39,23 @@ _UNKNOWN_RETRY_WITHIN_S = 1.0
 _UNKNOWN_LOOKUP_WITHIN_S = 0.25
 
 
-class OpenFile:
-    __slots__ = ("_opening", "_opening_s", "_snapshot", "attribute", "events_seen", "pid", "view")
+class _ViewFile(OpenFile):
+    """An open whose reads may fill the page cache."""
 
-    def __init__(self, attribute: Attribute, view: View | None, pid: int) -> None:
-        self.attribute = attribute
-        self.view = view
-        self.pid = pid
-        self.events_seen: int | None = None  # As in sysfs, a file never read polls as changed.
-        self._snapshot: bytes | None = None
-        # What the bus gave at `open`, and the attribute's count of events then.
-        self._opening: tuple[bytes | Fault, int] | None = None
-        self._opening_s = 0.0
+    def __init__(self, view: View, pid: int, pages: Pages) -> None:
+        super().__init__(view.attribute, view.inode, pid)
+        self.view, self._pages = view, pages
+        view.opened(pid)
 
-    async def ask_chip(self) -> None:
-        """`fstat` will not. As in sysfs, it is `read` that reports a fault."""
-        try:
-            self._opening = await self.attribute.fresh(), self.attribute.events
-        except Fault as fault:
-            self._opening = fault, self.attribute.events
-        self._opening_s = monotonic()
+    def _value_by_size(self, present: bytes, end: int) -> bytes | None:
+        return self.view.value_by_size(present, end) or super()._value_by_size(present, end)
 
-    async def _present_value(self) -> bytes:
-        opening, self._opening = self._opening, None
-        if opening and monotonic() < self._opening_s + _OPENING_SERVES_S:
-            outcome, events = opening
-            if isinstance(outcome, Fault):
-                raise outcome
-            if events == self.attribute.events:
-                return outcome
-        return await self.attribute.fresh()
-
-    async def read(self, offset: int, size: int, pages: Pages) -> bytes:
-        if offset == 0 or self._snapshot is None:
-            value = await self._present_value()
-            self.events_seen = self.attribute.events
-            if self.view and (sized := self.view.value_by_size(value, offset + size)):
-                value, self.events_seen = sized, None
-            # Before any wait: the kernel may already be reading ahead.
-            self._snapshot = value
-            if self.view and self.view.may_be_for_pages(offset, size):
-                await pages.admit(self.view, value)
-        return self._snapshot[offset : offset + size]
+    async def _take_value(self, offset: int, size: int) -> bytes:
+        # The snapshot is set before any wait, since the kernel may already be reading ahead.
+        self._snapshot = value = await super()._take_value(offset, size)
+        if self.view.may_be_for_pages(offset, size):
+            await self._pages.admit(self.view, value)
+        return self._snapshot
 
 
 @dataclass
@@ -129,6 +113,98 @@ class Retries:
         return not retry.looked_up.is_set()
 
 
-def may_trust_size(flags: int) -> bool:
-    """Whether an open is a reader's. With O_DIRECT, even `sendfile` passes the page cache by."""
-    return flags & os.O_ACCMODE == os.O_RDONLY and not flags & os.O_DIRECT
+class PrivateOperations(Operations):
+    """If `reads` turns out not to be private, it makes no view, and is as its base."""
+
+    def __init__(self, root: Folder, group: int | None, reads: Reads, pages: Pages) -> None:
+        super().__init__(root, group)
+        self._reads, self._pages = reads, pages
+        self._retries = Retries()
+
+    def _shown(self, inode: int) -> Node:
+        node = self._nodes[inode]
+        return node.attribute if isinstance(node, View) else node
+
+    def _node(self, inode: int, kind: type[T], ctx: RequestContext) -> T:
+        try:
+            return super()._node(inode, kind, ctx)
+        except FUSEError:
+            self._retries.expect(ctx.pid, None)
+            raise
+
+    def _child(self, parent_inode: int, name: str, ctx: RequestContext) -> Node:
+        node = super()._child(parent_inode, name, ctx)
+        return self._retries.look_up(ctx.pid, node) if isinstance(node, Attribute) else node
+
+    @guarded
+    async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        if not (view := self._pages.looked_up(os.fsdecode(name))):
+            return await super().lookup(parent_inode, name, ctx)
+        self._remember(self._nodes.get(view.inode, view))
+        entry = self._view_entry(view, view.size)
+        entry.st_ino = view.inode
+        return entry
+
+    def _entry(self, node: Node, ctx: RequestContext | None = None) -> EntryAttributes:
+        if not isinstance(node, View):
+            return super()._entry(node, ctx)
+        # A thread with no pid may be asking for `stat`.
+        pid = ctx.pid if ctx else UNKNOWN_PID
+        is_opening = pid != UNKNOWN_PID and self._retries.expects(pid, node.attribute)
+        return self._view_entry(node, node.spare_size() if is_opening else node.true_size())
+
+    def _view_entry(self, view: View, size: int) -> EntryAttributes:
+        entry = self._plain_entry(view.attribute)
+        entry.entry_timeout = entry.attr_timeout = 0
+        entry.st_mtime_ns += view.drops
+        if size > mmap.PAGESIZE:
+            # For so long a value, stdio's usual buffer is what `sendfile` would ask for too.
+            entry.st_blksize = mmap.PAGESIZE // 2
+        set_size(entry, size)
+        return entry
+
+    def _named_entry(self, node: Node, ctx: RequestContext | None = None) -> EntryAttributes:
+        entry = super()._named_entry(node, ctx)
+        if isinstance(node, View):
+            entry.st_ino = node.inode
+        elif isinstance(node, Attribute) and self._retries.expects(UNKNOWN_PID, node):
+            entry.entry_timeout = 0  # Such a thread gets a view only if it has to look.
+        return entry
+
+    async def _open_to_read(self, attribute: Attribute, inode: int, pid: int) -> OpenFile:
+        if not self._reads.chosen.is_set():
+            await self._reads.chosen.wait()
+        if not self._reads.private:
+            return await super()._open_to_read(attribute, inode, pid)
+        view = self._nodes[inode]
+        if isinstance(view, View):
+            self._retries.arrive_with_view(pid, attribute)
+        # `flock FILE COMMAND` opens read-only, and a lock on a view would keep nobody out.
+        elif await self._retries.arrive_without_view(pid, attribute) or is_flock(pid):
+            view = View(attribute, attribute.inode)
+        else:
+            self._retries.expect(pid, attribute)
+            attribute.expire()  # A retry that must share the inode then at least asks for its size.
+            raise FUSEError(errno.ESTALE)
+        file = _ViewFile(view, pid, self._pages)
+        if attribute.peek:
+            await file.ask_chip()
+        if view.inode == attribute.inode:
+            file.follow_size()
+        return file
+
+    def write(self, fh: int, off: int, buf: bytes) -> Coroutine[Any, Any, int]:
+        writing = super().write(fh, off, buf)
+        return self._and_catch_up(writing, self._files[fh].pid) if self._pages.watched else writing
+
+    @guarded
+    async def _and_catch_up(self, writing: Awaitable[int], pid: int) -> int:
+        try:
+            return await writing
+        finally:
+            await self._pages.catch_up(pid)
+
+    async def release(self, fh: int) -> None:
+        if isinstance(file := self._files.get(fh), _ViewFile):
+            self._pages.forget(file.view)
+        await super().release(fh)

@@ -10,6 +10,7 @@ from functools import partial
 import pyfuse3
 
 from gammafs.errors import Fault
+from gammafs.fs._sizes import Sizes
 
 Show = Callable[[], Awaitable[str] | str]
 Store = Callable[[bytes], Awaitable[None] | None]
@@ -73,6 +74,7 @@ class Attribute(Node):
         "pollers",
         "show",
         "size_cached",
+        "sizes",
         "store",
     )
 
@@ -88,6 +90,8 @@ class Attribute(Node):
         self.show: Show = partial(str, show) if isinstance(show, str) else show
         self.peek = peek
         self.size_cached = False
+        # These are kept only once a reader has opened the attribute's own inode.
+        self.sizes: Sizes | None = None
         self.store = store
         self.on_refusal = on_refusal
         self.on_change: Callable[[], None] | None = None
@@ -96,6 +100,13 @@ class Attribute(Node):
 
     def known(self) -> bytes:
         return f"{(self.peek or self.show)()}\n".encode()
+
+    def tell_size(self) -> bytes:
+        """Returns the value whose length the kernel is about to take for the size."""
+        value = self.known()
+        if self.sizes:
+            self.sizes.tell(value)
+        return value
 
     async def fresh(self) -> bytes:
         value = self.show()

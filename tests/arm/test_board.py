@@ -4,6 +4,7 @@ tools/test-arm runs this. tests/arm/rcS is the other half, and runs on the board
 """
 
 import os
+import re
 import shutil
 import subprocess
 import threading
@@ -89,6 +90,7 @@ def test_the_board(said):
     mid_scale = [f"{high:02x}-00-{high:02x}-00" for high in range(0x02, 0x48, 4)]
     assert said["boot"].split() == mid_scale
     assert said["echo"] == "02-00-0e-01"
+    assert re.match(r"(shared|private): this kernel's sendfile (reads|stops)", said["reads"])
     assert said["racing"] == "1000. 7."
     assert said["read-later"] == said["grown"] == "1000"
     assert said["inode"].split()[:-1] == ["2"], "a reader must not see its inode's 64-bit number"

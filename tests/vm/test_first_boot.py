@@ -90,8 +90,37 @@ def test_a_member_writes_from_a_login_and_another_user_cannot(chip):
     )
 
 
+def test_reads_are_shared_since_this_kernel_has_no_need_of_more():
+    """The trial runs in a child, which the unit's restrictions must allow."""
+    reads = "shared: this kernel's sendfile reads the whole value"
+    assert (MOUNT / "reads").read_text() == f"{reads}\n"
+    assert f"reads are {reads}" in run("journalctl", "--boot", "-u", "gammafs").stdout
+    file = path("upper", "out_voltage3_raw")
+    file.write_text("7")
+    locked = 'exec 9< "$0"; flock 9; cat "$0"; flock --nonblock "$0" true || echo locked'
+    assert run("sh", "-ec", locked, file).stdout.split() == ["7", "locked"]
+    bound = 'mount --bind -o ro "$0" "$0"; cat "$0"; echo 9 > "$0" || echo refused'
+    assert run("unshare", "--mount", "bash", "-ec", bound, file).stdout.split() == ["7", "refused"]
+
+
+@pytest.fixture(params=["private", "auto"])
+def _each_way_to_read(request):
+    """The service, with this `--reads`."""
+    drop_in = Path("/run/systemd/system/gammafs.service.d/reads.conf")
+    drop_in.parent.mkdir(exist_ok=True)
+    command = f"{GAMMAFS} serve --group gammafs --reads {request.param}"
+    drop_in.write_text(f"[Service]\nExecStart=\nExecStart={command}\n")
+    if request.param == "auto":
+        drop_in.unlink()
+    run("systemctl", "daemon-reload")
+    run("systemctl", "restart", "gammafs")
+    wait_until(attached)
+    assert (MOUNT / "reads").read_text().startswith(request.param.replace("auto", "shared"))
+
+
+@pytest.mark.usefixtures("_each_way_to_read")
 def test_reads_are_true_beside_a_writer_and_after_a_value_grew():
-    """The second has the daemon start a child, which the unit's restrictions must allow."""
+    """With private reads, the second has the daemon start a shell."""
     file = path("upper", "out_voltage3_raw")
 
     def send(reader):
