@@ -24,7 +24,7 @@ from gammafs.board.config import files_in
 from gammafs.board.discovery import survey
 from gammafs.board.nodes import Udev, udevd_runs
 from gammafs.checks import Finding
-from gammafs.checks.kernel import chip_select
+from gammafs.checks.kernel import chip_select, sendfile
 from gammafs.checks.libraries import libraries
 from gammafs.checks.unit import program_files, reach
 from gammafs.cli import options
@@ -54,7 +54,8 @@ def run(args: argparse.Namespace) -> int:
         detail, _, mend = str(failure).rpartition("; ")
         mount = [Finding("mount", "failed", detail, mend)]
     # With a daemon running, it is the one that needs FUSE and the nodes.
-    findings = [*_fuse(serving=tree is not None), *libraries(tree)]
+    findings = [*_fuse(serving=tree is not None), sendfile(tree.mount if tree else None)]
+    findings += libraries(tree)
     if not (tree and tree.simulated):
         findings += [*_buses(args.config, serving=tree is not None), _rules(), _service()]
         findings += _reach(args.config or Path(gammafs.DEFAULT_CONFIG))
