@@ -2,8 +2,8 @@
 
 The daemon is the real one, with its real ports and live state. Only the kernel's side of each bus
 is replaced, by tests/kernel_shim.c, so that a bus takes no time. Each table is printed when it is
-ready. Exits 1 if readers slow a write threefold, if a write is dearer than at `--against`, if
-memory grows, or if an idle daemon wakes.
+ready. Exits 1 if readers slow a write threefold, if a shared read costs over 1.3 times the
+baseline's, if a write is dearer than at `--against`, if memory grows, or if an idle daemon wakes.
 """
 
 import argparse
@@ -31,6 +31,8 @@ CODES = [b"511\n", b"512\n", b"700\n"]
 FLAT_MIB = 0.25
 SAME_COST = 1.1
 MOST_BESIDE_READERS = 3
+MOST_FOR_A_SHARED_READ = 1.3
+MODES = ("shared", "private")
 # No chip follows writes that come faster than this.
 PACE_S = 0.001
 # What is measured, and against what.
@@ -133,18 +135,18 @@ def baseline_clients(stack, mount):
 
 
 def measure_paced(rig, rounds, against):
-    """With a commit `against`, its daemon's costs are there too, under "earlier NAME"."""
+    """Costs are named "MODE NAME". With a commit `against`, its daemon's are "earlier NAME"."""
     with contextlib.ExitStack() as stack:
         mount, pid, _ = stack.enter_context(rig.serve())
         operations = baseline_clients(stack, mount)
         pids = dict.fromkeys(operations, pid)
-        sources = {"": TOOLS.parent}
+        daemons = {mode: {"reads": mode} for mode in MODES}
         if against:
-            sources["earlier "] = rig.check_out(against)
-        for prefix, source in sources.items():
-            mount, pid, _ = stack.enter_context(rig.serve(rig.builtin_board(), source=source))
+            daemons["earlier"] = {"source": rig.check_out(against)}
+        for prefix, options in daemons.items():
+            mount, pid, _ = stack.enter_context(rig.serve(rig.builtin_board(), **options))
             for name, operation in clients(stack, mount).items():
-                operations[prefix + name], pids[prefix + name] = operation, pid
+                operations[f"{prefix} {name}"], pids[f"{prefix} {name}"] = operation, pid
         return paced(operations, pids, rounds)
 
 
@@ -251,14 +253,22 @@ def ratio(own, base, unit="µs"):
 
 def report_paced(rig, args):
     cost = measure_paced(rig, args.rounds, args.against)
-    rows = [[measure, ratio(cost[own], cost[base])] for measure, own, base in PACED]
-    print_table(["CPU time, 1 ms apart, unpinned", "gammafs / baseline"], rows)
+    rows = [
+        [measure, *(ratio(cost[f"{mode} {own}"], cost[base]) for mode in MODES)]
+        for measure, own, base in PACED
+    ]
+    print_table(["CPU time, 1 ms apart, unpinned", *(f"{m} / baseline" for m in MODES)], rows)
+    if cost["shared read"] > MOST_FOR_A_SHARED_READ * cost["baseline read"]:
+        yield "a shared read is dear"
     if args.against:
-        rows = [[measure, ratio(cost[own], cost[f"earlier {own}"])] for measure, own, _ in PACED]
-        print_table(["CPU time, 1 ms apart, unpinned", f"now / {args.against}"], rows)
-        for measure, own, _ in PACED:
-            if "read" not in own and cost[own] > SAME_COST * cost[f"earlier {own}"]:
-                yield f"{measure} is dearer than at {args.against}"
+        rows = [
+            [measure, *(ratio(cost[f"{mode} {own}"], cost[f"earlier {own}"]) for mode in MODES)]
+            for measure, own, _ in PACED
+        ]
+        print_table(["the same", *(f"{mode} / {args.against}" for mode in MODES)], rows)
+        for (measure, own, _), mode in itertools.product(PACED, MODES):
+            if "read" not in own and cost[f"{mode} {own}"] > SAME_COST * cost[f"earlier {own}"]:
+                yield f"{measure} is dearer than at {args.against}, with {mode} reads"
 
 
 def report_readers(rig, args):

@@ -55,7 +55,7 @@ class Rig:
         )
 
     @contextlib.contextmanager
-    def serve(self, board=None, env=None, source=TOOLS.parent):
+    def serve(self, board=None, env=None, source=TOOLS.parent, reads=None):
         """The daemon on `board`, or else the baseline. Yields its mount, ID and start-up time."""
         mount = next(self.names)
         mount.mkdir()
@@ -67,6 +67,7 @@ class Rig:
             argv = [sys.executable, "-m", "gammafs", "serve", mount, "--no-discovery"]
             argv += ["--config", config, "--state-dir", mount.with_suffix(".state")]
             argv += ["--runtime-dir", mount.with_suffix(".live")]
+            argv += ["--reads", reads] if reads else []
         start = self.started_s = time.perf_counter()
         # Python takes a package from the working folder first.
         env = {**self.env, **(env or {})}
