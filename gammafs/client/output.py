@@ -63,7 +63,7 @@ def write_output(path: str, data: bytes) -> None:
             with open(path, "wb") as file:
                 file.write(data)
             return
-        draft = target.with_name(f".gammafs-{os.getpid()}.draft")
+        draft = target.with_name(f".gammafs-{os.urandom(8).hex()}.draft")
         try:
             with open(draft, "xb") as file:
                 file.write(data)
