@@ -9,7 +9,16 @@ from tests.support import LABELS, SHAPES, i2c, refused, sent, spi
 
 COMMON = {
     *("name", "label", "uevent", "gamma_table", "gamma_order", "resync", "last_error"),
-    *("eeprom_store", "store_eeprom", "eeprom_recall", "eeprom_backend", "stores", "repairs"),
+    *(
+        "eeprom_store",
+        "store_eeprom",
+        "eeprom_recall",
+        "eeprom_store_if",
+        "writes",
+        "eeprom_backend",
+        "stores",
+        "repairs",
+    ),
 }
 OSCILLATOR = {"oscillator", "oscillator_available"}
 POWERDOWN = {"powerdown", "out_voltage_powerdown"}

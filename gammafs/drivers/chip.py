@@ -2,7 +2,7 @@
 
 import errno
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from gammafs.board.model import ChipSpec
@@ -38,6 +38,8 @@ class Chip(ABC):
         self.spec = spec
         self.stores = 0
         self.repairs = 0
+        # How often a request has changed each output. A brown-out is no request.
+        self.writes = [0] * spec.part.channels
         # What `status` should say about this chip, by subject.
         self.notices: dict[str, str] = {}
         # Who is told of changes: one listener for each role, so a newer one replaces the older.
@@ -50,6 +52,16 @@ class Chip(ABC):
     def changed(self, topics: Sequence[Topic]) -> None:
         for listener in self.on_change.values():
             listener(topics)
+
+    def count_writes(self, channels: Iterable[int] | None = None) -> None:
+        """Without channels, a setting has changed, which may bear on every output."""
+        for channel in range(len(self.writes)) if channels is None else channels:
+            self.writes[channel] += 1
+
+    def check_expected(self, held: Sequence[int], expected: Sequence[int] | None) -> None:
+        if expected and (other := differing(expected, held)):
+            name, found = self.spec.part.channel_labels[other[0]], held[other[0]]
+            raise Fault(errno.ECANCELED, f"{name} is {found}, but {expected[other[0]]} is expected")
 
     def count_store(self) -> None:
         self.stores += 1
@@ -82,7 +94,8 @@ class Chip(ABC):
     async def set_powerdown(self, down: bool) -> None: ...
 
     @abstractmethod
-    async def store(self) -> None: ...
+    async def store(self, expected: Sequence[int] | None = None) -> None:
+        """With `expected`, no write can come between the comparison and the store."""
 
     @abstractmethod
     async def recall(self) -> None: ...

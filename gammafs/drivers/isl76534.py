@@ -157,10 +157,10 @@ class Isl76534(Chip):
             await self._roll_back()
             await self._note(powered_down=down, control_in_doubt=False)
 
-    async def store(self) -> None:
+    async def store(self, expected: Sequence[int] | None = None) -> None:
         async with self._operation():
             self._busy = True
-            await self._probe()
+            await self._probe(expected=expected)
             known = self._known
             present = known.codes
             lost = [n for n in differing(known.wanted, present) if known.unstored >> n & 1]
@@ -211,7 +211,9 @@ class Isl76534(Chip):
                 raise Fault(errno.EBUSY, "cannot recall while powered down")
             self._busy = True
             codes = await self._recall()
+            moved = differing(self._known.codes, codes)
             await self._note(codes=codes, wanted=codes, sent=None, unstored=0)
+            self.count_writes(moved)
 
     async def _recall(self) -> list[int]:
         """Returns the EEPROM's codes, which the registers then hold.
@@ -343,6 +345,7 @@ class Isl76534(Chip):
             sent=None,
             stored=None,
         )
+        self.count_writes(differing(known.codes, after))
 
     async def _explain_mismatch(self, first: int, found: list[int]) -> Fault:
         """A write read back as `found`. It was either ignored, or garbled on the wire."""
@@ -369,9 +372,12 @@ class Isl76534(Chip):
         if not self._known.powered_down:
             await self._wire.enable_outputs(True)
 
-    async def _probe(self, channels: Iterable[int] = range(CHANNELS)) -> list[int]:
+    async def _probe(
+        self, channels: Iterable[int] = range(CHANNELS), expected: Sequence[int] | None = None
+    ) -> list[int]:
         """Move the first of `channels` that has room by one LSB. Returns what the chip holds."""
         codes, allowed = await self._look(), self.spec.allowed
+        self.check_expected(codes, expected)
         moves = ((n, codes[n] + step) for n in channels for step in (1, -1))
         towards_limits = 1 if codes[0] <= allowed[0][0] and codes[0] < MAX_CODE else -1
         channel, code = next(
@@ -414,4 +420,5 @@ class Isl76534(Chip):
         if after.codes is not before.codes:
             self.changed(differing(before.codes, after.codes))
         if after.powered_down != before.powered_down:
+            self.count_writes()
             self.changed(["powerdown"])

@@ -138,12 +138,16 @@ class SpiChip(Chip):
 
     def accept_codes(self, first: int, codes: Sequence[int]) -> None:
         self._stored = None
-        self.changed(overwrite(self.codes, first, codes))
+        channels = overwrite(self.codes, first, codes)
+        self.count_writes(channels)
+        self.changed(channels)
 
     def accept_settings(self, settings: Settings) -> None:
         before = self._shown()
         self.settings = settings
-        self.changed([topic for topic, value in self._shown().items() if value != before[topic]])
+        if topics := [topic for topic, value in self._shown().items() if value != before[topic]]:
+            self.count_writes()
+            self.changed(topics)
 
     def _shown(self) -> dict[Topic, int]:
         return {"powerdown": self.powered_down, **{c.name: c.get() for c in self.controls}}
@@ -183,8 +187,9 @@ class SpiChip(Chip):
     async def resync(self) -> None:
         await self._lower.change(self, {})
 
-    async def store(self) -> None:
+    async def store(self, expected: Sequence[int] | None = None) -> None:
         spec, folder, codes = self.spec, self._folder, tuple(self.codes)
+        self.check_expected(codes, expected)
         if self._stored == codes:
             try:
                 if await folder.load(spec.label, spec.part) == codes:

@@ -54,6 +54,7 @@ class _Device:
         files.add("gamma_order", spec.order or "any")
         files.command("eeprom_store", chip.store)
         files.nodes["store_eeprom"] = Link("eeprom_store")
+        files.add("eeprom_store_if", "0", self._store_if)
         files.command("eeprom_recall", chip.recall)
         files.add("eeprom_backend", chip.eeprom_backend)
         for control in chip.controls:
@@ -61,6 +62,7 @@ class _Device:
         for name, action in chip.commands.items():
             files.command(name, action)
         files.command("resync", chip.resync)
+        files.add("writes", lambda: values.format_table(chip.writes))
         self._showing["stores"].append(files.add("stores", lambda: str(chip.stores)))
         self._showing["repairs"].append(files.add("repairs", lambda: str(chip.repairs)))
 
@@ -165,6 +167,13 @@ class _Device:
             )
         nearest = math.floor(spec.exact_code(volts) + Fraction(1, 2))
         return self.chip.write(channel, [spec.clamp(channel, nearest)])
+
+    def _store_if(self, data: bytes) -> Awaitable[None]:
+        codes, part = values.parse_table(data), self.spec.part
+        if len(codes) != part.channels:
+            vcom = ", with VCOM last" if part.channels > part.gamma_channels else ""
+            raise Fault(errno.EINVAL, f"give all {part.channels} codes{vcom}, not {len(codes)}")
+        return self.chip.store(codes)
 
     def _store_table(self, data: bytes) -> Awaitable[None]:
         codes = values.parse_table(data)
