@@ -248,13 +248,14 @@ class Operations(pyfuse3.Operations):
         file = self._files[fh]
         attribute = file.attribute
         attribute.check_present()
-        assert attribute.store
+        store = attribute.store_for(file)
+        assert store
         if file.inode == attribute.inode:
             attribute.size_cached = False  # The kernel forgets it at a write.
         try:
             if len(buf) > MAX_WRITE_BYTES:
                 raise Fault(errno.EINVAL, "the write is over the limit of 64 KiB")
-            if buf and (pending := attribute.store(buf)):
+            if buf and (pending := store(buf)):
                 await pending
         except Fault as fault:
             if attribute.on_refusal:
@@ -281,6 +282,7 @@ class Operations(pyfuse3.Operations):
     @guarded
     async def release(self, fh: int) -> None:
         file = self._files.pop(fh)
+        file.attribute.closed(file)
         if pollers := file.attribute.pollers:
             pollers.pop(fh, None)
 

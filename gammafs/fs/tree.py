@@ -98,6 +98,13 @@ class Attribute(Node):
         self.events = 0
         self.pollers: dict[int, pyfuse3.PollHandle] | None = None
 
+    def store_for(self, opening: object) -> Store | None:
+        """What takes the writes to one open file. With `closed`, it lets a subclass keep state."""
+        return self.store
+
+    def closed(self, opening: object) -> None:
+        """Every descriptor of that open file is closed."""
+
     def known(self) -> bytes:
         return f"{(self.peek or self.show)()}\n".encode()
 

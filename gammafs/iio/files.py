@@ -24,7 +24,7 @@ class Files:
         store: Store | None = None,
         peek: Callable[[], str] | None = None,
     ) -> Attribute:
-        return Attribute(show, store, partial(self._refused, name) if store else None, peek)
+        return Attribute(show, store, partial(self.refused, name) if store else None, peek)
 
     def add(self, name: str, show: Show | str, store: Store | None = None) -> Attribute:
         attribute = self.nodes[name] = self.make(name, show, store)
@@ -36,7 +36,7 @@ class Files:
     def finish(self) -> dict[str, Entry]:
         return {**self.nodes, "last_error": self._last_error_file}
 
-    def _refused(self, name: str, fault: Fault) -> None:
+    def refused(self, name: str, fault: Fault) -> None:
         self._last_error = one_line(f"{name}: {fault}")
         self._last_error_file.notify()
         log.warning("%s: %s", self._label, self._last_error)

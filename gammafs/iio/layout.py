@@ -6,6 +6,7 @@ from functools import partial
 from gammafs.drivers.bus import Counters, TableWriter
 from gammafs.drivers.chip import Chip
 from gammafs.fs.tree import Attribute, Folder, Link, Node
+from gammafs.iio._claims import Claims
 from gammafs.iio.chain import chain_files
 from gammafs.iio.device import device_files
 from gammafs.iio.files import Files
@@ -21,6 +22,9 @@ class Layout:
         self._limits = Attribute(lambda: self._limits_text)
         files = Files("the board")
         files.command("resync", resync)
+        # A label keeps its number for as long as the daemon runs, attached or not.
+        self._numbers: dict[str, int] = {}
+        files.nodes["claims"] = Claims(self._numbers, partial(files.refused, "claims"))
         self._by_label, self._chains, self._devices, self._buses = (Folder() for _ in range(4))
         self.root = Folder(
             lambda: {
@@ -33,8 +37,6 @@ class Layout:
                 **files.finish(),
             }
         )
-        # A label keeps its number for as long as the daemon runs, attached or not.
-        self._numbers: dict[str, int] = {}
         self._shown_chips: dict[str, Chip] = {}
         self._shown_chains: dict[str, ChainTable] = {}
         self._shown_counters: dict[str, Counters] = {}

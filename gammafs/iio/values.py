@@ -23,7 +23,7 @@ _BOOLEANS = {
 }
 
 
-def _text(data: bytes) -> str:
+def parse_text(data: bytes) -> str:
     # As in the kernel, a value ends at a NUL; unless it is UTF-16, where NULs are half the bytes.
     if not data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.partition(b"\0")[0]
@@ -42,7 +42,7 @@ def parse_integer(data: bytes) -> int:
     plain = data.rstrip(b"\n")
     if plain.isdigit() and len(plain) < 10:
         return int(plain)
-    return _integer(_text(data))
+    return _integer(parse_text(data))
 
 
 def parse_within(data: bytes, low: int, high: int) -> int:
@@ -53,7 +53,7 @@ def parse_within(data: bytes, low: int, high: int) -> int:
 
 
 def parse_table(data: bytes) -> list[int]:
-    text = _text(data).removesuffix(",")
+    text = parse_text(data).removesuffix(",")
     if re.search(r"(?:^|,)[ \t\n]*,", text):
         raise Fault(errno.EINVAL, "the table has an empty entry between commas")
     return [
@@ -63,21 +63,21 @@ def parse_table(data: bytes) -> list[int]:
 
 
 def parse_decimal(data: bytes) -> Fraction:
-    text = _text(data)
+    text = parse_text(data)
     if not _DECIMAL.fullmatch(text):
         raise Fault(errno.EINVAL, f"{quote(text)} is not a plain number such as 7500 or 7500.5")
     return Fraction(text)
 
 
 def parse_boolean(data: bytes) -> bool:
-    text = _text(data)
+    text = parse_text(data)
     if text.lower() not in _BOOLEANS:
         raise Fault(errno.EINVAL, f"{quote(text)} is not 1 or 0")
     return _BOOLEANS[text.lower()]
 
 
 def parse_choice(data: bytes, choices: Sequence[str]) -> str:
-    text = _text(data)
+    text = parse_text(data)
     for choice in choices:
         if choice.lower() == text.lower():
             return choice
