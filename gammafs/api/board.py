@@ -147,7 +147,7 @@ class Board:
         record as usual if the signal came too late to stop anything.
         """
         from gammafs.api import profiles
-        from gammafs.api.storing import Store, StoreInterrupted
+        from gammafs.api.storing import NotStored, Store, StoreInterrupted
 
         def read_profile() -> Profile | None:
             if profile is not None:
@@ -159,13 +159,22 @@ class Board:
         store = Store(self.tree, verify, self.notify)
         if signals:
             return store.run(labels, expect or {}, read_profile, signals)
-        with Signals() as own:
-            record = store.run(labels, expect or {}, read_profile, own)
+        own = Signals()
+
+        def pass_on(record: Record) -> Record:
+            try:
+                own.pass_on()
+            except Interrupted as stop:
+                raise StoreInterrupted(stop.number, record) from None
+            return record
+
         try:
-            own.pass_on()
-        except Interrupted as stop:
-            raise StoreInterrupted(stop.number, record) from None
-        return record
+            with own:
+                record = store.run(labels, expect or {}, read_profile, own)
+        except NotStored as failure:
+            pass_on(failure.record)
+            raise
+        return pass_on(record)
 
     def probe(
         self,

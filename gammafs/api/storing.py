@@ -193,14 +193,17 @@ class Store:
     def _store(self, device: Device) -> None:
         chip = self._chips[device]
         codes = chip["codes"]
-        if device.codes() != codes:
-            raise Failure(f"{device.label}: not stored: its codes changed after they were checked")
+        device.read("eeprom_backend")  # A chip that is gone by now is known not to be stored.
         chip["programmed"] = None
-        device.write("eeprom_store", 1)
-        if device.codes() != codes:
-            raise Failure(f"{device.label}: its codes changed during the store")
-        chip["programmed"] = True
+        chip["programmed"] = device.store_if(codes)
+        if not chip["programmed"]:
+            raise Failure(f"{device.label}: not stored: its codes changed after they were checked")
         if self._verify:
+            if device.codes() != codes:
+                raise Failure(
+                    f"{device.label}: stored, but not verified: its codes have changed since, "
+                    "and a recall would undo that"
+                )
             device.write("eeprom_recall", 1)
             _compare_recalled(device, codes)
             chip["verified"] = True

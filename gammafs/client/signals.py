@@ -29,6 +29,7 @@ class Signals:
     def __init__(self, held: bool = False, again: bool = False) -> None:
         self.caught: Interrupted | None = None
         self._holding = held
+        self._waiting: list[int] = []
         self._again = again
         self._before: dict[int, Any] = {}
 
@@ -49,6 +50,7 @@ class Signals:
     def _handle(self, number: int, frame: FrameType | None) -> None:
         if self._holding:
             self.caught = self.caught or Interrupted(number)
+            self._waiting.append(number)
         elif self._has_own_handler(number):
             self._before[number](number, frame)
         elif not self.caught or (self._again and sys.exception() is None):
@@ -63,8 +65,9 @@ class Signals:
         self._holding = True
 
     def pass_on(self) -> None:
-        """After the block, let a signal that was held take its course."""
-        if self.caught and self._has_own_handler(self.caught.number):
-            self._before[self.caught.number](self.caught.number, None)
-        elif self.caught:
-            raise self.caught
+        """After the block, let each signal that was held take its course."""
+        waiting, self._waiting = dict.fromkeys(self._waiting), []
+        for number in waiting:
+            if not self._has_own_handler(number):
+                raise Interrupted(number)
+            self._before[number](number, None)

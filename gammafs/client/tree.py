@@ -26,10 +26,15 @@ _BARE_NUMBER = re.compile(r"([0-9]{1,2})(?:[.,]0)?")
 _LABEL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 # The file could not be opened, or the daemon or the chip turned the value down.
 _NOTHING_WRITTEN = (errno.ENOENT, errno.EINVAL, errno.EROFS)
+_SINCE_0_3 = ("claims", "eeprom_store_if")
 
 
 class Refused(Failure):
     """A write that was turned down, and so changed nothing."""
+
+
+class _NotAsExpected(Refused):
+    """A chip did not hold the codes that a store was for."""
 
 
 def tap_number(name: str) -> int | None:
@@ -89,18 +94,25 @@ class Folder:
     def write(self, name: str, value: object) -> None:
         try:
             write(self.path / name, value)
-        except PermissionError:
-            raise Refused(
-                f"{self.label}: {name}: permission denied; join the daemon's group, or use sudo"
-            ) from None
         except OSError as error:
-            try:
-                said = read(self.path / "last_error")
-            except OSError:
-                said = ""
-            why = said if said.startswith(f"{name}: ") else f"{name}: {cause(error)}"
-            kind = Refused if error.errno in _NOTHING_WRITTEN else Failure
-            raise kind(f"{self.label}: {why}") from None
+            raise self.explain(name, error) from None
+
+    def explain(self, name: str, error: OSError) -> Failure:
+        """Why a write to the file `name` failed."""
+        if isinstance(error, PermissionError):
+            return Refused(
+                f"{self.label}: {name}: permission denied; join the daemon's group, or use sudo"
+            )
+        try:
+            said = read(self.path / "last_error")
+        except OSError:
+            said = ""
+        why = said if said.startswith(f"{name}: ") else f"{name}: {cause(error)}"
+        if error.errno == errno.ENOENT and name in _SINCE_0_3 and said:
+            why = f"{name}: the daemon is older than this program; restart the daemon"
+        if error.errno == errno.ECANCELED:
+            return _NotAsExpected(f"{self.label}: {why}")
+        return (Refused if error.errno in _NOTHING_WRITTEN else Failure)(f"{self.label}: {why}")
 
     def write_table(self, codes: Sequence[int]) -> None:
         self.write("gamma_table", " ".join(map(str, codes)))
@@ -229,6 +241,21 @@ class Device(Folder):
         vcom = range(self.gamma_channels, len(self.names))
         texts = [self.read("gamma_table"), *(self.read(f"out_voltage{n}_raw") for n in vcom)]
         return [int(code) for code in " ".join(texts).split()]
+
+    def writes(self) -> list[int] | None:
+        """How often a write has changed each output, or None if the daemon does not tell."""
+        try:
+            return [int(count) for count in read(self.path / "writes").split()]
+        except OSError:
+            return None
+
+    def store_if(self, codes: Sequence[int]) -> bool:
+        """Store if the chip holds just these codes, and return whether it did."""
+        try:
+            self.write("eeprom_store_if", " ".join(map(str, codes)))
+        except _NotAsExpected:
+            return False
+        return True
 
 
 @dataclass(frozen=True)
