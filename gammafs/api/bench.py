@@ -49,9 +49,8 @@ class Bench:
     def _perform(self, command: str, bits: int, perform: Callable[[Run], None]) -> Record:
         run = Run(command, self._setup, bits)
         self.record = run.record
-        with run.signals:
+        with run:
             perform(run)
-        run.signals.pass_on()  # One that came too late to stop the run.
         return run.record
 
     def measure(

@@ -125,6 +125,7 @@ class Calibrating:
 
         outputs.set(start)
         ladder = Ladder(outputs, len(plan.taps), settings.channels)
+        outputs.work_on([*ladder.wired, *((d, d.gamma_channels) for d in plan.vcom_chips)])
         run.record["wiring"] = {
             "chips": [chip_entry(device) for device in devices],
             "taps": sorted(plan.taps),

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 from gammafs.api.run import Run
+from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 from gammafs.lab import DEFAULT_TOLERANCE, pairs
@@ -103,7 +104,7 @@ def measure(
     # The meter needs no daemon, but the record is better with the codes that it saw.
     with contextlib.suppress(Failure):
         tree = run.tree()
-        run.take(tree.devices([line.label for line in tree.chips() if line.in_tree]))
+        run.guard(Outputs(tree.devices([line.label for line in tree.chips() if line.in_tree])))
     station = run.open()
     check_meter(station, target)
 
@@ -135,6 +136,7 @@ def tune(
     """Over the tolerance, the better codes are left, and the failure is returned."""
     devices = tapped_chips(run, labels, taps, channels)
     ladder = pairs.Ladder(run.take(devices), len(taps), channels)
+    ladder.outputs.work_on(ladder.wired)
     target, tolerance = target_of(run, gamma, room_light), tolerance_of(run, tolerance)
     station = open_tapped(run, devices, taps, channels)
     check_meter(station, target)
@@ -162,8 +164,9 @@ def tune(
 
 def vcom(run: Run, label: str, inversion: str, grey: int | None, reach_volts: float) -> None:
     device, grey = run.tree().device(label), flicker_grey(run, grey, inversion)
-    reach = reach_of(device, device.codes()[-1], reach_volts)
-    outputs = run.take([device])
+    outputs, output = run.take([device]), (device, len(device.names) - 1)
+    reach = reach_of(device, outputs.start[output], reach_volts)
+    outputs.work_on([output])
     outputs.check_picture()
     run.record.update(inversion=inversion, grey=grey, reach=[reach[0], reach[-1]])
     station = run.open(vcom=device)

@@ -3,11 +3,11 @@
 import os
 import platform
 from collections.abc import Callable, Collection, Sequence
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from gammafs import __version__
+from gammafs.client._custody import Custody
 from gammafs.client.outputs import NotRestored, Outputs, Rollback
 from gammafs.client.tree import Device, StatusLine, Tree
 from gammafs.errors import BadInput, Failure, cause
@@ -45,70 +45,71 @@ def probe(
     The codes are always put back. Unless every chip passes, ProbeFailed is raised. That, any other
     Failure and a KeyboardInterrupt all have the record so far as their `record`.
     """
-    record = _new_record(voltmeter if isinstance(voltmeter, str) else "function", all_pins)
+    custody = Custody("probe")
+    record = custody.record
+    record |= _new_record(voltmeter if isinstance(voltmeter, str) else "function", all_pins)
     record["accuracy_percent"] = accuracy_percent
+
+    def work() -> Failure | None:
+        if not 0 <= accuracy_percent <= 5:
+            raise BadInput("the voltmeter's accuracy must be from 0 to 5%")
+        tree = Tree(Path(mount))
+        record["simulated"] = record["simulated_chips"] = tree.simulated
+        if isinstance(voltmeter, str):
+            meter = voltmeters.choose_voltmeter(voltmeter, tree, settle_s, timeout_s)
+        else:
+            meter = voltmeters.by_name(voltmeter, settle_s)
+        run = _Run(tree, labels, skip, custody)
+        if not (panel_unplugged() if callable(panel_unplugged) else panel_unplugged):
+            raise BadInput(
+                "probe sets voltages that can damage a panel; unplug it, and confirm that "
+                "with --panel-unplugged, or in Python with panel_unplugged"
+            )
+        return run.inspect(meter, accuracy_percent / 100, all_pins)
+
     try:
-        try:
-            if not 0 <= accuracy_percent <= 5:
-                raise BadInput("the voltmeter's accuracy must be from 0 to 5%")
-            tree = Tree(Path(mount))
-            record["simulated"] = record["simulated_chips"] = tree.simulated
-            if isinstance(voltmeter, str):
-                meter = voltmeters.choose_voltmeter(voltmeter, tree, settle_s, timeout_s)
-            else:
-                meter = voltmeters.by_name(voltmeter, settle_s)
-            run = _Run(tree, labels, skip, record)
-            if not (panel_unplugged() if callable(panel_unplugged) else panel_unplugged):
-                raise BadInput(
-                    "probe sets voltages that can damage a panel; unplug it, and confirm that "
-                    "with --panel-unplugged, or in Python with panel_unplugged"
-                )
-            run.inspect(meter, accuracy_percent / 100, all_pins)
-        except OSError as error:
-            raise Failure(cause(error)) from error
-        if failed := [chip["label"] for chip in record["chips"] if chip["result"] != "passed"]:
-            raise ProbeFailed(f"{', '.join(failed)} did not pass; leave the panel unplugged")
+        with custody:
+            try:
+                custody.perform(work)
+            except OSError as error:
+                raise Failure(cause(error)) from error
+            finally:
+                rollback = custody.outputs and custody.outputs.rollback
+                record["rollback"] = rollback and rollback.value
     except Failure as failure:
-        record["error"] = str(failure)
         vars(failure)["record"] = record
         raise
     except KeyboardInterrupt as stop:
-        record["error"] = "; ".join(filter(None, ["interrupted", record["rollback"]]))
+        if record["rollback"] != Rollback.FAILED:
+            record.update(
+                ok=False, error="; ".join(filter(None, ["interrupted", record["rollback"]]))
+            )
         vars(stop)["record"] = record
         raise
-    record["ok"] = True
     return record
 
 
 def _new_record(voltmeter: str, all_pins: bool) -> Record:
     return {
-        "time": datetime.now(UTC).isoformat(timespec="seconds"),
-        "command": "probe",
         "version": __version__,
         "system": f"Linux {platform.release()} {platform.machine()}",
-        "ok": False,
-        "error": None,
         "voltmeter": voltmeter,
         "all": all_pins,
-        "simulated": False,
         "simulated_meter": voltmeter.partition(":")[0].lower() == "sim",
         "simulated_chips": False,
         "chips": [],
         "findings": [],
-        "warnings": [],
         "readings": [],
-        "codes_before": None,
-        "codes_after": None,
         "rollback": None,
     }
 
 
 class _Run:
     def __init__(
-        self, tree: Tree, labels: Sequence[str], skip: Collection[str], record: Record
+        self, tree: Tree, labels: Sequence[str], skip: Collection[str], custody: Custody
     ) -> None:
-        """Reads the board, and moves nothing."""
-        self._record = record
+        """Claims and reads the chips, with the others on their buses, and moves nothing."""
+        self._custody = custody
         self._lines = _chosen_lines(tree, labels)
         self._results: dict[str, Result] = {}
         self._subjects: dict[str, Subject] = {}
@@ -116,11 +117,12 @@ class _Run:
         self._buses: list[list[Subject]] = []
         chosen = {line.label for line in self._lines}
         skipped = _skipped(tree, [line for line in self._lines if line.in_tree], skip)
-        for bus in _buses(tree):
-            if chosen.intersection(line.label for line in bus):
-                for line in bus:
-                    self._meet(tree, line, skipped.get(line.label, ()))
-                self._buses.append([s for line in bus if (s := self._subjects.get(line.label))])
+        buses = [bus for bus in _buses(tree) if chosen.intersection(line.label for line in bus)]
+        custody.claim([tree.device(line.label) for bus in buses for line in bus if line.in_tree])
+        for bus in buses:
+            for line in bus:
+                self._meet(tree, line, skipped.get(line.label, ()))
+            self._buses.append([s for line in bus if (s := self._subjects.get(line.label))])
         self._chosen = [self._subjects[label] for label in chosen if label in self._subjects]
 
     def _meet(self, tree: Tree, line: StatusLine, skipped: Collection[int]) -> None:
@@ -135,26 +137,28 @@ class _Run:
         else:
             self._subjects[line.label] = Subject(device, skipped)
 
-    def inspect(self, meter: voltmeters.Voltmeter, meter_error: float, all_pins: bool) -> None:
-        record, outputs = self._record, Outputs(list(self._found), self._found)
+    def inspect(
+        self, meter: voltmeters.Voltmeter, meter_error: float, all_pins: bool
+    ) -> Failure | None:
+        """The codes go back whatever the result."""
+        record = self._custody.record
+        outputs = self._custody.guard(Outputs(list(self._found), self._found))
         bench = Bench(outputs, meter, meter_error)
-        record["codes_before"] = outputs.by_chip(outputs.start)
         try:
-            with outputs:
-                for bus in self._buses:
-                    chosen = [subject for subject in bus if subject in self._chosen]
-                    for label, result in inspect_bus(bench, bus, chosen, all_pins):
-                        self._results[label] = result
-                problem = outputs.restore()
-            if problem:
-                raise NotRestored(f"{Rollback.FAILED}: {problem}")
+            for bus in self._buses:
+                chosen = [subject for subject in bus if subject in self._chosen]
+                for label, result in inspect_bus(bench, bus, chosen, all_pins):
+                    self._results[label] = result
         finally:
-            record["rollback"] = outputs.rollback and outputs.rollback.value
-            if outputs.rollback != Rollback.FAILED:
-                record["codes_after"] = outputs.by_chip(outputs.now)
             record |= report.summarise(
                 self._lines, self._buses, self._results, bench.readings, all_pins
             )
+        self._custody.signals.hold()
+        if problem := outputs.restore():
+            return NotRestored(f"{Rollback.FAILED}: {problem}")
+        if failed := [chip["label"] for chip in record["chips"] if chip["result"] != "passed"]:
+            return ProbeFailed(f"{', '.join(failed)} did not pass; leave the panel unplugged")
+        return None
 
 
 def _chosen_lines(tree: Tree, labels: Sequence[str]) -> list[StatusLine]:

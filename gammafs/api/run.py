@@ -1,23 +1,21 @@
 """One run with a meter: its meter and screen, its record, and what becomes of the codes."""
 
-import contextlib
 import json
 import time
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gammafs import __version__
-from gammafs.client.outputs import Outputs, Rollback, rollback_of
-from gammafs.client.signals import Signals
+from gammafs.client._custody import Custody
+from gammafs.client.outputs import Rollback, reason_of, rollback_of
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.lab import meters, screens
 from gammafs.lab.meters.manual import ManualMeter
-from gammafs.lab.station import Result, Station
+from gammafs.lab.station import Result, Station, UnitFault
 
 if TYPE_CHECKING:
     from gammafs.lab.grading import Grade
@@ -46,34 +44,23 @@ class Setup:
     progress: Callable[[str], None] = ignore
 
 
-class Run:
+class Run(Custody):
     def __init__(self, command: str, setup: Setup, bits: int = DEFAULT_BITS) -> None:
+        super().__init__(command)
         self.setup, self.bits = setup, bits
         meter = setup.meter
-        self.record: Record = {
-            "time": datetime.now(UTC).isoformat(timespec="seconds"),
-            "command": command,
-            "gammafs": __version__,
-            "ok": False,
-            "error": None,
-            "warnings": [],
-            "meter": _name(meter),
-            "screen": _name(setup.show),
-            "simulated": False,
-            "simulated_meter": isinstance(meter, str) and meter.partition(":")[0].lower() == "sim",
-            "simulated_chips": False,
-            "codes_before": None,
-            "codes_after": None,
-            "readings": [],
-        }
+        self.record.update(
+            gammafs=__version__,
+            meter=_name(meter),
+            screen=_name(setup.show),
+            simulated_meter=isinstance(meter, str) and meter.partition(":")[0].lower() == "sim",
+            simulated_chips=False,
+            readings=[],
+        )
         # The report for people, and the sweeps that a picture of it shows.
         self.lines: list[str] = []
         self.grades: dict[str, Grade] = {}
-        self.outputs: Outputs | None = None
         self.station: Station | None = None
-        self.signals = Signals()
-        self._guard = contextlib.ExitStack()
-        self._closers: list[Callable[[], None]] = []
 
     @property
     def simulated(self) -> list[str]:
@@ -94,12 +81,6 @@ class Run:
         tree = Tree(self.setup.mount, by_label=True)
         self.record["simulated_chips"] = tree.simulated
         return tree
-
-    def take(self, devices: Sequence[Device]) -> Outputs:
-        """Their present codes are put back if the run fails."""
-        outputs = self.outputs = self._guard.enter_context(Outputs(devices))
-        self.record["codes_before"] = outputs.by_chip(outputs.start)
-        return outputs
 
     def _simulate(self, wiring: Mapping[str, str], vcom: Device | None) -> "Simulated":
         from gammafs.lab.meters import sim
@@ -132,25 +113,27 @@ class Run:
         if isinstance(meter, ManualMeter):
             codes = zlib.crc32(json.dumps(self.record["codes_before"]).encode())
             meter.typed.run = f"{self.record['command']} {codes:08x}"
+            meter.typed.serial = self.record.get("serial")
         station = self.station = Station(meter, screen, setup.settle_s, wait, setup.progress)
+        if self._claim:
+            station.check_reading = self._check_reading
         start_s = time.monotonic()
         for part in (meter, screen):
-            self._closers.append(part.close)
+            self.close_later(part.close)
             part.open()
         station.waited_s += time.monotonic() - start_s
         self.record.update(meter=meter.name, screen=screen.name, readings=station.readings)
         return station
 
-    def close(self) -> None:
-        """Let go of the screen and the meter."""
-        problems = []
-        while self._closers:
-            try:
-                self._closers.pop()()
-            except Failure as failure:
-                problems.append(str(failure))
-        if problems:
-            raise Failure("; ".join(problems))
+    def _check_reading(self) -> None:
+        assert self.outputs
+        assert self.station
+        try:
+            self.outputs.check_unwritten()
+        except Failure:
+            if isinstance(self.station.meter, ManualMeter):
+                self.station.meter.typed.take_back()  # Or the next run would take it over.
+            raise
 
     def attend(self, work: Callable[[], Result]) -> Result:
         """Do the part that takes readings. It begins anew when a user goes a step back."""
@@ -163,51 +146,30 @@ class Run:
             if outputs:
                 outputs.set(codes)
 
-        return station.attend(work, reset)
+        try:
+            return station.attend(work, reset)
+        except UnitFault:
+            if outputs:
+                outputs.check_held()  # A brown-out can look like a faulty unit.
+            raise
 
     def grade(self, name: str, grade: "Grade") -> None:
         self.record[name] = grade.as_record()
         self.grades[name] = grade
         self.lines.append(f"{name}: {grade}")
 
-    def perform(self, work: Callable[[], Failure | None]) -> None:
-        """Raises unless the run passes. In any case, the record is complete afterwards.
-
-        If `work` raises, the codes are put back. If it returns a failure, they are left. It is for
-        the caller to enter `signals`, which are held from the end of the work on.
-        """
-        try:
-            try:
-                with self._guard:
-                    failure = work()
-                    self.signals.hold()
-            finally:
-                self.signals.hold()
-        except BaseException as error:
-            self._finish(error, ended_early=True)
-            raise
-        failure = self._finish(failure, ended_early=False)
-        if failure:
-            raise failure
-
     def _finish(self, error: BaseException | None, ended_early: bool) -> Failure | None:
-        record, outputs, station = self.record, self.outputs, self.station
-        problems = [_words(error)] if error else []
-        if outputs and outputs.rollback != Rollback.FAILED:
-            record["codes_after"] = outputs.by_chip(outputs.now)
-        failure = error if isinstance(error, Failure) else None
-        try:
-            self.close()
-        except Failure as unclosed:
-            problems.append(str(unclosed))
-            failure = failure or unclosed
+        failure, station = super()._finish(error, ended_early), self.station
         for sentence in station.warnings if station else ():
             self.warn(sentence)
         if ended_early and station and isinstance(station.meter, ManualMeter):
             self._keep_typed(station.meter)
-        error_text = "; ".join(problems) or None
-        record.update(ok=not problems, error=error_text, simulated=bool(self.simulated))
+        self.record["simulated"] = bool(self.simulated)
         return failure
+
+    def _words(self, error: BaseException) -> str:
+        back = "; the starting codes are back" if rollback_of(error) == Rollback.DONE else ""
+        return reason_of(error) + back
 
     def _keep_typed(self, meter: ManualMeter) -> None:
         if not (count := len(meter.typed)) or not self.record["readings"]:
@@ -226,15 +188,3 @@ class Run:
 
 def _name(part: str | meters.Meter | screens.Screen | None) -> str | None:
     return part if part is None or isinstance(part, str) else part.name
-
-
-def _words(error: BaseException) -> str:
-    """The cause, and that the codes are back if they had moved."""
-    rollback = rollback_of(error)
-    if isinstance(error, OSError):
-        said = f"{error.filename}: {cause(error)}" if error.filename else cause(error)
-    elif isinstance(error, Failure | KeyboardInterrupt):
-        said = str(error).removesuffix(f"; {rollback}") or "interrupted"
-    else:
-        said = repr(error)
-    return f"{said}; the starting codes are back" if rollback == Rollback.DONE else said

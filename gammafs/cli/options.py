@@ -119,11 +119,13 @@ def load_config(path: Path | None, simulate: bool = False) -> "list[BusSpec]":
 @contextlib.contextmanager
 def interrupt_as_failure() -> Iterator[None]:
     """A command that is stopped while it writes must still say what became of the codes."""
-    from gammafs.client.outputs import rollback_of
+    from gammafs.client.outputs import NotRestored, rollback_of
 
     try:
         yield
     except KeyboardInterrupt as stop:
+        if isinstance(stop.__context__, NotRestored):
+            raise stop.__context__ from None
         if rollback := rollback_of(stop):
             raise Failure(f"interrupted; {rollback}") from None
         raise

@@ -14,13 +14,14 @@ Example:
 """
 
 import argparse
-from datetime import UTC, datetime
+from typing import Any
 
 from gammafs.cli import options
 from gammafs.cli.eye_options import add_screen, flicker_grey, screen_of
 from gammafs.cli.panel_options import add_bits, add_taps, check_taps
+from gammafs.client._custody import Custody
 from gammafs.client.output import check_writable, format_of
-from gammafs.client.outputs import Codes, Outputs, Rollback
+from gammafs.client.outputs import Codes, Outputs
 from gammafs.client.profile import encode_profile
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput, Failure
@@ -58,19 +59,24 @@ def run(args: argparse.Namespace) -> int:
 
     # A sitting may outlast the daemon, whose next start can renumber the chips.
     tree = Tree(args.mount, by_label=True)
-    menu, simulated = _menu(args, tree), tree.simulated
-    check_terminal()
-    problems = sit(menu, _title(args, menu, simulated))
+    custody = Custody("trim")
+    custody.record["simulated"] = tree.simulated
+    try:
+        menu = _menu(args, tree, custody)
+        check_terminal()
+        problems = sit(menu, _title(args, menu, tree.simulated), custody)
+    finally:
+        custody.release()
     if menu.kept and args.output:
         try:
             menu.save()
         except Failure as failure:
             problems.append(f"the codes are kept, but not saved: {failure}")
-    _report(args, menu, problems, simulated)
+    _report(args, menu, problems, custody.record)
     return 1 if problems else 0
 
 
-def _menu(args: argparse.Namespace, tree: Tree) -> Menu:
+def _menu(args: argparse.Namespace, tree: Tree, custody: Custody) -> Menu:
     devices = tree.devices(args.labels)
     if len(args.labels) > min(2, len(devices)):
         raise BadInput("name one chip, or an upper and a lower one")
@@ -84,6 +90,7 @@ def _menu(args: argparse.Namespace, tree: Tree) -> Menu:
         _check_output(args.output)
     flicker = Pattern("flicker", args.bits, flicker_grey(args), args.inversion or "dot")
     screen = screen_of(args, wiring) if args.show else None
+    custody.claim(devices)
     trim = Trim(Outputs(devices), args.taps or (), args.channels, args.normally != "black")
     return Menu(trim, screen, flicker, args.output)
 
@@ -105,24 +112,14 @@ def _title(args: argparse.Namespace, menu: Menu, simulated: bool) -> str:
     return title
 
 
-def _report(args: argparse.Namespace, menu: Menu, problems: list[str], simulated: bool) -> None:
+def _report(
+    args: argparse.Namespace, menu: Menu, problems: list[str], record: dict[str, Any]
+) -> None:
     outputs = menu.trim.outputs
     warnings = [menu.screen.warning] if menu.screen and menu.screen.warning else []
     if args.json:
-        known = outputs.rollback != Rollback.FAILED
-        options.print_json(
-            {
-                "time": datetime.now(UTC).isoformat(timespec="seconds"),
-                "command": "trim",
-                "ok": not problems,
-                "error": "; ".join(problems) or None,
-                "warnings": warnings,
-                "simulated": simulated,
-                "codes_before": outputs.by_chip(outputs.start),
-                "codes_after": outputs.by_chip(outputs.now) if known else None,
-                "saved": menu.saved,
-            }
-        )
+        record.update(ok=not problems, error="; ".join(problems) or None)
+        options.print_json(record | {"warnings": warnings, "saved": menu.saved})
     elif menu.kept:
         _print_kept(outputs)
     for warning in warnings:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from gammafs.board.model import order_error
-from gammafs.client.outputs import Outputs
+from gammafs.client.outputs import Output, Outputs
 from gammafs.client.profile import Setting
 from gammafs.client.tree import Device, Folder, Tree
 from gammafs.errors import BadInput
@@ -32,6 +32,14 @@ class _Step:
     folder: Folder
     devices: Sequence[Device]
     vcom: bool = False
+
+    def changes(self, before: Codes, after: Codes) -> list[Output]:
+        return [
+            (device, channel)
+            for device in self.devices
+            for channel, code in enumerate(after[device])
+            if code != before[device][channel] and self.vcom == (channel >= device.gamma_channels)
+        ]
 
     def write(self, codes: Codes) -> None:
         if self.vcom:
@@ -90,5 +98,5 @@ class Change:
         """All or nothing: what is raised says what became of the codes, as with `Outputs`."""
         with Outputs(list(self.before), found=self.before) as outputs:
             for step in self._steps:
-                with outputs.writing(step.devices):
+                with outputs.writing(step.devices, step.changes(self.before, self.after)):
                     step.write(self.after)

@@ -2,13 +2,14 @@
 
 import contextlib
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from enum import StrEnum
 from typing import Self
 
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device, Refused, Tree
-from gammafs.errors import Failure
+from gammafs.errors import Failure, cause
+from gammafs.parts import PARTS
 
 Output = tuple[Device, int]
 Codes = Mapping[Output, int]
@@ -39,6 +40,15 @@ def rollback_of(error: BaseException) -> Rollback | None:
     return getattr(error, "rollback", None)
 
 
+def reason_of(error: BaseException) -> str:
+    """The cause in words, without what became of the codes."""
+    if isinstance(error, KeyboardInterrupt):
+        return str(error) or "interrupted"
+    if isinstance(error, OSError):
+        return f"{error.filename}: {cause(error)}" if error.filename else cause(error)
+    return getattr(error, "_reason", str(error)) if isinstance(error, Failure) else repr(error)
+
+
 def _tell(error: BaseException, rollback: Rollback) -> None:
     """Blocks may be nested. An outer one has news only if it undid what no inner one had to."""
     earlier = rollback_of(error)
@@ -46,12 +56,26 @@ def _tell(error: BaseException, rollback: Rollback) -> None:
         return
     vars(error)["rollback"] = rollback
     if isinstance(error, Failure):
-        said = earlier or Rollback.NOT_NEEDED
-        error.args = (f"{str(error).removesuffix(f'; {said}')}; {rollback}",)
+        reason = vars(error)["_reason"] = reason_of(error).removesuffix(f"; {Rollback.NOT_NEEDED}")
+        error.args = (f"{reason}; {rollback}",)
     else:
         if earlier:
             error.__notes__.remove(f"gammafs: {earlier}")
         error.add_note(f"gammafs: {rollback}")
+
+
+def pass_on_signals(
+    signals: Signals, rollback: Rollback | None, error: BaseException | None = None
+) -> None:
+    """A signal that was held outranks any `error` but another signal, or a script would go on."""
+    if isinstance(error, KeyboardInterrupt):
+        return
+    try:
+        signals.pass_on()
+    except BaseException as stop:
+        if rollback:
+            _tell(stop, rollback)
+        raise
 
 
 class Outputs:
@@ -61,8 +85,9 @@ class Outputs:
     of its message, any other in a note, and both to `rollback_of`. If they do not go back,
     NotRestored is raised instead. Within the block, SIGTERM and SIGHUP raise as Ctrl-C does.
 
-    `found` saves reading codes that the caller has just read. With `any_writer`, a chip is put
-    back even if it was changed by other means than this object.
+    The outputs that go back are its own: those that it has written, or was told to `work_on`. After
+    a brown-out, all of that chip's do. With `any_writer`, every output goes back, whoever changed
+    it. `found` saves reading codes that the caller has just read.
     """
 
     def __init__(
@@ -72,6 +97,10 @@ class Outputs:
         any_writer: bool = False,
     ) -> None:
         self.devices = devices
+        # For a short change, the counts are needed only to know a brown-out.
+        counted = [] if any_writer else [d for d in devices if not found or _has_eeprom(d)]
+        # The daemon's counts of writes as they should be, if nobody else has written.
+        self._writes = {device: device.writes() for device in counted}
         self.start = {
             (device, channel): code
             for device in devices
@@ -80,7 +109,10 @@ class Outputs:
         self.now = dict(self.start)
         # Set by `restore`.
         self.rollback: Rollback | None = None
+        self.written_by_others: set[Output] = set()
+        self.before_looking: Callable[[], None] = lambda: None
         self._any_writer = any_writer
+        self._own = set(self.start if any_writer else ())
         self._touched: set[Device] = set()
 
     @property
@@ -91,6 +123,12 @@ class Outputs:
     @touched.setter
     def touched(self, touched: bool) -> None:
         self._touched = set(self.devices if touched else ())
+        if touched:
+            self.work_on(self.start)
+
+    def work_on(self, outputs: Iterable[Output]) -> None:
+        """These go back even if it was another program that changed them."""
+        self._own.update(outputs)
 
     def __enter__(self) -> Self:
         self._signals = Signals(again=True).__enter__()
@@ -99,23 +137,16 @@ class Outputs:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         signals = self._signals
         signals.hold()
-        signals.caught = None  # An earlier one has been raised already.
         try:
             if error is not None:
                 self._undo(error)
         finally:
             signals.__exit__()
-        if not isinstance(error, KeyboardInterrupt):
-            try:
-                signals.pass_on()
-            except BaseException as stop:
-                if self.rollback:
-                    _tell(stop, self.rollback)
-                raise
+            pass_on_signals(signals, self.rollback, error)
 
     def _undo(self, error: BaseException) -> None:
         if problem := self.restore():
-            raise NotRestored(f"{_cause(error)}; {Rollback.FAILED}: {problem}") from error
+            raise NotRestored(f"{reason_of(error)}; {Rollback.FAILED}: {problem}") from error
         assert self.rollback
         _tell(error, self.rollback)
 
@@ -130,10 +161,21 @@ class Outputs:
                 )
 
     @contextlib.contextmanager
-    def writing(self, devices: Collection[Device]) -> Iterator[None]:
-        """Around one write. It counts even if it fails or is interrupted, unless it is refused."""
+    def writing(
+        self, devices: Collection[Device], outputs: Collection[Output] | None = None
+    ) -> Iterator[None]:
+        """Around one write, which changes `outputs`, or else any of these chips' outputs.
+
+        It counts even if it fails or is interrupted, unless it is refused.
+        """
+        if outputs is None:
+            outputs = [output for device in devices for output in _outputs(device)]
         fresh = set(devices) - self._touched
         self._touched |= fresh
+        self.work_on(outputs)
+        for device, channel in outputs:
+            if writes := self._writes.get(device):
+                writes[channel] += 1
         try:
             yield
         except Refused:
@@ -147,7 +189,7 @@ class Outputs:
 
     def _write(self, output: Output, code: int) -> None:
         device, channel = output
-        with self.writing([device]):
+        with self.writing([device], [output]):
             device.write(f"out_voltage{channel}_raw", code)
         self.now[output] = code
 
@@ -173,26 +215,53 @@ class Outputs:
         first, last = (self.now[end] + codes.get(end, self.now[end]) for end in ends)
         return first < last
 
-    def check_held(self) -> None:
-        changed = [
-            (device, channel, code)
-            for device in self.devices
-            for channel, code in enumerate(device.codes())
-            if code != self.now[device, channel]
-        ]
-        if changed:
-            self._touched.update(device for device, _, _ in changed)
-            device, channel, code = changed[0]
+    def look(self, devices: Sequence[Device] | None = None) -> dict[Output, int]:
+        """Bring `now` up to date. Returns the earlier codes of the outputs that were disturbed.
+
+        A code that another program changed and put back is among them.
+        """
+        self.before_looking()
+        return {o: code for d in devices or self.devices for o, code in self._look(d).items()}
+
+    def _look(self, device: Device) -> dict[Output, int]:
+        # The codes come first, so that every write that they show has been counted.
+        codes, expected = device.codes(), self._writes.get(device)
+        counts = self._writes[device] = None if self._any_writer else device.writes()
+        disturbed = {}
+        for channel, code in enumerate(codes):
+            output = device, channel
+            # A daemon that was restarted counts from 0 again.
+            if is_written := bool(counts and expected and counts[channel] > expected[channel]):
+                self.written_by_others.add(output)
+            if is_written or code != self.now[output]:
+                disturbed[output], self.now[output] = self.now[output], code
+        lost = disturbed.keys() - self.written_by_others - self._own
+        if lost and _has_eeprom(device):
+            self.work_on(_outputs(device))
+        if not self._any_writer and any(output in self._own for output in disturbed):
+            self._touched.add(device)
+        return disturbed
+
+    def check_held(self, devices: Sequence[Device] | None = None) -> None:
+        """Raise if anything else has changed a code since the last look."""
+        for (device, channel), earlier in self.look(devices).items():
+            if (code := self.now[device, channel]) == earlier:
+                raise Failure(f"another program wrote to {device.label} during the run")
             raise Failure(
                 f"{device.label} {device.names[channel]} changed to {code} during the run "
                 "(a brown-out, or another program)"
             )
 
+    def check_unwritten(self) -> None:
+        """This is `check_held` without a bus transfer, so it does not see a brown-out."""
+        self.before_looking()
+        if written := [d for d in self.devices if d.writes() != self._writes.get(d)]:
+            self.check_held(written)
+
     def restore(self) -> str | None:
         """Put the starting codes back. Returns why that could not be done, if so.
 
-        A signal does not cut it short, but takes its course afterwards, unless it would hide a
-        failure.
+        A signal does not cut it short, but takes its course afterwards.
         """
         with Signals(held=True) as signals:
             for attempt in range(_RESTORE_TRIES):
@@ -203,13 +272,12 @@ class Outputs:
                     break
             if failures:
                 self.rollback = Rollback.FAILED
-                return "; ".join(map(str, failures))
-            if self.touched:
+            elif self.touched:
                 self.rollback = Rollback.DONE
             else:
                 self.rollback = Rollback.UNCHANGED if self._any_writer else Rollback.NOT_NEEDED
-        signals.pass_on()
-        return None
+        pass_on_signals(signals, self.rollback)
+        return "; ".join(map(str, failures)) or None
 
     def _try_to_restore(self) -> list[Failure]:
         """Each chip's failure. One that fails does not keep the others from going back."""
@@ -220,11 +288,13 @@ class Outputs:
             try:
                 # Read here, where a failure is this chip's alone; `_in_turn` finds them cached.
                 device.read_description()
-                self._recall_if_beyond_limits(device)
                 # A write that was interrupted may or may not have been made.
-                for channel, code in enumerate(device.codes()):
-                    self.now[device, channel] = code
-                    wanted[device, channel] = self.start[device, channel]
+                self._look(device)
+                codes = {
+                    o: (self.start if o in self._own else self.now)[o] for o in _outputs(device)
+                }
+                self._recall_if_beyond_limits(device, codes)
+                wanted |= codes
             except Failure as failure:
                 failures[device] = failure
         for device, channel in self._in_turn(wanted):
@@ -236,31 +306,29 @@ class Outputs:
                     failures[device] = failure
         return list((failures | _failing(devices)).values())
 
-    def _recall_if_beyond_limits(self, device: Device) -> None:
+    def _recall_if_beyond_limits(self, device: Device, wanted: Codes) -> None:
         """An ISL76534 can start outside its limits, as a new one does.
 
         No write can take it back there, but the EEPROM that put it there can.
         """
-        beyond = [n for n, own in enumerate(device.allowed) if self.start[device, n] not in own]
-        if not beyond or device.read("eeprom_backend") != "chip":
-            return
-        codes = device.codes()
-        if any(codes[n] != self.start[device, n] for n in beyond):
+        moved = [output for output, code in wanted.items() if code != self.now[output]]
+        if any(wanted[d, n] not in d.allowed[n] for d, n in moved) and _has_eeprom(device):
             # If this fails, so do the writes after it, which say why.
             with contextlib.suppress(Failure), self.writing([device]):
                 device.write("eeprom_recall", 1)
+            self._look(device)
 
     def by_chip(self, codes: Codes) -> dict[str, list[int]]:
         return {d.label: [codes[d, n] for n in range(len(d.names))] for d in self.devices}
 
 
-def _cause(error: BaseException) -> str:
-    """Without what an inner block has said of the codes."""
-    if isinstance(error, KeyboardInterrupt):
-        return str(error) or "interrupted"
-    if not isinstance(error, Failure):
-        return repr(error)
-    return str(error).removesuffix(f"; {rollback_of(error)}")
+def _outputs(device: Device) -> list[Output]:
+    return [(device, channel) for channel in range(len(device.names))]
+
+
+def _has_eeprom(device: Device) -> bool:
+    """Such a chip is read back, so a brown-out shows. An SPI part reads as what it was sent."""
+    return PARTS[device.part].bus == "i2c"
 
 
 def _failing(devices: Sequence[Device]) -> dict[Device, Failure]:

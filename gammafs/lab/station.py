@@ -53,6 +53,8 @@ class Station:
         self.readings: list[Entry] = []
         # Seconds spent waiting for the screen, the panel and the meter.
         self.waited_s = 0.0
+        # Raises if the reading that was just taken may not be of the codes that the run set.
+        self.check_reading: Callable[[], None] = lambda: None
         self._warnings: dict[str, str] = {}
         self._brightest = 0.0
         self._settle_s = settle_s
@@ -110,6 +112,7 @@ class Station:
         try:
             value = self._read(entry, self.meter.flicker, 1)
         except OverRange:
+            self.check_reading()
             value = math.inf
         if value < 0:
             raise Failure(
@@ -135,6 +138,8 @@ class Station:
                 self.screen.show(*picture)
                 self._showing = picture
             self._wait(settles * self._settle_s)
-            return read()
+            value = read()
         finally:
             self.waited_s += time.monotonic() - start_s
+        self.check_reading()
+        return value

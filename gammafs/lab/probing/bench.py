@@ -48,27 +48,29 @@ class Bench:
     def set_table(self, subject: Subject, codes: Sequence[int]) -> None:
         """The gamma channels go as one table, and VCOM after them if it is given."""
         gamma = subject.part.gamma_channels
-        with self.outputs.writing([subject.device]):
-            subject.device.write_table(codes[:gamma])
-        self._note(Write(subject, 0, codes[:gamma]))
+        self._write(Write(subject, 0, codes[:gamma]), "gamma_table")
         if len(codes) > gamma:
             self.set_channel(subject, gamma, codes[gamma])
 
     def set_channel(self, subject: Subject, channel: int, code: int) -> None:
-        with self.outputs.writing([subject.device]):
-            subject.device.write(f"out_voltage{channel}_raw", code)
-        self._note(Write(subject, channel, [code]))
+        self._write(Write(subject, channel, [code]), f"out_voltage{channel}_raw")
 
-    def _note(self, write: Write) -> None:
+    def _write(self, write: Write, name: str) -> None:
+        device, now = write.subject.device, self.outputs.now
+        codes = {(device, channel): code for channel, code in enumerate(write.codes, write.first)}
+        with self.outputs.writing([device], [o for o in codes if codes[o] != now[o]]):
+            device.write(name, " ".join(map(str, write.codes)))
         self.writes.append(write)
-        for channel, code in enumerate(write.codes, write.first):
-            self.outputs.now[write.subject.device, channel] = code
+        now.update(codes)
 
     def _table(self, subject: Subject) -> list[int]:
         return [self.outputs.now[subject.device, n] for n in range(subject.part.channels)]
 
     def holds_its_codes(self, subject: Subject) -> bool:
-        return subject.device.codes() == self._table(subject)
+        disturbed = self.outputs.look([subject.device])
+        if self.outputs.written_by_others:
+            raise Failure(f"another program wrote to {subject.label} during the run")
+        return not disturbed
 
     def read(self, subject: Subject, channel: int, again: bool = False) -> Reading:
         table = self._table(subject)
@@ -77,9 +79,5 @@ class Bench:
         reading = Reading(subject, channel, table, volts, expected, len(self.writes))
         self.readings.append(reading)
         # A person takes long, and the board must not be blamed for what happened meanwhile.
-        if not self.holds_its_codes(subject):
-            raise Failure(
-                f"{subject.label}'s codes changed during a reading "
-                "(a brown-out, or another program)"
-            )
+        self.outputs.check_held([subject.device])
         return reading

@@ -151,10 +151,9 @@ class Trim:
 
     def follow_chips(self) -> None:
         """Takes over codes that something else has changed, and then says so with a Failure."""
-        now = self.outputs.now
-        found = {(d, n): code for d in self.outputs.devices for n, code in enumerate(d.codes())}
-        if others := {output: code for output, code in found.items() if code != now[output]}:
-            for codes in (now, self.new, self._origin):
+        now, earlier = self.outputs.now, self.outputs.look()
+        if others := {output: now[output] for output in earlier if now[output] != earlier[output]}:
+            for codes in (self.new, self._origin):
                 codes.update(others)
             first, *more = others
             raise Failure(

@@ -1,7 +1,9 @@
 """Runs the menu on the terminal, until its codes are kept or put back."""
 
-from gammafs.client.outputs import rollback_of
-from gammafs.client.signals import Interrupted, Signals
+import contextlib
+
+from gammafs.client._custody import Custody
+from gammafs.client.signals import Interrupted
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.trim import view
 from gammafs.lab.trim.menu import Menu
@@ -11,36 +13,30 @@ from gammafs.lab.trim.terminal import Terminal, taken_over
 _IDLE_S = 0.25
 
 
-def sit(menu: Menu, title: str) -> list[str]:
-    """Returns what went wrong. Unless `menu.kept`, the first entry says what became of the codes.
+def sit(menu: Menu, title: str, custody: Custody | None = None) -> list[str]:
+    """Returns what went wrong. Unless `menu.kept`, the first entry says where the codes are."""
+    run, terminal = custody or Custody("trim"), contextlib.ExitStack()
 
-    The codes go back before the terminal and the console do, since either of those may hang.
-    """
-    problems = []
-    with Signals() as signals:
+    def work() -> None:
+        if menu.screen:
+            run.close_later(menu.screen.close)
+        run.close_later(terminal.close)
+        window = terminal.enter_context(taken_over())
+        run.guard(menu.trim.outputs)
+        if menu.screen:
+            menu.screen.open()
+        _serve(menu, title, window)
+
+    with run.signals:
         try:
-            with taken_over() as terminal, menu.trim.outputs:
-                try:
-                    if menu.screen:
-                        menu.screen.open()
-                    _serve(menu, title, terminal)
-                finally:
-                    signals.hold()
+            run.perform(work)
         except BadInput:
             raise
-        except Failure as failure:
-            problems.append(str(failure))
-        except Interrupted as stop:
+        except Failure:
+            pass  # It is among the problems.
+        except Interrupted:
             menu.kept = False  # It may have come just after Enter.
-            problems.append("; ".join(filter(None, [str(stop), rollback_of(stop)])))
-        finally:
-            signals.hold()
-            try:
-                if menu.screen:
-                    menu.screen.close()
-            except Failure as failure:
-                problems.append(str(failure))
-    return problems
+    return run.problems
 
 
 def _serve(menu: Menu, title: str, terminal: Terminal) -> None:
