@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from gammafs import Bench, Failure, open_board
+from gammafs.lab.meters.manual import ManualMeter
 from tests.benches import GAMMA, new_panel, nudge_vcom
 from tests.panels import RIGS, true_rms
 from tests.support import all_codes, gammafs
@@ -148,3 +149,46 @@ def test_flicker_that_is_over_the_range_and_a_step_back(board, monkeypatch):
     slips = {2: lambda _: "over\n", 5: lambda _: "0.1\n", 6: lambda _: "b\n"}
     bench_with(board, Person(panel, slips), monkeypatch).vcom("cluster")
     assert panel.vcom_volts == pytest.approx(panel.true_vcom(127), abs=0.0144)
+
+
+@pytest.fixture
+def unfinished(shared_board):
+    """Arguments of `calibrate`, and the file of two readings that were typed for the unit 007."""
+    new_panel(shared_board, ISL, 0, "tn")
+    argv = ["calibrate", "cluster", "--taps", ",".join(map(str, TAPS)), "--inversion", "dot"]
+    argv += ["--settle", "0", "--show", "command:true", "--mount", shared_board.mount]
+    return argv, Path(kept_file(typing([30, 20], status=1, argv=[*argv, "--serial", "007"])))
+
+
+@pytest.mark.parametrize("other", [["--serial", "7"], ["--serial", "008"], []])
+def test_readings_of_another_unit_are_not_taken_over(shared_board, unfinished, other):
+    (argv, path), moves = unfinished, shared_board.chip("cluster").moves
+    done = typing([], f"manual:{path}", status=2, argv=[*argv, *other])
+    assert "its readings are of another unit (serial '007')" in done.stdout
+    assert shared_board.chip("cluster").moves == moves
+
+
+@pytest.mark.parametrize("from_0_2_0", [False, True])
+def test_readings_of_this_unit_or_of_an_unnamed_one_are(unfinished, from_0_2_0):
+    argv, path = unfinished
+    if from_0_2_0:
+        path.write_text(re.sub(r"(?m),[^,]*$", "", path.read_text().strip()))
+        assert path.read_text().startswith("run,stage,grey,code,inversion,reading\n")
+    done = typing([], f"manual:{path}", status=1, argv=[*argv, "--serial", "007"])
+    assert "Reading 3 of" in done.stderr
+    assert ("does not say which unit" in done.stderr) == from_0_2_0
+
+
+def test_a_reading_that_another_program_disturbed_is_not_kept(board, monkeypatch):
+    def meddle(value):
+        board.chip("cluster").write("out_voltage14_raw", 400)
+        return f"{value}\n"
+
+    bench = bench_with(board, Person(new_panel(board, ISL, 0, "tn"), {3: meddle}), monkeypatch)
+    with pytest.raises(Failure, match="another program"):
+        bench.tune("cluster", taps=TAPS)
+    assert len(Path(bench.record["typed"]).read_text().splitlines()) == 1 + 2
+
+
+def test_the_class_has_its_name():
+    assert ManualMeter.name == "manual"

@@ -16,9 +16,10 @@ _EYE = 2.2
 
 
 class ManualMeter:
+    name = "manual"
+
     def __init__(self, path: str = "") -> None:
         """`path` has what was typed for a run that ended early."""
-        self.name = "manual"
         self.typed = Typed(path)
         self.warnings = self.typed.warnings
         self.recall = self.typed.recall

@@ -14,6 +14,8 @@ from gammafs.text import quote, read_limited
 # `run` stands for the command and the codes that it began with.
 _KEYS = ("run", "stage", "grey", "code", "inversion")
 _COLUMNS = (*_KEYS, "reading")
+# Files from 0.2.0 lack this column.
+_UNIT = "unit"
 _MOST_BYTES = 1 << 20
 
 Key = tuple[str, ...]
@@ -24,6 +26,7 @@ class Typed:
 
     def __init__(self, path: str) -> None:
         self.run = ""
+        self.serial: str | None = None
         self.warnings: list[str] = []
         self._path = path
         self._readings: list[tuple[Key, float]] = []
@@ -31,6 +34,11 @@ class Typed:
 
     def __len__(self) -> int:
         return len(self._readings)
+
+    @property
+    def _unit(self) -> str:
+        """The serial number, in a form that no spreadsheet takes for a number or a formula."""
+        return f"serial {self.serial!a}" if self.serial else "no serial number"
 
     def _key(self, entry: Mapping[str, Any]) -> Key:
         return tuple(str({**entry, "run": self.run}.get(key, "")) for key in _KEYS)
@@ -65,17 +73,27 @@ class Typed:
             raise BadInput(f"{self._path}: not the typed readings of a run that ended early")
         for line, cells in start.body:
             row = dict(zip(titles, cells, strict=False))
+            if (unit := row.get(_UNIT, self._unit)) != self._unit:
+                raise BadInput(
+                    f"{self._path}: its readings are of another unit ({unit})"
+                    "; for this one, give --meter manual"
+                )
             *key, text = (row.get(title, "") for title in _COLUMNS)
             if (value := math.inf if text.lower() == "over" else reading(text)) is None:
                 raise BadInput(f"{self._path}, line {line}: {quote(text)} is not a reading")
             self._readings.append((tuple(key), value))
         self.warnings.append(f"readings were taken over from an earlier run, in {self._path}")
+        if self.serial and _UNIT not in titles:
+            self.warnings.append(f"{self._path} does not say which unit its readings are of")
 
     def save(self) -> str:
         """Returns the file's path. The working folder may be the tree, where none can be made."""
         with tempfile.NamedTemporaryFile(
             "w", prefix="gammafs-typed-", suffix=".csv", delete=False
         ) as file:
-            rows = [(*key, "over" if v == math.inf else f"{v:.12g}") for key, v in self._readings]
-            csv.writer(file, lineterminator="\n").writerows([_COLUMNS, *rows])
+            rows = [
+                (*key, "over" if value == math.inf else f"{value:.12g}", self._unit)
+                for key, value in self._readings
+            ]
+            csv.writer(file, lineterminator="\n").writerows([(*_COLUMNS, _UNIT), *rows])
         return file.name
