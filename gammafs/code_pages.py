@@ -35,6 +35,10 @@ def _everyday_share(text: str, page: str) -> float:
 
 def decode_legacy(data: bytes, expected: Iterable[str] = ()) -> str:
     """`expected` is text that the file should hold, such as the titles that the user named."""
+    return data.decode(_likeliest_page(data, expected), "replace")
+
+
+def _likeliest_page(data: bytes, expected: Iterable[str] = ()) -> str:
     words = [word for text in expected for word in re.findall(r"[^\0-\x7f]+", text.lower())]
     texts = {WESTERN: data.decode(WESTERN, "replace")}
     for page in (*_EVERYDAY, *(_OTHER_ALPHABETS if words else ())):
@@ -50,4 +54,4 @@ def decode_legacy(data: bytes, expected: Iterable[str] = ()) -> str:
         return named, sum(word in text for word in _BENCH_WORDS), share
 
     # Without any evidence, the first wins.
-    return texts[max(texts, key=evidence)]
+    return max(texts, key=evidence)

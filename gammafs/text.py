@@ -9,12 +9,20 @@ from gammafs.errors import BadInput, cause
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _QUOTE_CHARS = 40
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """Which form of UTF-16 or UTF-32 this is, if any."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data.count(0) * 4 > len(data):
+        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    return encoding
 
 
 def decode(data: bytes, expected: Iterable[str] = ()) -> str:
@@ -24,10 +32,7 @@ def decode(data: bytes, expected: Iterable[str] = ()) -> str:
     in it. Every name and number that gammafs reads is ASCII, so a wrong guess can only garble
     comments and titles.
     """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(0) * 4 > len(data):
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    if encoding:
+    if encoding := _wide_encoding(data):
         text = data.decode(encoding, "replace")
     else:
         data = data.removeprefix(codecs.BOM_UTF8)

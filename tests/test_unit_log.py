@@ -9,11 +9,16 @@ import time
 
 import pytest
 
+from gammafs.api import unit_log
 from gammafs.api.unit_log import COLUMNS, UnitLog
 from gammafs.errors import BadInput, Failure
-from tests.support import DATA
+from tests.benches import put_panel
+from tests.panels import RIGS
+from tests.support import DATA, all_codes, gammafs
 
 RECORD = json.loads((DATA / "calibration-v1.json").read_text())
+HEADER = ",".join(COLUMNS)
+WESTERN = (DATA / "inputs/log-saved-as-1252.csv").read_bytes()
 FORK = multiprocessing.get_context("fork")
 
 
@@ -45,6 +50,9 @@ def test_other_serials_are_as_typed(tmp_path, serial):
         ("utf-8-sig", ",", "\r\n"),
         ("utf-8", ";", "\r\n"),
         ("utf-16", "\t", "\r\n"),
+        ("utf-16-le", "\t", "\r\n"),
+        ("utf-32", ",", "\n"),
+        ("utf-8", ",", "\r"),
         ("utf-8", ",", ""),
     ],
 )
@@ -56,6 +64,84 @@ def test_a_log_that_a_spreadsheet_saved_is_carried_on(tmp_path, encoding, separa
     assert row["serial"] == "A1"
     assert ("," in row["rms_error"]) == (separator == ";")
     assert text.endswith(end or "\n")
+
+
+def calibrate(board, path, serial, status):
+    argv = ["--like", DATA / "calibration-v1.json", "--serial", serial, "--log", path]
+    return gammafs("calibrate", "cluster", *argv, "--meter", "sim", board=board, status=status)
+
+
+def log_of(serial, encoding):
+    return WESTERN.decode("cp1252").replace("Gerät-1", serial).encode(encoding)
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "first_line"),
+    [("log-saved-as-1252.csv", "cp1252", 0), ("log-with-sep-line.csv", "utf-8", 1)],
+)
+def test_calibrate_carries_on_what_excel_saved(shared_board, tmp_path, name, encoding, first_line):
+    (path := tmp_path / name).write_bytes(before := (DATA / "inputs" / name).read_bytes())
+    put_panel(shared_board, next(iter(RIGS)), 4, "va", unit=2)
+    calibrate(shared_board, path, "Gerät-2", status=0)
+    assert path.read_bytes().startswith(before)
+    _, row = csv.DictReader(path.read_text(encoding).splitlines()[first_line:])
+    assert (row["serial"], row["verdict"]) == ("Gerät-2", "PASS")
+
+
+@pytest.mark.parametrize(
+    ("before", "serial", "why"),
+    [
+        (WESTERN, "Łódź-2", "seems to be in cp1252, which cannot hold the serial 'Łódź-2'"),
+        # These bytes are Korean too, and Korean has these ideographs under other bytes.
+        (log_of("测板", "gbk"), "面板二", "cannot hold the serial"),
+        (WESTERN + "x,Gerät-2\r\n".encode(), "Gerät-3", "is in two encodings"),
+        (HEADER.replace("flicker", "Flimmern").encode(), "A1", "its header lacks flicker"),
+        (f"sep=;\n{HEADER}\n".encode(), "A1", "not a log"),
+    ],
+    ids=range(5),
+)
+def test_a_log_that_cannot_take_the_row_is_refused_first(
+    shared_board, tmp_path, before, serial, why
+):
+    (path := tmp_path / "log.csv").write_bytes(before)
+    codes = all_codes(shared_board)
+    assert why in calibrate(shared_board, path, serial, status=2).stdout
+    assert (path.read_bytes(), all_codes(shared_board)) == (before, codes)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "old", "new"),
+    [("cp1252", "Gerät", "Größe"), ("gbk", "A面板测试", "A样品"), ("cp932", "Aパネル", "A試作")],
+)
+def test_the_code_page_may_show_only_far_down(tmp_path, encoding, old, new):
+    rows = "x,A1\r\n" * 20_000 + f"x,{old}\r\n"
+    (path := tmp_path / "log.csv").write_bytes(f"{HEADER}\r\n{rows}".encode(encoding))
+    UnitLog(str(path), new).append({**RECORD, "serial": new})
+    assert [row["serial"] for row in rows_of(path.read_text(encoding))[-2:]] == [old, new]
+
+
+def test_other_text_that_the_code_page_lacks_is_escaped(tmp_path):
+    (path := tmp_path / "log.csv").write_bytes(WESTERN)
+    UnitLog(str(path)).append({**RECORD, "error": "no Ω at 25 °C"})
+    assert rows_of(path.read_text("cp1252"))[-1]["reason"] == "no \\u03a9 at 25 °C"
+
+
+def test_a_row_follows_the_logs_own_titles(tmp_path):
+    append(usual := tmp_path / "usual.csv", "A1")
+    own = ['"Checked|\nby"', "meter", "", *(title.upper() for title in COLUMNS[::-1]), "serial"]
+    (path := tmp_path / "log.csv").write_text(f"sep=|\n{'|'.join(own)}\n")
+    append(path, "A1")
+    (row,) = rows_of(usual.read_text())
+    assert path.read_text().splitlines()[-1].split("|") == ["", "", "", *[*row.values()][::-1], ""]
+
+
+def test_a_later_column_is_only_in_logs_that_have_it(tmp_path, monkeypatch):
+    append(old := tmp_path / "old.csv", "A1")
+    monkeypatch.setattr(unit_log, "COLUMNS", (*COLUMNS, "shift"))
+    for path in (old, new := tmp_path / "new.csv"):
+        UnitLog(str(path)).append({**RECORD, "shift": "007"})
+    assert tuple(rows_of(old.read_text())[-1]) == COLUMNS
+    assert rows_of(new.read_text())[-1]["shift"] == "'007"
 
 
 def test_another_file_is_left_alone(tmp_path):

@@ -103,7 +103,7 @@ class Calibrating:
         with contextlib.suppress(Failure):  # A refusal's record too says what is simulated.
             run.tree()
         if order.log is not None:
-            self._log = UnitLog(os.fspath(order.log))
+            self._log = UnitLog(os.fspath(order.log), order.serial)
         _check_serial(order.serial)
         first = None if order.like is None else read_reference(order.like)
         settings = _merged(order.settings, first)

@@ -1,6 +1,5 @@
 """A production line's log: a CSV file with a row for each unit, which stations may share."""
 
-import codecs
 import contextlib
 import csv
 import fcntl
@@ -9,21 +8,29 @@ import os
 import re
 import stat
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from gammafs.client.grid import _SEP_LINE
 from gammafs.client.output import format_of
+from gammafs.code_pages import _likeliest_page
 from gammafs.errors import BadInput, Failure, cause
-from gammafs.text import decode, one_line
+from gammafs.text import _wide_encoding, decode, one_line, quote
 
-COLUMNS = (
+# Every log has these, in any order.
+_REQUIRED = (
     *("time", "serial", "verdict", "fault", "reason", "rms_error", "worst_error", "gamma"),
     *("contrast", "flicker", "vcom", "codes", "stored", "method", "readings", "seconds"),
     *("simulated", "warnings", "gammafs"),
 )
+# A new log's columns. One that is added here holds the record's key of its name, and is left out
+# of the logs that were begun without it.
+COLUMNS = (*_REQUIRED,)
+# Text that gammafs words itself, and that a spreadsheet may read as it likes.
+_UNGUARDED = ("time", "gammafs")
 _LOCK_TRIES, _LOCK_GAP_S = 200, 0.05
-_HEAD_BYTES = 4096
+_HEAD_BYTES, _MOST_EVIDENCE_BYTES = 1 << 15, 1 << 18
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
 _NOT_PLAIN = re.compile(
     r"[^a-z]|(true|false)$|(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
@@ -36,23 +43,42 @@ _NOT_PLAIN = re.compile(
 class _Style:
     """A log that a spreadsheet has saved is carried on as it was saved."""
 
+    # What each column holds: one of COLUMNS, or "" for a user's own.
+    columns: Sequence[str]
+    separator: str
     encoding: str = "utf-8"
-    separator: str = ","
     line_end: str = "\n"
+    # The lines from which a code page was guessed.
+    evidence: bytes = b""
+
+    def holds(self, text: str) -> bool:
+        """A wrong guess of the code page tends to change once `text` is added to its evidence."""
+        data = text.encode(self.encoding, "replace")
+        if data.decode(self.encoding) != text:
+            return False
+        return not self.evidence or _likeliest_page(self.evidence + data) == self.encoding
 
 
 class UnitLog:
-    def __init__(self, path: str) -> None:
-        """Refuses a file that could not be appended to, before a unit's time is spent."""
+    def __init__(self, path: str, serial: str | None = None) -> None:
+        """Refuses a file that could not take this unit's row, before the unit's time is spent."""
         self._path = path
-        self._new_style = _Style(separator="\t" if format_of(path) == "tsv" else ",")
+        self._new_style = _Style(COLUMNS, "\t" if format_of(path) == "tsv" else ",")
         if format_of(path) in ("xlsx", "json"):
             raise BadInput(f"--log: the log is CSV, which the name {path} does not suit")
         try:
             with self._locked() as descriptor:
-                self._style(descriptor)
+                style = self._style(descriptor)
         except Failure as failure:
             raise BadInput(f"--log: {failure}") from None
+        if style and not style.holds(_text(serial)):
+            state = f"seems to be in {style.encoding}, which"
+            if style.encoding == "ascii":
+                state = "is in two encodings, and so"
+            raise BadInput(
+                f"--log: {path} {state} cannot hold the serial {quote(serial)}; "
+                "save it as CSV in UTF-8, or begin a new log"
+            )
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[int]:
@@ -79,34 +105,73 @@ class UnitLog:
         """None if the file is empty."""
         if not (head := os.pread(descriptor, _HEAD_BYTES, 0)):
             return None
-        marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-        encoding = marks.get(head[:2], "utf-8")
-        header = decode(head).partition("\n")[0]
-        for separator in ",;\t":
-            titles = [title.strip(' "').lower() for title in header.split(separator)]
-            if tuple(titles[: len(COLUMNS)]) == COLUMNS:
-                crlf = "\r\n".encode(encoding) in head
-                return _Style(encoding, separator, "\r\n" if crlf else "\n")
-        raise Failure(f"{self._path} is not a log of calibrate's: its first line is not the header")
+        separator, titles = _header(decode(head))
+        if missing := [title for title in _REQUIRED if title not in titles]:
+            why = "its first line is not the header"
+            if len(missing) < len(_REQUIRED) / 2:
+                why = f"its header lacks {', '.join(missing)}"
+            raise Failure(f"{self._path} is not a log of calibrate's: {why}")
+        columns = [
+            title if title in COLUMNS and titles.index(title) == position else ""
+            for position, title in enumerate(titles)
+        ]
+        wide = _wide_encoding(head)
+        encoding, evidence = (wide, b"") if wide else _narrow_encoding(descriptor)
+        line_end = next((end for end in ("\r\n", "\n", "\r") if end.encode(encoding) in head), "\n")
+        return _Style(columns, separator, encoding, line_end, evidence)
 
     def append(self, record: Mapping[str, Any]) -> None:
         """The row goes out in one write, which a kill does not cut short."""
         with self._locked() as descriptor:
             found, size = self._style(descriptor), os.fstat(descriptor).st_size
             style, text = found or self._new_style, io.StringIO()
-            newline = "\n".encode(style.encoding)
+            newline = style.line_end[-1].encode(style.encoding)
             if found and os.pread(descriptor, len(newline), size - len(newline)) != newline:
                 text.write(style.line_end)
             writer = csv.writer(text, delimiter=style.separator, lineterminator=style.line_end)
             if not found:
                 writer.writerow(COLUMNS)
             row = _row(record)
-            writer.writerow(_cell(row[title], style) for title in COLUMNS)
-            data = text.getvalue().encode(style.encoding)
+            writer.writerow(_cell(title, row.get(title), style) for title in style.columns)
+            # A character that the code page lacks must not cost the unit its row.
+            data = text.getvalue().encode(style.encoding, "backslashreplace")
             if os.write(descriptor, data) < len(data):
                 os.ftruncate(descriptor, size)
                 raise Failure(f"{self._path}: no space is left")
             os.fsync(descriptor)
+
+
+def _header(text: str) -> tuple[str, list[str]]:
+    """The separator that gives the most of a log's titles, and the titles in lower case."""
+    first, _, rest = text.partition("\n")
+    separators = ",;\t"
+    if (declared := _SEP_LINE.fullmatch(first)) and declared[1] not in '"\0':
+        separators, text = declared[1], rest
+    headers = []
+    for separator in separators:
+        cells = next(csv.reader(io.StringIO(text), delimiter=separator), [])
+        headers.append((separator, [cell.strip(' "').lower() for cell in cells]))
+    return max(headers, key=lambda header: len(set(header[1]).intersection(_REQUIRED)))
+
+
+def _narrow_encoding(descriptor: int) -> tuple[str, bytes]:
+    """UTF-8, or else a code page and the lines that show it, which may be anywhere in the log."""
+    has_utf8, legacy = False, bytearray()
+    with open(descriptor, "rb", closefd=False) as file:
+        for line in file:
+            if line.isascii():
+                continue
+            try:
+                line.decode()
+                has_utf8 = True
+            except UnicodeDecodeError:
+                if len(legacy) < _MOST_EVIDENCE_BYTES:
+                    legacy += line
+    if not legacy:
+        return "utf-8", b""
+    if has_utf8:
+        return "ascii", b""  # Only that is the same in both of its encodings.
+    return _likeliest_page(bytes(legacy)), bytes(legacy)
 
 
 def _row(record: Mapping[str, Any]) -> dict[str, object]:
@@ -114,12 +179,11 @@ def _row(record: Mapping[str, Any]) -> dict[str, object]:
     return {
         **record,
         **{key: grade.get(key) for key in ("worst_error", "gamma", "contrast")},
-        "serial": _text(record["serial"]),
-        "reason": _text(record["error"]),
+        "reason": record["error"],
         "vcom": record["vcom"] and record["vcom"]["after"]["code"],
-        "codes": _text(" / ".join(f"{c}: {' '.join(map(str, own))}" for c, own in codes.items())),
+        "codes": " / ".join(f"{c}: {' '.join(map(str, own))}" for c, own in codes.items()),
         "readings": len(record["readings"]),
-        "warnings": _text(" / ".join(record["warnings"])),
+        "warnings": " / ".join(record["warnings"]),
     }
 
 
@@ -129,7 +193,9 @@ def _text(text: str | None) -> str:
     return f"'{text}" if _NOT_PLAIN.match(text) else text
 
 
-def _cell(value: object, style: _Style) -> str:
+def _cell(title: str, value: object, style: _Style) -> str:
+    if isinstance(value, str) and title not in _UNGUARDED:
+        return _text(value)
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
