@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -21,6 +22,8 @@ RECORD_VERSION = 1
 _MOST_BYTES, _MOST_READINGS, _MOST_TAPS = 4 << 20, 1000, 18
 # References that differ by less than this give the same voltages.
 _SAME_VOLTS = 0.001
+# How a line of JSON can begin. One that holds a bare value has nothing else.
+_JSON_LINE = re.compile(r'\s*+(?:[{"]|(?:[][}]++|[-+.0-9eE]*+|null|true|false),?\s*+$)')
 
 
 def chip_entry(device: Device) -> Record:
@@ -101,19 +104,30 @@ def _span(chip: Record) -> str:
     return "{:g} to {:g} V".format(*chip["references"])
 
 
+def _read_json(name: str) -> Any:
+    text = decode(read_limited(name, _MOST_BYTES, "over 4 MiB, so not a unit's record"))
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        problem = f"not JSON ({str(error)[:80]}); give what 'calibrate --json' printed"
+    if re.search(r'"command": *"calibrate"', text):
+        for number, line in enumerate(text.split("\n"), 1):
+            if not _JSON_LINE.match(line):
+                problem = (
+                    f"line {number} is no part of the record: {quote(line)}; delete such lines, "
+                    "and keep standard error out of the file: no 2>&1"
+                )
+                break
+    raise BadInput(f"{name}: {problem}")
+
+
 def read_reference(source: str | os.PathLike[str] | Mapping[str, Any]) -> Reference:
     """From a file, or from a record that the library has just returned."""
     record: Any = source
     name = "the first unit's record"
     if not isinstance(source, Mapping):
         name = os.fspath(source)
-        text = decode(read_limited(name, _MOST_BYTES, "over 4 MiB, so not a unit's record"))
-        try:
-            record = json.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise BadInput(
-                f"{name}: not JSON ({str(error)[:80]}); give what 'calibrate --json' printed"
-            ) from None
+        record = _read_json(name)
     if not isinstance(record, Mapping) or record.get("command") != "calibrate":
         raise BadInput(f"{name}: not a record of 'gammafs calibrate --json'")
     if record.get("version") != RECORD_VERSION:
