@@ -65,8 +65,8 @@ def apply(
     for note in profile.notes:
         notify(note)
     skipped = [device.label for device in profile.skipped]
-    if skipped:
-        notify(f"skipped VCOM of {', '.join(skipped)}; give --vcom to set it")
+    if settable := [device.label for device in profile.skipped if "VCOM" in device.names]:
+        notify(f"skipped VCOM of {', '.join(settable)}; give --vcom to set it")
 
     def difference(new: Setting) -> Difference:
         return Difference.of(

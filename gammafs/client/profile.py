@@ -125,10 +125,16 @@ class _Reader:
         if unconnected:
             names = [f"{device.label} {device.names[channel]}" for device, channel in unconnected]
             notes.append(f"not connected, so given no value: {some_of(names)}")
+        if any("VCOM" not in device.names for device in self._skipped):
+            notes.append(self._no_vcom())
         if self._holes:
             more = " and more" if len(self._holes) > 1 else ""
             notes.append(f"empty cells keep their codes: {self._holes[0]}{more}")
         return Profile(settings, list(self._skipped), self._sheet.titles, notes, unconnected)
+
+    def _no_vcom(self) -> str:
+        labels = " or ".join(device.label for device in self._given)
+        return f"there is no VCOM on {labels}, so the board must make the table's VCOM"
 
     def _place(self, row: Row) -> tuple[Device, str]:
         device = self._given[0] if self._given else self._tree.device(row.get("device"))
@@ -145,8 +151,10 @@ class _Reader:
             device, name = self._place(row)
             self._names[device][name] = None
             # A datasheet's table has a VCOM row even where another chip makes that voltage.
-            unwanted = self._given and is_vcom(name) and not self._vcom
-            channel = None if unwanted else device.channel(name)
+            foreign = self._given and is_vcom(name) and "VCOM" not in device.names
+            if foreign and self._vcom:
+                raise BadInput(f"{self._no_vcom()}; leave --vcom out")
+            channel = None if foreign else device.channel(name)
         except BadInput as error:
             raise row.error(_with_numbering_hint(str(error), self._table.rows, row)) from None
         if channel is None or (channel >= device.gamma_channels and not self._vcom):
