@@ -1,11 +1,16 @@
 """What a datasheet prints around its taps: notes, their marks, and its own names for the taps."""
 
+import io
 import json
+import zipfile
 
+import openpyxl
 import pytest
 
 from tests.support import DATA, gammafs
 
+MARKED = (DATA / "inputs/note-mark.csv").read_text()
+CLEAN = MARKED.replace(" (Note 1)", "")
 POTENTIOMETER = (DATA / "inputs/pair-with-potentiometer.csv").read_text().partition("Note 1:")[0]
 
 
@@ -29,3 +34,73 @@ def test_a_vcom_that_no_chip_has_is_left_to_the_board(apply, chips, options, sta
     _, said = apply(table, *options, chips=chips, status=status)
     assert f"no VCOM on {' or '.join(chips)}, so the board must make the table's VCOM" in said
     assert "give --vcom" not in said
+
+
+@pytest.fixture
+def wanted(apply):
+    return apply(CLEAN, "--vcom")[0]
+
+
+@pytest.mark.parametrize(
+    "mark",
+    [
+        *("*", "**", " *", "†", "‡", "§", "※1", "*1", " *2", "*2)", "(*)", "(1)", " (2)", "[1]"),
+        *("¹", "²", "³⁾", "⁽¹⁾", "¹²", "ᵃ", "①", " 1)", "(a)", "(1)(2)", "(1, 2)", "¹,²", "*†"),
+        *(
+            " (Note 1)",
+            "(note)",
+            " Note 2",
+            " [Notes 1 and 2]",
+            " (see Note 3-1)",
+            "\uff08注1\uff09",
+        ),
+    ],
+)
+def test_a_notes_mark_is_ignored(apply, wanted, mark):
+    table = CLEAN
+    for cell in ("GMA1", "12.2", "Vcom", "7.2", "Typ.", "Symbol"):
+        table = table.replace(f",{cell},", f',"{cell}{mark}",')
+    table = table.replace("3.6,3.8,4.0,V", f'3600,3800,4000,"mV{mark}"')
+    table = table.replace(",2.8,", f',"2.8{mark} V",')
+    codes, said = apply(table, "--vcom")
+    assert codes == wanted
+    assert "ignored the notes' marks in 'GMA1" in said
+
+
+def test_marks_in_a_wide_table(apply):
+    codes, _ = apply("V1*,V2 (1),V3² (V)\n944†,NC*,10.9 (2)\n")
+    assert codes == apply("V1,V3\n944,757\n")[0]
+    codes, _ = apply("channel,upper¹\nOUTA*,931²\n", chips=[])
+    assert codes == apply("channel,upper\nOUTA,931\n", chips=[])[0]
+
+
+def test_a_workbooks_raised_digit_is_a_mark(apply):
+    book, plain, rich = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
+    for row in (["Symbol", "Typ"], ["V1^", "14.5^"]):
+        book.active.append(row)
+    book.save(plain)
+    raised = b'</t></r><r><rPr><vertAlign val="superscript"/></rPr><t>2</t></r>'
+    with zipfile.ZipFile(plain) as old, zipfile.ZipFile(rich, "w") as new:
+        for name in old.namelist():
+            xml = old.read(name)
+            for cell in (b"V1", b"14.5"):
+                xml = xml.replace(b"<t>%s^</t>" % cell, b"<r><t>" + cell + raised)
+            new.writestr(name, xml)
+    assert apply(rich.getvalue())[0] == apply("Symbol,Typ\nV1,14.5\n")[0]
+
+
+@pytest.mark.parametrize(
+    ("title", "cell"),
+    [
+        *(("Typ", cell) for cell in ("(1)", "*", "²", "7*2", "3.6 * 2", "3**2", "7.21)", "7(.5)")),
+        *(("Typ", cell) for cell in ("7²5", "10¹", "7.2×10³", "10⁻¹", "7.²", "(1)*", "7.2(m)")),
+        *(("code", cell) for cell in ("2⁹", "200(16)", "101(2)", "101(b)", "777(8)", "200(h)")),
+        ("code (16)", "200"),
+    ],
+)
+def test_what_may_be_part_of_the_number_is_no_mark(apply, title, cell):
+    apply(f"Symbol,{title}\nV1,{cell}\n", status=2)
+
+
+def test_a_bound_with_a_mark_still_binds(apply):
+    assert "own max" in apply("Symbol,Typ,Max\nV1,9,8*\n", status=2)[1]

@@ -22,11 +22,10 @@ _MOST_JSON_KEYS = 8
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 # A spreadsheet's #N/A, #DIV/0! or #### in the first column is a broken row, and no comment.
 _COMMENT = re.compile(r"\s*+#(?!N/?[A-Z]\b|[A-Z/0¡¿]++[!?]|#++[,;\t|])")
-# Full-width forms, no-break spaces and superscripts, as plain ASCII.
+# Full-width forms and no-break spaces, as plain ASCII.
 _PLAIN: dict[int, int | str] = {
     **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},
     **dict.fromkeys((0xA0, 0x3000, 0x202F, 0x205F, *range(0x2000, 0x200B)), 0x20),
-    0xB2: ord("2"),
     0x33A1: "m2",
 }
 
@@ -48,7 +47,8 @@ class Start:
 
 
 def plain(cell: str) -> str:
-    return cell if cell.isascii() else cell.translate(_PLAIN)
+    # Anywhere but in cd/m², a raised 2 must not pass for a digit.
+    return cell if cell.isascii() else re.sub("(/ ?[mM])²", r"\g<1>2", cell.translate(_PLAIN))
 
 
 def clean(cell: str) -> str:

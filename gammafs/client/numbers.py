@@ -69,6 +69,8 @@ class Numbers:
         if _SIMPLE.fullmatch(cell):
             return float(cell), 10.0 ** -len(cell.partition(".")[2]), ""
         if column in _IN_VOLTS and cell.startswith("(") and cell.endswith(")"):
+            if re.fullmatch(r"\([1-9]\)", cell):
+                raise row.error(f"{column} {quote(cell)} may be a note's mark; write {cell[1]}.0")
             cell = cell[1:-1]  # A datasheet's mark for a value that is not final.
         parts = _split(cell)
         if not parts or (parts[4] and parts[4] not in units):

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from gammafs.client import columns
+from gammafs.client._footnotes import unmarked
 from gammafs.client.columns import Header, NoHeader, Title, titled
 from gammafs.client.datasheet import is_supply, says_not_connected
 from gammafs.client.numbers import Numbers
@@ -61,6 +62,7 @@ class _Chooser:
         self.across: str | None = None
 
     def __call__(self, header: Header) -> dict[str, Title]:
+        header = [_without_marks(title) for title in header]
         found = columns.candidates(header, _ROLES, self._named)
         used = {title.position for titles in found.values() for title in titles}
         others = [t for t in header if t.position not in used and not _REMARKS.fullmatch(t.name)]
@@ -90,9 +92,28 @@ class _Chooser:
         return columns.settle(found) | {f"{across} {n}": t for n, t in enumerate(others, 1)}
 
 
+def _without_marks(title: Title) -> Title:
+    """Its text stays as it was written, since --column may name it so."""
+    if (text := unmarked(title.text)) == title.text:
+        return title
+    return replace(Title.parse(title.position, text), text=title.text)
+
+
+def _drop_marks(sheet: Sheet) -> Sheet:
+    marked = []
+    for row in sheet.rows:
+        cells = {role: c if role == "device" else unmarked(c) for role, c in row.cells.items()}
+        marked += [quote(cell) for role, cell in row.cells.items() if cell != cells[role]]
+        row.cells = cells
+    if not marked:
+        return sheet
+    note = f"ignored the notes' marks in {columns.some_of(marked)}"
+    return replace(sheet, notes=[*sheet.notes, note])
+
+
 def _bare(title: Title | str) -> str:
     """A title without its unit, in its own case."""
-    return re.split(r" ?[(\[]", title if isinstance(title, str) else title.text)[0]
+    return re.split(r" ?[(\[]", unmarked(title if isinstance(title, str) else title.text))[0]
 
 
 def read_rows(
@@ -101,6 +122,7 @@ def read_rows(
     """The table in its long layout, whatever it was saved in."""
     choose = _Chooser(picks, has_device, is_chip)
     sheet = find_table(name, data, choose, picks.sheet, picks.columns.values(), halves_by="channel")
+    sheet = _drop_marks(sheet)
     if "unit" in sheet.units:
         # A datasheet often has one cell for the unit of many rows.
         unit = ""

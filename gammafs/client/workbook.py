@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 
 import openpyxl
 
+from gammafs.client._footnotes import RAISED
 from gammafs.client.grid import HEADER_WITHIN_LINES, Line, Start, clean, plain
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.text import quote
@@ -75,19 +76,30 @@ class _Archive(zipfile.ZipFile):
         self.writestr(arcname, Path(filename).read_bytes())
 
 
-def _from_strict(data: bytes) -> bytes:
+def _for_openpyxl(data: bytes) -> bytes:
     """Strict Open XML has the same cells under other namespaces, which openpyxl does not know."""
-    out = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(data)) as strict:
-        if not any(name in strict.read("xl/workbook.xml") for name in _USUAL_NAMESPACES):
-            return data
-        with _Archive(out, "w") as usual:
-            for part in strict.infolist():
-                xml = strict.read(part)
-                for names in _USUAL_NAMESPACES.items():
-                    xml = xml.replace(*names)
-                usual.writestr(part.filename, xml)
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        saved = {name: archive.read(name) for name in archive.namelist()}
+    parts = {}
+    for name, xml in saved.items():
+        for names in _USUAL_NAMESPACES.items():
+            xml = xml.replace(*names)
+        parts[name] = _raised(xml) if _CELLS.fullmatch(name) and b"superscript" in xml else xml
+    if parts == saved:
+        return data
+    with _Archive(out := io.BytesIO(), "w") as usual:
+        for name, xml in parts.items():
+            usual.writestr(name, xml)
     return out.getvalue()
+
+
+def _raised(xml: bytes) -> bytes:
+    """openpyxl drops a text's formats, which would make 14.5 with a raised 1 into 14.51."""
+    root = ElementTree.fromstring(xml)
+    for run in root.iterfind(".//{*}vertAlign[@val='superscript']/../../{*}t"):
+        if not re.search("[A-Za-z]{2}", text := run.text or ""):
+            run.text = text.translate(RAISED)
+    return bytes(ElementTree.tostring(root))
 
 
 @dataclass
@@ -151,7 +163,7 @@ def sheets(name: str, data: bytes, chosen: str | None) -> list[Iterator[Start]]:
         _check_size(name, data)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            pages = _load(name, _from_strict(data), chosen)
+            pages = _load(name, _for_openpyxl(data), chosen)
     except BadInput:
         raise
     except Exception as error:  # A damaged workbook raises whatever its parser met.
