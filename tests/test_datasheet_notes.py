@@ -104,3 +104,64 @@ def test_what_may_be_part_of_the_number_is_no_mark(apply, title, cell):
 
 def test_a_bound_with_a_mark_still_binds(apply):
     assert "own max" in apply("Symbol,Typ,Max\nV1,9,8*\n", status=2)[1]
+
+
+def test_a_note_under_the_table_is_left_out(apply, wanted):
+    codes, said = apply((DATA / "inputs/footnote.csv").read_text(), "--vcom")
+    assert codes == wanted
+    assert "left out the text under the table: line 13, 'Note 1: Adjust VCOM for" in said
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Note 1: Adjust VCOM for minimum flicker.,,,,,",
+        "Note 1:,Adjust VCOM for minimum flicker",
+        ",,,,,,Subject to change without notice",
+        "Note 2: V1, V2, and V3 are positive",
+        '"Note 2: V1, V2, V3",,,,,',
+        "Notes:\n\n1. Adjust VCOM to 7.2 V for minimum\nflicker.\n(2) AVDD > GMA1 > GMA2",
+        "* Typical values",
+        "All values at Ta = 25 °C",
+        "注1\uff1a请调整VCOM使闪烁最小",
+        "数值仅供参考",
+    ],
+    ids=range(10),
+)
+def test_prose_in_other_forms(apply, wanted, text):
+    assert apply(f"{CLEAN}{text}\n", "--vcom")[0] == wanted
+
+
+@pytest.mark.parametrize("separator", ",; ")
+@pytest.mark.parametrize("text", ["Note 1: at 25 C", "Adjust it for the least flicker."])
+def test_prose_in_the_column_of_names(apply, separator, text):
+    table = f"Symbol{separator}Typ\nV1{separator}14.5\n"
+    assert apply(f"{table}{text}\n")[0] == apply(table)[0]
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "Gamma reference voltage,GMA11,,,,",
+        "Gamma reference voltage,GMA11,,to be decided,,",
+        "Gamma reference voltage,,0.1,0.2,0.3,V",
+        "Gamma reference voltage,the last tap,,0.2 volts or so,,",
+        "Gamma reference voltage;GMA11;0.1;0.2;0.3;V",
+        "Gamma reference voltage GMA11 - 0.2 - V",
+        "Common electrode voltage Vcom (Note 1) 7.2 V",
+        "Gamma voltage GMA11 not connected",
+        "Note 1: the last tap,GMA11,,0..2",
+        "Note 1: the last tap,GMA11,,TBD,,V",
+        "* Gamma voltage,GMA11",
+        ",GMA11 (see note 1),,,,",
+        "GMA11",
+        "The rest are for another panel.\nGamma 11,GMA11,0.1,0.2,0.3,V",
+    ],
+    ids=range(14),
+)
+def test_a_broken_row_is_not_taken_for_prose(apply, row):
+    assert "line 13: " in apply(f"{CLEAN}{row}\n", "--vcom", status=2)[1]
+
+
+def test_a_broken_row_of_words_is_not_taken_for_prose(apply):
+    apply("device channel code\nupper OUTA 900\nupper OUTB lost\n", chips=[], status=2)

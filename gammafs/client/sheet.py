@@ -12,6 +12,7 @@ from itertools import zip_longest
 
 from gammafs import text
 from gammafs.client import columns, grid
+from gammafs.client._footnotes import is_prose
 from gammafs.client.columns import UNIT, Header, NoHeader, Title
 from gammafs.errors import BadInput
 
@@ -224,10 +225,19 @@ def _rows(start: grid.Start, parts: Parts) -> Sheet:
     # 7,5 can spill into a column that is not ours, and leave nothing at the end to show it.
     spills = [n + 1 for n in used if n + 1 not in used and start.separator == ","]
     shared = used.intersection(*places)
+    body = [(line, cells) for line, cells in start.body if any(cells) and cells != start.cells]
+    notes = _notes_on_hidden(start, used)
+    # Only under the table: a line between its rows may say that the rest are of something else.
+    prose = []
+    while body and is_prose(body[-1][1], used, start.separator, len(start.cells)):
+        prose.append(body.pop())
+    if prose:
+        line, cells = prose[-1]
+        more = f" and {len(prose) - 1} more" if len(prose) > 1 else ""
+        words = text.quote(" ".join(filter(None, cells)))
+        notes.append(f"left out the text under the table: line {line}, {words}{more}")
     rows: list[Row] = []
-    for line, cells in start.body:
-        if not any(cells) or cells == start.cells:
-            continue
+    for line, cells in body:
         own = [
             Row(start.where, line, {place[n]: c for n, c in enumerate(cells) if n in place}, part)
             for part, place in enumerate(places)
@@ -255,7 +265,7 @@ def _rows(start: grid.Start, parts: Parts) -> Sheet:
         raise BadInput(f"{start.where}: there are no rows under the header{but}")
     rows.sort(key=lambda row: row.part)
     titles = {role: title.text for role, title in parts[0].items()}
-    return Sheet(start.where, start.separator, units, rows, titles, _notes_on_hidden(start, used))
+    return Sheet(start.where, start.separator, units, rows, titles, notes)
 
 
 def _units_in(parts: Sequence[Row]) -> dict[str, str] | None:
