@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import zipfile
 
 import openpyxl
@@ -9,6 +10,7 @@ import pytest
 
 from tests.support import DATA, gammafs
 
+CALLED_GAM = (DATA / "inputs/taps-called-gam.csv").read_text()
 MARKED = (DATA / "inputs/note-mark.csv").read_text()
 CLEAN = MARKED.replace(" (Note 1)", "")
 POTENTIOMETER = (DATA / "inputs/pair-with-potentiometer.csv").read_text().partition("Note 1:")[0]
@@ -165,3 +167,48 @@ def test_a_broken_row_is_not_taken_for_prose(apply, row):
 
 def test_a_broken_row_of_words_is_not_taken_for_prose(apply):
     apply("device channel code\nupper OUTA 900\nupper OUTB lost\n", chips=[], status=2)
+
+
+@pytest.mark.parametrize("prefix", ["GAM", "VREF", "vr_", "Gamma voltage ", "V\u03b3", "GMA-"])
+def test_any_one_prefix_names_taps(apply, wanted, prefix):
+    codes, said = apply(CALLED_GAM.replace("GAM", prefix), "--vcom")
+    assert codes == wanted
+    assert f"'{prefix}1' to '{prefix}10' are taken for the taps" in said
+
+
+@pytest.mark.parametrize(
+    ("table", "chips"),
+    [
+        ("Tap,Typ\n@0,12.5\n@1,9\n@2,6\n@3,2.5\nAVDD,15\n", ["upper", "lower"]),
+        ("@1,@2,@3,@4\n944,NC,757,700\n", ["cluster"]),
+        ("chip,@1,@2,@3\nupper,900,800,700\nlower,600,500,400\n", []),
+    ],
+    ids=range(3),
+)
+def test_it_does_so_in_every_layout(apply, table, chips):
+    own, usual = (apply(table.replace("@", prefix), chips=chips)[0] for prefix in ("REF", "V"))
+    assert own == usual
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "why"),
+    [
+        ("GAM5", "GMA5", "line 6: 'GMA5' is not named like the other taps"),
+        ("GAM1,", "GAN1,", "line 2: 'GAN1' is not named like"),
+        ("GAM10", "GAM1O", "line 11: 'GAM1O' is not named like"),
+        ("GAM10", "OUT10", "line 11: 'OUT10' is not named like"),
+        ("GAM10", "GAM11", "line 11: 'GAM11' is not in a run .* GAM10"),
+        ("GAM5", "GAM6", "not in a run .* GAM5"),
+        ("GAM10", "GAM9", "another value on line 10"),
+        ("GAM10", "GAM0", "not in order"),
+        ("GAM", "VCOM", "no channel 'VCOM1'"),
+        ("GAM", "out_voltage", "no channel 'out_voltage1'"),
+    ],
+)
+def test_a_mistyped_tap_among_them_is_refused(apply, old, new, why):
+    assert re.search(why, apply(CALLED_GAM.replace(old, new), status=2)[1])
+
+
+def test_a_few_numbered_names_are_no_taps(apply):
+    assert "no channel 'VREF1'" in apply("Symbol,Typ\nVREF1,14\nVREF2,1\n", status=2)[1]
+    assert "no channel 'GAM5'" in apply(CLEAN.replace("GMA5", "GAM5"), status=2)[1]

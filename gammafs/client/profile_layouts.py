@@ -15,7 +15,7 @@ from dataclasses import replace
 from gammafs.client import columns
 from gammafs.client._footnotes import unmarked
 from gammafs.client.columns import Header, NoHeader, Title, titled
-from gammafs.client.datasheet import is_supply, says_not_connected
+from gammafs.client.datasheet import _numbered, _own_prefix, is_supply, says_not_connected
 from gammafs.client.numbers import Numbers
 from gammafs.client.sheet import MAX_ROWS, Picks, Row, Sheet, find_table
 from gammafs.client.tree import TAP_NAME
@@ -68,7 +68,8 @@ class _Chooser:
         others = [t for t in header if t.position not in used and not _REMARKS.fullmatch(t.name)]
         if not (found["code"] or found["volts"] or {"code", "volts"} & self._named.keys()):
             chips = found["channel"] and any(self._is_chip(_bare(title)) for title in others)
-            channels = [title for title in others if _CHANNEL.fullmatch(title.name)]
+            prefix = None if found["channel"] else _own_prefix(title.name for title in others)
+            channels = [title for title in others if _is_channel(title.name, prefix)]
             # A row of small whole numbers is more likely data than a header.
             named = sum(not title.name.isdigit() for title in channels) > 1
             if chips and not found["device"]:
@@ -90,6 +91,10 @@ class _Chooser:
     def _wide(self, across: str, others: Header, found: dict[str, Header]) -> dict[str, Title]:
         self.across = across
         return columns.settle(found) | {f"{across} {n}": t for n, t in enumerate(others, 1)}
+
+
+def _is_channel(name: str, prefix: str | None) -> bool:
+    return bool(_CHANNEL.fullmatch(name)) or _numbered(name)[0] == prefix
 
 
 def _without_marks(title: Title) -> Title:
@@ -132,9 +137,10 @@ def read_rows(
             row.cells = {**row.cells, "unit": "" if re.search("[0-9]", unit) else unit}
     if not choose.across:
         return sheet
-    return _lengthen(
-        sheet, choose.across, is_chip if choose.across == "device" else _CHANNEL.fullmatch
-    )
+    if choose.across == "device":
+        return _lengthen(sheet, "device", is_chip)
+    prefix = _own_prefix(map(_bare, sheet.titles.values()))
+    return _lengthen(sheet, "channel", lambda title: _is_channel(title, prefix))
 
 
 def _lengthen(sheet: Sheet, across: str, is_known: Callable[[str], object]) -> Sheet:
