@@ -3,6 +3,7 @@
 import json
 import subprocess
 
+import openpyxl
 import pytest
 
 from gammafs.client.sheet import Picks
@@ -13,6 +14,7 @@ from tests.support import DATA, REPO, gammafs
 INPUTS = DATA / "inputs"
 TI3, LUT = ((INPUTS / f"greys.{suffix}").read_text() for suffix in ("ti3", "lut"))
 CLEAN = read_measurements(str(INPUTS / "greys.csv"))
+PERCENT = (INPUTS / "greys-in-percent.csv").read_text()
 CURVES = (
     "CAL\nBEGIN_DATA_FORMAT\nRGB_I RGB_R RGB_G RGB_B\nEND_DATA_FORMAT\nBEGIN_DATA\n{}\nEND_DATA\n"
 )
@@ -129,3 +131,79 @@ def test_what_is_not_the_panels_own_greys_is_refused(read, text, why):
 def test_they_have_no_columns_to_name(read):
     with pytest.raises(BadInput, match="leave --column and --sheet out"):
         read(TI3, Picks({"luminance": "XYZ_Z"}))
+
+
+@pytest.fixture
+def curve(shared_board, tmp_path):
+    gammafs("apply", REPO / "docs/datasheet-table.csv", "--device", "cluster", board=shared_board)
+
+    def curve(table, *options, status=0):
+        """Returns the profile, and what was said of the table."""
+        if isinstance(table, str):
+            (tmp_path / "greys").write_text(table)
+        else:
+            table.save(tmp_path / "greys")
+        argv = ["cluster", "--taps", "0,32,64,128,192,224,255", "--normally", "white", *options]
+        done = gammafs("curve", tmp_path / "greys", *argv, board=shared_board, status=status)
+        return done.stdout, done.stderr
+
+    return curve
+
+
+def in_levels(greys):
+    readings = (line.split(",")[3] for line in PERCENT.splitlines()[1:])
+    return "grey,Y\n" + "".join(f"{g},{y}\n" for g, y in zip(greys, readings, strict=True))
+
+
+IN_LEVELS = in_levels((percent * 255 + 50) // 100 for percent in range(0, 101, 5))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        *(
+            PERCENT.replace("Gray (%)", title)
+            for title in ("Gray (%)", "grey percent", "% Gray", "IRE", "Stimulus %", "Level [IRE]")
+        ),
+        PERCENT.replace(" (%),x,y,Y", ",x,y,Y\n%,,,"),
+        PERCENT.replace(" (%)", "").replace(",0.3127", " %,0.3127").replace("\n0 %", "\n0"),
+    ],
+    ids=range(8),
+)
+def test_greys_in_percent(curve, table):
+    profile, said = curve(table)
+    assert profile == curve(IN_LEVELS)[0]
+    assert "taken to the nearest grey level of 0 to 255" in said
+
+
+def test_a_workbook_holds_a_percentage_as_a_share(curve):
+    book = openpyxl.Workbook()
+    book.active.append(["Gray", "Y"])
+    for line in PERCENT.splitlines()[1:]:
+        percent, *_, luminance = map(float, line.split(","))
+        book.active.append([percent / 100, luminance])
+    assert curve(book)[0] == curve(IN_LEVELS)[0]
+
+
+def test_percent_is_of_the_panels_white(read):
+    assert list(read(PERCENT, None, 1023).drive[[1, -1]]) == [51, 1023]
+
+
+def test_percentages_of_video_range_are_pointed_out(read):
+    _, note = read("IRE,Y\n0,1\n50.228311,20\n100,99\n").sheet.notes
+    assert "16 to 235" in note
+
+
+@pytest.mark.parametrize(
+    ("table", "why"),
+    [
+        (IN_LEVELS.replace("grey", "grey (%)"), "from 0 to 255%, and must run from 0 to 100%"),
+        ("Gray (%),Y\n0,1\n0.5,20\n1,99\n", "from 0 to 1%"),
+        (PERCENT.replace("\n0,", "\n7.5,"), "from 5 to 100%"),
+        ("Gray,Y\n0,1\n64,9\n50%,20\n100%,99\n", "line 3: grey '64' has no % sign"),
+        ("Gray,Y\n0,1\n12.5,20\n255,99\n", "not a whole grey level"),
+    ],
+    ids=range(5),
+)
+def test_what_may_not_be_percent_is_refused(curve, table, why):
+    assert why in curve(table, status=2)[1]

@@ -164,17 +164,29 @@ def _ti3(name: str, lines: Iterator[_Line], white: int) -> GreyFile:
     if missing := [wanted for wanted in (*_RGB, "XYZ_Y") if wanted not in patches.fields]:
         raise BadInput(f"{name}: its patches have no {missing[0]}")
     found = GreyFile({"grey": "RGB_G", "luminance": "XYZ_Y"}, candelas=_candelas(patches))
-    most_rounded = 0.0
+    percentages = []
     for row, (*drive, luminance) in patches.numbers([*_RGB, "XYZ_Y"]):
         if not 0 <= min(drive) <= max(drive) <= 100:
             raise row.error("RGB must be in percent, from 0 to 100")
         levels = [percent / 100 * white for percent in drive]
         greys = {int(level + 0.5) for level in levels}
         if len(greys) == 1:
-            found.readings.append((row, grey := greys.pop(), luminance))
-            most_rounded = max(most_rounded, abs(levels[1] - grey))
+            found.readings.append((row, greys.pop(), luminance))
+            percentages.append(drive[1])
     if coloured := len(patches.sets) - len(found.readings):
         found.notes.append(f"coloured patches are left out: {coloured} of {len(patches.sets)}")
-    if most_rounded > _WHOLE_WITHIN:
-        found.notes.append(f"its percentages are taken to the nearest grey level of 0 to {white}")
+    found.notes += _notes_on_percent(percentages, white)
     return found
+
+
+def _notes_on_percent(percentages: Sequence[float], white: int) -> list[str]:
+    def are_levels_of(steps: int) -> bool:
+        levels = (percent / 100 * steps for percent in percentages)
+        return all(abs(level - round(level)) <= _WHOLE_WITHIN for level in levels)
+
+    if are_levels_of(white):
+        return []
+    notes = [f"its percentages are taken to the nearest grey level of 0 to {white}"]
+    if are_levels_of(235 - 16):
+        notes.append("warning: they fit video's 16 to 235; check that the panel got its full range")
+    return notes

@@ -1,17 +1,17 @@
 """Reads a meter's export: luminance or transmission, against volts or against grey level."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gammafs.client import columns
 from gammafs.client.columns import Header, Role, Title, titled
 from gammafs.client.numbers import Numbers
-from gammafs.client.sheet import Picks, Sheet, find_table, read_bytes
+from gammafs.client.sheet import Picks, Row, Sheet, find_table, read_bytes
 from gammafs.errors import BadInput
 from gammafs.lab.fit import Floats
-from gammafs.lab.grey_files import read_grey_file
+from gammafs.lab.grey_files import _notes_on_percent, read_grey_file
 from gammafs.text import quote
 
 # No part swings further than this, so a larger number is in another unit.
@@ -55,9 +55,15 @@ _GREYS = frozenset(
     for colour in ("grey", "gray")
     for rest in ("", " level", "level", "scale", " scale")
 )
+_GREYS_IN_PERCENT = ("% white", "% grey", "% gray", "% stimulus", "ire")
 _ROLES = [
     Role("volts", _volts, "volts or V"),
-    titled("grey", ["grey", *sorted(_GREYS - {"grey"})], ["gl", "ddl", "level"]),
+    titled(
+        "grey",
+        ["grey", *sorted(_GREYS - {"grey"})],
+        ["gl", "ddl", "level"],
+        [*_GREYS_IN_PERCENT, "stimulus"],
+    ),
     Role("luminance", _light, "luminance, Lv or transmission"),
 ]
 
@@ -77,11 +83,11 @@ class Measurements:
 
 
 def read_measurements(path: str, picks: Picks | None = None, white: int = 255) -> Measurements:
-    """`white` is the highest grey level, for a format that has its greys in percent."""
+    """`white` is the highest grey level, for a file that has its greys in percent."""
     name, data = read_bytes(path)
     picks = picks or Picks()
     if not (greys := read_grey_file(name, data, white)):
-        return _read_table(name, data, picks)
+        return _read_table(name, data, picks, white)
     if picks != Picks():
         raise BadInput(f"{name}: this format has fixed columns; leave --column and --sheet out")
     rows, drives, levels = zip(*greys.readings, strict=True)
@@ -89,7 +95,7 @@ def read_measurements(path: str, picks: Picks | None = None, white: int = 255) -
     return Measurements(sheet, np.array(drives, float), np.array(levels), greys.candelas)
 
 
-def _read_table(file_name: str, data: bytes, picks: Picks) -> Measurements:
+def _read_table(file_name: str, data: bytes, picks: Picks, white: int) -> Measurements:
     named = {
         "luminance" if role == "transmission" else role: t for role, t in picks.columns.items()
     }
@@ -105,25 +111,19 @@ def _read_table(file_name: str, data: bytes, picks: Picks) -> Measurements:
     if re.search(r"\bdb\b|log|\bod\b", unit):
         raise BadInput(f"{sheet.name}: the transmission is logarithmic; give it in a linear unit")
     numbers, in_percent, readings = Numbers(sheet, list(sheet.titles)), set(), []
-    by_grey = "grey" in sheet.titles
+    if "grey" in sheet.titles:
+        drives, notes = _greys(sheet, numbers, white)
+        sheet = replace(sheet, notes=[*sheet.notes, *notes])
+    else:
+        drives = np.array([_drive_volts(row, numbers) for row in sheet.rows])
     for row in sheet.rows:
-        if by_grey:
-            if row.get("grey")[:1] in ("L", "G"):  # Panel makers write grey 128 as L128.
-                row.cells = {**row.cells, "grey": row.get("grey")[1:]}
-            drive, percent = numbers.level(row, "grey")
-            if percent or sheet.units["grey"] == "%" or drive < 0 or not drive.is_integer():
-                raise row.error(f"grey {quote(row.get('grey'))} is not a whole grey level")
-        elif abs(drive := numbers.volts(row)[0]) > _MAX_VOLTS:
-            raise row.error(
-                f"{drive:g} V is too high; for millivolts, title the column 'volts (mV)'"
-            )
         level, percent = numbers.level(row, "luminance")
         if level:
             in_percent.add(percent)
         if len(in_percent) > 1:
             raise row.error("some transmissions have a % sign and some do not; use one form")
-        readings.append((drive, level))
-    drives, levels = np.array(readings).T
+        readings.append(level)
+    levels = np.array(readings)
     _check_one_sweep(sheet, drives)
     name = Title.parse(0, title).name
     if name == "t" and unit != "%" and "luminance" not in named and _is_no_light(unit, levels):
@@ -134,6 +134,39 @@ def _read_table(file_name: str, data: bytes, picks: Picks) -> Measurements:
     relative = name in _TRANSMISSION or any(in_percent)
     candelas = _CANDELAS_PER_UNIT.get(unit, None if unit or relative else 1.0)
     return Measurements(sheet, drives, levels, candelas)
+
+
+def _drive_volts(row: Row, numbers: Numbers) -> float:
+    if abs(volts := numbers.volts(row)[0]) > _MAX_VOLTS:
+        raise row.error(f"{volts:g} V is too high; for millivolts, title the column 'volts (mV)'")
+    return volts
+
+
+def _greys(sheet: Sheet, numbers: Numbers, white: int) -> tuple[Floats, list[str]]:
+    """Each row's grey level, and notes on how they were read."""
+    for row in sheet.rows:
+        if row.get("grey")[:1] in ("L", "G"):  # Panel makers write grey 128 as L128.
+            row.cells = {**row.cells, "grey": row.get("grey")[1:]}
+    values, signs = zip(*(numbers.level(row, "grey") for row in sheet.rows), strict=True)
+    greys, title = np.array(values), Title.parse(0, sheet.titles["grey"])
+    stated = sheet.units["grey"] in ("%", "percent", "ire") or title.name in _GREYS_IN_PERCENT
+    # A workbook holds the 5% that it shows as 0.05.
+    if not sheet.separator and greys.max() == 1 and not any(signs) and np.any(greys % 1):
+        greys, stated = np.round(greys * 100, 9), True
+    in_percent = stated or any(signs)
+    for row, grey, sign in zip(sheet.rows, greys, signs, strict=True):
+        if not in_percent and (grey < 0 or grey % 1):
+            raise row.error(f"grey {quote(row.get('grey'))} is not a whole grey level")
+        if in_percent and grey and not (stated or sign):
+            raise row.error(f"grey {quote(row.get('grey'))} has no % sign, and others have one")
+    if not in_percent:
+        return greys, []
+    if (greys.min(), greys.max()) != (0, 100):
+        raise BadInput(
+            f"{sheet.name}: its greys run from {greys.min():g} to {greys.max():g}%, "
+            "and must run from 0 to 100%"
+        )
+    return np.floor(greys * white / 100 + 0.5), _notes_on_percent(list(greys), white)
 
 
 def _check_one_sweep(sheet: Sheet, greys: Floats) -> None:
