@@ -14,6 +14,7 @@ from tests.support import DATA, REPO, gammafs
 INPUTS = DATA / "inputs"
 TI3, LUT = ((INPUTS / f"greys.{suffix}").read_text() for suffix in ("ti3", "lut"))
 CLEAN = read_measurements(str(INPUTS / "greys.csv"))
+HCFR = (INPUTS / "hcfr-grey-scale.csv").read_text()
 PERCENT = (INPUTS / "greys-in-percent.csv").read_text()
 CURVES = (
     "CAL\nBEGIN_DATA_FORMAT\nRGB_I RGB_R RGB_G RGB_B\nEND_DATA_FORMAT\nBEGIN_DATA\n{}\nEND_DATA\n"
@@ -207,3 +208,68 @@ def test_percentages_of_video_range_are_pointed_out(read):
 )
 def test_what_may_not_be_percent_is_refused(curve, table, why):
     assert why in curve(table, status=2)[1]
+
+
+def across(table):
+    columns = zip(*(line.split(",") for line in table.splitlines()), strict=True)
+    return "".join(",".join(column) + "\n" for column in columns)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        HCFR,
+        HCFR.replace(".", ","),
+        HCFR.replace(";", ",").replace("% White", "IRE"),
+        "Panel 7, at 25 C\n\n" + HCFR.replace(";", "\t"),
+        HCFR.partition("\n")[2],
+    ],
+    ids=range(5),
+)
+def test_hcfrs_grey_scale(curve, table):
+    greys = [round(float(cell) * 2.55) for cell in HCFR.splitlines()[1].split(";")[1:]]
+    readings = HCFR.splitlines()[3].split(";")[1:]
+    plain = "grey,Y\n" + "".join(f"{g},{y}\n" for g, y in zip(greys, readings, strict=True))
+    assert curve(table)[0] == curve(plain)[0]
+
+
+def test_any_panel_table_may_run_across(read):
+    table = read("V,mV,0,1000,2000,3000\nLv,nit,1,5,20,90\n")
+    assert (list(table.drive), list(table.levels)) == ([0, 1, 2, 3], [1, 5, 20, 90])
+
+
+def test_a_hidden_column_of_such_a_table_is_left_out(curve):
+    book = openpyxl.Workbook()
+    for line, stray in zip(across(IN_LEVELS).splitlines(), (128, 1), strict=True):
+        book.active.append([*line.split(","), stray])
+    book.active.column_dimensions["W"].hidden = True
+    profile, said = curve(book)
+    assert profile == curve(IN_LEVELS)[0]
+    assert "hidden columns are left out: '128'" in said
+
+
+def test_numbers_above_a_table_do_not_turn_it(read):
+    table = read("Probe,1,2,3,4\na,b\n0,1\n255,99\n", Picks({"grey": "1", "luminance": "b"}))
+    assert list(table.levels) == [1, 99]
+    assert list(read("Lv,1,2,3,4\nGray,Y\n0,1\n255,99\n").levels) == [1, 99]
+
+
+def test_one_of_hcfrs_several_sweeps_must_be_chosen(curve):
+    both = HCFR + HCFR.partition("\n")[2].replace("Y;0.594648", "Y;0.3")
+    assert "choose one with --column" in curve(both, status=2)[1]
+    assert curve(both, "--column", "grey=2", "--column", "luminance=4")[0] == curve(HCFR)[0]
+
+
+@pytest.mark.parametrize(
+    ("table", "why"),
+    [
+        (HCFR.replace("Y;0.594648;0.973322", "Y;0.594648;x"), "column 3: luminance 'x' is not a"),
+        (HCFR.replace("Y;0.594648", "Y"), "column 22: no luminance"),
+        (across(IN_LEVELS).replace(".", ","), "column 23: no grey"),
+        (HCFR.replace("% White", "Weiss"), "has 'Measure', 'Weiss', .* lacks volts or grey"),
+    ],
+    ids=range(4),
+)
+def test_a_slip_in_a_table_that_runs_across(read, table, why):
+    with pytest.raises(BadInput, match=why):
+        read(table)

@@ -13,6 +13,7 @@ from itertools import zip_longest
 from gammafs import text
 from gammafs.client import columns, grid
 from gammafs.client._footnotes import is_prose
+from gammafs.client._turned import Turned, with_turned
 from gammafs.client.columns import UNIT, Header, NoHeader, Title
 from gammafs.errors import BadInput
 
@@ -50,6 +51,13 @@ class Row:
 
     def error(self, problem: str) -> BadInput:
         return BadInput(f"{self.where}, line {self.line}: {problem}")
+
+
+class _Column(Row):
+    """A row of a table that runs across the page."""
+
+    def error(self, problem: str) -> BadInput:
+        return BadInput(f"{self.where}, column {self.line}: {problem}")
 
 
 @dataclass(frozen=True)
@@ -99,6 +107,7 @@ def find_table(
     sheet: str | None = None,
     titles: Iterable[str] = (),
     halves_by: str = "",
+    _may_run_across: bool = False,
 ) -> Sheet:
     """`titles` are those that the user named.
 
@@ -114,6 +123,8 @@ def find_table(
         raise BadInput(f"--sheet: {name} is no workbook")
     else:
         pages = [grid.starts(name, data, titles)]
+    if _may_run_across:
+        pages = [with_turned(page) for page in pages]
     search = _Search(choose, halves_by)
     found = [table for page in pages if (table := search.header_in(page))]
     if not found:
@@ -158,9 +169,8 @@ class _Search:
                 closeness = miss.found, start.separator != " " and sum(map(bool, start.cells)) > 1
                 if closeness > self._closeness:
                     self._closeness = closeness
-                    self.nearest = (
-                        f"line {start.line} has {columns.listed(header)}, and lacks {miss}"
-                    )
+                    where = "its first column" if type(start) is Turned else f"line {start.line}"
+                    self.nearest = f"{where} has {columns.listed(header)}, and lacks {miss}"
             except BadInput as error:
                 raise Row(start.where, start.line, {}).error(str(error)) from None
         return None
@@ -204,6 +214,8 @@ def _without(header: Header, positions: Collection[int]) -> Header:
 
 
 def _notes_on_hidden(start: grid.Start, used: Collection[int]) -> list[str]:
+    if isinstance(start, Turned):
+        start, used = start.upright, ()
     hidden = [n for n, title in enumerate(start.cells) if title and n in start.hidden_columns]
     findings: dict[str, Sequence[object]] = {
         "hidden rows are left out": start.hidden_lines,
@@ -236,10 +248,11 @@ def _rows(start: grid.Start, parts: Parts) -> Sheet:
         more = f" and {len(prose) - 1} more" if len(prose) > 1 else ""
         words = text.quote(" ".join(filter(None, cells)))
         notes.append(f"left out the text under the table: line {line}, {words}{more}")
+    kind = _Column if isinstance(start, Turned) else Row
     rows: list[Row] = []
     for line, cells in body:
         own = [
-            Row(start.where, line, {place[n]: c for n, c in enumerate(cells) if n in place}, part)
+            kind(start.where, line, {place[n]: c for n, c in enumerate(cells) if n in place}, part)
             for part, place in enumerate(places)
             # The last part may be shorter than the others.
             if len(places) == 1 or any(cells[n] for n in place.keys() - shared if n < len(cells))

@@ -106,7 +106,9 @@ def _read_table(file_name: str, data: bytes, picks: Picks, white: int) -> Measur
         del found["grey" if found["volts"] and "grey" not in named else "volts"]
         return columns.settle(found)
 
-    sheet = find_table(file_name, data, choose, picks.sheet, named.values(), halves_by="grey")
+    sheet = find_table(
+        file_name, data, choose, picks.sheet, named.values(), halves_by="grey", _may_run_across=True
+    )
     unit, title = sheet.units["luminance"], sheet.titles["luminance"]
     if re.search(r"\bdb\b|log|\bod\b", unit):
         raise BadInput(f"{sheet.name}: the transmission is logarithmic; give it in a linear unit")
@@ -175,7 +177,7 @@ def _check_one_sweep(sheet: Sheet, greys: Floats) -> None:
     for row, grey in zip(sheet.rows, greys, strict=True):
         if row.part != part_of.setdefault(grey, row.part):
             raise row.error(
-                f"grey {grey:g} is in two of the tables that stand side by side; choose one with "
+                f"grey {grey:g} is in two of the tables in this file; choose one with "
                 "--column grey=NUMBER --column luminance=NUMBER"
             )
 
