@@ -95,10 +95,11 @@ def test_calibrate_carries_on_what_excel_saved(shared_board, tmp_path, name, enc
         # These bytes are Korean too, and Korean has these ideographs under other bytes.
         (log_of("测板", "gbk"), "面板二", "cannot hold the serial"),
         (WESTERN + "x,Gerät-2\r\n".encode(), "Gerät-3", "is in two encodings"),
+        (log_of("Gerät Nö", "utf-8").replace(b"\xb6", b""), "Gerät-3", "is in two encodings"),
         (HEADER.replace("flicker", "Flimmern").encode(), "A1", "its header lacks flicker"),
         (f"sep=;\n{HEADER}\n".encode(), "A1", "not a log"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_log_that_cannot_take_the_row_is_refused_first(
     shared_board, tmp_path, before, serial, why

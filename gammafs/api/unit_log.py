@@ -14,7 +14,7 @@ from typing import Any
 
 from gammafs.client.grid import _SEP_LINE
 from gammafs.client.output import format_of
-from gammafs.code_pages import _likeliest_page
+from gammafs.code_pages import WESTERN, _likeliest_page
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.text import _wide_encoding, decode, one_line, quote
 
@@ -169,9 +169,11 @@ def _narrow_encoding(descriptor: int) -> tuple[str, bytes]:
                     legacy += line
     if not legacy:
         return "utf-8", b""
-    if has_utf8:
+    page = _likeliest_page(bytes(legacy))
+    # Eastern text has bits of UTF-8 by chance. In Western text they are UTF-8 with a damaged byte.
+    if has_utf8 or (page == WESTERN and not legacy.decode(errors="ignore").isascii()):
         return "ascii", b""  # Only that is the same in both of its encodings.
-    return _likeliest_page(bytes(legacy)), bytes(legacy)
+    return page, bytes(legacy)
 
 
 def _row(record: Mapping[str, Any]) -> dict[str, object]:
