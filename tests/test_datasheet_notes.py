@@ -76,12 +76,17 @@ def test_marks_in_a_wide_table(apply):
     assert codes == apply("channel,upper\nOUTA,931\n", chips=[])[0]
 
 
-def test_a_workbooks_raised_digit_is_a_mark(apply):
+def test_a_column_of_notes_is_not_one_with_a_mark(apply):
+    assert apply("Tap,Voltage,Voltage note\nV1,9,low\n")[0] == apply("Tap,Typ\nV1,9\n")[0]
+
+
+@pytest.mark.parametrize("mark", [b"2", b"(1)", b"Note 1"])
+def test_a_workbooks_raised_text_is_a_mark(apply, mark):
     book, plain, rich = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
     for row in (["Symbol", "Typ"], ["V1^", "14.5^"]):
         book.active.append(row)
     book.save(plain)
-    raised = b'</t></r><r><rPr><vertAlign val="superscript"/></rPr><t>2</t></r>'
+    raised = b'</t></r><r><rPr><vertAlign val="superscript"/></rPr><t>%s</t></r>' % mark
     with zipfile.ZipFile(plain) as old, zipfile.ZipFile(rich, "w") as new:
         for name in old.namelist():
             xml = old.read(name)
@@ -98,6 +103,7 @@ def test_a_workbooks_raised_digit_is_a_mark(apply):
         *(("Typ", cell) for cell in ("7²5", "10¹", "7.2×10³", "10⁻¹", "7.²", "(1)*", "7.2(m)")),
         *(("code", cell) for cell in ("2⁹", "200(16)", "101(2)", "101(b)", "777(8)", "200(h)")),
         ("code (16)", "200"),
+        ("Typ", "3.6V*2"),
     ],
 )
 def test_what_may_be_part_of_the_number_is_no_mark(apply, title, cell):
@@ -201,6 +207,7 @@ def test_it_does_so_in_every_layout(apply, table, chips):
         ("GAM5", "GAM6", "not in a run .* GAM5"),
         ("GAM10", "GAM9", "another value on line 10"),
         ("GAM10", "GAM0", "not in order"),
+        ("Vcom", "", "line 12: cluster has no channel ''"),
         ("GAM", "VCOM", "no channel 'VCOM1'"),
         ("GAM", "out_voltage", "no channel 'out_voltage1'"),
     ],
@@ -209,6 +216,11 @@ def test_a_mistyped_tap_among_them_is_refused(apply, old, new, why):
     assert re.search(why, apply(CALLED_GAM.replace(old, new), status=2)[1])
 
 
+def test_numbered_columns_beside_the_names_are_no_taps(apply):
+    assert "lacks volts or code" in apply("Symbol,Set1,Set2,Set3\nV1,9.5,9.4,9.3\n", status=2)[1]
+
+
 def test_a_few_numbered_names_are_no_taps(apply):
     assert "no channel 'VREF1'" in apply("Symbol,Typ\nVREF1,14\nVREF2,1\n", status=2)[1]
+    assert "lacks" in apply("VDD1,VDD2,VDD3\n3.3,5,1.8\n", status=2)[1]
     assert "no channel 'GAM5'" in apply(CLEAN.replace("GMA5", "GAM5"), status=2)[1]

@@ -254,6 +254,11 @@ def test_numbers_above_a_table_do_not_turn_it(read):
     assert list(read("Lv,1,2,3,4\nGray,Y\n0,1\n255,99\n").levels) == [1, 99]
 
 
+def test_a_long_table_is_not_turned_in_part(read):
+    with pytest.raises(BadInput, match="no header row"):
+        read(HCFR + "more;1\n" * 200 + HCFR.partition("\n")[2])
+
+
 def test_one_of_hcfrs_several_sweeps_must_be_chosen(curve):
     both = HCFR + HCFR.partition("\n")[2].replace("Y;0.594648", "Y;0.3")
     assert "choose one with --column" in curve(both, status=2)[1]

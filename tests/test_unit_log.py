@@ -98,8 +98,9 @@ def test_calibrate_carries_on_what_excel_saved(shared_board, tmp_path, name, enc
         (log_of("Gerät Nö", "utf-8").replace(b"\xb6", b""), "Gerät-3", "is in two encodings"),
         (HEADER.replace("flicker", "Flimmern").encode(), "A1", "its header lacks flicker"),
         (f"sep=;\n{HEADER}\n".encode(), "A1", "not a log"),
+        (('sep="\n' + '"'.join(COLUMNS)).encode(), "A1", "not a log"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_log_that_cannot_take_the_row_is_refused_first(
     shared_board, tmp_path, before, serial, why
@@ -112,7 +113,11 @@ def test_a_log_that_cannot_take_the_row_is_refused_first(
 
 @pytest.mark.parametrize(
     ("encoding", "old", "new"),
-    [("cp1252", "Gerät", "Größe"), ("gbk", "A面板测试", "A样品"), ("cp932", "Aパネル", "A試作")],
+    [
+        ("cp1252", "Gerät", "Größe"),
+        ("gbk", "A面板测试模式", "A样品"),
+        ("cp932", "Aパネル", "A試作"),
+    ],
 )
 def test_the_code_page_may_show_only_far_down(tmp_path, encoding, old, new):
     rows = "x,A1\r\n" * 20_000 + f"x,{old}\r\n"

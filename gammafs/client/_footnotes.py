@@ -15,13 +15,15 @@ _MARK = (
     rf"|{_SIGN}++(?:{_COUNT}\)?)?"
     r"|⁽?[¹²³⁴-⁹ᵃᵇᶜᵈᵉ][⁰¹²³⁴-⁹]?[⁾)]?|[①-⑳⑴-⒇]"
     # Without a blank before it, the 1 of "7.21)" would be taken from the number.
-    rf"|(?<![^ ]){_COUNT}\)|(?<![A-Za-z_.-]){_NOTE})"
+    rf"|(?<![^ ]){_COUNT}\)|{_NOTE}(?<=[0-9]))"
 )
 _MARKED = re.compile(rf"(.+?)(?: ?(?>{_MARK}),?){{1,5}}( ?[(\[]?m?V[)\]]?)?")
-_PLAIN = re.compile(r"[A-Za-z]*+[0-9.,]*+")
+# This takes in every label that a chip can have.
+_PLAIN = re.compile(r"[A-Za-z0-9_.,-]*+")
 # Powers, products, raised decimals and number bases look like marks.
 _ARITHMETIC = re.compile(
-    r"(?:2|10|[0-9]+[.,])[⁰¹²³⁴-⁹]+( ?m?V)?|[0-9.,]+\*\*?(?:[2-9]|[1-9][0-9])( ?m?V)?"
+    r"(?:2|10|[0-9]+[.,])[⁰¹²³⁴-⁹]+( ?m?V)?"
+    r"|[0-9.,()]+( ?m?V)?\*\*?(?:[2-9]|[1-9][0-9])( ?m?V)?"
     r"|.* ?\(16\)|[01]+ ?\([2b]\)|[0-7]+\(8\)"
 )
 _LABEL = re.compile(rf"[(\[]?{_NOTE} ?[:.)\]]")

@@ -83,7 +83,7 @@ class TapTable:
         for row in self.rows:
             if (number := self._number(name := row.get("channel"))) is not None:
                 runs.setdefault(row.get("device").lower(), {}).setdefault(number, row)
-            elif not is_vcom(name):
+            elif name and not is_vcom(name):
                 raise row.error(f"{quote(name)} is not named like the other taps, {self._prefix}n")
         for run in runs.values():
             for wanted, number in enumerate(sorted(run), min(*run, 1)):

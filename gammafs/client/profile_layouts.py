@@ -107,7 +107,7 @@ def _without_marks(title: Title) -> Title:
 def _drop_marks(sheet: Sheet) -> Sheet:
     marked = []
     for row in sheet.rows:
-        cells = {role: c if role == "device" else unmarked(c) for role, c in row.cells.items()}
+        cells = {role: unmarked(cell) for role, cell in row.cells.items()}
         marked += [quote(cell) for role, cell in row.cells.items() if cell != cells[role]]
         row.cells = cells
     if not marked:

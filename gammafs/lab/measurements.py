@@ -153,7 +153,7 @@ def _greys(sheet: Sheet, numbers: Numbers, white: int) -> tuple[Floats, list[str
     greys, title = np.array(values), Title.parse(0, sheet.titles["grey"])
     stated = sheet.units["grey"] in ("%", "percent", "ire") or title.name in _GREYS_IN_PERCENT
     # A workbook holds the 5% that it shows as 0.05.
-    if not sheet.separator and greys.max() == 1 and not any(signs) and np.any(greys % 1):
+    if not sheet.separator and greys.max() == 1 and not any(signs):
         greys, stated = np.round(greys * 100, 9), True
     in_percent = stated or any(signs)
     for row, grey, sign in zip(sheet.rows, greys, signs, strict=True):
