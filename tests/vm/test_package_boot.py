@@ -4,6 +4,7 @@ import os
 import shutil
 from pathlib import Path
 
+import pytest
 from guest import (
     BUSES,
     CHIPS,
@@ -23,7 +24,6 @@ from guest import (
 )
 
 (DEB,) = Path("/payload").glob("gammafs_*.deb")
-(EARLIER_DEB,) = Path("/payload/earlier").glob("gammafs_*.deb")
 # Debian 12's gpiod cannot drive pins, so there only the chips that have none are attached.
 HAS_GPIOD_2 = run("/usr/bin/python3", "-c", "import gpiod.line", check=False).returncode == 0
 CHIP_COUNT = len(LABELS) if HAS_GPIOD_2 else 2
@@ -63,14 +63,16 @@ def test_an_upgrade_moves_no_output(tmp_path):
     shutil.rmtree(tmp_path / "next")
 
 
-def test_apt_upgrades_a_running_0_1_0_and_no_output_moves():
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_apt_upgrades_a_running_release_and_no_output_moves(release):
     def installed():
         return run("dpkg-query", "--show", "--showformat=${Version}", "gammafs").stdout
 
+    (earlier_deb,) = Path("/payload/earlier").glob(f"gammafs_{release}_*.deb")
     run("dpkg", "--purge", "gammafs")
-    run("apt-get", "install", "--yes", "--no-install-recommends", EARLIER_DEB)
+    run("apt-get", "install", "--yes", "--no-install-recommends", earlier_deb)
     wait_until(lambda: attached(CHIP_COUNT))
-    assert installed() == "0.1.0"
+    assert installed() == release
     for chip in ("monitor", "cluster"):
         write(chip, "out_voltage2_raw", 222)
         write(chip, "eeprom_store", 1)
