@@ -1,6 +1,7 @@
 """The table in docs/architecture.md agrees with the imports."""
 
 import ast
+import graphlib
 import re
 
 from tests.support import REPO
@@ -12,6 +13,8 @@ def imported(file):
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (f"{alias.name}.*" for alias in node.names)
 
 
 def test_imports_point_down_the_table():
@@ -29,3 +32,25 @@ def test_no_chip_imports_its_bus():
     for name in ("spi_chip", "isl76534", "isl76534_wire"):
         used = " ".join(imported(PACKAGE / f"drivers/{name}.py"))
         assert not re.search(r"drivers\.(chain|i2c_bus)", used)
+
+
+def test_no_imports_go_round_in_a_circle():
+    """Neither between modules, nor between the packages within one. Late imports count too."""
+    files = {
+        ".".join(file.relative_to(REPO).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in PACKAGE.rglob("*.py")
+    }
+    # The top only offers the library's names, and loads each when it is asked for.
+    edges = {
+        (module, name if name in files else name.rpartition(".")[0])
+        for module, file in files.items()
+        for name in imported(file)
+        if module != "gammafs" and name.startswith("gammafs.")
+    }
+    for depth in (2, 3, 4):
+        graph = graphlib.TopologicalSorter()
+        for edge in edges:
+            user, used = (".".join(name.split(".")[:depth]) for name in edge)
+            if user != used:
+                graph.add(user, used)
+        assert len(list(graph.static_order())) > 10

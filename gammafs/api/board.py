@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 from gammafs import DEFAULT_MOUNT
 from gammafs.api import watching
+from gammafs.api._types import File as File
+from gammafs.api._types import Notify as Notify
 from gammafs.api.chip import Chip
 from gammafs.client.outputs import Outputs
 from gammafs.client.signals import Interrupted, Signals
@@ -23,9 +25,6 @@ if TYPE_CHECKING:
     from gammafs.api.profiles import Applied, Compared
     from gammafs.api.storing import Record
     from gammafs.client.profile import Profile
-
-Notify = Callable[[str], None]
-File = str | os.PathLike[str]
 
 
 def open_board(mount: File | None = None, *, notify: Notify | None = None) -> Board:

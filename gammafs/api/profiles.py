@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from gammafs.api.board import File, Notify
+from gammafs.api._types import File, Notify
 from gammafs.api.chip import Difference
 from gammafs.client import spares
 from gammafs.client.change import Change, codes_problem, table_problem

@@ -7,22 +7,19 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from gammafs.errors import Failure
 from gammafs.lab.meters import Meter, OverRange
+from gammafs.lab.meters._protocol import Entry as Entry
+from gammafs.lab.meters._protocol import StepBack as StepBack
 from gammafs.lab.screens import Screen
 
 # A zeroed meter may read a little under nothing at black: at most this share of the brightest.
 _UNDER_ZERO = 0.02
 _GREATEST = 1e9
 
-Entry = dict[str, Any]
 Result = TypeVar("Result")
 
 
 class UnitFault(Failure):
     """The bench is sound, and the panel or its board is not."""
-
-
-class StepBack(Exception):
-    """Raised by a meter whose user wants to take the last reading again."""
 
 
 @runtime_checkable

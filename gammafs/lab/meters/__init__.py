@@ -1,42 +1,13 @@
 """Light meters. Each module has one kind, behind the one protocol."""
 
-from typing import Protocol
-
-from gammafs.errors import BadInput, Failure
+from gammafs.errors import BadInput
+from gammafs.lab.meters._protocol import Meter as Meter
+from gammafs.lab.meters._protocol import NoFlicker as NoFlicker
+from gammafs.lab.meters._protocol import OverRange as OverRange
 from gammafs.text import quote
 
 FORMS = "ca210:PORT, ca310:PORT, ca410:PORT, argyll, iio:DEVICE, command:CMD, manual or sim"
 _ANALYSERS = ("ca210", "ca310", "ca410")
-
-
-class OverRange(Failure):
-    """The meter says that the value is higher than it can measure."""
-
-
-class NoFlicker(Failure):
-    """This meter cannot measure flicker at all."""
-
-
-class Meter(Protocol):
-    """Making one does no I/O. Whatever goes wrong later is a Failure that names the cause.
-
-    A meter may also have `warnings`, a list to which it adds sentences for the run's record; and
-    `in_candelas`, which is false if its readings are only proportional to luminance.
-    """
-
-    # For the unit's record. `open` may add the model and the serial number.
-    name: str
-
-    def open(self) -> None: ...
-
-    def close(self) -> None:
-        """Safe at any time, also after a failed `open`."""
-
-    def luminance(self) -> float:
-        """cd/m²"""
-
-    def flicker(self) -> float:
-        """100 × (max − min) / mean"""
 
 
 def choose_meter(text: str, timeout_s: float, needs_flicker: bool = False) -> Meter:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from gammafs.errors import Failure, cause
 from gammafs.lab.helpers import ask, split
-from gammafs.lab.meters import NoFlicker
+from gammafs.lab.meters._protocol import NoFlicker
 
 _READY = "any other key to take a reading: "
 # Its prompts end without a newline.

@@ -4,7 +4,7 @@ import re
 
 from gammafs.errors import Failure
 from gammafs.lab.helpers import Command, reading
-from gammafs.lab.meters import NoFlicker, OverRange
+from gammafs.lab.meters._protocol import NoFlicker, OverRange
 from gammafs.text import quote
 
 _OVER_RANGE = re.compile(r"over([ _-]?range)?|\+?inf(inity)?")

@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gammafs.lab.helpers import ask, reading
-from gammafs.lab.meters import NoFlicker
+from gammafs.lab.meters._protocol import Entry, NoFlicker, StepBack
 from gammafs.lab.meters.typed import Typed
-from gammafs.lab.station import Entry, StepBack
 
 _BACK = ("b", "back")
 # The contrast method gives no more, in percent.

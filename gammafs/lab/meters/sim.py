@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from gammafs._inversions import INVERSIONS
 from gammafs.client import tree as files
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.measurements import read_measurements
 from gammafs.lab.pairs import outputs_of
-from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.synthetic import KINDS, SyntheticPanel, Traits, Wiring
 from gammafs.parts import PARTS
 from gammafs.sim.bench_faults import BenchFaults

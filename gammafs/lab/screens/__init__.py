@@ -4,25 +4,16 @@ A meter needs a `Screen`. An eye needs a `PatternScreen`, which draws what `patt
 `hold` keeps one up.
 """
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
+from gammafs._inversions import INVERSIONS as INVERSIONS
 from gammafs.errors import BadInput
 from gammafs.lab.screens.patterns import Pattern
 from gammafs.text import quote
 
 FORMS = "fb, fb:DEVICE, command:CMD or manual"
 PATTERN_FORMS = "fb, fb:DEVICE, command:CMD, manual or sim"
-# For each inversion, the polarity of the subpixel in column x of row y. A flicker pattern lights
-# those that give 0.
-INVERSIONS: dict[str, Callable[[int, int], int]] = {
-    "dot": lambda x, y: (x + y) % 2,
-    "2-dot": lambda x, y: (x + y // 2) % 2,
-    "1+2-dot": lambda x, y: (x + (y + 1) // 2) % 2,
-    "column": lambda x, y: x % 2,
-    "row": lambda x, y: y % 2,
-}
 
 
 class Screen(Protocol):

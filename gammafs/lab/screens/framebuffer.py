@@ -9,8 +9,8 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+from gammafs._inversions import INVERSIONS
 from gammafs.errors import BadInput, Failure, cause
-from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.screens.patterns import Pattern
 
 # linux/fb.h and linux/kd.h
