@@ -25,6 +25,14 @@ _LIBRARY = {
     "ProbeFailed": "api.probe",
     "Applied": "api.profiles",
     "Compared": "api.profiles",
+    "BenchRecord": "api._records",
+    "CalibrationRecord": "api._records",
+    "ChipSnapshot": "api._records",
+    "MeasureRecord": "api._records",
+    "ProbeRecord": "api._records",
+    "StoreRecord": "api._records",
+    "TuneRecord": "api._records",
+    "VcomRecord": "api._records",
     "NotStored": "api.storing",
     "StoreInterrupted": "api.storing",
     "NotRestored": "client.outputs",
@@ -34,25 +42,59 @@ _LIBRARY = {
     "BadInput": "errors",
     "Failure": "errors",
 }
+__all__ = [
+    "DEFAULT_CONFIG",
+    "DEFAULT_MOUNT",
+    "DEFAULT_RUNTIME_DIR",
+    "DEFAULT_STATE_DIR",
+    "Applied",
+    "BadInput",
+    "Bench",
+    "BenchRecord",
+    "Board",
+    "CalibrationRecord",
+    "Chip",
+    "ChipSnapshot",
+    "Compared",
+    "Difference",
+    "Failure",
+    "Interrupted",
+    "MeasureRecord",
+    "NotRestored",
+    "NotStored",
+    "ProbeFailed",
+    "ProbeRecord",
+    "Rollback",
+    "StoreInterrupted",
+    "StoreRecord",
+    "TuneRecord",
+    "UnitFault",
+    "VcomRecord",
+    "open_board",
+    "rollback_of",
+]
 
 if TYPE_CHECKING:
-    from gammafs.api.bench import Bench as Bench
-    from gammafs.api.board import Board as Board
-    from gammafs.api.board import open_board as open_board
-    from gammafs.api.chip import Chip as Chip
-    from gammafs.api.chip import Difference as Difference
-    from gammafs.api.probe import ProbeFailed as ProbeFailed
-    from gammafs.api.profiles import Applied as Applied
-    from gammafs.api.profiles import Compared as Compared
-    from gammafs.api.storing import NotStored as NotStored
-    from gammafs.api.storing import StoreInterrupted as StoreInterrupted
-    from gammafs.client.outputs import NotRestored as NotRestored
-    from gammafs.client.outputs import Rollback as Rollback
-    from gammafs.client.outputs import rollback_of as rollback_of
-    from gammafs.client.signals import Interrupted as Interrupted
-    from gammafs.errors import BadInput as BadInput
-    from gammafs.errors import Failure as Failure
-    from gammafs.lab.station import UnitFault as UnitFault
+    from gammafs.api._records import (
+        BenchRecord,
+        CalibrationRecord,
+        ChipSnapshot,
+        MeasureRecord,
+        ProbeRecord,
+        StoreRecord,
+        TuneRecord,
+        VcomRecord,
+    )
+    from gammafs.api.bench import Bench
+    from gammafs.api.board import Board, open_board
+    from gammafs.api.chip import Chip, Difference
+    from gammafs.api.probe import ProbeFailed
+    from gammafs.api.profiles import Applied, Compared
+    from gammafs.api.storing import NotStored, StoreInterrupted
+    from gammafs.client.outputs import NotRestored, Rollback, rollback_of
+    from gammafs.client.signals import Interrupted
+    from gammafs.errors import BadInput, Failure
+    from gammafs.lab.station import UnitFault
 else:
 
     def __getattr__(name: str) -> object:

@@ -12,6 +12,7 @@ from gammafs.testing import Board, Daemon
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Or each of several hundred daemons would compile the whole package again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ.pop("GAMMAFS_SPEC", None)
 
 settings.register_profile(
     "seeded",

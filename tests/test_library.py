@@ -31,7 +31,7 @@ def test_importing_is_light_and_the_library_needs_no_extra():
 def test_type_checkers_see_the_names_that_load():
     source = ast.parse((REPO / "gammafs/__init__.py").read_text())
     (block,) = (node for node in source.body if isinstance(node, ast.If))
-    typed = {alias.asname: node.module for node in block.body for alias in node.names}
+    typed = {alias.name: node.module for node in block.body for alias in node.names}
     assert typed == {name: getattr(gammafs, name).__module__ for name in gammafs._LIBRARY}
     assert set(typed) <= set(dir(gammafs))
     assert not hasattr(gammafs, "open_bored")

@@ -5,18 +5,24 @@ What the runs need is imported where it is used, since it takes numpy and scipy.
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
-from gammafs.api.board import Board
-from gammafs.api.run import (
-    DEFAULT_BITS,
-    DEFAULT_SETTLE_S,
-    DEFAULT_TIMEOUT_S,
-    Record,
-    Run,
-    Setup,
-    ignore,
+from gammafs.api._records import (
+    BenchRecord,
+    CalibrationRecord,
+    MeasureRecord,
+    TuneRecord,
+    VcomRecord,
 )
+from gammafs.api._types import File
+from gammafs.api.board import Board
+from gammafs.api.run import DEFAULT_BITS as DEFAULT_BITS
+from gammafs.api.run import DEFAULT_SETTLE_S as DEFAULT_SETTLE_S
+from gammafs.api.run import DEFAULT_TIMEOUT_S as DEFAULT_TIMEOUT_S
+from gammafs.api.run import Record as Record
+from gammafs.api.run import Run, Setup, ignore
+from gammafs.client._spec_file import read_spec
+from gammafs.errors import Failure
 from gammafs.lab.meters import Meter
 from gammafs.lab.screens import Screen
 
@@ -24,7 +30,10 @@ from gammafs.lab.screens import Screen
 class Bench:
     """Each method is the command of its name, and returns what that prints with --json.
 
-    One that does not pass raises Failure: a UnitFault if the unit is proved to be at fault. The
+    Whatever is not given comes from `spec`, which by default is the board's. Otherwise it is as for
+    the command.
+
+    A call that does not pass raises Failure: a UnitFault if the unit is proved to be at fault. The
     codes are then back, as after any other exception, and `record` tells what happened.
 
     `meter` and `show` are as on the command line, or objects of the script's own. They are opened
@@ -34,77 +43,104 @@ class Bench:
     def __init__(
         self,
         board: Board,
-        meter: str | Meter,
+        meter: str | Meter | None = None,
         show: str | Screen | None = None,
         *,
-        settle_s: float = DEFAULT_SETTLE_S,
-        timeout_s: float = DEFAULT_TIMEOUT_S,
+        settle_s: float | None = None,
+        timeout_s: float | None = None,
         progress: Callable[[str], None] = ignore,
+        spec: File | None = None,
     ) -> None:
         # Of the last call, whether it passed or not.
-        self.record: Record = {}
+        self.record = cast(BenchRecord, {})
+        own = board._spec if spec is None else read_spec(spec)
         mount = board.tree.mount
-        self._setup = Setup(mount, meter, show, settle_s, timeout_s, board.notify, progress)
+        self._setup = Setup(mount, meter, show, settle_s, timeout_s, board.notify, progress, own)
 
-    def _perform(self, command: str, bits: int, perform: Callable[[Run], None]) -> Record:
-        run = Run(command, self._setup, bits)
-        self.record = run.record
-        with run:
-            perform(run)
+    def _begin(self, command: str) -> Run:
+        run = Run(command, self._setup)
+        self.record = cast(BenchRecord, run.record)
+        return run
+
+    def _perform(
+        self, command: str, work: Callable[[Run], Failure | None], **options: object
+    ) -> Any:
+        def described_work() -> Failure | None:
+            run._describe(**options)
+            return work(run)
+
+        with self._begin(command) as run:
+            run.perform(described_work)
         return run.record
 
     def measure(
         self,
         *,
-        gamma: float | str = 2.2,
-        room_light: float = 0.0,
-        bits: int = DEFAULT_BITS,
+        gamma: float | str | None = None,
+        room_light: float | None = None,
+        bits: int | None = None,
         steps: int = 33,
         greys: Sequence[int] | None = None,
-    ) -> Record:
+    ) -> MeasureRecord:
+        """Read the panel's greys, and change no output."""
         from gammafs.api.panel_runs import measure
 
-        return self._perform(
+        record: MeasureRecord = self._perform(
             "measure",
-            bits,
-            lambda run: run.perform(lambda: measure(run, gamma, room_light, steps, greys)),
+            lambda run: measure(run, steps=steps, greys=greys),
+            gamma=gamma,
+            room_light=room_light,
+            bits=bits,
         )
+        return record
 
     def tune(
         self,
         *labels: str,
-        taps: Sequence[int],
+        taps: Sequence[int] | None = None,
         channels: Sequence[str] = (),
-        gamma: float | str = 2.2,
-        room_light: float = 0.0,
-        bits: int = DEFAULT_BITS,
+        gamma: float | str | None = None,
+        room_light: float | None = None,
+        bits: int | None = None,
         tolerance: float | None = None,
-    ) -> Record:
+    ) -> TuneRecord:
         """Over the tolerance it raises too, but leaves the better of the old and the new codes."""
         from gammafs.api.panel_runs import tune
 
-        return self._perform(
+        record: TuneRecord = self._perform(
             "tune",
-            bits,
-            lambda run: run.perform(
-                lambda: tune(run, labels, taps, channels, gamma, room_light, tolerance)
-            ),
+            tune,
+            chips=labels,
+            taps=taps,
+            channels=channels,
+            gamma=gamma,
+            room_light=room_light,
+            bits=bits,
+            tolerance=tolerance,
         )
+        return record
 
     def vcom(
         self,
-        label: str,
+        label: str | None = None,
         *,
-        inversion: str = "dot",
+        inversion: str | None = None,
         grey: int | None = None,
-        reach: float = 1.0,
-        bits: int = DEFAULT_BITS,
-    ) -> Record:
+        reach: float | None = None,
+        bits: int | None = None,
+    ) -> VcomRecord:
+        """Set the VCOM of the chip `label`, or else the panel's, for the least flicker."""
         from gammafs.api.panel_runs import vcom
 
-        return self._perform(
-            "vcom", bits, lambda run: run.perform(lambda: vcom(run, label, inversion, grey, reach))
+        record: VcomRecord = self._perform(
+            "vcom",
+            lambda run: vcom(run, label),
+            inversion=inversion,
+            grey=grey,
+            reach=reach,
+            bits=bits,
         )
+        return record
 
     def calibrate(
         self,
@@ -123,8 +159,9 @@ class Bench:
         inversion: str | None = None,
         grey: int | None = None,
         reach: float | None = None,
-    ) -> Record:
-        """`like` is a first unit's record, or its file. What is None comes from there."""
+        station: str | None = None,
+    ) -> CalibrationRecord:
+        """`like` is a first unit's record, or its file. What the spec lacks comes from there."""
         from gammafs.api.calibrating import Calibrating, Order
 
         settings = {
@@ -137,10 +174,9 @@ class Bench:
             "inversion": inversion,
             "grey": grey,
             "reach": reach,
+            "station": station,
         }
         order = Order(labels, settings, like, vcom, serial, store, log)
-        return self._perform(
-            "calibrate",
-            DEFAULT_BITS,
-            lambda run: Calibrating(run, order, self._setup.progress).perform(),
-        )
+        with self._begin("calibrate") as run:
+            Calibrating(run, order, self._setup.progress).perform()
+        return cast(CalibrationRecord, run.record)

@@ -9,32 +9,38 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gammafs import DEFAULT_MOUNT
 from gammafs.api import watching
+from gammafs.api._records import ChipSnapshot, ProbeRecord, StoreRecord
 from gammafs.api._types import File as File
 from gammafs.api._types import Notify as Notify
 from gammafs.api.chip import Chip
+from gammafs.client._spec import Spec
+from gammafs.client._spec_file import read_spec
+from gammafs.client._taps import TapMap
 from gammafs.client.outputs import Outputs
 from gammafs.client.signals import Interrupted, Signals
-from gammafs.client.tree import Folder, StatusLine, Tree
+from gammafs.client.tree import Device, Folder, StatusLine, Tree
 from gammafs.errors import BadInput, Failure
 
 if TYPE_CHECKING:
     from gammafs.api.profiles import Applied, Compared
-    from gammafs.api.storing import Record
     from gammafs.client.profile import Profile
 
 
-def open_board(mount: File | None = None, *, notify: Notify | None = None) -> Board:
+def open_board(
+    mount: File | None = None, *, notify: Notify | None = None, spec: File | None = None
+) -> Board:
     """The board at `mount`, or else at $GAMMAFS_MOUNT or the default. There is nothing to close.
 
     `notify` gets each note that a command would print. By default, they are logged as warnings.
+    `spec` is the file that describes the panel. By default, it is $GAMMAFS_SPEC, if that is set.
     """
     if mount is None:
         mount = os.environ.get("GAMMAFS_MOUNT") or DEFAULT_MOUNT
-    return Board(Tree(Path(mount).absolute(), by_label=True), notify)
+    return Board(Tree(Path(mount).absolute(), by_label=True), notify, read_spec(spec))
 
 
 class Board:
@@ -43,9 +49,27 @@ class Board:
     `device`, `columns` and `sheet` say how to read a profile, as --device, --column and --sheet do.
     """
 
-    def __init__(self, tree: Tree, notify: Notify | None = None) -> None:
+    def __init__(self, tree: Tree, notify: Notify | None = None, spec: Spec | None = None) -> None:
         self.tree = tree
         self.notify: Notify = notify or _log
+        self._spec = spec or Spec()
+        self._spec.check().check_board(tree)
+
+    def _taps_for(self, device: Device) -> TapMap:
+        """Another panel's chip is of use even while one of the spec's is not attached."""
+        if self._spec.chips and device.label not in self._panel_labels():
+            return TapMap()
+        return self._spec.tap_map_on(self.tree, [device.label])
+
+    def _panel_labels(self) -> list[str]:
+        return [self.tree.line(name).label for name in self._spec.chips]
+
+    def _known_taps(self) -> TapMap:
+        """They are left unnamed while one of the panel's chips is not attached."""
+        try:
+            return self._spec.tap_map_on(self.tree)
+        except Failure:
+            return TapMap()
 
     @property
     def simulated(self) -> bool:
@@ -56,19 +80,22 @@ class Board:
         return self.tree.status()
 
     def chip(self, label: str) -> Chip:
-        return Chip(self.tree.device(label))
+        device = self.tree.device(label)
+        return Chip(device, self._taps_for(device))
 
     def chips(self) -> list[Chip]:
         """Every described chip, all of which must be there."""
-        return [Chip(device) for device in self.tree.devices([])]
+        return [self.chip(device.label) for device in self.tree.devices([])]
 
-    def snapshot(self, *labels: str) -> list[dict[str, Any]]:
+    def snapshot(self, *labels: str) -> list[ChipSnapshot]:
         """What `show --json` prints."""
-        return watching.snapshot(self.tree, [self.chip(name).label for name in labels])
+        chosen = [self.tree.device(name).label for name in labels]
+        return watching.snapshot(self.tree, chosen, self._known_taps())
 
-    def watch(self, *labels: str) -> Iterator[list[dict[str, Any]]]:
+    def watch(self, *labels: str) -> Iterator[list[ChipSnapshot]]:
         """A snapshot now, and another whenever it has changed."""
-        return watching.watch(self.tree.mount, [self.chip(name).label for name in labels])
+        chosen = [self.tree.device(name).label for name in labels]
+        return watching.watch(self.tree.mount, chosen, self._known_taps())
 
     def restoring(self, *labels: str) -> Outputs:
         """A `with` block that puts the present codes back on any exception, whoever changed them.
@@ -92,7 +119,9 @@ class Board:
         """Set all of a profile's channels, or none. Its VCOM rows are skipped without `vcom`."""
         from gammafs.api import profiles
 
-        loaded = profiles.load(self.tree, profile, vcom, _labels(device), columns, sheet)
+        loaded = profiles.load(
+            self.tree, profile, vcom, _labels(device), columns, sheet, self._spec
+        )
         if vcom and not any(setting.name == "VCOM" for setting in loaded.settings):
             self.notify("warning: the profile has no VCOM row, so VCOM keeps its code")
         return profiles.apply(self.tree, loaded, move_spares, dry_run, self.notify)
@@ -118,7 +147,9 @@ class Board:
 
         paths = [os.fspath(path) for path in (profile, other) if path is not None]
         labels = _labels(device)
-        loaded = profiles.load_to_compare(self.tree, paths, vcom, labels, columns, sheet)
+        loaded = profiles.load_to_compare(
+            self.tree, paths, vcom, labels, columns, sheet, self._spec
+        )
         for path, own in zip(paths, loaded, strict=True):
             for note in own.notes:
                 self.notify(f"{path}: {note}")
@@ -134,7 +165,7 @@ class Board:
         columns: Mapping[str, str] | None = None,
         sheet: str | None = None,
         signals: Signals | None = None,
-    ) -> Record:
+    ) -> StoreRecord:
         """Make the present codes the power-on codes, and return what `store --json` prints.
 
         Raises NotStored unless every chip is known to be stored. Nothing is stored unless the chips
@@ -150,7 +181,9 @@ class Board:
 
         def read_profile() -> Profile | None:
             if profile is not None:
-                return profiles.load(self.tree, profile, False, _labels(device), columns, sheet)
+                return profiles.load(
+                    self.tree, profile, False, _labels(device), columns, sheet, self._spec
+                )
             if device or columns or sheet:
                 raise BadInput("--device, --column and --sheet are for --profile")
             return None
@@ -160,7 +193,7 @@ class Board:
             return store.run(labels, expect or {}, read_profile, signals)
         own = Signals()
 
-        def pass_on(record: Record) -> Record:
+        def pass_on(record: StoreRecord) -> StoreRecord:
             try:
                 own.pass_on()
             except Interrupted as stop:
@@ -183,9 +216,9 @@ class Board:
         all_pins: bool = False,
         skip: Collection[str] = (),
         accuracy_percent: float = 0.5,
-        settle_s: float = 0.05,
-        timeout_s: float = 45.0,
-    ) -> Record:
+        settle_s: float | None = None,
+        timeout_s: float | None = None,
+    ) -> ProbeRecord:
         """Check the wiring, and return what `probe --json` prints, or raise ProbeFailed.
 
         `voltmeter` is as for the command, or a function from a chip's and a channel's label to
@@ -203,6 +236,7 @@ class Board:
             accuracy_percent=accuracy_percent,
             settle_s=settle_s,
             timeout_s=timeout_s,
+            _spec=self._spec,
         )
 
     def resync(self, *labels: str) -> None:

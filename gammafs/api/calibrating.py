@@ -4,7 +4,7 @@ import contextlib
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from gammafs.api import panel_runs
@@ -12,7 +12,6 @@ from gammafs.api.board import Board
 from gammafs.api.first_unit import (
     RECORD_VERSION,
     Reference,
-    Settings,
     chip_entry,
     read_reference,
     sweep_entries,
@@ -20,20 +19,19 @@ from gammafs.api.first_unit import (
 from gammafs.api.run import Run
 from gammafs.api.storing import NotStored
 from gammafs.api.unit_log import UnitLog
+from gammafs.client._spec import AUTO, Spec
+from gammafs.client._spec import NO_VCOM as NO_VCOM
 from gammafs.client.change import codes_problem
 from gammafs.client.outputs import Output, Outputs
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.calibration import Calibration, Plan
-from gammafs.lab.pairs import Ladder, outputs_of
+from gammafs.lab.pairs import Ladder
 from gammafs.lab.station import Station, UnitFault
 from gammafs.lab.vcom_trim import reach_of
 from gammafs.text import quote
 
-NO_VCOM = "none"
-# A later unit cannot depart from the first in these, since its fit rests on them.
-_FIXED = ("taps", "bits", "gamma", "room_light")
 _MOST_SERIAL_CHARS = 100
 
 
@@ -41,9 +39,9 @@ _MOST_SERIAL_CHARS = 100
 class Order:
     """One unit's calibration, as `calibrate`'s arguments describe it."""
 
-    labels: Sequence[str]
-    # By their names in Settings. None is as for the first unit, or else the default.
-    settings: Mapping[str, Any]
+    labels: Sequence[str] = ()
+    # Options, by their names in the spec. None is as in the spec, or else for the first unit.
+    settings: Mapping[str, Any] = field(default_factory=dict)
     like: str | os.PathLike[str] | Mapping[str, Any] | None = None
     vcom: str | None = None
     serial: str | None = None
@@ -61,16 +59,7 @@ class Calibrating:
         self._run, self._order, self._say = run, order, say
         self._log: UnitLog | None = None
         self._calibration: Calibration | None = None
-        run.record.update(
-            version=RECORD_VERSION,
-            serial=order.serial,
-            verdict="FAIL",
-            fault=None,
-            stored=False,
-            **dict.fromkeys(("seconds", "waited_seconds", "method", "like", "wiring", "settings")),
-            **dict.fromkeys(("panel", "inversion", "vcom", "flicker", "flicker_noise")),
-            **dict.fromkeys(("gamma_alone", "gamma", "rms_error", "codes", "store", "sweeps")),
-        )
+        run.record.update(version=RECORD_VERSION, serial=order.serial, verdict="FAIL", stored=False)
 
     def perform(self) -> None:
         """Raises unless the unit passes. The record is complete, and logged, in any case."""
@@ -105,27 +94,30 @@ class Calibrating:
         if order.log is not None:
             self._log = UnitLog(os.fspath(order.log), order.serial)
         _check_serial(order.serial)
+        spec = run._describe(chips=order.labels, vcom=order.vcom, **order.settings)
         first = None if order.like is None else read_reference(order.like)
-        settings = _merged(order.settings, first)
-        run.bits = settings.bits
-        if first and order.labels:
-            first.check_board(run.tree().devices(order.labels))
-        devices = panel_runs.tapped_chips(run, order.labels, settings.taps, settings.channels)
-        plan = self._plan(devices, settings, first)
+        if first:
+            spec = run.spec = first._complete(spec, spec.devices(run.tree()))
+        elif not spec.taps:
+            raise BadInput("give --taps for a first unit, or --like with a first unit's record")
+        if spec.unapplied:
+            run.warn(spec.unapplied)
+        devices = panel_runs.tapped_chips(run)
+        plan = self._plan(devices, spec, first)
         outputs = run.take(devices)
         if first:
             start = _start_from(first, devices).now
         else:
-            Ladder(outputs, len(plan.taps), settings.channels)  # Refuses codes with no picture.
+            Ladder(outputs, len(plan.taps), spec.channels)  # Refuses codes with no picture.
             start = dict(outputs.now)
         for device in plan.vcom_chips:
             reach_of(device, start[device, device.gamma_channels], plan.reach_volts)
-        station = panel_runs.open_tapped(run, devices, plan.taps, settings.channels)
+        station = run.open()
         panel_runs.check_meter(station, plan.target)
 
         outputs.set(start)
-        ladder = Ladder(outputs, len(plan.taps), settings.channels)
-        outputs.work_on([*ladder.wired, *((d, d.gamma_channels) for d in plan.vcom_chips)])
+        ladder = Ladder(outputs, len(plan.taps), spec.channels)
+        outputs._work_on([*ladder.wired, *((d, d.gamma_channels) for d in plan.vcom_chips)])
         run.record["wiring"] = {
             "chips": [chip_entry(device) for device in devices],
             "taps": sorted(plan.taps),
@@ -140,24 +132,26 @@ class Calibrating:
         if order.store:
             self._store(outputs)
 
-    def _plan(self, devices: Sequence[Device], settings: Settings, first: Reference | None) -> Plan:
-        run = self._run
+    def _plan(self, devices: Sequence[Device], spec: Spec, first: Reference | None) -> Plan:
+        run, vcom_chips = self._run, spec.vcom_chips(devices)
         if first:
-            self._check_like(devices, first)
+            if first.simulated and not run.record["simulated_chips"]:
+                raise BadInput(f"{first.name} is of a simulated panel, and these chips are real")
             run.record["like"] = first.about
+            vcom_chips = [chip for chip in vcom_chips if first.makes_vcom[devices.index(chip)]]
         plan = Plan(
-            settings.taps,
-            panel_runs.target_of(run, settings.gamma, settings.room_light),
-            panel_runs.tolerance_of(run, settings.tolerance),
-            self._vcom_chips(devices, first),
-            settings.inversion,
-            panel_runs.flicker_grey(run, settings.grey, settings.inversion),
-            settings.reach,
+            sorted(spec.taps),
+            panel_runs.target_of(run),
+            panel_runs.tolerance_of(run),
+            vcom_chips,
+            spec.inversion or AUTO,
+            spec.flicker_grey,
+            spec.reach,
             first.flicker_noise if first else None,
             first.unit if first else None,
         )
         run.record["settings"] = {
-            "gamma": settings.gamma,
+            "gamma": spec.gamma,
             "room_light": plan.target.room_light,
             "tolerance": plan.tolerance,
             "inversion": plan.inversion,
@@ -165,32 +159,6 @@ class Calibrating:
             "reach": plan.reach_volts,
         }
         return plan
-
-    def _check_like(self, devices: Sequence[Device], first: Reference) -> None:
-        if first.simulated and not self._run.record["simulated_chips"]:
-            raise BadInput(f"{first.name} is of a simulated panel, and these chips are real")
-        if given := self._order.settings.get("channels"):
-            wired = _names(outputs_of(len(first.settings.taps), devices, given))
-            if wired != first.settings.channels:
-                channels = ",".join(first.settings.channels)
-                raise BadInput(f"{first.name} is of other wiring: its --channels were {channels}")
-
-    def _vcom_chips(self, devices: Sequence[Device], first: Reference | None) -> list[Device]:
-        chips = [device for device in devices if "VCOM" in device.names]
-        named = self._order.vcom
-        if named is None:
-            return [d for d in chips if not first or first.makes_vcom[devices.index(d)]]
-        if named.lower() == NO_VCOM:
-            return []
-        chosen = [device for device in chips if device.label.lower() == named.lower()]
-        if not chosen:
-            offered = ", ".join([*(device.label for device in chips), NO_VCOM])
-            raise BadInput(
-                f"--vcom: give {offered}; {quote(named)} is no chip of this panel with VCOM"
-            )
-        if first and not first.makes_vcom[devices.index(chosen[0])]:
-            raise BadInput(f"{first.name} is of other wiring: its VCOM was not on {named}")
-        return chosen[:1]
 
     def _calibrate(self, station: Station, ladder: Ladder, plan: Plan) -> None:
         calibration = self._calibration = Calibration(station, ladder, plan, self._say)
@@ -223,7 +191,7 @@ class Calibrating:
                 self._run.warn(sentence)
             unit = tuner or plan.first
             assert unit
-            record["panel"] = "normally white" if unit.normally_white else "normally black"
+            panel_runs._note_kind(self._run, unit.normally_white)
         if tuner and not plan.first:
             record["sweeps"] = sweep_entries(tuner.readings)
 
@@ -288,24 +256,6 @@ def _check_serial(serial: str | None) -> None:
         raise BadInput(
             f"--serial: give 1 to {_MOST_SERIAL_CHARS} printable characters, not {quote(serial)}"
         )
-
-
-def _merged(given: Mapping[str, Any], first: Reference | None) -> Settings:
-    own = {name: value for name, value in given.items() if value is not None}
-    if "taps" in own:
-        own["taps"] = sorted(own["taps"])
-    elif not first:
-        raise BadInput("give --taps for a first unit, or --like with a first unit's record")
-    if not first:
-        return Settings(**own)
-    for name in _FIXED:
-        if name in own and own[name] != (theirs := getattr(first.settings, name)):
-            shown = ",".join(map(str, theirs)) if name == "taps" else theirs
-            raise BadInput(
-                f"{first.name} was made with --{name.replace('_', '-')} {shown}; leave that out, "
-                "or calibrate a new first unit"
-            )
-    return replace(first.settings, **{**own, "channels": first.settings.channels})
 
 
 def _fault(error: BaseException) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from gammafs.client import spares
+from gammafs.client._taps import TapMap
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
 from gammafs.client.values import allowed_code, code_for, code_for_volts
@@ -15,6 +17,7 @@ from gammafs.text import quote
 Channel = str | int
 # A code, or text as `gammafs set` takes it: "7.2V", "+3", "-40mV".
 Value = int | str
+_Values = Mapping[Channel, Value] | Iterable[tuple[Channel, Value]]
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,9 @@ class Difference:
 class Chip:
     """From `Board.chip`. Codes are read afresh on every call."""
 
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: Device, taps: TapMap | None = None) -> None:
         self.device = device
+        self._taps = taps or TapMap()
 
     def __repr__(self) -> str:
         return f"<Chip {self.label}>"
@@ -69,6 +73,10 @@ class Chip:
     def code(self, channel: Channel) -> int:
         return int(self.device.read(f"out_voltage{self._number(channel)}_raw"))
 
+    def tap(self, channel: Channel) -> str | None:
+        """The spec's name for the voltage that a channel makes, such as "V7"."""
+        return self._taps.name(self.label, self._number(channel))
+
     def volts(self, channel: Channel) -> float:
         """What the code and the references give. Nothing is measured."""
         return self.device.volts(self.code(channel))
@@ -84,12 +92,15 @@ class Chip:
 
     def set(
         self,
-        values: Mapping[Channel, Value] | Iterable[tuple[Channel, Value]],
+        values: _Values,
         *,
         dry_run: bool = False,
     ) -> list[Difference]:
         """Set all of these channels or none, and return what each was and is."""
-        device, before = self.device, self.codes()
+        return _set_together({self: values}, dry_run)
+
+    def _checked_codes(self, values: _Values, before: Sequence[int]) -> dict[int, int]:
+        device = self.device
         codes: dict[int, int] = {}
         for name, value in values.items() if isinstance(values, Mapping) else values:
             channel = self._number(name)
@@ -99,19 +110,27 @@ class Chip:
                 codes[channel] = code_for(device, channel, value, before[channel])
             else:
                 codes[channel] = allowed_code(device, channel, _whole(value))
+        codes |= self._spares_along(before, codes)
         self._check_order(before, [codes.get(n, code) for n, code in enumerate(before)])
-        differences = [Difference.of(device, n, before[n], code) for n, code in codes.items()]
-        if not dry_run:
-            with Outputs([device], found={device: before}) as outputs:
-                outputs.set({(device, channel): code for channel, code in codes.items()})
-        return differences
+        return codes
 
     def recall(self) -> None:
         """Return every output to its stored code. An ISL76534 blanks for some milliseconds."""
         self.device.write("eeprom_recall", 1)
 
     def _number(self, channel: Channel) -> int:
-        return self.device.channel(str(channel))
+        return self._taps.channel(self.device, str(channel))
+
+    def _spares_along(self, before: Sequence[int], codes: Mapping[int, int]) -> dict[int, int]:
+        """The spec's spare channels that must give way to these codes, to keep the chip's order."""
+        spare = set(self._taps.spares(self.device)) - codes.keys()
+        taps = {
+            n: codes.get(n, before[n]) for n in range(self.device.gamma_channels) if n not in spare
+        }
+        if taps.keys().isdisjoint(codes):
+            return {}
+        moved = spares.between_taps(self.device, taps, spare, before)
+        return {channel: code for channel, code in moved.items() if code != before[channel]}
 
     def _check_order(self, before: Sequence[int], after: Sequence[int]) -> None:
         """Neighbours that are out of order already may stay so, or they could not be mended."""
@@ -126,6 +145,21 @@ class Chip:
                     f"{self.label}: {names[n]} = {after[n]} after {names[n - 1]} = {after[n - 1]} "
                     f"breaks the {order} order; set both together, and any channels beyond them"
                 )
+
+
+def _set_together(values: Mapping[Chip, _Values], dry_run: bool) -> list[Difference]:
+    """Every chip's values are checked before the first is written."""
+    found = {chip.device: chip.codes() for chip in values}
+    codes = {
+        (chip.device, channel): code
+        for chip, own in values.items()
+        for channel, code in chip._checked_codes(own, found[chip.device]).items()
+    }
+    differences = [Difference.of(d, n, found[d][n], code) for (d, n), code in codes.items()]
+    if not dry_run:
+        with Outputs(list(found), found) as outputs:
+            outputs.set(codes)
+    return differences
 
 
 def _whole(code: int) -> int:

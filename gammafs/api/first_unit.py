@@ -5,11 +5,13 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import groupby
 from typing import Any
 
 from gammafs.api.run import DEFAULT_BITS, Record
+from gammafs.client._spec import Spec
+from gammafs.client._taps import outputs_of
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
 from gammafs.lab.like_unit import FirstUnit
@@ -79,6 +81,50 @@ class Reference:
     makes_vcom: Sequence[bool]
     flicker_noise: float | None
     unit: FirstUnit
+    panel_name: str | None = None
+    _has_set_vcom: bool = False
+
+    def _complete(self, spec: Spec, devices: Sequence[Device]) -> Spec:
+        """The spec, with this unit's settings for those that it lacks. They must agree."""
+        self.check_board(devices)
+        self._check_wiring(spec, devices)
+        kind = "white" if self.unit.normally_white else "black"
+        theirs = {**asdict(self.settings), "normally": kind, "name": self.panel_name}
+        if spec.is_from_file("inversion") and spec.inversion == AUTO:
+            spec = spec.with_value("inversion", theirs["inversion"], self.name)
+        for key, value in theirs.items():
+            own = sorted(spec.taps) if key == "taps" else getattr(spec, key)
+            if key not in spec.origins or key == "channels":
+                spec = spec if value is None else spec.with_value(key, value, f"{self.name}: {key}")
+            elif value not in (own, None, AUTO) and _must_agree(spec, key):
+                shown = ",".join(map(str, value)) if key == "taps" else value
+                if spec.is_from_file(key):
+                    raise BadInput(
+                        f"{spec.origins[key]}: {self.name} was made with {shown}; "
+                        "correct the spec, or calibrate a new first unit"
+                    )
+                raise BadInput(
+                    f"{self.name} was made with {spec.origins[key]} {shown}; leave that out, "
+                    "or calibrate a new first unit"
+                )
+        return spec
+
+    def _check_wiring(self, spec: Spec, devices: Sequence[Device]) -> None:
+        count, theirs = len(self.settings.taps), list(self.settings.channels)
+        with spec.blaming("channels" if spec.channels else "taps"):
+            if spec.channels or (spec.is_from_file("taps") and len(spec.taps) == count):
+                wired = outputs_of(count, devices, spec.channels, by_codes=False)
+                if [device.names[channel] for device, channel in wired] != theirs:
+                    channels = ",".join(theirs)
+                    raise BadInput(
+                        f"{self.name} is of other wiring: its --channels were {channels}"
+                    )
+        chosen = spec.vcom_chips(devices) if spec.vcom else []
+        with spec.blaming("vcom"):
+            if chosen and not self.makes_vcom[devices.index(chosen[0])]:
+                raise BadInput(f"{self.name} is of other wiring: its VCOM was not on {spec.vcom}")
+            if spec.is_from_file("vcom") and not chosen and self._has_set_vcom:
+                raise BadInput(f"{self.name} is of other wiring: one of its chips made VCOM")
 
     def check_board(self, devices: Sequence[Device]) -> None:
         """Labels may differ, as between the places of a fixture."""
@@ -98,6 +144,13 @@ class Reference:
                     f"{self.name} is for other references: {_span(chip)}, and {device.label} has "
                     f"{_span(own)}"
                 )
+
+
+def _must_agree(spec: Spec, key: str) -> bool:
+    """A later unit's fit rests on some settings. Others are facts of the panel, in a file."""
+    if key in ("taps", "bits", "gamma", "room_light"):
+        return True
+    return key in ("name", "normally", "inversion") and spec.is_from_file(key)
 
 
 def _span(chip: Record) -> str:
@@ -203,6 +256,8 @@ def _reference(name: str, record: Mapping[str, Any]) -> Reference:
         [chip["label"] in vcom_chips for chip in chips],
         _of(float, record["flicker_noise"] or 0.0) or None,
         FirstUnit(record["panel"] == "normally white", _readings(record["sweeps"], taps)),
+        _of(str, record.get("panel_name") or "") or None,
+        bool(record.get("vcom")),
     )
 
 

@@ -5,8 +5,9 @@ import math
 from collections.abc import Sequence
 
 from gammafs.api.run import Run
+from gammafs.client._spec import NO_VCOM, Spec
 from gammafs.client.outputs import Outputs
-from gammafs.client.tree import Device
+from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
 from gammafs.lab import DEFAULT_TOLERANCE, pairs
 from gammafs.lab.flicker import MOST_READINGS, SEARCH_READINGS, Minimum
@@ -15,7 +16,7 @@ from gammafs.lab.model import Scale
 from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.station import Station
 from gammafs.lab.sweeper import Sweeper
-from gammafs.lab.targets import NAMES, Target
+from gammafs.lab.targets import Target
 from gammafs.lab.tuning import Tuner
 from gammafs.lab.vcom_trim import AUTO, VcomTrim, reach_of
 
@@ -23,15 +24,12 @@ from gammafs.lab.vcom_trim import AUTO, VcomTrim, reach_of
 _GREYS_CHANGE_VOLTS = 0.05
 
 
-def target_of(run: Run, gamma: float | str, room_light: float) -> Target:
-    if gamma not in NAMES if isinstance(gamma, str) else not 0.5 <= gamma <= 5:
-        raise BadInput("--gamma: give a gamma from 0.5 to 5, srgb, bt1886 or dicom")
-    if not 0 <= room_light <= 1000:
-        raise BadInput("--room-light: give 0 to 1000 cd/m2")
-    if room_light and gamma not in ("bt1886", "dicom"):
-        raise BadInput("--room-light is for the targets that depend on it, bt1886 and dicom")
-    target = Target.named(gamma, run.white, room_light)
-    run.record.update(target=str(target), room_light=room_light)
+def target_of(
+    run: Run, gamma: float | str | None = None, room_light: float | None = None
+) -> Target:
+    spec = run._describe(gamma=gamma, room_light=room_light)
+    target = Target.named(spec.gamma, run.white, spec.target_room_light)
+    run.record.update(target=str(target), room_light=spec.target_room_light)
     return target
 
 
@@ -42,40 +40,43 @@ def check_meter(station: Station, target: Target) -> None:
         )
 
 
-def tolerance_of(run: Run, tolerance: float | None) -> float:
-    if tolerance is None:
-        tolerance = round(DEFAULT_TOLERANCE * run.white, 2)
-    if not 0 < tolerance <= 4096:
-        raise BadInput("--tolerance: give grey levels, as in 2.5")
-    run.record["tolerance"] = tolerance
-    return tolerance
+def tolerance_of(run: Run, tolerance: float | None = None) -> float:
+    levels = run._describe(tolerance=tolerance).tolerance or round(DEFAULT_TOLERANCE * run.white, 2)
+    run.record["tolerance"] = levels
+    return levels
 
 
 def tapped_chips(
-    run: Run, labels: Sequence[str], taps: Sequence[int], channels: Sequence[str]
+    run: Run, labels: Sequence[str] = (), taps: Sequence[int] = (), channels: Sequence[str] = ()
 ) -> list[Device]:
-    devices = run.tree().devices(labels) if labels else []
-    if len(devices) < len(labels):
-        raise BadInput(pairs.ONE_OR_TWO_CHIPS)
-    pairs.check_ends(taps, pairs.check_taps(taps, run.bits, devices, channels, run.warn))
-    run.record["taps"] = sorted(taps)
+    spec = run._describe(chips=labels, taps=taps, channels=channels)
+    devices = spec.devices(run.tree())
+    run.claim(devices)
+    spec.check_wiring(devices, run.warn)
+    with spec.blaming("taps"):
+        pairs.check_ends(spec.taps, run.white)
+    run.record["taps"] = sorted(spec.taps)
     return devices
 
 
 def open_tapped(
-    run: Run, devices: Sequence[Device], taps: Sequence[int], channels: Sequence[str]
+    run: Run, devices: Sequence[Device], taps: Sequence[int] = (), channels: Sequence[str] = ()
 ) -> Station:
-    wiring = {"chips": [device.label for device in devices], "taps": taps, "channels": channels}
-    return run.open({key: "+".join(map(str, values)) for key, values in wiring.items()})
+    run._describe(chips=[device.label for device in devices], taps=taps, channels=channels)
+    return run.open()
 
 
-def flicker_grey(run: Run, grey: int | None, inversion: str) -> int:
-    if inversion not in (AUTO, *INVERSIONS):
-        raise BadInput(f"--inversion: give {AUTO}, {', '.join(INVERSIONS)}")
-    grey = run.white // 2 if grey is None else grey
-    if not 0 < grey <= run.white:
-        raise BadInput(f"--grey: give 1 to {run.white}")
-    return grey
+def flicker_grey(run: Run, grey: int | None = None, inversion: str | None = None) -> int:
+    return run._describe(grey=grey, inversion=inversion).flicker_grey
+
+
+def _note_kind(run: Run, normally_white: bool) -> str:
+    """`trim` and `curve` believe the spec, so it should be corrected if the panel is otherwise."""
+    found = "white" if normally_white else "black"
+    if run.spec.normally not in (None, found):
+        run.warn(f"{run.spec.origins['normally']}: the panel is normally {found}")
+    kind = run.record["panel"] = f"normally {found}"
+    return kind
 
 
 def vcom_states(trim: VcomTrim, found: Minimum) -> dict[str, dict[str, float | None]]:
@@ -93,7 +94,11 @@ def vcom_states(trim: VcomTrim, found: Minimum) -> dict[str, dict[str, float | N
 
 
 def measure(
-    run: Run, gamma: float | str, room_light: float, steps: int, greys: Sequence[int] | None
+    run: Run,
+    gamma: float | str | None = None,
+    room_light: float | None = None,
+    steps: int = 33,
+    greys: Sequence[int] | None = None,
 ) -> None:
     white, target = run.white, target_of(run, gamma, room_light)
     if not 3 <= steps <= 4096:
@@ -102,9 +107,12 @@ def measure(
         raise BadInput(f"--greys: {max(greys)} is above {run.bits}-bit white; give --bits")
     wanted = sorted({0, *(greys or (round(white * n / (steps - 1)) for n in range(steps))), white})
     # The meter needs no daemon, but the record is better with the codes that it saw.
+    tree = None
     with contextlib.suppress(Failure):
         tree = run.tree()
         run.guard(Outputs(tree.devices([line.label for line in tree.chips() if line.in_tree])))
+    if tree:
+        run.spec.check_board(tree)
     station = run.open()
     check_meter(station, target)
 
@@ -126,25 +134,26 @@ def measure(
 
 def tune(
     run: Run,
-    labels: Sequence[str],
-    taps: Sequence[int],
-    channels: Sequence[str],
-    gamma: float | str,
-    room_light: float,
-    tolerance: float | None,
+    labels: Sequence[str] = (),
+    taps: Sequence[int] = (),
+    channels: Sequence[str] = (),
+    gamma: float | str | None = None,
+    room_light: float | None = None,
+    tolerance: float | None = None,
 ) -> Failure | None:
     """Over the tolerance, the better codes are left, and the failure is returned."""
     devices = tapped_chips(run, labels, taps, channels)
-    ladder = pairs.Ladder(run.take(devices), len(taps), channels)
-    ladder.outputs.work_on(ladder.wired)
+    taps = run.spec.taps
+    ladder = pairs.Ladder(run.take(devices), len(taps), run.spec.channels)
+    ladder.outputs._work_on(ladder.wired)
     target, tolerance = target_of(run, gamma, room_light), tolerance_of(run, tolerance)
-    station = open_tapped(run, devices, taps, channels)
+    station = run.open()
     check_meter(station, target)
     outcome = run.attend(lambda: Tuner(station, ladder, taps, target, tolerance).run())
 
     kept = "new" if outcome.improved else "old"
-    panel = "normally white" if outcome.normally_white else "normally black"
-    run.record.update(panel=panel, kept=kept, rms_error=outcome.verdict.rms_error)
+    panel = _note_kind(run, outcome.normally_white)
+    run.record.update(kept=kept, rms_error=outcome.verdict.rms_error)
     run.lines.append(f"{panel} panel, target {target}")
     run.grade("before", outcome.before)
     run.grade("after", outcome.after)
@@ -162,14 +171,36 @@ def tune(
     return None
 
 
-def vcom(run: Run, label: str, inversion: str, grey: int | None, reach_volts: float) -> None:
-    device, grey = run.tree().device(label), flicker_grey(run, grey, inversion)
+def _vcom_chip(spec: Spec, tree: Tree) -> Device:
+    if spec.vcom and spec.vcom.lower() != NO_VCOM and not spec.chips:
+        with spec.blaming("vcom"):
+            return tree.device(spec.vcom)
+    chips = spec.vcom_chips(spec.devices(tree))
+    if len(chips) != 1:
+        why = "two of its chips have a VCOM output" if chips else "no chip makes its panel's VCOM"
+        raise BadInput(f"{spec.path}: {why}; name one as vcom in [panel], or give its label")
+    return chips[0]
+
+
+def vcom(
+    run: Run,
+    label: str | None = None,
+    inversion: str | None = None,
+    grey: int | None = None,
+    reach_volts: float | None = None,
+) -> None:
+    spec, tree = run._describe(inversion=inversion, grey=grey, reach=reach_volts), run.tree()
+    spec.check_board(tree)
+    device = tree.device(label) if label else _vcom_chip(spec, tree)
+    grey, inversion = spec.flicker_grey, spec.inversion or "dot"
     outputs, output = run.take([device]), (device, len(device.names) - 1)
-    reach = reach_of(device, outputs.start[output], reach_volts)
-    outputs.work_on([output])
+    reach = reach_of(device, outputs.start[output], spec.reach)
+    outputs._work_on([output])
     outputs.check_picture()
     run.record.update(inversion=inversion, grey=grey, reach=[reach[0], reach[-1]])
-    station = run.open(vcom=device)
+    is_the_specs = device.label.lower() in map(str.lower, spec.chips)
+    wiring = spec.for_simulator() if is_the_specs else {}
+    station = run.open({key: own for key, own in wiring.items() if "vcom" not in key}, device)
 
     def search() -> tuple[VcomTrim, Minimum]:
         station.planned = MOST_READINGS + (len(INVERSIONS) + 2 if inversion == AUTO else 0)

@@ -4,12 +4,14 @@ import os
 import platform
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from gammafs import __version__
+from gammafs.api._records import ProbeRecord, blank
 from gammafs.client._custody import Custody
+from gammafs.client._spec import Spec
 from gammafs.client.outputs import NotRestored, Outputs, Rollback
-from gammafs.client.tree import Device, StatusLine, Tree
+from gammafs.client.tree import Device, StatusLine, Tree, tap_number
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.lab.probing import report, voltmeters
 from gammafs.lab.probing.bench import Bench
@@ -19,11 +21,14 @@ from gammafs.text import quote
 
 Record = dict[str, Any]
 
+# A pin follows its code sooner than a panel does.
+_SETTLE_S = 0.05
+
 
 class ProbeFailed(Failure):
     """Not every chip passed. `record` says what was found."""
 
-    record: Record
+    record: ProbeRecord
 
 
 def probe(
@@ -34,9 +39,10 @@ def probe(
     all_pins: bool = False,
     skip: Collection[str] = (),
     accuracy_percent: float = 0.5,
-    settle_s: float = 0.05,
-    timeout_s: float = 45.0,
-) -> Record:
+    settle_s: float | None = None,
+    timeout_s: float | None = None,
+    _spec: Spec | None = None,
+) -> ProbeRecord:
     """Check the chips named, or else all, and return what `probe --json` prints.
 
     `voltmeter` is as for the command, or a function from a chip's label and a channel's to volts.
@@ -45,21 +51,35 @@ def probe(
     The codes are always put back. Unless every chip passes, ProbeFailed is raised. That, any other
     Failure and a KeyboardInterrupt all have the record so far as their `record`.
     """
-    custody = Custody("probe")
-    record = custody.record
-    record |= _new_record(voltmeter if isinstance(voltmeter, str) else "function", all_pins)
-    record["accuracy_percent"] = accuracy_percent
+    custody = Custody("probe", blank("probe"))
+    record, name = custody.record, voltmeter if isinstance(voltmeter, str) else "function"
+    record.update(
+        version=__version__,
+        system=f"Linux {platform.release()} {platform.machine()}",
+        voltmeter=name,
+        all=all_pins,
+        accuracy_percent=accuracy_percent,
+        simulated_meter=name.partition(":")[0].lower() == "sim",
+        simulated_chips=False,
+        chips=[],
+        findings=[],
+        readings=[],
+    )
 
     def work() -> Failure | None:
         if not 0 <= accuracy_percent <= 5:
             raise BadInput("the voltmeter's accuracy must be from 0 to 5%")
         tree = Tree(Path(mount))
         record["simulated"] = record["simulated_chips"] = tree.simulated
+        spec = (_spec or Spec()).overridden(settle=settle_s, timeout=timeout_s)
+        spec.check_board(tree)
+        wait_s = spec.settle if "settle" in spec.origins else _SETTLE_S
         if isinstance(voltmeter, str):
-            meter = voltmeters.choose_voltmeter(voltmeter, tree, settle_s, timeout_s)
+            meter = voltmeters.choose_voltmeter(voltmeter, tree, wait_s, spec.timeout)
         else:
-            meter = voltmeters.by_name(voltmeter, settle_s)
-        run = _Run(tree, labels, skip, custody)
+            meter = voltmeters.by_name(voltmeter, wait_s)
+        pins = [skip] if isinstance(skip, str) else skip
+        run = _Run(tree, labels, [_by_chips_name(tree, spec, pin) for pin in pins], custody)
         if not (panel_unplugged() if callable(panel_unplugged) else panel_unplugged):
             raise BadInput(
                 "probe sets voltages that can damage a panel; unplug it, and confirm that "
@@ -86,22 +106,18 @@ def probe(
             )
         vars(stop)["record"] = record
         raise
-    return record
+    return cast(ProbeRecord, record)
 
 
-def _new_record(voltmeter: str, all_pins: bool) -> Record:
-    return {
-        "version": __version__,
-        "system": f"Linux {platform.release()} {platform.machine()}",
-        "voltmeter": voltmeter,
-        "all": all_pins,
-        "simulated_meter": voltmeter.partition(":")[0].lower() == "sim",
-        "simulated_chips": False,
-        "chips": [],
-        "findings": [],
-        "readings": [],
-        "rollback": None,
-    }
+def _by_chips_name(tree: Tree, spec: Spec, pin: str) -> str:
+    """A pin to skip may be named as one of the spec's taps, with or without its chip's label."""
+    label, _, name = pin.rpartition(":")
+    if (number := tap_number(name)) is None:
+        return pin
+    if not (taps := spec.tap_map_on(tree, [label] if label else ())).pins:
+        return pin
+    device = tree.device(label or taps.pin(number)[0])
+    return f"{device.label}:{device.names[taps.channel(device, name)]}"
 
 
 class _Run:
@@ -187,7 +203,7 @@ def _skipped(tree: Tree, lines: Sequence[StatusLine], pins: Collection[str]) -> 
     """Each of `pins` is LABEL:CHANNEL, or a channel's label on every chip that has it."""
     devices = [tree.device(line.label) for line in lines]
     skipped: dict[str, set[int]] = {device.label: set() for device in devices}
-    for pin in [pins] if isinstance(pins, str) else pins:
+    for pin in pins:
         label, named, name = pin.rpartition(":")
         if named:
             owners = [tree.device(label)]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from gammafs.api._types import File, Notify
 from gammafs.api.chip import Difference
 from gammafs.client import spares
+from gammafs.client._spec import Spec
 from gammafs.client.change import Change, codes_problem, table_problem
 from gammafs.client.output import format_of, write_output
 from gammafs.client.outputs import Output
@@ -52,8 +53,9 @@ def load(
     labels: Sequence[str],
     columns: Mapping[str, str] | None,
     sheet: str | None,
+    spec: Spec | None = None,
 ) -> Profile:
-    return load_profile(os.fspath(path), tree, vcom, labels, Picks(columns or {}, sheet))
+    return load_profile(os.fspath(path), tree, vcom, labels, Picks(columns or {}, sheet), spec=spec)
 
 
 def apply(
@@ -65,8 +67,8 @@ def apply(
     for note in profile.notes:
         notify(note)
     skipped = [device.label for device in profile.skipped]
-    if settable := [device.label for device in profile.skipped if "VCOM" in device.names]:
-        notify(f"skipped VCOM of {', '.join(settable)}; give --vcom to set it")
+    if skipped and not profile._has_foreign_vcom:
+        notify(f"skipped VCOM of {', '.join(skipped)}; give --vcom to set it")
 
     def difference(new: Setting) -> Difference:
         return Difference.of(
@@ -167,15 +169,14 @@ def load_to_compare(
     labels: Sequence[str],
     columns: Mapping[str, str] | None,
     sheet: str | None,
+    spec: Spec | None = None,
 ) -> list[Profile]:
     """`labels` are for those of the files that name no chips."""
     if paths.count("-") > 1:
         raise BadInput("only one profile can come from standard input")
-    # A datasheet's table has a VCOM row even where none of these chips makes that voltage.
-    has_vcom = not labels or any("VCOM" in device.names for device in tree.devices(labels))
     picks = Picks(columns or {}, sheet)
     return [
-        load_profile(path, tree, vcom and has_vcom, labels, picks, labels_optional=True)
+        load_profile(path, tree, vcom, labels, picks, labels_optional=True, spec=spec)
         for path in paths
     ]
 

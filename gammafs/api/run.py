@@ -4,13 +4,15 @@ import json
 import time
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gammafs import __version__
+from gammafs.api._records import blank
 from gammafs.client._custody import Custody
-from gammafs.client.outputs import Rollback, reason_of, rollback_of
+from gammafs.client._spec import Spec
+from gammafs.client.outputs import Rollback, _reason_of, rollback_of
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.lab import meters, screens
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 
 Record = dict[str, Any]
 
-DEFAULT_SETTLE_S, DEFAULT_TIMEOUT_S, DEFAULT_BITS = 0.25, 45.0, 8
+DEFAULT_SETTLE_S, DEFAULT_TIMEOUT_S, DEFAULT_BITS = Spec.settle, Spec.timeout, Spec.bits
 
 
 def ignore(_: str) -> None:
@@ -32,28 +34,34 @@ def ignore(_: str) -> None:
 
 @dataclass(frozen=True)
 class Setup:
-    """A bench. The meter and the screen are named as on the command line, or are a script's own."""
+    """A bench. The meter and the screen are named as on the command line, or are a script's own.
+
+    Whatever is None is as in `spec`.
+    """
 
     mount: Path
-    meter: str | meters.Meter
+    meter: str | meters.Meter | None = None
     show: str | screens.Screen | None = None
-    settle_s: float = DEFAULT_SETTLE_S
-    timeout_s: float = DEFAULT_TIMEOUT_S
+    settle_s: float | None = None
+    timeout_s: float | None = None
     # These get each warning, and a line for each reading.
     notify: Callable[[str], None] = ignore
     progress: Callable[[str], None] = ignore
+    spec: Spec = field(default_factory=Spec)
 
 
 class Run(Custody):
-    def __init__(self, command: str, setup: Setup, bits: int = DEFAULT_BITS) -> None:
-        super().__init__(command)
-        self.setup, self.bits = setup, bits
-        meter = setup.meter
+    def __init__(self, command: str, setup: Setup, bits: int | None = None) -> None:
+        super().__init__(command, blank(command))
+        self.setup = setup
+        self.spec = spec = setup.spec.overridden(meter=setup.meter, show=setup.show, bits=bits)
         self.record.update(
             gammafs=__version__,
-            meter=_name(meter),
-            screen=_name(setup.show),
-            simulated_meter=isinstance(meter, str) and meter.partition(":")[0].lower() == "sim",
+            panel_name=spec.name,
+            station=spec.station,
+            meter=_name(spec.meter),
+            screen=_name(spec.show),
+            simulated_meter=str(spec.meter).partition(":")[0].lower() == "sim",
             simulated_chips=False,
             readings=[],
         )
@@ -67,10 +75,22 @@ class Run(Custody):
         return [what for what in ("chips", "meter") if self.record[f"simulated_{what}"]]
 
     @property
+    def bits(self) -> int:
+        return self.spec.bits
+
+    @bits.setter
+    def bits(self, bits: int) -> None:
+        self._describe(bits=bits)
+
+    @property
     def white(self) -> int:
-        if not 4 <= self.bits <= 12:
-            raise BadInput("--bits: give 4 to 12")
-        return (1 << self.bits) - 1
+        return self.spec.top_grey
+
+    def _describe(self, **options: object) -> Spec:
+        """Put options in place of the spec's keys. A bad one is a failure of the run."""
+        self.spec = self.spec.overridden(**options).check()
+        self.record.update(panel_name=self.spec.name, station=self.spec.station)
+        return self.spec
 
     def warn(self, sentence: str) -> None:
         if sentence not in self.record["warnings"]:
@@ -85,7 +105,7 @@ class Run(Custody):
     def _simulate(self, wiring: Mapping[str, str], vcom: Device | None) -> "Simulated":
         from gammafs.lab.meters import sim
 
-        tree, own = self.tree(), sim.parse_options(str(self.setup.meter).partition(":")[2])
+        tree, own = self.tree(), sim.parse_options(str(self.spec.meter).partition(":")[2])
         panel = sim.make_panel(tree, {**wiring, **own}, self.bits, vcom)
         if (white := panel.wiring.greys[-1]) != self.white:
             raise BadInput(f"the simulated panel's white is grey {white}; check --bits")
@@ -95,28 +115,31 @@ class Run(Custody):
     def open(self, wiring: Mapping[str, str] | None = None, vcom: Device | None = None) -> Station:
         """`wiring` and `vcom` tell a simulated panel what it is connected to."""
         setup = self.setup
-        if not (0 <= setup.settle_s <= 600 and 0 < setup.timeout_s <= 3600):
-            raise BadInput("give 0 to 600 seconds to settle, and a timeout of at most 3600")
+        spec = self._describe(settle=setup.settle_s, timeout=setup.timeout_s)
+        spec.require("meter")
         wait: Callable[[float], None] = time.sleep
-        meter, screen = setup.meter, setup.show
+        meter, screen = spec.meter, spec.show
         if self.record["simulated_meter"]:
-            if screen:
+            if screen and spec.is_option("show"):
                 raise BadInput("--meter sim has a screen of its own; leave --show out")
-            meter = screen = simulated = self._simulate(wiring or {}, vcom)
+            wiring = spec.for_simulator() if wiring is None else wiring
+            meter = screen = simulated = self._simulate(wiring, vcom)
             wait = simulated.wait
-        if isinstance(meter, str):
-            meter = meters.choose_meter(meter, setup.timeout_s, needs_flicker=bool(vcom))
+        with spec.blaming("meter"):
+            if isinstance(meter, str):
+                meter = meters.choose_meter(meter, spec.timeout, needs_flicker=bool(vcom))
         if not screen:
             raise BadInput(f"give --show, with {screens.FORMS}")
-        if isinstance(screen, str):
-            screen = screens.choose_screen(screen, self.bits, setup.timeout_s)
+        with spec.blaming("show"):
+            if isinstance(screen, str):
+                screen = screens.choose_screen(screen, spec.bits, spec.timeout)
         if isinstance(meter, ManualMeter):
             codes = zlib.crc32(json.dumps(self.record["codes_before"]).encode())
             meter.typed.run = f"{self.record['command']} {codes:08x}"
             meter.typed.serial = self.record.get("serial")
-        station = self.station = Station(meter, screen, setup.settle_s, wait, setup.progress)
+        station = self.station = Station(meter, screen, spec.settle, wait, setup.progress)
         if self._claim:
-            station.check_reading = self._check_reading
+            station._check_reading = self._check_codes
         start_s = time.monotonic()
         for part in (meter, screen):
             self.close_later(part.close)
@@ -125,11 +148,11 @@ class Run(Custody):
         self.record.update(meter=meter.name, screen=screen.name, readings=station.readings)
         return station
 
-    def _check_reading(self) -> None:
+    def _check_codes(self) -> None:
         assert self.outputs
         assert self.station
         try:
-            self.outputs.check_unwritten()
+            self.outputs._check_unwritten()
         except Failure:
             if isinstance(self.station.meter, ManualMeter):
                 self.station.meter.typed.take_back()  # Or the next run would take it over.
@@ -169,7 +192,7 @@ class Run(Custody):
 
     def _words(self, error: BaseException) -> str:
         back = "; the starting codes are back" if rollback_of(error) == Rollback.DONE else ""
-        return reason_of(error) + back
+        return _reason_of(error) + back
 
     def _keep_typed(self, meter: ManualMeter) -> None:
         if not (count := len(meter.typed)) or not self.record["readings"]:

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from typing import Any
 
+from gammafs.api._records import StoredChip, StoreRecord
 from gammafs.client.change import codes_problem
 from gammafs.client.outputs import Outputs, Rollback
 from gammafs.client.profile import Profile
@@ -24,7 +25,7 @@ _CHIPS_A_WORKER, _MOST_WORKERS = 16, 8
 class NotStored(Failure):
     """Not every chip is known to be stored. `record` says which are."""
 
-    def __init__(self, message: str, record: Record, exit_status: int = 1) -> None:
+    def __init__(self, message: str, record: StoreRecord, exit_status: int = 1) -> None:
         super().__init__(message)
         self.record = record
         self.exit_status = exit_status
@@ -33,12 +34,12 @@ class NotStored(Failure):
 class StoreInterrupted(Interrupted):
     """A signal came during a store. `record` says which chips were done."""
 
-    def __init__(self, number: int, record: Record) -> None:
+    def __init__(self, number: int, record: StoreRecord) -> None:
         super().__init__(number)
         self.record = record
 
 
-def new_record() -> Record:
+def new_record() -> StoreRecord:
     return {
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
         "simulated": None,
@@ -49,7 +50,9 @@ def new_record() -> Record:
     }
 
 
-def refusal(error: Failure | Interrupted | OSError, record: Record) -> NotStored | StoreInterrupted:
+def refusal(
+    error: Failure | Interrupted | OSError, record: StoreRecord
+) -> NotStored | StoreInterrupted:
     """For what went wrong before any chip's store was begun."""
     record["error"] = cause(error) if isinstance(error, OSError) else str(error)
     if isinstance(error, Interrupted):
@@ -65,9 +68,10 @@ class Store:
         self._tree = tree
         self._verify = verify
         self._notify = notify
-        self._record: Record = new_record() | {"simulated": tree.simulated}
+        self._record = new_record()
+        self._record["simulated"] = tree.simulated
         # Each chip's entry in the record.
-        self._chips: dict[Device, Record] = {}
+        self._chips: dict[Device, StoredChip] = {}
 
     def run(
         self,
@@ -75,7 +79,7 @@ class Store:
         expect: Mapping[str, Sequence[int]],
         read_profile: Callable[[], Profile | None],
         signals: Signals,
-    ) -> Record:
+    ) -> StoreRecord:
         try:
             try:
                 self._read(self._tree.devices([*labels, *expect]))
@@ -108,8 +112,6 @@ class Store:
                 "codes": device.codes(),
                 "profile_checked": False,
                 "profile_channels": 0,
-                # Whether the store is known to have happened. None if it failed, and may have in
-                # part.
                 "programmed": False,
                 "verified": False,
                 "error": None,
@@ -149,8 +151,8 @@ class Store:
                     f"but the profile has {setting.code}"
                 )
         for device, count in Counter(setting.device for setting in settings).items():
-            chips[device].update(profile_checked=True, profile_channels=count)
-        self._record["profile_columns"] = profile.columns
+            chips[device].update({"profile_checked": True, "profile_channels": count})
+        self._record["profile_columns"] = dict(profile.columns)
         for device, chip in chips.items():
             gamma = chip["codes"][: device.gamma_channels]
             if len(set(gamma)) == 1 and chip["profile_channels"] < len(gamma):
@@ -195,7 +197,7 @@ class Store:
         codes = chip["codes"]
         device.read("eeprom_backend")  # A chip that is gone by now is known not to be stored.
         chip["programmed"] = None
-        chip["programmed"] = device.store_if(codes)
+        chip["programmed"] = device._store_if(codes)
         if not chip["programmed"]:
             raise Failure(f"{device.label}: not stored: its codes changed after they were checked")
         if self._verify:

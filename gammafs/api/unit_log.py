@@ -26,7 +26,7 @@ _REQUIRED = (
 )
 # A new log's columns. One that is added here holds the record's key of its name, and is left out
 # of the logs that were begun without it.
-COLUMNS = (*_REQUIRED,)
+COLUMNS = (*_REQUIRED, "panel_name", "station")
 # Text that gammafs words itself, and that a spreadsheet may read as it likes.
 _UNGUARDED = ("time", "gammafs")
 _LOCK_TRIES, _LOCK_GAP_S = 200, 0.05

@@ -5,31 +5,33 @@ import os
 import select
 import time
 from collections.abc import Iterator
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
+from gammafs.api._records import ChannelSnapshot, ChipSnapshot
+from gammafs.client._taps import TapMap
 from gammafs.client.tree import Device, StatusLine, Tree
 from gammafs.errors import Failure
 from gammafs.parts import PARTS
 
 # With more chips than this, keeping their files open would run into the limit on descriptors.
 _MOST_WATCHED = 256
-# More than any value, and no multiple of a page: such a read does not make writers wait.
+# More than any value.
 _WHOLE_VALUE = 1_000_001
 # A tuning loop changes codes faster than anyone can read them.
 _LEAST_GAP_S = 0.05
 _TIMER_MS = 250
 
 
-def watch(mount: Path, labels: list[str]) -> Iterator[list[dict[str, Any]]]:
+def watch(
+    mount: Path, labels: list[str], taps: TapMap | None = None
+) -> Iterator[list[ChipSnapshot]]:
     last = None
     while True:
         # A reload may have changed the chips' references.
         tree = Tree(mount)
         # Armed before the values are read, so that no change falls between the two.
         with _watching(tree, labels) as changes:
-            chips = snapshot(tree, labels)
+            chips = snapshot(tree, labels, taps)
             if chips != last:
                 yield chips
                 last = chips
@@ -61,21 +63,33 @@ def _watching(tree: Tree, labels: list[str]) -> Iterator["select.poll"]:
         yield changes
 
 
-def _channels(device: Device) -> list[dict[str, object]]:
-    return [
-        {"channel": n, "label": device.names[n], "code": code, "volts": device.known_volts(code)}
-        for n, code in enumerate(device.codes())
-    ]
+def _channels(device: Device, taps: TapMap) -> Iterator[ChannelSnapshot]:
+    for n, code in enumerate(device.codes()):
+        own = ChannelSnapshot(
+            channel=n, label=device.names[n], code=code, volts=device.known_volts(code)
+        )
+        if taps.pins:
+            own["tap"] = taps.name(device.label, n)
+        yield own
 
 
-def snapshot(tree: Tree, labels: list[str]) -> list[dict[str, Any]]:
+def snapshot(tree: Tree, labels: list[str], taps: TapMap | None = None) -> list[ChipSnapshot]:
     chips = []
     for line in _chosen(tree, labels):
-        chip: dict[str, Any] = {**asdict(line), "powerdown": None, "channels": []}
+        chip = ChipSnapshot(
+            label=line.label,
+            part=line.part,
+            device=line.device,
+            state=line.state,
+            detail=line.detail,
+            powerdown=None,
+            channels=[],
+        )
         try:
             if line.in_tree:
                 device = tree.device(line.label)
-                chip.update(powerdown=device.powered_down, channels=_channels(device))
+                channels = list(_channels(device, taps or TapMap()))
+                chip["powerdown"], chip["channels"] = device.powered_down, channels
         except Failure as failure:
             chip["error"] = str(failure)
         chips.append(chip)

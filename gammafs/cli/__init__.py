@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 COMMANDS = {
     "serve": "attach the chips and mount the tree",
-    "check": "validate a description and print the board",
+    "check": "validate a board's description or a panel's spec, and print it",
     "list": "list the chips and their state",
     "show": "show each channel's code and voltage",
     "set": "set outputs, or nudge them, by code or in volts",

@@ -35,7 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with options.interrupt_as_failure():
-        applied = options.open_board(args).apply(
+        board = options.open_board(args)
+        applied = board.apply(
             args.file,
             vcom=args.vcom,
             move_spares=args.move_spares,
@@ -47,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     print(options.columns_used(applied.columns))
     if args.dry_run:
-        options.print_differences(applied.changes)
+        options.print_differences(applied.changes, board)
     named, spare = len(applied.changes) - len(applied.spares), len(applied.spares)
     verb = "would change" if args.dry_run else "changed"
     print(

@@ -1,13 +1,14 @@
 """Calibrate one unit: find the inversion, set VCOM, tune the gamma, and verify both.
 
-A first unit needs --taps, and codes that give a picture. Keep what --json prints for it. With that
-record as --like, a later unit may be blank, and takes about a fifth of the readings.
+A first unit needs a spec or --taps, and codes that give a picture. Keep what --json prints for it.
+With that record as --like, a later unit may be blank, and takes about a fifth of the readings.
 
 The last line is PASS or FAIL. A failure is blamed on the unit, which is then to be set aside; or on
 the bench, and the unit can be tried again. Either way, the starting codes are back and nothing is
 stored.
 
 Example:
+  gammafs calibrate --spec panel.toml --serial SN0001 --store --log line.csv
   gammafs calibrate cluster --taps 0,32,64,128,192,224,255 --meter sim --json > first.json
   gammafs calibrate cluster --like first.json --meter sim --serial SN0042 --store --log line.csv
 """
@@ -29,22 +30,17 @@ from gammafs.client.signals import Interrupted
 from gammafs.errors import Failure
 from gammafs.text import one_line
 
-# With --like, what is not given comes from the record.
-_SETTINGS = (
-    *("taps", "channels", "bits", "gamma", "room_light", "tolerance"),
-    *("inversion", "grey", "reach"),
-)
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("labels", nargs="+", metavar="LABEL", help="one chip, or upper and lower")
+    options._add_labels(parser)
     add("--like", metavar="RECORD", help="start from this first unit, and take its settings")
     add("--serial", metavar="TEXT", help="the unit's serial number, for the record and the log")
+    add("--station", metavar="TEXT", help="the bench's name, for the record and the log")
     add("--store", action="store_true", help="store and verify the codes, if the unit passes")
     add("--log", metavar="FILE", help="append a row to this CSV file, also for a failure")
     session.add_arguments(parser)
-    add_taps(parser, required=False)
+    add_taps(parser)
     add_target(parser)
     add_room_light(parser)
     add_tolerance(parser)
@@ -54,14 +50,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LABEL",
         help="the chip that makes the panel's VCOM; none if the board does (default: found out)",
     )
-    parser.set_defaults(**dict.fromkeys(_SETTINGS))
 
 
 def run(args: argparse.Namespace) -> int:
     from gammafs.api.calibrating import Calibrating, Order
 
-    settings = {name: getattr(args, name) for name in _SETTINGS}
-    order = Order(args.labels, settings, args.like, args.vcom, args.serial, args.store, args.log)
+    order = Order(like=args.like, serial=args.serial, store=args.store, log=args.log)
     unit = Run("calibrate", session.setup(args))
     with unit.signals:
         # Whatever is raised is in the record.

@@ -1,7 +1,11 @@
-"""Validate a description and print the board, without touching a bus.
+"""Validate a board's description or a panel's spec, and print it, without touching a bus.
+
+A spec is checked against the config that is named, or else the board that is running. Each of its
+taps is printed with its grey, and the names, chips and pins of its two voltages.
 
 Example:
   gammafs check board.toml
+  gammafs check --spec panel.toml
 """
 
 import argparse
@@ -13,18 +17,22 @@ from gammafs.board import sysfs
 from gammafs.board.config import is_read
 from gammafs.board.discovery import Placement, Survey, survey
 from gammafs.board.model import ChipSpec
-from gammafs.cli import options
+from gammafs.cli import _check_spec, options
+from gammafs.client._spec_file import is_spec
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", nargs="?", type=Path, metavar="PATH", help="the same as --config")
+    parser.add_argument(
+        "path", nargs="?", type=Path, metavar="PATH", help="the same as --config or --spec"
+    )
     options.add_config(parser)
     parser.add_argument("--simulate", action="store_true", help="default to the built-in board")
     parser.add_argument(
         "--discover", action="store_true", help="add what udev and the kernel describe"
     )
     options.add_json(parser)
-    parser.add_argument("--mount", help=argparse.SUPPRESS)  # Every command takes it.
+    options._add_spec(parser)
+    options.add_mount(parser)
 
 
 def _chip(spec: ChipSpec, number: int) -> dict[str, Any]:
@@ -82,6 +90,9 @@ def _extras(table: dict[str, Any], *shown: str) -> str:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.path and not args.spec and is_spec(args.path):
+        args.spec, args.path = args.path, None
+    spec = options._spec_of(args)
     config = options.load_config(args.path or args.config, args.simulate)
     folder = args.path or args.config or Path(DEFAULT_CONFIG)
     listed = folder.is_dir() and (args.path or args.config or not args.simulate)
@@ -95,8 +106,14 @@ def run(args: argparse.Namespace) -> int:
         for node in missing:
             options.notice(f"{node.path} is not there yet; the udev rules or the daemon make it")
     buses = _describe(found)
+    panel = None
+    if spec.path:
+        is_named = args.path or args.config or args.simulate or args.discover
+        described = [placement.spec for placement in found.placements]
+        panel = _check_spec.describe(spec, described, None if is_named else args.mount)
     if args.json:
-        options.print_json({"buses": buses, "problems": found.problems, "skipped": skipped})
+        record = {"buses": buses, "problems": found.problems, "skipped": skipped}
+        options.print_json({**record, "spec": panel} if panel else record)
     else:
         for bus in buses:
             extras = _extras(bus, "kind", "name", "device", "chips")
@@ -114,7 +131,9 @@ def run(args: argparse.Namespace) -> int:
                 for chip in bus["chips"]
             ]
             options.print_table(rows, indent="  ")
-        if not buses:
+        if panel:
+            _check_spec.show(panel)
+        elif not buses:
             print("No buses are described.")
     for problem in found.problems:
         options.notice(problem)

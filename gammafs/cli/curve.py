@@ -19,7 +19,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from gammafs.cli import options
-from gammafs.cli.panel_options import add_panel_arguments, read_response
+from gammafs.cli.panel_options import _add_normally, add_panel_arguments, read_response
 from gammafs.client.output import format_of, write_output
 from gammafs.client.profile import encode_profile
 from gammafs.client.tree import Tree
@@ -34,17 +34,13 @@ _HEADER = ("grey", "positive", "negative", "swing V", "error mV", "DC mV", "erro
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("panel", metavar="TABLE", help="the panel's measurements")
-    parser.add_argument("labels", nargs="+", metavar="LABEL", help="one chip, or upper and lower")
-    add_panel_arguments(parser, required=True)
-    parser.add_argument(
-        "--normally",
-        type=str.lower,
-        choices=("white", "black"),
-        help="for a table of greys: white for a TN panel, black for VA and IPS",
-    )
+    options._add_labels(parser)
+    add_panel_arguments(parser)
+    _add_normally(parser, "for a table of greys: white for a TN panel, black for VA and IPS")
     parser.add_argument(
         "-o", "--output", default="-", metavar="FILE", help="the profile (default: standard output)"
     )
+    options._add_spec(parser)
     options.add_mount(parser)
     options.add_json(parser)
 
@@ -57,15 +53,17 @@ def run(args: argparse.Namespace) -> int:
     if args.output != "-" and os.path.realpath(args.output) == os.path.realpath(args.panel):
         raise BadInput(f"{args.output} holds the measurements; write the profile to another file")
     file_format = format_of(args.output)
-    devices = Tree(args.mount).devices(args.labels)
-    table = read_measurements(args.panel, options.picks(args), (1 << args.bits) - 1)
+    spec = options._spec_of(args, args.labels)
+    spec.require("taps")
+    devices = spec.devices(Tree(args.mount))
+    table = read_measurements(args.panel, options.picks(args), spec.top_grey)
     for note in table.sheet.notes:
         options.notice(f"{args.panel}: {note}")
     if table.by_grey:
         return curve_greys.run(args, devices, table)
     response = read_response(args, devices, table)
-    if args.normally and response.panel.normally_white != (args.normally == "white"):
-        raise BadInput(f"{args.panel} is not the table of a normally {args.normally} panel")
+    if spec.normally and response.panel.normally_white != (spec.normally == "white"):
+        raise BadInput(f"{args.panel} is not the table of a normally {spec.normally} panel")
     curve = compute_curve(response, devices)
     if args.output != "-" or not args.json:
         write_output(args.output, encode_profile(curve.settings, file_format))

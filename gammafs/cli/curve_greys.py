@@ -20,9 +20,10 @@ def run(args: argparse.Namespace, devices: Sequence[Device], table: Measurements
             f"{table.sheet.name} is a table of grey against luminance, so each pair of taps keeps "
             "its own middle; --centre, --swing and --volts-from are not used"
         )
-    target = Target.named(args.gamma, check_end_taps(args, devices))
-    normally_white = args.normally == "white" if args.normally else None
-    step = step_from_table(table, devices, args.channels, args.taps, target, normally_white)
+    spec = options._spec_of(args)
+    target = Target.named(spec.gamma, check_end_taps(args, devices))
+    normally_white = spec.normally == "white" if spec.normally else None
+    step = step_from_table(table, devices, spec.channels, spec.taps, target, normally_white)
     kind = "normally white" if step.normally_white else "normally black"
 
     if args.output != "-" or not args.json:

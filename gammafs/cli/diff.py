@@ -29,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    compared = options.open_board(args).diff(
+    board = options.open_board(args)
+    compared = board.diff(
         args.file, args.other, vcom=not args.no_vcom, **options.profile_options(args)
     )
     if args.json:
@@ -37,6 +38,6 @@ def run(args: argparse.Namespace) -> int:
     else:
         for line in dict.fromkeys(map(options.columns_used, compared.columns)):
             print(line)
-        options.print_differences(compared.differences)
+        options.print_differences(compared.differences, board)
         print(f"{len(compared.differences)} of {compared.channels} channels differ")
     return 0 if compared.same else 1

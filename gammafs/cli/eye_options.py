@@ -2,9 +2,10 @@
 
 import argparse
 
-from gammafs.cli.panel_options import quantity
-from gammafs.errors import BadInput
+from gammafs.cli import options
+from gammafs.cli.panel_options import _add_timeout
 from gammafs.lab import screens
+from gammafs.lab.screens.patterns import Pattern
 
 
 def add_screen(parser: argparse.ArgumentParser, required: bool, grey_of: str) -> None:
@@ -28,24 +29,25 @@ def add_screen(parser: argparse.ArgumentParser, required: bool, grey_of: str) ->
         choices=list(screens.INVERSIONS),
         help="the panel's, which decides the flicker pattern (default: dot)",
     )
-    add(
-        "--timeout",
-        type=quantity({"": 1, "s": 1, "ms": 0.001}, 0.1, 3600, "seconds from 0.1 to 3600"),
-        default=45.0,
-        metavar="SECONDS",
-        help="how long a command:CMD may take to show a pattern (default: 45)",
-    )
+    _add_timeout(parser, "a command:CMD")
 
 
 def flicker_grey(args: argparse.Namespace) -> int:
-    white: int = (1 << args.bits) - 1
-    grey: int = white // 2 if args.grey is None else args.grey
-    if not 0 < grey <= white:
-        raise BadInput(f"--grey: give 1 to {white}")
-    return grey
+    return options._spec_of(args).flicker_grey
+
+
+def _flicker_pattern(args: argparse.Namespace) -> Pattern:
+    """Without a meter nothing finds the inversion, so a spec's `auto` gives the default."""
+    spec = options._spec_of(args)
+    inversion = spec.inversion if spec.inversion in screens.INVERSIONS else "dot"
+    return Pattern("flicker", spec.bits, flicker_grey(args), inversion)
 
 
 def screen_of(
     args: argparse.Namespace, wiring: dict[str, str] | None = None
 ) -> screens.PatternScreen:
-    return screens.choose_pattern_screen(args.show, args.bits, args.timeout, args.mount, wiring)
+    spec = options._spec_of(args)
+    spec.require("show")
+    wiring = spec.for_simulator() | (wiring or {})
+    with spec.blaming("show"):
+        return screens.choose_pattern_screen(spec.show, spec.bits, spec.timeout, args.mount, wiring)

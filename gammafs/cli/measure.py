@@ -37,7 +37,7 @@ def _measure(run: session.Session) -> None:
     args = run.args
     format_of(args.output)
     session.check_files(args)
-    measure(run, args.gamma, args.room_light, args.steps, args.greys)
+    measure(run, steps=args.steps, greys=args.greys)
 
 
 def _save(run: session.Session) -> None:

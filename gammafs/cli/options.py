@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from gammafs.api.board import Board
     from gammafs.api.chip import Difference
     from gammafs.board.model import BusSpec
+    from gammafs.client._spec import Spec
     from gammafs.client.sheet import Picks
 
 
@@ -29,11 +30,47 @@ def add_mount(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_spec(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--spec",
+        metavar="FILE",
+        help="the panel's description, which stands in for options (default: $GAMMAFS_SPEC)",
+    )
+
+
+def _spec_of(args: argparse.Namespace, chips: Sequence[str] = ()) -> "Spec":
+    """The spec, with the options that were given in place of its keys. The first call reads it."""
+    from gammafs.client._spec import KEYS, Spec
+    from gammafs.client._spec_file import read_spec
+
+    if "spec" not in args:
+        return Spec()
+    if not isinstance(args.spec, Spec):
+        given = {key: value for key, value in vars(args).items() if key in KEYS}
+        # These are `pattern`'s NAME and `apply --vcom`, which are no keys.
+        given = {key: own for key, own in given.items() if key != "name" and type(own) is not bool}
+        args.spec = read_spec(args.spec).overridden(chips=chips, **given).check()
+    spec: Spec = args.spec
+    return spec
+
+
+def _add_labels(parser: argparse.ArgumentParser) -> None:
+    labels = parser.add_argument(
+        "labels",
+        nargs="+",
+        default=[],
+        metavar="LABEL",
+        help="one chip, or an upper and a lower one (default: the spec's)",
+    )
+    # With nargs="*", argparse would take none of them after an option.
+    labels.required = False
+
+
 def open_board(args: argparse.Namespace) -> "Board":
     from gammafs.api.board import Board
     from gammafs.client.tree import Tree
 
-    return Board(Tree(args.mount), notify=notice)
+    return Board(Tree(args.mount), notice, _spec_of(args))
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
@@ -80,12 +117,14 @@ def add_device(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="LABEL",
-        help="the chip, if the profile names none; twice for an upper and a lower chip",
+        help="the chip, if the profile names none; twice for an upper and a lower chip "
+        "(default: the spec's)",
     )
 
 
 def add_profile_options(parser: argparse.ArgumentParser) -> None:
     add_device(parser)
+    _add_spec(parser)
     add_picks(parser, "device, channel, code, volts or unit")
 
 
@@ -142,15 +181,19 @@ def print_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:
         print(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-def print_differences(differences: Sequence["Difference"]) -> None:
+def print_differences(differences: Sequence["Difference"], board: "Board | None" = None) -> None:
     def value(code: int | None, volts: float | None) -> str:
         if code is None:
             return "not given"
         return f"{code}" if volts is None else f"{code} ({volts:.3f} V)"
 
+    def name(difference: "Difference") -> str:
+        tap = board and board.chip(difference.device).tap(difference.channel)
+        return f"{difference.channel} ({tap})" if tap else difference.channel
+
     print_table(
         [
-            (d.device, d.channel, value(d.old_code, d.old_volts), "->", value(d.code, d.volts))
+            (d.device, name(d), value(d.old_code, d.old_volts), "->", value(d.code, d.volts))
             for d in differences
         ]
     )

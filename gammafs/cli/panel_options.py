@@ -1,12 +1,11 @@
 """The arguments that describe a panel and its source driver, for several commands."""
 
 import argparse
-import re
-import string
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from gammafs.cli import options
+from gammafs.client import _spec_values as values
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
 from gammafs.lab import pairs
@@ -17,64 +16,56 @@ if TYPE_CHECKING:
     from gammafs.lab.measurements import Measurements
     from gammafs.lab.taps import Response
 
-_HEX = re.compile(r"(?:0x|\$)([0-9a-f]{1,4})|([0-9a-f]{1,4})h", re.IGNORECASE)
+_T = TypeVar("_T")
 
 
-def _items(text: str) -> list[str]:
-    return re.findall(r"[^,;\s]+", text)
+def _option(parse: Callable[[str], _T]) -> Callable[[str], _T]:
+    """An option's value is read as a spec's is. It has no default here, since the spec has."""
 
+    def parse_option(text: str) -> _T:
+        try:
+            return parse(text)
+        except BadInput as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
 
-def _grey(text: str) -> int:
-    """-1 if it is none."""
-    if found := _HEX.fullmatch(text):
-        return int(found[1] or found[2], 16)
-    return int(text) if text.isdecimal() and len(text) < 6 else -1
-
-
-def greys(text: str) -> list[int]:
-    greys = [_grey(item) for item in _items(text)]
-    if len(greys) < 2 or min(greys) < 0 or len(set(greys)) < len(greys):
-        raise argparse.ArgumentTypeError(
-            "give two or more different grey levels, as in 0,64,255, or in hex with every one "
-            "marked, as in 00h,40h,FFh; a datasheet's V1 to V14 are seven taps, at the greys that "
-            "its source driver gives them"
-        )
-    marked = [bool(_HEX.fullmatch(item)) for item in _items(text)]
-    if any(marked) and any(grey > 9 and not own for grey, own in zip(greys, marked, strict=True)):
-        raise argparse.ArgumentTypeError(
-            "some of these are in hex; mark every one, as in 00h,40h,FFh"
-        )
-    return greys
-
-
-def _decimal(text: str) -> float | None:
-    plain = re.fullmatch(r"[0-9]{1,9}([.,][0-9]{0,9})?|[.,][0-9]{1,9}", text.strip())
-    return float(text.replace(",", ".")) if plain else None
+    return parse_option
 
 
 def quantity(
     units: Mapping[str, float], low: float, high: float, wanted: str
 ) -> Callable[[str], float]:
     """Parses an option's number, which may end in one of `units`."""
-
-    def parse(text: str) -> float:
-        number = text.strip().lower().rstrip(string.ascii_lowercase)
-        value, scale = _decimal(number), units.get(text.strip().lower()[len(number) :])
-        if value is None or scale is None or not low <= value * scale <= high:
-            raise argparse.ArgumentTypeError(f"give {wanted}")
-        return value * scale
-
-    return parse
+    return _option(values.quantity(units, low, high, wanted))
 
 
-volts = quantity({"": 1, "v": 1, "mv": 0.001}, 0, 19, "volts from 0 to 19, as in 7.5")
+def greys(text: str) -> list[int]:
+    return _option(values.greys)(text)
 
 
-def _gamma(text: str) -> float | str:
-    name = re.sub(r"[ ._-]", "", text.lower()).replace("gsdf", "") or "dicom"
-    if text and name in ("srgb", "bt1886", "dicom"):
-        return name
-    return quantity({"": 1}, 0.5, 5, "a gamma from 0.5 to 5, srgb, bt1886 or dicom")(text)
+volts = _option(values.volts)
+
+
+def _add_timeout(parser: argparse.ArgumentParser, answerer: str) -> None:
+    parser.add_argument(
+        "--timeout",
+        type=quantity(values.SECONDS, 0.1, 3600, "seconds from 0.1 to 3600"),
+        metavar="SECONDS",
+        help=f"for {answerer} to answer (default: 45)",
+    )
+
+
+def _add_waits(parser: argparse.ArgumentParser, reading: str, answerer: str) -> None:
+    parser.add_argument(
+        "--settle",
+        type=_option(values.settle),
+        metavar="SECONDS",
+        help=f"the wait between a change and {reading}",
+    )
+    _add_timeout(parser, answerer)
+
+
+def _add_normally(parser: argparse.ArgumentParser, words: str) -> None:
+    parser.add_argument("--normally", type=str.lower, choices=("white", "black"), help=words)
 
 
 def add_target(parser: argparse.ArgumentParser) -> None:
@@ -82,8 +73,7 @@ def add_target(parser: argparse.ArgumentParser) -> None:
     add(
         "--gamma",
         "--target",
-        type=_gamma,
-        default=2.2,
+        type=_option(values.gamma),
         help="the response to aim for: a number, srgb, bt1886 or dicom (default: 2.2)",
     )
     add_bits(parser)
@@ -92,8 +82,7 @@ def add_target(parser: argparse.ArgumentParser) -> None:
 def add_room_light(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--room-light",
-        type=quantity({"": 1, "nit": 1, "nits": 1}, 0, 1000, "cd/m2 from 0 to 1000, as in 0.5"),
-        default=0.0,
+        type=_option(values.room_light),
         metavar="CD",
         help="for dicom and bt1886: the cd/m2 that the unlit panel reflects to the viewer, and "
         "that the probe does not see (default: 0)",
@@ -103,7 +92,7 @@ def add_room_light(parser: argparse.ArgumentParser) -> None:
 def add_tolerance(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tolerance",
-        type=quantity({"": 1}, 0.001, 4096, "grey levels, as in 2.5"),
+        type=_option(values.levels),
         metavar="LEVELS",
         help="the greatest RMS error that passes (default: 5.1 of 255)",
     )
@@ -114,7 +103,6 @@ def add_flicker(parser: argparse.ArgumentParser, inversion: str) -> None:
     add(
         "--reach",
         type=volts,
-        default=1.0,
         metavar="VOLTS",
         help="how far VCOM may go to either side of where it starts (default: 1)",
     )
@@ -122,7 +110,6 @@ def add_flicker(parser: argparse.ArgumentParser, inversion: str) -> None:
         "--inversion",
         type=str.lower,
         choices=["auto", *INVERSIONS],
-        default=inversion,
         help=f"the panel's, which picks the flicker pattern; auto finds it (default: {inversion})",
     )
     add(
@@ -139,13 +126,12 @@ def add_bits(parser: argparse.ArgumentParser) -> None:
         "--bits",
         type=int,
         choices=range(4, 13),
-        default=8,
         metavar="N",
         help="the depth of the panel's grey scale; with 8, white is 255 (default: 8)",
     )
 
 
-def add_taps(parser: argparse.ArgumentParser, required: bool) -> None:
+def add_taps(parser: argparse.ArgumentParser, required: bool = False) -> None:
     add = parser.add_argument
     add(
         "--taps",
@@ -158,14 +144,13 @@ def add_taps(parser: argparse.ArgumentParser, required: bool) -> None:
     )
     add(
         "--channels",
-        type=_items,
-        default=[],
+        type=_option(values.items),
         metavar="NAMES",
         help="the taps' channels, from the highest voltage down (default: each chip's first)",
     )
 
 
-def add_panel_arguments(parser: argparse.ArgumentParser, required: bool) -> None:
+def add_panel_arguments(parser: argparse.ArgumentParser, required: bool = False) -> None:
     add = parser.add_argument
     add_taps(parser, required)
     add_target(parser)
@@ -193,15 +178,16 @@ def add_panel_arguments(parser: argparse.ArgumentParser, required: bool) -> None
 
 def check_taps(args: argparse.Namespace, devices: Sequence[Device]) -> int:
     """Returns the highest grey level."""
-    if len(devices) < len(args.labels):
-        raise BadInput(pairs.ONE_OR_TWO_CHIPS)
-    return pairs.check_taps(args.taps, args.bits, devices, args.channels, options.notice)
+    spec = options._spec_of(args)
+    spec.check_wiring(devices, options.notice)
+    return spec.top_grey
 
 
 def check_end_taps(args: argparse.Namespace, devices: Sequence[Device]) -> int:
     """As `check_taps`, for the commands that leave black and white where they are."""
     white = check_taps(args, devices)
-    pairs.check_ends(args.taps, white)
+    with (spec := options._spec_of(args)).blaming("taps"):
+        pairs.check_ends(spec.taps, white)
     return white
 
 
@@ -225,7 +211,8 @@ def read_response(
     from gammafs.lab.panel import fit_panel
     from gammafs.lab.taps import Response, Target, wire_taps
 
-    if args.taps is None or args.centre is None:
+    spec = options._spec_of(args)
+    if not spec.taps or spec.centre is None:
         raise BadInput("a table of volts needs --taps and --centre")
     white = check_taps(args, devices)
     if table is None:
@@ -233,9 +220,9 @@ def read_response(
         for note in table.sheet.notes:
             options.notice(f"{args.panel}: {note}")
     if args.volts_from is None and not table.by_grey:
-        _refuse_pin_volts(table, devices, args.centre)
-    zero = args.centre if args.volts_from == "ground" else 0.0
+        _refuse_pin_volts(table, devices, spec.centre)
+    zero = spec.centre if args.volts_from == "ground" else 0.0
     panel = fit_panel(table, args.swing and tuple(args.swing), zero)
-    target = Target.named(args.gamma, white).on_panel(panel.black, panel.white, table.candelas)
-    taps = wire_taps(args.taps, panel.normally_white, devices, args.channels)
-    return Response(panel, target, taps, args.centre, table.sheet.titles)
+    target = Target.named(spec.gamma, white).on_panel(panel.black, panel.white, table.candelas)
+    taps = wire_taps(spec.taps, panel.normally_white, devices, spec.channels)
+    return Response(panel, target, taps, spec.centre, table.sheet.titles)

@@ -12,7 +12,7 @@ import argparse
 import sys
 
 from gammafs.cli import options
-from gammafs.cli.eye_options import add_screen, flicker_grey, screen_of
+from gammafs.cli.eye_options import _flicker_pattern, add_screen, screen_of
 from gammafs.cli.panel_options import add_bits, quantity
 from gammafs.errors import BadInput
 from gammafs.lab.screens.hold import hold
@@ -26,7 +26,7 @@ def _name(text: str) -> str:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("name", type=_name, choices=NAMES, metavar="NAME", help=", ".join(NAMES))
-    add_screen(parser, required=True, grey_of="grey and flicker")
+    add_screen(parser, required=False, grey_of="grey and flicker")
     add(
         "--steps",
         type=int,
@@ -39,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="end after this long, if no key or signal comes first",
     )
     add_bits(parser)
+    options._add_spec(parser)
     options.add_mount(parser)
 
 
@@ -48,15 +49,16 @@ def _pattern(args: argparse.Namespace) -> Pattern:
         if getattr(args, option) is not None and args.name not in names:
             raise BadInput(f"--{option} is for {' and '.join(names)}, not for {args.name}")
     if args.name == "flicker":
-        return Pattern("flicker", args.bits, flicker_grey(args), args.inversion or "dot")
-    greys = 1 << args.bits
+        return _flicker_pattern(args)
+    bits = options._spec_of(args).bits
+    greys = 1 << bits
     grey = greys // 2 - 1 if args.grey is None else args.grey
     steps = STAIRCASE_STEPS if args.steps is None else args.steps
     if not 0 <= grey < greys:
         raise BadInput(f"--grey: give 0 to {greys - 1}")
     if not 2 <= steps <= greys:
         raise BadInput(f"--steps: give 2 to {greys}")
-    return Pattern(args.name, args.bits, grey, steps=steps)
+    return Pattern(args.name, bits, grey, steps=steps)
 
 
 def run(args: argparse.Namespace) -> int:

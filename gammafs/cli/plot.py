@@ -12,13 +12,16 @@ import argparse
 from gammafs.api.profiles import as_if_applied, load_to_compare
 from gammafs.cli import options
 from gammafs.cli.panel_options import add_panel_arguments, read_response
+from gammafs.client._taps import ONE_OR_TWO_CHIPS
 from gammafs.client.output import write_output
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("labels", nargs="*", metavar="LABEL", help="default: every chip")
+    parser.add_argument(
+        "labels", nargs="*", metavar="LABEL", help="default: the spec's chips, or every chip"
+    )
     parser.add_argument("-o", "--output", required=True, metavar="FILE", help="a .png or .svg")
     parser.add_argument(
         "--profile",
@@ -29,7 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--panel", metavar="TABLE", help="the panel's measurements")
     options.add_device(parser)
-    add_panel_arguments(parser, required=False)
+    add_panel_arguments(parser)
+    options._add_spec(parser)
     options.add_mount(parser)
 
 
@@ -39,17 +43,22 @@ def run(args: argparse.Namespace) -> int:
         raise BadInput("--taps and --centre need --panel")
     from gammafs.lab.plot import render_several
 
-    tree = Tree(args.mount)
+    tree, spec = Tree(args.mount), options._spec_of(args)
+    spec.check_board(tree)
     paths = list(dict.fromkeys(args.profile))
     # --column and --sheet are for the panel's table, if there is one.
     columns, sheet = (None, None) if args.panel else (dict(args.column), args.sheet)
-    loaded = load_to_compare(tree, paths, True, args.device, columns, sheet)
+    loaded = load_to_compare(tree, paths, True, args.device, columns, sheet, spec)
     profiles = dict(zip(paths, loaded, strict=True))
     for path, profile in profiles.items():
         for note in (options.columns_used(profile.columns), *profile.notes):
             options.notice(f"{path}: {note}")
     named = [setting.device.label for profile in loaded for setting in profile.settings]
-    devices = tree.devices(args.labels or (args.device if loaded else []) or named)
+    labels = args.labels or (args.device if loaded else [])
+    # A panel's response needs its chips, in their order.
+    devices = tree.devices(labels or (spec.chips if args.panel else ()) or named or spec.chips)
+    if args.panel and len(devices) < len(args.labels):
+        raise BadInput(ONE_OR_TWO_CHIPS)
     present = {device: device.codes() for device in devices}
     drawn = {path: as_if_applied(profile, present) for path, profile in profiles.items()}
     response = read_response(args, devices) if args.panel else None

@@ -11,18 +11,17 @@ Example:
 
 import argparse
 import sys
-from typing import Any
 
-from gammafs.api.probe import Record, probe
+from gammafs.api._records import ProbedChip, ProbeRecord
+from gammafs.api.probe import Record as Record
+from gammafs.api.probe import probe
 from gammafs.cli import options
-from gammafs.cli.panel_options import quantity
+from gammafs.cli.panel_options import _add_waits, quantity
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.helpers import ask
 from gammafs.lab.probing.findings import Kind
 from gammafs.lab.probing.voltmeters import FORMS
 from gammafs.text import one_line
-
-_SECONDS = {"": 1, "s": 1, "ms": 0.001}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,20 +52,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PERCENT",
         help="the most by which the voltmeter can be wrong (default: 0.5)",
     )
-    add(
-        "--settle",
-        type=quantity(_SECONDS, 0, 600, "seconds from 0 to 600, as in 0.25"),
-        default=0.05,
-        metavar="SECONDS",
-        help="the wait between a change and running CMD (default: 0.05)",
-    )
-    add(
-        "--timeout",
-        type=quantity(_SECONDS, 0.1, 3600, "seconds from 0.1 to 3600"),
-        default=45.0,
-        metavar="SECONDS",
-        help="for CMD to answer (default: 45)",
-    )
+    _add_waits(parser, "running CMD (default: 0.05)", "CMD")
+    options._add_spec(parser)
     options.add_mount(parser)
     options.add_json(parser)
 
@@ -82,12 +69,12 @@ def run(args: argparse.Namespace) -> int:
             all_pins=args.all,
             skip=args.skip,
             accuracy_percent=args.accuracy,
-            settle_s=args.settle,
-            timeout_s=args.timeout,
+            _spec=options._spec_of(args),
         )
     except (Failure, KeyboardInterrupt) as error:
-        if not (record := getattr(error, "record", {})):
+        if not hasattr(error, "record"):
             raise
+        record = error.record
         status = 2 if isinstance(error, BadInput) else 1
     if args.json:
         options.print_json(record)
@@ -95,7 +82,7 @@ def run(args: argparse.Namespace) -> int:
         _print_report(record)
     if status:
         sys.stdout.flush()
-        options.notice(record["error"])
+        options.notice(str(record["error"]))
     return status
 
 
@@ -109,7 +96,7 @@ def _confirm() -> bool:
     return answer.lower() in ("y", "yes")
 
 
-def _print_report(record: Record) -> None:
+def _print_report(record: ProbeRecord) -> None:
     for chip in record["chips"]:
         print(f"{chip['label']} ({chip['part']}): {chip['result']}")
         findings = [own for own in record["findings"] if own["chip"] == chip["label"]]
@@ -122,13 +109,13 @@ def _print_report(record: Record) -> None:
             _print_references(chip)
     for warning in record["warnings"]:
         print(f"note: {warning}")
-    simulated = [what for what in ("chips", "meter") if record[f"simulated_{what}"]]
+    simulated = ["chips"] * record["simulated_chips"] + ["meter"] * record["simulated_meter"]
     note = f" (simulated {' and '.join(simulated)})" if simulated else ""
     print(f"{len(record['readings'])} readings{note}; {record['rollback']}")
 
 
-def _print_references(chip: dict[str, Any]) -> None:
-    volts = dict(chip["measured"])
+def _print_references(chip: ProbedChip) -> None:
+    volts = dict(chip["measured"] or {})
     within = volts.pop("within")
     if chip["config"]:
         print(f"  # {chip['label']}, as measured, within {within:.2f} V")

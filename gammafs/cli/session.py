@@ -6,35 +6,21 @@ import os
 import sys
 from collections.abc import Callable
 
-from gammafs.api.run import DEFAULT_BITS, DEFAULT_SETTLE_S, DEFAULT_TIMEOUT_S, Run, Setup
+from gammafs.api.run import Run, Setup
 from gammafs.cli import options
-from gammafs.cli.panel_options import quantity
+from gammafs.cli.panel_options import _add_waits
 from gammafs.client.output import check_writable, write_output
 from gammafs.client.signals import Interrupted
 from gammafs.errors import BadInput, Failure
 from gammafs.lab import meters, screens
 
-_SECONDS = {"": 1, "s": 1, "ms": 0.001}
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--meter", required=True, help=meters.FORMS)
+    options._add_spec(parser)
+    add("--meter", help=meters.FORMS)
     add("--show", metavar="SCREEN", help=f"{screens.FORMS}; not with the sim meter")
-    add(
-        "--settle",
-        type=quantity(_SECONDS, 0, 600, "seconds from 0 to 600, as in 0.25"),
-        default=DEFAULT_SETTLE_S,
-        metavar="SECONDS",
-        help=f"the wait between a change and a reading (default: {DEFAULT_SETTLE_S:g})",
-    )
-    add(
-        "--timeout",
-        type=quantity(_SECONDS, 0.1, 3600, "seconds from 0.1 to 3600"),
-        default=DEFAULT_TIMEOUT_S,
-        metavar="SECONDS",
-        help=f"for the meter or the screen to answer (default: {DEFAULT_TIMEOUT_S:g})",
-    )
+    _add_waits(parser, "a reading (default: 0.25)", "the meter or the screen")
     options.add_mount(parser)
     options.add_json(parser)
 
@@ -56,14 +42,16 @@ def check_files(args: argparse.Namespace) -> None:
 
 
 def setup(args: argparse.Namespace) -> Setup:
-    return Setup(args.mount, args.meter, args.show, args.settle, args.timeout, _notice, _progress)
+    spec = options._spec_of(args, getattr(args, "labels", ()))
+    spec.require("meter")
+    return Setup(args.mount, notify=_notice, progress=_progress, spec=spec)
 
 
 class Session(Run):
     """A run that a command line describes."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        super().__init__(args.command, setup(args), args.bits or DEFAULT_BITS)
+        super().__init__(args.command, setup(args))
         self.args = args
 
     def run(

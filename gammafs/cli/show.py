@@ -10,8 +10,8 @@ import json
 import shutil
 import sys
 import textwrap
-from typing import Any
 
+from gammafs.api._records import ChipSnapshot
 from gammafs.cli import options
 from gammafs.parts import PARTS
 
@@ -23,6 +23,7 @@ _CLEAR_SCREEN = "\x1b[H\x1b[2J"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("labels", nargs="*", metavar="LABEL", help="default: every chip")
     parser.add_argument("--watch", action="store_true", help="follow changes until Ctrl-C")
+    options._add_spec(parser)
     options.add_mount(parser)
     options.add_json(parser)
 
@@ -47,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _print(chips: list[dict[str, Any]]) -> None:
+def _print(chips: list[ChipSnapshot]) -> None:
     # Only a terminal, or COLUMNS, has a width to keep to.
     columns = max(_LEAST_COLUMNS, shutil.get_terminal_size((1 << 20, 0)).columns)
     for chip in chips:
@@ -56,9 +57,11 @@ def _print(chips: list[dict[str, Any]]) -> None:
         print(textwrap.fill(head, columns, subsequent_indent="    "))
         if "error" in chip:
             print(textwrap.fill(f"  {chip['error']}", columns, subsequent_indent="    "))
+        has_taps = any(channel.get("tap") for channel in chip["channels"])
         for channel in chip["channels"]:
             volts = "" if channel["volts"] is None else f"{channel['volts']:7.3f} V"
-            line = f"  {channel['channel']:2} {channel['label']:5} {channel['code']:4} {volts}"
+            name = f"{channel['label']:5}" + (f" {channel.get('tap') or '':3}" if has_taps else "")
+            line = f"  {channel['channel']:2} {name} {channel['code']:4} {volts}"
             width = min(_BAR_WIDTH, columns - len(line) - len(" ||"))
             bar = "#" * round(width * channel["code"] / PARTS[chip["part"]].steps)
             print(f"{line} |{bar:{width}}|" if width > 3 else line.rstrip())

@@ -9,6 +9,7 @@ Example:
 
 import argparse
 
+from gammafs.api._records import StoreRecord
 from gammafs.api.storing import NotStored, StoreInterrupted, new_record, refusal
 from gammafs.api.storing import Record as Record
 from gammafs.cli import options
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
         return status
 
 
-def _store(args: argparse.Namespace, signals: Signals) -> Record:
+def _store(args: argparse.Namespace, signals: Signals) -> StoreRecord:
     try:
         board = options.open_board(args)
     except (Failure, Interrupted) as error:
@@ -64,7 +65,7 @@ def _store(args: argparse.Namespace, signals: Signals) -> Record:
     )
 
 
-def _print(record: Record) -> None:
+def _print(record: StoreRecord) -> None:
     print(record["time"] + (" (simulated chips)" if record["simulated"] else ""))
     if columns := record["profile_columns"]:
         print(options.columns_used(columns))

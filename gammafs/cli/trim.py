@@ -17,28 +17,24 @@ import argparse
 from typing import Any
 
 from gammafs.cli import options
-from gammafs.cli.eye_options import add_screen, flicker_grey, screen_of
-from gammafs.cli.panel_options import add_bits, add_taps, check_taps
+from gammafs.cli.eye_options import _flicker_pattern, add_screen, screen_of
+from gammafs.cli.panel_options import _add_normally, add_bits, add_taps, check_taps
 from gammafs.client._custody import Custody
 from gammafs.client.output import check_writable, format_of
 from gammafs.client.outputs import Codes, Outputs
 from gammafs.client.profile import encode_profile
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.screens.patterns import Pattern
 from gammafs.lab.trim.menu import Menu
 from gammafs.lab.trim.moves import Trim, name_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("labels", nargs="+", metavar="LABEL", help="one chip, or an upper and a lower one")
-    add_taps(parser, required=False)
-    add(
-        "--normally",
-        type=str.lower,
-        choices=("white", "black"),
-        help="which tap has which grey: white for a TN panel (default), black for VA and IPS",
+    options._add_labels(parser)
+    add_taps(parser)
+    _add_normally(
+        parser, "which tap has which grey: white for a TN panel (default), black for VA and IPS"
     )
     add_screen(parser, required=False, grey_of="VCOM's flicker pattern")
     add_bits(parser)
@@ -48,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the profile that s and Enter write (default: s writes trim-1.csv, trim-2.csv, ...)",
     )
+    options._add_spec(parser)
     options.add_mount(parser)
     options.add_json(parser)
 
@@ -77,21 +74,19 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _menu(args: argparse.Namespace, tree: Tree, custody: Custody) -> Menu:
-    devices = tree.devices(args.labels)
-    if len(args.labels) > min(2, len(devices)):
-        raise BadInput("name one chip, or an upper and a lower one")
-    wiring = {"chips": "+".join(device.label for device in devices)}
-    if args.taps:
+    spec = options._spec_of(args, args.labels)
+    devices = spec.devices(tree)
+    custody.claim(devices)
+    spec.tap_map(devices)
+    if spec.taps:
         check_taps(args, devices)
-        wiring.update(taps="+".join(map(str, args.taps)), channels="+".join(args.channels))
     elif args.channels or args.normally:
         raise BadInput("--channels and --normally describe the taps; give --taps too")
     if args.output:
         _check_output(args.output)
-    flicker = Pattern("flicker", args.bits, flicker_grey(args), args.inversion or "dot")
-    screen = screen_of(args, wiring) if args.show else None
-    custody.claim(devices)
-    trim = Trim(Outputs(devices), args.taps or (), args.channels, args.normally != "black")
+    flicker, chips = _flicker_pattern(args), "+".join(device.label for device in devices)
+    screen = screen_of(args, {"chips": chips}) if spec.show else None
+    trim = Trim(Outputs(devices), spec.taps, spec.channels, spec.normally != "black")
     return Menu(trim, screen, flicker, args.output)
 
 
@@ -107,8 +102,8 @@ def _title(args: argparse.Namespace, menu: Menu, simulated: bool) -> str:
     title = " + ".join(device.label for device in menu.trim.outputs.devices)
     if simulated:
         title += " (simulated)"
-    if args.taps:
-        title += f", normally {args.normally or 'white (assumed)'}"
+    if (spec := options._spec_of(args)).taps:
+        title += f", normally {spec.normally or 'white (assumed)'}"
     return title
 
 

@@ -11,7 +11,7 @@ Example:
 
 import argparse
 
-from gammafs.cli import session
+from gammafs.cli import options, session
 from gammafs.cli.panel_options import add_room_light, add_taps, add_target, add_tolerance
 from gammafs.client.output import format_of
 from gammafs.client.profile import encode_profile
@@ -22,8 +22,8 @@ from gammafs.lab.pairs import gamma_settings
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("labels", nargs="+", metavar="LABEL", help="one chip, or upper and lower")
-    add_taps(parser, required=True)
+    options._add_labels(parser)
+    add_taps(parser)
     add_target(parser)
     add_room_light(parser)
     add_tolerance(parser)
@@ -44,9 +44,7 @@ def _tune(run: session.Session) -> Failure | None:
         raise BadInput("--json and -o - cannot share standard output")
     format_of(args.output or "-")
     session.check_files(args)
-    return tune(
-        run, args.labels, args.taps, args.channels, args.gamma, args.room_light, args.tolerance
-    )
+    return tune(run)
 
 
 def _save(run: session.Session) -> None:

@@ -15,7 +15,9 @@ from gammafs.cli.panel_options import add_bits, add_flicker
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("label", metavar="LABEL", help="the chip that makes VCOM")
+    parser.add_argument(
+        "label", nargs="?", metavar="LABEL", help="the chip that makes VCOM (default: the spec's)"
+    )
     session.add_arguments(parser)
     add_flicker(parser, "dot")
     add_bits(parser)
@@ -28,5 +30,4 @@ def run(args: argparse.Namespace) -> int:
 def _search(run: session.Session) -> None:
     from gammafs.api.panel_runs import vcom
 
-    args = run.args
-    vcom(run, args.label, args.inversion, args.grey, args.reach)
+    vcom(run, run.args.label)

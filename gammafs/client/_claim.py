@@ -46,7 +46,7 @@ class Claim:
             self._file.write(self._text)
         except OSError as error:
             self.release()
-            failure = self._root.explain("claims", error)
+            failure = self._root._explain("claims", error)
             if error.errno == errno.EBUSY:
                 failure = Failure(f"{str(failure).partition('claims: ')[2]}; let that end first")
             raise failure from None

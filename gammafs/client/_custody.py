@@ -1,12 +1,12 @@
 """The owner of a run's claim, signals, rollback and record."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, Self
 
 from gammafs.client._claim import Claim
-from gammafs.client.outputs import Outputs, Rollback, pass_on_signals, reason_of, rollback_of
+from gammafs.client.outputs import Outputs, Rollback, _pass_on_signals, _reason_of, rollback_of
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
 from gammafs.errors import Failure
@@ -19,8 +19,10 @@ class Custody:
     command, which is about to exit anyway, enters only `signals`.
     """
 
-    def __init__(self, command: str) -> None:
+    def __init__(self, command: str, blank: Mapping[str, Any] | None = None) -> None:
+        """`blank` has the other keys of this command's record."""
         self.record: dict[str, Any] = {
+            **(blank or {}),
             "time": datetime.now(UTC).isoformat(timespec="seconds"),
             "command": command,
             "ok": False,
@@ -44,11 +46,11 @@ class Custody:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self.release()
         self.signals.__exit__()
-        pass_on_signals(self.signals, self.outputs.rollback if self.outputs else None, error)
+        _pass_on_signals(self.signals, self.outputs.rollback if self.outputs else None, error)
 
     def claim(self, devices: Sequence[Device]) -> None:
         """Call this before their codes are read, which another run could still be moving."""
-        if devices:
+        if devices and not self._claim:
             self._claim = Claim(self.record["command"], devices)
 
     def release(self) -> None:
@@ -59,7 +61,7 @@ class Custody:
         """Their starting codes are put back if the work of `perform` raises."""
         self.outputs = self._guard.enter_context(outputs)
         if self._claim:
-            outputs.before_looking = self._claim.renew
+            outputs._before_looking = self._claim.renew
         self.record["codes_before"] = outputs.by_chip(outputs.start)
         return outputs
 
@@ -121,4 +123,4 @@ class Custody:
         """The cause, and what became of the codes."""
         if isinstance(error, Failure):
             return str(error)
-        return "; ".join(filter(None, [reason_of(error), rollback_of(error)]))
+        return "; ".join(filter(None, [_reason_of(error), rollback_of(error)]))

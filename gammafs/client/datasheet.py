@@ -56,7 +56,7 @@ class TapTable:
     """A profile's rows without its supplies, and which output each tap's name stands for."""
 
     def __init__(self, rows: Sequence[Row], pair: Sequence[Device] = ()) -> None:
-        """`pair` is an upper and a lower chip that share the taps, if there are two."""
+        """`pair` is an upper and a lower chip that share the taps, if no spec says how."""
         supplies = {name: None for row in rows if is_supply(name := row.get("channel"))}
         self.rows = [row for row in rows if row.get("channel") not in supplies]
         if not self.rows:

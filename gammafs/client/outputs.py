@@ -40,7 +40,7 @@ def rollback_of(error: BaseException) -> Rollback | None:
     return getattr(error, "rollback", None)
 
 
-def reason_of(error: BaseException) -> str:
+def _reason_of(error: BaseException) -> str:
     """The cause in words, without what became of the codes."""
     if isinstance(error, KeyboardInterrupt):
         return str(error) or "interrupted"
@@ -56,7 +56,7 @@ def _tell(error: BaseException, rollback: Rollback) -> None:
         return
     vars(error)["rollback"] = rollback
     if isinstance(error, Failure):
-        reason = vars(error)["_reason"] = reason_of(error).removesuffix(f"; {Rollback.NOT_NEEDED}")
+        reason = vars(error)["_reason"] = _reason_of(error).removesuffix(f"; {Rollback.NOT_NEEDED}")
         error.args = (f"{reason}; {rollback}",)
     else:
         if earlier:
@@ -64,7 +64,7 @@ def _tell(error: BaseException, rollback: Rollback) -> None:
         error.add_note(f"gammafs: {rollback}")
 
 
-def pass_on_signals(
+def _pass_on_signals(
     signals: Signals, rollback: Rollback | None, error: BaseException | None = None
 ) -> None:
     """A signal that was held outranks any `error` but another signal, or a script would go on."""
@@ -85,7 +85,7 @@ class Outputs:
     of its message, any other in a note, and both to `rollback_of`. If they do not go back,
     NotRestored is raised instead. Within the block, SIGTERM and SIGHUP raise as Ctrl-C does.
 
-    The outputs that go back are its own: those that it has written, or was told to `work_on`. After
+    The outputs that go back are its own: those that it has written, or was told to `_work_on`. After
     a brown-out, all of that chip's do. With `any_writer`, every output goes back, whoever changed
     it. `found` saves reading codes that the caller has just read.
     """
@@ -100,7 +100,7 @@ class Outputs:
         # For a short change, the counts are needed only to know a brown-out.
         counted = [] if any_writer else [d for d in devices if not found or _has_eeprom(d)]
         # The daemon's counts of writes as they should be, if nobody else has written.
-        self._writes = {device: device.writes() for device in counted}
+        self._writes = {device: device._count_writes() for device in counted}
         self.start = {
             (device, channel): code
             for device in devices
@@ -109,8 +109,8 @@ class Outputs:
         self.now = dict(self.start)
         # Set by `restore`.
         self.rollback: Rollback | None = None
-        self.written_by_others: set[Output] = set()
-        self.before_looking: Callable[[], None] = lambda: None
+        self._written_by_others: set[Output] = set()
+        self._before_looking: Callable[[], None] = lambda: None
         self._any_writer = any_writer
         self._own = set(self.start if any_writer else ())
         self._touched: set[Device] = set()
@@ -124,9 +124,9 @@ class Outputs:
     def touched(self, touched: bool) -> None:
         self._touched = set(self.devices if touched else ())
         if touched:
-            self.work_on(self.start)
+            self._work_on(self.start)
 
-    def work_on(self, outputs: Iterable[Output]) -> None:
+    def _work_on(self, outputs: Iterable[Output]) -> None:
         """These go back even if it was another program that changed them."""
         self._own.update(outputs)
 
@@ -142,11 +142,11 @@ class Outputs:
                 self._undo(error)
         finally:
             signals.__exit__()
-            pass_on_signals(signals, self.rollback, error)
+            _pass_on_signals(signals, self.rollback, error)
 
     def _undo(self, error: BaseException) -> None:
         if problem := self.restore():
-            raise NotRestored(f"{reason_of(error)}; {Rollback.FAILED}: {problem}") from error
+            raise NotRestored(f"{_reason_of(error)}; {Rollback.FAILED}: {problem}") from error
         assert self.rollback
         _tell(error, self.rollback)
 
@@ -172,7 +172,7 @@ class Outputs:
             outputs = [output for device in devices for output in _outputs(device)]
         fresh = set(devices) - self._touched
         self._touched |= fresh
-        self.work_on(outputs)
+        self._work_on(outputs)
         for device, channel in outputs:
             if writes := self._writes.get(device):
                 writes[channel] += 1
@@ -215,36 +215,36 @@ class Outputs:
         first, last = (self.now[end] + codes.get(end, self.now[end]) for end in ends)
         return first < last
 
-    def look(self, devices: Sequence[Device] | None = None) -> dict[Output, int]:
+    def _look_again(self, devices: Sequence[Device] | None = None) -> dict[Output, int]:
         """Bring `now` up to date. Returns the earlier codes of the outputs that were disturbed.
 
         A code that another program changed and put back is among them.
         """
-        self.before_looking()
+        self._before_looking()
         return {o: code for d in devices or self.devices for o, code in self._look(d).items()}
 
     def _look(self, device: Device) -> dict[Output, int]:
         # The codes come first, so that every write that they show has been counted.
         codes, expected = device.codes(), self._writes.get(device)
-        counts = self._writes[device] = None if self._any_writer else device.writes()
+        counts = self._writes[device] = None if self._any_writer else device._count_writes()
         disturbed = {}
         for channel, code in enumerate(codes):
             output = device, channel
             # A daemon that was restarted counts from 0 again.
             if is_written := bool(counts and expected and counts[channel] > expected[channel]):
-                self.written_by_others.add(output)
+                self._written_by_others.add(output)
             if is_written or code != self.now[output]:
                 disturbed[output], self.now[output] = self.now[output], code
-        lost = disturbed.keys() - self.written_by_others - self._own
+        lost = disturbed.keys() - self._written_by_others - self._own
         if lost and _has_eeprom(device):
-            self.work_on(_outputs(device))
+            self._work_on(_outputs(device))
         if not self._any_writer and any(output in self._own for output in disturbed):
             self._touched.add(device)
         return disturbed
 
     def check_held(self, devices: Sequence[Device] | None = None) -> None:
         """Raise if anything else has changed a code since the last look."""
-        for (device, channel), earlier in self.look(devices).items():
+        for (device, channel), earlier in self._look_again(devices).items():
             if (code := self.now[device, channel]) == earlier:
                 raise Failure(f"another program wrote to {device.label} during the run")
             raise Failure(
@@ -252,10 +252,10 @@ class Outputs:
                 "(a brown-out, or another program)"
             )
 
-    def check_unwritten(self) -> None:
+    def _check_unwritten(self) -> None:
         """This is `check_held` without a bus transfer, so it does not see a brown-out."""
-        self.before_looking()
-        if written := [d for d in self.devices if d.writes() != self._writes.get(d)]:
+        self._before_looking()
+        if written := [d for d in self.devices if d._count_writes() != self._writes.get(d)]:
             self.check_held(written)
 
     def restore(self) -> str | None:
@@ -276,7 +276,7 @@ class Outputs:
                 self.rollback = Rollback.DONE
             else:
                 self.rollback = Rollback.UNCHANGED if self._any_writer else Rollback.NOT_NEEDED
-        pass_on_signals(signals, self.rollback)
+        _pass_on_signals(signals, self.rollback)
         return "; ".join(map(str, failures)) or None
 
     def _try_to_restore(self) -> list[Failure]:

@@ -7,14 +7,17 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from gammafs.client._spec import Spec
+from gammafs.client._taps import TapMap
 from gammafs.client.columns import Title, some_of
 from gammafs.client.datasheet import TapTable, is_not_connected
 from gammafs.client.numbers import Numbers
 from gammafs.client.output import format_table
 from gammafs.client.profile_layouts import read_rows
 from gammafs.client.sheet import MAX_SHEET_BYTES, Picks, Row, Sheet, read_bytes
-from gammafs.client.tree import Device, Tree, is_vcom
+from gammafs.client.tree import Device, Tree, is_vcom, tap_number
 from gammafs.errors import BadInput
+from gammafs.text import quote
 
 COLUMNS = ("device", "channel", "code", "volts")
 # A spreadsheet that shows two decimals saves two. Fewer than that is someone's edit.
@@ -51,8 +54,10 @@ class Profile:
     columns: Mapping[str, str]
     # What the user should be told about how it was read.
     notes: list[str]
-    # The channels that the table marks as not connected. They have no settings.
+    # The channels that the table marks as not connected, or that the spec leaves spare.
     unconnected: Sequence[tuple[Device, int]] = ()
+    # Whether some of the skipped VCOM rows are for a voltage that the board makes.
+    _has_foreign_vcom: bool = False
 
 
 def format_profile(settings: Iterable[Setting]) -> str:
@@ -80,31 +85,51 @@ def load_profile(
     labels: Sequence[str] = (),
     picks: Picks | None = None,
     labels_optional: bool = False,
+    spec: Spec | None = None,
 ) -> Profile:
     """`labels` stand in for a device column: one chip, or an upper and a lower one.
 
-    With `labels_optional`, they are ignored if the profile names its own chips.
+    With `labels_optional`, they are ignored if the profile names its own chips, and so is a VCOM
+    that they lack. Without any, the spec's chips stand in.
     """
+    spec = spec or Spec()
     given = tree.devices(labels) if labels else []
     if len(labels) > min(2, len(given)):
         raise BadInput("--device: name one chip, or an upper and a lower one")
     limit = MAX_SHEET_BYTES
     if not os.path.isfile(path) or os.path.getsize(path) > limit:
         limit = max(limit, len(tree.chips()) * _MOST_BYTES_A_CHIP)
-    sheet = read_rows(*read_bytes(path, limit), picks or Picks(), bool(given), tree.is_chip)
-    if given and any(row.get("device") for row in sheet.rows):
-        if not labels_optional:
+    sheet = read_rows(
+        *read_bytes(path, limit), picks or Picks(), bool(given or spec.chips), tree.is_chip
+    )
+    if named := {row.get("device"): None for row in sheet.rows if row.get("device")}:
+        if given and not labels_optional:
             raise BadInput(f"{sheet.name} names its own chips; leave --device out")
         given = []
-    return _Reader(sheet, tree, given, vcom).profile()
+        names_taps = any(tap_number(row.get("channel")) is not None for row in sheet.rows)
+        taps = spec.tap_map_on(tree, list(named) if names_taps else ())
+    else:
+        given = given or spec.devices(tree)
+        taps = spec.tap_map(given)
+    return _Reader(sheet, tree, given, vcom, taps, labels_optional).profile()
 
 
 class _Reader:
     """Turns a sheet's rows into settings, and keeps track of the rows that give none."""
 
-    def __init__(self, sheet: Sheet, tree: Tree, given: Sequence[Device], vcom: bool) -> None:
+    def __init__(
+        self,
+        sheet: Sheet,
+        tree: Tree,
+        given: Sequence[Device],
+        vcom: bool,
+        taps: TapMap,
+        vcom_optional: bool,
+    ) -> None:
         self._sheet, self._tree, self._given, self._vcom = sheet, tree, given, vcom
-        self._table = TapTable(sheet.rows, given if len(given) == 2 else ())
+        self._taps, self._vcom_optional = taps, vcom_optional
+        self._table = TapTable(sheet.rows, given if len(given) == 2 and not taps.pins else ())
+        self._met_foreign_vcom = False
         self._numbers = Numbers(sheet, ["code", "volts", "min", "max"])
         # None stands for a channel that is not connected.
         self._settings: dict[tuple[Device, int], tuple[Setting | None, Row]] = {}
@@ -125,20 +150,49 @@ class _Reader:
         if unconnected:
             names = [f"{device.label} {device.names[channel]}" for device, channel in unconnected]
             notes.append(f"not connected, so given no value: {some_of(names)}")
-        if any("VCOM" not in device.names for device in self._skipped):
+        if self._met_foreign_vcom:
             notes.append(self._no_vcom())
+        notes += self._notes_on_missing_taps(settings)
+        for device in dict.fromkeys(setting.device for setting in settings):
+            unconnected += [(device, channel) for channel in self._taps.spares(device)]
         if self._holes:
             more = " and more" if len(self._holes) > 1 else ""
             notes.append(f"empty cells keep their codes: {self._holes[0]}{more}")
-        return Profile(settings, list(self._skipped), self._sheet.titles, notes, unconnected)
+        return Profile(
+            settings,
+            list(self._skipped),
+            self._sheet.titles,
+            notes,
+            unconnected,
+            self._met_foreign_vcom,
+        )
 
     def _no_vcom(self) -> str:
         labels = " or ".join(device.label for device in self._given)
-        return f"there is no VCOM on {labels}, so the board must make the table's VCOM"
+        why = (
+            "the spec's vcom is none" if self._taps.vcom == [] else f"there is no VCOM on {labels}"
+        )
+        return f"{why}, so the board must make the table's VCOM"
 
     def _place(self, row: Row) -> tuple[Device, str]:
+        """The chip that a row is for, and the channel's name as that chip knows it."""
         device = self._given[0] if self._given else self._tree.device(row.get("device"))
-        return self._table.place(device, row.get("channel"))
+        name, taps = row.get("channel"), self._taps
+        if self._given and is_vcom(name):
+            labels = taps.vcom or [own.label for own in self._given if "VCOM" in own.names]
+            return self._tree.device(labels[0]) if labels else device, name
+        if not taps.covers(device):
+            return self._table.place(device, name)
+        if (position := self._table._position(name)) is None:
+            if len(self._given) == 2:
+                raise BadInput(f"{quote(name)} is no tap; for two chips, add a device column")
+            return device, name
+        if is_not_connected(row):
+            taps.pin(position)
+            raise BadInput(f"{name} is not connected, but the spec has a channel for it")
+        if self._given:
+            device = self._tree.device(taps.pin(position)[0])
+        return device, device.names[taps.channel(device, f"V{position}")]
 
     def _note_hole(self, row: Row) -> None:
         # In a wide table, a chip with fewer channels has empty cells too.
@@ -151,8 +205,10 @@ class _Reader:
             device, name = self._place(row)
             self._names[device][name] = None
             # A datasheet's table has a VCOM row even where another chip makes that voltage.
-            foreign = self._given and is_vcom(name) and "VCOM" not in device.names
-            if foreign and self._vcom:
+            makes_vcom = "VCOM" in device.names and self._taps.vcom != []
+            foreign = bool(self._given) and is_vcom(name) and not makes_vcom
+            self._met_foreign_vcom |= foreign
+            if foreign and self._vcom and not self._vcom_optional:
                 raise BadInput(f"{self._no_vcom()}; leave --vcom out")
             channel = None if foreign else device.channel(name)
         except BadInput as error:
@@ -177,13 +233,23 @@ class _Reader:
             raise BadInput(f"{self._sheet.name}: {error}") from None
         return [note for note in notes if note]
 
+    def _notes_on_missing_taps(self, settings: Sequence[Setting]) -> list[str]:
+        """A datasheet's table that stops short of the spec's taps is likely another panel's."""
+        named = {(setting.device.label, setting.channel) for setting in settings}
+        pins = self._taps.pins
+        count = len(named.intersection(pins))
+        if len(pins) // 2 < count < len(pins) and named >= set(pins[:count]):
+            return [f"warning: the table ends at V{count}, and the spec's panel at V{len(pins)}"]
+        return []
+
     def _notes_on_order(self, settings: Sequence[Setting]) -> list[str]:
         """Taps out of order after a V0 are refused, since V0 may be another tap, mistyped."""
         from_zero = self._table.first == 0
         tables: dict[Device, list[int]] = defaultdict(list)
         if self._given or from_zero:
-            for setting in sorted(settings, key=lambda setting: setting.channel):
-                if setting.channel < setting.device.gamma_channels:
+            for setting in sorted(settings, key=self._rank):
+                is_spare = setting.channel in self._taps.spares(setting.device)
+                if setting.channel < setting.device.gamma_channels and not is_spare:
                     tables[setting.device].append(setting.code)
         problems = [
             f"the taps of {device.label} are not in order"
@@ -196,6 +262,10 @@ class _Reader:
                 "or number its taps from V1"
             )
         return [f"warning: {problem}; check the table" for problem in problems]
+
+    def _rank(self, setting: Setting) -> int:
+        pin, pins = (setting.device.label, setting.channel), self._taps.pins
+        return pins.index(pin) if pin in pins else setting.channel
 
 
 def _with_numbering_hint(problem: str, rows: Sequence[Row], row: Row) -> str:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from gammafs.client._spec_values import nearest
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.parts import PARTS
 from gammafs.text import quote
@@ -95,9 +96,9 @@ class Folder:
         try:
             write(self.path / name, value)
         except OSError as error:
-            raise self.explain(name, error) from None
+            raise self._explain(name, error) from None
 
-    def explain(self, name: str, error: OSError) -> Failure:
+    def _explain(self, name: str, error: OSError) -> Failure:
         """Why a write to the file `name` failed."""
         if isinstance(error, PermissionError):
             return Refused(
@@ -242,14 +243,14 @@ class Device(Folder):
         texts = [self.read("gamma_table"), *(self.read(f"out_voltage{n}_raw") for n in vcom)]
         return [int(code) for code in " ".join(texts).split()]
 
-    def writes(self) -> list[int] | None:
+    def _count_writes(self) -> list[int] | None:
         """How often a write has changed each output, or None if the daemon does not tell."""
         try:
             return [int(count) for count in read(self.path / "writes").split()]
         except OSError:
             return None
 
-    def store_if(self, codes: Sequence[int]) -> bool:
+    def _store_if(self, codes: Sequence[int]) -> bool:
         """Store if the chip holds just these codes, and return whether it did."""
         try:
             self.write("eeprom_store_if", " ".join(map(str, codes)))
@@ -333,7 +334,11 @@ class Tree:
         if len(found) != 1:
             labels = [line.label for line in self.chips()]
             known = ", ".join(labels[:_MOST_NAMED]) + ", ..." * (len(labels) > _MOST_NAMED)
-            raise BadInput(f"no chip is called {quote(name)}; the board has {known or 'none'}")
+            close = nearest(name, labels) if len(labels) > 1 else None
+            hint = f"; did you mean {close}?" if close else ""
+            raise BadInput(
+                f"no chip is called {quote(name)}; the board has {known or 'none'}{hint}"
+            )
         return found[0]
 
     def is_chip(self, name: str) -> bool:

@@ -1,9 +1,12 @@
 """Taps as pairs of outputs, one in each polarity, which move about their own middle."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+from gammafs.client._taps import ONE_OR_TWO_CHIPS as ONE_OR_TWO_CHIPS
+from gammafs.client._taps import check_taps as check_taps
+from gammafs.client._taps import outputs_of as outputs_of
 from gammafs.client.change import table_problem
 from gammafs.client.outputs import NO_PICTURE
 from gammafs.client.outputs import Codes as Codes
@@ -13,62 +16,8 @@ from gammafs.client.profile import Setting
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 
-ONE_OR_TWO_CHIPS = "name one chip, or an upper and a lower one"
 # Black and white must differ by at least this many codes of swing.
 _LEAST_RANGE_CODES = 20
-
-
-def outputs_of(
-    count: int, devices: Sequence[Device], names: Sequence[str], by_codes: bool = True
-) -> list[Output]:
-    """The outputs of `count` taps, from the highest voltage to the lowest.
-
-    `names` lists them. Without it, each chip's first channels are used. They run the way that the
-    chip's `order` says; or else, if `by_codes`, the way that their present codes do.
-    """
-    each = 2 * count // len(devices)
-    if names and len(names) != 2 * count:
-        raise BadInput(f"--channels lists {len(names)} channels, but {count} taps need {2 * count}")
-    outputs: list[Output] = []
-    for position, device in enumerate(devices):
-        if each > device.gamma_channels:
-            raise BadInput(
-                f"{count} taps need {each} channels of {device.label}, "
-                f"which has {device.gamma_channels}"
-            )
-        channels = [device.channel(name) for name in names[position * each :][:each]]
-        if len(set(channels)) < len(channels) or max(channels, default=0) >= device.gamma_channels:
-            raise BadInput("--channels must name gamma channels, each once")
-        ascending = device.order == "ascending"
-        if by_codes and not device.order:
-            codes = device.codes()
-            ascending = codes[0] < codes[each - 1]
-        outputs += [(device, n) for n in channels or range(each)[:: -1 if ascending else 1]]
-    return outputs
-
-
-def check_taps(
-    taps: Sequence[int],
-    bits: int,
-    devices: Sequence[Device],
-    names: Sequence[str],
-    notify: Callable[[str], None],
-) -> int:
-    """Returns the highest grey level."""
-    if len(devices) not in (1, 2):
-        raise BadInput(ONE_OR_TWO_CHIPS)
-    white = (1 << bits) - 1
-    if len(taps) < 2 or min(taps) < 0 or len(set(taps)) < len(taps):
-        raise BadInput("--taps: give two or more different grey levels, as in 0,64,255")
-    if max(taps) > white:
-        raise BadInput(f"--taps: {max(taps)} is above {bits}-bit white; give --bits")
-    if max(taps) <= white // 2:
-        notify(f"the highest tap is {max(taps)} of {white}; is --bits {bits} right?")
-    each = len(names) // len(devices)
-    for position, device in enumerate(devices):
-        if note := device.numbering(names[position * each :][:each]):
-            notify(note)
-    return white
 
 
 def check_ends(taps: Sequence[int], white: int) -> None:

@@ -51,7 +51,7 @@ class Station:
         # Seconds spent waiting for the screen, the panel and the meter.
         self.waited_s = 0.0
         # Raises if the reading that was just taken may not be of the codes that the run set.
-        self.check_reading: Callable[[], None] = lambda: None
+        self._check_reading: Callable[[], None] = lambda: None
         self._warnings: dict[str, str] = {}
         self._brightest = 0.0
         self._settle_s = settle_s
@@ -109,7 +109,7 @@ class Station:
         try:
             value = self._read(entry, self.meter.flicker, 1)
         except OverRange:
-            self.check_reading()
+            self._check_reading()
             value = math.inf
         if value < 0:
             raise Failure(
@@ -138,5 +138,5 @@ class Station:
             value = read()
         finally:
             self.waited_s += time.monotonic() - start_s
-        self.check_reading()
+        self._check_reading()
         return value

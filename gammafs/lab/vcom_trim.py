@@ -2,6 +2,7 @@
 
 import math
 
+from gammafs.client._spec import AUTO as AUTO
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
@@ -9,7 +10,6 @@ from gammafs.lab.flicker import FlatFlicker, Minimum, ShallowFlicker, Valley
 from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.station import Station, UnitFault
 
-AUTO = "auto"
 # Fewer codes than this cannot show flicker rising on both sides of a minimum.
 _LEAST_CODES = 9
 _FIRST_STEP_VOLTS = 0.04

@@ -25,6 +25,8 @@ from gammafs.text import quote
 DEFAULT_TAPS = (0, 32, 64, 128, 192, 224, 255)
 _LISTS = ("chips", "taps", "channels")
 _WIRING = (*_LISTS, "vcom")
+# An option that begins so comes from a spec, and yields to every other.
+_USUAL = "usual "
 
 
 def _number(low: float, high: float, kind: type = float) -> Callable[[str], Any]:
@@ -89,7 +91,8 @@ def parse_options(text: str) -> dict[str, str]:
 
 def remember(tree: Tree, options: Mapping[str, str]) -> None:
     kept = parse_options(files.read(tree.mount / "sim/_panel")) | dict(options)
-    files.write(tree.mount / "sim/_panel", ",".join(f"{k}={v}" for k, v in kept.items() if v))
+    given = [f"{key}={value}" for key, value in kept.items() if value and _USUAL not in key]
+    files.write(tree.mount / "sim/_panel", ",".join(given))
 
 
 def _lit_chips(tree: Tree, vcom: Device | None) -> list[Device]:
@@ -116,7 +119,8 @@ def make_panel(
     kept = parse_options(files.read(tree.mount / "sim/_panel"))
     if vcom and vcom.label not in kept.get("chips", "").split("+"):
         kept = {key: value for key, value in kept.items() if key not in _WIRING}
-    options = {key: value for key, value in (kept | dict(options)).items() if value}
+    usual = {key.removeprefix(_USUAL): own for key, own in options.items() if _USUAL in key}
+    options = {key: value for key, value in (usual | kept | dict(options)).items() if value}
     labels, greys, names = ([*re.findall("[^+,]+", options.get(key, ""))] for key in _LISTS)
     devices = tree.devices(labels) if labels else _lit_chips(tree, vcom)
     traits, faults = {}, {}
@@ -134,8 +138,8 @@ def make_panel(
             raise BadInput(f"sim: {key} cannot be {quote(value)}") from None
     if not greys:
         room = sum(device.gamma_channels for device in devices) // 2
-        usual = DEFAULT_TAPS if room >= len(DEFAULT_TAPS) else (0, 32, 128, 224, 255)
-        taps = sorted({round(grey * ((1 << bits) - 1) / 255) for grey in usual})
+        fitting = DEFAULT_TAPS if room >= len(DEFAULT_TAPS) else (0, 32, 128, 224, 255)
+        taps = sorted({round(grey * ((1 << bits) - 1) / 255) for grey in fitting})
     top = devices[0].volts(PARTS[devices[0].part].steps)
     pins = [(device.label, channel) for device, channel in outputs_of(len(taps), devices, names)]
     with_vcom = [device for device in ([vcom] if vcom else devices) if "VCOM" in device.names]

@@ -67,8 +67,8 @@ class Bench:
         return [self.outputs.now[subject.device, n] for n in range(subject.part.channels)]
 
     def holds_its_codes(self, subject: Subject) -> bool:
-        disturbed = self.outputs.look([subject.device])
-        if self.outputs.written_by_others:
+        disturbed = self.outputs._look_again([subject.device])
+        if self.outputs._written_by_others:
             raise Failure(f"another program wrote to {subject.label} during the run")
         return not disturbed
 

@@ -1,0 +1,115 @@
+"""`gammafs check` on a spec: whether it suits the board, and the wiring that it means."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from gammafs.board.model import BusSpec
+from gammafs.cli import options
+from gammafs.client._spec import Spec
+from gammafs.client._taps import TapMap, check_taps
+from gammafs.client.tree import Device, StatusLine, Tree
+from gammafs.errors import Failure
+from gammafs.lab import meters, screens
+from gammafs.parts import PARTS
+
+
+class _DescribedTree(Tree):
+    """A config's chips, with as much of a tree's as the wiring needs. It has no daemon."""
+
+    def __init__(self, config: Sequence[BusSpec]) -> None:
+        self._chips = {chip.label: chip for bus in config for chip in bus.chips}
+        self._named = {}
+
+    def status(self) -> list[StatusLine]:
+        return [
+            StatusLine(label, chip.part.name, f"iio:device{number}", "attached", "")
+            for number, (label, chip) in enumerate(self._chips.items())
+        ]
+
+    def devices(self, names: Sequence[str]) -> list[Device]:
+        devices = []
+        for label in dict.fromkeys(self.line(name).label for name in names):
+            devices.append(device := Device(label, Path()))
+            device.part, device.order = self._chips[label].part.name, self._chips[label].order
+        return devices
+
+
+def describe(spec: Spec, config: Sequence[BusSpec], mount: Path | None) -> dict[str, Any]:
+    """The chips are those of the daemon at `mount`, if there is one, or else `config`'s."""
+    _check_bench(spec)
+    try:
+        tree = Tree(mount) if mount else _DescribedTree(config)
+    except Failure:
+        tree = _DescribedTree(config)
+    if spec.unapplied:
+        options.notice(f"warning: {spec.unapplied}")
+    devices = spec.devices(tree) if spec.chips and tree.chips() else []
+    taps = spec.tap_map(devices) if devices else TapMap()
+    if not devices:
+        lacking = "no board is described or running" if spec.chips else "it names no chips"
+        options.notice(f"{spec.path}: its wiring is not checked, since {lacking}")
+    elif spec.taps:
+        with spec.blaming("channels"):
+            check_taps(spec.taps, spec.bits, devices, spec.channels, options.notice)
+    return {
+        "path": spec.path,
+        "name": spec.name,
+        "station": spec.station,
+        "normally": spec.normally,
+        "taps": _taps(spec, taps, {device.label: device for device in devices}),
+        "vcom": [device.label for device in spec.vcom_chips(devices)] if devices else None,
+    }
+
+
+def _check_bench(spec: Spec) -> None:
+    """Choosing a meter or a screen opens neither."""
+    with spec.blaming("meter"):
+        kind, _, rest = (spec.meter or "").partition(":")
+        if kind.lower() == "sim":
+            from gammafs.lab.meters.sim import parse_options
+
+            parse_options(rest)
+        elif spec.meter:
+            meters.choose_meter(spec.meter, spec.timeout)
+    with spec.blaming("show"):
+        if spec.show and spec.show.lower() != "sim":
+            screens.choose_screen(spec.show, spec.bits, spec.timeout)
+
+
+def _taps(spec: Spec, taps: TapMap, devices: dict[str, Device]) -> list[dict[str, Any]]:
+    """The outermost pair is first. It has the greatest swing, which is a TN panel's black."""
+
+    def voltage(number: int) -> dict[str, Any]:
+        label, channel = taps.pin(number)
+        name = devices[label].names[channel]
+        pin = PARTS[devices[label].part].package.number(name)
+        return {"name": f"V{number}", "chip": label, "channel": name, "pin": pin}
+
+    count = len(taps.pins) // 2
+    greys = [*sorted(spec.taps, reverse=spec.normally == "black"), *[None] * count]
+    return [
+        {"grey": grey, "positive": voltage(1 + n), "negative": voltage(2 * count - n)}
+        for n, grey in enumerate(greys[:count])
+    ]
+
+
+def show(found: dict[str, Any]) -> None:
+    def words(voltage: dict[str, Any]) -> str:
+        pin = f" pin {voltage['pin']}" if voltage["pin"] else ""
+        return f"{voltage['name']} {voltage['chip']} {voltage['channel']}{pin}"
+
+    kind = f"normally {found['normally'] or 'white (assumed)'}"
+    options.print_table([[f"{found['path']}: {found['name'] or 'a panel'}, {kind}"]])
+    rows = [
+        [
+            "?" if tap["grey"] is None else tap["grey"],
+            words(tap["positive"]),
+            words(tap["negative"]),
+        ]
+        for tap in found["taps"]
+    ]
+    if rows:
+        options.print_table([["grey", "positive", "negative"], *rows])
+    if found["vcom"] is not None:
+        print(f"VCOM: {' or '.join(found['vcom']) or 'made by the board'}")

@@ -1,0 +1,124 @@
+"""Reads a spec's values, in one way whether they come from an option, a file or a script.
+
+Each function raises BadInput with what to give instead, and its caller says where that was.
+"""
+
+import re
+import string
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+
+from gammafs.errors import BadInput
+from gammafs.text import quote
+
+_HEX = re.compile(r"(?:0x|\$)([0-9a-f]{1,4})|([0-9a-f]{1,4})h", re.IGNORECASE)
+_MOST_ITEMS, _MOST_NAME_CHARS = 4096, 100
+SECONDS = {"": 1, "s": 1, "ms": 0.001}
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    from difflib import get_close_matches
+
+    by_lower = {name.lower(): name for name in known}
+    return next((by_lower[name] for name in get_close_matches(word[:100].lower(), by_lower)), None)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, Real) and not isinstance(value, bool) and -1e12 < float(value) < 1e12:
+        return f"{float(value):.12f}".rstrip("0").rstrip(".")
+    return value.strip() if isinstance(value, str) else quote(value)
+
+
+def items(value: object) -> tuple[str, ...]:
+    """They come as a list, or as text with commas or blanks between them."""
+    if isinstance(value, str):
+        value = re.findall(r"[^,;\s]+", value)
+    if not isinstance(value, Iterable) or isinstance(value, Mapping):
+        raise BadInput(f"give a list in [ ], not {quote(value)}")
+    if len(listed := list(value)) > _MOST_ITEMS:
+        raise BadInput(f"over the limit of {_MOST_ITEMS} items")
+    return tuple(map(_text, listed))
+
+
+def _grey(text: str) -> int:
+    """-1 if it is none."""
+    if found := _HEX.fullmatch(text):
+        return int(found[1] or found[2], 16)
+    return int(text) if text.isdecimal() and len(text) < 6 else -1
+
+
+def greys(value: object) -> list[int]:
+    texts = items(value)
+    greys = [_grey(text) for text in texts]
+    if len(greys) < 2 or min(greys) < 0 or len(set(greys)) < len(greys):
+        raise BadInput(
+            "give two or more different grey levels, as in 0,64,255, or in hex with every one "
+            "marked, as in 00h,40h,FFh; a datasheet's V1 to V14 are seven taps, at the greys that "
+            "its source driver gives them"
+        )
+    marked = [bool(_HEX.fullmatch(text)) for text in texts]
+    if any(marked) and any(grey > 9 and not own for grey, own in zip(greys, marked, strict=True)):
+        raise BadInput("some of these are in hex; mark every one, as in 00h,40h,FFh")
+    return greys
+
+
+def quantity(
+    units: Mapping[str, float], low: float, high: float, wanted: str
+) -> Callable[[object], float]:
+    """Makes the reader of a number that may end in one of `units`."""
+
+    def parse(value: object) -> float:
+        text = _text(value).lower()
+        number = text.rstrip(string.ascii_lowercase + "%")
+        is_plain = re.fullmatch(r"[0-9]{1,9}([.,][0-9]{0,12})?|[.,][0-9]{1,9}", number.strip())
+        scale = units.get(text[len(number) :])
+        if not (is_plain and scale):
+            raise BadInput(f"give {wanted}")
+        amount = (value if isinstance(value, float) else float(number.replace(",", "."))) * scale
+        if not low <= amount <= high:
+            raise BadInput(f"give {wanted}")
+        return amount
+
+    return parse
+
+
+def whole(low: int, high: int) -> Callable[[object], int]:
+    def parse(value: object) -> int:
+        if not low <= (number := _grey(_text(value))) <= high:
+            raise BadInput(f"give {low} to {high}")
+        return number
+
+    return parse
+
+
+def one_of(*choices: str) -> Callable[[object], str]:
+    def parse(value: object) -> str:
+        if (text := _text(value).lower()) in choices:
+            return text
+        hint = f"; did you mean {close}?" if (close := nearest(text, choices)) else ""
+        raise BadInput(f"give {', '.join(choices)}, not {quote(value)}{hint}")
+
+    return parse
+
+
+def name(value: object) -> str:
+    text = _text(value) if isinstance(value, str | int) and not isinstance(value, bool) else ""
+    if not text or not text.isprintable() or len(text) > _MOST_NAME_CHARS:
+        raise BadInput(f"give 1 to {_MOST_NAME_CHARS} printable characters, not {quote(value)}")
+    return text
+
+
+def gamma(value: object) -> float | str:
+    standard = re.sub(r"[ ._-]", "", _text(value).lower()).replace("gsdf", "") or "dicom"
+    if _text(value) and standard in ("srgb", "bt1886", "dicom"):
+        return standard
+    return quantity({"": 1}, 0.5, 5, "a gamma from 0.5 to 5, srgb, bt1886 or dicom")(value)
+
+
+volts = quantity({"": 1, "v": 1, "mv": 0.001}, 0, 19, "volts from 0 to 19, as in 7.5")
+levels = quantity({"": 1}, 0.001, 4096, "grey levels, as in 2.5")
+percent = quantity({"": 1, "%": 1}, 0.001, 200, "a percentage, as in 5")
+amount = quantity({"": 1}, 0.001, 1e9, "a number above 0")
+room_light = quantity({"": 1, "nit": 1, "nits": 1}, 0, 1000, "cd/m2 from 0 to 1000, as in 0.5")
+settle = quantity(SECONDS, 0, 600, "seconds from 0 to 600, as in 0.25")
+timeout = quantity(SECONDS, 0.001, 3600, "seconds from 0.001 to 3600")
