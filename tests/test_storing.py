@@ -147,3 +147,50 @@ def test_a_signal_while_a_store_is_refused_stops_the_script(opened, monkeypatch)
     with pytest.raises(gammafs.StoreInterrupted) as caught:
         opened.store(expect={"tv": [1] * 19})
     assert "is expected" in caught.value.record["error"]
+
+
+def test_a_chip_with_a_failed_write_pending_is_not_stored(board):
+    chip = board.chip("tv")
+    chip.bus.fail(-1)
+    with refused("EIO"):
+        chip.write("out_voltage0_raw", 1)
+    with pytest.raises(gammafs.NotStored, match="tv is failing"):
+        gammafs.open_board(board.mount).store("upper", "tv")
+    assert list(board.state_dir.glob("*.json")) == []
+
+
+def test_expect_must_have_every_code(opened):
+    with pytest.raises(gammafs.NotStored, match="18 codes are expected of tv, which has 19"):
+        opened.store(expect={"tv": opened.chip("tv").codes()[:-1]})
+
+
+def test_a_chip_that_could_not_be_verified_is_not_stored(board):
+    board.chip("cluster").write("powerdown", 1)
+    with pytest.raises(gammafs.NotStored, match="cannot recall; nothing was stored"):
+        gammafs.open_board(board.mount).store("cluster", verify=True)
+    assert board.chip("cluster").get("eeprom_cycles") == "0"
+
+
+def test_a_recall_that_gives_other_codes_fails_and_is_undone(shared_board, opened, monkeypatch):
+    chip = shared_board.chip("cluster")
+    codes = chip.codes
+    at_the_write_of(monkeypatch, "eeprom_recall", after=lambda: chip.upset([77, *codes[1:]]))
+    with pytest.raises(gammafs.NotStored, match="OUT1 recalled 77") as caught:
+        opened.store("cluster", verify=True)
+    assert (caught.value.record["chips"][0]["verified"], chip.codes) == (False, codes)
+
+
+@pytest.mark.gammafs(
+    '[[spi]]\ndevice = "/dev/a"\nchip = [{ part = "el5225", order = "descending" }]'
+)
+def test_what_is_doubtful_is_stored_with_a_note(board, tmp_path):
+    notes = []
+    opened = gammafs.open_board(board.mount, notify=notes.append)
+    (chip,) = opened.chips()
+    board.chip(chip.label).write("out_voltage9_raw", 600)
+    (profile := tmp_path / "p.csv").write_text(
+        f"device,channel,code\n{chip.label},9,600\nA note.\n"
+    )
+    assert opened.store(profile=profile)["ok"]
+    for words in ("left out the text", "descending", "default label"):
+        assert words in " ".join(notes)
