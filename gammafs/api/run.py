@@ -105,7 +105,9 @@ class Run(Custody):
     def _simulate(self, wiring: Mapping[str, str], vcom: Device | None) -> "Simulated":
         from gammafs.lab.meters import sim
 
-        tree, own = self.tree(), sim.parse_options(str(self.spec.meter).partition(":")[2])
+        tree = self.tree()
+        with self.spec.blaming("meter"):
+            own = sim.parse_options(str(self.spec.meter).partition(":")[2])
         panel = sim.make_panel(tree, {**wiring, **own}, self.bits, vcom)
         if (white := panel.wiring.greys[-1]) != self.white:
             raise BadInput(f"the simulated panel's white is grey {white}; check --bits")

@@ -85,9 +85,9 @@ class Outputs:
     of its message, any other in a note, and both to `rollback_of`. If they do not go back,
     NotRestored is raised instead. Within the block, SIGTERM and SIGHUP raise as Ctrl-C does.
 
-    The outputs that go back are its own: those that it has written, or was told to `_work_on`. After
-    a brown-out, all of that chip's do. With `any_writer`, every output goes back, whoever changed
-    it. `found` saves reading codes that the caller has just read.
+    The outputs that go back are its own: those that it has written, or that a run works on. After a
+    brown-out, all of that chip's do. With `any_writer`, every output goes back, whoever changed it.
+    `found` saves reading codes that the caller has just read.
     """
 
     def __init__(
