@@ -349,6 +349,24 @@ def test_a_spec_as_people_save_it(lab, resave):
     assert record("check") == clean
 
 
+@pytest.mark.parametrize(
+    ("name", "encoding", "is_read"),
+    [
+        ("Gerät\xa02", "cp1252", True),
+        ("Линия 2", "utf-8", True),
+        ("Линия 2", "utf-16", True),
+        ("Линия 2", "cp1251", False),
+        ("二号线 bay 1 of the line", "gbk", False),
+    ],
+)
+def test_a_name_is_not_garbled(lab, name, encoding, is_read):
+    lab.spec.write_bytes(f'[bench]\nstation = "{name}"'.encode(encoding))
+    if is_read:
+        assert record("check")["spec"]["station"].split() == name.split()
+    else:
+        assert "save the file as UTF-8" in gammafs("check", status=2).stderr
+
+
 def test_a_spec_that_contradicts_the_first_unit(lab, tmp_path):
     (tmp_path / "first.json").write_text(gammafs("calibrate", "--json").stdout)
     assert record("calibrate", "--like", "first.json")["method"] == "like"

@@ -7,7 +7,7 @@ from pathlib import Path
 from gammafs.client._spec import KEYS, Spec
 from gammafs.client._spec_values import nearest
 from gammafs.errors import BadInput
-from gammafs.text import decode, quote, read_limited
+from gammafs.text import _wide_encoding, decode, quote, read_limited
 
 TABLES = ("panel", "bench", "accept")
 _MOST_BYTES = 1 << 16
@@ -21,7 +21,8 @@ def read_spec(path: str | os.PathLike[str] | None) -> Spec:
     name = os.environ.get("GAMMAFS_SPEC") if path is None else os.fspath(path)
     if not name:
         return Spec()
-    spec, top = Spec(path=name), _load(name)
+    data = _read(name)
+    spec, top = Spec(path=name), _load(name, data)
     for table, keys in _lowered(top, name).items():
         if table not in TABLES or not isinstance(keys, Mapping):
             raise BadInput(f"{name}: {quote(table)}: {_mend(table, None)}")
@@ -31,6 +32,8 @@ def read_spec(path: str | os.PathLike[str] | None) -> Spec:
             origin = f"{name}: [{table}]: {key}"
             if key in ("meter", "show") and not (isinstance(value, str) and value.isprintable()):
                 raise BadInput(f"{origin}: give one line of text in quotes, not {quote(value)}")
+            if isinstance(value, str) and _may_be_garbled(value, data):
+                raise BadInput(f"{origin}: its letters are in doubt; save the file as UTF-8")
             spec = spec.with_value(_FIELDS[key], value, origin)
     return spec
 
@@ -38,16 +41,30 @@ def read_spec(path: str | os.PathLike[str] | None) -> Spec:
 def is_spec(path: Path) -> bool:
     """Whether a file has one of a spec's tables, which no config has."""
     try:
-        return path.is_file() and any(key.lower() in TABLES for key in _load(str(path)))
+        tables = _load(str(path), _read(str(path))) if path.is_file() else {}
+        return any(key.lower() in TABLES for key in tables)
     except BadInput:
         return False
 
 
-def _load(name: str) -> dict[str, object]:
+def _read(name: str) -> bytes:
+    return read_limited(name, _MOST_BYTES, "over 64 KiB, so not a spec")
+
+
+def _may_be_garbled(text: str, data: bytes) -> bool:
+    """A name goes into the log, and of the code pages only a Western one's few accents are sure."""
+    if text.isascii() or _wide_encoding(data) or text.encode() in data or b"\\u" in data.lower():
+        return False
+    has_utf8 = not data.decode(errors="ignore").isascii()
+    foreign = [letter for letter in text if not letter.isascii()]
+    return has_utf8 or max(foreign) > "\xff" or 3 * len(foreign) > len(text)
+
+
+def _load(name: str, data: bytes) -> dict[str, object]:
     # Not at the top, since the commands that set an output must start quickly without a spec.
     from gammafs.board.config import _parse
 
-    return _parse(decode(read_limited(name, _MOST_BYTES, "over 64 KiB, so not a spec")), name)
+    return _parse(decode(data), name)
 
 
 def _lowered(table: Mapping[str, object], where: str) -> dict[str, object]:

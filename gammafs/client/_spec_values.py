@@ -26,7 +26,7 @@ def nearest(word: str, known: Iterable[str]) -> str | None:
 def _text(value: object) -> str:
     if isinstance(value, Real) and not isinstance(value, bool) and -1e12 < float(value) < 1e12:
         return f"{float(value):.12f}".rstrip("0").rstrip(".")
-    return value.strip() if isinstance(value, str) else quote(value)
+    return value.replace("\xa0", " ").strip() if isinstance(value, str) else quote(value)
 
 
 def items(value: object) -> tuple[str, ...]:
