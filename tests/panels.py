@@ -6,8 +6,8 @@ import time
 import numpy as np
 from scipy.optimize import brentq
 
+import gammafs
 from gammafs.client.tree import Tree
-from gammafs.lab.flicker import find_minimum
 from gammafs.lab.meters.sim import Simulated
 from gammafs.lab.pairs import Ladder, Outputs
 from gammafs.lab.station import Station
@@ -105,18 +105,12 @@ def tune(board, rig, seed, gamma=2.2, **traits):
 
 
 def trim_vcom(board, rig, seed, **traits):
-    """How many codes from the true minimum the search ends, and its readings."""
+    """How many codes from the true minimum the `vcom` command ends, and its readings."""
     panel, (label,) = light_up(board, rig, seed, **traits), RIGS[rig][0]
     device, chip = Tree(board.mount).device(label), board.chip(label)
     true = (panel.true_vcom(127) - device.volts(0)) / device.step_volts
     reach = round(1 / device.step_volts)
     start = round(true + random.Random(seed).uniform(-0.8, 0.8) * reach)
-
-    def read(code):
-        chip.write(f"out_voltage{device.gamma_channels}_raw", code)
-        return panel.flicker()
-
-    panel.show(127, "dot")
-    read(start)
-    found = find_minimum(read, range(start - reach, start + reach + 1), spent=1)
-    return abs(found.code - true), panel.readings
+    chip.write(f"out_voltage{device.gamma_channels}_raw", start)
+    record = gammafs.Bench(gammafs.open_board(board.mount), "sim").vcom(label)
+    return abs(chip.codes[-1] - true), len(record["readings"])
