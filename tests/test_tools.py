@@ -29,26 +29,42 @@ def test_the_demo_shell_sets_each_part_and_cleans_up(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("page", "heading", "expected"),
+    ("page", "expected"),
     [
-        ("docs/tuning.md", "# Tuning a panel", "cluster isl76534 chip verified: 944 "),
-        ("docs/curve.md", "# Computing a curve", "lower el5325a host verified: "),
-        ("README.md", "Then, in the shell", "512 512 512 700 512"),
+        ("docs/tuning.md", ["cluster isl76534 chip verified: 944 "]),
+        ("docs/curve.md", ["lower el5325a host verified: "]),
+        ("README.md", ["512 512 512 700 512", "stored and verified", ",SN0001,PASS,"]),
     ],
 )
-def test_the_commands_in_the_docs(tmp_path, page, heading, expected):
-    text = (REPO / page).read_text().partition(heading)[2]
-    blocks = re.findall(r"(?s)```sh\n(.*?)```", text)
-    script = "".join(blocks if page.startswith("docs") else blocks[:1])
+def test_the_commands_in_the_docs(tmp_path, page, expected):
+    script = "".join(re.findall(r"(?s)```sh\n(.*?)```", (REPO / page).read_text()))
     done = tool("demo", "bash", "-euc", script, env={**os.environ, "TMPDIR": str(tmp_path)})
     assert done.returncode == 0, done.stderr
-    assert expected in done.stdout
+    assert [text for text in expected if text not in done.stdout] == []
+
+
+def prose(page):
+    return re.sub(r"(?s)```.*?```", "", page.read_text())
+
+
+def anchors(page):
+    """The anchors that GitHub makes of the page's headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", prose(page))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def test_links_in_the_docs_lead_somewhere():
     for page in [REPO / "README.md", *(REPO / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page, target)
+        for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose(page)):
+            target = page.parent / name if name else page
+            assert target.exists(), (page, name)
+            assert not anchor or anchor in anchors(target), (page, name, anchor)
+
+
+def test_the_readme_lists_every_page():
+    table = (REPO / "README.md").read_text().partition("## Documentation")[2]
+    pages = (REPO / "docs").glob("*.md")
+    assert [page.name for page in pages if f"(docs/{page.name})" not in table] == []
 
 
 @pytest.mark.slow

@@ -18,9 +18,10 @@ def blocks(name, language):
     return re.findall(rf"(?s)```{language}\n(.*?)```", page(name))
 
 
-def test_the_tuning_guide_on_the_config_pages_example(gammafs_factory, tmp_path):
+def test_the_tuning_guide_on_the_config_pages_example(gammafs_factory, tmp_path, monkeypatch):
     board = gammafs_factory(blocks("config.md", "toml")[0])
     script = "".join(blocks("tuning.md", "sh")).replace("$GAMMAFS_DOCS", str(REPO / "docs"))
+    monkeypatch.setenv("GAMMAFS_SPEC", re.search(r'export GAMMAFS_SPEC="(.*)"', script)[1])
     commands = re.findall(r"(?m)^gammafs (.*)", script.replace('"', ""))
     assert [command.split()[0] for command in commands[1:4]] == ["vcom", "tune", "measure"]
     for command in commands:
