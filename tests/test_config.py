@@ -174,8 +174,16 @@ def test_an_endless_config_is_refused():
     assert "1 MiB" in gammafs("check", "/dev/zero", status=2).stderr
 
 
-def test_every_config_in_the_docs_loads(load):
+def test_every_config_and_spec_in_the_docs_loads(load, tmp_path):
     pages = [REPO / "README.md", *(REPO / "docs").glob("*.md")]
-    blocks = [b for page in pages for b in re.findall(r"(?s)```toml\n(.*?)```", page.read_text())]
-    assert len(blocks) >= 3
-    assert all(load(block) for block in blocks)
+    # A fenced block, or a here-document.
+    toml = re.compile(r"(?sm)(?:```toml|\.toml <<'END')\n(.*?)^(?:```|END)$")
+    blocks = [block for page in pages for block in toml.findall(page.read_text())]
+    specs = [block for block in blocks if "[panel]" in block]
+    configs = [block for block in blocks if block not in specs]
+    assert len(specs) >= 2
+    assert len(configs) >= 3
+    assert all(load(block) for block in configs)
+    for block in specs:
+        (tmp_path / "spec.toml").write_text(block)
+        gammafs("check", "--simulate", "--spec", tmp_path / "spec.toml")
