@@ -17,7 +17,7 @@ from gammafs.lab.meters.sim import Simulated
 from tests.benches import new_panel, nudge_vcom
 from tests.panels import RIGS
 from tests.support import all_codes, gammafs, refused
-from tests.terminal import ENTER, GAMMAFS, Terminal
+from tests.terminal import CTRL_C, ENTER, GAMMAFS, RIGHT, Terminal
 
 ISL, EL5625, _ = RIGS
 TAPS = RIGS[ISL][1]
@@ -123,6 +123,19 @@ def test_trim_claims_its_chips_and_is_refused_too(board):
     with waiting_for_a_reading(board, RUNS["vcom"]):
         assert "claimed by vcom" in gammafs("trim", "cluster", board=board, status=1).stderr
     assert "needs a terminal" in gammafs("trim", "cluster", board=board, status=2).stderr
+
+
+def test_trim_leaves_another_programs_channel_as_it_was_set(board):
+    chip = board.chip("cluster")
+    expected = [*chip.codes[:14], 444]
+    with Terminal(*GAMMAFS, "trim", "cluster", "--mount", board.mount) as terminal:
+        terminal.see("Enter keep")
+        terminal.press(RIGHT, see="+1")
+        chip.write("out_voltage14_raw", 444)
+        terminal.see("VCOM changed")
+        terminal.press(" ", see="OLD codes")
+        assert terminal.finish(CTRL_C) == 1
+    assert chip.codes == expected
 
 
 def test_a_run_under_flock_of_the_folder(board):

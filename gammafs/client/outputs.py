@@ -130,6 +130,9 @@ class Outputs:
         """These go back even if it was another program that changed them."""
         self._own.update(outputs)
 
+    def _is_anothers(self, output: Output) -> bool:
+        return output in self._written_by_others and output not in self._own
+
     def __enter__(self) -> Self:
         self._signals = Signals(again=True).__enter__()
         return self
