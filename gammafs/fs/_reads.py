@@ -15,7 +15,7 @@ from gammafs.notices import SENDFILE_IS_WHOLE
 
 _TRIAL_NAME, _TRIAL_VALUE = ".sendfile", "whole"
 _TRIAL = "import posix, sys; posix.sendfile(1, posix.open(sys.argv[1], posix.O_RDONLY), 0, 64)"
-_TRIAL_DEADLINE_S = 10.0
+_TRIAL_DEADLINE_S = 30.0
 
 
 class Reads:
