@@ -76,3 +76,11 @@ def one_line(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def _nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known name that `word` may be a slip for."""
+    from difflib import get_close_matches
+
+    by_lower = {name.lower(): name for name in known}
+    return next((by_lower[name] for name in get_close_matches(word[:100].lower(), by_lower)), None)

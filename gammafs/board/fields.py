@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
 from gammafs.errors import BadInput
-from gammafs.text import quote
+from gammafs.text import _nearest, quote
 
 _INTEGER = re.compile(r"0x[0-9a-f]{1,8}|[0-9]{1,10}", re.IGNORECASE)
 _DECIMAL = re.compile(r"[0-9]{1,10}(\.[0-9]{1,12})?")
@@ -38,10 +38,8 @@ class Fields:
         known = list(known)
         for key in self.values:
             if key not in known:
-                from difflib import get_close_matches
-
-                close = get_close_matches(key[:100], known, n=1)
-                mend = f"did you mean {close[0]}?" if close else f"use {', '.join(known)}"
+                close = _nearest(key, known)
+                mend = f"did you mean {close}?" if close else f"use {', '.join(known)}"
                 raise self.error(quote(key), f"unknown key; {mend}")
 
     def text(self, key: str) -> str | None:

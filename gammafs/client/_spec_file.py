@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from gammafs.client._spec import KEYS, Spec
-from gammafs.client._spec_values import nearest
 from gammafs.errors import BadInput
-from gammafs.text import _wide_encoding, decode, quote, read_limited
+from gammafs.text import _nearest, _wide_encoding, decode, quote, read_limited
 
 TABLES = ("panel", "bench", "accept")
 _MOST_BYTES = 1 << 16
@@ -84,13 +83,13 @@ def _mend(key: str, table: str | None) -> str:
     if table is None and key in ("spi", "i2c"):
         return "this is a board's config, and no spec"
     if table is None and key not in _FIELDS:
-        close = nearest(key, TABLES)
+        close = _nearest(key, TABLES)
         mend = f"did you mean [{close}]?" if close else f"use {', '.join(TABLES)}"
         return f"unknown table; {mend}"
     homes = {name: KEYS[field].metadata["table"] for name, field in _FIELDS.items()}
     if key in homes:
         return f"it belongs under [{homes[key]}]"
-    if close := "rms_error" if key == "tolerance" else nearest(key, homes):
+    if close := "rms_error" if key == "tolerance" else _nearest(key, homes):
         under = "" if homes[close] == table else f", under [{homes[close]}]"
         return f"unknown key; did you mean {close}{under}?"
     return f"unknown key; use {', '.join(name for name, home in homes.items() if home == table)}"

@@ -9,18 +9,11 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 
 from gammafs.errors import BadInput
-from gammafs.text import quote
+from gammafs.text import _nearest, quote
 
 _HEX = re.compile(r"(?:0x|\$)([0-9a-f]{1,4})|([0-9a-f]{1,4})h", re.IGNORECASE)
 _MOST_ITEMS, _MOST_NAME_CHARS = 4096, 100
 SECONDS = {"": 1, "s": 1, "ms": 0.001}
-
-
-def nearest(word: str, known: Iterable[str]) -> str | None:
-    from difflib import get_close_matches
-
-    by_lower = {name.lower(): name for name in known}
-    return next((by_lower[name] for name in get_close_matches(word[:100].lower(), by_lower)), None)
 
 
 def _text(value: object) -> str:
@@ -95,7 +88,7 @@ def one_of(*choices: str) -> Callable[[object], str]:
     def parse(value: object) -> str:
         if (text := _text(value).lower()) in choices:
             return text
-        hint = f"; did you mean {close}?" if (close := nearest(text, choices)) else ""
+        hint = f"; did you mean {close}?" if (close := _nearest(text, choices)) else ""
         raise BadInput(f"give {', '.join(choices)}, not {quote(value)}{hint}")
 
     return parse

@@ -11,10 +11,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from gammafs.client._spec_values import nearest
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.parts import PARTS
-from gammafs.text import quote
+from gammafs.text import _nearest, quote
 
 # A panel's datasheet numbers its gamma voltages from 1.
 TAP_NAME = re.compile(r"(?:V|G|V?GMA|V?GM|VG|V?GAMMA)[ _]?([0-9]{1,2})", re.IGNORECASE)
@@ -334,7 +333,7 @@ class Tree:
         if len(found) != 1:
             labels = [line.label for line in self.chips()]
             known = ", ".join(labels[:_MOST_NAMED]) + ", ..." * (len(labels) > _MOST_NAMED)
-            close = nearest(name, labels) if len(labels) > 1 else None
+            close = _nearest(name, labels) if len(labels) > 1 else None
             hint = f"; did you mean {close}?" if close else ""
             raise BadInput(
                 f"no chip is called {quote(name)}; the board has {known or 'none'}{hint}"
