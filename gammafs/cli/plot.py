@@ -64,5 +64,6 @@ def run(args: argparse.Namespace) -> int:
     response = read_response(args, devices) if args.panel else None
     if response:
         options.notice(f"{args.panel}: {options.columns_used(response.columns)}")
-    write_output(args.output, render_several(drawn or {"": present}, response, file_format))
+    taps = options.open_board(args)._known_taps()
+    write_output(args.output, render_several(drawn or {"": present}, response, file_format, taps))
     return 0

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from gammafs.client._taps import TapMap
 from gammafs.client.tree import Device
 from gammafs.lab.taps import Output, Response
 from gammafs.text import one_line
@@ -41,9 +42,14 @@ def render(codes: Codes, response: Response | None, file_format: str) -> bytes:
 
 
 def render_several(
-    profiles: Mapping[str, Codes], response: Response | None, file_format: str
+    profiles: Mapping[str, Codes],
+    response: Response | None,
+    file_format: str,
+    _taps: TapMap | None = None,
 ) -> bytes:
     """Each profile has codes for the same chips. With more than one, each has a colour."""
+    # Only a panel's own chips are drawn in the order of its taps.
+    taps = _taps if _taps and all(map(_taps.covers, next(iter(profiles.values())))) else TapMap()
     if response:
         figure = new_figure(14, 4.8)
         panes = figure.subplot_mosaic("fab;fac", height_ratios=[3, 1.2])
@@ -52,12 +58,12 @@ def render_several(
         _draw_response(panes["b"], panes["c"], profiles, response)
     elif len(profiles) == 1:
         figure = new_figure(9, 4.6)
-        _draw_channels(figure.add_subplot(), profiles)
+        _draw_channels(figure.add_subplot(), profiles, taps)
     else:
         figure = new_figure(10, 6.4)
         panes = figure.subplot_mosaic("a;b", height_ratios=[2, 1])
-        _draw_channels(panes["a"], profiles)
-        _draw_differences(panes["b"], profiles)
+        _draw_channels(panes["a"], profiles, taps)
+        _draw_differences(panes["b"], profiles, taps)
     return save(figure, file_format)
 
 
@@ -74,7 +80,9 @@ def _heights(codes: Codes) -> tuple[dict[Device, list[float]], str]:
     return {device: list(own) for device, own in codes.items()}, "code"
 
 
-def _draw_lines(axes: Axes, profiles: Mapping[str, Mapping[Device, Sequence[float]]]) -> None:
+def _draw_lines(
+    axes: Axes, profiles: Mapping[str, Mapping[Device, Sequence[float]]], taps: TapMap
+) -> None:
     several = len(profiles) > 1
     for position, (name, chips) in enumerate(profiles.items()):
         if len(chips) > _MOST_NAMED:
@@ -88,8 +96,11 @@ def _draw_lines(axes: Axes, profiles: Mapping[str, Mapping[Device, Sequence[floa
             colour = f"C{position if several else number}"
             marker = _MARKERS[number] if several else "o"
             label = f"{_literal(name)}: {device.label}" if several else device.label
-            gamma = own[: device.gamma_channels]
-            axes.plot(gamma, marker=marker, markersize=5, color=colour, label=label)
+            pins = taps.pins or [(device.label, n) for n in range(device.gamma_channels)]
+            points = [(x, own[n]) for x, (chip, n) in enumerate(pins) if chip == device.label]
+            axes.plot(
+                *zip(*points, strict=True), marker=marker, markersize=5, color=colour, label=label
+            )
             for vcom in own[device.gamma_channels :]:
                 axes.axhline(vcom, color=colour, linestyle=":", label=f"{label} VCOM")
     devices = next(iter(profiles.values()))
@@ -98,21 +109,27 @@ def _draw_lines(axes: Axes, profiles: Mapping[str, Mapping[Device, Sequence[floa
         "\n".join(dict.fromkeys(d.names[n] for d in devices if n < d.gamma_channels))
         for n in range(max(device.gamma_channels for device in devices))
     ]
+    if taps.pins:
+        drawn = {device.label: device.names for device in devices}
+        names = [
+            f"V{x}\n{drawn[chip][n] if chip in drawn else ''}"
+            for x, (chip, n) in enumerate(taps.pins, 1)
+        ]
     axes.set_xticks(range(len(names)), names, fontsize=7)
 
 
-def _draw_channels(axes: Axes, profiles: Mapping[str, Codes]) -> None:
+def _draw_channels(axes: Axes, profiles: Mapping[str, Codes], taps: TapMap) -> None:
     heights = {}
     for name, codes in profiles.items():
         heights[name], unit = _heights(codes)
-    _draw_lines(axes, heights)
+    _draw_lines(axes, heights, taps)
     if labels := axes.get_legend_handles_labels()[1]:
         size = "medium" if len(labels) <= _MOST_NAMED else "xx-small"
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=size)
     axes.set(title="Outputs", xlabel="channel", ylabel=unit)
 
 
-def _draw_differences(axes: Axes, profiles: Mapping[str, Codes]) -> None:
+def _draw_differences(axes: Axes, profiles: Mapping[str, Codes], taps: TapMap) -> None:
     """Profiles for one panel differ by millivolts, which the whole range would hide."""
     first_name, first_codes = next(iter(profiles.items()))
     first, unit = _heights(first_codes)
@@ -124,7 +141,7 @@ def _draw_differences(axes: Axes, profiles: Mapping[str, Codes]) -> None:
         }
         for name, codes in profiles.items()
     }
-    _draw_lines(axes, differences)
+    _draw_lines(axes, differences, taps)
     axes.set(title=f"Difference from {_literal(first_name)}", ylabel=unit)
 
 
