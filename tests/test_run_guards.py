@@ -108,9 +108,11 @@ def test_typed_readings_that_cannot_be_saved_are_shown(monkeypatch, tmp_path):
 
 
 def test_the_verdicts_warnings_reach_the_record(lit):
-    record = Bench(open_board(lit.mount), "sim").calibrate(
-        "cluster", taps=TAPS, gamma="dicom", tolerance=9
+    bench = Bench(open_board(lit.mount), "sim")
+    record = bench.calibrate(
+        "cluster", like=bench.calibrate("cluster", taps=TAPS, gamma="dicom", tolerance=9)
     )
+    assert record["method"] == "like"
     assert "contrast response" in " ".join(record["warnings"])
 
 

@@ -113,6 +113,14 @@ def test_a_second_run_is_refused_and_told_who_has_the_chip(board, first):
         board.chip("cluster").write("out_voltage14_raw", 500)
 
 
+def test_store_and_measure_warn_of_a_run_that_is_under_way(board):
+    with waiting_for_a_reading(board, RUNS["vcom"]) as holder:
+        warning = f"warning: cluster is claimed by vcom, process {holder.pid}"
+        assert warning in gammafs("store", "cluster", board=board).stderr
+        assert warning in gammafs("measure", "--meter=sim", "--steps=3", board=board).stderr
+        assert "claimed" not in gammafs("store", "tv", board=board).stderr
+
+
 def test_trim_claims_its_chips_and_is_refused_too(board):
     with Terminal(*GAMMAFS, "trim", "cluster", "--mount", board.mount) as terminal:
         terminal.see("OUT1")
@@ -259,6 +267,7 @@ def test_a_failed_run_leaves_the_channels_that_are_not_its_own(board, rig, comma
     expected[channel] += 3
     with pytest.raises(Failure, match="another program"):
         bench.vcom(label) if command == "vcom" else bench.tune(label, taps=taps)
+    assert bench.record["error"].endswith("are back, but for those that another program set")
     assert chip.codes == expected == bench.record["codes_after"][label]
 
 

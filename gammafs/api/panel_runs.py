@@ -74,7 +74,10 @@ def _note_kind(run: Run, normally_white: bool) -> str:
     """`trim` and `curve` believe the spec, so it should be corrected if the panel is otherwise."""
     found = "white" if normally_white else "black"
     if run.spec.normally not in (None, found):
-        run.warn(f"{run.spec.origins['normally']}: the panel is normally {found}")
+        run.warn(
+            f"{run.spec.origins['normally']}: the panel is normally {found}; correct that"
+            + ", or --like will refuse this record" * (run.record["command"] == "calibrate")
+        )
     kind = run.record["panel"] = f"normally {found}"
     return kind
 
@@ -113,6 +116,9 @@ def measure(
         run.guard(Outputs(tree.devices([line.label for line in tree.chips() if line.in_tree])))
     if tree:
         run.spec.check_board(tree)
+        labels = [tree.line(name).label for name in run.spec.chips]
+        for sentence in tree._claims_of_others(labels or run.record["codes_before"] or ()):
+            run.warn(sentence)
     station = run.open()
     check_meter(station, target)
 

@@ -130,7 +130,7 @@ class Run(Custody):
         with spec.blaming("meter"):
             if isinstance(meter, str):
                 meter = meters.choose_meter(meter, spec.timeout, needs_flicker=bool(vcom))
-        if not screen:
+        if not screen or (screen == "sim" and spec.is_from_file("show")):
             raise BadInput(f"give --show, with {screens.FORMS}")
         with spec.blaming("show"):
             if isinstance(screen, str):
@@ -193,8 +193,10 @@ class Run(Custody):
         return failure
 
     def _words(self, error: BaseException) -> str:
-        back = "; the starting codes are back" if rollback_of(error) == Rollback.DONE else ""
-        return _reason_of(error) + back
+        if not self.outputs or rollback_of(error) != Rollback.DONE:
+            return _reason_of(error)
+        but = ", but for those that another program set" * (self.outputs.now != self.outputs.start)
+        return f"{_reason_of(error)}; the starting codes are back{but}"
 
     def _keep_typed(self, meter: ManualMeter) -> None:
         if not (count := len(meter.typed)) or not self.record["readings"]:

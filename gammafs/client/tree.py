@@ -306,6 +306,18 @@ class Tree:
             changes.register(file, select.POLLPRI)
             return bool(changes.poll(0))
 
+    def _claims_of_others(self, labels: Collection[str]) -> list[str]:
+        """A sentence for each of these chips that another process is working on."""
+        try:
+            lines = read(self.mount / "claims").splitlines()
+        except OSError:
+            return []
+        return [
+            f"{label} is claimed by {holder}, so its codes may be a trial's"
+            for label, _, holder in (line.partition(": ") for line in lines)
+            if holder and label in labels and not holder.endswith(f", process {os.getpid()}")
+        ]
+
     def status(self) -> list[StatusLine]:
         lines = []
         for line in read(self.mount / "status").splitlines():
