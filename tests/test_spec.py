@@ -136,6 +136,8 @@ def test_from_the_datasheets_table_to_a_plot_with_nothing_but_the_spec(lab, rig,
 
     gammafs("plot", "--profile", "table.csv", "-o", "plot.svg")
     drawn = (tmp_path / "plot.svg").read_text()
+    assert "<!-- V7 -->" in drawn
+    assert "OUT6" not in drawn
     assert [label for label in all_codes(lab) if label in drawn] == list(dict(WIRINGS[rig]))
 
 
@@ -173,6 +175,12 @@ def test_a_taps_name_means_one_pin_everywhere(lab, tmp_path):
     assert "OUT11 (V7)" in pin("apply", "-", input="device,channel,volts\ncluster,V7,4.8\n")
     assert "OUT11 (V7)" in pin("apply", "-", input="device,V6,V7\ncluster,5.85,4.8\n")
     assert "mirror  OUT7 " in pin("set", "mirror", "V7=+0")
+    for said in (
+        pin("set", "mirror", "V7=+0"),
+        pin("apply", "-", input="chip,tap,code\nmirror,V7,5"),
+    ):
+        assert "warning: mirror is not the spec's, so its V7 is OUT7" in said
+    assert "warning" not in pin("set", "mirror", "V2=+0")
     assert "no V11; it has V1 to V10" in pin("set", "cluster", "V11=5", status=2)
     assert "no V11" in pin("apply", REPO / "docs/datasheet-table.csv", status=2)
     assert "V2 is not connected" in pin("apply", "-", input=TABLE.replace("11.3", "NC"), status=2)
@@ -229,7 +237,8 @@ def test_what_the_spec_gets_wrong_or_cannot_have_is_warned_of(lab):
     lab.spec.write_text(spec_text(meter="sim:kind=va", normally="white", flicker=5))
     assert record("calibrate")["warnings"] == [
         "spec.toml: [accept]: not checked: flicker",
-        "spec.toml: [panel]: normally: the panel is normally black",
+        "spec.toml: [panel]: normally: the panel is normally black; correct that, or --like "
+        "will refuse this record",
     ]
 
 
@@ -264,6 +273,8 @@ MISTAKES = [
     (spec_text(rms_error=-1), "[accept]: rms_error: give grey levels"),
     (spec_text(name="a\nb"), "[panel]: name: give 1 to 100 printable"),
     (spec_text(meter=5), "[bench]: meter: give one line of text"),
+    (spec_text().replace('"00h"', "00h"), "not valid TOML"),
+    (spec_text(taps=[0, 16, 16, 48, 63]), "[panel]: taps: 16 is listed twice"),
     (spec_text(taps=7), "[panel]: taps: give a list"),
     (spec_text(taps=[0, 16.5, 32, 48, 63]), "[panel]: taps: give two or more"),
     (spec_text(taps=[0, 64, 128, 192, 255]), "[panel]: taps: 255 is above 6-bit white; give bits"),
@@ -315,6 +326,19 @@ def test_the_nearest_chip_and_an_unknown_meter_or_screen(lab):
         lab.spec.write_text(spec_text(**changed))
         assert why in gammafs("check", status=2).stderr
         assert why in gammafs("tune", status=2).stderr
+
+
+def test_advice_for_a_spec_that_does_not_suit_the_command(lab):
+    assert "give --channels too" in gammafs("tune", "upper", status=2).stderr
+    assert "give --show" in gammafs("tune", "--meter", "manual", status=2).stderr
+    table = REPO / "docs/synthetic-panel.csv"
+    assert "of volts needs --centre" in gammafs("curve", table, status=2).stderr
+    argv = ["plot", "--panel", table, "--centre", "7.4", "-o", "plot.png"]
+    assert "not the table of a normally black" in gammafs(*argv, status=2).stderr
+    lab.spec.write_text(spec_text(bits=None))
+    assert "tune and calibrate need" in gammafs("check").stderr
+    lab.spec.write_text(spec_text().replace('"00h"', "00h"))
+    assert 'as in "40h"' in gammafs("check", status=2).stderr
 
 
 def test_check_prints_the_wiring(lab, monkeypatch):

@@ -58,7 +58,7 @@ class Board:
     def _taps_for(self, device: Device) -> TapMap:
         """Another panel's chip is of use even while one of the spec's is not attached."""
         if self._spec.chips and device.label not in self._panel_labels():
-            return TapMap()
+            return self._known_taps()
         return self._spec.tap_map_on(self.tree, [device.label])
 
     def _panel_labels(self) -> list[str]:

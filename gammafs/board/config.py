@@ -33,6 +33,7 @@ _SLIPS = (
     (r"= *[0-9.,]+ *(mV|V|s|ms|[kM]?Hz)\b", "write the number without its unit, as in refh = 13.0"),
     (r"^ *\w+ *= *[0-9]+,[0-9]", "write a decimal point, not a comma, as in refh = 13.0"),
     (r"[=\[,] *(\.[0-9]|[0-9]+\.(?![0-9]))", "write a digit on both sides of the point, as in 0.5"),
+    (r"[\[,] *[0-9A-Fa-f]+h\b", 'put a number in hex in quotes, as in "40h"'),
     (r"= *(?!true|false)[A-Za-z/]", "put text in quotes, and write true and false in lower case"),
 )
 _LOOKALIKES = str.maketrans({"\xa0": " ", "\u201c": '"', "\u201d": '"'})

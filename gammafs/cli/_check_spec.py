@@ -51,7 +51,12 @@ def describe(spec: Spec, config: Sequence[BusSpec], mount: Path | None) -> dict[
         options.notice(f"{spec.path}: its wiring is not checked, since {lacking}")
     elif spec.taps:
         with spec.blaming("channels"):
-            check_taps(spec.taps, spec.bits, devices, spec.channels, options.notice)
+            check_taps(spec.taps, spec.bits, devices, spec.channels, _note_on_channels)
+    if spec.taps and (min(spec.taps), max(spec.taps)) != (0, spec.top_grey):
+        options.notice(
+            f"warning: {spec.origins['taps']}: tune and calibrate need black and white among them, "
+            f"which with bits = {spec.bits} are 0 and {spec.top_grey}"
+        )
     return {
         "path": spec.path,
         "name": spec.name,
@@ -60,6 +65,11 @@ def describe(spec: Spec, config: Sequence[BusSpec], mount: Path | None) -> dict[
         "taps": _taps(spec, taps, {device.label: device for device in devices}),
         "vcom": [device.label for device in spec.vcom_chips(devices)] if devices else None,
     }
+
+
+def _note_on_channels(note: str) -> None:
+    if "--bits" not in note:
+        options.notice(note)
 
 
 def _check_bench(spec: Spec) -> None:

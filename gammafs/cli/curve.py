@@ -62,8 +62,6 @@ def run(args: argparse.Namespace) -> int:
     if table.by_grey:
         return curve_greys.run(args, devices, table)
     response = read_response(args, devices, table)
-    if spec.normally and response.panel.normally_white != (spec.normally == "white"):
-        raise BadInput(f"{args.panel} is not the table of a normally {spec.normally} panel")
     curve = compute_curve(response, devices)
     if args.output != "-" or not args.json:
         write_output(args.output, encode_profile(curve.settings, file_format))

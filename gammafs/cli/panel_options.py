@@ -213,7 +213,8 @@ def read_response(
 
     spec = options._spec_of(args)
     if not spec.taps or spec.centre is None:
-        raise BadInput("a table of volts needs --taps and --centre")
+        lacking = ["--taps"] * (not spec.taps) + ["--centre"] * (spec.centre is None)
+        raise BadInput(f"a table of volts needs {' and '.join(lacking)}")
     white = check_taps(args, devices)
     if table is None:
         table = read_measurements(args.panel, options.picks(args))
@@ -223,6 +224,8 @@ def read_response(
         _refuse_pin_volts(table, devices, spec.centre)
     zero = spec.centre if args.volts_from == "ground" else 0.0
     panel = fit_panel(table, args.swing and tuple(args.swing), zero)
+    if spec.normally and panel.normally_white != (spec.normally == "white"):
+        raise BadInput(f"{args.panel} is not the table of a normally {spec.normally} panel")
     target = Target.named(spec.gamma, white).on_panel(panel.black, panel.white, table.candelas)
     taps = wire_taps(spec.taps, panel.normally_white, devices, spec.channels)
     return Response(panel, target, taps, spec.centre, table.sheet.titles)

@@ -81,7 +81,10 @@ def run(args: argparse.Namespace) -> int:
     board = options.open_board(args)
     chips = {board.chip(label): values for label, values in _by_chip(args, board).items()}
     for chip, values in chips.items():
-        if note := chip.device.numbering([channel for channel, _ in values]):
+        names = [channel for channel, _ in values]
+        for note in filter(
+            None, [chip.device.numbering(names), *chip._taps.doubts(chip.device, names)]
+        ):
             options.notice(note)
         if chip.powered_down and not args.dry_run:
             options.notice(f"{chip.label} is powered down; the codes show when it wakes")

@@ -103,6 +103,8 @@ class Spec:
             problem = re.sub(
                 r"--(?=bits|taps|channels)", "", problem[named.end() if named else 0 :]
             )
+            if key == "channels" and self.is_option("chips"):
+                problem += "; for other chips than the spec's, give --channels too, or --spec ''"
             raise BadInput(f"{self.origins[key]}: {problem}") from None
 
     @property

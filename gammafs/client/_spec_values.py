@@ -5,6 +5,7 @@ Each function raises BadInput with what to give instead, and its caller says whe
 
 import re
 import string
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 
@@ -43,7 +44,11 @@ def _grey(text: str) -> int:
 def greys(value: object) -> list[int]:
     texts = items(value)
     greys = [_grey(text) for text in texts]
-    if len(greys) < 2 or min(greys) < 0 or len(set(greys)) < len(greys):
+    if twice := [grey for grey, count in Counter(greys).items() if count > 1 and grey >= 0]:
+        raise BadInput(
+            f"{twice[0]} is listed twice; give different grey levels, one for each pair of voltages"
+        )
+    if len(greys) < 2 or min(greys) < 0:
         raise BadInput(
             "give two or more different grey levels, as in 0,64,255, or in hex with every one "
             "marked, as in 00h,40h,FFh; a datasheet's V1 to V14 are seven taps, at the greys that "

@@ -1,6 +1,6 @@
 """Which output feeds which of a panel's taps."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -45,6 +45,18 @@ class TapMap:
         if label != device.label:
             raise BadInput(f"the spec has {name} on {label}, not on {device.label}")
         return channel
+
+    def doubts(self, device: Device, names: Iterable[str]) -> list[str]:
+        """A warning, if a tap's name is used on another chip, where it is another channel."""
+        for name in () if self.covers(device) else names:
+            number = tap_number(name) or 0
+            if (
+                1 <= number <= min(len(self.pins), device.gamma_channels)
+                and self.pin(number)[1] != number - 1
+            ):
+                own = device.names[number - 1]
+                return [f"warning: {device.label} is not the spec's, so its {name} is {own}"]
+        return []
 
     def spares(self, device: Device) -> list[int]:
         """The gamma channels of one of the panel's chips that feed no tap."""

@@ -153,6 +153,8 @@ class _Reader:
         if self._met_foreign_vcom:
             notes.append(self._no_vcom())
         notes += self._notes_on_missing_taps(settings)
+        for device, own in self._names.items():
+            notes += self._taps.doubts(device, own)
         for device in dict.fromkeys(setting.device for setting in settings):
             unconnected += [(device, channel) for channel in self._taps.spares(device)]
         if self._holes:
