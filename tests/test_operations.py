@@ -34,6 +34,25 @@ def test_an_exception_in_a_handler_becomes_eio():
     trio.run(main)
 
 
+def test_a_change_that_the_kernel_may_have_missed_is_told_again_at_open(monkeypatch):
+    """It cannot be told while it is still making the inode from a lookup's answer."""
+
+    async def main():
+        file = Attribute(lambda: "7", peek=lambda: "7")
+        operations, client = Operations(Folder(lambda: {"file": file})), SimpleNamespace(pid=1)
+        for changes, told in ((0, 0), (1, 1)):
+            await operations.lookup(pyfuse3.ROOT_INODE, b"file", client)
+            for _ in range(changes):
+                file.notify()
+            expired.clear()
+            await operations.open(file.inode, os.O_RDONLY, client)
+            assert len(expired) == told
+
+    expired = []
+    monkeypatch.setattr(Attribute, "expire", lambda node: expired.append(node))
+    trio.run(main)
+
+
 def test_the_log_is_limited_and_says_what_it_dropped():
     now = [0.0]
     limit = RateLimit(lambda: now[0])

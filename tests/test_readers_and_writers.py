@@ -172,9 +172,9 @@ def test_a_size_that_was_told_after_the_open_or_the_last_read(chip, raw, name):
 def test_a_size_that_a_write_left_behind(chip, raw):
     """`lseek` can take it from the kernel, without asking the daemon."""
     with opened(raw) as reader:
-        echo(58, raw)
+        echo(59, raw)
         chip.write("gamma_table", [1000] * 18)
-        assert os.read(reader, 3) == b"58\n"
+        assert os.read(reader, 3) == b"59\n"
 
 
 def test_a_read_of_the_first_digits_gets_them(chip, raw):

@@ -13,6 +13,7 @@ import pytest
 
 from gammafs import Bench, Failure, NotRestored, Rollback, open_board, rollback_of
 from gammafs.client import outputs, tree
+from gammafs.lab.meters import OverRange
 from gammafs.lab.meters.sim import Simulated
 from tests.benches import new_panel, nudge_vcom
 from tests.panels import RIGS
@@ -271,13 +272,25 @@ def test_a_failed_run_leaves_the_channels_that_are_not_its_own(board, rig, comma
     assert chip.codes == expected == bench.record["codes_after"][label]
 
 
-def test_a_tap_that_the_run_has_not_yet_moved_is_its_own(board):
+@pytest.mark.parametrize(("command", "channel"), [("tune", 0), ("vcom", 14)])
+def test_a_channel_that_the_run_has_not_yet_moved_is_its_own(board, command, channel):
     chip = board.chip("cluster")
-    bench = bench_that(board, lambda: chip.write("out_voltage0_raw", 900), at=1)
+    bench = bench_that(board, lambda: chip.write(f"out_voltage{channel}_raw", 900), at=1)
     before = chip.codes
     with pytest.raises(Failure, match="codes are back"):
-        bench.tune("cluster", taps=TAPS)
+        bench.vcom("cluster") if command == "vcom" else bench.tune("cluster", taps=TAPS)
     assert chip.codes == before
+
+
+def test_a_reading_over_the_meters_range_is_checked_too(board):
+    def meddle():
+        board.chip("cluster").write("out_voltage14_raw", 900)
+        raise OverRange("over")
+
+    bench = bench_that(board, meddle, at=1)
+    with pytest.raises(Failure, match="another program"):
+        bench.vcom("cluster")
+    assert bench.record["readings"] == []
 
 
 @pytest.mark.parametrize("after_a_write", [False, True])
@@ -391,6 +404,22 @@ def test_a_signal_is_not_lost_when_the_codes_do_not_go_back(board, monkeypatch):
         script()
     assert rollback_of(caught.value) is Rollback.FAILED
     assert isinstance(caught.value.__context__, NotRestored)
+
+
+def test_a_command_that_gets_such_a_signal_says_which_chip_failed(board, monkeypatch):
+    def second_fails(path, value, write=tree.write):
+        writes.append(value)
+        if len(writes) > 2:
+            signal.raise_signal(signal.SIGTERM)
+        if len(writes) > 1:
+            raise OSError(5, "Input/output error")
+        write(path, value)
+
+    writes = []
+    monkeypatch.setattr(outputs, "_RESTORE_GAP_S", 0)
+    monkeypatch.setattr(tree, "write", second_fails)
+    done = gammafs("set", "tv", "OUTA=+1", "OUTB=+1", board=board, status=1)
+    assert "NOT RESTORED: tv: " in done.stderr
 
 
 def test_a_scripts_own_signal_does_not_hide_a_later_sigterm(board):
