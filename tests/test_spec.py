@@ -194,6 +194,9 @@ def test_a_taps_name_means_one_pin_everywhere(lab, tmp_path):
     assert "which chip's OUTA" in pin("set", "OUTA=5", status=2)
     assert "is no tap" in pin("apply", "-", input="channel,code\nOUTA,5\n", status=2)
     assert "order" not in pin("apply", "table.csv")
+    for name, status, said in (("V7", 0, "OUTD (V7)"), ("V2", 2, "has V2 on upper")):
+        half = f"tap,volts\n{name},4.8\n"
+        assert said in pin("apply", "-", "--device", "lower", input=half, status=status)
 
 
 def test_values_for_a_pair_are_set_together_or_not_at_all(lab):

@@ -28,6 +28,9 @@ class TapMap:
     def covers(self, device: Device) -> bool:
         return any(label == device.label for label, _ in self.pins)
 
+    def may_make_vcom(self, device: Device) -> bool:
+        return "VCOM" in device.names and (self.vcom is None or device.label in self.vcom)
+
     def pin(self, number: int) -> tuple[str, int]:
         if not 1 <= number <= len(self.pins):
             raise BadInput(f"the spec's panel has no V{number}; it has V1 to V{len(self.pins)}")

@@ -110,7 +110,10 @@ def load_profile(
         taps = spec.tap_map_on(tree, list(named) if names_taps else ())
     else:
         given = given or spec.devices(tree)
-        taps = spec.tap_map(given)
+        is_half = {given[0].label} < {tree.line(name).label for name in spec.chips} and not given[
+            1:
+        ]
+        taps = spec.tap_map_on(tree) if is_half else spec.tap_map(given)
     return _Reader(sheet, tree, given, vcom, taps, labels_optional).profile()
 
 
@@ -181,8 +184,7 @@ class _Reader:
         device = self._given[0] if self._given else self._tree.device(row.get("device"))
         name, taps = row.get("channel"), self._taps
         if self._given and is_vcom(name):
-            labels = taps.vcom or [own.label for own in self._given if "VCOM" in own.names]
-            return self._tree.device(labels[0]) if labels else device, name
+            return next(filter(taps.may_make_vcom, self._given), device), name
         if not taps.covers(device):
             return self._table.place(device, name)
         if (position := self._table._position(name)) is None:
@@ -192,7 +194,7 @@ class _Reader:
         if is_not_connected(row):
             taps.pin(position)
             raise BadInput(f"{name} is not connected, but the spec has a channel for it")
-        if self._given:
+        if len(self._given) == 2:
             device = self._tree.device(taps.pin(position)[0])
         return device, device.names[taps.channel(device, f"V{position}")]
 
@@ -207,8 +209,7 @@ class _Reader:
             device, name = self._place(row)
             self._names[device][name] = None
             # A datasheet's table has a VCOM row even where another chip makes that voltage.
-            makes_vcom = "VCOM" in device.names and self._taps.vcom != []
-            foreign = bool(self._given) and is_vcom(name) and not makes_vcom
+            foreign = bool(self._given) and is_vcom(name) and not self._taps.may_make_vcom(device)
             self._met_foreign_vcom |= foreign
             if foreign and self._vcom and not self._vcom_optional:
                 raise BadInput(f"{self._no_vcom()}; leave --vcom out")
