@@ -9,6 +9,7 @@ import threading
 import time
 
 import pytest
+import serial
 
 from gammafs.errors import Failure
 from gammafs.lab.meters import OverRange, choose_meter, serial_line
@@ -241,6 +242,24 @@ def test_a_ca410_that_sees_light_while_zeroing():
     mock = Minolta(None, replies={"ZRC": "ER21"}, zero="1")
     with pytest.raises(Failure, match="while it was zeroing"), opened(mock):
         pass
+
+
+def test_a_program_that_is_held_up_while_it_sends_blames_no_meter(monkeypatch):
+    with Minolta(None) as mock:
+        with contextlib.closing(serial_line.SerialLine("it", mock.port, False)) as line:
+            with monkeypatch.context() as stalled:
+                stalled.setattr(serial.Timeout, "TIME", itertools.count(step=60).__next__)
+                line.send("COM,1")
+            assert line.ask("STR,23", 20).startswith("OK00")
+        assert mock.heard[0] == "COM,1"
+
+
+def test_a_port_that_takes_no_command(monkeypatch):
+    monkeypatch.setattr(serial_line, "_WRITE_S", 0.01)
+    with opened(mock := Minolta(None)) as meter:
+        termios.tcflow(mock._slave, termios.TCOOFF)
+        with pytest.raises(Failure, match="takes no command; check the port"):
+            meter.luminance()
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import select
 import termios
 import time
 from collections.abc import Iterator
@@ -38,7 +39,6 @@ class SerialLine:
                 serial.PARITY_EVEN,
                 serial.STOPBITS_TWO,
                 timeout=_QUIET_S,
-                write_timeout=_WRITE_S,
                 rtscts=handshake,
                 exclusive=True,
             )
@@ -60,8 +60,12 @@ class SerialLine:
             raise Failure(f"{self._name}: {error}; {_ADVICE}") from None
 
     def send(self, command: str) -> None:
+        # pyserial's `write` also times out if this program is held up after the bytes have gone.
+        data = f"{command}\r".encode()
         with self._port_errors():
-            self._port.write(f"{command}\r".encode())
+            has_room = select.select([], [self._port], [], _WRITE_S)[1]
+            if not has_room or os.write(self._port.fileno(), data) < len(data):
+                raise Failure(f"{self._name}: it takes no command; {_ADVICE}")
 
     def ask(self, command: str, timeout_s: float) -> str:
         """Sends a command, and returns the next line, whatever that answers."""
