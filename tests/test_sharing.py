@@ -247,6 +247,17 @@ def test_another_programs_write_is_a_fault_of_the_bench(board, name, value, at, 
     assert (chip.codes, chip.get("eeprom_cycles")) == (before, cycles)
 
 
+@pytest.mark.parametrize("undone", [False, True])
+def test_measure_tells_of_a_change_and_leaves_it(board, undone):
+    chip = board.chip("cluster")
+    assert bench_that(board, None, at=0).measure(steps=5)["warnings"] == []
+    bench = bench_that(board, meddler(chip, "out_voltage14_raw", 440, undone), at=3)
+    record = bench.measure(steps=5)
+    assert "cluster changed during the measurement" in " ".join(record["warnings"])
+    assert record["codes_after"]["cluster"] == chip.codes
+    assert (chip.codes[14] == 440) != undone
+
+
 def test_a_write_that_changes_nothing_disturbs_no_run(board):
     chip = board.chip("cluster")
     bench = bench_that(board, lambda: chip.write("gamma_table", chip.codes[:14]), at=3)

@@ -136,6 +136,12 @@ def measure(
         run.lines += [f"target: {target}", f"measured: {grade}"]
 
     run.attend(sweep)
+    run.signals.hold()  # Or a brown-out that is found now could be undone.
+    with contextlib.suppress(Failure):
+        for device, _ in run.outputs._look_again() if run.outputs else ():
+            run.warn(
+                f"{device.label} changed during the measurement (a brown-out, or another program)"
+            )
 
 
 def tune(
