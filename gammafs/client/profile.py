@@ -110,9 +110,8 @@ def load_profile(
         taps = spec.tap_map_on(tree, list(named) if names_taps else ())
     else:
         given = given or spec.devices(tree)
-        is_half = {given[0].label} < {tree.line(name).label for name in spec.chips} and not given[
-            1:
-        ]
+        own = {tree.line(name).label for name in spec.chips}
+        is_half = {device.label for device in given} < own
         taps = spec.tap_map_on(tree) if is_half else spec.tap_map(given)
     return _Reader(sheet, tree, given, vcom, taps, labels_optional).profile()
 

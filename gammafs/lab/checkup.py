@@ -34,7 +34,7 @@ class Checkup:
 
 
 def luminances(station: Station) -> list[Reading]:
-    """Of flat greys, as the meter gave them."""
+    """Returns the readings of flat greys, as the meter gave them."""
     return [Reading(e["grey"], e["luminance"]) for e in station.readings if "inversion" not in e]
 
 

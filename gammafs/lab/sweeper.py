@@ -156,7 +156,8 @@ class Sweeper:
 
         Dark greys are all in the first, since they need longest to settle after a bright one.
         """
-        later = [grey for grey in greys if grey >= self._white_grey / 4][-2::-2][::-1]
+        bright = [grey for grey in greys if grey >= self._white_grey / 4]
+        later = bright[len(bright) % 2 :: 2]  # Every other one, but not the last.
         held = set(later)
         return [grey for grey in greys if grey not in held] + later
 
