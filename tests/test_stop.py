@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -99,3 +100,14 @@ def test_the_tests_children_get_the_default_signals_under_nohup(tmp_path):
     script = 'trap "" HUP INT QUIT TERM; exec "$0" -m pytest -q -p tests.conftest "$1"'
     done = subprocess.run(["sh", "-c", script, sys.executable, tmp_path], cwd=REPO)
     assert done.returncode == 0
+
+
+@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGTERM, signal.SIGINT])
+def test_signals_that_go_on_coming_do_not_spoil_the_stop(tmp_path, number):
+    with Board(tmp_path, ONE_BUS) as board:
+        board.process.send_signal(signal.SIGTERM)
+        deadline = time.monotonic() + 20
+        while board.process.poll() is None and time.monotonic() < deadline:
+            board.process.send_signal(number)
+            time.sleep(0.0005)
+        assert board.process.poll() == 0

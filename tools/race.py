@@ -188,6 +188,8 @@ def race_events(folder, stops):
         "a reload": (real, lambda: real.process.send_signal(signal.SIGHUP)),
         "a resume": (simulated, simulated.suspend),
     }
+    for daemon in (real, simulated):
+        (daemon.folder / "log").touch()
     with (
         running(spin, [()] * os.cpu_count()),
         contextlib.closing(real),
@@ -203,7 +205,7 @@ def race_events(folder, stops):
                     time.sleep(random.uniform(0, 0.002))
                 start_s = time.monotonic()
                 if status := daemon.stop():
-                    print(f"a stop at {name} gave exit status {status}:\n{daemon.log}")
+                    print(f"a stop at {name} gave exit status {status}:\n{daemon.log[-2000:]}")
                     return False
                 slowest_s = max(slowest_s, time.monotonic() - start_s)
             print(f"stops at {name}: {len(own)}, the slowest in {slowest_s:.2f} s", flush=True)

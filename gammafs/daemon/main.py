@@ -5,9 +5,8 @@ import gc
 import logging
 import os
 import resource
-import signal
 import tempfile
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from gammafs import DEFAULT_RUNTIME_DIR, DEFAULT_STATE_DIR
 from gammafs.board.model import BusSpec
 from gammafs.bus.errand import Errand
 from gammafs.daemon import systemd
+from gammafs.daemon._signals import Requests
 from gammafs.daemon.sources import Listeners, Machine, Simulation, Source
 from gammafs.daemon.supervisor import Supervisor
 from gammafs.drivers.bus import Host
@@ -35,8 +35,6 @@ ATTACH_DEADLINE_S = 2.0
 LAST_CHANCE_S = 10.0
 # udev events come in bursts. One survey serves each.
 EVENT_GAP_S = 0.02
-
-_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 @dataclass(frozen=True)
@@ -95,7 +93,7 @@ async def _run(
 ) -> Failure | None:
     """A failure is returned, since a nursery would wrap it in a group."""
     host = Host(source.backend, LiveState(runtime_dir, current_boot()), StoredCodes(state_dir))
-    with trio.open_signal_receiver(*_SIGNALS) as signals:
+    with Requests() as signals:
         async with trio.open_nursery() as buses, trio.open_nursery() as background:
             supervisor = Supervisor(host, buses)
             try:
@@ -122,7 +120,7 @@ class _Daemon:
         self._surveying = trio.Lock()
 
     async def run(
-        self, background: trio.Nursery, signals: AsyncIterator[int], unmountable: Failure | None
+        self, background: trio.Nursery, signals: Requests, unmountable: Failure | None
     ) -> None:
         options, supervisor = self._options, self._supervisor
         listeners = Listeners(lambda: self._changed.set(), supervisor.resumed)
@@ -147,7 +145,7 @@ class _Daemon:
             background.start_soon(self._announce, signals, stop)
             await serve_requests()
 
-    async def _announce(self, signals: AsyncIterator[int], stop: Callable[[], None]) -> None:
+    async def _announce(self, signals: Requests, stop: Callable[[], None]) -> None:
         await self._reads.choose(self._options.mount)
         (log.warning if self._reads.is_unsafe else log.info)("reads are %s", self._reads)
         await skip_flushes(os.path.join(self._options.mount, "resync"))
@@ -184,11 +182,9 @@ class _Daemon:
                 log.exception("cannot look for buses, so the attached ones stay")
             await trio.sleep(EVENT_GAP_S)
 
-    async def _follow_signals(self, signals: AsyncIterator[int]) -> None:
+    async def _follow_signals(self, signals: Requests) -> None:
         """Returns at the signal to stop."""
-        async for number in signals:
-            if number != signal.SIGHUP:
-                return
+        while await signals.next_is_reload():
             systemd.notify("RELOADING=1")
             await self._reload()
             await self._supervisor.wait_until_tried(ATTACH_DEADLINE_S)
