@@ -1,5 +1,7 @@
 """Nothing starts after the daemon's stop, whatever was under way."""
 
+import contextlib
+import select
 import signal
 import subprocess
 import sys
@@ -16,6 +18,7 @@ ONE_BUS = spi(("el5225", "a"))
 LATE = """
 import os, pyfuse3, trio
 from gammafs.bus.errand import Errand
+from gammafs.daemon._signals import Requests
 from gammafs.daemon.sources import Simulation
 from gammafs.daemon.supervisor import Supervisor
 
@@ -40,6 +43,7 @@ EVENTS = {
     "a node's removal": lambda board: board.bus("bus").plug(False),
     "a reload": lambda board: board.process.send_signal(signal.SIGHUP),
     "a resume": Board.suspend,
+    "a SIGTERM": lambda board: board.process.terminate(),
 }
 
 
@@ -50,6 +54,8 @@ EVENTS = {
         ("a reload", "Simulation.survey"),
         ("a reload", "Errand.run"),
         ("a resume", "Errand.run"),
+        ("a reload", "Requests.next_is_reload"),
+        ("a SIGTERM", "Requests.next_is_reload"),
     ],
 )
 def test_a_step_that_ends_after_the_stop_starts_nothing(tmp_path, event, step):
@@ -84,10 +90,10 @@ def test_a_bus_that_is_being_looked_at_is_not_opened_after_the_stop(kernel):
 
 
 def test_stops_that_race_each_event_end():
-    argv = [sys.executable, REPO / "tools/race.py", "--reads=0", "--stops=0", "--events=3"]
+    argv = [sys.executable, REPO / "tools/race.py", "--reads=0", "--stops=0", "--events=4"]
     done = subprocess.run(argv, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "a resume: 1," in done.stdout
+    assert "an unmount: 1," in done.stdout
 
 
 def test_the_tests_children_get_the_default_signals_under_nohup(tmp_path):
@@ -111,3 +117,27 @@ def test_signals_that_go_on_coming_do_not_spoil_the_stop(tmp_path, number):
             board.process.send_signal(number)
             time.sleep(0.0005)
         assert board.process.poll() == 0
+
+
+def test_a_program_that_waits_in_poll_is_not_told_through_the_closed_mount(tmp_path):
+    """libfuse has freed what that would go through. glibc is asked to spoil freed memory."""
+    board = Board(tmp_path, ONE_BUS)
+    board.env["GLIBC_TUNABLES"] = "glibc.malloc.tcache_count=0:glibc.malloc.perturb=165"
+    with board, contextlib.ExitStack() as stack:
+        waiting = select.poll()
+        for path in (board.mount / "status", board.chip("a").path / "gamma_table"):
+            file = stack.enter_context(open(path, "rb", 0))
+            file.read()
+            waiting.register(file, select.POLLPRI)
+        assert waiting.poll(1) == []
+        assert board.stop() == 0
+
+
+def test_a_signal_does_not_spoil_the_exit_after_an_unmount(tmp_path):
+    late = "import atexit, signal; atexit.register(signal.raise_signal, signal.SIGTERM)"
+    (tmp_path / "sitecustomize.py").write_text(late)
+    board = Board(tmp_path, ONE_BUS)
+    board.env["PYTHONPATH"] = str(tmp_path)
+    with board:
+        subprocess.run(["fusermount3", "-u", board.mount], check=True)
+        assert board.process.wait(20) == 0

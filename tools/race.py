@@ -2,8 +2,8 @@
 
 First the readers count what they get, while some of them are stalled. Then the daemon is stopped
 again and again in the midst of it. Last, with every CPU busy, it is stopped just as a node is
-removed, the config is reloaded or the board resumes. Exits 1 at a wrong or empty value, or a stop
-that does not end.
+removed, the config is reloaded, the board resumes or the tree is unmounted. Exits 1 at a wrong or
+empty value, or a stop that does not end well.
 """
 
 import argparse
@@ -22,6 +22,7 @@ from pathlib import Path
 
 from bench_rig import Rig
 
+from gammafs.fs import mountpoint
 from gammafs.testing import Board, Daemon
 
 BOARD = '[[spi]]\ndevice = "/dev/bus"\n[[spi.chip]]\npart = "el5525"\nlabel = "chip"\n'
@@ -187,6 +188,7 @@ def race_events(folder, stops):
         "a node's removal": (real, node.unlink),
         "a reload": (real, lambda: real.process.send_signal(signal.SIGHUP)),
         "a resume": (simulated, simulated.suspend),
+        "an unmount": (real, lambda: mountpoint.detach(str(real.mount))),
     }
     for daemon in (real, simulated):
         (daemon.folder / "log").touch()
@@ -216,7 +218,7 @@ def main():
     parser = argparse.ArgumentParser(prog="tools/race", description=__doc__)
     parser.add_argument("--reads", type=int, default=100_000, help="how many values to check")
     parser.add_argument("--stops", type=int, default=200, help="by SIGTERM, and again by SIGKILL")
-    parser.add_argument("--events", type=int, default=500, help="stops that race an event")
+    parser.add_argument("--events", type=int, default=700, help="stops that race an event")
     args = parser.parse_args()
     multiprocessing.set_start_method("fork")
     with tempfile.TemporaryDirectory() as folder, Board(Path(folder), BOARD) as board:

@@ -13,12 +13,12 @@ _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 class Requests:
-    """Once a stop has been asked for, no further signal has an effect, even after the block."""
+    """Once `stopping` is set, no further signal has an effect, even after the block."""
 
     def __init__(self) -> None:
         self._token = trio.lowlevel.current_trio_token()
         self._came = trio.Event()
-        self._stopping = False
+        self.stopping = False
 
     def __enter__(self) -> Self:
         self._before = {number: signal.signal(number, self._handle) for number in _SIGNALS}
@@ -26,11 +26,11 @@ class Requests:
 
     def __exit__(self, *_: object) -> None:
         for number, handler in self._before.items():
-            signal.signal(number, signal.SIG_IGN if self._stopping else handler)
+            signal.signal(number, signal.SIG_IGN if self.stopping else handler)
 
     def _handle(self, number: int, _: object) -> None:
         if number != signal.SIGHUP:
-            self._stopping = True
+            self.stopping = True
         self._token.run_sync_soon(self._wake, idempotent=True)
 
     def _wake(self) -> None:
@@ -40,4 +40,4 @@ class Requests:
         """Waits for a signal. A stop goes before any reload."""
         await self._came.wait()
         self._came = trio.Event()
-        return not self._stopping
+        return not self.stopping

@@ -144,6 +144,7 @@ class _Daemon:
             gc.freeze()
             background.start_soon(self._announce, signals, stop)
             await serve_requests()
+            signals.stopping = True  # An unmount ends it too.
 
     async def _announce(self, signals: Requests, stop: Callable[[], None]) -> None:
         await self._reads.choose(self._options.mount)

@@ -44,8 +44,9 @@ def mounted(
     )
 
     def stop() -> None:
-        pages.stopping = True
-        pyfuse3.terminate()
+        if not pages.stopping:
+            pages.stopping = True
+            pyfuse3.terminate()
 
     options = {"default_permissions", "fsname=gammafs", "subtype=gammafs"}
     if _may_allow_others():
@@ -68,6 +69,9 @@ def mounted(
     try:
         yield stop
     finally:
+        # pyfuse3 frees its session here, and would crash at a later stop or a later wake of `poll`.
+        pages.stopping = True
+        operations.forget_pollers()
         pyfuse3.close(unmount=True)
 
 

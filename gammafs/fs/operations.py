@@ -279,6 +279,10 @@ class Operations(pyfuse3.Operations):
             return ready | select.POLLPRI | select.POLLERR
         return ready
 
+    def forget_pollers(self) -> None:
+        for file in self._files.values():
+            file.attribute.pollers = None
+
     @guarded
     async def release(self, fh: int) -> None:
         file = self._files.pop(fh)
