@@ -141,3 +141,12 @@ def test_a_signal_does_not_spoil_the_exit_after_an_unmount(tmp_path):
     with board:
         subprocess.run(["fusermount3", "-u", board.mount], check=True)
         assert board.process.wait(20) == 0
+
+
+@pytest.mark.parametrize(("step", "said"), [("restart", "mounted at"), ("reload", "reloaded")])
+def test_the_fixture_takes_no_earlier_word_that_the_daemon_is_ready(tmp_path, step, said):
+    with Board(tmp_path, ONE_BUS) as board:
+        board.process.send_signal(signal.SIGHUP)
+        board.wait_until(lambda: "reloaded" in board.log)
+        getattr(board, step)()
+        assert board.log.count(said) == 2

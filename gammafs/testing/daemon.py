@@ -68,6 +68,7 @@ class Daemon:
         argv += ["--state-dir", str(self.state_dir), "--runtime-dir", str(self.runtime_dir)]
         argv += ["--config", str(self.config)] if self.config else []
         address = "@" + self._notices.getsockname()[1:].decode()
+        self.forget_notices()
         with open(self.folder / "log", "ab") as log:
             self.process = subprocess.Popen(
                 argv,
@@ -112,7 +113,9 @@ class Daemon:
         assert self.process, "the daemon is not running"
         if config is not None:
             self.describe(config)
+        self.forget_notices()
         self.process.send_signal(signal.SIGHUP)
+        self.wait_for_notice("RELOADING=1")
         self.wait_for_notice("READY=1")
 
     def close(self) -> None:
