@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -106,7 +107,8 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "reads(mode): for one value of the fixture `reads`")
     config.addinivalue_line("markers", "root: needs root; fails without it in CI")
     config.addinivalue_line(
-        "markers", "slow: left to tools/test-slow: packaging, soaks, benchmarks"
+        "markers",
+        "slow: left to tools/test-slow: packaging, soaks, benchmarks, sweeps of many seeds",
     )
 
 
@@ -116,6 +118,10 @@ def pytest_collection_modifyitems(items):
         for item in items
         if all(item.callspec.params["reads"] in mark.args for mark in item.iter_markers("reads"))
     ]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or every full collection would walk all the tests and their imports again.
 
 
 def pytest_runtest_setup(item):

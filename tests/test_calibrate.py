@@ -109,6 +109,7 @@ def test_without_json_the_last_line_is_the_verdict(blank, first):
     assert failed.stdout.startswith("FAIL SN7 (simulated): bench: ")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tn", "va", "ips"])
 @pytest.mark.parametrize("rig", [ISL, EL5625, PAIR])
 def test_later_units_come_near_a_full_tune(shared_board, rig, kind):

@@ -22,6 +22,7 @@ def capped():
     resource.setrlimit(resource.RLIMIT_DATA, (400 << 20, 400 << 20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_fuzzing(shared_board, tmp_path, name):
     runs = list(fuzz(Targets(tmp_path, shared_board.mount, 6000), name, range(400)))

@@ -113,6 +113,7 @@ def test_a_coarse_table_says_where_to_measure(shared_board):
     assert np.abs(shown - TAPS).max() <= result["worst_grey_error"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_fit_against_the_true_response(shape):
     true, doubt = errors(shape, 51, 0.005, seeds=40)
@@ -121,6 +122,7 @@ def test_the_fit_against_the_true_response(shape):
     assert np.mean(true <= doubt) >= 0.8, "two standard deviations, for the worst of 12 taps"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("points", [9, 17, 21, 51])
 def test_no_good_sweep_is_refused(tmp_path, shape, points):

@@ -87,6 +87,7 @@ def first_fault(record):
     return record["findings"][0]["fault"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", SHAPES)
 def test_it_names_each_fault(board, part):
     for fault, switches in faults(part, seed=1).items():
@@ -100,6 +101,7 @@ def test_it_names_each_fault(board, part):
                 assert max(Counter(own["chip"] for own in record["readings"]).values()) <= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", SHAPES)
 def test_sound_boards_pass(board, part):
     for seed in range(10):

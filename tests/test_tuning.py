@@ -30,6 +30,7 @@ def record(board, *argv, meter="sim", status=0):
     return json.loads(gammafs(*argv, "--meter", meter, "--json", board=board, status=status).stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tn", "va"])
 @pytest.mark.parametrize("rig", RIGS)
 def test_tune_against_taps_set_by_the_true_model(shared_board, rig, kind):
@@ -53,6 +54,7 @@ def test_a_panel_with_flat_steps_and_reversals(shared_board, tmp_path):
         assert after <= 1.1 * exact + 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tn", "va"])
 @pytest.mark.parametrize("rig", [ISL, EL5625])
 def test_vcom_against_the_true_minimum(shared_board, rig, kind):
@@ -147,6 +149,7 @@ def test_curve_makes_one_step_from_a_table_of_greys(board, tmp_path, kind, name)
     assert true_rms(panel, GAMMA) < start / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tn", "va"])
 def test_one_table_is_never_taken_the_wrong_way_round(board, kind):
     tree, greys = Tree(board.mount), [*range(0, 255, 8), 255]

@@ -279,6 +279,7 @@ def test_a_later_vcom_says_that_the_tuning_no_longer_holds(board):
     assert "an earlier 'tune' or 'measure' no longer holds" in done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "faults",
     [
