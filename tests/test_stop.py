@@ -93,6 +93,7 @@ def test_stops_that_race_each_event_end():
     argv = [sys.executable, REPO / "tools/race.py", "--reads=0", "--stops=0", "--events=4"]
     done = subprocess.run(argv, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+    assert "a resume: 1," in done.stdout
     assert "an unmount: 1," in done.stdout
 
 
