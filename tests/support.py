@@ -9,6 +9,7 @@ from pathlib import Path
 import pyfuse3
 import pytest
 
+from gammafs.testing import Board
 from tests import in_process
 
 REPO = Path(__file__).parent.parent
@@ -46,6 +47,14 @@ def i2c(*chips, name="wire", device=None, keys=""):
     """TOML for ISL76534s. Each chip is (label, more keys)."""
     head = f'[[i2c]]\nlabel = "{name}"\ndevice = "{device or "/dev/" + name}"\n{keys}\n'
     return head + "".join(chip_table("i2c", "isl76534", *chip) for chip in chips)
+
+
+def patched_board(folder, config, patch):
+    """A board, not yet started, whose daemon first runs the Python in `patch`."""
+    (folder / "sitecustomize.py").write_text(patch)
+    board = Board(folder, config)
+    board.env["PYTHONPATH"] = str(folder)
+    return board
 
 
 @contextlib.contextmanager

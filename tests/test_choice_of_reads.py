@@ -9,8 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from gammafs.checks.kernel import sendfile
-from gammafs.testing import Board
-from tests.support import gammafs, spi
+from tests.support import gammafs, patched_board, spi
 
 # With O_DIRECT, every kernel's sendfile is as a mended one's.
 MENDED = "_reads._TRIAL = _reads._TRIAL.replace('O_RDONLY', 'O_DIRECT')"
@@ -18,9 +17,8 @@ CUTTING = "_reads._TRIAL = _reads._TRIAL.replace('64', '1')"
 
 
 def board_with(folder, patch, *args):
-    (folder / "sitecustomize.py").write_text(f"import sys\nfrom gammafs.fs import _reads\n{patch}")
-    board = Board(folder, spi(("el5225", "a")))
-    board.env["PYTHONPATH"] = str(folder)
+    imports = "import sys\nfrom gammafs.fs import _reads\n"
+    board = patched_board(folder, spi(("el5225", "a")), imports + patch)
     board.args += args
     return board
 

@@ -16,7 +16,7 @@ import pytest
 
 from gammafs import libc
 from gammafs.testing import Board
-from tests.support import REPO, refused, spi
+from tests.support import REPO, patched_board, refused, spi
 
 IN_MODIFY = 2
 # Most of these use `sendfile`, which needs private reads on some kernels.
@@ -69,9 +69,7 @@ time.monotonic = lambda: 0.0
 
 @pytest.mark.timeout(60)
 def test_a_write_returns_while_readers_keep_the_file_open(tmp_path, reads):
-    (tmp_path / "sitecustomize.py").write_text(TIMELESS)
-    board = Board(tmp_path, spi(("el5325a", "a", 'shdn_gpio = "SHDN"')))
-    board.env["PYTHONPATH"] = str(tmp_path)
+    board = patched_board(tmp_path, spi(("el5325a", "a", 'shdn_gpio = "SHDN"')), TIMELESS)
     board.args += ["--reads", reads]
     with board, contextlib.ExitStack() as stack:
         chip = board.chip("a")

@@ -10,7 +10,7 @@ import time
 import pytest
 
 from gammafs.testing import Board
-from tests.support import REPO, spi
+from tests.support import REPO, patched_board, spi
 
 ONE_BUS = spi(("el5225", "a"))
 # In the daemon: once the file `armed` exists, the chosen step stops the daemon, and ends just after
@@ -59,10 +59,7 @@ EVENTS = {
     ],
 )
 def test_a_step_that_ends_after_the_stop_starts_nothing(tmp_path, event, step):
-    (tmp_path / "sitecustomize.py").write_text(LATE.format(step=step))
-    board = Board(tmp_path, ONE_BUS)
-    board.env["PYTHONPATH"] = str(tmp_path)
-    with board:
+    with patched_board(tmp_path, ONE_BUS, LATE.format(step=step)) as board:
         board.chip("a").write("out_voltage0_raw", 7)
         board.describe(ONE_BUS + spi(("el5225", "new"), name="other"))
         (tmp_path / "armed").touch()
@@ -136,10 +133,7 @@ def test_a_program_that_waits_in_poll_is_not_told_through_the_closed_mount(tmp_p
 
 def test_a_signal_does_not_spoil_the_exit_after_an_unmount(tmp_path):
     late = "import atexit, signal; atexit.register(signal.raise_signal, signal.SIGTERM)"
-    (tmp_path / "sitecustomize.py").write_text(late)
-    board = Board(tmp_path, ONE_BUS)
-    board.env["PYTHONPATH"] = str(tmp_path)
-    with board:
+    with patched_board(tmp_path, ONE_BUS, late) as board:
         subprocess.run(["fusermount3", "-u", board.mount], check=True)
         assert board.process.wait(20) == 0
 
