@@ -138,9 +138,16 @@ def test_a_signal_does_not_spoil_the_exit_after_an_unmount(tmp_path):
         assert board.process.wait(20) == 0
 
 
+SLOW_NOTICES = """
+import time
+from gammafs.daemon import systemd
+systemd.notify = lambda notice, notify=systemd.notify: time.sleep(0.2) or notify(notice)
+"""
+
+
 @pytest.mark.parametrize(("step", "said"), [("restart", "mounted at"), ("reload", "reloaded")])
 def test_the_fixture_takes_no_earlier_word_that_the_daemon_is_ready(tmp_path, step, said):
-    with Board(tmp_path, ONE_BUS) as board:
+    with patched_board(tmp_path, ONE_BUS, SLOW_NOTICES) as board:
         board.process.send_signal(signal.SIGHUP)
         board.wait_until(lambda: "reloaded" in board.log)
         getattr(board, step)()
