@@ -2,7 +2,7 @@
 
 It looks only at the chips' pins, and shares no model with the code that tunes it. Between taps, a
 grey's voltage comes from an uneven resistor string. Each polarity drives the liquid crystal with
-its distance from VCOM, less a feed-through that depends on the voltage. The eye sees the mean of
+its distance from VCOM, less a kick-back that depends on the voltage. The eye sees the mean of
 the two, and their difference is flicker.
 """
 
@@ -33,6 +33,7 @@ _THRESHOLD_SPREAD_VOLTS, _GAIN_SPREAD, _DAC_SPREAD_VOLTS, _VCOM_SPREAD_VOLTS = (
     0.01,
     0.05,
 )
+_KICK_SPREAD = 0.05
 # The share of the references' span that lies between the centre and the greatest useful swing.
 _FULL_SWING = 0.44
 _READING_S = 0.1
@@ -82,6 +83,22 @@ class Traits:
     unit: int = 0
     spread: float = 1.0
     faults: BenchFaults = field(default_factory=BenchFaults)
+    # Volts by which kick-back falls as the cell turns on. Without it, it falls a little and evenly.
+    kick: float | None = None
+    # Factors on all of its light, and on the light that passes the cell by.
+    backlight: float = 1.0
+    black: float = 1.0
+    # The first and the last grey of a stretch of the string that is shorted.
+    shorted: Sequence[int] = ()
+    # Pins that lose `leak_share` of their voltage, counted as for `stuck`.
+    leak: Sequence[int] = ()
+    leak_share: float = 0.025
+    # The video bits that are stuck low, and high.
+    stuck_bits: int = 0
+    high_bits: int = 0
+    # Trapped charge moves the best VCOM by these volts at first, and leaves with a time constant.
+    trapped: float = 0.0
+    trapped_s: float = 10.0
 
 
 def _between(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
@@ -91,7 +108,10 @@ def _between(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
 
 
 class SyntheticPanel:
-    """`show`, `luminance` and `flicker` are what a station sees. `true_` methods have no noise."""
+    """`show`, `luminance` and `flicker` are what a station sees.
+
+    The `true_` methods have no noise, and are of the panel once it has settled.
+    """
 
     def __init__(self, mount: Path, wiring: Wiring, traits: Traits) -> None:
         self.wiring, self.traits = wiring, traits
@@ -130,11 +150,16 @@ class SyntheticPanel:
         self._gain = made.gauss(1, spread * _GAIN_SPREAD)
         self._pulled_volts = made.gauss(0, spread * _VCOM_SPREAD_VOLTS)
         self._dac_volts = [made.gauss(0, spread * _DAC_SPREAD_VOLTS) for _ in self.wiring.pins]
+        self._kick_gain = made.gauss(1, spread * _KICK_SPREAD)
+
+    def _tilt(self, drive: float) -> float:
+        """`drive` is the liquid crystal's voltage, as a share of the full one."""
+        soft = self._soft
+        return soft * math.log1p(math.exp((min(drive, 2) - self._threshold) / soft)) / self._width
 
     def _own_curve(self, drive: float) -> float:
-        """From 0 to 1. `drive` is the liquid crystal's voltage, as a share of the full one."""
-        soft = self._soft
-        tilt = soft * math.log1p(math.exp((min(drive, 2) - self._threshold) / soft)) / self._width
+        """From 0 to 1."""
+        tilt = self._tilt(drive)
         if self.normally_white:
             return math.sin(math.pi / 2 * math.exp(-tilt)) ** 2
         if self.traits.kind == "ips":
@@ -143,13 +168,25 @@ class SyntheticPanel:
         full = 1 - math.exp((self._threshold - 1) / self._width)
         return math.sin(0.9 * math.pi / 2 * (1 - math.exp(-tilt)) / full) ** 2
 
+    def _drive(self, volts: float) -> float:
+        return (self._gain * abs(volts) - self._shift_volts) / self._full_volts
+
     def response(self, volts: float) -> float:
         """cd/m² at a voltage across the liquid crystal."""
-        drive = (self._gain * abs(volts) - self._shift_volts) / self._full_volts
-        lit = self._own_curve(min(drive, 2 * self.traits.turn - drive))
-        if table := self.traits.table:
-            return _between(lit ** (1 / 2.2) * (len(table) - 1), range(len(table)), table)
-        return self._white * (lit + self._contrast / self._usual_contrast)
+        drive, traits = self._drive(volts), self.traits
+        lit = self._own_curve(min(drive, 2 * traits.turn - drive))
+        if table := traits.table:
+            light = _between(lit ** (1 / 2.2) * (len(table) - 1), range(len(table)), table)
+            return traits.backlight * (light + (traits.black - 1) * table[0])
+        passing_by = traits.black * self._contrast / self._usual_contrast
+        return traits.backlight * self._white * (lit + passing_by)
+
+    def _kick_back(self, swing: float) -> float:
+        """The liquid crystal's capacitance grows as it turns, and the kick-back shrinks."""
+        if self.traits.kick is None:
+            return self._feed_through * (1.3 - 0.6 * min(1, abs(swing) / self._full_volts))
+        now, full = (math.atan(self._tilt(drive)) for drive in (self._drive(swing), 1))
+        return self._feed_through + self._kick_gain * self.traits.kick * (0.5 - now / full)
 
     def _make_string(self, made: random.Random) -> list[float]:
         """The resistance up to each grey. Its maker had another panel in mind, so it half fits."""
@@ -160,6 +197,8 @@ class SyntheticPanel:
             (abs(after - before) + 1e-4) ** 0.6 * stretches[grey * 256 // white // _STRETCH_GREYS]
             for grey, (before, after) in enumerate(pairwise(ideal))
         ]
+        for grey in range(*self.traits.shorted or (0,)):
+            steps[grey] *= 1e-6
         return [0.0, *accumulate(steps)]
 
     def _volts(self) -> tuple[list[float], float | None] | None:
@@ -177,6 +216,8 @@ class SyntheticPanel:
         volts = [float(chips[label][channel]) / 1000 for label, channel in pins]
         for pin in self.traits.stuck:
             volts[pin - 1] = self._stuck.setdefault(pin, volts[pin - 1] + self.traits.stuck_volts)
+        for pin in self.traits.leak:
+            volts[pin - 1] *= 1 - self.traits.leak_share
         taps = [level + error for level, error in zip(volts, self._dac_volts, strict=False)]
         return taps, volts[-1] if self.wiring.vcom else None
 
@@ -184,19 +225,26 @@ class SyntheticPanel:
         """A grey's swing, and the VCOM at which its two polarities would be alike."""
         count, step = len(taps) // 2, 1 if self.normally_white else -1
         along = [self._string[tap] for tap in self.wiring.greys]
+        grey = grey & ~self.traits.stuck_bits | self.traits.high_bits
         here = self._string[min(max(grey, 0), len(self._string) - 1)]
         positive = _between(here, along, taps[:count][::step])
         negative = _between(here, along, taps[count:][::-step])
         swing = (positive - negative) / 2
-        # The liquid crystal's capacitance grows with its voltage, and the feed-through shrinks.
-        pulled = self._feed_through * (1.3 - 0.6 * min(1, abs(swing) / self._full_volts))
-        return swing, (positive + negative) / 2 - pulled - self._pulled_volts
+        return swing, (positive + negative) / 2 - self._kick_back(swing) - self._pulled_volts
 
     def _frames(self, grey: int, taps: Sequence[float], vcom: float | None) -> tuple[float, float]:
         swing, balanced = self._sides(grey, taps)
         if vcom is None:
             vcom = self._sides(self.wiring.greys[-1] // 2, taps)[1]
         return self.response(swing + balanced - vcom), self.response(swing - balanced + vcom)
+
+    def _frames_now(self, grey: int) -> tuple[float, float]:
+        """With the charge that is still trapped."""
+        if (pins := self._volts()) is None:
+            return self.response(0), self.response(0)
+        (taps, vcom), traits = pins, self.traits
+        trapped = traits.trapped * math.exp(-self._waited_s / traits.trapped_s)
+        return self._frames(grey, taps, None if vcom is None else vcom - trapped)
 
     def true_luminance(
         self, greys: Sequence[int], taps: Sequence[float] | None = None
@@ -233,7 +281,7 @@ class SyntheticPanel:
 
     def _settle(self) -> float:
         """A change of the pins is taken to have come just after the last look at them."""
-        now, (final,) = time.monotonic() + self._waited_s, self.true_luminance([self._picture[0]])
+        now, final = time.monotonic() + self._waited_s, sum(self._frames_now(self._picture[0])) / 2
         left = math.exp((self._seen_s - now) / max(self.traits.settling_s, 1e-9))
         self._seen_s, self._seen = now, final + left * (self._seen - final)
         return self._seen
@@ -249,8 +297,8 @@ class SyntheticPanel:
         """100 × (max − min) / mean. Only the panel's own pattern lights one polarity at a time."""
         self.readings += 1
         swing, (grey, pattern) = 0.0, self._picture
-        if pattern == self.traits.inversion and (pins := self._volts()):
-            one, other = self._frames(grey, *pins)
+        if pattern == self.traits.inversion:
+            one, other = self._frames_now(grey)
             swing = self.traits.flicker_gain * 200 * (one - other) / (one + other)
         scatter = self._chance.gauss(1, self.traits.flicker_noise)
         percent = math.hypot(self._least_flicker, swing) * scatter

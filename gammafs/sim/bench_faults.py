@@ -34,6 +34,8 @@ class BenchFaults:
     flicker_db: bool = False
     # From this reading on, the meter gives the flicker of the reading before.
     stale_from: int = 0
+    # Past `clip`, the reading falls again by this share of the excess, and so still scatters.
+    fold: float = 0.0
 
     def lags(self, reading: int) -> bool:
         return 0 < self.lag_from <= reading
@@ -50,7 +52,9 @@ class BenchFaults:
         seen = candelas * self.light(reading) + self.stray
         if self.dark_noise:
             seen += chance.gauss(0, self.dark_noise)
-        return _rounded(min(seen, self.clip) * self.scale, self.resolution)
+        if seen > self.clip:
+            seen = self.clip - self.fold * (seen - self.clip)
+        return _rounded(seen * self.scale, self.resolution)
 
     def flicker(self, percent: float, reading: int) -> float:
         # Flicker is a ratio, so only the reading during which the light changes is spoilt.

@@ -41,6 +41,15 @@ def _number(low: float, high: float, kind: type = float) -> Callable[[str], Any]
 _share, _amount, _count = _number(0, 100), _number(0, 1e6), _number(0, 1e9, int)
 
 
+def _numbers(low: int, high: int) -> Callable[[str], list[int]]:
+    return lambda text: [_number(low, high, int)(own) for own in re.split("[+,]", text)]
+
+
+def _stretch(text: str) -> tuple[int, int]:
+    first, last = sorted(_numbers(0, 4095)(text))
+    return first, last
+
+
 def _table(path: str) -> list[float]:
     table = read_measurements(path)
     if not table.by_grey or np.ptp(table.drive) == 0:
@@ -63,14 +72,20 @@ _TRAITS: Mapping[str, Any] = {
     "flicker_gain": _share,
     "threshold": _number(-5, 5),
     "turn": _number(0.5, 100),
-    "stuck": lambda text: [_number(1, 99, int)(pin) for pin in re.split("[+,]", text)],
+    **dict.fromkeys(("stuck", "leak"), _numbers(1, 99)),
     "stuck_volts": _number(-20, 20),
     "unit": _count,
     "spread": _number(0, 10),
+    **dict.fromkeys(("kick", "trapped"), _number(-2, 2)),
+    **dict.fromkeys(("backlight", "black", "trapped_s"), _number(1e-3, 1e4)),
+    "shorted": _stretch,
+    "leak_share": _number(-1, 1),
+    **dict.fromkeys(("stuck_bits", "high_bits"), _number(0, 4095, int)),
 }
 _FAULTS: Mapping[str, Any] = {
     "sag": _number(-1, 1),
     "dim": _share,
+    "fold": _number(0, 1),
     **dict.fromkeys(("dim_at", "dim_for", "lag_from", "stale_from"), _count),
     **dict.fromkeys(("stray", "dark_noise", "clip", "scale", "resolution"), _amount),
     **dict.fromkeys(("flicker_range", "flicker_resolution"), _amount),
@@ -149,8 +164,11 @@ def make_panel(
             raise BadInput(f"sim: {wired} has no VCOM output")
     common = (with_vcom[0].label, with_vcom[0].gamma_channels) if with_vcom else None
     wiring = Wiring(taps, pins, top, devices[-1].volts(0), common)
-    if max(traits.get("stuck", [0])) > len(pins) + bool(common):
-        raise BadInput(f"sim: stuck must name pins from 1 to {len(pins) + bool(common)}")
+    for key in ("stuck", "leak"):
+        if max(traits.get(key, [0])) > len(pins) + bool(common):
+            raise BadInput(f"sim: {key} must name pins from 1 to {len(pins) + bool(common)}")
+    if max(traits.get("shorted", [0])) > taps[-1]:
+        raise BadInput(f"sim: shorted must name greys from 0 to {taps[-1]}")
     return SyntheticPanel(tree.mount, wiring, Traits(**traits, faults=BenchFaults(**faults)))
 
 

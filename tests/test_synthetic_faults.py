@@ -1,0 +1,62 @@
+"""The synthetic panel's options do to it what they say."""
+
+import numpy as np
+import pytest
+
+from tests.benches import new_panel, put_panel
+from tests.panels import GREYS, RIGS
+from tests.support import gammafs
+
+ISL = next(iter(RIGS))
+
+
+@pytest.fixture
+def panel(shared_board):
+    new_panel(shared_board, ISL, 0, "va")
+    return lambda **options: put_panel(shared_board, ISL, 0, "va", **options)
+
+
+def light(panel):
+    return np.array(panel.true_luminance(GREYS))
+
+
+def test_light(panel):
+    sound = light(panel())
+    assert light(panel(backlight=0.1)) == pytest.approx(sound / 10)
+    raised = light(panel(black=200)) - sound
+    assert raised == pytest.approx(np.full(256, 199 * sound[0]), rel=0.02)
+
+
+def test_greys_that_are_alike(panel):
+    shorted = light(panel(shorted=[128, 152]))
+    assert shorted[127] < shorted[128] == pytest.approx(shorted[152], rel=1e-4)
+    assert shorted[153] > 1.01 * shorted[152]
+    sound = light(panel())
+    assert list(light(panel(stuck_bits=8))[[135, 136, 143]]) == list(sound[[135, 128, 135]])
+    assert list(light(panel(high_bits=4))[[128, 132]]) == list(sound[[132, 132]])
+
+
+def test_dc(panel):
+    def best_vcom(**options):
+        return np.array([panel(**options).true_vcom(grey) for grey in (0, 32, 64, 128, 255)])
+
+    kick = best_vcom(kick=0.3) - best_vcom(kick=0)
+    assert kick[-1] - kick[0] == pytest.approx(0.3, abs=0.01)
+    assert list(kick) == sorted(kick)
+    # The fifth pin is the upper one of tap 64, at about 10 V.
+    assert best_vcom(leak=[5]) - best_vcom() == pytest.approx([0, 0, -0.125, 0, 0], abs=0.015)
+
+
+def test_trapped_charge_leaves(panel):
+    charged = panel(trapped=0.12, flicker_noise=0)
+    charged.show(127, "dot")
+    at_first = charged.flicker()
+    charged.wait(100)
+    assert charged.flicker() < at_first / 4
+
+
+@pytest.mark.parametrize("option", ["shorted=1", "shorted=250+260", "leak=16", "backlight=0"])
+def test_bad_options(panel, shared_board, option):
+    panel()
+    done = gammafs("measure", "--meter", f"sim:{option}", board=shared_board, status=2)
+    assert f"sim: {option.partition('=')[0]} " in done.stderr
