@@ -20,10 +20,17 @@ _WEAK, _CLEAR_SIGMAS = 0.15, 8
 _TELLING_LEVELS = 2.0
 # A pin is called stuck only if it should have moved its grey by this many standard errors.
 _TELLING_SIGMAS = 15
+# Within so many levels of black or white, the cell may not respond at all.
+_FLAT_LEVELS = 40
 
 
 def _follows(change: float, sigma: float, expected: float) -> bool:
     return abs(change) > max(5 * sigma, 0.02 * expected)
+
+
+def _name(pin: Output) -> str:
+    device, channel = pin
+    return f"{device.label} {device.names[channel]}"
 
 
 class TapCheck:
@@ -35,6 +42,8 @@ class TapCheck:
         self._start = {reading.grey: reading for reading in sweep}
         # Those with both pins of each tap moved, which tell a fit how steep the panel is.
         self.readings: list[Reading] = []
+        # The pins that changed nothing, and could not be moved to where they would have had to.
+        self._unproved: list[str] = []
 
     def run(self) -> bool:
         """Whether the panel is normally white. Raises UnitFault for a pin that does not follow."""
@@ -122,14 +131,17 @@ class TapCheck:
             self._sweeper.examine()
             if not self._seems_stuck(pairs, at, side):
                 return
-        raise self._stuck(pairs, at, side)
+        if _FLAT_LEVELS < self._level(at) < 255 - _FLAT_LEVELS:
+            raise self._stuck(pairs, at, side)
+        self._try_far(pairs, at, side)
+
+    def _level(self, at: int) -> float:
+        return self._sweeper.levels.of(self._start[self._taps[at]].luminance)
 
     def _stuck(self, pairs: Sequence[Pair], at: int, side: int) -> UnitFault:
-        device, channel = pairs[at].pins[side]
         return UnitFault(
-            f"tap {self._taps[at]} does not follow its code: moving {device.label} "
-            f"{device.names[channel]} did not change that grey; the pin is stuck or open, or "
-            "--channels is wrong"
+            f"tap {self._taps[at]} does not follow its code: moving {_name(pairs[at].pins[side])} "
+            "did not change that grey; the pin is stuck or open, or --channels is wrong"
         )
 
     def _seems_stuck(self, pairs: Sequence[Pair], at: int, side: int) -> bool:
@@ -150,26 +162,43 @@ class TapCheck:
     def run_ends(self, normally_white: bool) -> None:
         """Try the pins of black and white too, each for a moment and inwards."""
         pairs = self._ladder.pairs[:: -1 if normally_white else 1]
-        for at, other in ((0, 1), (-1, -2)):
-            self._sweeper.station.stage = f"trying tap {self._taps[at]}"
+        for at in (0, len(pairs) - 1):
             for side in (0, 1):
-                if self._end_seems_stuck(pairs, at, other, side):
-                    self._sweeper.examine()
-                    if self._end_seems_stuck(pairs, at, other, side):
-                        raise self._stuck(pairs, at, side)
+                self._try_far(pairs, at, side)
 
-    def _end_seems_stuck(self, pairs: Sequence[Pair], at: int, other: int, side: int) -> bool:
-        """A sweep rests on black and white, so these are compared as the meter gives them."""
-        grey, pin, sweeper = self._taps[at], pairs[at].pins[side], self._sweeper
-        code, share = self._code_near(pin, pairs[other].pins[side])
-        own, neighbour = self._start[grey].luminance, self._start[self._taps[other]].luminance
-        expected, sigma = share * abs(neighbour - own) / 2, sweeper.scatter.sigma(own)
-        if expected <= _TELLING_SIGMAS * sigma:
-            return False
-        self._ladder.set(self._ladder.start_with({pin: code}))
-        moved = sweeper.station.luminance(grey, patient=True)
-        self._ladder.set(self._ladder.start)
-        return not _follows(moved - sweeper.station.luminance(grey), sigma, expected)
+    def _try_far(self, pairs: Sequence[Pair], at: int, side: int) -> None:
+        """Take a pin at a flat end of the response to the voltage of the middle grey's tap."""
+        sweeper, grey = self._sweeper, self._taps[at]
+        sweeper.station.stage = f"trying tap {grey}"
+        own = self._start[grey].luminance
+        # With DC on a grey, one polarity can be far nearer to the flat than that grey is.
+        goal = min(range(len(pairs)), key=lambda n: abs(self._level(n) - 128))
+        way = 1 if goal > at else -1
+        wanted = code = self._ladder.start[pairs[goal].pins[side]]
+        # The pins in between go first, to keep the order. An open pin would follow them.
+        moved: dict[Output, int] = {}
+        for n in range(goal - way, at - way, -way):
+            device, channel = pin = pairs[n].pins[side]
+            code = moved[pin] = device.clamp(channel, code)
+        others = {pin: own for pin, own in moved.items() if pin != pairs[at].pins[side]}
+        expected = abs(self._start[self._taps[goal]].luminance - own) / 2
+        while True:
+            # A sweep rests on black and white, so these are compared as the meter gives them.
+            change = self._raw(moved, grey) - self._raw(others, grey)
+            self._ladder.set(self._ladder.start)
+            if _follows(change, sigma := sweeper.scatter.sigma(own), expected):
+                return
+            if code != wanted or expected <= _TELLING_SIGMAS * sigma:
+                self._unproved.append(_name(pairs[at].pins[side]))
+                return
+            if sweeper.careful:
+                raise self._stuck(pairs, at, side)
+            sweeper.examine()
+
+    def _raw(self, moved: Codes, grey: int) -> float:
+        self._ladder.set(self._ladder.start_with(moved))
+        station = self._sweeper.station
+        return station.luminance(grey, patient=station.readings[-1]["grey"] != grey)
 
     def _code_near(self, pin: Output, neighbour: Output) -> tuple[int, float]:
         """A code most of the way to the neighbour's, and the share of the way that it is."""

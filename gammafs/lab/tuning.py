@@ -104,6 +104,8 @@ class Tuner:
         self._tolerance = tolerance or DEFAULT_TOLERANCE * target.white
         self._sweeper = sweeper or Sweeper(station, target.white)
         self.normally_white = False
+        # A sentence on the pins that are neither proved to follow nor to be stuck.
+        self._unproved: str | None = None
         # With swings from the least to the greatest, whichever end is black.
         self._readings: list[Reading] = []
         self._passes: list[_Pass] = []
@@ -142,6 +144,12 @@ class Tuner:
         if try_ends:
             self._station.planned += 8
             check.run_ends(self.normally_white)
+        if check._unproved:
+            self._unproved = (
+                f"{', '.join(check._unproved)} cannot be seen to follow: as far as limits and "
+                "order let a pin move, its grey does not have to change"
+            )
+            self._station.warn(self._unproved)
         self._readings += check.readings
         present: Codes = self._ladder.start
         for number, greys in enumerate(self._pass_greys, 1):
