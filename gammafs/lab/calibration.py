@@ -108,7 +108,7 @@ class Calibration:
         tuner.search(try_ends=True)
         self._verify(lambda: tuner.conclude().verdict)
         if not plan.first:
-            tuner.survey(reference_greys(plan.taps))
+            self.grade = tuner.survey(reference_greys(plan.taps, tuner._judged_greys))
 
     def _verify(self, conclude: Callable[[], Grade]) -> None:
         """VCOM is proved first. If the gamma's verification moves the taps, both are repeated."""

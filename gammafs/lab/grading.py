@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gammafs.errors import Failure
 from gammafs.lab.fit import Floats
@@ -123,6 +124,11 @@ class Grade:
     scale: Scale
     # The RMS error that the meter's scatter and resolution alone would show.
     uncertainty: float = 0.0
+    # Each error's standard error, and that of black's luminance.
+    _doubts: Floats | float = 0.0
+    _black_sigma: float = 0.0
+    # Which of the greys were read on this unit. The others are as on a first unit.
+    _read: NDArray[np.bool_] | bool = True
 
     @classmethod
     def of(cls, readings: Sequence[Reading], scale: Scale) -> "Grade":
@@ -140,7 +146,9 @@ class Grade:
         blind = greys <= 2 * greys[as_black].max()
         doubt[blind] = np.maximum(doubt, np.abs(errors))[blind]
         doubt[[0, -1]] = 0
-        return cls(greys.astype(float), luminance, errors, scale, _rms(doubt, greys))
+        return cls(
+            greys.astype(float), luminance, errors, scale, _rms(doubt, greys), doubt, sigma[0]
+        )
 
     @property
     def lit(self) -> Floats:
@@ -149,6 +157,12 @@ class Grade:
     @property
     def rms_error(self) -> float:
         return _rms(self.errors, self.greys)
+
+    @property
+    def _worst(self) -> int:
+        """The place of the greatest error that was read, and is not only the meter's."""
+        sure = np.abs(self.errors) - 2 * self._doubts
+        return int(np.argmax(np.where(self._read, sure, -math.inf)))
 
     @property
     def contrast_response_error(self) -> float | None:
@@ -187,7 +201,7 @@ class Grade:
         return float(x @ y / (x @ x)) if used.any() else None
 
     def as_record(self) -> dict[str, float | None]:
-        worst, black = int(np.argmax(np.abs(self.errors))), self.luminance[0]
+        worst, black = self._worst, self.luminance[0]
         record = {
             "black": float(black),
             "white": float(self.luminance[-1]),

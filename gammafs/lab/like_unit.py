@@ -1,10 +1,13 @@
 """Tunes a unit that is like a first one, by fitting only how it differs.
 
 The first unit's readings give the panel's response and its resistor string. This unit may have
-another threshold, another gain, and a small offset on each tap. One reading at each tap settles
-those. The greys midway between the taps, which the fit has not seen, then verify the result.
+another threshold, another gain, and a small offset on each tap. One reading near each tap settles
+those. Greys further along the string, which the fit has not seen, then verify the result.
+
+Only greys that the first unit was read at are looked at, so no figure is the model's alone.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -12,9 +15,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import least_squares
 
+from gammafs.lab._response import Response
 from gammafs.lab.fit import Floats
 from gammafs.lab.grading import Grade
-from gammafs.lab.model import Model, Reading, Scale, placed
+from gammafs.lab.model import Reading, Scale, placed
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.sweeper import Sweeper
 from gammafs.lab.targets import Target
@@ -22,16 +26,23 @@ from gammafs.lab.targets import Target
 # How units are expected to differ, as standard deviations. A tap's offset includes what the first
 # unit's model gets wrong.
 _THRESHOLD_VOLTS, _GAIN, _TAP_VOLTS = 0.04, 0.02, 0.012
+# The response levels off towards black and white, where the model knows its slope least. So their
+# taps may seem off by this share of the way to their neighbours.
+_END_SHARE = 0.05
 # What no fit can follow, in levels of 255.
 _ROUGHNESS = 0.15
 # The fit's squared misfit, for each reading, over which the unit is too different.
 _MOST_MISFIT = 5.0
-# How far the verifying greys may be from where the fit expects them, in levels of 255 RMS.
-_MOST_SURPRISE = 0.9
+# How far the verifying greys may be from where the fit expects them, in levels of 255: as an RMS
+# over the scale, and each.
+_MOST_SURPRISE, _MOST_SURPRISE_EACH = 0.9, 2.2
 # Black may be this many times as bright as the first unit's, plus this share of white.
 _MOST_BLACK, _DARK = 3, 0.002
-# Where between two taps each verification looks.
-_PLACES = (0.5, 0.3, 0.7)
+# Where between two taps the fit and each verification look. A shorted stretch of the string leaves
+# one grey between them right, so it takes two to be sure of seeing it.
+_FIT_PLACE, _PLACES = 0.25, (0.75, 0.5, 0.9)
+# The first unit is read at every so many levels of 255, at least.
+_SURVEY_LEVELS = 6
 
 
 class TooDifferent(Exception):
@@ -44,14 +55,44 @@ class FirstUnit:
     # With swings from black's tap to white's.
     readings: Sequence[Reading]
 
+    @property
+    def _final(self) -> list[Reading]:
+        """Those of the codes that it passed with."""
+        return [r for r in self.readings if r.swings == self.readings[-1].swings]
 
-def reference_greys(taps: Sequence[int]) -> list[int]:
+
+def reference_greys(taps: Sequence[int], _known: Sequence[int] = ()) -> list[int]:
     """Those that a first unit must read on its final codes, for later units to be held against."""
-    return sorted({grey for place in _PLACES for grey in verifying_greys(taps, place)})
+    greys = {*_known, *taps, *_fitting_greys(taps), *verifying_greys(taps, _PLACES[0])}
+    widest = max(1, round(_SURVEY_LEVELS * taps[-1] / 255))
+    for low, high in pairwise(sorted(greys)):
+        steps = math.ceil((high - low) / widest)
+        greys |= {low + round((high - low) * n / steps) for n in range(steps)}
+    return sorted(greys - {*_known, *taps})
+
+
+def _round_grey(low: int, high: int, place: float) -> int:
+    """A grey between two taps whose low bits are clear."""
+    grain = 1 << max(0, (high - low + 1).bit_length() - 3)
+    return round((low + place * (high - low)) / grain) * grain
+
+
+def _fitting_greys(taps: Sequence[int]) -> list[int]:
+    """Beyond the last tap but one, the response is too flat to tell where that tap is."""
+    beside = [
+        _round_grey(low, high, _FIT_PLACE) if high - low > 6 else low
+        for low, high in pairwise(taps[1:-1])
+    ]
+    return [*beside, taps[-2]]
 
 
 def verifying_greys(taps: Sequence[int], place: float) -> list[int]:
-    return [round(low + place * (high - low)) for low, high in pairwise(taps) if high - low > 1]
+    """Their low bits are set, unlike those of the fit's greys, so that a stuck video bit shows."""
+    return [
+        min(max(_round_grey(low, high, place) - 1, low + 1), high - 1)
+        for low, high in pairwise(taps)
+        if high - low > 1
+    ]
 
 
 class LikeUnit:
@@ -70,23 +111,25 @@ class LikeUnit:
         self._target, self._tolerance = target, tolerance
         self._order = -1 if first.normally_white else 1
         self._first_scale = Scale(target, first.readings, sweeper.station.candelas)
-        self._model = Model(self._taps, first.readings, self._first_scale)
-        self._greys = np.arange(target.white + 1)
         self._unit = target.white / 255
-        # What the model misses of the first unit on its final codes, it will miss of this one too.
-        final = [r for r in first.readings if r.swings == first.readings[-1].swings]
-        known = Grade.of(final, self._first_scale)
-        missed = known.errors - self._model.errors(final[0].swings)[known.greys.astype(int)]
-        missed[[0, -1]] = 0
-        self._missed = np.interp(self._greys, known.greys, missed)
+        final = first._final
+        known, swings = Grade.of(final, self._first_scale), np.array(final[0].swings)
+        self._response = Response(self._taps, first.readings, known, swings)
+        self._greys = known.greys.astype(int)
+        self._weights = np.sqrt(np.gradient(known.greys))
+        self._fitting = self._nearest(_fitting_greys(self._taps))
+        self._tap_volts = np.full(len(taps), _TAP_VOLTS)
+        self._tap_volts[[0, -1]] += _END_SHARE * np.abs(np.diff(swings))[[0, -1]]
         # The threshold, the gain and each tap's offset, in standard deviations.
         self._differences: Floats = np.zeros(2 + len(taps))
         self._readings: list[Reading] = []
         self._places = list(_PLACES)
         self._misfit = 0.0
+        # The furthest that a verifying grey was from the fit, and how far it might be.
+        self._surprise = 0.0, 0.0
 
     def search(self) -> None:
-        self._readings += self._measure("fitting", self._taps[1:-1], checked=False)
+        self._readings += self._measure("fitting", self._fitting, checked=False)
         sweeper, first = self._sweeper, self._first_scale
         usual = _MOST_BLACK * abs(first.black) / first.white + _DARK
         if sweeper.black > usual * sweeper.white + sweeper.scatter.step:
@@ -94,15 +137,17 @@ class LikeUnit:
         self._move()
 
     def conclude(self) -> Grade:
-        """An estimate for every grey: the fit's, corrected by what the verification found."""
+        """The first unit's greys as the fit expects them, corrected by what was read."""
         why = "its greys were not where the fit expected them"
         while self._places:
-            greys = verifying_greys(self._taps, self._places[0])
+            expected = self._expected_errors()
+            greys = self._nearest(verifying_greys(self._taps, self._places[0]))
+            greys += self._nearest([self._greys[np.argmax(np.abs(expected))]])
             sweep = self._measure("verifying", greys, checked=True)
-            grade, surprise = self._grade(sweep)
+            grade, is_as_expected = self._grade(sweep)
             if grade.rms_error > self._tolerance:
                 why = f"its error was {grade.rms_error:.1f} grey levels RMS"
-            elif surprise <= np.hypot(_MOST_SURPRISE * self._unit, 1.5 * grade.uncertainty):
+            elif is_as_expected:
                 return grade
             self._readings += sweep
             del self._places[0]
@@ -110,14 +155,19 @@ class LikeUnit:
                 self._move()
         raise TooDifferent(why)
 
+    def _nearest(self, greys: Sequence[int]) -> list[int]:
+        """Of those between black and white that the first unit was read at."""
+        inner = self._greys[1:-1]
+        return [int(inner[np.argmin(np.abs(inner - grey))]) for grey in greys]
+
     @property
     def _swings(self) -> list[float]:
         return self._ladder.swings(self._ladder.outputs.now)[:: self._order]
 
     def _measure(self, stage: str, greys: Sequence[int], checked: bool) -> list[Reading]:
         self._sweeper.station.stage = stage
-        expected = self._lit(self._differences, self._swings)
-        sweep = self._sweeper.sweep(greys, checked, {grey: expected[grey] for grey in greys})
+        expected = dict(zip(self._greys, self._lit(self._differences, self._swings), strict=True))
+        sweep = self._sweeper.sweep(greys, checked, expected)
         self._ladder.outputs.check_held()
         return placed(sweep, self._swings)
 
@@ -126,11 +176,10 @@ class LikeUnit:
         return Scale(self._target, self._readings, self._sweeper.station.candelas)
 
     def _lit(self, differences: Floats, swings: Sequence[float] | Floats) -> Floats:
-        """Every grey's share of the way from this unit's black to its white."""
+        """Each known grey's share of the way from this unit's black to its white."""
         threshold, gain, *offsets = differences
-        felt = (swings + _TAP_VOLTS * np.array(offsets)) * (1 + _GAIN * gain)
-        shown = self._model.shown(felt - _THRESHOLD_VOLTS * threshold)
-        lit = self._first_scale.lit(shown + self._missed)
+        felt = (swings + self._tap_volts * offsets) * (1 + _GAIN * gain)
+        lit = self._response.lit(felt - _THRESHOLD_VOLTS * threshold)
         return np.asarray((lit - lit[0]) / (lit[-1] - lit[0]))
 
     def _levels(self, scale: Scale, lit: Floats) -> Floats:
@@ -139,9 +188,10 @@ class LikeUnit:
     def _move(self) -> None:
         self._fit()
         if self._is_too_different():
-            # One stray reading would look the same, so the taps are read once more.
-            again = self._measure("fitting again", self._taps[1:-1], checked=False)
-            self._readings = [r for r in self._readings if list(r.swings) != self._swings] + again
+            # One stray reading would look the same, so the last sweep is taken once more.
+            last = [r for r in self._readings if list(r.swings) == self._swings]
+            again = self._measure("fitting again", [r.grey for r in last if r.grey], checked=False)
+            self._readings = [r for r in self._readings if r not in last] + again
             self._fit()
             if self._is_too_different():
                 raise TooDifferent("no threshold, gain and tap offsets explain its readings")
@@ -150,7 +200,7 @@ class LikeUnit:
 
         def errors(inner: Floats) -> Floats:
             lit = self._lit(self._differences, np.concatenate([now[:1], inner, now[-1:]]))
-            return np.asarray(self._levels(scale, lit) - self._greys)
+            return np.asarray(self._weights * (self._levels(scale, lit) - self._greys))
 
         low, high = bounds[:, 0] - 1e-6, bounds[:, 1] + 1e-6
         start = np.clip(now[1:-1], low, high)
@@ -166,10 +216,13 @@ class LikeUnit:
         doubt = (scale.grey(luminance + sigma) - scale.grey(luminance - sigma)) / 2
         doubt = np.hypot(doubt, _ROUGHNESS * self._unit)
         settings = {tuple(reading.swings) for reading in readings}
+        places = np.searchsorted(self._greys, [reading.grey for reading in readings])
 
         def misfit(differences: Floats) -> Floats:
             lit = {swings: self._lit(differences, swings) for swings in settings}
-            expected = np.array([lit[tuple(r.swings)][r.grey] for r in readings])
+            expected = np.array(
+                [lit[tuple(r.swings)][at] for r, at in zip(readings, places, strict=True)]
+            )
             return np.concatenate([(self._levels(scale, expected) - seen) / doubt, differences])
 
         # The response is made of straight pieces, so its slope is taken over a wide step.
@@ -179,17 +232,30 @@ class LikeUnit:
     def _is_too_different(self) -> bool:
         return bool(self._misfit > _MOST_MISFIT)
 
-    def _grade(self, sweep: Sequence[Reading]) -> tuple[Grade, float]:
-        scale = self._scale
+    def _expected_errors(self) -> Floats:
+        lit = self._lit(self._differences, self._swings)
+        return np.asarray(self._levels(self._scale, lit) - self._greys)
+
+    def _grade(self, sweep: Sequence[Reading]) -> tuple[Grade, bool]:
+        """Also whether the greys are where the fit expected them."""
+        scale, greys, expected = self._scale, self._greys.astype(float), self._expected_errors()
         measured = Grade.of(sweep, scale)
-        expected = self._levels(scale, self._lit(self._differences, self._swings)) - self._greys
-        surprises = measured.errors - expected[measured.greys.astype(int)]
-        errors = expected + np.interp(self._greys, measured.greys, surprises)
-        luminance = scale.black + scale.lit(self._greys + errors) * (scale.white - scale.black)
+        read = np.isin(greys, measured.greys)
+        surprises = measured.errors - expected[read]
+        errors = expected + np.interp(greys, measured.greys, surprises)
+        luminance = scale.black + scale.lit(greys + errors) * (scale.white - scale.black)
+        luminance[read] = measured.luminance
+        doubts = np.zeros(len(greys))
+        doubts[read] = measured._doubts
         grade = replace(
-            measured, greys=self._greys.astype(float), luminance=luminance, errors=errors
+            measured, greys=greys, luminance=luminance, errors=errors, _doubts=doubts, _read=read
         )
-        return grade, float(np.sqrt(np.mean((errors - expected) ** 2)))
+        allowed = np.hypot(_MOST_SURPRISE_EACH * self._unit, 4 * doubts[read])
+        furthest = np.argmax(np.abs(surprises) / allowed)
+        self._surprise = float(abs(surprises[furthest])), float(allowed[furthest])
+        overall = np.sqrt(np.average((errors - expected) ** 2, weights=self._weights**2))
+        is_near = overall <= np.hypot(_MOST_SURPRISE * self._unit, 1.5 * grade.uncertainty)
+        return grade, bool(is_near and np.all(np.abs(surprises) <= allowed))
 
 
 def _slopes(function: Callable[[Floats], Floats], step: float) -> Callable[[Floats], Floats]:

@@ -110,6 +110,7 @@ class Tuner:
         self._readings: list[Reading] = []
         self._passes: list[_Pass] = []
         self._checked: list[Reading] = []
+        self._verified: list[Reading] = []
         between, inner = 2 * len(taps) - 1, self._taps[1:-1]
         self._judged_greys = [*self._taps, *samples(self._taps, between)]
         # The first pass reads the taps, which have moved far. The second reads only the dark ones,
@@ -182,9 +183,11 @@ class Tuner:
         self._warn(outcome.verdict)
         return outcome
 
-    def survey(self, greys: Sequence[int]) -> None:
-        """Add these greys, on the present codes, to `readings`."""
-        self._measure("surveying", greys, checked=True)
+    def survey(self, greys: Sequence[int]) -> Grade:
+        """Add these greys to `readings`. Returns the grade of them and the last verification."""
+        sweep = self._measure("surveying", greys, checked=True)
+        del self._passes[-1]
+        return Grade.of([*self._verified, *sweep], self._scale())
 
     def _fails(self, one: _Pass) -> bool:
         return one.grade.rms_error > self._tolerance
@@ -209,7 +212,7 @@ class Tuner:
         return self._verify()
 
     def _verify(self) -> _Pass:
-        self._measure("verifying", self._judged_greys, checked=True)
+        self._verified = self._measure("verifying", self._judged_greys, checked=True)
         return self._passes[-1]
 
     def _measure(self, stage: str, greys: Sequence[int], checked: bool) -> list[Reading]:

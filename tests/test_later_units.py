@@ -1,0 +1,49 @@
+"""What the short way reports of a later unit rests on that unit's readings."""
+
+import numpy as np
+import pytest
+
+from gammafs.lab.like_unit import _fitting_greys, reference_greys, verifying_greys
+from tests import benches
+from tests.panels import GREYS, RIGS
+
+ISL = next(iter(RIGS))
+
+
+@pytest.fixture(scope="module")
+def first(_module_board):
+    return benches.first_unit(_module_board, ISL, 3, "ips")
+
+
+def later(board, first, unit=2, **options):
+    return benches.later_unit(board, ISL, 3, "ips", first, unit, **options)
+
+
+@pytest.mark.parametrize("unit", [2, 3, 4])
+def test_the_worst_error_is_one_that_was_read(shared_board, first, unit):
+    record = later(shared_board, first, unit).record
+    grade = record["gamma"]
+    assert record["method"] == "like"
+    assert grade["worst_grey"] in [
+        e["grey"] for e in record["readings"] if e["stage"] == "verifying"
+    ]
+    light = np.array(
+        benches.put_panel(shared_board, ISL, 3, "ips", unit=unit).true_luminance(GREYS)
+    )
+    errors = benches.GAMMA.grey((light - light[0]) / (light[-1] - light[0])) - GREYS
+    assert grade["worst_error"] == pytest.approx(errors[grade["worst_grey"]], abs=1)
+    assert abs(grade["worst_error"]) > 0.7 * np.abs(errors).max()
+
+
+@pytest.mark.parametrize("fault", [{"stuck_bits": 4}, {"high_bits": 4}, {"shorted": [156, 164]}])
+def test_a_fault_that_round_greys_hide_is_in_the_error(shared_board, first, fault):
+    result = later(shared_board, first, **fault)
+    assert result.record["method"] == "like, then full"
+    assert result.record["rms_error"] == pytest.approx(result.rms_error, rel=0.15)
+
+
+@pytest.mark.parametrize("taps", [*(taps for _, taps in RIGS.values()), [0, 16, 32, 48, 63]])
+def test_every_low_bit_is_seen_both_set_and_clear(taps):
+    greys = [*_fitting_greys(taps), *verifying_greys(taps, 0.75)]
+    assert all({grey >> bit & 1 for grey in greys} == {0, 1} for bit in range(6))
+    assert set(greys) <= {*taps, *reference_greys(taps)}
