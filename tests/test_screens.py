@@ -1,16 +1,20 @@
 """The screens and `gammafs pattern`. The VM's screen boot has the real framebuffer."""
 
+import errno
 import fcntl
+import os
+import re
 import shlex
 import signal
 import struct
 import subprocess
+from pathlib import Path
 from subprocess import DEVNULL, PIPE
 
 import pytest
 
-from gammafs.errors import BadInput
-from gammafs.lab.screens import choose_pattern_screen, choose_screen, framebuffer
+from gammafs.errors import BadInput, Failure
+from gammafs.lab.screens import _drm, choose_pattern_screen, choose_screen, framebuffer, hold
 from gammafs.lab.screens.patterns import Pattern
 from tests.support import REPO, gammafs
 from tests.terminal import CTRL_C, GAMMAFS, UP, Terminal
@@ -26,11 +30,15 @@ FIELDS = {
 
 @pytest.fixture
 def make_fb(tmp_path, monkeypatch):
-    """A file that answers a framebuffer's ioctls as linux/fb.h lays them out, and its sysfs."""
+    """A file that answers a framebuffer's ioctls as linux/fb.h lays them out, and its sysfs.
+
+    Another program is DRM master while there is a file called `master` beside it.
+    """
     monkeypatch.setattr(framebuffer, "_CONSOLES", tmp_path / "no consoles")
     monkeypatch.setattr(framebuffer, "_DEVICES", tmp_path)
+    monkeypatch.setattr(_drm, "_PROCESSES", tmp_path / "proc")
 
-    def make(depth, driver=b"vc4drmfb", **connectors):
+    def make(depth, driver=b"vc4drmfb", unknown=errno.ENOTTY, **connectors):
         stride = WIDTH * depth // 8
         variable = [WIDTH, HEIGHT, WIDTH, HEIGHT, 0, 0, depth, 0]
         variable += [number for field in FIELDS[depth] for number in (*field, 0)]
@@ -39,7 +47,16 @@ def make_fb(tmp_path, monkeypatch):
             0x4600: struct.pack("=17I", *variable).ljust(160, b"\0"),
             0x4602: struct.pack("@16sL4I3HI", driver, 0, 0, 0, 0, visual, 0, 0, 0, stride),
         }
-        monkeypatch.setattr(fcntl, "ioctl", lambda _, request, data: answers.get(request))
+
+        def ioctl(_, request, data):
+            if request in answers:
+                return answers[request]
+            number = errno.EBUSY if (tmp_path / "master").exists() else unknown
+            if number:
+                raise OSError(number, os.strerror(number))
+            return 0
+
+        monkeypatch.setattr(fcntl, "ioctl", ioctl)
         for name, status in connectors.items():
             folder = tmp_path / "0:0/device/drm/card1" / f"card1-{name.replace('_', '-')}"
             folder.mkdir(parents=True)
@@ -81,6 +98,100 @@ def test_a_framebuffer_that_has_32_bits_is_not_told_to_get_them(make_fb):
     said = refusal(make_fb(32), bits=10)
     assert "--bits 8" in said
     assert "video=" not in said
+
+
+TAKEN = "another program has the display"
+
+
+def test_a_drm_master_is_refused_before_the_console_is_touched(make_fb, tmp_path, monkeypatch):
+    fb = make_fb(32)
+    (tmp_path / "master").touch()
+    monkeypatch.setattr(
+        framebuffer.Framebuffer, "_keep_console_off", lambda _: pytest.fail("it was touched")
+    )
+    said = gammafs("pattern", "ramp", "--show", f"fb:{fb}", "--seconds", 0, status=1).stderr
+    assert TAKEN in said
+    assert "stop the desktop or kiosk" in said
+    assert "--show command:CMD" in said
+    assert set(fb.read_bytes()) == {0x55}
+
+
+def test_the_programs_that_have_its_card_open_are_named(make_fb, tmp_path):
+    screen = choose_screen(f"fb:{make_fb(32, HDMI_A_1='connected')}", 8, 1)
+    processes = {
+        1: ("systemd", "card1"),
+        300: ("systemd-logind", "card1"),
+        412: ("weston", "card1"),
+        1000: ("Xwayland", "card1"),
+        500: ("ffmpeg", "renderD128"),
+        600: ("Xorg", "card10"),
+    }
+    for pid, (name, node) in processes.items():
+        (folder := tmp_path / f"proc/{pid}/fd").mkdir(parents=True)
+        (folder.parent / "comm").write_text(f"{name}\n")
+        (folder / "3").touch()  # It cannot be read as a link, like one that was just closed.
+        for number in "45":
+            (folder / number).symlink_to(f"/dev/dri/{node}")
+    (tmp_path / "proc/700").mkdir()  # It has just ended.
+    screen.open()
+    (tmp_path / "master").touch()
+    with pytest.raises(Failure, match=r"stop weston \(process 412\) or Xwayland \(process 1000\),"):
+        screen.show(0)
+    screen.close()
+
+
+@pytest.mark.parametrize("answer", [0, errno.ENOTTY, errno.EINVAL, errno.ENOSYS, errno.EPERM])
+def test_a_driver_without_drm_is_not_refused_whatever_it_answers(make_fb, answer):
+    rows, _ = drawn(make_fb(32, b"BCM2708 FB", answer), Pattern("grey", grey=1))
+    assert rows == [[0x010101] * WIDTH] * HEIGHT
+
+
+def test_a_held_pattern_ends_when_a_master_comes(make_fb, monkeypatch):
+    monkeypatch.setattr(hold, "_in_background", lambda: True)
+    monkeypatch.setattr(hold, "_WATCH_S", 0)
+    screen = choose_pattern_screen(f"fb:{make_fb(32)}", 8, 1, None)
+    answers = iter([False] * 5 + [True])
+    monkeypatch.setattr(_drm, "has_master", lambda _: next(answers))
+    shown = []
+    with pytest.raises(Failure, match=TAKEN):
+        hold.hold(screen, Pattern("ramp"), 30, shown.append)
+    assert shown
+
+
+def test_a_hidden_pattern_does_not_mind_a_master(make_fb, tmp_path):
+    screen = choose_pattern_screen(f"fb:{make_fb(32)}", 8, 1, None)
+    screen.open()
+    screen.close()
+    (tmp_path / "master").touch()
+    screen._confirm_shown()
+    with pytest.raises(Failure, match=TAKEN):
+        screen.open()
+    screen.close()
+
+
+MEASURE = ["measure", "--steps", 5, "--settle", 0, "--mount", "/nonexistent"]
+
+
+@pytest.mark.parametrize("reading", ["-1", "over"])
+def test_a_master_that_comes_during_a_reading_is_blamed_for_it(make_fb, tmp_path, reading):
+    meter = f"command:sh -c 'touch {tmp_path}/master; echo {reading}'"
+    done = gammafs(*MEASURE, "--show", f"fb:{make_fb(32)}", "--meter", meter, status=1)
+    assert TAKEN in done.stderr
+
+
+def test_a_typed_reading_of_a_master_s_picture_is_not_kept(make_fb, tmp_path, monkeypatch):
+    def ask(question):
+        if "Reading 1 " in question:
+            return "200"
+        (tmp_path / "master").touch()
+        return "0.77"
+
+    monkeypatch.setattr("gammafs.lab.meters.manual.ask", ask)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    said = gammafs(*MEASURE, "--show", f"fb:{make_fb(32)}", "--meter", "manual", status=1).stderr
+    assert TAKEN in said
+    _, white = Path(re.search(r"--meter manual:(\S+)", said)[1]).read_text().splitlines()
+    assert "200" in white
 
 
 def drawn(fb, pattern):

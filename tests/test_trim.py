@@ -227,6 +227,31 @@ def test_the_pattern_follows_the_selection(trim, tmp_path):
     ]
 
 
+LOSING_SCREEN = """
+import os
+from gammafs.errors import Failure
+from gammafs.lab.screens.manual import ManualScreen
+
+def confirm(_):
+    if os.path.exists("master"):
+        raise Failure("the display is taken")
+
+ManualScreen._confirm_shown = confirm
+import gammafs.__main__
+"""
+
+
+def test_the_codes_go_back_when_the_display_is_taken(board, trim, tmp_path):
+    program = [sys.executable, "-c", LOSING_SCREEN]
+    with trim("cluster", "--show", "manual", program=program) as terminal:
+        terminal.press(RIGHT, see="OUT1 945")
+        (tmp_path / "master").touch()
+        assert terminal.finish(ENTER) == 1
+        assert "the display is taken" in terminal.text
+        assert "gammafs set cluster OUT1=945" in terminal.text
+    assert board.chip("cluster").codes == TABLE
+
+
 def test_it_needs_no_numpy_and_a_manual_screen_takes_no_keys(trim):
     code = "import sys; sys.modules['numpy'] = None; import gammafs.__main__"
     with trim(

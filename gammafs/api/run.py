@@ -140,8 +140,7 @@ class Run(Custody):
             meter.typed.run = f"{self.record['command']} {codes:08x}"
             meter.typed.serial = self.record.get("serial")
         station = self.station = Station(meter, screen, spec.settle, wait, setup.progress)
-        if self._claim:
-            station._check_reading = self._check_codes
+        station._check_reading = self._check_reading
         start_s = time.monotonic()
         for part in (meter, screen):
             self.close_later(part.close)
@@ -150,11 +149,12 @@ class Run(Custody):
         self.record.update(meter=meter.name, screen=screen.name, readings=station.readings)
         return station
 
-    def _check_codes(self) -> None:
-        assert self.outputs
+    def _check_reading(self) -> None:
         assert self.station
         try:
-            self.outputs._check_unwritten()
+            screens._confirm_shown(self.station.screen)
+            if self._claim and self.outputs:
+                self.outputs._check_unwritten()
         except Failure:
             if isinstance(self.station.meter, ManualMeter):
                 self.station.meter.typed.take_back()  # Or the next run would take it over.

@@ -91,6 +91,7 @@ class Station:
         try:
             value = self._read(entry, self.meter.luminance, 2 if patient else 1)
         except OverRange as error:
+            self._check_reading()
             raise Failure(f"{error}; dim the backlight, or put a filter on the probe") from None
         if value == math.inf:
             raise Failure(f"at grey {grey} the meter is over its range; dim the backlight")

@@ -232,3 +232,62 @@ def test_trim_has_the_selection_s_pattern_and_gives_the_console_back(deb, bench)
     assert trim.returncode == 1
     assert codes(bench) == before
     assert console_is_back()
+
+
+@contextlib.contextmanager
+def kiosk():
+    """The process, and the words with which it must be named."""
+    argv = [sys.executable, "-S", Path(__file__).with_name("kiosk.py")]
+    with subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as master:
+        assert master.stdout.readline() == b"up\n"
+        yield master, f"stop kiosk (process {master.pid})"
+
+
+def test_a_drm_master_is_named_and_all_works_again_once_it_has_gone(deb, bench):
+    """Each command's second run then has the screen taken away from it."""
+    pattern = [deb, "pattern", "ramp", "--show", "fb"]
+    trim = [deb, "trim", "cluster", "--show", "fb", "--mount", bench]
+    before = codes(bench)
+    with kiosk() as (_, named):
+        for argv in (pattern, trim, [*MEASURE, "--meter", "manual"]):
+            with on_terminal(*argv) as (refused, answer):
+                answer(named, "")
+                assert refused.wait(60) == 1
+        assert screen.dump()[2] == flat(0)
+
+    for argv, ready, keys, picture in (
+        (pattern, "Any key", "", bands(range(256))),
+        (trim, "Enter keep", "\x1b[C", bands(range(0, 256, 17))),
+    ):
+        with on_terminal(*argv) as (running, answer):
+            answer(ready, keys)
+            wait_for(picture)
+            wait_until(lambda keys=keys: not keys or codes(bench) != before)
+            with kiosk() as (_, named):
+                answer(named, "")
+                assert running.wait(60) == 1
+    assert codes(bench) == before
+
+    with on_terminal(*MEASURE, "--meter", "manual") as (measure, answer):
+        answer("grey 255", "")
+        wait_for(flat(255))
+        with kiosk() as (_, named):
+            answer("", "300\n")
+            answer(named, "")
+            assert measure.wait(60) == 1
+    record = run(*MEASURE, "--meter", f"command:{sys.executable} {screen.__file__}").stdout
+    assert json.loads(record)["gamma"] == pytest.approx(2.2)
+    assert console_is_back()
+
+
+def test_a_picture_replaces_the_one_that_a_former_master_has_left():
+    framebuffer = Framebuffer("/dev/fb0", bits=8)
+    framebuffer.open()
+    try:
+        with kiosk() as (master, _):
+            master.stdin.write(b"\n")
+            assert master.stdout.readline() == b"dropped\n"
+            framebuffer.show(200)
+            wait_for(flat(200))
+    finally:
+        framebuffer.close()

@@ -55,6 +55,12 @@ class _ForMeterAndEye(Screen, PatternScreen, Protocol):
     pass
 
 
+def _confirm_shown(screen: Screen | PatternScreen | None) -> None:
+    """Raises if another program has taken the display. Only some screens can tell."""
+    if confirm := getattr(screen, "_confirm_shown", None):
+        confirm()
+
+
 def choose_screen(text: str, bits: int, timeout_s: float) -> Screen:
     return _choose(text, bits, timeout_s, exact=True)
 

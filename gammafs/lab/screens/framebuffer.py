@@ -11,10 +11,11 @@ from pathlib import Path
 
 from gammafs._inversions import INVERSIONS
 from gammafs.errors import BadInput, Failure, cause
+from gammafs.lab.screens import _drm
 from gammafs.lab.screens.patterns import Pattern
 
 # linux/fb.h and linux/kd.h
-_GET_VARIABLE, _PUT_VARIABLE, _GET_FIXED, _BLANK = 0x4600, 0x4601, 0x4602, 0x4611
+_GET_VARIABLE, _PUT_VARIABLE, _GET_FIXED, _PAN, _BLANK = 0x4600, 0x4601, 0x4602, 0x4606, 0x4611
 _VARIABLE = struct.Struct("=40I")
 _FIXED = struct.Struct("@16sL4I3HI")
 _ACTIVATE, _ACTIVATE_FORCE = 21, 128
@@ -35,13 +36,16 @@ class Framebuffer:
         self._exact = exact
         self._path = path
         self._bits = bits
+        self._is_open = False
         self._undo = contextlib.ExitStack()
 
     def open(self) -> None:
         try:
             self._file = os.open(self._path, os.O_RDWR)
             self._undo.callback(os.close, self._file)
+            self._is_open = True
             self._read_layout()
+            self._confirm_shown()
             self._keep_console_off()
             # Not every driver can blank, or has one mode to set.
             with contextlib.suppress(OSError):
@@ -59,12 +63,21 @@ class Framebuffer:
             ) from None
 
     def close(self) -> None:
+        self._is_open = False
         try:
             self._undo.close()
         except OSError as error:
             raise Failure(
                 f"{self._path}: the console could not be put back: {cause(error)}"
             ) from None
+
+    def _confirm_shown(self) -> None:
+        if self._is_open and _drm.has_master(self._file):
+            raise Failure(
+                f"another program has the display (it is DRM master), so {self._path} does not "
+                f"show; stop {_drm.what_to_stop(self._cards())}, or have that show the pictures, "
+                "with --show command:CMD or --show manual"
+            )
 
     def _read_layout(self) -> list[int]:
         shown = list(
@@ -102,11 +115,13 @@ class Framebuffer:
             "and reboot"
         )
 
+    def _cards(self) -> Path:
+        node = os.fstat(self._file).st_rdev
+        return _DEVICES / f"{os.major(node)}:{os.minor(node)}" / "device/drm"
+
     def _connector(self) -> str:
         """The kernel's name for the output that has a display on it."""
-        node = os.fstat(self._file).st_rdev
-        cards = _DEVICES / f"{os.major(node)}:{os.minor(node)}" / "device/drm"
-        for status in sorted(cards.glob("card*/card*-*/status")):
+        for status in sorted(self._cards().glob("card*/card*-*/status")):
             with contextlib.suppress(OSError):
                 if status.read_text().strip() == "connected":
                     return status.parent.name.partition("-")[2]
@@ -156,6 +171,12 @@ class Framebuffer:
             self._put(b"".join(rows))
         except OSError as error:
             raise Failure(f"{self._path}: {cause(error)}") from None
+        # A master that has let go, but not closed its card, leaves its own picture up. A pan to
+        # the present place ends that. Not every driver can pan.
+        with contextlib.suppress(OSError):
+            shown = fcntl.ioctl(self._file, _GET_VARIABLE, bytes(_VARIABLE.size))
+            fcntl.ioctl(self._file, _PAN, shown)
+        self._confirm_shown()
 
     def caption(self, pattern: Pattern) -> str:
         caption = f"Showing {self._fitted(pattern)}"

@@ -1,6 +1,7 @@
 """Keeps a pattern on a screen until a key, a signal or a set time."""
 
 import contextlib
+import math
 import os
 import select
 import termios
@@ -8,12 +9,14 @@ import time
 from collections.abc import Callable, Iterator
 
 from gammafs.client.signals import Interrupted, Signals
-from gammafs.lab.screens import PatternScreen
+from gammafs.lab.screens import PatternScreen, _confirm_shown
 from gammafs.lab.screens.patterns import Pattern
 
 _STDIN, _STDERR = 0, 2
 # The rest of a key such as an arrow comes within this time, and must not reach the shell.
 _KEY_MS = 50
+# Nothing announces that another program has taken the display, so it is asked this often.
+_WATCH_S = 0.25
 
 
 def hold(
@@ -30,7 +33,7 @@ def hold(
             screen.open()
             screen.draw(pattern)
             shown(keys)
-            _wait(listening, keys, seconds)
+            _wait(screen, listening, keys, seconds)
         finally:
             signals.hold()
 
@@ -58,16 +61,20 @@ def _single_keys() -> Iterator[None]:
             termios.tcsetattr(_STDIN, termios.TCSANOW, before)
 
 
-def _wait(listening: bool, keys: bool, seconds: float | None) -> None:
-    deadline = None if seconds is None else time.monotonic() + seconds
+def _wait(screen: PatternScreen, listening: bool, keys: bool, seconds: float | None) -> None:
+    deadline = math.inf if seconds is None else time.monotonic() + seconds
     events = select.poll()
     # Only a hang-up is reported. It is all that a command gets from an ssh without a terminal.
     events.register(_STDERR, 0)
     if listening:
         events.register(_STDIN, select.POLLIN)
     while True:
-        left_ms = None if deadline is None else max(0, deadline - time.monotonic()) * 1000
-        if [source for source, _ in events.poll(left_ms)] != [_STDIN]:
+        left_s = max(0, deadline - time.monotonic())
+        sources = [source for source, _ in events.poll(min(left_s, _WATCH_S) * 1000)]
+        _confirm_shown(screen)
+        if not sources and left_s > _WATCH_S:
+            continue
+        if sources != [_STDIN]:
             return
         if _read() or keys:
             while keys and events.poll(_KEY_MS) and _read():

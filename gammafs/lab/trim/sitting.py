@@ -5,11 +5,12 @@ import contextlib
 from gammafs.client._custody import Custody
 from gammafs.client.signals import Interrupted
 from gammafs.errors import BadInput, Failure
+from gammafs.lab.screens import _confirm_shown
 from gammafs.lab.trim import view
 from gammafs.lab.trim.menu import Menu
 from gammafs.lab.trim.terminal import Terminal, taken_over
 
-# How often the window's size, a lone Esc and the chips are looked at while no key comes.
+# How often the window's size, a lone Esc, the display and the chips are looked at while idle.
 _IDLE_S = 0.25
 
 
@@ -47,6 +48,7 @@ def _serve(menu: Menu, title: str, terminal: Terminal) -> None:
             caption = "Esc: the old codes go back in a moment"
         terminal.draw(view.lay_out(menu, title, caption, *terminal.size()))
         keys = terminal.keyboard.read(_IDLE_S)
+        _confirm_shown(menu.screen)
         if not keys:
             menu.idle()
         for key in keys:
