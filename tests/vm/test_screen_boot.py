@@ -88,15 +88,6 @@ def test_every_pixel_of_each_pattern_is_exact_and_the_console_comes_back():
 MEASURE = [GAMMAFS, "measure", "--show", "fb", "--greys", "64,128", "--settle", "0.5", "--json"]
 
 
-def test_measure_reads_its_own_greys_off_the_screen():
-    record = json.loads(
-        run(*MEASURE, "--meter", f"command:{sys.executable} {screen.__file__}").stdout
-    )
-    assert record["gamma"] == pytest.approx(2.2)
-    assert record["simulated"] is False
-    assert console_is_back()
-
-
 def test_the_console_comes_back_after_sigterm():
     argv = [*MEASURE, "--meter", "command:sh -c 'touch /run/reading; sleep 40'"]
     with subprocess.Popen(argv, stdout=subprocess.PIPE) as measure:
@@ -221,7 +212,8 @@ def test_trim_has_the_selection_s_pattern_and_gives_the_console_back(deb, bench)
         answer("Enter keep", "\x1b[B\x1b[C")
         wait_for(flat(32))
         assert codes(bench)[1] == 806
-        answer("", "vi")
+        answer("", "v")
+        answer("inversion", "i")
         wait_for(flat(127, "2-dot"))
         answer("", "h")
         answer("hidden", "")
@@ -271,12 +263,12 @@ def test_a_drm_master_is_named_and_all_works_again_once_it_has_gone(deb, bench):
     with on_terminal(*MEASURE, "--meter", "manual") as (measure, answer):
         answer("grey 255", "")
         wait_for(flat(255))
+        answer("", "300\n")
+        answer("grey 0", "")
         with kiosk() as (_, named):
-            answer("", "300\n")
+            answer("", "0.3\n")
             answer(named, "")
             assert measure.wait(60) == 1
-    record = run(*MEASURE, "--meter", f"command:{sys.executable} {screen.__file__}").stdout
-    assert json.loads(record)["gamma"] == pytest.approx(2.2)
     assert console_is_back()
 
 
@@ -291,3 +283,13 @@ def test_a_picture_replaces_the_one_that_a_former_master_has_left():
             wait_for(flat(200))
     finally:
         framebuffer.close()
+
+
+def test_measure_reads_its_own_greys_off_the_screen():
+    """It comes last, so that masters have come and gone."""
+    record = json.loads(
+        run(*MEASURE, "--meter", f"command:{sys.executable} {screen.__file__}").stdout
+    )
+    assert record["gamma"] == pytest.approx(2.2)
+    assert record["simulated"] is False
+    assert console_is_back()
