@@ -104,8 +104,12 @@ class Terminal:
         return self.process.returncode
 
     @property
+    def brackets_pastes(self):
+        return self.received.rfind(b"\x1b[?2004h") > self.received.rfind(b"\x1b[?2004l")
+
+    @property
     def is_as_found(self):
-        return termios.tcgetattr(self.line) == self.settings
+        return termios.tcgetattr(self.line) == self.settings and not self.brackets_pastes
 
     @property
     def unread(self):

@@ -21,8 +21,9 @@ def flicker(terminal):
 def press_and_look(terminal, key, see):
     """The flicker after a key. A message wipes the caption, so the figure read is a new one."""
     terminal.press(key, see)
-    terminal.press("?", see="Enter keeps the codes")
-    terminal.press("v", see="Simulated panel")
+    # Shift-Up has no meaning, and End stays on VCOM. Unlike letters, they act without a wait.
+    terminal.press("\x1b[1;2A", see="Enter keeps the codes")
+    terminal.press("\x1b[F", see="Simulated panel")
     terminal.see("%")
     return flicker(terminal)
 
@@ -31,7 +32,8 @@ def set_vcom_by_eye(terminal):
     """The page's steps. Returns the code that is kept."""
     terminal.see("Enter keep")
     code = 490
-    press_and_look(terminal, "v<", f"VCOM {code}")
+    terminal.press("v", see="i inversion")
+    press_and_look(terminal, "<", f"VCOM {code}")
     names = ["2-dot", "1+2-dot", "column", "row", "dot"]
     seen = {name: press_and_look(terminal, "i", f", {name} inversion") for name in names}
     assert max(seen, key=seen.get) == "dot"

@@ -41,7 +41,8 @@ def test_arrows_choose_and_move_and_enter_keeps(board, trim):
         terminal.see("> cluster OUT1 944 13.598")
         terminal.press(DOWN * 2 + UP + RIGHT * 3 + LEFT, see="> cluster OUT2 807 11.624 +2")
         assert board.chip("cluster").codes[1] == 807
-        terminal.press("v<", see="> cluster VCOM 490 7.058 -10")
+        terminal.press("v", see="> cluster VCOM")
+        terminal.press("<", see="> cluster VCOM 490 7.058 -10")
         assert terminal.finish(ENTER) == 0
         assert "cluster OUT2 805 -> 807 11.624 V" in terminal.text
         assert terminal.is_as_found
@@ -141,14 +142,16 @@ def test_space_flips_and_enter_keeps_what_is_showing(board, trim):
         assert board.chip("cluster").codes == TABLE
         terminal.press(" ", see="NEW codes")
         assert board.chip("cluster").codes[0] == 954
-        assert terminal.finish(" " + ENTER) == 0
+        terminal.press(" ", see="OLD codes")
+        assert terminal.finish(ENTER) == 0
         assert "gammafs set cluster OUT1=954" in terminal.text
     assert board.chip("cluster").codes == TABLE
 
 
 def test_a_saved_profile_outlives_esc_and_replaces_no_file(board, trim, tmp_path):
     (tmp_path / "trim-1.csv").write_text("mine")
-    with trim("cluster") as terminal:
+    # As a script would send them, which does not answer as a terminal does.
+    with trim("cluster", answering=False) as terminal:
         terminal.press(">v<s", see="Saved the new codes to trim-2.csv")
         assert terminal.finish(CTRL_C) == 1
     assert (tmp_path / "trim-1.csv").read_text() == "mine"
@@ -160,7 +163,8 @@ def test_a_file_that_cannot_be_written_does_not_cost_the_codes(board, trim, tmp_
     (tmp_path / "out").mkdir()
     with trim("cluster", "-o", "out/a.csv") as terminal:
         (tmp_path / "out").rmdir()
-        terminal.press(">s", see="out/a.csv: No such file")
+        terminal.press(">", see="OUT1 954")
+        terminal.press("s", see="out/a.csv: No such file")
         assert terminal.finish(ENTER) == 1
         assert "the codes are kept, but not saved" in terminal.text
     assert board.chip("cluster").codes[0] == 954

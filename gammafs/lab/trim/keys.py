@@ -23,6 +23,9 @@ _KEY = re.compile(rb"(\x1b*)((?<=\x1b)%b[ -~]?|.)" % _START, re.DOTALL)
 # Flow control and padding can come in the middle of a sequence.
 _NOT_KEYS = b"\x00\x11\x13"
 
+# Once it has been asked to, a terminal puts these around a paste.
+_PASTE_START, _PASTE_END = "paste-start", "paste-end"
+
 _CONTROLS = {b"\r": "enter", b"\n": "enter", b"\x03": "ctrl-c", b"\x0c": "ctrl-l", b" ": "space"}
 _ARROWS = {b"A": "up", b"B": "down", b"C": "right", b"D": "left"}
 _SEQUENCES = {
@@ -33,6 +36,8 @@ _SEQUENCES = {
     b"[5~": "page-up",
     b"[6~": "page-down",
     b"OM": "enter",
+    b"[200~": _PASTE_START,
+    b"[201~": _PASTE_END,
 }
 
 
@@ -47,6 +52,7 @@ class Keyboard:
     def __init__(self, keys_fd: int, screen_fd: int) -> None:
         self._keys_fd, self._screen_fd = keys_fd, screen_fd
         self._pending = b""
+        self._before = b""
         self._heard_s = 0.0
         self._answers = False
         self._ask()
@@ -78,6 +84,10 @@ class Keyboard:
             self._ask()
         return []
 
+    def _forget(self) -> None:
+        """Drops a key that has only begun."""
+        self._pending = b""
+
     def _ask(self) -> None:
         self._asked = True
         try:
@@ -89,8 +99,10 @@ class Keyboard:
         keys = []
         while not _UNFINISHED.fullmatch(self._pending) and (found := _KEY.match(self._pending)):
             self._pending = self._pending[found.end() :]
-            if key := self._name(*found.groups()):
+            # Some terminals send both for one Enter.
+            if self._before + found[0] != b"\r\n" and (key := self._name(*found.groups())):
                 keys.append(key)
+            self._before = found[0]
         return keys
 
     def _name(self, escapes: bytes, rest: bytes) -> str | None:

@@ -18,6 +18,9 @@ _STEPS = {
     **dict.fromkeys((">", ".", "page-up", "shift-right"), COARSE_CODES),
     **dict.fromkeys(("<", ",", "page-down", "shift-left"), -COARSE_CODES),
 }
+_ENDS, _ACTS = ("esc", "ctrl-c"), (*_STEPS, "space", "s", "enter")
+_CHOICES, _PATTERN_KEYS = ("up", "down", "home", "end", "v"), ("i", "p", "h")
+_KEYS = frozenset((*_ENDS, *_ACTS, *_CHOICES, *_PATTERN_KEYS, "ctrl-l"))
 _WHOLE_SCALE = ("staircase", "ramp", "near-black", "near-white")
 
 
@@ -52,15 +55,15 @@ class Menu:
 
     def press(self, key: str) -> None:
         """Raises a Failure only for the keys that put the codes back."""
-        if key in ("esc", "ctrl-c"):
+        if key in _ENDS:
             raise Failure("cancelled")
         self.message = ""
         with self._showing_failure():
-            if key in _STEPS or key in ("space", "s", "enter"):
+            if key in _ACTS:
                 self._act(key)
-            elif key in ("up", "down", "home", "end", "v"):
+            elif key in _CHOICES:
                 self._choose(key)
-            elif key in ("i", "p", "h"):
+            elif key in _PATTERN_KEYS:
                 self._change_pattern(key)
             elif key == "ctrl-l":
                 self._drawn = None

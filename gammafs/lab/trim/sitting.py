@@ -7,6 +7,7 @@ from gammafs.client.signals import Interrupted
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.screens import _confirm_shown
 from gammafs.lab.trim import view
+from gammafs.lab.trim._pastes import Fingers
 from gammafs.lab.trim.menu import Menu
 from gammafs.lab.trim.terminal import Terminal, taken_over
 
@@ -42,13 +43,20 @@ def sit(menu: Menu, title: str, custody: Custody | None = None) -> list[str]:
 
 def _serve(menu: Menu, title: str, terminal: Terminal) -> None:
     """Keys that came together are all carried out before a slow line is given a new page."""
+    fingers = Fingers(terminal.keyboard)
     while True:
         caption = menu.show_pattern()
         if terminal.keyboard.escape_pending:
             caption = "Esc: the old codes go back in a moment"
         terminal.draw(view.lay_out(menu, title, caption, *terminal.size()))
-        keys = terminal.keyboard.read(_IDLE_S)
+        keys = fingers.read(_IDLE_S)
         _confirm_shown(menu.screen)
+        if keys is None:
+            menu.message = "Waiting for the end of a paste"
+            terminal.draw(view.lay_out(menu, title, caption, *terminal.size()))
+            fingers.skip_paste()
+            menu.message = "Pasted text was ignored; press keys one at a time"
+            continue
         if not keys:
             menu.idle()
         for key in keys:

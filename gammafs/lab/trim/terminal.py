@@ -3,8 +3,10 @@
 import contextlib
 import curses
 import os
+import signal
 import sys
 import termios
+import threading
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -70,7 +72,8 @@ def taken_over() -> Iterator[Terminal]:
             with contextlib.suppress(curses.error):  # A VT100 cannot hide its cursor.
                 curses.curs_set(0)
             _drop_input()
-            yield Terminal(window)
+            with _pastes_bracketed(window):
+                yield Terminal(window)
         except curses.error:
             raise TerminalLost from None
         finally:
@@ -81,6 +84,36 @@ def taken_over() -> Iterator[Terminal]:
             _drop_input()
             with contextlib.suppress(curses.error):
                 curses.endwin()
+
+
+@contextlib.contextmanager
+def _pastes_bracketed(window: "curses.window") -> Iterator[None]:
+    """curses does not know this mode, so its own handler for SIGTSTP would leave it on."""
+
+    def bracket(on: bool) -> None:
+        # A terminal without the mode passes over this. If it is gone, the keyboard will say so.
+        with contextlib.suppress(OSError):
+            os.write(_STDOUT, b"\x1b[?2004h" if on else b"\x1b[?2004l")
+
+    def suspend(*_: object) -> None:
+        bracket(False)
+        with contextlib.suppress(curses.error):
+            curses.endwin()
+        signal.signal(signal.SIGTSTP, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGTSTP)
+        signal.signal(signal.SIGTSTP, suspend)
+        # In the background, this stops again until the terminal is ours.
+        with contextlib.suppress(curses.error):
+            window.refresh()
+        bracket(True)
+
+    with contextlib.ExitStack() as undo:
+        undo.callback(bracket, False)
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGTSTP) == signal.SIG_DFL:
+            undo.callback(signal.signal, signal.SIGTSTP, signal.signal(signal.SIGTSTP, suspend))
+        bracket(True)
+        yield
 
 
 def _drop_input() -> None:
