@@ -17,6 +17,7 @@ from gammafs.board import sysfs
 from gammafs.board.config import is_read
 from gammafs.board.discovery import Placement, Survey, survey
 from gammafs.board.model import ChipSpec
+from gammafs.checks import _band_gap
 from gammafs.cli import _check_spec, options
 from gammafs.client._spec_file import is_spec
 
@@ -106,6 +107,7 @@ def run(args: argparse.Namespace) -> int:
         for node in missing:
             options.notice(f"{node.path} is not there yet; the udev rules or the daemon make it")
     buses = _describe(found)
+    warnings = [finding.detail for finding in _band_gap.described(found.placements)]
     panel = None
     if spec.path:
         is_named = args.path or args.config or args.simulate or args.discover
@@ -113,6 +115,7 @@ def run(args: argparse.Namespace) -> int:
         panel = _check_spec.describe(spec, described, None if is_named else args.mount)
     if args.json:
         record = {"buses": buses, "problems": found.problems, "skipped": skipped}
+        record["warnings"] = warnings
         options.print_json({**record, "spec": panel} if panel else record)
     else:
         for bus in buses:
@@ -135,6 +138,8 @@ def run(args: argparse.Namespace) -> int:
             _check_spec.show(panel)
         elif not buses:
             print("No buses are described.")
+    for warning in warnings:
+        options.notice(f"warning: {warning}")
     for problem in found.problems:
         options.notice(problem)
     return 2 if found.problems else 0

@@ -23,7 +23,7 @@ from gammafs.board import sysfs
 from gammafs.board.config import files_in
 from gammafs.board.discovery import survey
 from gammafs.board.nodes import Udev, udevd_runs
-from gammafs.checks import Finding
+from gammafs.checks import Finding, _band_gap
 from gammafs.checks.kernel import chip_select, sendfile
 from gammafs.checks.libraries import libraries
 from gammafs.checks.unit import program_files, reach
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
     tree = None
     try:
         tree = Tree(args.mount)
-        mount = [Finding("mount", "ok", str(args.mount)), *_chips(tree)]
+        mount = [Finding("mount", "ok", str(args.mount)), *_chips(tree), *_band_gap.running(tree)]
     except Failure as failure:
         detail, _, mend = str(failure).rpartition("; ")
         mount = [Finding("mount", "failed", detail, mend)]
@@ -59,7 +59,8 @@ def run(args: argparse.Namespace) -> int:
     if not (tree and tree.simulated):
         findings += [*_buses(args.config, serving=tree is not None), _rules(), _service()]
         findings += _reach(args.config or Path(gammafs.DEFAULT_CONFIG))
-    findings += mount
+    # A chip that runs as it is described would get the same warning twice.
+    findings += [finding for finding in mount if finding not in findings]
     if args.json:
         options.print_json([asdict(finding) for finding in findings])
     else:
@@ -96,6 +97,7 @@ def _buses(path: Path | None, serving: bool) -> Iterator[Finding]:
     found = survey(config, nodes)
     for problem in found.problems:
         yield Finding("description", "failed", problem, "correct the udev rule or the overlay")
+    yield from _band_gap.described(found.placements)
     for missing in sysfs.without_nodes():
         detail = f"the kernel knows a chip on {missing.device.name}, which has no {missing.path}"
         mend = f"'modprobe {sysfs.MODULES[missing.kind]}', and {_INSTALL}"
