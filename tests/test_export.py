@@ -123,6 +123,7 @@ def test_the_script_says_what_it_needs_of_u_boot(tmp_path):
     chain = spi(("el5225", "a"), device="/dev/spidev0.0", keys='supply_gpio = "EN"')
     lines = export(tmp_path, chain, "--format", "u-boot").stdout.splitlines()
     assert "CONFIG_HUSH_PARSER" in lines[1]
+    assert "Raspberry Pi" in lines[2]
     assert {line.split()[0] for line in lines if line} == {"#", "sspi"}
 
 

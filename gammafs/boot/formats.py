@@ -15,6 +15,7 @@ Wired = tuple[Start, int, int]
 _HEADING = "Gamma codes from 'gammafs export'. Export again after each store."
 # The simple parser takes # for an unknown command, and ends a script at the first one.
 _NEEDS = "Needs CONFIG_CMD_SPI. Without CONFIG_HUSH_PARSER, delete every comment line."
+_DRIVER = "Needs a driver for the SPI controller. Mainline U-Boot has none for a Raspberry Pi."
 
 
 def _comments(mark: str, wired: Wired) -> list[str]:
@@ -29,7 +30,7 @@ def _comments(mark: str, wired: Wired) -> list[str]:
 
 
 def u_boot(chains: Sequence[Wired]) -> str:
-    lines = [f"# {_HEADING}".replace("'", ""), f"# {_NEEDS}"]
+    lines = [f"# {_HEADING}".replace("'", ""), f"# {_NEEDS}", f"# {_DRIVER}"]
     for start, bus, select in chains:
         size = len(start.frames[0])
         if size > SSPI_MOST_BYTES:

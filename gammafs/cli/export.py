@@ -4,7 +4,8 @@ They are the frames that the daemon sends at the next boot. No daemon is needed,
 touched. Comments name the supply and pin steps, which you must map to the bootloader's GPIOs. An
 ISL76534 needs no frames, since it starts from its EEPROM.
 
-The U-Boot script needs CONFIG_CMD_SPI, and its comments need CONFIG_HUSH_PARSER.
+The U-Boot script needs CONFIG_CMD_SPI, and its comments need CONFIG_HUSH_PARSER. It also needs a
+driver for the SPI controller, and mainline U-Boot has none for a Raspberry Pi's.
 
 Example:
   gammafs export --format u-boot --bus panel=1:0 > gamma.cmd

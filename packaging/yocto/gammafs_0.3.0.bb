@@ -34,7 +34,7 @@ do_install:append() {
     install -d ${D}${sysconfdir}/gammafs ${D}${localstatedir}/lib/gammafs
 }
 
-# python3-asyncio holds concurrent.futures. The libraries that tune a panel are left to the image.
+# python3-asyncio holds concurrent.futures. Tuning with a meter needs scipy, which these layers lack.
 RDEPENDS:${PN} += "\
     fuse3-utils \
     ncurses-terminfo-base \
