@@ -7,7 +7,7 @@ from gammafs.errors import Failure
 from gammafs.lab.grading import check_light, check_range, over_range
 from gammafs.lab.model import Reading
 from gammafs.lab.scatter import METER_NOISE, Scatter, resolution, spread
-from gammafs.lab.station import Station
+from gammafs.lab.station import Station, _NotShown
 
 # White is read this often; or, if that is not within a hundredth, this often.
 _FEW_WHITES, _MANY_WHITES = 5, 12
@@ -22,6 +22,10 @@ _LEAST_LIGHT = 2 / 3
 _CEILING_WHITES, _CEILING_REPEATS = 7, 5
 # A meter's ceiling makes a corner. This far below one, a panel is at least this much darker.
 _CORNER_GREYS, _CORNER_DROP = 1 / 64, 0.008
+# Half of white's light reads as half of it within the first share. A meter is over its range if it
+# loses the second of white; and even if it loses as much of a lower grey, the third.
+_LINEAR, _LOST, _PLAINLY_LOST = 0.012, 0.02, 0.15
+_LINEAR_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,44 @@ def examine(station: Station, white: int) -> Checkup:
             "the meter has not settled; --settle is too short"
         )
     check_light_is_left(station, top)
+    if _may_saturate(station, white, whites[-1], bottom):
+        _check_saturation(station, white, bottom, scatter)
     return Checkup(scatter, top, bottom, unsettled)
+
+
+def _half_lit(station: Station, grey: int, black: float, full: float | None = None) -> float:
+    """What a flicker pattern reads, as a share of half of what the flat grey reads."""
+    half = station.luminance(grey, patient=True, pattern="dot")
+    full = station.luminance(grey, patient=True) if full is None else full
+    return 2 * (half - black) / max(full - black, 1e-12)
+
+
+def _may_saturate(station: Station, white: int, top: float, black: float) -> bool:
+    """A sensor can saturate and still scatter, or even fall. Half of the light shows that.
+
+    A pattern may not be just half as bright, so white is compared with a grey below it.
+    """
+    try:
+        if abs((own := _half_lit(station, white, black, top)) - 1) <= _LINEAR:
+            return False
+    except _NotShown:
+        return False
+    lower = _half_lit(station, white - white // 8, black)
+    return 0.6 < own < 1.9 and own > (1 + _LINEAR) * lower
+
+
+def _check_saturation(station: Station, white: int, black: float, scatter: Scatter) -> None:
+    greys = [white - n * (white // 8) for n in (0, 1, 2)]
+    rounds = [[_half_lit(station, grey, black) for grey in greys] for _ in range(_LINEAR_ROUNDS)]
+    top, near, lower = (median(own) for own in zip(*rounds, strict=True))
+    lost, lit = 1 - near / max(top, 1e-12), first_white(station) / 2
+    # A pattern's crosstalk changes gradually with the grey, while saturation sets in at one point.
+    is_sudden = lost > min(2 * abs(1 - lower / max(near, 1e-12)), _PLAINLY_LOST)
+    if is_sudden and lost > _LOST + 4 * scatter.sigma(lit) / lit:
+        raise Failure(
+            f"white reads {lost:.0%} less than twice its half, so the meter clips: it is over its "
+            "range; dim the backlight, lower the sensor's gain, or put a filter on the probe"
+        )
 
 
 def _lagging() -> Failure:
@@ -138,6 +179,6 @@ def _is_flat_when_half_lit(
     """A flicker pattern brings both greys well within the meter's range."""
     try:
         low, high = (station.luminance(own, pattern="dot") for own in (grey, white))
-    except Failure:
-        return False  # Not every screen has patterns.
+    except _NotShown:
+        return False
     return 0.2 * top < high < 0.8 * top and high - low <= 1.01 * step + high / 500

@@ -22,6 +22,10 @@ class UnitFault(Failure):
     """The bench is sound, and the panel or its board is not."""
 
 
+class _NotShown(Failure):
+    """The screen refused a pattern, as not every one can draw them."""
+
+
 @runtime_checkable
 class Attended(Protocol):
     """A meter that a person reads."""
@@ -122,6 +126,14 @@ class Station:
         self.readings.append({**entry, "flicker": None if value == math.inf else value})
         return value
 
+    def _show(self, grey: int, pattern: str) -> None:
+        try:
+            self.screen.show(grey, pattern)
+        except Failure as failure:
+            if pattern and type(failure) is Failure:
+                raise _NotShown(*failure.args) from None
+            raise
+
     def _read(self, entry: Entry, read: Callable[[], float], settles: int) -> float:
         number = len(self.readings) + 1
         count = f"{number} of {self.planned}" if number <= self.planned else f"{number}, a check"
@@ -133,7 +145,7 @@ class Station:
         picture, start_s = (entry["grey"], entry.get("inversion", "")), time.monotonic()
         try:
             if picture != self._showing:
-                self.screen.show(*picture)
+                self._show(*picture)
                 self._showing = picture
             self._wait(settles * self._settle_s)
             value = read()

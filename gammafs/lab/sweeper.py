@@ -33,6 +33,8 @@ _MOST_SPOILT_BLOCKS = 6
 _WANTED_NOISE, _MOST_ROUNDS = 0.012, 4
 _MOST_VOTES = 4
 _MOST_STRAYS = 3
+# A last step to white that has less than this share of the usual slope may be the meter's.
+_FLAT_TOP = 0.7
 # Shares of white. Black may move by the first. A panel that leaves the second behind is slow.
 _BLACK_DRIFT, _SLOW = 0.0008, 0.0003
 
@@ -56,7 +58,7 @@ class Sweeper:
         # As the meter gave them, since the sweep began; the first is from before it.
         self._whites: list[float] = []
         self._slow = False
-        self._top_checked = False
+        self._top_checked = self._linear_checked = False
 
     def sweep(
         self,
@@ -89,7 +91,7 @@ class Sweeper:
         black = found.black * self.white / found.white
         if abs(black - self.black) <= found.scatter.gap(black):
             self.black = black
-        self.scatter, self.careful = found.scatter, True
+        self.scatter, self.careful, self._linear_checked = found.scatter, True, True
         self._slow = self._slow or found.unsettled > _SLOW
         self._whites = [self._read(self._white_grey)]
         self.station.stage = stage
@@ -99,6 +101,16 @@ class Sweeper:
                 "several times",
                 "scatter",
             )
+
+    def _check_linear(self) -> None:
+        """Raise if the meter saturates at white. It takes one reading if it does not."""
+        if self._linear_checked:
+            return
+        self._linear_checked, white = True, self._whites[-1]
+        stage, self.station.stage = self.station.stage, "checking the meter's range"
+        if checkup._may_saturate(self.station, self._white_grey, white, self.black):
+            self.examine()
+        self.station.stage = stage
 
     @property
     def levels(self) -> Levels:
@@ -144,6 +156,8 @@ class Sweeper:
             self._check_top(self._results(shares), max(raw))
             self._vote(shares, expected)
             self._check_black(shares)
+            if _levels_off(self._results(shares), self.levels):
+                self._check_linear()
         self._check_drift()
         return self._results(shares)
 
@@ -298,6 +312,17 @@ class Sweeper:
             return not math.isclose(*blacks[:2], rel_tol=1e-6)
         last = raw[-2]  # Only white has been read since, so its codes are the same.
         return abs(self._read(last.grey) - last.luminance) > 1.5 * self.scatter.step
+
+
+def _levels_off(readings: Sequence[Reading], levels: Levels) -> bool:
+    """Whether the last step to white is far flatter than the upper half of the scale."""
+    white = readings[-1].grey
+    upper = [reading for reading in readings if white / 2 <= reading.grey <= white * (1 - 1 / 40)]
+    if len(upper) < 2:
+        return False
+    first, *_, last = upper
+    usual = (levels.of(last.luminance) - levels.of(first.luminance)) / (last.grey - first.grey)
+    return 255 - levels.of(last.luminance) < _FLAT_TOP * usual * (white - last.grey)
 
 
 def _may_be_cut_off(readings: Sequence[Reading]) -> bool:

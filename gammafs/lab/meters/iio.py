@@ -27,6 +27,15 @@ _LIGHT = "in_(?:illuminance|intensity)"
 _NOT_READY = (errno.EAGAIN, errno.EBUSY, errno.ENODATA)
 _RETRY_S = 0.05
 _FULL_16_BITS = 0xFFFF
+# Many converters with a broadband and an infrared channel count a clock, so a short integration
+# ends below their largest count: at this many a second by their datasheets, or up to 3% more.
+_COUNTS_A_SECOND, _FASTER = 368_630, 1.03
+# Drivers state that time in seconds, in tenths of one, or a thousand times too short.
+_UNITS = (1, 0.1, 1000)
+# A high count stands still if so many readings of it are this near to each other. Infrared moves
+# meanwhile if it does by this many times as much, and lux if it does by this share.
+_HIGH_COUNT, _STILL_READINGS, _STILL_COUNTS = 1000, 6, 2
+_INFRARED_MOVES, _LUX_MOVES = 3, 0.005
 
 # A sensor's own oscillator times it, and may be this much slower than it should be.
 _SLOW_CLOCK = 1.2
@@ -117,6 +126,9 @@ class LightSensor:
         self.warnings: list[str] = []
         self._wanted = device
         self._timeout_s = timeout_s
+        # The highest broadband count so far, and the other channel's values beside it.
+        self._top = 0.0
+        self._beside_top: list[float] = []
 
     def open(self) -> None:
         found = _locate(self._wanted)
@@ -215,13 +227,36 @@ class LightSensor:
             )
         time.sleep(wait_s)
         value = self._count(self._reading)
+        # Lux is worked out from counts, and falls again once the broadband one is saturated.
+        if self._reading.name.endswith(("_input", "_both_raw")):
+            for broadband in sorted(self._folder.glob("in_*_both_raw"))[:1]:
+                self._check_broadband(broadband, value)
         if self._reading.name.endswith("_raw"):
             # A driver that chooses its own gain changes the scale from one reading to the next.
             return (value + self._setting("offset", 0)) * self._setting("scale", 1)
-        # Lux is worked out from counts, and falls again once the broadband one is saturated.
-        for broadband in self._folder.glob("in_*_both_raw"):
-            self._count(broadband)
         return value
+
+    def _check_broadband(self, file: Path, value: float) -> None:
+        """Raise if its count is where its time ends, or stands still while the light does not."""
+        count = value if file == self._reading else self._count(file)
+        infrared = next(self._folder.glob("in_*_ir_raw"), None)
+        if count > self._top + _STILL_COUNTS:
+            self._top, self._beside_top = count, []
+        ends = [
+            _COUNTS_A_SECOND * t * k for t in self._settings("integration_time") for k in _UNITS
+        ]
+        if any(round(end) <= count <= self._top <= _FASTER * end for end in ends):
+            raise self._saturated()
+        while count > _HIGH_COUNT and abs(count - self._top) <= _STILL_COUNTS:
+            beside = self._beside_top
+            beside.append(self._value(infrared or self._reading))
+            still = _INFRARED_MOVES * 2 * _STILL_COUNTS if infrared else _LUX_MOVES * beside[0]
+            if max(beside) - min(beside) <= still:
+                return
+            if len(beside) >= _STILL_READINGS:
+                raise self._saturated()
+            if abs((count := self._count(file)) - self._top) > _STILL_COUNTS:
+                beside.clear()
 
     def flicker(self) -> float:
         raise NoFlicker("a light sensor is too slow to measure flicker")
