@@ -9,7 +9,7 @@ from gammafs.client._spec import NO_VCOM, Spec
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
-from gammafs.lab import DEFAULT_TOLERANCE, pairs
+from gammafs.lab import _default_tolerance, pairs
 from gammafs.lab.flicker import MOST_READINGS, SEARCH_READINGS, Minimum
 from gammafs.lab.grading import Grade, check_tolerance, reversals, turned_ends
 from gammafs.lab.model import Scale
@@ -41,7 +41,7 @@ def check_meter(station: Station, target: Target) -> None:
 
 
 def tolerance_of(run: Run, tolerance: float | None = None) -> float:
-    levels = run._describe(tolerance=tolerance).tolerance or round(DEFAULT_TOLERANCE * run.white, 2)
+    levels = run._describe(tolerance=tolerance).tolerance or _default_tolerance(run.white)
     run.record["tolerance"] = levels
     return levels
 
@@ -217,8 +217,9 @@ def vcom(
     def search() -> tuple[VcomTrim, Minimum]:
         station.planned = MOST_READINGS + (len(INVERSIONS) + 2 if inversion == AUTO else 0)
         trim = VcomTrim(station, outputs, device, reach, grey, inversion)
-        trim.search(SEARCH_READINGS, 0)
-        return trim, trim.prove()
+        trim.search(SEARCH_READINGS - 1, 0)
+        trim._warn_of_creep(found := trim.prove())
+        return trim, found
 
     trim, found = run.attend(search)
     states = vcom_states(trim, found)

@@ -13,6 +13,9 @@ With a meter
   flicker, vcom_trim  the valley of flicker; its pattern, and the chip that moves along it
   flicker_fit         what readings say of that valley
   like_unit           the short way, for a unit that is like a first one
+  _response           what that way knows of the first unit
+  _grey_flicker       flicker and DC at each tap, and balancing
+  _acceptance         the checks of a unit, and their limits; `_verification` reads for them
   calibration         VCOM and the gamma together
   targets, grading    what is aimed at, and how near a sweep is; `report` draws that
 
@@ -28,3 +31,7 @@ Without a light meter
 
 # As a share of the grey scale. A gamma that is off by 0.16 has this RMS error.
 DEFAULT_TOLERANCE = 0.02
+
+
+def _default_tolerance(white_grey: int) -> float:
+    return round(DEFAULT_TOLERANCE * white_grey, 2)

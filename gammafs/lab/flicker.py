@@ -8,7 +8,7 @@ clearly higher a little to either side, and about equally so.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -57,13 +57,17 @@ class Valley:
         start: int,
         first_step: int,
         known_noise: float | None = None,
+        _slope: float | None = None,
     ) -> None:
         """`read` sets a code and returns its flicker, infinite if over the meter's range.
 
-        `known_noise` is the meter's, as a share of a reading, from an earlier run.
+        `known_noise` is the meter's, as a share of a reading, from an earlier run. So is `_slope`,
+        the percent by which flicker rises for each code.
         """
-        self._known_noise = known_noise
+        self._known_noise, self._slope = known_noise, _slope
         self.seen: Seen = []
+        # The codes by which the minimum has moved since those were read.
+        self._moved = 0.0
         self._read, self._start, self._first_step = read, start, first_step
         self._low, self._high = reach[0], reach[-1]
         self._longest_step = max(first_step, (self._high - self._low) // 8)
@@ -114,7 +118,11 @@ class Valley:
 
     def _walk(self) -> None:
         if not self.seen:
-            self._look(self._start)
+            flicker = self._look(self._start)
+            if self._slope and flicker < math.inf:
+                # The minimum is about this far away, on one side or the other.
+                away = min(round(flicker / self._slope), self._longest_step)
+                self._first_step = max(self._first_step, away)
         while (code := self._next_outwards()) is not None:
             self._look(code)
         # A valley that is all that the meter's range shows may lie between two steps.
@@ -163,16 +171,19 @@ class Valley:
 
     def confirm(self) -> Minimum | None:
         """One try at the proof, where the readings so far put the minimum."""
-        floor = self._fit()
-        return self._try(floor, floor.noise or self._known_noise) if floor else None
+        if not (floor := self._fit()):
+            return None
+        floor, self._moved = replace(floor, centre=floor.centre + self._moved), 0.0
+        return self._try(floor, floor.noise or self._known_noise)
 
     @property
     def is_deep(self) -> bool:
         """Whether flicker has been seen to rise on both sides by more than any scatter."""
+        return self._has_walls(_PROOF_RISE)
+
+    def _has_walls(self, rise: float) -> bool:
         best, least = self._least
-        walls = [
-            code for code, flicker in self.seen if flicker > _PROOF_RISE * least + 2 * self._step
-        ]
+        walls = [code for code, flicker in self.seen if flicker > rise * least + 2 * self._step]
         return bool(walls) and min(walls) < best < max(walls)
 
     @property

@@ -1,12 +1,16 @@
 """Sets a chip's VCOM with a meter: finds the pattern that flickers, and the code that stops it."""
 
+import contextlib
 import math
+from functools import partial
 
 from gammafs.client._spec import AUTO as AUTO
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.flicker import FlatFlicker, Minimum, ShallowFlicker, Valley
+from gammafs.lab.flicker_fit import WALL, Floor
+from gammafs.lab.meters._protocol import NoFlicker, _Unreadable
 from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.station import Station, UnitFault
 
@@ -20,6 +24,14 @@ _NUDGES = (0, 0.06, -0.2, 0.5, -1)
 _STANDS_OUT, _LEAST_PERCENT = 2.5, 0.2
 # Enough to find the minimum again after the taps have moved, and how closely, in codes.
 _QUICK_READINGS, _QUICK_CODES = 14, 0.6
+# Another grey's minimum is looked for this far away, and is found once it is known this closely.
+_OTHER_GREY_VOLTS, _OTHER_GREY_WITHIN_VOLTS = 0.45, 0.003
+# Its flicker must rise by this factor on both sides.
+_STANDS_CLEAR = 1.5
+# One that moves by this much within a run is creeping.
+_CREEP_VOLTS = 0.01
+# A minimum has moved if it has by this many standard errors, with this scatter unless it is known.
+_MOVED_SIGMAS, _USUAL_NOISE = 4, 0.02
 
 
 class VcomDoesNotFollow(UnitFault):
@@ -50,14 +62,19 @@ class VcomTrim:
         grey: int,
         inversion: str,
         noise: float | None = None,
+        _slope: float | None = None,
     ) -> None:
-        """`noise` is the meter's, as a share of a reading, if an earlier run has found it."""
+        """`noise` is the meter's, as a share of a reading, if an earlier run has found it.
+
+        So is `_slope`, the percent by which flicker rises for each volt.
+        """
+        self._step_volts = device.volts(1) - device.volts(0)
         self.device, self.reach, self.grey = device, reach, grey
         self.inversion, self.noise = inversion, noise
         self._station, self._outputs = station, outputs
         self._output = device, device.gamma_channels
         self._start = outputs.now[self._output]
-        self._valley = self._new_valley()
+        self._valley = self._new_valley(_slope and _slope * self._step_volts)
 
     @property
     def before(self) -> tuple[int, float]:
@@ -68,14 +85,74 @@ class VcomTrim:
             if (entry.get("code"), entry.get("inversion")) == (self._start, self.inversion)
         )
 
-    def _new_valley(self) -> Valley:
-        step = max(2, round(_FIRST_STEP_VOLTS / (self.device.volts(1) - self.device.volts(0))))
-        return Valley(self._read, self.reach, self._outputs.now[self._output], step, self.noise)
+    @property
+    def _code(self) -> int:
+        return self._outputs.now[self._output]
 
-    def _read(self, code: int, pattern: str | None = None) -> float:
+    @property
+    def _first_step(self) -> int:
+        return max(2, round(_FIRST_STEP_VOLTS / self._step_volts))
+
+    def _new_valley(self, slope: float | None = None) -> Valley:
+        return Valley(self._read, self.reach, self._code, self._first_step, self.noise, slope)
+
+    def _read(self, code: int, pattern: str | None = None, _grey: int | None = None) -> float:
         self._outputs.set({self._output: code})
         pattern = self.inversion if pattern is None else pattern
-        return self._station.flicker(self.grey, pattern, code)
+        return self._station.flicker(self.grey if _grey is None else _grey, pattern, code)
+
+    def _expect_move(self, volts: float) -> None:
+        """The taps have moved the minimum by about this much since the search."""
+        self._valley._moved = volts / self._step_volts
+
+    def _floor_of(self, grey: int, flicker: float) -> Floor | None:
+        """Another grey's valley, whose `flicker` was just read. VCOM goes back to its code."""
+        code, away = self._code, round(_OTHER_GREY_VOLTS / self._step_volts)
+        reach = range(max(self.reach[0], code - away), min(self.reach[-1], code + away) + 1)
+        valley = Valley(partial(self._read, _grey=grey), reach, code, self._first_step, self.noise)
+        valley.seen.append((code, flicker))
+        floor = None
+        with contextlib.suppress(FlatFlicker, NoFlicker, _Unreadable):
+            valley.search(_QUICK_READINGS, _OTHER_GREY_WITHIN_VOLTS / self._step_volts)
+            floor = valley._fit() if valley._has_walls(_STANDS_CLEAR) else None
+        self._outputs.set({self._output: code})
+        return floor
+
+    def _creep(
+        self, found: Minimum, earlier: tuple[int, float] | None = None
+    ) -> tuple[float, float]:
+        """The volts by which the minimum has moved, and by which scatter can make it seem to.
+
+        It takes one reading, at a code on the valley's wall that was read `earlier`, or else at one
+        of the proof's.
+        """
+        side, steep = min(found.sides, key=lambda own: own[1])
+        code, before = earlier or (side, steep)
+        self._station.stage = "watching VCOM"
+        if steep == math.inf:
+            return 0.0, math.inf
+        now = min(self._read(code), 2 * before)
+        self._outputs.set({self._output: found.code})
+        slope = math.sqrt(steep**2 - found.flicker**2) / abs(side - found.code) / self._step_volts
+        one, other = (math.sqrt(max(own**2 - found.flicker**2, 0)) for own in (before, now))
+        scatter = math.hypot((self.noise or _USUAL_NOISE) * before, self._valley._step / 3) / slope
+        return abs(other - one) / slope, _MOVED_SIGMAS * math.sqrt(2) * scatter
+
+    def _warn_of_creep(self, found: Minimum) -> None:
+        """Read once more the first code that was on the valley's wall."""
+        steep = min(flicker for _, flicker in found.sides)
+        walls = (
+            (entry["code"], entry["flicker"])
+            for entry in self._station.readings
+            if entry["inversion"] == self.inversion
+            and WALL * found.flicker < (entry["flicker"] or 0) <= WALL * steep
+        )
+        volts, doubt_volts = self._creep(found, next(walls, None))
+        if volts > max(doubt_volts, _CREEP_VOLTS):
+            self._station.warn(
+                f"the best VCOM crept by about {1000 * volts:.0f} mV during the run; let the panel "
+                "run until its trapped charge has gone, and set VCOM again"
+            )
 
     def search(self, readings: int = _QUICK_READINGS, within_codes: float = _QUICK_CODES) -> None:
         """Set the likeliest code, not yet proved."""
@@ -93,11 +170,11 @@ class VcomTrim:
         except FlatFlicker as flat:
             raise self._why_flat(flat) from None
 
-    def prove(self) -> Minimum:
+    def prove(self, _afresh: bool = False) -> Minimum:
         """On the taps as they are now, which may have moved the minimum since the search."""
         self._station.stage = "verifying VCOM"
         try:
-            if not (found := self._valley.confirm()):
+            if _afresh or not (found := self._valley.confirm()):
                 self._valley = self._new_valley()
                 self._valley.search(_QUICK_READINGS, _QUICK_CODES / 3)
                 found = self._valley.prove()

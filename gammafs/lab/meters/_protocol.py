@@ -20,6 +20,10 @@ class NoFlicker(Failure):
     """This meter cannot measure flicker at all."""
 
 
+class _Unreadable(Failure):
+    """The meter cannot measure this picture's flicker, as when it is too dark."""
+
+
 class Meter(Protocol):
     """Making one does no I/O. Whatever goes wrong later is a Failure that names the cause.
 

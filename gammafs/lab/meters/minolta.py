@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from gammafs.errors import Failure
-from gammafs.lab.meters._protocol import OverRange
+from gammafs.lab.meters._protocol import OverRange, _Unreadable
 from gammafs.lab.meters.serial_line import SerialLine
 from gammafs.text import quote
 
@@ -37,6 +37,7 @@ _ERRORS = {
     "ER53": "it could not measure the flicker",
 }
 _OVER_RANGE = {"luminance": "ER22", "flicker": "ER50"}
+_NO_FLICKER = ("ER51", "ER52", "ER53")
 # The number after OK is a sum of these.
 _WARNINGS = {
     2: "the meter's temperature has shifted since it was zeroed; zero it again",
@@ -145,8 +146,9 @@ class _Analyser:
         except _Unexpected as unexpected:
             if unexpected.reply == _REFUSED or unexpected.reply not in _ERRORS:
                 raise
-            over = unexpected.reply == _OVER_RANGE[what]
-            return (OverRange if over else Failure)(str(unexpected))
+            if unexpected.reply == _OVER_RANGE[what]:
+                return OverRange(str(unexpected))
+            return (_Unreadable if unexpected.reply in _NO_FLICKER else Failure)(str(unexpected))
         flags = int(found["warnings"])
         for flag in (1 << bit for bit in range(flags.bit_length()) if flags >> bit & 1):
             self._warn(_WARNINGS.get(flag, f"the meter gave warning {flag}; see its manual"))
