@@ -190,3 +190,9 @@ def set_codes(board, codes):
     for label, own in codes.items():
         for channel, code in enumerate(own):
             board.chip(label).write(f"out_voltage{channel}_raw", code)
+
+
+def worst_dc_mv(panel):
+    """At greys 32 to 224."""
+    vcom = panel.vcom_volts
+    return 1000 * max(abs(panel.true_vcom(grey) - vcom) for grey in range(32, 225, 8))

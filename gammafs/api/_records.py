@@ -210,6 +210,36 @@ class Aims(TypedDict):
     inversion: str
     grey: int
     reach: float
+    balance: bool
+    # The limits that were given.
+    worst_error: float | None
+    flicker: float | None
+    white: float | None
+    contrast: float | None
+
+
+class Check(TypedDict):
+    name: str
+    result: Literal["pass", "fail", "unchecked"]
+    value: float | None
+    limit: float | None
+    source: Literal["given", "default", "first unit"] | None
+    grey: int | None
+    note: str | None
+
+
+class GreyError(GreyReading):
+    error: float
+
+
+class GreyFlicker(TypedDict):
+    grey: int
+    flicker: float | None
+    limit: float | None
+    dc_volts: float | None
+    kick_volts: float | None
+    slope: float | None
+    least: float | None
 
 
 class FirstUnitName(TypedDict):
@@ -245,6 +275,11 @@ class CalibrationRecord(_TapRun):
     codes: Codes
     store: StoreRecord | None
     sweeps: list[Sweep] | None
+    checks: list[Check]
+    greys: list[GreyError]
+    flickers: list[GreyFlicker]
+    in_candelas: bool
+    balanced: bool
 
 
 class BenchRecord(_MeterRun):
@@ -252,15 +287,18 @@ class BenchRecord(_MeterRun):
 
     above: Any
     after: Any
+    balanced: Any
     before: Any
     below: Any
     black: Any
+    checks: Any
     codes: Any
     contrast: Any
     contrast_response_error: Any
     fault: Any
     flicker: Any
     flicker_noise: Any
+    flickers: Any
     gamma: Any
     gamma_alone: Any
     grey: Any

@@ -160,8 +160,18 @@ class Bench:
         grey: int | None = None,
         reach: float | None = None,
         station: str | None = None,
+        rms_error: float | None = None,
+        worst_error: float | None = None,
+        flicker: float | None = None,
+        white: float | None = None,
+        contrast: float | None = None,
+        balance: bool = False,
+        report: File | None = None,
     ) -> CalibrationRecord:
-        """`like` is a first unit's record, or its file. What the spec lacks comes from there."""
+        """`like` is a first unit's record, or its file. What the spec lacks comes from there.
+
+        `rms_error` is another name for `tolerance`.
+        """
         from gammafs.api.calibrating import Calibrating, Order
 
         settings = {
@@ -170,13 +180,17 @@ class Bench:
             "bits": bits,
             "gamma": gamma,
             "room_light": room_light,
-            "tolerance": tolerance,
+            "tolerance": tolerance if rms_error is None else rms_error,
+            "worst_error": worst_error,
+            "flicker": flicker,
+            "white": white,
+            "contrast": contrast,
             "inversion": inversion,
             "grey": grey,
             "reach": reach,
             "station": station,
         }
-        order = Order(labels, settings, like, vcom, serial, store, log)
+        order = Order(labels, settings, like, vcom, serial, store, log, balance, report)
         with self._begin("calibrate") as run:
             Calibrating(run, order, self._setup.progress).perform()
         return cast(CalibrationRecord, run.record)

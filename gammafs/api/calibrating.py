@@ -1,17 +1,22 @@
 """What `calibrate` does with a run: one unit, from any codes to a verdict, a store and a log."""
 
 import contextlib
+import math
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from gammafs.api import panel_runs
+from gammafs.api._unit_report import UnitReport
 from gammafs.api.board import Board
 from gammafs.api.first_unit import (
     RECORD_VERSION,
     Reference,
+    _light_unit,
     chip_entry,
     read_reference,
     sweep_entries,
@@ -19,7 +24,7 @@ from gammafs.api.first_unit import (
 from gammafs.api.run import Run
 from gammafs.api.storing import NotStored
 from gammafs.api.unit_log import UnitLog
-from gammafs.client._spec import AUTO, Spec
+from gammafs.client._spec import AUTO, LIMITS, Spec
 from gammafs.client._spec import NO_VCOM as NO_VCOM
 from gammafs.client.change import codes_problem
 from gammafs.client.outputs import Output, Outputs
@@ -47,6 +52,8 @@ class Order:
     serial: str | None = None
     store: bool = False
     log: str | os.PathLike[str] | None = None
+    balance: bool = False
+    report: str | os.PathLike[str] | None = None
 
 
 class NotLogged(Failure):
@@ -58,6 +65,7 @@ class Calibrating:
         """`say` gets a line for each stage."""
         self._run, self._order, self._say = run, order, say
         self._log: UnitLog | None = None
+        self._report: UnitReport | None = None
         self._calibration: Calibration | None = None
         run.record.update(version=RECORD_VERSION, serial=order.serial, verdict="FAIL", stored=False)
 
@@ -74,18 +82,23 @@ class Calibrating:
             station = self._run.station
             record["seconds"] = round(time.monotonic() - start_s, 3)
             record["waited_seconds"] = round(station.waited_s if station else 0.0, 3)
-            self._write_log()
+            self._write_files()
 
-    def _write_log(self) -> None:
-        record = self._run.record
-        try:
-            if self._log:
-                self._log.append(record)
-        except Failure as failure:
-            problem = f"NOT LOGGED: {failure}"
-            record.update(ok=False, error="; ".join(filter(None, [record["error"], problem])))
-            if record["verdict"] == "PASS":
-                raise NotLogged(problem) from None
+    def _write_files(self) -> None:
+        """The log comes first, and the picture is drawn even if that fails."""
+        record, failures = self._run.record, list[Failure]()
+        for write, kind, words in (
+            (self._log and self._log.append, NotLogged, "NOT LOGGED"),
+            (self._report and self._report.draw, Failure, "NOT DRAWN"),
+        ):
+            try:
+                if write:
+                    write(record)
+            except Failure as failure:
+                failures.append(kind(problem := f"{words}: {failure}"))
+                record.update(ok=False, error="; ".join(filter(None, [record["error"], problem])))
+        if failures and record["verdict"] == "PASS":
+            raise failures[0]
 
     def _work(self) -> None:
         run, order = self._run, self._order
@@ -94,14 +107,14 @@ class Calibrating:
         if order.log is not None:
             self._log = UnitLog(os.fspath(order.log), order.serial)
         _check_serial(order.serial)
+        if order.report is not None:
+            self._report = UnitReport(os.fspath(order.report))
         spec = run._describe(chips=order.labels, vcom=order.vcom, **order.settings)
         first = None if order.like is None else read_reference(order.like)
         if first:
             spec = run.spec = first._complete(spec, spec.devices(run.tree()))
         elif not spec.taps:
             raise BadInput("give --taps for a first unit, or --like with a first unit's record")
-        if spec.unapplied:
-            run.warn(spec.unapplied)
         devices = panel_runs.tapped_chips(run)
         plan = self._plan(devices, spec, first)
         outputs = run.take(devices)
@@ -112,8 +125,10 @@ class Calibrating:
             start = dict(outputs.now)
         for device in plan.vcom_chips:
             reach_of(device, start[device, device.gamma_channels], plan.reach_volts)
-        station = run.open()
+        station = run.open(_needs_flicker=order.balance)
         panel_runs.check_meter(station, plan.target)
+        in_candelas = run.record["in_candelas"] = station.candelas is not None
+        plan = replace(plan, _light_unit=_light_unit(in_candelas, station.meter.name, spec.station))
 
         outputs.set(start)
         ladder = Ladder(outputs, len(plan.taps), spec.channels)
@@ -139,6 +154,14 @@ class Calibrating:
                 raise BadInput(f"{first.name} is of a simulated panel, and these chips are real")
             run.record["like"] = first.about
             vcom_chips = [chip for chip in vcom_chips if first.makes_vcom[devices.index(chip)]]
+        if self._order.balance and not vcom_chips:
+            raise BadInput("--balance steps VCOM to find each grey's DC, and no chip makes VCOM")
+        if self._order.balance and first and not first._is_balanced:
+            raise BadInput(
+                f"--balance: later units take it from the first, and {first.name} is not "
+                "balanced; calibrate a new first unit with --balance"
+            )
+        run.record["balanced"] = first._is_balanced if first else self._order.balance
         plan = Plan(
             sorted(spec.taps),
             panel_runs.target_of(run),
@@ -149,6 +172,8 @@ class Calibrating:
             spec.reach,
             first.flicker_noise if first else None,
             first.unit if first else None,
+            spec.limits,
+            self._order.balance,
         )
         run.record["settings"] = {
             "gamma": spec.gamma,
@@ -157,6 +182,8 @@ class Calibrating:
             "inversion": plan.inversion,
             "grey": plan.grey,
             "reach": plan.reach_volts,
+            "balance": self._order.balance,
+            **{key: spec.limits.get(key) for key in LIMITS},
         }
         return plan
 
@@ -178,6 +205,13 @@ class Calibrating:
         trim, tuner, grade = calibration.vcom, calibration.tuner, calibration.grade
         record["gamma_alone"] = calibration.gamma_alone
         record["method"] = ("like, then full" if tuner else "like") if plan.first else "full"
+        verification = calibration._verification
+        record["checks"] = [_entry(check, "blames_unit") for check in verification.checks]
+        limits = verification.acceptance.flicker_limits(verification.flickers)
+        record["flickers"] = [
+            _entry(one, "doubt_volts") | {"limit": check.limit}
+            for one, check in zip(verification.flickers, limits, strict=True)
+        ]
         if trim:
             record["wiring"]["vcom"] = [trim.device.label]
             record.update(inversion=trim.inversion, flicker_noise=trim.noise)
@@ -187,6 +221,11 @@ class Calibrating:
         if grade:
             record.update(gamma=grade.as_record(), rms_error=grade.rms_error)
             self._run.grades["after"] = grade
+            rows = np.array([grade.greys, grade.luminance, grade.errors]).T
+            record["greys"] = [
+                {"grey": int(grey), "luminance": luminance, "error": error}
+                for grey, luminance, error in rows[grade._each(grade._read)].tolist()
+            ]
             for sentence in grade.warnings():
                 self._run.warn(sentence)
             unit = tuner or plan.first
@@ -210,6 +249,15 @@ class Calibrating:
             run.record["store"] = failure.record
             raise Failure(f"the store failed: {failure}") from None
         run.record["stored"] = True
+
+
+def _entry(figures: Any, left_out: str) -> dict[str, Any]:
+    """A dataclass as JSON can hold it. What is over the meter's range is None."""
+    return {
+        key: (float(value) if math.isfinite(value) else None) if isinstance(value, float) else value
+        for key, value in asdict(figures).items()
+        if key != left_out
+    }
 
 
 def _pass_on_warning(run: Run, note: str) -> None:

@@ -10,10 +10,14 @@ from itertools import groupby
 from typing import Any
 
 from gammafs.api.run import DEFAULT_BITS, Record
-from gammafs.client._spec import Spec
+from gammafs.client._spec import LIMITS, Spec
 from gammafs.client._taps import outputs_of
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
+from gammafs.lab import _default_tolerance
+from gammafs.lab._grey_flicker import GreyFlicker
+from gammafs.lab.calibration import _CANDELAS
+from gammafs.lab.flicker import Minimum
 from gammafs.lab.like_unit import FirstUnit
 from gammafs.lab.model import Reading
 from gammafs.lab.vcom_trim import AUTO
@@ -35,6 +39,11 @@ def chip_entry(device: Device) -> Record:
         "part": device.part,
         "references": [round(device.volts(code), 4) for code in (0, PARTS[device.part].steps)],
     }
+
+
+def _light_unit(in_candelas: bool, meter: str, station: str | None) -> str:
+    """Luminances can be compared where this is the same."""
+    return _CANDELAS if in_candelas else f"{meter} at {station}"
 
 
 def sweep_entries(readings: Sequence[Reading]) -> list[Record]:
@@ -65,6 +74,10 @@ class Settings:
     inversion: str = AUTO
     grey: int | None = None
     reach: float = 1.0
+    worst_error: float | None = None
+    flicker: float | None = None
+    white: float | None = None
+    contrast: float | None = None
 
 
 @dataclass(frozen=True)
@@ -83,6 +96,7 @@ class Reference:
     unit: FirstUnit
     panel_name: str | None = None
     _has_set_vcom: bool = False
+    _is_balanced: bool = False
 
     def _complete(self, spec: Spec, devices: Sequence[Device]) -> Spec:
         """The spec, with this unit's settings for those that it lacks. They must agree."""
@@ -241,11 +255,18 @@ def _reference(name: str, record: Mapping[str, Any]) -> Reference:
         bits,
         aim["gamma"] if isinstance(aim["gamma"], str) else _of(float, aim["gamma"]),
         _of(float, aim["room_light"]),
-        _of(float, aim["tolerance"]),
+        # The default was not given, and yields to the limit that this unit sets for later ones.
+        None if (rms := _of(float, aim["tolerance"])) == _default_tolerance(taps[-1]) else rms,
         found or _of(str, aim["inversion"]),
         _of(int, aim["grey"]),
         _of(float, aim["reach"]),
+        *(_optional(aim.get(key)) for key in LIMITS),
     )
+    normally_white = record["panel"] == "normally white"
+    readings = _readings(record["sweeps"], taps)
+    # Of the meters of 0.2.0, only a light sensor did not read cd/m².
+    in_candelas = record.get("in_candelas", ", in_" not in str(record["meter"]))
+    unit = _light_unit(in_candelas, record["meter"], record.get("station"))
     return Reference(
         name,
         {"serial": record["serial"], "time": record["time"]},
@@ -255,10 +276,34 @@ def _reference(name: str, record: Mapping[str, Any]) -> Reference:
         [_list_of(int, record["codes"][chip["label"]]) for chip in chips],
         [chip["label"] in vcom_chips for chip in chips],
         _of(float, record["flicker_noise"] or 0.0) or None,
-        FirstUnit(record["panel"] == "normally white", _readings(record["sweeps"], taps)),
+        FirstUnit(normally_white, readings, _flickers(record, settings), unit),
         _of(str, record.get("panel_name") or "") or None,
         bool(record.get("vcom")),
+        _of(bool, record.get("balanced", False)),
     )
+
+
+def _optional(value: Any) -> Any:
+    return None if value is None else _of(float, value)
+
+
+def _flickers(record: Mapping[str, Any], settings: Settings) -> list[GreyFlicker]:
+    if "flickers" in record:
+        keys = "flicker", "dc_volts", "least", "slope", "kick_volts"
+        return [
+            GreyFlicker(_of(int, one["grey"]), **{key: _optional(one[key]) for key in keys})
+            for one in _list_of(dict, record["flickers"])
+        ]
+    # A record of 0.2.0 has only the proof of VCOM's minimum.
+    if not (states := record["vcom"]) or settings.grey is None:
+        return []
+    (code, flicker, volts), *sides = (
+        (_of(int, own["code"]), _optional(own["flicker"]), _of(float, own["volts"]))
+        for own in (_of(dict, states)[name] for name in ("after", "below", "above"))
+    )
+    found = Minimum(code, _of(float, flicker), [(at, own or math.inf) for at, own, _ in sides])
+    (low_code, _, low_volts), _ = sides
+    return [GreyFlicker.of(settings.grey, found, (volts - low_volts) / max(code - low_code, 1))]
 
 
 def _readings(sweeps: Any, taps: Sequence[int]) -> list[Reading]:
@@ -275,4 +320,7 @@ def _readings(sweeps: Any, taps: Sequence[int]) -> list[Reading]:
     ends = {reading.grey: reading.luminance for reading in readings}
     if (min(ends), max(ends)) != (taps[0], taps[-1]) or ends[taps[-1]] <= abs(ends[taps[0]]):
         raise ValueError("its readings do not run from black to white")
+    final = {reading.grey for reading in FirstUnit(False, readings)._final}
+    if not set(taps) < final:
+        raise ValueError("its last readings lack a tap's grey")
     return readings

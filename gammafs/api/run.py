@@ -114,7 +114,12 @@ class Run(Custody):
         sim.remember(tree, wiring)
         return sim.Simulated(panel)
 
-    def open(self, wiring: Mapping[str, str] | None = None, vcom: Device | None = None) -> Station:
+    def open(
+        self,
+        wiring: Mapping[str, str] | None = None,
+        vcom: Device | None = None,
+        _needs_flicker: bool = False,
+    ) -> Station:
         """`wiring` and `vcom` tell a simulated panel what it is connected to."""
         setup = self.setup
         spec = self._describe(settle=setup.settle_s, timeout=setup.timeout_s)
@@ -129,7 +134,7 @@ class Run(Custody):
             wait = simulated.wait
         with spec.blaming("meter"):
             if isinstance(meter, str):
-                meter = meters.choose_meter(meter, spec.timeout, needs_flicker=bool(vcom))
+                meter = meters.choose_meter(meter, spec.timeout, bool(vcom) or _needs_flicker)
         if not screen or (screen == "sim" and spec.is_from_file("show")):
             raise BadInput(f"give --show, with {screens.FORMS}")
         with spec.blaming("show"):

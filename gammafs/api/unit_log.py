@@ -24,9 +24,8 @@ _REQUIRED = (
     *("contrast", "flicker", "vcom", "codes", "stored", "method", "readings", "seconds"),
     *("simulated", "warnings", "gammafs"),
 )
-# A new log's columns. One that is added here holds the record's key of its name, and is left out
-# of the logs that were begun without it.
-COLUMNS = (*_REQUIRED, "panel_name", "station")
+# A new log's columns. One that is added here is left out of the logs that were begun without it.
+COLUMNS = (*_REQUIRED, "panel_name", "station", "white", "worst_flicker", "not_checked")
 # Text that gammafs words itself, and that a spreadsheet may read as it likes.
 _UNGUARDED = ("time", "gammafs")
 _LOCK_TRIES, _LOCK_GAP_S = 200, 0.05
@@ -178,9 +177,13 @@ def _narrow_encoding(descriptor: int) -> tuple[str, bytes]:
 
 def _row(record: Mapping[str, Any]) -> dict[str, object]:
     grade, codes = record["gamma"] or {}, record["codes"] or {}
+    checks = record.get("checks") or ()
+    flickers = [own["flicker"] for own in record.get("flickers") or ()]
     return {
         **record,
-        **{key: grade.get(key) for key in ("worst_error", "gamma", "contrast")},
+        **{key: grade.get(key) for key in ("worst_error", "gamma", "contrast", "white")},
+        "worst_flicker": max(filter(None, flickers), default=None),
+        "not_checked": " ".join(own["name"] for own in checks if own["result"] == "unchecked"),
         "reason": record["error"],
         "vcom": record["vcom"] and record["vcom"]["after"]["code"],
         "codes": " / ".join(f"{c}: {' '.join(map(str, own))}" for c, own in codes.items()),

@@ -42,8 +42,6 @@ def describe(spec: Spec, config: Sequence[BusSpec], mount: Path | None) -> dict[
         tree = Tree(mount) if mount else _DescribedTree(config)
     except Failure:
         tree = _DescribedTree(config)
-    if spec.unapplied:
-        options.notice(f"warning: {spec.unapplied}")
     devices = spec.devices(tree) if spec.chips and tree.chips() else []
     taps = spec.tap_map(devices) if devices else TapMap()
     if not devices:

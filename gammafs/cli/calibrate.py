@@ -1,7 +1,10 @@
-"""Calibrate one unit: find the inversion, set VCOM, tune the gamma, and verify both.
+"""Calibrate one unit: find the inversion, set VCOM, tune the gamma, and judge the panel.
 
 A first unit needs a spec or --taps, and codes that give a picture. Keep what --json prints for it.
 With that record as --like, a later unit may be blank, and takes about a fifth of the readings.
+
+The unit is held to limits for its error, flicker, white and contrast. One that is not given has a
+default, which for a later unit comes from the first.
 
 The last line is PASS or FAIL. A failure is blamed on the unit, which is then to be set aside; or on
 the bench, and the unit can be tried again. Either way, the starting codes are back and nothing is
@@ -20,6 +23,7 @@ import sys
 from gammafs.api.run import Record, Run
 from gammafs.cli import options, session
 from gammafs.cli.panel_options import (
+    _add_limits,
     add_flicker,
     add_room_light,
     add_taps,
@@ -30,6 +34,8 @@ from gammafs.client.signals import Interrupted
 from gammafs.errors import Failure
 from gammafs.text import one_line
 
+_ORDER = ("like", "serial", "store", "log", "balance", "report")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -39,11 +45,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--station", metavar="TEXT", help="the bench's name, for the record and the log")
     add("--store", action="store_true", help="store and verify the codes, if the unit passes")
     add("--log", metavar="FILE", help="append a row to this CSV file, also for a failure")
+    add("--balance", action="store_true", help="take the DC off every grey of a first unit")
+    session.add_report(parser)
     session.add_arguments(parser)
     add_taps(parser)
     add_target(parser)
     add_room_light(parser)
     add_tolerance(parser)
+    _add_limits(parser)
     add_flicker(parser, "auto")
     add(
         "--vcom",
@@ -55,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from gammafs.api.calibrating import Calibrating, Order
 
-    order = Order(like=args.like, serial=args.serial, store=args.store, log=args.log)
+    order = Order(**{key: getattr(args, key) for key in _ORDER})
     unit = Run("calibrate", session.setup(args))
     with unit.signals:
         # Whatever is raised is in the record.
@@ -80,6 +89,8 @@ def _last_line(record: Record) -> str:
         facts.append(f"flicker {record['flicker']:.2f}% at VCOM {record['vcom']['after']['code']}")
     else:
         facts.append("gamma alone")
+    if left := [check["name"] for check in record["checks"] if check["result"] == "unchecked"]:
+        facts.append(f"not checked: {' and '.join(left)}")
     facts.append(f"{len(record['readings'])} readings")
     facts.append("stored and verified" if record["stored"] else "not stored")
     if record["error"]:

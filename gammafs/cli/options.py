@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gammafs import DEFAULT_CONFIG, DEFAULT_MOUNT
-from gammafs.errors import BadInput, Failure
+from gammafs.errors import Failure
 from gammafs.text import one_line
 
 if TYPE_CHECKING:
@@ -134,9 +134,9 @@ def profile_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def picture_format(path: str) -> str:
-    if (file_format := Path(path).suffix.lower().removeprefix(".")) not in ("png", "svg"):
-        raise BadInput(f"{path}: the name must end in .png or .svg")
-    return file_format
+    from gammafs.client.output import _picture_format
+
+    return _picture_format(path)
 
 
 def columns_used(titles: Mapping[str, str]) -> str:

@@ -92,10 +92,21 @@ def add_room_light(parser: argparse.ArgumentParser) -> None:
 def add_tolerance(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tolerance",
+        "--rms-error",
         type=_option(values.levels),
         metavar="LEVELS",
         help="the greatest RMS error that passes (default: 5.1 of 255)",
     )
+
+
+def _add_limits(parser: argparse.ArgumentParser) -> None:
+    for option, parse, unit, words in (
+        ("--worst-error", values.levels, "LEVELS", "the greatest error that passes at any grey"),
+        ("--flicker", values.percent, "PERCENT", "the most flicker that passes at any grey"),
+        ("--white", values.amount, "LUMINANCE", "the least white that passes, in the meter's unit"),
+        ("--contrast", values.amount, "RATIO", "the least contrast that passes, as in 500"),
+    ):
+        parser.add_argument(option, type=_option(parse), metavar=unit, help=words)
 
 
 def add_flicker(parser: argparse.ArgumentParser, inversion: str) -> None:

@@ -19,6 +19,8 @@ from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
 
 AUTO, NO_VCOM = "auto", "none"
+# The keys of [accept] that only `calibrate` has.
+LIMITS = ("worst_error", "flicker", "white", "contrast")
 
 
 def _key(table: str, parse: Callable[[Any], Any], default: object = None) -> Any:
@@ -130,12 +132,10 @@ class Spec:
         )
 
     @property
-    def unapplied(self) -> str | None:
-        """A warning, if there are limits that no run holds a unit to."""
-        keys = [
-            key for key in ("worst_error", "flicker", "white", "contrast") if key in self.origins
-        ]
-        return f"{self.path}: [accept]: not checked: {', '.join(keys)}" if keys else None
+    def limits(self) -> dict[str, float]:
+        """Those of [accept] that are given, by their names there."""
+        keys = {"rms_error": self.tolerance} | {key: getattr(self, key) for key in LIMITS}
+        return {key: limit for key, limit in keys.items() if limit is not None}
 
     def check(self) -> Self:
         """A file's keys are checked against each other, even those that a command leaves unused."""

@@ -20,6 +20,12 @@ def format_of(path: str) -> str:
     return suffix if suffix in ("tsv", "xlsx", "json") else "csv"
 
 
+def _picture_format(path: str) -> str:
+    if (file_format := Path(path).suffix.lower().removeprefix(".")) not in ("png", "svg"):
+        raise BadInput(f"{path}: the name must end in .png or .svg")
+    return file_format
+
+
 def format_table(rows: Sequence[Sequence[object]], file_format: str, floats: str) -> bytes:
     """Rows as CSV, TSV or a workbook. `floats` is their format in text."""
     try:

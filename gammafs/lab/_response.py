@@ -4,7 +4,7 @@ The survey shows every grey as it is, so nothing has to be assumed of the resist
 swing that the cell needs for each level is fitted, and that is smooth except at black and white.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,6 +13,7 @@ from scipy.optimize import least_squares
 from gammafs.lab.fit import Floats
 from gammafs.lab.grading import Grade
 from gammafs.lab.model import Reading
+from gammafs.lab.pairs import Codes, Ladder
 
 # The knots are closer together towards black and white, as the cosines of these angles are.
 _ANGLES = np.linspace(0, np.pi, 33)
@@ -74,7 +75,7 @@ class Response:
         below = self._segments(greys)
         gone = np.interp(lit, self._lit, self._knots) - self._surveyed[below]
         shares = np.clip(gone / np.maximum(np.diff(self._surveyed)[below], 1e-9), 0, 1)
-        return np.where(np.isin(greys, self._taps), greys == self._taps[-1], shares)
+        return np.asarray(np.where(np.isin(greys, self._taps), greys == self._taps[-1], shares))
 
     def _along(self, greys: Floats, shares: Floats, positions: Floats) -> Floats:
         rows, below = np.arange(len(greys)), self._segments(greys)
@@ -90,3 +91,28 @@ class Response:
         low, high = np.interp([_END, 1 - _END], self._knots, self._lit)
         past = (np.minimum(at, 0) * low + np.maximum(at - 1, 0) * (1 - high)) / _END
         return np.asarray(np.interp(at, self._knots, self._lit) + past)
+
+
+def slopes_of(function: Callable[[Floats], Floats], step: float) -> Callable[[Floats], Floats]:
+    def slopes(at: Floats) -> Floats:
+        nudges = step * np.eye(len(at))
+        return np.array([function(at + n) - function(at - n) for n in nudges]).T / (2 * step)
+
+    return slopes
+
+
+def best_codes(ladder: Ladder, order: int, errors: Callable[[Floats], Floats]) -> Codes:
+    """Those with the least squared `errors`, which takes swings from black's tap to white's.
+
+    `order` is -1 if those run from the greatest to the least. Black and white stay.
+    """
+    now = np.array(ladder.swings(ladder.outputs.now)[::order])
+    low, high = np.array(ladder.bounds()[::order])[1:-1].T
+    low, high = low - 1e-6, high + 1e-6
+
+    def of_inner(inner: Floats) -> Floats:
+        return errors(np.concatenate([now[:1], inner, now[-1:]]))
+
+    start = np.clip(now[1:-1], low, high)
+    best = least_squares(of_inner, start, slopes_of(of_inner, 0.005), (low, high), max_nfev=12).x
+    return ladder.codes_for([now[0], *best, now[-1]][::order])

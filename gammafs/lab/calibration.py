@@ -1,14 +1,26 @@
-"""A unit's whole calibration: VCOM, then the gamma, then both verified on the final codes."""
+"""A unit's whole calibration: VCOM, then the gamma, then every check on the final codes."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from gammafs.client.tree import Device
-from gammafs.errors import Failure
-from gammafs.lab.flicker import PROOF_READINGS, FlatFlicker, Minimum
-from gammafs.lab.grading import Grade, check_tolerance
+from gammafs.errors import BadInput
+from gammafs.lab._acceptance import (
+    DEFAULT,
+    FAIL,
+    PASS,
+    Acceptance,
+    Check,
+    failure_of,
+    unchecked,
+)
+from gammafs.lab._grey_flicker import Flickers, GreyFlicker
+from gammafs.lab._verification import Verification
+from gammafs.lab.flicker import FlatFlicker, Minimum
+from gammafs.lab.grading import Grade
 from gammafs.lab.like_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
 from gammafs.lab.meters import NoFlicker
+from gammafs.lab.model import Scale
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.station import Station
 from gammafs.lab.sweeper import Sweeper
@@ -17,8 +29,12 @@ from gammafs.lab.tuning import Tuner
 from gammafs.lab.vcom_trim import VcomDoesNotFollow, VcomTrim, reach_of
 
 # For the count that the operator sees: about how many readings VCOM takes, and the gamma.
-_VCOM_READINGS, _FIRST_READINGS_A_TAP, _LATER_READINGS_A_TAP = 10, 17, 2
-_MOST_VERIFICATIONS = 4
+_VCOM_READINGS, _FIRST_READINGS_A_TAP, _LATER_READINGS_A_TAP = 10, 24, 3
+_FLICKER_READINGS_A_TAP, _BALANCE_READINGS_A_TAP = 4, 8
+_MOST_POLISHES = 2
+# With more DC than this at any grey, a first unit needs balancing.
+_BALANCED_VOLTS = 0.04
+_CANDELAS = "cd/m2"
 
 
 @dataclass(frozen=True)
@@ -33,6 +49,11 @@ class Plan:
     reach_volts: float
     flicker_noise: float | None = None
     first: FirstUnit | None = None
+    # The limits that were given, by their checks' names. Without them, `tolerance` is the one.
+    _limits: Mapping[str, float] | None = None
+    _balance: bool = False
+    # What this meter's luminances are in, as a FirstUnit has it.
+    _light_unit: str = _CANDELAS
 
 
 class Calibration:
@@ -42,18 +63,33 @@ class Calibration:
         self, station: Station, ladder: Ladder, plan: Plan, say: Callable[[str], None]
     ) -> None:
         self.vcom: VcomTrim | None = None
-        self.minimum: Minimum | None = None
         # Why VCOM was not set, if it was not.
         self.gamma_alone: str | None = None
-        self.grade: Grade | None = None
         # The full search, if there was one. It knows what a later unit needs.
         self.tuner: Tuner | None = None
         self._station, self._ladder, self._plan, self._say = station, ladder, plan, say
+        given = {"rms_error": plan.tolerance} if plan._limits is None else plan._limits
+        acceptance = Acceptance(plan.target.white, plan.grey, given, bool(station.candelas))
         usual_black = None
-        if plan.first:
-            ends = {reading.grey: reading.luminance for reading in plan.first.readings}
-            usual_black = ends[0] / ends[plan.target.white]
+        if first := plan.first:
+            grade = Grade.of(first._final, Scale(plan.target, first.readings, station.candelas))
+            usual_black = grade.luminance[0] / grade.luminance[-1]
+            acceptance = replace(
+                acceptance,
+                first=grade,
+                first_flickers={one.grey: one for one in first._flickers},
+                has_firsts_unit=first._light_unit == plan._light_unit,
+            )
+        self._verification = Verification(acceptance)
         self._sweeper = Sweeper(station, plan.target.white, usual_black)
+
+    @property
+    def minimum(self) -> Minimum | None:
+        return self._verification.minimum
+
+    @property
+    def grade(self) -> Grade | None:
+        return self._verification.grade
 
     def set_vcom(self) -> None:
         outputs, plan, failures = self._ladder.outputs, self._plan, []
@@ -65,13 +101,16 @@ class Calibration:
             output = device, device.gamma_channels
             start = outputs.now[output]
             reach = reach_of(device, start, plan.reach_volts)
-            trim = VcomTrim(
-                self._station, outputs, device, reach, plan.grey, plan.inversion, plan.flicker_noise
-            )
+            usual = self._verification.acceptance.first_flickers.get(plan.grey)
+            known = plan.inversion, plan.flicker_noise, usual.slope if usual else None
+            trim = VcomTrim(self._station, outputs, device, reach, plan.grey, *known)
             self._say(f"setting VCOM of {device.label}")
             try:
-                trim.search()
-            except NoFlicker:
+                with self._verification.checking("vcom"):
+                    trim.search()
+            except NoFlicker as lack:
+                if plan._balance:
+                    raise BadInput(f"--balance needs a meter that reads flicker: {lack}") from None
                 self.gamma_alone = "the meter cannot read flicker"
                 return
             except (FlatFlicker, VcomDoesNotFollow) as failure:
@@ -80,44 +119,107 @@ class Calibration:
                 failures.append(failure)
             else:
                 self.vcom = trim
+                self._verification.forget("vcom")
                 return
         if failures:
             raise failures[-1]
 
     def set_gamma(self) -> None:
-        """Raises unless both VCOM and the gamma pass on the codes that it leaves."""
-        plan, station, ladder = self._plan, self._station, self._ladder
+        """Raises unless the unit passes every check, on the codes that it leaves."""
+        plan, station = self._plan, self._station
+        if self.gamma_alone:
+            for name in ("flicker", "vcom"):
+                self._verification.note(unchecked(name, self.gamma_alone))
         if plan.first:
             self._say("fitting the gamma to the first unit's")
-            like = LikeUnit(
-                self._sweeper, ladder, plan.taps, plan.target, plan.tolerance, plan.first
-            )
             try:
-                like.search()
-                self._verify(like.conclude)
+                self._fit_to(plan.first)
                 return
             except TooDifferent as why:
                 station.warn(f"this unit is unlike the first ({why}), so it got the full search")
-                ladder.set(ladder.start)
+                self._verification.forget("likeness")
+                self._ladder.set(self._ladder.start)
         self._say("tuning the gamma by the full search")
-        tuner = self.tuner = Tuner(
-            station, ladder, plan.taps, plan.target, plan.tolerance, self._sweeper
-        )
-        station.planned += PROOF_READINGS if self.vcom else 0
-        station.planned += 0 if plan.first else len(reference_greys(plan.taps)) + 1
-        tuner.search(try_ends=True)
-        self._verify(lambda: tuner.conclude().verdict)
-        if not plan.first:
-            self.grade = tuner.survey(reference_greys(plan.taps, tuner._judged_greys))
+        tuner = self._search(try_ends=True)
+        if plan._balance and not plan.first and (flickers := self._flickers(tuner.normally_white)):
+            self._say("balancing the taps")
+            station.planned += _BALANCE_READINGS_A_TAP * len(plan.taps)
+            flickers.balance()
+            # Black and white have moved too, so no earlier reading holds.
+            self._ladder, self._sweeper = flickers.ladder, Sweeper(station, plan.target.white)
+            self._say("tuning the gamma again")
+            tuner = self._search(try_ends=False)
+        survey = reference_greys(plan.taps, tuner._judged_greys)
+        station.planned += len(survey) + 1
+        station.planned += _FLICKER_READINGS_A_TAP * len(plan.taps) if self.vcom else 0
 
-    def _verify(self, conclude: Callable[[], Grade]) -> None:
-        """VCOM is proved first. If the gamma's verification moves the taps, both are repeated."""
+        polishes = iter(range(_MOST_POLISHES))
+
+        def conclude() -> Grade | None:
+            tuner.conclude()
+            grade = tuner.survey(survey)
+            return None if next(polishes, None) is not None and tuner._polish(grade) else grade
+
+        try:
+            self._judge(conclude, tuner.normally_white)
+        finally:
+            if not plan.first:
+                self._warn_of_dc(self._verification.flickers)
+
+    def _fit_to(self, first: FirstUnit) -> None:
+        plan, acceptance = self._plan, self._verification.acceptance
+        like = LikeUnit(
+            self._sweeper, self._ladder, plan.taps, plan.target, acceptance.tolerance, first
+        )
+
+        def conclude() -> Grade:
+            # Only the full search may fail a unit's gamma.
+            if failure := failure_of(acceptance.of_gamma(grade := like.conclude())):
+                raise TooDifferent(failure)
+            self._verification.note(Check("likeness", PASS, *like._surprise, DEFAULT))
+            return grade
+
+        flickers, usual = self._flickers(first.normally_white), (first._flickers, first._swings)
+        before_volts = flickers.likely_vcom_volts(*usual) if flickers else 0.0
+        like.search()
+        if flickers:
+            flickers.trim._expect_move(flickers.likely_vcom_volts(*usual) - before_volts)
+        self._judge(conclude, first.normally_white)
+
+    def _search(self, try_ends: bool) -> Tuner:
+        plan, verification = self._plan, self._verification
+        tolerance = verification.acceptance.tolerance
+        tuner = self.tuner = Tuner(
+            self._station, self._ladder, plan.taps, plan.target, tolerance, self._sweeper
+        )
+        with verification.checking("pins"):
+            tuner.search(try_ends)
+        if try_ends:
+            why = tuner._unproved
+            verification.note(unchecked("pins", why) if why else Check("pins", PASS))
+            self._sweeper._check_linear()
+        return tuner
+
+    def _flickers(self, normally_white: bool) -> Flickers | None:
+        trim = self.vcom
+        return Flickers(trim, self._ladder, self._plan.taps, normally_white) if trim else None
+
+    def _judge(self, conclude: Callable[[], Grade | None], normally_white: bool) -> None:
         self._say("verifying")
-        for _ in range(_MOST_VERIFICATIONS):
-            self.minimum = self.vcom.prove() if self.vcom else None
-            codes = dict(self._ladder.outputs.now)
-            self.grade = conclude()
-            check_tolerance(self.grade, self._plan.tolerance)
-            if not self.vcom or self._ladder.outputs.now == codes:
-                return
-        raise Failure("the taps kept moving while VCOM was verified; the bench is unsteady")
+        flickers = self._flickers(normally_white)
+        self._verification.judge(self._sweeper, conclude, flickers, is_close=bool(self.tuner))
+
+    def _warn_of_dc(self, flickers: Sequence[GreyFlicker]) -> None:
+        """For a first unit, whose middles all later ones take."""
+        acceptance, warn = self._verification.acceptance, self._station.warn
+        if "flicker" in acceptance.given and (leak := acceptance.of_dc(flickers)).result == FAIL:
+            warn(f"{leak.note}, so take another unit as the first")
+        dc = {one.grey: abs(one.dc_volts) for one in flickers if one.dc_volts is not None}
+        if dc and dc[grey := max(dc, key=dc.__getitem__)] > _BALANCED_VOLTS:
+            kept = f"grey {grey} keeps {1000 * dc[grey]:.0f} mV of DC, which flickers and burns in"
+            if self._plan._balance:
+                warn(f"{kept}; limits or the taps' order keep its tap from moving further")
+            else:
+                warn(f"{kept}; calibrate the first unit with --balance")
+        if self._plan._balance and (left := [str(f.grey) for f in flickers if f.grey not in dc]):
+            warn(f"the balance of greys {', '.join(left)} is unproved, since they show no minimum")

@@ -5,9 +5,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gammafs.errors import Failure
 from gammafs.lab.fit import Floats
@@ -157,6 +158,10 @@ class Grade:
     @property
     def rms_error(self) -> float:
         return _rms(self.errors, self.greys)
+
+    def _each(self, values: ArrayLike) -> NDArray[Any]:
+        """One for each grey, also of a value that stands for all."""
+        return np.broadcast_to(values, self.greys.shape)
 
     @property
     def _worst(self) -> int:

@@ -8,14 +8,15 @@ Only greys that the first unit was read at are looked at, so no figure is the mo
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from gammafs.lab._response import Response
+from gammafs.lab._grey_flicker import GreyFlicker
+from gammafs.lab._response import Response, best_codes, slopes_of
 from gammafs.lab.fit import Floats
 from gammafs.lab.grading import Grade
 from gammafs.lab.model import Reading, Scale, placed
@@ -41,6 +42,8 @@ _MOST_BLACK, _DARK = 3, 0.002
 # Where between two taps the fit and each verification look. A shorted stretch of the string leaves
 # one grey between them right, so it takes two to be sure of seeing it.
 _FIT_PLACE, _PLACES = 0.25, (0.75, 0.5, 0.9)
+# The grey that should be the worst is verified too, unless one of those is within so many levels.
+_AS_BAD = 0.4
 # The first unit is read at every so many levels of 255, at least.
 _SURVEY_LEVELS = 6
 
@@ -54,11 +57,18 @@ class FirstUnit:
     normally_white: bool
     # With swings from black's tap to white's.
     readings: Sequence[Reading]
+    _flickers: Sequence[GreyFlicker] = ()
+    # What its luminances are in: cd/m², or else the name of its meter and station.
+    _light_unit: str = ""
+
+    @property
+    def _swings(self) -> Sequence[float]:
+        """Those that it passed with."""
+        return self.readings[-1].swings
 
     @property
     def _final(self) -> list[Reading]:
-        """Those of the codes that it passed with."""
-        return [r for r in self.readings if r.swings == self.readings[-1].swings]
+        return [reading for reading in self.readings if reading.swings == self._swings]
 
 
 def reference_greys(taps: Sequence[int], _known: Sequence[int] = ()) -> list[int]:
@@ -112,8 +122,7 @@ class LikeUnit:
         self._order = -1 if first.normally_white else 1
         self._first_scale = Scale(target, first.readings, sweeper.station.candelas)
         self._unit = target.white / 255
-        final = first._final
-        known, swings = Grade.of(final, self._first_scale), np.array(final[0].swings)
+        known, swings = Grade.of(first._final, self._first_scale), np.array(first._swings)
         self._response = Response(self._taps, first.readings, known, swings)
         self._greys = known.greys.astype(int)
         self._weights = np.sqrt(np.gradient(known.greys))
@@ -140,9 +149,10 @@ class LikeUnit:
         """The first unit's greys as the fit expects them, corrected by what was read."""
         why = "its greys were not where the fit expected them"
         while self._places:
-            expected = self._expected_errors()
             greys = self._nearest(verifying_greys(self._taps, self._places[0]))
-            greys += self._nearest([self._greys[np.argmax(np.abs(expected))]])
+            expected = np.abs(self._expected_errors())
+            if expected.max() > expected[np.isin(self._greys, greys)].max() + _AS_BAD * self._unit:
+                greys += self._nearest([self._greys[np.argmax(expected)]])
             sweep = self._measure("verifying", greys, checked=True)
             grade, is_as_expected = self._grade(sweep)
             if grade.rms_error > self._tolerance:
@@ -195,18 +205,13 @@ class LikeUnit:
             self._fit()
             if self._is_too_different():
                 raise TooDifferent("no threshold, gain and tap offsets explain its readings")
-        scale, now = self._scale, np.array(self._swings)
-        bounds = np.array(self._ladder.bounds()[:: self._order])[1:-1]
+        scale = self._scale
 
-        def errors(inner: Floats) -> Floats:
-            lit = self._lit(self._differences, np.concatenate([now[:1], inner, now[-1:]]))
-            return np.asarray(self._weights * (self._levels(scale, lit) - self._greys))
+        def errors(swings: Floats) -> Floats:
+            levels = self._levels(scale, self._lit(self._differences, swings))
+            return np.asarray(self._weights * (levels - self._greys))
 
-        low, high = bounds[:, 0] - 1e-6, bounds[:, 1] + 1e-6
-        start = np.clip(now[1:-1], low, high)
-        best = least_squares(errors, start, _slopes(errors, 0.005), (low, high), max_nfev=12).x
-        swings = [now[0], *best, now[-1]][:: self._order]
-        self._ladder.set(self._ladder.codes_for(swings))
+        self._ladder.set(best_codes(self._ladder, self._order, errors))
 
     def _fit(self) -> None:
         scale = self._scale
@@ -226,7 +231,7 @@ class LikeUnit:
             return np.concatenate([(self._levels(scale, expected) - seen) / doubt, differences])
 
         # The response is made of straight pieces, so its slope is taken over a wide step.
-        found = least_squares(misfit, self._differences, _slopes(misfit, 0.3), max_nfev=12)
+        found = least_squares(misfit, self._differences, slopes_of(misfit, 0.3), max_nfev=12)
         self._differences, self._misfit = found.x, 2 * found.cost / len(readings)
 
     def _is_too_different(self) -> bool:
@@ -256,11 +261,3 @@ class LikeUnit:
         overall = np.sqrt(np.average((errors - expected) ** 2, weights=self._weights**2))
         is_near = overall <= np.hypot(_MOST_SURPRISE * self._unit, 1.5 * grade.uncertainty)
         return grade, bool(is_near and np.all(np.abs(surprises) <= allowed))
-
-
-def _slopes(function: Callable[[Floats], Floats], step: float) -> Callable[[Floats], Floats]:
-    def slopes(at: Floats) -> Floats:
-        nudges = step * np.eye(len(at))
-        return np.array([function(at + n) - function(at - n) for n in nudges]).T / (2 * step)
-
-    return slopes

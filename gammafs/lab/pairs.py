@@ -1,7 +1,8 @@
 """Taps as pairs of outputs, one in each polarity, which move about their own middle."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from gammafs.client._taps import ONE_OR_TWO_CHIPS as ONE_OR_TWO_CHIPS
@@ -18,6 +19,8 @@ from gammafs.errors import BadInput, Failure
 
 # Black and white must differ by at least this many codes of swing.
 _LEAST_RANGE_CODES = 20
+# A pair's swing may grow by so many codes, to make room for the middle of a pair inside it.
+_MOST_ROOM = 8
 
 
 def check_ends(taps: Sequence[int], white: int) -> None:
@@ -63,6 +66,18 @@ class Pair:
             - _volts(self.negative, codes[self.negative])
         ) / 2
 
+    def _middle_of(self, codes: Codes) -> float:
+        return _volts(self.positive, codes[self.positive]) - self.swing(codes)
+
+    def _about(self, middle: float, swing: float) -> "Pair":
+        """As near to this middle as the limits allow, at this swing."""
+        (low, high), (bottom, top) = (o[0].span(o[1]) for o in self.pins)
+        least, most = max(low - swing, bottom + swing), min(high - swing, top + swing)
+        return replace(self, middle=min(max(middle, least), most))
+
+    def _is_centred(self, codes: Codes) -> bool:
+        return abs(self._middle_of(codes) - self.middle) <= 0.51 * self.step_volts
+
     def reach(self) -> tuple[float, float]:
         """The least and greatest swing that the limits allow."""
         (low, high), (bottom, top) = (o[0].span(o[1]) for o in (self.positive, self.negative))
@@ -87,8 +102,8 @@ class Pair:
         for above in sides[0]:
             for below in sides[1]:
                 codes = {self.positive: above, self.negative: below}
-                off = abs(_volts(self.positive, above) - self.swing(codes) - self.middle)
-                if off <= 0.51 * self.step_volts:
+                if self._is_centred(codes):
+                    off = abs(self._middle_of(codes) - self.middle)
                     ranked.append((abs(self.swing(codes) - swing) + off / 10, codes))
         return [codes for _, codes in sorted(ranked, key=lambda entry: entry[0])]
 
@@ -161,16 +176,38 @@ class Ladder:
         reaches = [pair.reach() for pair in self.pairs]
         return [(max(low, swings[0]), min(high, swings[-1])) for low, high in reaches]
 
-    def _in_order(self, codes: Codes) -> bool:
-        volts = [_volts(output, codes[output]) for output in self.wired]
+    def _in_order(self, codes: Codes, innermost: int | None = None) -> bool:
+        """Of all pairs, or of so many from the middle."""
+        outside = len(self.pairs) - (innermost or len(self.pairs))
+        volts = [_volts(o, codes[o]) for o in self.wired[outside : len(self.wired) - outside]]
         return all(after <= before + 1e-6 for before, after in pairwise(volts))
 
     def codes_for(self, swings: Sequence[float]) -> dict[Output, int]:
         """As near to these swings as order, limits and each pair's middle allow."""
-        codes = dict(self.start)
-        inner = list(zip(self.pairs, swings, strict=True))[1:-1]
+        return self._placed(dict(self.start), list(zip(self.pairs, swings, strict=True))[1:-1])
+
+    def _recentred(self, middles: Sequence[float]) -> "Ladder":
+        """Move all pairs as near to these middles as they can go. Returns a ladder from there."""
+        now, moved = self.outputs.now, copy.copy(self)
+        swings = self.swings(now)
+        pairs = [p._about(*own) for p, *own in zip(self.pairs, middles, swings, strict=True)]
+        # Close taps can move only together, so each makes room for those inside it.
+        codes, wanted = dict(now), list(zip(pairs, swings, strict=True))
+        for count, (pair, swing) in enumerate(wanted, 1):
+            near = (c for n in range(_MOST_ROOM) for c in pair.codes_near(swing + n * pair.step_volts))
+            codes |= next((c for c in near if self._in_order(codes | c, count)), {})
+        self.set(self._placed(codes if self._in_order(codes) else dict(now), wanted))
+        moved._start = dict(now)
+        moved.pairs = [
+            p if p._is_centred(now) else replace(p, middle=p._middle_of(now)) for p in pairs
+        ]
+        return moved
+
+    def _placed(
+        self, codes: dict[Output, int], wanted: Sequence[tuple[Pair, float]]
+    ) -> dict[Output, int]:
         # A pair may have to wait for its neighbour to make room.
-        for pair, swing in [*inner, *reversed(inner)] * 2:
+        for pair, swing in [*wanted, *reversed(wanted)] * 2:
             present = pair.swing(codes)
             for share in (1, 0.9, 0.75, 0.5, 0.25):
                 near = pair.codes_near(present + share * (swing - present))

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gammafs.lab import DEFAULT_TOLERANCE
+from gammafs.lab._response import Response, best_codes
+from gammafs.lab.fit import Floats
 from gammafs.lab.grading import Grade, turned_ends
 from gammafs.lab.model import Model, Reading, Scale, placed
 from gammafs.lab.pairs import Codes, Ladder, Output
@@ -22,6 +24,8 @@ _MORE_PASSES, _IMPROVEMENT = 6, 0.95
 # In one step a tap moves at most this share of the way from black's voltage to white's; and at
 # most this many times the error that is left, so that a wrong fit cannot spoil a good pass.
 _MOST_STEP, _STEP_FOR_ERROR = 0.15, 4.0
+# A gain in RMS error that is worth another survey, as a share of the grey scale.
+_WORTH_POLISHING = 0.001
 
 
 @dataclass(frozen=True)
@@ -188,6 +192,24 @@ class Tuner:
         sweep = self._measure("surveying", greys, checked=True)
         del self._passes[-1]
         return Grade.of([*self._verified, *sweep], self._scale())
+
+    def _polish(self, survey: Grade) -> bool:
+        """Move the taps if a close survey shows that they could be clearly better."""
+        ladder, order = self._ladder, -1 if self.normally_white else 1
+        now = np.array(ladder.swings(ladder.outputs.now)[::order])
+        response = Response(self._taps, self.readings, survey, now)
+        weights = np.sqrt(np.gradient(survey.greys) / np.gradient(survey.greys).sum())
+
+        def errors(swings: Floats) -> Floats:
+            return np.asarray(
+                weights * (survey.scale.target.grey(response.lit(swings)) - survey.greys)
+            )
+
+        codes = best_codes(ladder, order, errors)
+        gain = survey.rms_error - np.linalg.norm(errors(np.array(ladder.swings(codes)[::order])))
+        if is_better := bool(gain > _WORTH_POLISHING * self._target.white + survey.uncertainty / 2):
+            ladder.set(codes)
+        return is_better
 
     def _fails(self, one: _Pass) -> bool:
         return one.grade.rms_error > self._tolerance

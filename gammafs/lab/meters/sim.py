@@ -178,6 +178,7 @@ class Simulated:
         self.name = f"simulated {traits.kind.upper()} panel, seed {traits.seed}"
         if traits.unit:
             self.name += f", unit {traits.unit}"
+        self.in_candelas = traits.faults.scale == 1
         self.show, self.wait = panel.show, panel.wait
         self.luminance, self.flicker = panel.luminance, panel.flicker
 

@@ -1,0 +1,143 @@
+"""`calibrate --balance` takes the DC off every grey."""
+
+from itertools import pairwise
+
+import pytest
+
+from gammafs import BadInput, Bench, open_board
+from gammafs.client.tree import Device
+from gammafs.lab._grey_flicker import flicker_greys
+from gammafs.lab.meters.sim import Simulated
+from tests import benches
+from tests.benches import worst_dc_mv
+from tests.panels import RIGS
+from tests.support import all_codes, gammafs, i2c
+from tests.test_calibrate import WithoutFlicker, own_bench
+
+ISL, EL5625, PAIR = RIGS
+TAPS = RIGS[ISL][1]
+KICK = 0.3
+
+
+def first_unit(board, kind="va", rig=ISL, faults=None, **options):
+    labels, taps = RIGS[rig]
+    benches.new_panel(board, rig, 1, kind)
+    panel = benches.put_panel(board, rig, 1, kind, kick=KICK, unit=1, **faults or {})
+    return panel, benches.run(board, panel, "calibrate", *labels, taps=taps, **options)
+
+
+def middles(codes):
+    return [codes[n] + codes[13 - n] for n in range(7)]
+
+
+@pytest.mark.parametrize(("rig", "kind"), [(ISL, "tn"), (ISL, "va"), (EL5625, "ips")])
+def test_balancing(shared_board, rig, kind):
+    panel, plain = first_unit(shared_board, kind, rig)
+    assert worst_dc_mv(panel) > 50
+    assert "calibrate the first unit with --balance" in plain.record["warnings"][-1]
+    panel, balanced = first_unit(shared_board, kind, rig, balance=True)
+    assert worst_dc_mv(panel) < 20
+    assert balanced.rms_error < plain.rms_error + 0.3
+    assert not [warning for warning in balanced.record["warnings"] if "DC" in warning]
+
+    later = benches.later_unit(
+        shared_board, rig, 1, kind, balanced.record, 2, kick=KICK, spread=0.5
+    )
+    assert (later.record["method"], later.record["balanced"]) == ("like", True)
+    assert "balancing" not in {entry["stage"] for entry in later.record["readings"]}
+    assert (
+        worst_dc_mv(benches.put_panel(shared_board, rig, 1, kind, kick=KICK, unit=2, spread=0.5))
+        < 40
+    )
+
+
+def test_without_it_the_middles_stay(shared_board):
+    record = first_unit(shared_board)[1].record
+    before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))
+    assert after == pytest.approx(before, abs=1)
+    assert record["balanced"] is False
+    bench = Bench(open_board(shared_board.mount), "sim")
+    with pytest.raises(BadInput, match="is not balanced"):
+        bench.calibrate("cluster", like=record, balance=True)
+
+
+def test_black_and_white_move_no_further_than_their_neighbours(shared_board):
+    record = first_unit(shared_board, balance=True)[1].record
+    before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))
+    moves = [new - old for old, new in zip(before, after, strict=True)]
+    assert [moves[0], moves[-1]] == pytest.approx([moves[1], moves[-2]], abs=2)
+    assert abs(moves[0] - moves[-1]) > 15
+
+
+def test_a_grey_that_shows_no_minimum_moves_with_the_next(shared_board):
+    benches.new_panel(shared_board, ISL, 1, "va")
+    panel, shown = benches.put_panel(shared_board, ISL, 1, "va", kick=KICK), []
+    meter = Simulated(panel)
+    meter.show = lambda *picture: (panel.show(*picture), shown.append(picture[0]))
+    # It falls towards one end of the reach and rises past it, as no valley does.
+    meter.flicker = lambda: panel.flicker() if shown[-1] != 224 else 3 + panel.flicker() % 0.3
+    record = own_bench(shared_board, meter).calibrate("cluster", taps=TAPS, balance=True)
+    before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))
+    assert after[1] - before[1] == pytest.approx(after[2] - before[2], abs=2)
+    assert "the balance of greys 224 is unproved" in record["warnings"][-1]
+
+
+def test_a_leaky_pin_is_not_balanced_away(shared_board):
+    record = first_unit(shared_board, faults={"leak": [5]}, balance=True)[1].record
+    assert "dc: the DC at grey 64 is" in record["error"]
+    record = first_unit(shared_board, faults={"leak": [5]}, balance=True, flicker=10)[1].record
+    assert "take another unit as the first" in record["warnings"][0]
+
+
+@pytest.mark.gammafs(
+    i2c(("cluster", "refin = 14.75\nlimits = { OUT13 = [3.0, 3.08] }"))
+)
+def test_limits_and_order_hold_after_every_write(board, monkeypatch):
+    codes = [949, 810, 763, 714, 680, 664, 616, 412, 361, 345, 311, 260, 211, 69, 499]
+    benches.set_codes(board, {"cluster": codes})
+    panel, write, tables = benches.put_panel(board, ISL, 1, "va", kick=KICK), Device.write, []
+
+    def watched(self, *args):
+        write(self, *args)
+        tables.append(board.chip("cluster").codes[:14])
+
+    monkeypatch.setattr(Device, "write", watched)
+    record = benches.run(board, panel, "calibrate", "cluster", taps=TAPS, balance=True).record
+    assert record["error"] is None
+    assert "limits or the taps' order keep its tap from moving" in record["warnings"][-1]
+    assert len(tables) > 100
+    assert all(one >= other for table in tables for one, other in pairwise(table))
+
+
+@pytest.mark.parametrize(
+    ("argv", "why"),
+    [
+        (["upper", "lower", "--meter", "sim"], "no chip makes VCOM"),
+        (["cluster", "--meter", "sim", "--vcom", "none"], "no chip makes VCOM"),
+        (["cluster", "--meter", "iio:bh1750", "--show", "manual"], "iio does not measure flicker"),
+    ],
+)
+def test_it_is_refused_without_vcom_or_flicker(shared_board, argv, why):
+    benches.new_panel(shared_board, ISL, 1, "va")
+    moves = {label: shared_board.chip(label).moves for label in all_codes(shared_board)}
+    argv = [*argv, "--balance", "--taps", ",".join(map(str, TAPS))]
+    assert why in gammafs("calibrate", *argv, board=shared_board, status=2).stdout
+    assert {label: shared_board.chip(label).moves for label in moves} == moves
+
+
+def test_a_meter_that_says_it_has_no_flicker_is_refused_before_anything_moves(shared_board):
+    meter = WithoutFlicker(benches.new_panel(shared_board, ISL, 1, "va"))
+    with pytest.raises(BadInput, match=r"needs a meter that reads flicker.*nothing was written"):
+        own_bench(shared_board, meter).calibrate("cluster", taps=TAPS, balance=True)
+
+
+@pytest.mark.parametrize(
+    ("taps", "own", "greys"),
+    [
+        ([0, 128, 255], 127, [32, 127, 224]),
+        (RIGS[EL5625][1], 100, [16, 64, 100, 128, 192, 240]),
+        ([0, 16, 32, 48, 63], 31, [8, 16, 31, 48, 56]),
+    ],
+)
+def test_the_greys_whose_flicker_is_read(taps, own, greys):
+    assert flicker_greys(taps, own) == greys
