@@ -72,6 +72,7 @@ BAD_UNITS = [
     ({"black": 60}, "contrast", "bench"),
     ({"least_flicker": 11}, "flicker", "unit"),
     ({"shorted": [154, 168]}, "banding", "unit"),
+    ({"shorted": [13, 27]}, "banding", "unit"),
     ({"stuck_bits": 8}, "banding", "unit"),
     ({"leak": [5], "leak_share": 0.02}, "dc", "unit"),
 ]
@@ -85,6 +86,7 @@ def test_a_bad_unit_fails_by_default(unit, options, faults, check, fault):
     assert f"{check}: " in record["error"]
     assert (record["verdict"], record["fault"]) == ("FAIL", fault)
     assert record["codes_after"] == record["codes_before"]
+    assert len(record["readings"]) < 700
 
 
 @pytest.mark.parametrize(

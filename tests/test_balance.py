@@ -89,9 +89,7 @@ def test_a_leaky_pin_is_not_balanced_away(shared_board):
     assert "take another unit as the first" in record["warnings"][0]
 
 
-@pytest.mark.gammafs(
-    i2c(("cluster", "refin = 14.75\nlimits = { OUT13 = [3.0, 3.08] }"))
-)
+@pytest.mark.gammafs(i2c(("cluster", "refin = 14.75\nlimits = { OUT13 = [3.0, 3.08] }")))
 def test_limits_and_order_hold_after_every_write(board, monkeypatch):
     codes = [949, 810, 763, 714, 680, 664, 616, 412, 361, 345, 311, 260, 211, 69, 499]
     benches.set_codes(board, {"cluster": codes})

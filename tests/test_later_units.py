@@ -32,7 +32,7 @@ def test_the_worst_error_is_one_that_was_read(shared_board, first, unit):
     )
     errors = benches.GAMMA.grey((light - light[0]) / (light[-1] - light[0])) - GREYS
     assert grade["worst_error"] == pytest.approx(errors[grade["worst_grey"]], abs=1)
-    assert abs(grade["worst_error"]) > 0.7 * np.abs(errors).max()
+    assert abs(grade["worst_error"]) > np.abs(errors).max() - 1.5
 
 
 @pytest.mark.parametrize("fault", [{"stuck_bits": 4}, {"high_bits": 4}, {"shorted": [156, 164]}])

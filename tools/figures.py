@@ -7,12 +7,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
+from gammafs.lab.synthetic import KINDS
 from gammafs.testing import Board
-from tests import benches, panels, sweeps
+from tests import benches, panels, sweeps, units
 
 TUNE_HEADER = "RMS before", "after", "with exact taps", "ratio", "worst ratio", "over the bound"
 
@@ -186,6 +188,86 @@ def line_time(board, _):
     table(["seconds a unit, median", "worst"], [[f"{np.median(times):.2f}", f"{max(times):.2f}"]])
 
 
+def sound_units(board, args):
+    """Returns the number of sound units that failed, or whose worst error was overstated."""
+    rows = []
+    for kind in KINDS:
+        firsts, laters = [], []
+        for design in range(args.seeds // 5):
+            firsts.append(units.first(board, kind, design))
+            if firsts[-1].passed:
+                laters += [units.later(board, kind, design, firsts[-1], n) for n in range(2, 12)]
+        every = firsts + laters
+        over = [abs(r.record["gamma"]["worst_error"]) - r.worst_error for r in every if r.passed]
+        rows.append(
+            (
+                kind.upper(),
+                f"{len(firsts)}, {len(laters)}",
+                *(f"{np.median([r.readings for r in own]):.0f}" for own in (firsts, laters)),
+                sum(result.record["method"] != "like" for result in laters),
+                f"{min(over):+.1f} to {max(over):+.1f}",
+                sum(not result.passed for result in every),
+                sum(result.overstates for result in every),
+            )
+        )
+        for result in (result for result in every if not result.passed):
+            print(f"{kind}: {result.record['fault']}: {result.record['error']}")
+    header = ["sound units", "first, later", "first's readings", "later's", "full search"]
+    table([*header, "logged worst less the true", "failed", "overstated"], rows)
+    return sum(row[-2] + row[-1] for row in rows)
+
+
+def bad_units(board, args):
+    """Returns the number of units that passed with a fault which must fail."""
+    designs = [(kind, design) for kind in KINDS for design in range(max(1, args.seeds // 33))]
+    runs = {name: ([], []) for name in units.FAULTS}
+    for kind, design in designs:
+        first = units.first(board, kind, design)
+        for number, (name, (_, faults)) in enumerate(units.FAULTS.items(), 2):
+            runs[name][0].append(units.later(board, kind, design, first, number, **faults))
+            runs[name][1].append(units.first(board, kind, design, number, **faults))
+
+    def outcome(results):
+        named = Counter(name for result in results for name in result.failed_checks)
+        failed = sum(not result.passed for result in results)
+        return f"{failed} of {len(results)}", ", ".join(name for name, _ in named.most_common())
+
+    rows = [(name, *outcome(later), *outcome(first)) for name, (later, first) in runs.items()]
+    table(["fault", "later units failed", "by", "first units failed", "by"], rows)
+    return sum(
+        result.is_wrong_pass or (result.passed and units.FAULTS[name][0])
+        for name, (later, _) in runs.items()
+        for result in later
+    )
+
+
+def balance(board, args):
+    """Returns the number of units that failed."""
+    rows = []
+    for kind in KINDS:
+        plain, balanced, laters = [], [], []
+        for design in range(args.seeds // 10):
+            plain.append(units.first(board, kind, design))
+            balanced.append(units.first(board, kind, design, balance=True))
+            laters += [units.later(board, kind, design, balanced[-1], n) for n in range(2, 7)]
+        dc = [[result.worst_dc_mv for result in own] for own in (plain, balanced, laters)]
+        worse = [
+            one.rms_error - other.rms_error for one, other in zip(balanced, plain, strict=True)
+        ]
+        rows.append(
+            (
+                kind.upper(),
+                *(f"{np.median(own):.0f}; {max(own):.0f}" for own in dc),
+                f"{np.median(worse):+.2f}; {max(worse):+.2f}",
+                *(f"{np.median([r.readings for r in own]):.0f}" for own in (balanced, laters)),
+                sum(not result.passed for result in plain + balanced + laters),
+            )
+        )
+    header = ["worst DC, mV: median; most", "without", "--balance", "later units", "RMS error over"]
+    table([*header, "first's readings", "later's", "failed"], rows)
+    return sum(row[-1] for row in rows)
+
+
 PARTS = {
     "fit": fit,
     "accuracy": accuracy,
@@ -193,6 +275,9 @@ PARTS = {
     "line": line,
     "line-faults": line_faults,
     "line-time": line_time,
+    "sound-units": sound_units,
+    "bad-units": bad_units,
+    "balance": balance,
 }
 
 

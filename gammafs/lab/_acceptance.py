@@ -26,9 +26,9 @@ _FLICKER, _WHITE, _CONTRAST = 8.0, 80.0, 100.0
 _LATER_RMS, _LATER_WORST, _LATER_FLICKER = (1.5, 2.0), (2.0, 8.0), (1.5, 4.0)
 _LATER_DC_VOLTS, _DOUBTFUL_DC_VOLTS = (1.15, 0.075), (1.1, 0.035)
 _LATER_WHITE, _LATER_CONTRAST = 0.6, 0.2
-# Greys are alike if they rise by less than this share of what they should. Within the second share
-# of black or white, a sound cell's may be.
-_ALIKE, _FLAT_END = 1 / 3, 1 / 16
+# Greys are alike if they rise by less than this share of what they should. A sound cell's may be,
+# if they show within the second share of black or white.
+_ALIKE, _FLAT_END = 1 / 3, 0.04
 # So many standard errors are put down to the meter, whose flicker may scatter by this share.
 _SURE, _FLICKER_NOISE = 3, 0.05
 
@@ -138,7 +138,9 @@ class Acceptance:
         """The most levels that are lost among greys which look alike. It takes a close sweep."""
         if "worst_error" in self.given:
             return []
-        inner = np.abs(grade.greys / self.white_grey - 0.5) <= 0.5 - _FLAT_END
+        inner = np.abs((grade.greys + grade.errors) / self.white_grey - 0.5) <= 0.5 - _FLAT_END
+        if not inner.any():
+            return [unchecked("banding", "no grey lies between black and white")]
         greys, doubts = grade.greys[inner], grade._each(grade._doubts)[inner]
         apart, rise = (own - own[:, None] for own in (greys, greys + grade.errors[inner]))
         lost = np.where((apart > 0) & (rise < _ALIKE * apart), apart - rise, 0)

@@ -31,7 +31,6 @@ from gammafs.lab.vcom_trim import VcomDoesNotFollow, VcomTrim, reach_of
 # For the count that the operator sees: about how many readings VCOM takes, and the gamma.
 _VCOM_READINGS, _FIRST_READINGS_A_TAP, _LATER_READINGS_A_TAP = 10, 24, 3
 _FLICKER_READINGS_A_TAP, _BALANCE_READINGS_A_TAP = 4, 8
-_MOST_POLISHES = 2
 # With more DC than this at any grey, a first unit needs balancing.
 _BALANCED_VOLTS = 0.04
 _CANDELAS = "cd/m2"
@@ -152,16 +151,8 @@ class Calibration:
         survey = reference_greys(plan.taps, tuner._judged_greys)
         station.planned += len(survey) + 1
         station.planned += _FLICKER_READINGS_A_TAP * len(plan.taps) if self.vcom else 0
-
-        polishes = iter(range(_MOST_POLISHES))
-
-        def conclude() -> Grade | None:
-            tuner.conclude()
-            grade = tuner.survey(survey)
-            return None if next(polishes, None) is not None and tuner._polish(grade) else grade
-
         try:
-            self._judge(conclude, tuner.normally_white)
+            self._judge(lambda: tuner._inspect(survey), tuner.normally_white)
         finally:
             if not plan.first:
                 self._warn_of_dc(self._verification.flickers)

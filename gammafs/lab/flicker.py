@@ -68,6 +68,8 @@ class Valley:
         self.seen: Seen = []
         # The codes by which the minimum has moved since those were read.
         self._moved = 0.0
+        # Whether the caller reads the valley once more after the proof, which shows a lag too.
+        self._is_watched = False
         self._read, self._start, self._first_step = read, start, first_step
         self._low, self._high = reach[0], reach[-1]
         self._longest_step = max(first_step, (self._high - self._low) // 8)
@@ -201,7 +203,7 @@ class Valley:
         while len(rounds) < _MOST_ROUNDS:
             # A round begins where the last reading was. A meter that lags by a reading then gives
             # the middle's flicker for the first side, which cannot pass.
-            if self.seen[-1][0] != code:
+            if self.seen[-1][0] != code and (rounds or not self._is_watched):
                 self._look(code)
             rounds.append([self._look(at) for at in (code, code - away, code + away)])
             middle, below, above = means = means_of(rounds)

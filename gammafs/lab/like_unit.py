@@ -43,7 +43,7 @@ _MOST_BLACK, _DARK = 3, 0.002
 # one grey between them right, so it takes two to be sure of seeing it.
 _FIT_PLACE, _PLACES = 0.25, (0.75, 0.5, 0.9)
 # The grey that should be the worst is verified too, unless one of those is within so many levels.
-_AS_BAD = 0.4
+_AS_BAD = 0.8
 # The first unit is read at every so many levels of 255, at least.
 _SURVEY_LEVELS = 6
 
@@ -73,7 +73,8 @@ class FirstUnit:
 
 def reference_greys(taps: Sequence[int], _known: Sequence[int] = ()) -> list[int]:
     """Those that a first unit must read on its final codes, for later units to be held against."""
-    greys = {*_known, *taps, *_fitting_greys(taps), *verifying_greys(taps, _PLACES[0])}
+    greys = {*_known, *taps, *_fitting_greys(taps), *_end_greys(taps)}
+    greys |= set(verifying_greys(taps, _PLACES[0]))
     widest = max(1, round(_SURVEY_LEVELS * taps[-1] / 255))
     for low, high in pairwise(sorted(greys)):
         steps = math.ceil((high - low) / widest)
@@ -94,6 +95,13 @@ def _fitting_greys(taps: Sequence[int]) -> list[int]:
         for low, high in pairwise(taps[1:-1])
     ]
     return [*beside, taps[-2]]
+
+
+def _end_greys(taps: Sequence[int]) -> list[int]:
+    """The fit reads nothing between black or white and the next tap, so the verification does."""
+    ends = (taps[0], taps[1]), (taps[-2], taps[-1])
+    wide = [(low, high) for low, high in ends if high - low > 2 * _SURVEY_LEVELS * taps[-1] / 255]
+    return [round(low + (high - low) / 3) for low, high in wide]
 
 
 def verifying_greys(taps: Sequence[int], place: float) -> list[int]:
@@ -149,7 +157,8 @@ class LikeUnit:
         """The first unit's greys as the fit expects them, corrected by what was read."""
         why = "its greys were not where the fit expected them"
         while self._places:
-            greys = self._nearest(verifying_greys(self._taps, self._places[0]))
+            greys = verifying_greys(self._taps, self._places[0]) + _end_greys(self._taps)
+            greys = self._nearest(greys)
             expected = np.abs(self._expected_errors())
             if expected.max() > expected[np.isin(self._greys, greys)].max() + _AS_BAD * self._unit:
                 greys += self._nearest([self._greys[np.argmax(expected)]])

@@ -194,7 +194,9 @@ class Ladder:
         # Close taps can move only together, so each makes room for those inside it.
         codes, wanted = dict(now), list(zip(pairs, swings, strict=True))
         for count, (pair, swing) in enumerate(wanted, 1):
-            near = (c for n in range(_MOST_ROOM) for c in pair.codes_near(swing + n * pair.step_volts))
+            near = (
+                c for n in range(_MOST_ROOM) for c in pair.codes_near(swing + n * pair.step_volts)
+            )
             codes |= next((c for c in near if self._in_order(codes | c, count)), {})
         self.set(self._placed(codes if self._in_order(codes) else dict(now), wanted))
         moved._start = dict(now)

@@ -47,7 +47,7 @@ class Sweeper:
     """Luminances are given as they would be at the first sweep's backlight."""
 
     def __init__(self, station: Station, white_grey: int, usual_black: float | None = None) -> None:
-        """`usual_black`, as a share of white, saves reading black twice if it is found again."""
+        """`usual_black`, as a share of white, saves reading black twice if it is no brighter."""
         self.station = station
         self.scatter = Scatter()
         self.careful = False
@@ -125,7 +125,7 @@ class Sweeper:
         white = self.station.luminance(self._white_grey)
         self._whites = [white]
         black = first = self.station.luminance(0)
-        if self._usual_black is None or abs(first - self._usual_black * white) > _SLOW * white:
+        if self._usual_black is None or first > (self._usual_black + _SLOW) * white:
             black = self.station.luminance(0)
         try:
             check_light(black, white)

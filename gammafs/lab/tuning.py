@@ -25,7 +25,7 @@ _MORE_PASSES, _IMPROVEMENT = 6, 0.95
 # most this many times the error that is left, so that a wrong fit cannot spoil a good pass.
 _MOST_STEP, _STEP_FOR_ERROR = 0.15, 4.0
 # A gain in RMS error that is worth another survey, as a share of the grey scale.
-_WORTH_POLISHING = 0.001
+_WORTH_POLISHING, _MOST_POLISHES = 0.001, 2
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,7 @@ class Tuner:
         self._passes: list[_Pass] = []
         self._checked: list[Reading] = []
         self._verified: list[Reading] = []
+        self._polishes = 0
         between, inner = 2 * len(taps) - 1, self._taps[1:-1]
         self._judged_greys = [*self._taps, *samples(self._taps, between)]
         # The first pass reads the taps, which have moved far. The second reads only the dark ones,
@@ -192,6 +193,21 @@ class Tuner:
         sweep = self._measure("surveying", greys, checked=True)
         del self._passes[-1]
         return Grade.of([*self._verified, *sweep], self._scale())
+
+    def _inspect(self, greys: Sequence[int]) -> Grade | None:
+        """Verify, and survey these greys. None if the taps moved, as they do only a few times."""
+        codes = dict(self._ladder.outputs.now)
+        if self._verified:
+            self._verify()
+        else:
+            self.conclude()
+        if self._ladder.outputs.now != codes:
+            return None
+        grade = self.survey(greys)
+        if self._polishes < _MOST_POLISHES and self._polish(grade):
+            self._polishes += 1
+            return None
+        return grade
 
     def _polish(self, survey: Grade) -> bool:
         """Move the taps if a close survey shows that they could be clearly better."""

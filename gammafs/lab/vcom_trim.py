@@ -102,8 +102,8 @@ class VcomTrim:
         return self._station.flicker(self.grey if _grey is None else _grey, pattern, code)
 
     def _expect_move(self, volts: float) -> None:
-        """The taps have moved the minimum by about this much since the search."""
-        self._valley._moved = volts / self._step_volts
+        """The taps have moved the minimum by about this much. `_creep` must follow the proof."""
+        self._valley._moved, self._valley._is_watched = volts / self._step_volts, True
 
     def _floor_of(self, grey: int, flicker: float) -> Floor | None:
         """Another grey's valley, whose `flicker` was just read. VCOM goes back to its code."""
