@@ -69,7 +69,7 @@ def test_a_first_units_dc_is_measured(shared_board, first):
 
 BAD_UNITS = [
     ({"backlight": 0.15}, "white", "bench"),
-    ({"black": 60}, "contrast", "bench"),
+    ({"black": 70}, "contrast", "bench"),
     ({"least_flicker": 11}, "flicker", "unit"),
     ({"shorted": [154, 168]}, "banding", "unit"),
     ({"shorted": [13, 27]}, "banding", "unit"),

@@ -21,14 +21,14 @@ GIVEN, DEFAULT, FIRST_UNIT = "given", "default", "first unit"
 
 # For any unit. Errors are in levels of 255, flicker in percent, and white in cd/m².
 _WORST_OF_RMS, _BANDING_LEVELS = 4, 6.5
-_FLICKER, _WHITE, _CONTRAST = 8.0, 80.0, 100.0
+_FLICKER, _WHITE, _CONTRAST = 8.0, 80.0, 70.0
 # A later unit may have the first one's figure times this, plus that.
 _LATER_RMS, _LATER_WORST, _LATER_FLICKER = (1.5, 2.0), (2.0, 8.0), (1.5, 4.0)
 _LATER_DC_VOLTS, _DOUBTFUL_DC_VOLTS = (1.15, 0.075), (1.1, 0.035)
 _LATER_WHITE, _LATER_CONTRAST = 0.6, 0.2
 # Greys are alike if they rise by less than this share of what they should. A sound cell's may be,
 # if they show within the second share of black or white.
-_ALIKE, _FLAT_END = 1 / 3, 0.04
+_ALIKE, _FLAT_END = 1 / 7, 0.04
 # So many standard errors are put down to the meter, whose flicker may scatter by this share.
 _SURE, _FLICKER_NOISE = 3, 0.05
 
@@ -173,8 +173,7 @@ class Acceptance:
     def _contrast(self, grade: Grade) -> Check:
         white, black, own = float(grade.luminance[-1]), float(grade.luminance[0]), None
         if self.first:
-            theirs = _contrast_within(self.first)[0]
-            own = max(_LATER_CONTRAST * theirs, min(_CONTRAST, theirs / 2))
+            own = _LATER_CONTRAST * _contrast_within(self.first)[0]
         (least, most), seen = _contrast_within(grade), white / black if black > 0 else math.inf
         check = self._limit("contrast", seen, _CONTRAST, own)
         limit, is_given = float(check.limit or 0), check.source == GIVEN
