@@ -41,6 +41,12 @@ def give_errors(board, chips, seed):
         board.chip(label).set("supply_mv", 15000)
 
 
+def gaps(chip):
+    """By pair of outputs, the millivolts between them when the record began, and at most."""
+    rows = (line.split() for line in chip.get("gaps").splitlines() if line != "none")
+    return {(one, other): (float(first), float(most)) for one, other, first, most in rows}
+
+
 def run(board, *chips, voltmeter="sim", **options):
     """The record, whether or not the board passes."""
     try:

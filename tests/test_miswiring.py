@@ -1,9 +1,12 @@
 """The simulator's wiring faults act on the wire and the pins, and are off until switched on."""
 
+from itertools import pairwise
+
 import pytest
 
 from gammafs.parts import PARTS
 from gammafs.testing import Board
+from tests.miswired import NAMES, gaps
 from tests.support import LABELS, i2c, refused, spi
 
 VOLTS = "refl = 2.0\nrefh = 12.24"  # 10 mV a code
@@ -109,6 +112,7 @@ def test_a_deaf_chip_still_passes_words_on(board):
         ({"shorted": "OUTA OUTC"}, [4500, 4000, 4500, 2000]),
         ({"shorted": "OUTA OUTC", "stuck": "OUTC=0"}, [0, 4000, 0, 2000]),
         ({"swapped": "OUTA OUTB, OUTD OUTC"}, [4000, 3000, 2000, 6000]),
+        ({"floating": 1, "string_ohms": 100}, [None] * 4),
     ],
 )
 def test_faults_on_the_pins(board, switches, millivolts):
@@ -117,6 +121,52 @@ def test_faults_on_the_pins(board, switches, millivolts):
     for name, value in switches.items():
         chip.set(name, value)
     assert chip.millivolts[:4] == millivolts
+
+
+def test_a_string_bends_driven_outputs_and_carries_an_open_one(board):
+    chip = board.chip("lone")
+    chip.write("gamma_table", [200] + [100] * 9 + [0, 300])
+    chip.set("string_ohms", 1000)
+    # 1 V drives 1 mA through the first resistor, and each output gives way by 1.5 mV for that.
+    assert chip.millivolts[:3] == pytest.approx([3998.5, 3001.5, 3000], abs=0.01)
+    chip.set("stuck", "OUTK=z OUTL=4000 OUTJ=3000")
+    assert chip.millivolts[9:] == [3000, 3500, 4000]
+
+
+def test_the_widest_gaps_are_recorded_word_by_word(board):
+    chip = board.chip("lone")
+    chip.write("gamma_table", [110] + [100] * 11)
+    chip.set("gaps", 0)
+    chip.write("gamma_table", [400] * 12)
+    assert gaps(chip) == {
+        pair: (100 if "OUTA" in pair else 0, 3000) for pair in pairwise(NAMES["el5325a"])
+    }
+    chip.set("gaps", 0)
+    assert set(gaps(chip).values()) == {(0, 0)}
+
+
+def test_gaps_are_those_of_the_dacs_that_meet_on_the_board(board):
+    chip = board.chip("low")
+    chip.write("gamma_table", [0] * 14)
+    chip.write("out_voltage14_raw", 0)
+    assert not any("VCOM" in pair for pair in gaps(chip))
+    chip.set("shorted", "OUT3 VCOM")
+    chip.set("swapped", "OUT3 OUT9")
+    chip.write("out_voltage8_raw", 200)
+    widened = {pair for pair, gap in gaps(chip).items() if gap == (0, 2000)}
+    assert widened == {("OUT9", "VCOM"), ("OUT9", "OUT10")} | {
+        (name, "OUT9") for name in ("OUT2", "OUT4", "OUT8")
+    }
+
+
+def test_a_recall_loads_every_register_before_it_drives_an_output(board):
+    chip = board.chip("low")
+    chip.write("gamma_table", [500] * 14)
+    chip.set("gaps", 0)
+    chip.write("eeprom_recall", 1)
+    assert chip.codes[0] == 0
+    # Before a recall, the driver moves one output by a code, to prove that writes land.
+    assert max(most for _, most in gaps(chip).values()) == 10
 
 
 def test_a_vcom_amplifier_with_gain(board):

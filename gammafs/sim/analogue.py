@@ -9,6 +9,7 @@ from typing import NamedTuple
 _MOST_OUTPUTS = 19
 _MISMATCH_VOLTS = 0.002  # typical, from channel to channel
 _BAND_GAP_VOLTS = 1.3
+_SETTLED_VOLTS = 1e-7
 
 
 class Faults(ctypes.Structure):
@@ -30,6 +31,8 @@ class Faults(ctypes.Structure):
         # How many outputs further on the partner is.
         ("shorted_to", ctypes.c_int8 * _MOST_OUTPUTS),
         ("swapped_with", ctypes.c_int8 * _MOST_OUTPUTS),
+        # From each gamma output to the next. Zero is no string.
+        ("string_ohms", ctypes.c_uint32),
     )
 
 
@@ -41,6 +44,7 @@ class Datasheet(NamedTuple):
     bow: float = 1.3 / 1024  # the integral nonlinearity, as a part of the span
     headroom_volts: float = 0.150
     test_references: tuple[float, float] = (2.0, 13.0)
+    output_ohms: float = 1.5  # the worst load regulation, in mV/mA
 
 
 def _lettered(letters: str) -> tuple[str, ...]:
@@ -72,6 +76,7 @@ DATASHEETS = {
         | _run(31, "IHGFEDCB"),
         bow=1.3 / 2048,
         headroom_volts=0.200,
+        output_ohms=3.0,
     ),
     "isl76534": Datasheet(
         (*(f"OUT{n}" for n in range(1, 15)), "VCOM"),
@@ -79,6 +84,7 @@ DATASHEETS = {
         typical_error_volts=0.015,
         bow=2 / 1024,
         test_references=(0.0, 14.75),
+        output_ohms=5.0,
     ),
 }
 
@@ -111,15 +117,15 @@ def drive(
     return volts
 
 
+def _partner(offsets: Sequence[int], output: int, count: int) -> int:
+    other = output + offsets[output]
+    return other if other < count else output
+
+
 def wire(driven: Sequence[float | None], faults: Faults) -> list[float | None]:
     """What is left of those volts on the board's nets. None floats."""
-
-    def partner(offsets: Sequence[int], output: int) -> int:
-        other = output + offsets[output]
-        return other if other < len(driven) else output
-
     outputs = range(len(driven))
-    pins = [driven[partner(faults.swapped_with, output)] for output in outputs]
+    pins = [driven[_partner(faults.swapped_with, output, len(driven))] for output in outputs]
     held = {}
     for output in (output for output in outputs if faults.stuck[output]):
         if math.isnan(faults.stuck_volts[output]):
@@ -128,13 +134,33 @@ def wire(driven: Sequence[float | None], faults: Faults) -> list[float | None]:
             held[output] = faults.stuck_volts[output]
     nets = []
     for output in outputs:
-        joined = {output, partner(faults.shorted_to, output)}
+        joined = {output, _partner(faults.shorted_to, output, len(driven))}
         # Two like amplifiers meet half way, and a rail overpowers either.
         levels = [held[pin] for pin in joined if pin in held] or [
             volts for pin in joined if (volts := pins[pin]) is not None
         ]
         nets.append(sum(levels) / len(levels) if levels else None)
     return nets
+
+
+def _load(part: str, nets: Sequence[float | None], faults: Faults) -> list[float | None]:
+    """The nets with a resistor string on them. It bends driven ones, and carries open ones."""
+    sheet = DATASHEETS[part]
+    taps = range(len(nets) - (sheet.outputs[-1] == "VCOM"))
+    if not faults.string_ohms or all(nets[tap] is None for tap in taps):
+        return list(nets)
+    # How much harder an amplifier pulls than one of the resistors.
+    strength = faults.string_ohms / sheet.output_ohms
+    free = [tap for tap in taps if nets[tap] is None or not faults.stuck[tap]]
+    volts, change = [nets[tap] or 0.0 for tap in taps], math.inf
+    while change > _SETTLED_VOLTS:
+        change = 0.0
+        for tap in free:
+            beside = [volts[other] for other in (tap - 1, tap + 1) if other in taps]
+            pull = 0.0 if nets[tap] is None else strength
+            level = (pull * (nets[tap] or 0.0) + sum(beside)) / (pull + len(beside))
+            change, volts[tap] = max(change, abs(level - volts[tap])), level
+    return [*volts, *nets[len(taps) :]]
 
 
 def leads(

@@ -58,8 +58,7 @@ class ElChip(Model):
     def power_cycle(self) -> None:
         # Power-on codes are undocumented. These are ones that no driver would choose.
         channels, steps = self._fitted_shape
-        for channel in range(channels):
-            self.latch(channel, (389 * channel + 113) % steps)
+        self._latch_together((n, (389 * n + 113) % steps) for n in range(channels))
         self.silicon.external, self.silicon.trim = False, 0
 
     def _pin_driven(self, name: str, before: int, level: int) -> None:

@@ -119,6 +119,7 @@ def _chip_files(
         files.value("millivolts", millivolts)
     files.value("leads", leads)
     files.value("moves", lambda: chip.silicon.moves)
+    files.value("gaps", chip._gap_lines, lambda data: chip._watch_gaps())
     files.value("pins", pins)
     files.command("power_cycle", partial(files.locked, chip.power_cycle))
     files.nodes["bus"] = Link(f"../{bus_name}")

@@ -61,8 +61,7 @@ class IslChip(Model):
         return [code % self.steps / self.steps for code in codes]
 
     def power_cycle(self) -> None:
-        for channel, code in enumerate(self.eeprom.codes):
-            self.latch(channel, code)
+        self._latch_together(enumerate(self.eeprom.codes))
         self.silicon.disabled, self.silicon.pointer = False, 0
         self.silicon.programming_until = self.silicon.recalling_until = 0.0
 

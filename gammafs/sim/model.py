@@ -2,10 +2,11 @@
 
 import ctypes
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from gammafs.sim import analogue
+from gammafs.sim._gaps import Gaps
 from gammafs.sim.memory import mapped
 
 # A pin's level. Zero is the level of a pin that nothing has driven yet.
@@ -51,6 +52,7 @@ class Model(ABC):
         self.silicon = mapped(_Silicon, memory)
         self.faults: analogue.Faults = self.silicon.faults
         self._violate = violate
+        self._gaps: Gaps | None = None
 
     def start(self) -> None:
         """Power up, unless the chip has been running since an earlier daemon."""
@@ -58,6 +60,15 @@ class Model(ABC):
             self.power_cycle()
             self.silicon.moves = 0
             self.silicon.started = True
+        self._watch_gaps()
+
+    def _watch_gaps(self) -> None:
+        """Begin the record anew. A change of wiring must, since it makes other pairs."""
+        self._gaps = Gaps(self.fitted, self.faults, self.fractions())
+
+    def _gap_lines(self) -> str:
+        low, high = self.true_references
+        return "\n".join(self._gaps.lines(high - low) if self._gaps else ()) or "none"
 
     def violate(self, rule: str) -> None:
         self._violate(f"{self.label}: {rule}")
@@ -67,9 +78,17 @@ class Model(ABC):
         return list(self.silicon.codes[: self.channels])
 
     def latch(self, channel: int, code: int) -> None:
-        if self.silicon.codes[channel] != code:
-            self.silicon.codes[channel] = code
-            self.silicon.moves += 1
+        self._latch_together([(channel, code)])
+
+    def _latch_together(self, codes: Iterable[tuple[int, int]]) -> None:
+        """As at power-on, when no output is driven until every register is loaded."""
+        moves = self.silicon.moves
+        for channel, code in codes:
+            if self.silicon.codes[channel] != code:
+                self.silicon.codes[channel] = code
+                self.silicon.moves += 1
+        if self._gaps and self.silicon.moves != moves:
+            self._gaps.note(self.fractions())
 
     def pin(self, name: str, tied: int = FLOATING) -> int:
         return self.silicon.pins[PIN_NAMES.index(name)] if name in self.wired else tied
@@ -86,8 +105,9 @@ class Model(ABC):
 
     def fit(self, part: str) -> None:
         if part != self.fitted:
-            self.faults.part = part.encode()
+            self.faults.part, self._gaps = part.encode(), None
             self.power_cycle()
+            self._watch_gaps()
 
     @property
     def true_references(self) -> tuple[float, float]:
@@ -101,7 +121,8 @@ class Model(ABC):
             return []
         driving = self.outputs_on and not self.faults.floating
         driven = analogue.drive(self.fitted, fractions, self.true_references, self.faults)
-        return analogue.wire([volts if driving else None for volts in driven], self.faults)
+        nets = analogue.wire([volts if driving else None for volts in driven], self.faults)
+        return analogue._load(self.fitted, nets, self.faults)
 
     def millivolts(self) -> list[float | None]:
         """Each described output; None while it floats, or if the fitted part lacks it."""

@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 _MOST_VOLTS = 25
 _MOST_SHIFT = 8
+_MOST_OHMS = 1_000_000
 
 
 class Switches(Files):
@@ -76,6 +77,7 @@ def add_chip_faults(files: Switches, chip: Model) -> None:
     files.switch("floating", faults, "floating")
     files.number("error_seed", faults, "error_seed", 0, 2**32 - 1)
     files.number("supply_mv", faults, "supply_volts", 0, 1000 * _MOST_VOLTS, unit=0.001)
+    files.number("string_ohms", faults, "string_ohms", 0, _MOST_OHMS)
     files.value("stuck", pins.stuck, pins.stick)
     files.value("shorted", partial(pins.pairs, "shorted_to"), partial(pins.pair, "shorted_to"))
     files.value("swapped", partial(pins.pairs, "swapped_with"), partial(pins.pair, "swapped_with"))
@@ -120,6 +122,7 @@ class _PinFaults:
 
     def __init__(self, chip: Model) -> None:
         self._faults = chip.faults
+        self._rewired = chip._watch_gaps
         self.names = DATASHEETS[chip.part].outputs
 
     def _output(self, name: str) -> int:
@@ -167,3 +170,4 @@ class _PinFaults:
         partners[:] = [0] * len(partners)
         for one, other in zip(outputs[::2], outputs[1::2], strict=True):
             partners[one], partners[other] = other - one, one - other
+        self._rewired()

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _SOUND = {
     **dict.fromkeys(("reversed", "chips_ahead", "extra_chips", "shift_bits"), "0"),
-    **dict.fromkeys(("deaf", "floating", "error_seed", "supply_mv"), "0"),
+    **dict.fromkeys(("deaf", "floating", "error_seed", "supply_mv", "string_ohms"), "0"),
     **dict.fromkeys(("references", "stuck", "shorted", "swapped"), "none"),
     "vcom_gain": "1",
 }
