@@ -312,7 +312,7 @@ def test_a_person_types_as_they_like(board):
     done = gammafs(
         "probe", "lone", *UNPLUGGED, "manual", board=board, input="\n".join(typed) + "\n"
     )
-    assert "EL5325A, in a 28-lead TSSOP" in done.stderr
+    assert "EL5325A, in a 28-lead TSSOP. Put the black lead on the board's ground" in done.stderr
     assert f"lone OUTL (pin 15), about {first:.2f} V:" in done.stderr
     assert "for millivolts, add mV" in done.stderr
     assert "the wrong way round" in done.stderr
@@ -339,7 +339,7 @@ def test_a_command_gets_the_chip_and_the_channel(board, tmp_path):
     [
         ("command:false", "status 1"),
         ("command:echo", "not one number"),
-        ("command:sh -c 'echo 9.9E37'", "more than any output"),
+        ("command:sh -c 'echo 7930'", "more than any output"),
         ("manual", "standard input ended"),
     ],
 )
@@ -353,6 +353,47 @@ def test_a_voltmeter_that_fails_leaves_the_codes_and_a_record(board, voltmeter, 
     assert record["error"].endswith("the earlier codes are back")
     assert record["chips"][0]["result"] == "unfinished"
     assert board.chip("lone").codes == before
+
+
+def replying(board, reply):
+    """A run whose voltmeter gives this reply, and fails when it is asked again."""
+    script = board.mount.parent / "reply"
+    script.write_text(f"#!/bin/sh\nrm \"$0\"\nprintf '%s\\r\\n' '{reply}'\n")
+    script.chmod(0o755)
+    return run(board, "lone", voltmeter=f"command:{script}")
+
+
+@pytest.mark.parametrize(
+    "reply",
+    ["P1: 7.930 V DC AUTO", "P1: 7930.0 mV DC", "7.930E0,VDC,NORMAL,NONE", "+7.93000E+000"],
+)
+def test_the_replies_of_real_meters(board, reply):
+    assert replying(board, reply)["readings"][0]["volts"] == 7.93
+
+
+@pytest.mark.parametrize(
+    ("reply", "why"),
+    [
+        ("+9.9E37", "an overload"),
+        ("-9.90000000E+037", "an overload"),
+        ("9.99999999E+37,VDC,OL,NONE", "an overload"),
+        ("0E0,VDC,OL,NONE", "an overload"),
+        ("P1: inf V DC", "an overload"),
+        ("O.L", "an overload"),
+        ("P1: 7.930 k\N{OHM SIGN} AUTO", "in ohms"),
+        ("7.930E0,OHM,NORMAL,NONE", "in ohms"),
+        ("P1: 7.930 V AC RMS AUTO", "in AC volts"),
+        ("7.930E0,VAC,NORMAL,NONE", "in AC volts"),
+        ("P1: 7.930 V DC HOLD", "a held or relative value"),
+        ("P1: 7.930 mA DC", "not one number of volts"),
+        ("7.930E0,VDC,INVALID,NONE", "not one number of volts"),
+        ("7.93,7.94", "not one number of volts"),
+    ],
+)
+def test_a_reply_that_is_no_dc_voltage_is_refused_by_name(board, reply, why):
+    record = replying(board, reply)
+    assert why in record["error"]
+    assert record["readings"] == []
 
 
 def test_another_writer_is_not_blamed_on_the_board(board):

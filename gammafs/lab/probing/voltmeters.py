@@ -9,16 +9,13 @@ from typing import NamedTuple
 
 from gammafs.client.tree import Folder, Tree
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.helpers import Command, ask, reading
+from gammafs.lab.helpers import Command, ask
+from gammafs.lab.probing._replies import NoNumber, NoVolts, possible, volts_in
 from gammafs.lab.probing.subject import Subject
 from gammafs.text import quote
 
 FORMS = "manual, command:CMD or sim"
 
-# No part's supply may be above 21 V, and a floating pin can read a little below zero.
-_LEAST_VOLTS, _MOST_VOLTS = -0.5, 25.0
-_UNIT = re.compile(r"(.*?)\s*(?:(m)?v(?:olts?)?(?: ?dc)?)?", re.IGNORECASE | re.DOTALL)
-_MOST_CHARS = 80
 _SIM_GAIN_ERROR, _SIM_NOISE = 0.004, 0.001
 
 
@@ -41,7 +38,7 @@ def choose_voltmeter(name: str, tree: Tree, settle_s: float, timeout_s: float) -
             return _Person().read
         case "command":
             command = Command(rest, "--voltmeter", timeout_s)
-            return by_name(lambda *pin: _printed_volts(command.run(*pin)), settle_s)
+            return by_name(lambda *pin: volts_in(command.run(*pin)), settle_s)
         case "sim":
             return _Simulated(tree, rest).read
     raise BadInput(f"--voltmeter: {quote(name)} is unknown; use {FORMS}")
@@ -53,35 +50,12 @@ def by_name(read: Callable[[str, str], float], settle_s: float) -> Voltmeter:
     def voltmeter(touch: Touch) -> float:
         time.sleep(settle_s)
         label, name = touch.subject.label, touch.subject.names[touch.channel]
-        volts = float(read(label, name))
-        if problem := _impossible(volts):
-            raise Failure(f"{label} {name}: the voltmeter's {problem}")
-        return volts
+        try:
+            return possible(float(read(label, name)))
+        except NoVolts as problem:
+            raise Failure(f"{label} {name}: the voltmeter's {problem}") from None
 
     return voltmeter
-
-
-def _volts(text: str) -> float | None:
-    text = text.strip().replace("\N{MINUS SIGN}", "-")
-    found = _UNIT.fullmatch(text) if len(text) <= _MOST_CHARS else None
-    if not found or found[1][-1:] not in tuple("0123456789.,"):
-        return None
-    number = reading(found[1])
-    return number / 1000 if number and found[2] else number
-
-
-def _printed_volts(text: str) -> float:
-    if (volts := _volts(text)) is None:
-        raise Failure(f"the voltmeter printed {quote(text.strip())}, not one number of volts")
-    return volts
-
-
-def _impossible(volts: float) -> str | None:
-    if volts < _LEAST_VOLTS:
-        return f"{volts:g} V is below ground; are the leads the wrong way round?"
-    if not volts <= _MOST_VOLTS:
-        return f"{volts:g} V is more than any output can be; for millivolts, add mV"
-    return None
 
 
 class _Person:
@@ -99,20 +73,19 @@ class _Person:
         if touch.expected_volts is not None:
             question += f", about {touch.expected_volts:.2f} V"
         while True:
-            answer = ask(f"{question}:")
-            if (volts := _volts(answer)) is None:
+            try:
+                return volts_in(ask(f"{question}:"))
+            except NoNumber:
                 _say("Type the volts, as in 7.52, 7,52 or 7520 mV. Ctrl-C stops.")
-            elif problem := _impossible(volts):
-                _say(problem)
-            else:
-                return volts
+            except NoVolts as problem:
+                _say(str(problem))
 
 
 def _introduce(subject: Subject) -> str:
     package = subject.part.package
     text = (
         f"{subject.label} is an {subject.part.name.upper()}, in a {len(package.leads)}-lead "
-        f"{package.name}. Put the black lead on ground (pin {package.number('GND')})."
+        f"{package.name}. Put the black lead on the board's ground, away from the chip."
     )
     if "OUT" in package.leads:
         text += " For its outputs' pin numbers, see the datasheet's drawing."

@@ -1,0 +1,64 @@
+"""Turns what a voltmeter printed, or a person typed, into DC volts."""
+
+import re
+
+from gammafs.text import quote
+
+# No part's supply may be above 21 V, and a floating pin can read a little below zero.
+_LEAST_VOLTS, _MOST_VOLTS = -0.5, 25.0
+# SCPI and Fluke say "overload" with 9.9E37 or more.
+_OVERLOAD = 1e37
+_MOST_CHARS = 80
+_REPLY = re.compile(
+    r"(?:[a-z][a-z0-9]{0,9}: ?)?"  # sigrok-cli's name for the channel
+    r"(?P<number>[+-]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]{1,3})?|inf|0?\.?o\.?l))"
+    r"(?P<words>.*)"
+)
+_UNIT = re.compile(r"([m\N{GREEK SMALL LETTER MU}u]?)v(?:olts?)?(?:_?dc)?")
+_PER_VOLT = {"": 1, "m": 1e3, "\N{GREEK SMALL LETTER MU}": 1e6, "u": 1e6}
+_HARMLESS = ("dc", "auto", "normal", "none")
+_OVERLOADED = "an overload; set the meter to a range of 20 V or more"
+# The words by which a meter says that this is not the pin's present DC voltage.
+_REFUSED = {
+    r"[km]?(ohms?|\N{GREEK SMALL LETTER OMEGA})": "in ohms; set the meter to DC volts",
+    r"(m?v)?_?ac(\w*|\+dc)": "in AC volts; set the meter to DC volts",
+    r"ol(_minus)?": _OVERLOADED,
+    r"hold|min|max|avg|rel(ative)?": "a held or relative value; switch that mode off",
+}
+
+
+class NoVolts(ValueError):
+    """A reply that is no pin's voltage. Its text is a sentence that says why."""
+
+
+class NoNumber(NoVolts):
+    """A reply that was not understood at all."""
+
+
+def volts_in(reply: str) -> float:
+    said = quote(reply.strip())
+    text = reply.strip().replace("\N{MINUS SIGN}", "-").casefold()
+    not_understood = NoNumber(f"{said} is not one number of volts")
+    if len(text) > _MOST_CHARS or not (found := _REPLY.fullmatch(text)):
+        raise not_understood
+    words = re.findall(r"[^\s,]+", found["words"])
+    for pattern, what in _REFUSED.items():
+        if any(re.fullmatch(pattern, word) for word in words):
+            raise NoVolts(f"{said} is {what}")
+    unit = _UNIT.fullmatch(words[0]) if words else None
+    if any(word not in _HARMLESS for word in words[bool(unit) :]):
+        raise not_understood
+    if found["number"].endswith("l"):
+        raise NoVolts(f"{said} is {_OVERLOADED}")
+    return possible(float(found["number"].replace(",", ".")) / _PER_VOLT[unit[1] if unit else ""])
+
+
+def possible(volts: float) -> float:
+    """Returns them, unless no output can have them."""
+    if abs(volts) >= _OVERLOAD:
+        raise NoVolts(f"{volts:g} is {_OVERLOADED}")
+    if volts < _LEAST_VOLTS:
+        raise NoVolts(f"{volts:g} V is below ground; are the leads the wrong way round?")
+    if not volts <= _MOST_VOLTS:
+        raise NoVolts(f"{volts:g} V is more than any output can be; for millivolts, add mV")
+    return volts
