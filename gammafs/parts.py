@@ -29,6 +29,8 @@ class Accuracy(NamedTuple):
     nonlinearity_codes: float = 1.3
     # How near to a rail an output is sure to come.
     headroom_volts: float = 0.150
+    # The most by which an output gives way to a load, in mV/mA.
+    output_ohms: float = 1.5
 
 
 def _package(name: str, leads: str) -> Package:
@@ -69,8 +71,8 @@ _ACCURACIES = {
     "el5225": Accuracy(claimed=0.01),
     "el5325a": Accuracy(claimed=0.01),
     "el5525": Accuracy(claimed=0.001),
-    "el5625": Accuracy(claimed=0.005, headroom_volts=0.200),
-    "isl76534": Accuracy(typical_volts=0.015, nonlinearity_codes=2),
+    "el5625": Accuracy(claimed=0.005, headroom_volts=0.200, output_ohms=3.0),
+    "isl76534": Accuracy(typical_volts=0.015, nonlinearity_codes=2, output_ohms=5.0),
 }
 
 

@@ -14,6 +14,16 @@ NAMES = {
     "el5625": [*(f"OUT{letter}" for letter in "ABCDEFGHIJKLMNOPQR"), "VCOM"],
     "isl76534": [*(f"OUT{number}" for number in range(1, 15)), "VCOM"],
 }
+VOLTS = "refl = 2.0\nrefh = 13.0\n"
+
+
+def limited(part, middle, room, step):
+    """Limits of ± `room` volts about a falling table."""
+    windows = (
+        f"{name} = [{middle - step * n - room:.3f}, {middle - step * n + room:.3f}]"
+        for n, name in enumerate(NAMES[part])
+    )
+    return f'{VOLTS}order = "descending"\nlimits = {{ {", ".join(windows)} }}'
 
 
 def pair(part, name, described=True, keys=""):
@@ -39,6 +49,19 @@ def give_errors(board, chips, seed):
     for place, label in enumerate(chips):
         board.chip(label).set("error_seed", 100 * seed + place + 1)
         board.chip(label).set("supply_mv", 15000)
+
+
+def by_name(board, change=lambda count, volts: volts):
+    """A voltmeter that goes by the schematic. `change` gets each reading's number, from 1."""
+    taken = []
+
+    def read(label, channel):
+        leads = (line.split() for line in board.chip(label).get("leads").splitlines())
+        level = next((level for _, name, level in leads if name == channel), "z")
+        taken.append(channel)
+        return change(len(taken), 0.0 if level == "z" else float(level) / 1000)
+
+    return read
 
 
 def gaps(chip):
@@ -103,19 +126,66 @@ def faults(part, seed):
     }
 
 
+def give_picture(board, chips, seed):
+    """Codes as a panel might need them, with some gaps of over 1.5 V. Returns the earlier ones."""
+    draw, earlier = random.Random(seed), {}
+    for label in chips:
+        chip = board.chip(label)
+        earlier[label], steps = chip.codes, 2048 if "el5625" in label else 1024
+        count = len(chip.read("gamma_table").split())
+        chip.write("gamma_table", sorted(draw.sample(range(steps), count), reverse=True))
+    return earlier
+
+
+def put_back(board, codes):
+    for label, table in codes.items():
+        chip = board.chip(label)
+        for channel, (now, code) in enumerate(zip(chip.codes, table, strict=True)):
+            if now != code:
+                chip.write(f"out_voltage{channel}_raw", code)
+
+
+def watched(board, *chips, **options):
+    """As `run`. The record also has `widened`: the most millivolts that any gap was widened to."""
+    for label in chips:
+        board.chip(label).set("gaps", 0)
+    record = run(board, *chips, **options)
+    seen = (gap for label in chips for gap in gaps(board.chip(label)).values())
+    return record | {"widened": max((most for first, most in seen if most > first), default=0)}
+
+
+def garbles(part, switches):
+    """Whether a chip acts on other words than were sent, which leaves probe no hold on its gaps.
+
+    An ISL76534's shifted codes are noticed in time, unless a second fault hides them.
+    """
+    thrown = {name: value for _, name, value in switches}
+    if part == "isl76534":
+        return thrown.get("shift_bits", 0) > 0 and len(switches) > 1
+    fitted = thrown.get("part", part)
+    # A smaller part with the same words leaves no output unwritten.
+    harmless = fitted == part or (part != "el5625" and len(NAMES[fitted]) < len(NAMES[part]))
+    return "shift_bits" in thrown or not harmless
+
+
 def probe_with(board, bus, fault, switches, seed):
     """Throws the switches on the pair's second chip, probes both, and mends the board."""
     chip = board.chip(f"{bus}.2")
     give_errors(board, labels(bus), seed)
+    codes = {label: board.chip(label).codes for label in labels(bus)}
     before = []
     for of_bus, name, value in switches:
         folder = chip.bus if of_bus else chip
         before.append((folder, name, "none" if name == "references" else folder.get(name)))
         folder.set(name, value)
+    if chip.bus.get("kind") == "spi":
+        # A real board has its fault already when the daemon sends the first codes.
+        chip.write("resync", 1)
     try:
-        return run(board, *labels(bus), voltmeter=f"sim:seed={seed}", all_pins="_pin" in fault)
+        return watched(board, *labels(bus), voltmeter=f"sim:seed={seed}", all_pins="_pin" in fault)
     finally:
         for folder, name, value in reversed(before):
             folder.set(name, value)
         for label in labels(bus):
             board.chip(label).write("resync", 1)
+        put_back(board, codes)

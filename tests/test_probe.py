@@ -15,20 +15,20 @@ import pytest
 from gammafs.lab.probing.findings import Kind
 from gammafs.testing import Board
 from tests import miswired
-from tests.miswired import NAMES, PAIRS, SPI_PARTS, faults, labels, named, pair, probe_with, run
+from tests.miswired import (
+    PAIRS,
+    SPI_PARTS,
+    VOLTS,
+    by_name,
+    faults,
+    labels,
+    limited,
+    named,
+    pair,
+    probe_with,
+    run,
+)
 from tests.support import REPO, SHAPES, all_codes, gammafs, i2c, spi
-
-VOLTS = "refl = 2.0\nrefh = 13.0\n"
-
-
-def limited(part, middle, room, step):
-    """Limits of ± `room` volts about a falling table."""
-    windows = (
-        f"{name} = [{middle - step * n - room:.3f}, {middle - step * n + room:.3f}]"
-        for n, name in enumerate(NAMES[part])
-    )
-    return f'{VOLTS}order = "descending"\nlimits = {{ {", ".join(windows)} }}'
-
 
 CONFIG = (
     PAIRS
@@ -70,19 +70,6 @@ def throw(board):
     assert board.violations == []
 
 
-def by_name(board, change=lambda count, volts: volts):
-    """A voltmeter that goes by the schematic. `change` gets each reading's number, from 1."""
-    taken = []
-
-    def read(label, channel):
-        leads = (line.split() for line in board.chip(label).get("leads").splitlines())
-        level = next((level for _, name, level in leads if name == channel), "z")
-        taken.append(channel)
-        return change(len(taken), 0.0 if level == "z" else float(level) / 1000)
-
-    return read
-
-
 def first_fault(record):
     return record["findings"][0]["fault"]
 
@@ -96,9 +83,10 @@ def test_it_names_each_fault(board, part):
             assert fault in named(record, f"{part}.2"), (switch, record["findings"])
             assert max(len(own["explanations"]) for own in record["findings"]) <= 3
             assert not record["ok"]
-            assert record["codes_after"] == record["codes_before"]
+            assert record["codes_after"] == record["codes_before"] or fault == "shorted_pins"
+            assert record["widened"] <= 1500 or miswired.garbles(part, [switch])
             if not record["all"]:
-                assert max(Counter(own["chip"] for own in record["readings"]).values()) <= 4
+                assert max(Counter(own["chip"] for own in record["readings"]).values()) <= 5
 
 
 @pytest.mark.slow
@@ -254,7 +242,8 @@ def test_limits_that_leave_no_room_prove_nothing(board, throw, deaf, all_pins):
 
 
 def test_a_new_isl76534_goes_back_outside_its_limits(board):
-    assert run(board, "fresh", all_pins=True)["ok"]
+    with pytest.warns(UserWarning, match="OUT1 and OUT2"):
+        assert run(board, "fresh", all_pins=True)["ok"]
     assert board.chip("fresh").codes == [0] * 14 + [512]
     assert board.chip("fresh").get("eeprom_cycles") == "0"
 
@@ -291,6 +280,8 @@ def test_chips_that_the_daemon_could_not_attach(gammafs_factory):
 @pytest.mark.parametrize("slip", [1, 2, 3])
 @pytest.mark.parametrize("all_pins", [False, True])
 def test_a_slipped_tip_is_read_again(board, label, slip, all_pins):
+    # An ISL76534 has one reading before the others.
+    slip += "isl" in label
     slips = (slip, 9) if all_pins else (slip,)
     meter = by_name(board, lambda count, volts: 0.0 if count in slips else volts)
     record = run(board, label, voltmeter=meter, all_pins=all_pins)
@@ -407,7 +398,7 @@ def test_another_writer_is_not_blamed_on_the_board(board):
 
 def test_codes_that_cannot_go_back_fail_a_sound_board(board, throw):
     def protect(count, volts):
-        if count == 3:
+        if count == 4:
             throw("isl76534.1", "wp", 0)
         return volts
 
@@ -485,7 +476,8 @@ def test_a_signal_puts_the_codes_back(board, how):
     before = all_codes(board)
     argv = ("fresh", *UNPLUGGED, "manual", "--json")
     with start(board, *argv, stdin=subprocess.PIPE) as process:
-        process.stderr.readline()
+        while b"black lead" not in process.stderr.readline():
+            assert process.poll() is None
         assert all_codes(board) != before
         process.send_signal(how)
         record = json.load(process.stdout)

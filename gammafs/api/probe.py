@@ -1,7 +1,9 @@
 """Checks a board's wiring with a voltmeter, and keeps a record of it."""
 
+import contextlib
 import os
 import platform
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -42,14 +44,17 @@ def probe(
     settle_s: float | None = None,
     timeout_s: float | None = None,
     _spec: Spec | None = None,
+    _warn: Callable[[str], None] = warnings.warn,
 ) -> ProbeRecord:
     """Check the chips named, or else all, and return what `probe --json` prints.
 
     `voltmeter` is as for the command, or a function from a chip's label and a channel's to volts.
     `panel_unplugged` may be a function, asked once the other arguments are known to be good.
+    Before that, a UserWarning names any neighbouring outputs that limits keep over 1.5 V apart.
 
-    The codes are always put back. Unless every chip passes, ProbeFailed is raised. That, any other
-    Failure and a KeyboardInterrupt all have the record so far as their `record`.
+    The codes are put back, unless that would have two shorted outputs fight. Unless every chip
+    passes, ProbeFailed is raised. That, any other Failure and a KeyboardInterrupt all have the
+    record so far as their `record`.
     """
     custody = Custody("probe", blank("probe"))
     record, name = custody.record, voltmeter if isinstance(voltmeter, str) else "function"
@@ -79,7 +84,10 @@ def probe(
         else:
             meter = voltmeters.by_name(voltmeter, wait_s)
         pins = [skip] if isinstance(skip, str) else skip
-        run = _Run(tree, labels, [_by_chips_name(tree, spec, pin) for pin in pins], custody)
+        run = _Run(tree, labels, [_by_chips_name(tree, spec, pin) for pin in pins], spec, custody)
+        record["warnings"] = run.hazards()
+        for hazard in record["warnings"]:
+            _warn(hazard)
         if not (panel_unplugged() if callable(panel_unplugged) else panel_unplugged):
             raise BadInput(
                 "probe sets voltages that can damage a panel; unplug it, and confirm that "
@@ -122,7 +130,7 @@ def _by_chips_name(tree: Tree, spec: Spec, pin: str) -> str:
 
 class _Run:
     def __init__(
-        self, tree: Tree, labels: Sequence[str], skip: Collection[str], custody: Custody
+        self, tree: Tree, labels: Sequence[str], skip: Collection[str], spec: Spec, custody: Custody
     ) -> None:
         """Claims and reads the chips, with the others on their buses, and moves nothing."""
         self._custody = custody
@@ -131,6 +139,10 @@ class _Run:
         self._subjects: dict[str, Subject] = {}
         self._found: dict[Device, list[int]] = {}
         self._buses: list[list[Subject]] = []
+        self._taps: Sequence[tuple[str, int]] = ()
+        # A chip of the spec's that is not attached must not keep the others from being probed.
+        with contextlib.suppress(Failure):
+            self._taps = spec.tap_map_on(tree).pins
         chosen = {line.label for line in self._lines}
         skipped = _skipped(tree, [line for line in self._lines if line.in_tree], skip)
         buses = [bus for bus in _buses(tree) if chosen.intersection(line.label for line in bus)]
@@ -139,7 +151,7 @@ class _Run:
             for line in bus:
                 self._meet(tree, line, skipped.get(line.label, ()))
             self._buses.append([s for line in bus if (s := self._subjects.get(line.label))])
-        self._chosen = [self._subjects[label] for label in chosen if label in self._subjects]
+        self._chosen = [subject for label, subject in self._subjects.items() if label in chosen]
 
     def _meet(self, tree: Tree, line: StatusLine, skipped: Collection[int]) -> None:
         if line.state != "attached":
@@ -151,12 +163,16 @@ class _Run:
         except Failure as failure:
             self._results[line.label] = unreadable(line.label, str(failure))
         else:
-            self._subjects[line.label] = Subject(device, skipped)
+            taps = [channel for label, channel in self._taps if label == line.label]
+            self._subjects[line.label] = Subject(device, skipped, self._found[device], taps)
+
+    def hazards(self) -> list[str]:
+        return [hazard for subject in self._chosen if (hazard := subject._hazard())]
 
     def inspect(
         self, meter: voltmeters.Voltmeter, meter_error: float, all_pins: bool
     ) -> Failure | None:
-        """The codes go back whatever the result."""
+        """The codes go back whatever the result, but for those of a chip with a short."""
         record = self._custody.record
         outputs = self._custody.guard(Outputs(list(self._found), self._found))
         bench = Bench(outputs, meter, meter_error)
@@ -165,13 +181,22 @@ class _Run:
                 chosen = [subject for subject in bus if subject in self._chosen]
                 for label, result in inspect_bus(bench, bus, chosen, all_pins):
                     self._results[label] = result
+                if any(result._bridged for result in self._results.values()):
+                    break
         finally:
+            hazards = record["warnings"]
             record |= report.summarise(
                 self._lines, self._buses, self._results, bench.readings, all_pins
             )
+            record["warnings"] += hazards
         self._custody.signals.hold()
         if problem := outputs.restore():
             return NotRestored(f"{Rollback.FAILED}: {problem}")
+        for label, result in self._results.items():
+            if result._bridged:
+                left = outputs.by_chip(outputs.now)[label]
+                note = report._after_short(self._subjects[label], result._bridged, left)
+                record["warnings"].insert(0, note)
         if failed := [chip["label"] for chip in record["chips"] if chip["result"] != "passed"]:
             return ProbeFailed(f"{', '.join(failed)} did not pass; leave the panel unplugged")
         return None

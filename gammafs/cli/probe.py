@@ -70,6 +70,7 @@ def run(args: argparse.Namespace) -> int:
             skip=args.skip,
             accuracy_percent=args.accuracy,
             _spec=options._spec_of(args),
+            _warn=options.notice,
         )
     except (Failure, KeyboardInterrupt) as error:
         if not hasattr(error, "record"):

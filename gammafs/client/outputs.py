@@ -26,6 +26,8 @@ class Rollback(StrEnum):
     # With `any_writer`, writes cannot be seen, but only what they leave.
     UNCHANGED = "the codes are unchanged"
     DONE = "the earlier codes are back"
+    # Only `probe` does this, since its earlier codes would have the two outputs fight.
+    LEVELLED = "the earlier codes are back, except on the chip with the short"
     FAILED = "NOT RESTORED"
 
 
@@ -111,6 +113,9 @@ class Outputs:
         self.rollback: Rollback | None = None
         self._written_by_others: set[Output] = set()
         self._before_looking: Callable[[], None] = lambda: None
+        # A run may take a chip back by a way of its own, or choose to leave it elsewhere.
+        self._lead_back: Callable[[Device, Codes], None] = lambda device, codes: None
+        self._once_restored = Rollback.DONE
         self._any_writer = any_writer
         self._own = set(self.start if any_writer else ())
         self._touched: set[Device] = set()
@@ -276,7 +281,7 @@ class Outputs:
             if failures:
                 self.rollback = Rollback.FAILED
             elif self.touched:
-                self.rollback = Rollback.DONE
+                self.rollback = self._once_restored
             else:
                 self.rollback = Rollback.UNCHANGED if self._any_writer else Rollback.NOT_NEEDED
         _pass_on_signals(signals, self.rollback)
@@ -297,6 +302,7 @@ class Outputs:
                     o: (self.start if o in self._own else self.now)[o] for o in _outputs(device)
                 }
                 self._recall_if_beyond_limits(device, codes)
+                self._lead_back(device, codes)
                 wanted |= codes
             except Failure as failure:
                 failures[device] = failure

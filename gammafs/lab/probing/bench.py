@@ -1,10 +1,12 @@
 """Sets codes and takes readings, and remembers both."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gammafs.client.outputs import Outputs
+from gammafs.client.outputs import Codes, Outputs, Rollback
+from gammafs.client.tree import Device
 from gammafs.errors import Failure
 from gammafs.lab.probing.subject import Subject
 from gammafs.lab.probing.voltmeters import Touch, Voltmeter
@@ -35,6 +37,10 @@ class Reading:
     def code(self) -> int:
         return self.table[self.channel]
 
+    @property
+    def _point(self) -> tuple[float, float]:
+        return self.code / self.subject.part.steps, self.volts
+
 
 class Bench:
     def __init__(self, outputs: Outputs, voltmeter: Voltmeter, meter_error: float) -> None:
@@ -44,13 +50,38 @@ class Bench:
         self.writes: list[Write] = []
         self.readings: list[Reading] = []
         self._voltmeter = voltmeter
+        self._moved: dict[Device, Subject] = {}
+        outputs._lead_back = self._lead_back
 
     def set_table(self, subject: Subject, codes: Sequence[int]) -> None:
-        """The gamma channels go as one table, and VCOM after them if it is given."""
-        gamma = subject.part.gamma_channels
-        self._write(Write(subject, 0, codes[:gamma]), "gamma_table")
-        if len(codes) > gamma:
-            self.set_channel(subject, gamma, codes[gamma])
+        """Go to these codes, from the first channel's on, by a way that keeps neighbours close."""
+        now = self._table(subject)
+        goal = [*codes, *now[len(codes) :]]
+        for table in subject._spacing.route(now, goal) if goal != now else [goal]:
+            self._step_to(subject, table)
+
+    def _step_to(self, subject: Subject, table: Sequence[int]) -> None:
+        if subject._spacing.allows(table):
+            self._write(Write(subject, 0, table[: subject.part.gamma_channels]), "gamma_table")
+        for channel, code in enumerate(self._table(subject)):
+            if code != table[channel]:
+                self.set_channel(subject, channel, table[channel])
+        # Outputs follow in turn, so without a wait some could be two tables behind the others.
+        time.sleep(subject._refresh_s)
+
+    def _lead_back(self, device: Device, codes: Codes) -> None:
+        goal = [codes[device, channel] for channel in range(len(device.names))]
+        if (subject := self._moved.get(device)) and goal != self._table(subject):
+            self.set_table(subject, goal)
+
+    def _spare(self, subject: Subject, bridged: Sequence[int]) -> None:
+        """Have the rollback leave these channels level."""
+        table = subject._spacing.resting(bridged)
+        codes = {(subject.device, channel): code for channel, code in enumerate(table)}
+        if not codes.items() <= self.outputs.start.items():
+            self.outputs._once_restored = Rollback.LEVELLED
+            self.outputs._work_on(codes)
+            self.outputs.start.update(codes)
 
     def set_channel(self, subject: Subject, channel: int, code: int) -> None:
         self._write(Write(subject, channel, [code]), f"out_voltage{channel}_raw")
@@ -58,6 +89,7 @@ class Bench:
     def _write(self, write: Write, name: str) -> None:
         device, now = write.subject.device, self.outputs.now
         codes = {(device, channel): code for channel, code in enumerate(write.codes, write.first)}
+        self._moved[device] = write.subject
         with self.outputs.writing([device], [o for o in codes if codes[o] != now[o]]):
             device.write(name, " ".join(map(str, write.codes)))
         self.writes.append(write)

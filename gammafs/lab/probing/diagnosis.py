@@ -28,15 +28,13 @@ class Case:
         self.subject = evidence.subject
         self.gauge = Gauge(self.subject, meter_error)
         self.expected = predict(SOUND, evidence)
-        self._steps = self.subject.part.steps
 
     def fits(self, levels: Sequence[Level]) -> bool:
         """With the described references, or with any if there are none."""
         return self.gauge.fits(levels, self.evidence.volts, self.subject.references)
 
     def measure(self, inverted: bool = False) -> Measured | None:
-        points = [(r.code / self._steps, r.volts) for r in self.evidence.readings]
-        return self.gauge.measure(points, inverted)
+        return self.gauge.measure([r._point for r in self.evidence.readings], inverted)
 
     def levels(self, suspect: Suspect) -> list[Level] | None:
         """None for a suspect that these readings cannot speak for or against."""
@@ -82,7 +80,7 @@ class Case:
         rivals = []
         for suspect in (*shared, *chip_suspects(self.evidence)):
             # Single pins are left to the walk.
-            levels = self.levels(suspect) if suspect.stuck is None else None
+            levels = None if suspect.stuck is not None or suspect._mixed else self.levels(suspect)
             if suspect.cause and levels and self.fits(levels):
                 rivals.append(suspect.cause)
         return rivals

@@ -9,7 +9,7 @@ from gammafs.lab.probing.diagnosis import INVERTED_REFERENCES, OTHER_REFERENCES,
 from gammafs.lab.probing.findings import Cause, Finding, Kind, plain
 from gammafs.lab.probing.levels import Measured
 from gammafs.lab.probing.pin_walk import PinWalk, Walked
-from gammafs.lab.probing.spot_check import spot_check
+from gammafs.lab.probing.spot_check import _first_look, spot_check
 from gammafs.lab.probing.subject import Subject
 
 # What the daemon says of a chip that it cannot use, and the fault that this shows.
@@ -37,6 +37,8 @@ class Result:
     # Only where the outputs follow their codes, so that these are the references.
     measured: Measured | None = None
     every_pin_read: bool = False
+    # The channels of a short that was proved.
+    _bridged: list[int] = field(default_factory=list)
 
 
 def unusable(label: str, why: str) -> Result:
@@ -55,19 +57,30 @@ def unreadable(label: str, why: str) -> Result:
 def inspect_bus(
     bench: Bench, bus: Sequence[Subject], chosen: Sequence[Subject], all_pins: bool
 ) -> Iterator[tuple[str, Result]]:
-    """A result for each `chosen` chip, by label. The others on the `bus` are not moved."""
+    """A result for each `chosen` chip, by label. The others on the `bus` are not moved.
+
+    A short that is proved is the last result.
+    """
     movable = []
     for subject in chosen:
         if refusal := _refusal(bench, subject):
             yield subject.label, refusal
         else:
             movable.append(subject)
+    for subject in movable:
+        _first_look(bench, subject)
     cases = [spot_check(bench, subject, bus, movable) for subject in movable]
     findings = diagnose(cases) if cases else []
     for index, subject in enumerate(movable):
         result = _from_spot_check(cases[index], findings[index])
         if all_pins and _worth_walking(findings[index]):
-            walked = PinWalk(bench, subject).run()
+            if not any(Kind.SHIFTED_BITS in finding.kinds for finding in result.findings):
+                subject._trust()
+            walked = PinWalk(bench, subject, result.measured and result.measured.references).run()
+            if walked and (bridged := _bridged(subject, walked)):
+                bench._spare(subject, bridged)
+                yield subject.label, Result(walked.findings, _bridged=bridged)
+                return
             if walked and not walked.findings and not _agree(walked, result):
                 # The first readings saw what the walk did not: a slip, or a fault of the bus.
                 cases[index] = spot_check(bench, subject, bus, movable)
@@ -90,7 +103,7 @@ def _refusal(bench: Bench, subject: Subject) -> Result | None:
     # Two tables, since a chip that ignores writes may hold one of them already.
     for height in (0.4, 0.6):
         try:
-            bench.set_table(subject, subject.codes([height] * subject.part.gamma_channels))
+            bench.set_table(subject, subject.codes([height] * subject.part.channels))
         except Failure as failure:
             if not any(words in str(failure) for words in _DAEMON_WORDS):
                 raise
@@ -116,6 +129,11 @@ def _worth_walking(finding: Finding | None) -> bool:
         return True
     # A fault on a pin that was read can look like two others.
     return any(len(own) > 1 or own[0].kind not in _OF_EVERY_PIN for own in finding.explanations)
+
+
+def _bridged(subject: Subject, walked: Walked) -> list[int]:
+    shorts = [finding for finding in walked.findings if Kind.SHORTED_PINS in finding.kinds]
+    return sorted({subject.names.index(pin) for finding in shorts for pin in finding.pins})
 
 
 def _agree(walked: Walked, spot: Result) -> bool:

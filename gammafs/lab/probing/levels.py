@@ -1,5 +1,6 @@
 """Whether readings agree with some voltages, and which references they imply."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean, linear_regression
@@ -22,6 +23,8 @@ _MOST_REFERENCE_VOLTS = 21.0
 # Outputs that move less than this over all their codes are taken not to move.
 _LEAST_SPAN_VOLTS = 0.5
 _NEAR_AN_END = 0.04
+# What a resistor string draws, with 100 ohms and 1.5 V from one tap to the next.
+_STRING_AMPS = 0.015
 
 
 class Fixed(NamedTuple):
@@ -54,6 +57,7 @@ class Gauge:
         self._part = subject.part
         self._meter_error = meter_error
         self._described = subject.references
+        self._string_volts = _STRING_AMPS * subject.part.accuracy.output_ohms
         self._grounded = "REFL" not in subject.part.package.leads
 
     def meter_volts(self, volts: float) -> float:
@@ -64,6 +68,11 @@ class Gauge:
         if max(one, other) < _UNDRIVEN_VOLTS:
             return True
         return abs(one - other) <= self.meter_volts(one) + self.meter_volts(other)
+
+    def _moved(self, one: float, other: float) -> bool:
+        """Whether a pin moved by more than a neighbour can pull it through a resistor string."""
+        doubt = self.meter_volts(one) + self.meter_volts(other) + self._string_volts
+        return not self.same(one, other) and abs(one - other) > doubt
 
     def tolerance(self, point: Point) -> float:
         (fraction, volts), accuracy = point, self._part.accuracy
@@ -76,7 +85,7 @@ class Gauge:
         near_ground = volts < 2 * accuracy.headroom_volts and fraction < _NEAR_AN_END
         if near_top or near_ground:
             chip += accuracy.headroom_volts
-        return chip + self.meter_volts(volts)
+        return chip + self._string_volts + self.meter_volts(volts)
 
     def on_line(self, point: Point, references: References) -> bool:
         (fraction, volts), (low, high) = point, references
@@ -113,6 +122,9 @@ class Gauge:
             low, high = map(fmean, zip(*corners, strict=True))
         within = max(max(abs(a - low), abs(b - high)) for a, b in corners)
         return Measured((low, high), within)
+
+    def _widest_span(self, points: Sequence[Point]) -> float:
+        return max((high - low for low, high in self._possible(points)), default=math.inf)
 
     def _possible(self, points: Sequence[Point], inverted: bool = False) -> list[References]:
         """The corners of the region of references that every point agrees with."""

@@ -110,6 +110,16 @@ def _caveats(
         yield f"{label}'s {', '.join(skipped)} went unchecked, as asked."
 
 
+def _after_short(subject: Subject, bridged: Sequence[int], table: Sequence[int]) -> str:
+    """`table` is what the rollback has left."""
+    codes = [str(table[channel]) for channel in bridged]
+    pins = " and ".join(subject.names[channel] for channel in bridged)
+    how = f"level, at code {codes[0]}"
+    if len(set(codes)) > 1:
+        how = f"as near as their limits allow, at codes {' and '.join(codes)}"
+    return f"The short ended the run. {subject.label}'s {pins} are left {how}."
+
+
 def _slips(readings: Sequence[Reading]) -> Iterator[str]:
     for reading in readings:
         if reading.slipped:

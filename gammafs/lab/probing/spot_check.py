@@ -3,39 +3,55 @@
 Three clear a sound chip. The fourth repeats a reading that alone is off, or else adds evidence.
 """
 
+import math
 import random
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from gammafs.lab.probing.bench import Bench, Reading
 from gammafs.lab.probing.diagnosis import Case
+from gammafs.lab.probing.levels import _MOST_REFERENCE_VOLTS, Gauge
 from gammafs.lab.probing.subject import Subject
 from gammafs.lab.probing.suspects import Evidence, bus_suspects, mistakable_neighbours
 from gammafs.parts import PARTS
 
 # A pin with this much room is not passed over for one with more.
 _ENOUGH_VOLTS = 0.6
-_SLOPE, _NUDGE = 0.15, 0.07
+_NUDGE = 0.07
+# Codes that act one bit to the left give twice their voltage.
+_MOST_GAIN = 1.5
 
 
 class _Step(NamedTuple):
     """Heights. No two rise and fall alike, so no references make one pass for another."""
 
     last_pin: bool
-    pin: float
-    other_channels: float
+    height: float
     other_chips: float
-    # Of their first channel, at the very end. A chip that gets their words a frame late misses it.
-    other_chips_rise: float = 0.0
+    # Their first channel does, at the very end. A chip that gets their words late misses that.
+    other_chips_rise: bool = False
+    # Otherwise, a chip that is a frame late would always read as if its outputs ran backwards.
+    pin_goes_last: bool = True
 
 
 # The last pin goes first, and twice: a smaller part lacks it, and shifted words miss it.
 _STEPS = (
-    _Step(True, 0.0, 0.72, 0.85),
-    _Step(True, 0.6, 0.92, 0.15),
-    _Step(False, 1.0, 0.20, 0.15, other_chips_rise=0.40),
-    _Step(False, 0.4, 0.08, 0.85),
+    _Step(True, 0.0, 0.85),
+    _Step(True, 0.6, 0.15),
+    _Step(False, 1.0, 0.15, other_chips_rise=True),
+    _Step(False, 0.4, 0.85, pin_goes_last=False),
 )
+
+
+def _first_look(bench: Bench, subject: Subject) -> None:
+    """Give a confined chip its whole span, unless a pin stands far too high for its code."""
+    if not subject._confined:
+        return
+    bench.set_table(subject, subject._table(subject._up(1)))
+    reading = bench.read(subject, _two_pins(subject)[1])
+    most = subject.references[1] * _MOST_GAIN if subject.references else math.inf
+    if reading.volts * subject.part.steps / reading.code < min(most, _MOST_REFERENCE_VOLTS):
+        subject._trust()
 
 
 def spot_check(
@@ -53,11 +69,11 @@ def spot_check(
         # Each neighbour has a height of its own, so that the readings say which was heard.
         heights = {other: step.other_chips + _nudge(bus.index(other), step) for other in neighbours}
         for other, height in heights.items():
-            bench.set_table(other, other.codes(_ramp(other, height)))
+            bench.set_table(other, other._table(height))
         _set_apart(bench, subject, channel, step)
         if step.other_chips_rise:
             for other, height in heights.items():
-                bench.set_channel(other, 0, other.codes([height + step.other_chips_rise])[0])
+                bench.set_channel(other, 0, other._table(height, 1)[0])
         return bench.read(subject, channel, again)
 
     def case() -> Case:
@@ -65,7 +81,16 @@ def spot_check(
         evidence = Evidence(subject, counted, bus, start, first_codes, bench.writes[start:])
         return Case(evidence, bench.meter_error)
 
-    readings += map(take, _STEPS[:-1])
+    for step in _STEPS[:-1]:
+        readings.append(take(step))
+        # The gaps are for the widest span that the part allows, until readings bear the config out.
+        gauge, points = Gauge(subject, bench.meter_error), [r._point for r in readings]
+        if (
+            subject.references
+            and len(points) > 1
+            and all(gauge.on_line(p, subject.references) for p in points)
+        ):
+            subject._trust(gauge._widest_span(points))
     so_far = case()
     if so_far.fits(so_far.expected):
         if subject.references and not so_far.rivals(list(bus_suspects(bus))):
@@ -94,25 +119,17 @@ def _two_pins(subject: Subject) -> tuple[int, int]:
 
 
 def _nudge(place: int, step: _Step) -> float:
-    return random.Random(f"{place} {step.pin}").uniform(-_NUDGE, _NUDGE)
-
-
-def _ramp(subject: Subject, middle: float) -> list[float]:
-    """Heights that slope a little, so that no two channels are alike."""
-    last = subject.part.gamma_channels - 1
-    return [middle + _SLOPE * (0.5 - channel / last) for channel in range(last + 1)]
+    return random.Random(f"{place} {step.height}").uniform(-_NUDGE, _NUDGE)
 
 
 def _set_apart(bench: Bench, subject: Subject, channel: int, step: _Step) -> None:
-    heights = _ramp(subject, step.other_channels)
-    # The channels beyond the pin have to make way, to keep the order.
-    beyond = range(channel + 1, len(heights)) if step.last_pin else range(channel)
-    for outer in beyond:
-        heights[outer] = step.pin
-    bench.set_table(subject, subject.codes(heights))
+    """One lift from the channels on its inner side. Those beyond it make way, to keep the order."""
+    before, after = (subject._table(step.height, n) for n in (channel, channel + 1))
+    if step.last_pin:
+        before, after = after, before
+    bench.set_table(subject, before if step.pin_goes_last else after)
     # The pin's word goes last, so that a chip which is a frame late shows it.
-    heights[channel] = step.pin
-    bench.set_channel(subject, channel, subject.codes(heights)[channel])
+    bench.set_channel(subject, channel, after[channel])
 
 
 def _odd_one_out(case: Case) -> int | None:

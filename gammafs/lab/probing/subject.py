@@ -1,18 +1,26 @@
 """A chip as its description has it, and the codes that a probe may give it."""
 
+import math
 from collections.abc import Collection, Sequence
-from itertools import accumulate
+from itertools import pairwise
 
 from gammafs.client.tree import Device
+from gammafs.lab.probing._spacing import (
+    CODE_GRAIN,
+    MOST_VOLTS,
+    USED_VOLTS,
+    Spacing,
+    narrowed,
+    order_rules,
+)
 from gammafs.parts import PARTS
 
 # The parts of the span that are used, which keeps the outputs clear of the rails.
 _WINDOW = (0.08, 0.92)
-# The ISL76534's VCOM amplifier may have a supply of its own, as low as 4.5 V.
-_VCOM_WINDOW = (0.10, 0.22)
-# With its last bits clear, a word that arrives late does not set the next chip's test bit.
-_CODE_GRAIN = 4
-_CODES_TO_SPARE = 100
+# Codes that act two bits to the left are worth four times as much, and wrap round at a quarter.
+_MOST_GAIN, _UNWRAPPED_WINDOW = 4, (0.08, 0.24)
+# An SPI part refreshes one output in each cycle of its clock. Its own is typically 21 kHz.
+_SLOWEST_CLOCK_HZ = 14_000
 
 
 class Subject:
@@ -20,62 +28,103 @@ class Subject:
     the table, and 0 to the last's. Heights that never rise along a table keep limits and order.
     """
 
-    def __init__(self, device: Device, skipped: Collection[int] = ()) -> None:
+    def __init__(
+        self,
+        device: Device,
+        skipped: Collection[int] = (),
+        _found: Sequence[int] = (),
+        _taps: Sequence[int] = (),
+    ) -> None:
+        """`_found` are its present codes, and `_taps` the channels of a panel's taps, in turn."""
         self.device = device
         self.label = device.label
-        self.part = PARTS[device.part]
+        self.part = part = PARTS[device.part]
         self.names = device.names
         # Those that the voltmeter may be asked for.
-        self.channels = [n for n in range(self.part.channels) if n not in skipped]
+        self.channels = [n for n in range(part.channels) if n not in skipped]
         self.references = None
         if device.step_volts is not None:
-            self.references = round(device.volts(0), 6), round(device.volts(self.part.steps), 6)
+            self.references = round(device.volts(0), 6), round(device.volts(part.steps), 6)
         self.external_oscillator = (
-            self.part.oscillator == "word" and device.read("oscillator") == "external"
+            part.oscillator == "word" and device.read("oscillator") == "external"
         )
-        self._ends = [self._window(n, *ends) for n, ends in enumerate(self._reach())]
+        self._refresh_s = part.channels / _SLOWEST_CLOCK_HZ if part.bus == "spi" else 0.0
+        self._found = _found or device.codes()
+        # In every package, outputs on neighbouring pins are also neighbouring gamma channels.
+        self._neighbours = {*pairwise(range(part.gamma_channels)), *pairwise(_taps)}
+        self._limited = [len(codes) < part.steps for codes in device.allowed]
+        self._span_volts = part.reference_volts[1]
+        # Limits are in volts, so they take the references at their word.
+        limited = any(self._limited[: part.gamma_channels])
+        if self.references and limited:
+            self._span_volts = self.references[1] - self.references[0]
+        # Until a reading shows that its codes act as they should, it is kept from wrapping round.
+        self._confined = part.bus == "i2c" and not limited
+        self._space()
 
-    def _reach(self) -> list[tuple[int, int]]:
-        """Each channel's lowest and highest code in any table that keeps limits and order."""
-        allowed, order, gamma = self.device.allowed, self.device.order, self.part.gamma_channels
-        reach = [(codes[0], codes[-1]) for codes in allowed]
-        if order:
-            falling = 1 if order == "descending" else -1
-            lows, highs = zip(*reach[:gamma][::falling], strict=True)
-            floors = list(accumulate(reversed(lows), max))[::-1]
-            reach[:gamma] = list(zip(floors, accumulate(highs, min), strict=True))[::falling]
-        return reach
+    def _trust(self, span_volts: float = math.inf) -> None:
+        """Readings have shown that its codes do not wrap, and perhaps how wide its span can be."""
+        self._span_volts, self._confined = min(self._span_volts, span_volts), False
+        self._space()
+
+    def _space(self) -> None:
+        part = self.part
+        limits = [(codes[0], codes[-1]) for codes in self.device.allowed]
+        order = order_rules(self.device.order, part.gamma_channels)
+        windows = [self._window(n, *ends) for n, ends in enumerate(narrowed(limits, order))]
+        span_volts = self._span_volts * (_MOST_GAIN if self._confined else 1)
+        gap = int(USED_VOLTS / span_volts * part.steps)
+        self._spacing = Spacing(windows, limits, order, self._neighbours, self._found, gap)
 
     def _window(self, channel: int, low: int, high: int) -> tuple[int, int]:
-        steps = self.part.steps
+        steps, gamma = self.part.steps, self.part.gamma_channels
         window = _WINDOW
-        if self.names[channel] == "VCOM" and high - low == steps - 1:
-            window = _VCOM_WINDOW
-        elif self.references and any(len(codes) < steps for codes in self.device.allowed):
+        if self.references and any(self._limited[: max(gamma, channel + 1)]):
             # Limits can confine a channel to an end of the span, so give up only what a rail takes.
             (floor, ceiling), headroom = self.references, self.part.accuracy.headroom_volts
             span = ceiling - floor
             window = max(0.0, headroom - floor) / span, 1 - headroom / span
+        elif self._confined:
+            window = _UNWRAPPED_WINDOW
         bottom, top = (
-            min(max(round(part * steps / _CODE_GRAIN) * _CODE_GRAIN, low), high) for part in window
+            min(max(round(part * steps / CODE_GRAIN) * CODE_GRAIN, low), high) for part in window
         )
         return bottom, top
 
     def swing(self, channel: int) -> float:
         """How far a channel can be moved, as a part of the span."""
-        low, high = self._ends[channel]
+        low, high = self._spacing.windows[channel]
         return (high - low) / self.part.steps
 
+    def _up(self, height: float) -> float:
+        """A height as a part of the way up from the lowest code, and the other way round."""
+        return 1 - height if self.device.order == "ascending" else height
+
     def codes(self, heights: Sequence[float]) -> list[int]:
-        """For the channels from the first on."""
-        roomy = all(high - low > _CODES_TO_SPARE for low, high in self._ends)
-        grain = _CODE_GRAIN if roomy else 1
-        codes = []
-        for height, (low, high) in zip(heights, self._ends, strict=False):
-            up = 1 - height if self.device.order == "ascending" else height
-            code = round((low + up * (high - low)) / grain) * grain
-            codes.append(min(max(code, low), high))
-        return codes
+        """For the channels from the first on. Only like heights keep neighbours close."""
+        return self._spacing.between(list(map(self._up, heights)), self._spacing.windows)
+
+    def _table(self, height: float, step: int = 0) -> list[int]:
+        """Every channel near one height, and the first `step` of them one lift higher."""
+        level = self._spacing.level(self._up(height))
+        lifted = self._spacing.lifted(level)
+        first, rest = (level, lifted) if self.device.order == "ascending" else (lifted, level)
+        return first[:step] + rest[step:]
+
+    def _hazard(self) -> str | None:
+        """A warning, if its limits keep neighbours too far apart."""
+        step_volts = self._span_volts / self.part.steps
+        gaps = {pair: gap * step_volts for pair, gap in self._spacing.widest_gaps().items()}
+        if not (wide := [pair for pair, volts in gaps.items() if volts > MOST_VOLTS]):
+            return None
+        listed = ", ".join(
+            f"{self.names[a]} and {self.names[b]} {gaps[a, b]:.1f} V" for a, b in wide
+        )
+        return (
+            f"{self.label}'s limits put neighbours more than {MOST_VOLTS} V apart, which can "
+            f"damage it if they are bridged: {listed}. To avoid that, take the limits out of "
+            "the config while the panel is unplugged."
+        )
 
     def allows(self, references: tuple[float, float], within_volts: float) -> bool:
         """Whether the datasheet, and so the config, allows references that were measured."""

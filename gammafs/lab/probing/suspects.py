@@ -24,6 +24,14 @@ _OTHER_LEADS: dict[str, Level] = {
 STILL = Cause(Kind.NOT_FOLLOWING, "its outputs do not move with their codes")
 
 
+class _Mix(NamedTuple):
+    """A channel's pin has this share of another's voltage."""
+
+    channel: int
+    other: int
+    share: float
+
+
 @dataclass(frozen=True)
 class Suspect:
     """One way in which a board can differ from its description. The defaults are a sound one."""
@@ -40,6 +48,7 @@ class Suspect:
     stuck: int | None = None
     # The gamma outputs are wired in the opposite order.
     mirrored: bool = False
+    _mixed: _Mix | None = None
 
 
 SOUND = Suspect()
@@ -98,6 +107,11 @@ def chip_suspects(evidence: Evidence) -> Iterator[Suspect]:
         yield Suspect(_shifted(bits, "codes act"), code_shift=bits)
     for channel in dict.fromkeys(reading.channel for reading in evidence.readings):
         yield Suspect(Cause(Kind.STUCK_PIN, subject.pin(channel)), stuck=channel)
+        # The channels on its inner side all have much the same code, so the next stands for any.
+        inner = channel - 1 if channel == evidence.readings[0].channel else channel + 1
+        text = f"{subject.pin(channel)} and another; --all finds which"
+        for kind, share in ((Kind.SHORTED_PINS, 0.5), (Kind.SWAPPED_PINS, 1.0)):
+            yield Suspect(Cause(kind, text), _mixed=_Mix(channel, inner, share))
     cause = Cause(Kind.SWAPPED_PINS, "the two that were read, and perhaps all, run backwards")
     yield Suspect(cause, mirrored=True)
     if part.bus != "spi":
@@ -170,9 +184,12 @@ def predict(suspect: Suspect, evidence: Evidence) -> list[Level]:
             name = part.package.leads[subject.part.package.leads.index(name)]
         if name not in part.channel_labels:
             return _OTHER_LEADS.get(name, Steady(name))
-        code = states[reading.moment - evidence.start - 1].get(part.channel_labels.index(name))
+        held = states[reading.moment - evidence.start - 1]
+        code = held.get(part.channel_labels.index(name))
         if code is None or reading.channel == suspect.stuck:
             return Steady(name)
+        if (mix := suspect._mixed) and reading.channel == mix.channel:
+            return (code + mix.share * (held[mix.other] - code)) / part.steps
         return _shift(code, suspect.code_shift) % part.steps / part.steps
 
     return [level(reading) for reading in evidence.readings]
