@@ -9,9 +9,12 @@ import subprocess
 import sys
 import tomllib
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 
+from gammafs.api.probe import probe
+from gammafs.lab.probing import voltmeters
 from gammafs.lab.probing.findings import Kind
 from gammafs.testing import Board
 from tests import miswired
@@ -40,6 +43,9 @@ CONFIG = (
         ("el5225", "rising", VOLTS + 'order = "ascending"\nlimits = { OUTC = [5, 9] }'), name="b3"
     )
     + spi(("el5325a", "ends", VOLTS + "limits = { OUTK = [2, 2.3], OUTL = [2, 2.3] }"), name="b4")
+    # The last reading of one is to be what the first of the other is.
+    + spi(("el5225", "below", "refl = 0\nrefh = 7.5"), name="b7")
+    + spi(("el5225", "above", "refl = 6.4\nrefh = 13"), name="b8")
     + i2c(("fresh", "refin = 15\nlimits = { OUT1 = [9, 14], VCOM = [5, 7] }"), name="b5")
     + i2c(("trusting", "refin = 15\nverify = false"), name="b6")
 )
@@ -86,7 +92,7 @@ def test_it_names_each_fault(board, part):
             assert record["codes_after"] == record["codes_before"] or fault == "shorted_pins"
             assert record["widened"] <= 1500 or miswired.garbles(part, [switch])
             if not record["all"]:
-                assert max(Counter(own["chip"] for own in record["readings"]).values()) <= 5
+                assert max(Counter(own["chip"] for own in record["readings"]).values()) <= 10
 
 
 @pytest.mark.slow
@@ -290,10 +296,71 @@ def test_a_slipped_tip_is_read_again(board, label, slip, all_pins):
 
 
 def test_a_slip_that_cannot_be_read_again_condemns_nothing(board):
-    meter = by_name(board, lambda count, volts: 1.0 if count == 4 else volts)
+    meter = by_name(board, lambda count, volts: 1.0 if count == 5 else volts)
     assert run(board, "bare-el5225.1", voltmeter=meter)["chips"][0]["result"] == "inconclusive"
-    meter = by_name(board, lambda count, volts: 1.0 if count == 4 else volts)
+    meter = by_name(board, lambda count, volts: 1.0 if count == 5 else volts)
     assert run(board, "bare-el5225.1", voltmeter=meter, all_pins=True)["ok"]
+
+
+def behind(board, readings=1, when=lambda count: True, first=0.0):
+    """A voltmeter that answers with an earlier reading."""
+    taken = [first] * readings
+
+    def answer(count, volts):
+        taken.append(volts)
+        return taken[-1 - readings] if when(count) else volts
+
+    return by_name(board, answer)
+
+
+@pytest.mark.parametrize("label", ["lone", "bare-el5225.1", "isl76534.1"])
+@pytest.mark.parametrize("first", [0.0, 2.86])
+@pytest.mark.parametrize("when", [lambda count: True, lambda count: count % 3 == 0])
+def test_a_voltmeter_that_is_a_reading_behind_is_asked_again(board, label, first, when):
+    record = run(board, label, voltmeter=behind(board, 1, when, first))
+    assert record["findings"] == []
+    assert "answered with the reading before" in record["warnings"][0]
+
+
+def test_a_voltmeter_that_is_behind_puts_no_fault_on_another_pin(board, throw):
+    throw("lone", "stuck", "OUTE=z")
+    record = run(board, "lone", voltmeter=behind(board), all_pins=True)
+    assert [(own["fault"], own["pins"]) for own in record["findings"]] == [("stuck_pin", ["OUTE"])]
+
+
+def test_an_old_reading_that_happens_to_be_right_passes_no_chip(board, throw):
+    sound = run(board, "below", "above")["readings"]
+    turn = [own["chip"] for own in sound].index("above")
+    assert sound[turn]["volts"] == pytest.approx(sound[turn - 1]["volts"], abs=0.02)
+    # Only the first reading of `above` can show that its outputs do not go low.
+    replies = [own["volts"] for own in sound[:turn]]
+    meter = by_name(
+        board,
+        lambda count, volts: replies[min(count, turn) - 1] if count <= turn + 1 else max(volts, 8),
+    )
+    assert run(board, "below", "above", voltmeter=meter)["chips"][1]["result"] != "passed"
+
+
+@pytest.mark.parametrize("label", ["lone", "bare-el5225.1", "isl76534.1"])
+def test_a_voltmeter_that_is_two_readings_behind_is_blamed(board, label):
+    record = run(board, label, voltmeter=behind(board, 2))
+    assert "it is behind with its readings" in record["error"]
+    assert record["findings"] == []
+
+
+def test_a_voltmeter_that_updates_slowly_is_given_time(board, monkeypatch):
+    shown = SimpleNamespace(volts=0.0, age_s=0.0)
+
+    def sleep(seconds):
+        shown.age_s += seconds
+
+    def display(_, volts):
+        if shown.age_s >= 0.4:
+            shown.volts, shown.age_s = volts, 0.0
+        return shown.volts
+
+    monkeypatch.setattr(voltmeters, "time", SimpleNamespace(sleep=sleep))
+    assert probe(board.mount, "lone", voltmeter=by_name(board, display), panel_unplugged=True)["ok"]
 
 
 def test_a_person_types_as_they_like(board):

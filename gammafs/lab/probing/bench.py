@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gammafs.client.outputs import Codes, Outputs, Rollback
 from gammafs.client.tree import Device
 from gammafs.errors import Failure
+from gammafs.lab.probing.levels import Gauge
 from gammafs.lab.probing.subject import Subject
 from gammafs.lab.probing.voltmeters import Touch, Voltmeter
 
@@ -32,6 +33,8 @@ class Reading:
     moment: int
     # A second reading at the same code disagreed, and counts in its place.
     slipped: bool = False
+    # It slipped, and was the reading before it over again.
+    _stale: bool = False
 
     @property
     def code(self) -> int:
@@ -40,6 +43,10 @@ class Reading:
     @property
     def _point(self) -> tuple[float, float]:
         return self.code / self.subject.part.steps, self.volts
+
+
+def _alike(one: Reading, other: Reading) -> bool:
+    return (one.subject, one.channel, one.table) == (other.subject, other.channel, other.table)
 
 
 class Bench:
@@ -105,6 +112,30 @@ class Bench:
         return not disturbed
 
     def read(self, subject: Subject, channel: int, again: bool = False) -> Reading:
+        """A reading that may be an old one is taken again, whether it is right or wrong."""
+        gauge, before = Gauge(subject, self.meter_error), self.readings[-1:]
+        first = self._take(subject, channel, again)
+        if before:
+            in_doubt = not _alike(before[0], first) and gauge.same(before[0].volts, first.volts)
+        else:
+            # What the voltmeter had before the run is unknown.
+            in_doubt = not (subject.references and gauge.on_line(first._point, subject.references))
+        if not in_doubt:
+            return first
+        second = self._take(subject, channel, again=True)
+        if gauge.same(first.volts, second.volts):
+            return second
+        first.slipped, first._stale = True, bool(before)
+        third = self._take(subject, channel, again=True)
+        if not gauge.same(second.volts, third.volts):
+            raise Failure(
+                f"{subject.label} {subject.pin(channel)}: the voltmeter gave {first.volts:g}, "
+                f"{second.volts:g} and {third.volts:g} V for one code; it is behind with its "
+                "readings, or the tip has no contact"
+            )
+        return third
+
+    def _take(self, subject: Subject, channel: int, again: bool) -> Reading:
         table = self._table(subject)
         expected = subject.device.known_volts(table[channel])
         volts = self._voltmeter(Touch(subject, channel, expected, again))

@@ -16,6 +16,8 @@ from gammafs.text import quote
 
 FORMS = "manual, command:CMD or sim"
 
+# A handheld meter may give the same reply for this long, however often it is asked.
+_UPDATE_S = 0.5
 _SIM_GAIN_ERROR, _SIM_NOISE = 0.004, 0.001
 
 
@@ -48,7 +50,7 @@ def by_name(read: Callable[[str, str], float], settle_s: float) -> Voltmeter:
     """`read` gets the chip's label and the channel's."""
 
     def voltmeter(touch: Touch) -> float:
-        time.sleep(settle_s)
+        time.sleep(settle_s + _UPDATE_S if touch.again and settle_s else settle_s)
         label, name = touch.subject.label, touch.subject.names[touch.channel]
         try:
             return possible(float(read(label, name)))
