@@ -19,7 +19,7 @@ CONFIG = (
     + spi(("el5225", "snug", limited("el5225", 12, 0.4, 1)), name="b4")
     + spi(("el5225", "apart", NARROW + "limits = { OUTC = [6, 7], OUTD = [2, 3] }"), name="b5")
     + spi(("el5225", "low", NARROW + "limits = { OUTJ = [2, 2.3] }"), name="b6")
-    + spi(("el5225", "small", "refl = 7.5\nrefh = 9.5"), name="b7")
+    + spi(("el5225", "small", "refl = 10\nrefh = 13"), name="b7")
     + i2c(("new", "refin = 15"), name="b8")
     + i2c(("fenced", "refin = 15\nlimits = { OUT1 = [9, 14] }"), name="b9")
 )
@@ -150,6 +150,30 @@ def test_a_short_is_found_where_the_lift_is_too_small_for_one_reading_to_show(bo
     assert run(board, "bare", all_pins=True)["ok"]
     chip.set("shorted", "OUTD OUTE")
     assert named(run(board, "bare", all_pins=True), "bare") == {"shorted_pins"}
+
+
+@pytest.mark.parametrize("bridge", ["OUTA OUTB", "OUTI OUTJ"])
+def test_a_short_on_the_first_two_pins_does_not_hide_in_a_small_lift(board, bridge):
+    chip = board.chip("bare")
+    chip.set("references", "7.5 13")
+    assert run(board, "bare", voltmeter="sim:seed=3")["ok"]
+    chip.set("shorted", bridge)
+    (finding,) = run(board, "bare", voltmeter="sim:seed=3")["findings"]
+    assert (finding["fault"], finding["pins"]) == ("shorted_pins", bridge.split())
+
+
+@pytest.mark.parametrize("slip", [6, 7])
+def test_a_slipped_tip_proves_no_short(board, slip):
+    board.chip("bare").set("references", "7.5 13")
+    meter = by_name(board, lambda count, volts: 0.0 if count == slip else volts)
+    record = run(board, "bare", voltmeter=meter)
+    assert len(record["readings"]) > slip
+    assert record["findings"] == []
+
+
+def test_one_sound_pin_bears_out_a_small_span_for_the_walk(board):
+    board.chip("small").set("shorted", "OUTI OUTJ")
+    assert named(run(board, "small", all_pins=True), "small") == {"shorted_pins"}
 
 
 @pytest.mark.parametrize(

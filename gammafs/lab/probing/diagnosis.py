@@ -85,6 +85,17 @@ class Case:
                 rivals.append(suspect.cause)
         return rivals
 
+    def _perhaps_bridged(self, finding: Finding | None) -> list[int]:
+        """The pins read that may touch another. Half of a small lift can pass for an error."""
+        named = {cause for causes in finding.explanations for cause in causes} if finding else ()
+        channels = (
+            suspect._mixed.channel
+            for suspect in chip_suspects(self.evidence)
+            if suspect._mixed
+            and (suspect.cause in named if finding else self.fits(predict(suspect, self.evidence)))
+        )
+        return list(dict.fromkeys(channels))
+
     def _stands_still(self) -> bool:
         return self.fits([Steady(str(reading.channel)) for reading in self.evidence.readings])
 

@@ -73,14 +73,17 @@ def inspect_bus(
     findings = diagnose(cases) if cases else []
     for index, subject in enumerate(movable):
         result = _from_spot_check(cases[index], findings[index])
-        if all_pins and _worth_walking(findings[index]):
-            if not any(Kind.SHIFTED_BITS in finding.kinds for finding in result.findings):
-                subject._trust()
-            walked = PinWalk(bench, subject, result.measured and result.measured.references).run()
-            if walked and (bridged := _bridged(subject, walked)):
-                bench._spare(subject, bridged)
-                yield subject.label, Result(walked.findings, _bridged=bridged)
-                return
+        if not any(Kind.SHIFTED_BITS in finding.kinds for finding in result.findings):
+            subject._trust()
+        walk = PinWalk(bench, subject, result.measured and result.measured.references)
+        whole = all_pins and _worth_walking(findings[index])
+        doubted = cases[index]._perhaps_bridged(findings[index])
+        walked = walk.run() if whole else walk._first_short(doubted)
+        if walked and (bridged := _bridged(subject, walked)):
+            bench._spare(subject, bridged)
+            yield subject.label, Result(walked.findings, _bridged=bridged)
+            return
+        if whole:
             if walked and not walked.findings and not _agree(walked, result):
                 # The first readings saw what the walk did not: a slip, or a fault of the bus.
                 cases[index] = spot_check(bench, subject, bus, movable)

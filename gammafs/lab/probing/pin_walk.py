@@ -52,9 +52,13 @@ class PinWalk:
     def run(self) -> Walked | None:
         """None if most pins are wrong, which is no fault of single pins. A short ends the walk."""
         subject = self._subject
-        for channel in subject.channels:
-            if self._is_suspect(channel) and (short := self._short(channel)):
-                return Walked(None, True, [short])
+        for channel in filter(self._is_suspect, subject.channels):
+            if short := self._first_short([channel]):
+                return short
+            if set(self._sources(channel)) - {channel}:
+                self._astray.add(channel)
+            elif measured := self._gauge.measure(self._points([channel])):
+                self._lines.append(measured.references)
         references = self._common_references()
         if not references or 2 * len(self._sound(references)) < len(subject.channels):
             return None
@@ -92,16 +96,18 @@ class PinWalk:
     def _volts(self, channel: int, step: int) -> float:
         return self._reading(_Spot(channel, step, self._low)).volts
 
-    def _read_again_if_off(self, channel: int, lines: Sequence[References]) -> None:
-        for spot in self._ends(channel):
-            first = self._reading(spot)
-            if spot in self._read_twice or any(self._gauge.on_line(first._point, n) for n in lines):
-                continue
+    def _read_again(self, spot: _Spot) -> None:
+        if spot not in self._read_twice:
             self._read_twice.add(spot)
-            second = self._read(spot, again=True)
+            first, second = self._reading(spot), self._read(spot, again=True)
             if not self._gauge.same(first.volts, second.volts):
                 first.slipped = True
                 self._readings[spot] = second
+
+    def _read_again_if_off(self, channel: int, lines: Sequence[References]) -> None:
+        for spot in self._ends(channel) if lines else ():
+            if not any(self._gauge.on_line(self._reading(spot)._point, line) for line in lines):
+                self._read_again(spot)
 
     def _points(self, channels: Sequence[int]) -> list[Point]:
         return [self._reading(spot)._point for n in channels for spot in self._ends(n)]
@@ -118,20 +124,20 @@ class PinWalk:
         agreeing = [line for line in self._lines if self._agrees(channel, line)]
         return not agreeing or not self._seen_to_move(channel, agreeing[0])
 
-    def _short(self, channel: int) -> Finding | None:
-        """It takes proof: the pin moves with two channels, or two pins move with one."""
-        sources = self._sources(channel)
-        others = [source for source in sources if source != channel]
-        if sources == [channel] and (measured := self._gauge.measure(self._points([channel]))):
-            self._lines.append(measured.references)
-        if not others:
-            return None
-        self._astray.add(channel)
-        if self._is_open(channel):
-            return None
-        read = others[0] in self._subject.channels
-        if channel in sources or (read and others[0] in self._sources(others[0])):
-            return self._shorted(channel)
+    def _first_short(self, channels: Sequence[int]) -> Walked | None:
+        """It takes proof: a pin moves with its channel and another, or two pins move with one."""
+        for channel in channels:
+            # One slip of the tip would make a pin seem to move with any channel.
+            for source in sorted(set(self._sources(channel)) - {channel}):
+                for step in (source, source + 1):
+                    self._read_again(_Spot(channel, step, self._low))
+            sources = self._sources(channel)
+            others = [source for source in sources if source != channel]
+            if not others or self._is_open(channel):
+                continue
+            read = others[0] in self._subject.channels
+            if channel in sources or (read and others[0] in self._sources(others[0])):
+                return Walked(None, True, [self._shorted(channel)])
         return None
 
     def _sound(self, references: References) -> list[int]:

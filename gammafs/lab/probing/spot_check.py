@@ -12,7 +12,11 @@ from gammafs.lab.probing.bench import Bench, Reading
 from gammafs.lab.probing.diagnosis import Case
 from gammafs.lab.probing.levels import _MOST_REFERENCE_VOLTS, Gauge
 from gammafs.lab.probing.subject import Subject
-from gammafs.lab.probing.suspects import Evidence, bus_suspects, mistakable_neighbours
+from gammafs.lab.probing.suspects import (
+    Evidence,
+    bus_suspects,
+    mistakable_neighbours,
+)
 from gammafs.parts import PARTS
 
 # A pin with this much room is not passed over for one with more.
@@ -81,26 +85,29 @@ def spot_check(
         evidence = Evidence(subject, counted, bus, start, first_codes, bench.writes[start:])
         return Case(evidence, bench.meter_error)
 
-    for step in _STEPS[:-1]:
-        readings.append(take(step))
-        # The gaps are for the widest span that the part allows, until readings bear the config out.
-        gauge, points = Gauge(subject, bench.meter_error), [r._point for r in readings]
-        if (
-            subject.references
-            and len(points) > 1
-            and all(gauge.on_line(p, subject.references) for p in points)
-        ):
-            subject._trust(gauge._widest_span(points))
+    readings += map(take, _STEPS[:2])
+    _bear_out(bench, subject, readings)
+    readings.append(take(_STEPS[2]))
     so_far = case()
     if so_far.fits(so_far.expected):
-        if subject.references and not so_far.rivals(list(bus_suspects(bus))):
-            return so_far
+        if not subject.references or so_far.rivals(list(bus_suspects(bus))):
+            readings.append(take(_STEPS[-1]))
     elif (odd := _odd_one_out(so_far)) is not None:
         readings.append(take(_STEPS[odd], again=True))
         readings[odd].slipped = not so_far.gauge.same(readings[odd].volts, readings[-1].volts)
-        return case()
-    readings.append(take(_STEPS[-1]))
+    else:
+        readings.append(take(_STEPS[-1]))
+    _bear_out(bench, subject, readings)
     return case()
+
+
+def _bear_out(bench: Bench, subject: Subject, readings: Sequence[Reading]) -> None:
+    """Gaps are for the widest span that the part allows, until readings agree with the config."""
+    if references := subject.references:
+        gauge = Gauge(subject, bench.meter_error)
+        points = [r._point for r in readings if gauge.on_line(r._point, references)]
+        if len(points) > 1:
+            subject._trust(gauge._widest_span(points))
 
 
 def _two_pins(subject: Subject) -> tuple[int, int]:

@@ -109,7 +109,7 @@ def chip_suspects(evidence: Evidence) -> Iterator[Suspect]:
         yield Suspect(Cause(Kind.STUCK_PIN, subject.pin(channel)), stuck=channel)
         # The channels on its inner side all have much the same code, so the next stands for any.
         inner = channel - 1 if channel == evidence.readings[0].channel else channel + 1
-        text = f"{subject.pin(channel)} and another; --all finds which"
+        text = f"{subject.pin(channel)} and another"
         for kind, share in ((Kind.SHORTED_PINS, 0.5), (Kind.SWAPPED_PINS, 1.0)):
             yield Suspect(Cause(kind, text), _mixed=_Mix(channel, inner, share))
     cause = Cause(Kind.SWAPPED_PINS, "the two that were read, and perhaps all, run backwards")
