@@ -1,8 +1,9 @@
 """Check a board's wiring with a voltmeter, before the panel is plugged in.
 
-It sets telling voltages within the limits, and names the pins to read. At most four readings a
-chip find a reversed or miscounted chain, a wrong part, shifted bits, a chip that does not follow,
-and wrong references. The codes are always put back. The exit status is 1 unless every chip passes.
+It sets telling voltages within the limits, with neighbouring outputs at most 1.5 V apart, and names
+the pins to read. A few readings a chip find a reversed or miscounted chain, a wrong part, shifted
+bits, a chip that does not follow, and wrong references. The codes are put back, but shorted outputs
+are left level. The exit status is 1 unless every chip passes.
 
 Example:
   gammafs probe --voltmeter manual

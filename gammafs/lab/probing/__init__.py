@@ -1,6 +1,8 @@
 """Checks a board's wiring with a voltmeter. Nothing here needs the `lab` extra.
 
   subject     a chip as it is described, and the codes that it may be given
+  _spacing    tables that keep neighbouring outputs close, and the ways between them
+  _replies    the volts in what a voltmeter prints
   voltmeters  a person, a program or the simulator
   bench       sets codes and takes readings
   levels      whether readings agree with some voltages, and which references they imply

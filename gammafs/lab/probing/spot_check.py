@@ -1,6 +1,7 @@
 """The few readings of one chip: two pins, at codes that tell the suspects apart.
 
 Three clear a sound chip. The fourth repeats a reading that alone is off, or else adds evidence.
+Each pin stands one lift from the other channels, which are level.
 """
 
 import math
