@@ -2,11 +2,12 @@
 
 import json
 import random
-from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 
 from gammafs import Rollback, rollback_of
+from gammafs.lab.probing import bench
 from gammafs.testing import Board
 from tests.miswired import NAMES, by_name, gaps, limited, named, run, watched
 from tests.support import gammafs, i2c, spi
@@ -19,7 +20,7 @@ CONFIG = (
     + spi(("el5225", "snug", limited("el5225", 12, 0.4, 1)), name="b4")
     + spi(("el5225", "apart", NARROW + "limits = { OUTC = [6, 7], OUTD = [2, 3] }"), name="b5")
     + spi(("el5225", "low", NARROW + "limits = { OUTJ = [2, 2.3] }"), name="b6")
-    + spi(("el5225", "small", "refl = 10\nrefh = 13"), name="b7")
+    + spi(("el5225", "small", "refl = 11\nrefh = 13"), name="b7")
     + i2c(("new", "refin = 15"), name="b8")
     + i2c(("fenced", "refin = 15\nlimits = { OUT1 = [9, 14] }"), name="b9")
 )
@@ -77,19 +78,33 @@ def test_the_way_back_from_ctrl_c_is_as_gentle(board):
     assert all(most <= max(first, MOST_MILLIVOLTS) for first, most in gaps(chip).values())
 
 
-def test_each_table_is_held_until_every_output_has_followed(board):
-    bus = board.bus("b1")
+def test_each_table_is_held_until_every_output_has_followed(board, monkeypatch):
+    bus, words_between_waits = board.bus("b1"), []
+
+    def sleep(seconds):
+        if seconds >= 480e-6:  # An EL5225's round of its ten outputs.
+            words_between_waits.append(len(bus.trace))
+            bus.clear_trace()
+
+    monkeypatch.setattr(bench, "time", SimpleNamespace(sleep=sleep))
     bus.clear_trace()
-    run(board, "plain")
-    # A table's first word is OUTA's, and comes after OUTJ's. An EL5225 needs 480 µs.
-    words = [
-        (line.split()[0], int(line.split()[1], 16) >> 2) for line in bus.get("trace").split("\n")
-    ]
-    waits = [
-        float(b) - float(a) for (a, last), (b, first) in pairwise(words) if (last, first) == (9, 0)
-    ]
-    assert len(waits) > 10
-    assert min(waits) >= 480e-6
+    assert run(board, "plain")["ok"]
+    # One table, and perhaps the word of the pin that was read before it.
+    assert set(words_between_waits) == {10, 11}
+
+
+def test_an_output_outside_its_limits_stays_there_while_the_others_go_back(board):
+    chip = board.chip("fenced")
+    chip.write("out_voltage5_raw", 50)
+    found = chip.codes
+    with pytest.warns(UserWarning, match="OUT1 and OUT2"):
+        assert run(board, "fenced")["rollback"] == Rollback.DONE
+    assert chip.codes == found
+
+
+def test_vcom_is_read_below_the_lowest_supply_of_its_amplifier(board):
+    record = run(board, "new", all_pins=True, skip=[f"OUT{n}" for n in range(2, 14)])
+    assert 1 < max(own["volts"] for own in record["readings"] if own["channel"] == "VCOM") < 4.4
 
 
 @pytest.mark.parametrize("bits", [1, 2])
@@ -172,8 +187,9 @@ def test_a_slipped_tip_proves_no_short(board, slip):
 
 
 def test_one_sound_pin_bears_out_a_small_span_for_the_walk(board):
-    board.chip("small").set("shorted", "OUTI OUTJ")
-    assert named(run(board, "small", all_pins=True), "small") == {"shorted_pins"}
+    board.chip("small").set("stuck", "OUTJ=0")
+    board.chip("small").set("shorted", "OUTC OUTD")
+    assert "shorted_pins" in named(run(board, "small", all_pins=True), "small")
 
 
 @pytest.mark.parametrize(
