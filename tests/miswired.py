@@ -2,6 +2,8 @@
 
 import random
 
+import pytest
+
 from gammafs.api.probe import probe
 from gammafs.errors import Failure
 from tests.support import SHAPES, i2c, spi
@@ -24,6 +26,11 @@ def limited(part, middle, room, step):
         for n, name in enumerate(NAMES[part])
     )
     return f'{VOLTS}order = "descending"\nlimits = {{ {", ".join(windows)} }}'
+
+
+def slow(*values):
+    """A case that is left to the slow tests, where one like it runs with the others."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def pair(part, name, described=True, keys=""):

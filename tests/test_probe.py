@@ -30,6 +30,7 @@ from tests.miswired import (
     pair,
     probe_with,
     run,
+    slow,
 )
 from tests.support import REPO, SHAPES, all_codes, gammafs, i2c, spi
 
@@ -106,7 +107,7 @@ def test_sound_boards_pass(board, part):
         assert record["ok"]
 
 
-@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("sign", [1, slow(-1)])
 def test_a_voltmeter_that_is_wrong_by_turns_passes(board, sign):
     meter = by_name(board, lambda count, volts: volts * (1 + sign * 0.005 * (-1) ** count))
     assert run(board, "el5525.1", "bare-el5525.1", voltmeter=meter, all_pins=True)["ok"]
@@ -218,8 +219,8 @@ def test_a_supply_below_the_reference_is_no_pass(board, throw):
     assert not run(board, "lone", all_pins=True)["ok"]
 
 
-@pytest.mark.parametrize("label", ["el5625.1", "isl76534.1"])
-@pytest.mark.parametrize("gain", [0, 1.5])
+@pytest.mark.parametrize("label", [slow("el5625.1"), "isl76534.1"])
+@pytest.mark.parametrize("gain", [slow(0), 1.5])
 def test_a_vcom_amplifier_that_is_no_buffer(board, throw, label, gain):
     throw(label, "vcom_gain", gain)
     assert "vcom_amplifier" in named(run(board, label, all_pins=True), label)
@@ -283,8 +284,10 @@ def test_chips_that_the_daemon_could_not_attach(gammafs_factory):
 
 
 @pytest.mark.parametrize("label", ["lone", "bare-el5225.1", "bare-isl76534.1"])
-@pytest.mark.parametrize("slip", [1, 2, 3])
-@pytest.mark.parametrize("all_pins", [False, True])
+@pytest.mark.parametrize(
+    ("slip", "all_pins"),
+    [(1, False), (2, False), (3, False), (1, True), slow(2, True), slow(3, True)],
+)
 def test_a_slipped_tip_is_read_again(board, label, slip, all_pins):
     # An ISL76534 has one reading before the others.
     slip += "isl" in label
@@ -314,7 +317,7 @@ def behind(board, readings=1, when=lambda count: True, first=0.0):
 
 
 @pytest.mark.parametrize("label", ["lone", "bare-el5225.1", "isl76534.1"])
-@pytest.mark.parametrize("first", [0.0, 2.86])
+@pytest.mark.parametrize("first", [0.0, slow(2.86)])
 @pytest.mark.parametrize("when", [lambda count: True, lambda count: count % 3 == 0])
 def test_a_voltmeter_that_is_a_reading_behind_is_asked_again(board, label, first, when):
     record = run(board, label, voltmeter=behind(board, 1, when, first))
@@ -341,7 +344,7 @@ def test_an_old_reading_that_happens_to_be_right_passes_no_chip(board, throw):
     assert run(board, "below", "above", voltmeter=meter)["chips"][1]["result"] != "passed"
 
 
-@pytest.mark.parametrize("label", ["lone", "bare-el5225.1", "isl76534.1"])
+@pytest.mark.parametrize("label", ["lone", slow("bare-el5225.1"), slow("isl76534.1")])
 def test_a_voltmeter_that_is_two_readings_behind_is_blamed(board, label):
     record = run(board, label, voltmeter=behind(board, 2))
     assert "it is behind with its readings" in record["error"]

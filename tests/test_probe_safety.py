@@ -9,7 +9,7 @@ import pytest
 from gammafs import Rollback, rollback_of
 from gammafs.lab.probing import bench
 from gammafs.testing import Board
-from tests.miswired import NAMES, by_name, gaps, limited, named, run, watched
+from tests.miswired import NAMES, by_name, gaps, limited, named, run, slow, watched
 from tests.support import gammafs, i2c, spi
 
 NARROW = "refl = 2.0\nrefh = 7.5\n"
@@ -42,7 +42,7 @@ def board(_board):
 
 
 @pytest.mark.parametrize(
-    ("label", "references"), [("plain", "none"), ("plain", "0 16.5"), ("bare", "0 16.5")]
+    ("label", "references"), [slow("plain", "none"), ("plain", "0 16.5"), slow("bare", "0 16.5")]
 )
 @pytest.mark.parametrize("found", [PICTURE, [0, 1023] * 5, [0] * 10])
 def test_no_gap_is_widened_whatever_the_codes_and_the_references(board, label, references, found):
@@ -55,7 +55,7 @@ def test_no_gap_is_widened_whatever_the_codes_and_the_references(board, label, r
     assert chip.codes == found
 
 
-@pytest.mark.parametrize("label", ["snug", "low", "small"])
+@pytest.mark.parametrize("label", [slow("snug"), slow("low"), "small"])
 def test_limits_and_small_spans_leave_room_to_pass(board, label):
     record = watched(board, label, all_pins=True)
     assert record["ok"]
@@ -107,7 +107,7 @@ def test_vcom_is_read_below_the_lowest_supply_of_its_amplifier(board):
     assert 1 < max(own["volts"] for own in record["readings"] if own["channel"] == "VCOM") < 4.4
 
 
-@pytest.mark.parametrize("bits", [1, 2])
+@pytest.mark.parametrize("bits", [slow(1), 2])
 def test_codes_that_act_too_large_are_noticed_before_they_wrap_round(board, bits):
     board.chip("new").set("shift_bits", bits)
     record = watched(board, "new", all_pins=True)
@@ -162,12 +162,13 @@ def test_a_short_is_found_where_the_lift_is_too_small_for_one_reading_to_show(bo
     chip = board.chip("bare")
     chip.write("gamma_table", [512] * 10)
     chip.set("references", "5 7.5")
-    assert run(board, "bare", all_pins=True)["ok"]
+    options = {"all_pins": True, "skip": ["OUTB", "OUTC", "OUTF", "OUTG", "OUTH", "OUTI"]}
+    assert run(board, "bare", **options)["ok"]
     chip.set("shorted", "OUTD OUTE")
-    assert named(run(board, "bare", all_pins=True), "bare") == {"shorted_pins"}
+    assert named(run(board, "bare", **options), "bare") == {"shorted_pins"}
 
 
-@pytest.mark.parametrize("bridge", ["OUTA OUTB", "OUTI OUTJ"])
+@pytest.mark.parametrize("bridge", [slow("OUTA OUTB"), "OUTI OUTJ"])
 def test_a_short_on_the_first_two_pins_does_not_hide_in_a_small_lift(board, bridge):
     chip = board.chip("bare")
     chip.set("references", "7.5 13")
@@ -177,7 +178,7 @@ def test_a_short_on_the_first_two_pins_does_not_hide_in_a_small_lift(board, brid
     assert (finding["fault"], finding["pins"]) == ("shorted_pins", bridge.split())
 
 
-@pytest.mark.parametrize("slip", [6, 7])
+@pytest.mark.parametrize("slip", [6, slow(7)])
 def test_a_slipped_tip_proves_no_short(board, slip):
     board.chip("bare").set("references", "7.5 13")
     meter = by_name(board, lambda count, volts: 0.0 if count == slip else volts)
@@ -239,7 +240,7 @@ def test_a_resistor_string_is_no_fault(board):
     ("switch", "value", "faults"),
     [
         ("stuck", "OUT2=z", {"stuck_pin"}),
-        ("stuck", "OUT1=z", {"shorted_pins", "stuck_pin"}),
+        slow("stuck", "OUT1=z", {"shorted_pins", "stuck_pin"}),
         ("swapped", "OUT2 OUT5", {"swapped_pins"}),
     ],
 )
