@@ -10,7 +10,7 @@ import pytest
 
 from gammafs import Bench, Failure, open_board
 from gammafs.lab.meters.manual import ManualMeter
-from tests.benches import GAMMA, new_panel, nudge_vcom
+from tests.benches import GAMMA, new_panel, nudge_vcom, put_panel
 from tests.panels import RIGS, true_rms
 from tests.support import all_codes, gammafs
 
@@ -93,7 +93,7 @@ class Person(io.TextIOBase):
     name = "the fixture's panel"
 
     def __init__(self, panel, slips):
-        self.panel, self.slips, self.answers, self.pattern = panel, slips, 0, ""
+        self.panel, self.slips, self.answers, self.questions = panel, slips, 0, []
 
     def open(self):
         """As a screen, it is there already."""
@@ -102,31 +102,35 @@ class Person(io.TextIOBase):
         """And stays."""
 
     def show(self, grey, inversion=""):
-        self.pattern = inversion
         self.panel.show(grey, inversion)
+
+    def write(self, text):
+        self.questions.append(text)
 
     def readline(self):
         self.answers += 1
         self.panel.wait(1)
-        value = self.panel.flicker() if self.pattern else self.panel.luminance()
+        asked = next(text for text in reversed(self.questions) if text.startswith("Reading"))
+        value = self.panel.flicker() if "Flicker" in asked else self.panel.luminance()
         return self.slips.get(self.answers, lambda value: f"{value:.4g}\n")(value)
 
 
 def bench_with(board, person, monkeypatch, meter="manual"):
     monkeypatch.setattr(sys, "stdin", person)
+    monkeypatch.setattr(sys, "stderr", person)
     return Bench(open_board(board.mount), meter, person, settle_s=0)
 
 
 def test_a_step_back_reaches_into_the_pass_before(board, monkeypatch):
     panel = new_panel(board, ISL, 0, "tn")
     # The first answer after the taps have moved goes back to the white before that.
-    slips = {34: lambda value: f"{value * 1.05}\n", 35: lambda _: "b\n"}
+    slips = {35: lambda value: f"{value * 1.05}\n", 36: lambda _: "b\n"}
     record = bench_with(board, Person(panel, slips), monkeypatch).tune("cluster", taps=TAPS)
-    assert len(record["readings"]) <= 83
+    assert len(record["readings"]) <= 84
     assert true_rms(panel, GAMMA) < 3
 
 
-def test_tune_goes_on_after_an_early_end(board, monkeypatch, capsys):
+def test_tune_goes_on_after_an_early_end(board, monkeypatch):
     panel = new_panel(board, ISL, 0, "tn")
     before, bench = (
         all_codes(board),
@@ -138,9 +142,16 @@ def test_tune_goes_on_after_an_early_end(board, monkeypatch, capsys):
     person = Person(panel, {})
     again = bench_with(board, person, monkeypatch, f"manual:{bench.record['typed']}")
     record = again.tune("cluster", taps=TAPS)
-    assert re.findall("grey [^:]*: [^:]* is unlikely[^:]*", capsys.readouterr().err) == []
+    assert [text for text in person.questions if "is unlikely" in text] == []
     assert len(record["readings"]) == 60 + person.answers
     assert true_rms(panel, GAMMA) < 3
+
+
+def test_no_true_reading_of_calibrate_is_questioned(board, monkeypatch):
+    new_panel(board, ISL, 0, "tn")
+    person = Person(put_panel(board, ISL, 0, "tn", kick=0.3), {})
+    bench_with(board, person, monkeypatch).calibrate("cluster", taps=TAPS, balance=True)
+    assert [text for text in person.questions if "is unlikely" in text] == []
 
 
 def test_flicker_that_is_over_the_range_and_a_step_back(board, monkeypatch):

@@ -73,23 +73,32 @@ class ManualMeter:
 
 def _likely_flicker(coming: Mapping[str, Any], earlier: Sequence[Entry]) -> tuple[float, float]:
     for entry in reversed(earlier):
+        # Before another grey was read, the taps may have been elsewhere.
+        if entry["grey"] != coming["grey"] or "flicker" not in entry:
+            break
         if all(entry.get(key) == coming[key] for key in ("code", "inversion")) and entry["flicker"]:
             return entry["flicker"] / 3, entry["flicker"] * 3
     return 0, _MOST_FLICKER
 
 
+def _is_plain(entry: Mapping[str, Any]) -> bool:
+    """Not a pattern, nor a grey whose pin is being tried far from its place."""
+    return "inversion" not in entry and not entry["stage"].startswith("trying tap ")
+
+
 def _likely_luminance(coming: Mapping[str, Any], earlier: Sequence[Entry]) -> tuple[float, float]:
     """Wide enough for any panel, and too narrow for a slipped decimal point."""
     grey = coming["grey"]
-    seen = [entry for entry in earlier if "inversion" not in entry]
-    if not seen or "inversion" in coming:
+    seen = [entry for entry in earlier if _is_plain(entry)]
+    if not seen or not _is_plain(coming):
         return 0, math.inf
     # The ends never move. The other greys are known only while the taps stay where they are.
     ends = 0, max(entry["grey"] for entry in seen)
+    since = max((n for n, e in enumerate(seen, 1) if e["stage"] != coming["stage"]), default=0)
     latest = {
         entry["grey"]: entry["luminance"]
-        for entry in seen
-        if entry["grey"] in ends or entry["stage"] == coming["stage"]
+        for n, entry in enumerate(seen)
+        if entry["grey"] in ends or n >= since
     }
     white = latest[ends[1]]
     if grey >= ends[1]:
