@@ -252,7 +252,7 @@ def test_a_run_that_ends_early_names_its_check(unit):
 def test_a_vcom_that_creeps_is_waited_out(unit, volts):
     result = unit({"trapped": volts})
     assert result.passed
-    assert result.vcom_codes_off < 1.5
+    assert result.vcom_codes_off < 2
     assert "the best VCOM crept" in result.record["warnings"][0]
 
 

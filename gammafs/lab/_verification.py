@@ -113,9 +113,9 @@ class Verification:
             self.note(check := Check("vcom", PASS, 1000 * volts, 1000 * most_volts, DEFAULT))
             crept_from = found.code if crept_from is None else crept_from
             if volts <= most_volts:
-                if (moved := abs(found.code - crept_from)) > 1:
+                if moved_volts := abs(found.code - crept_from) * trim._step_volts:
                     trim._station.warn(
-                        f"the best VCOM crept by {moved} codes, which was waited out"
+                        f"the best VCOM crept by {1000 * moved_volts:.0f} mV, which was waited out"
                     )
                 return
         if crept_from is None:
