@@ -128,7 +128,7 @@ def test_later_units_come_near_a_full_tune(shared_board, rig, kind):
 
 @pytest.mark.parametrize("other", ["threshold=-0.45", "seed=9", "kind=ips"])
 def test_a_unit_that_is_too_different_gets_the_full_search(blank, first, other):
-    record = like(blank, first, meter=f"sim:{other}")
+    record = like(blank, first, "--contrast", "200", meter=f"sim:{other}")
     assert record["method"] == "like, then full"
     assert "so it got the full search" in record["warnings"][0]
     options = {"seed": SEED, "kind": "va", **dict([other.split("=")])}

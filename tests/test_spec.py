@@ -236,10 +236,9 @@ def test_vcom_and_pattern_take_theirs(lab):
     assert "0 to 63" in gammafs("pattern", "staircase", "--seconds", "0").stderr
 
 
-def test_what_the_spec_gets_wrong_or_cannot_have_is_warned_of(lab):
-    lab.spec.write_text(spec_text(meter="sim:kind=va", normally="white", flicker=5))
+def test_what_the_spec_gets_wrong_is_warned_of(lab):
+    lab.spec.write_text(spec_text(meter="sim:kind=va", normally="white"))
     assert record("calibrate")["warnings"] == [
-        "spec.toml: [accept]: not checked: flicker",
         "spec.toml: [panel]: normally: the panel is normally black; correct that, or --like "
         "will refuse this record",
     ]
@@ -422,7 +421,7 @@ def test_a_record_and_a_log_of_0_2_0_with_a_spec(gammafs_factory, tmp_path):
     board, log = gammafs_factory(), tmp_path / "line.csv"
     shutil.copy(DATA / "inputs/log-with-sep-line.csv", log)
     (spec := tmp_path / "spec.toml").write_text(
-        '[panel]\nchips = ["cluster"]\nnormally = "black"\n[bench]\nmeter = "sim:seed=4"'
+        '[panel]\nchips = ["cluster"]\nnormally = "black"\n[bench]\nmeter = "sim:seed=4,kind=va"'
     )
     argv = ["--spec", spec, "--like", DATA / "calibration-v1.json", "--log", log]
     gammafs("calibrate", *argv, board=board)

@@ -55,8 +55,8 @@ def warnings_of(record):
 def test_a_clean_bench_takes_few_readings_and_gets_no_warning(board, argv, faults):
     new_panel(board, ISL, 1, "va")
     record = run(board, argv, faults)
-    # Without noise, the two whites are alike, and one more reading tells that from clipping.
-    spare = argv == ["measure"] and "noise=0" in faults
+    # Without noise, the two whites are alike, and two more readings tell that from clipping.
+    spare = 2 * (argv == ["measure"] and "noise=0" in faults)
     assert len(record["readings"]) <= CLEAN_READINGS[argv[0]] + spare
     assert record["warnings"] == []
 

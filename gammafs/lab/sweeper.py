@@ -156,7 +156,7 @@ class Sweeper:
             self._check_top(self._results(shares), max(raw))
             self._vote(shares, expected)
             self._check_black(shares)
-            if _levels_off(self._results(shares), self.levels):
+            if not expected and _levels_off(self._results(shares), self.levels):
                 self._check_linear()
         self._check_drift()
         return self._results(shares)
