@@ -104,6 +104,12 @@ def test_a_unit_that_would_do_as_a_first_can_be_plainly_worse_than_the_first(uni
     assert unit(faults, like=None).passed
 
 
+def test_a_strong_kick_back_hides_no_leak_of_a_later_unit(unit):
+    strong = unit({"kick": 0.35}, like=None).record
+    assert unit({"kick": 0.35}, like=strong, number=3).passed
+    assert "dc" in failed(unit({"kick": 0.35, "leak": [5], "leak_share": 0.015}, strong, 3).record)
+
+
 def test_a_later_units_errors_are_held_to_the_firsts(unit, first):
     found = checks(unit().record)
     assert found["rms_error"]["limit"] == pytest.approx(1.5 * first["rms_error"] + 2, abs=0.01)

@@ -26,6 +26,8 @@ _BALANCING_ROUNDS = 4
 _MOST_SPREAD = 0.15
 # A sound grey's kick-back is this near to the line of all, plus this share of that line's rise.
 _OFF_LINE_VOLTS, _BEND = 0.032, 0.07
+# A first unit's bends alike, so only this much is left of a later one's.
+_OFF_USUAL_VOLTS = 0.036
 
 
 @dataclass(frozen=True)
@@ -172,9 +174,10 @@ def out_of_line(
     greys, kicks = np.array(list(known.items())).T
     line = np.vander(greys, 2)
     pull = line @ np.linalg.pinv(line)
-    allowed = _OFF_LINE_VOLTS + _BEND * np.ptp(pull @ kicks)
+    allowed = _OFF_LINE_VOLTS
     if None not in theirs:
-        kicks = kicks - np.array(theirs)
+        kicks, allowed = kicks - np.array(theirs), _OFF_USUAL_VOLTS
+    allowed += _BEND * np.ptp(pull @ kicks)
     # A grey draws the line towards itself, and the more so the nearer it is to an end.
     off, left = np.abs(kicks - pull @ kicks), 1 - np.diag(pull)
     at = int(np.argmax(off / np.sqrt(left)))
