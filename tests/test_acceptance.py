@@ -73,6 +73,7 @@ BAD_UNITS = [
     ({"least_flicker": 11}, "flicker", "unit"),
     ({"shorted": [154, 168]}, "banding", "unit"),
     ({"shorted": [13, 27]}, "banding", "unit"),
+    ({"shorted": [230, 244]}, "banding", "unit"),
     ({"stuck_bits": 8}, "banding", "unit"),
     ({"leak": [5], "leak_share": 0.02}, "dc", "unit"),
 ]

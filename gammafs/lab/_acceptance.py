@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gammafs.errors import Failure
 from gammafs.lab import _default_tolerance
@@ -29,6 +30,8 @@ _LATER_WHITE, _LATER_CONTRAST = 0.6, 0.2
 # Greys are alike if they rise by less than this share of what they should. A sound cell's may be,
 # if they show within the second share of black or white.
 _ALIKE, _FLAT_END = 1 / 7, 0.04
+# The meter's scatter can make two that are close together seem to rise by this share.
+_MAYBE_ALIKE = 1 / 3
 # So many standard errors are put down to the meter, whose flicker may scatter by this share.
 _SURE, _FLICKER_NOISE = 3, 0.05
 
@@ -138,8 +141,7 @@ class Acceptance:
         """The most levels that are lost among greys which look alike. It takes a close sweep."""
         if "worst_error" in self.given:
             return []
-        inner = np.abs((grade.greys + grade.errors) / self.white_grey - 0.5) <= 0.5 - _FLAT_END
-        if not inner.any():
+        if not (inner := self._inner(grade)).any():
             return [unchecked("banding", "no grey lies between black and white")]
         greys, doubts = grade.greys[inner], grade._each(grade._doubts)[inner]
         apart, rise = (own - own[:, None] for own in (greys, greys + grade.errors[inner]))
@@ -151,6 +153,21 @@ class Acceptance:
         what = f"greys {low} and {high} are {lost[at]:.1f} levels closer than they should be, over"
         cause = "; the string is shorted there, or a video bit is stuck"
         return [_at_most(replace(check, grey=low if lost[at] else None), doubt[at], what, cause)]
+
+    def _inner(self, grade: Grade) -> NDArray[np.bool_]:
+        return np.abs((grade.greys + grade.errors) / self.white_grey - 0.5) <= 0.5 - _FLAT_END
+
+    def band_edges(self, grade: Grade) -> list[int]:
+        """The greys to read beside those that look alike, if their number decides the check."""
+        if [check.result for check in self.of_banding(grade)] != [PASS]:
+            return []
+        greys, step = grade.greys.astype(int), max(1, round(2 * self._unit))
+        alike = np.diff(greys + grade.errors) < _MAYBE_ALIKE * np.diff(greys)
+        inner, edges = self._inner(grade), set[int]()
+        for at in np.flatnonzero(alike & inner[:-1] & inner[1:]):
+            edges |= {*range(greys[at], greys[at - 1], -step)}
+            edges |= {*range(greys[at + 1], greys[at + 2], step)}
+        return sorted(edges - {*greys})
 
     def of_light(self, grade: Grade) -> list[Check]:
         """Neither blames the unit: a probe that is askew or unshaded reads the same."""

@@ -151,8 +151,15 @@ class Calibration:
         survey = reference_greys(plan.taps, tuner._judged_greys)
         station.planned += len(survey) + 1
         station.planned += _FLICKER_READINGS_A_TAP * len(plan.taps) if self.vcom else 0
+
+        def conclude() -> Grade | None:
+            grade = tuner._inspect(survey)
+            if grade and (edges := self._verification.acceptance.band_edges(grade)):
+                return tuner.survey(edges)
+            return grade
+
         try:
-            self._judge(lambda: tuner._inspect(survey), tuner.normally_white)
+            self._judge(conclude, tuner.normally_white)
         finally:
             if not plan.first:
                 self._warn_of_dc(self._verification.flickers)

@@ -190,9 +190,9 @@ class Tuner:
 
     def survey(self, greys: Sequence[int]) -> Grade:
         """Add these greys to `readings`. Returns the grade of them and the last verification."""
-        sweep = self._measure("surveying", greys, checked=True)
+        self._verified = self._verified + self._measure("surveying", greys, checked=True)
         del self._passes[-1]
-        return Grade.of([*self._verified, *sweep], self._scale())
+        return Grade.of(self._verified, self._scale())
 
     def _inspect(self, greys: Sequence[int]) -> Grade | None:
         """Verify, and survey these greys. None if the taps moved, as they do only a few times."""
