@@ -27,6 +27,14 @@ from gammafs.text import decode, quote, read_limited
 RECORD_VERSION = 1
 _MOST_BYTES, _MOST_READINGS, _MOST_TAPS = 4 << 20, 1000, 18
 # References that differ by less than this give the same voltages.
+# What each figure of a grey's flicker can be.
+_FLICKER_FIGURES = {
+    "flicker": (0, 1e6),
+    "least": (0, 1e6),
+    "slope": (0, 1e9),
+    "dc_volts": (-1, 1),
+    "kick_volts": (-20, 20),
+}
 _SAME_VOLTS = 0.001
 # How a line of JSON can begin. One that holds a bare value has nothing else.
 _JSON_LINE = re.compile(r'\s*+(?:[{"]|(?:[][}]++|[-+.0-9eE]*+|null|true|false),?\s*+$)')
@@ -223,6 +231,9 @@ class _Watched(dict[str, Any]):
         self.last_key = key
         return super().__getitem__(key)
 
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
+
 
 def _of(kind: Any, value: Any) -> Any:
     if kind is float and type(value) is int and abs(value) < 1e15:
@@ -237,7 +248,7 @@ def _list_of(kind: Any, values: Any) -> list[Any]:
 
 
 def _reference(name: str, record: Mapping[str, Any]) -> Reference:
-    wiring = record["wiring"]
+    wiring = _of(dict, record["wiring"])
     taps, channels = sorted(_list_of(int, wiring["taps"])), _list_of(str, wiring["channels"])
     bits, vcom_chips = _of(int, wiring["bits"]), _list_of(str, wiring["vcom"])
     chips = [
@@ -248,7 +259,7 @@ def _reference(name: str, record: Mapping[str, Any]) -> Reference:
         }
         for chip in _list_of(dict, wiring["chips"])
     ]
-    found, aim = _of(str, record["inversion"] or ""), record["settings"]
+    found, aim = _of(str, record["inversion"] or ""), _of(dict, record["settings"])
     settings = Settings(
         taps,
         channels,
@@ -265,7 +276,7 @@ def _reference(name: str, record: Mapping[str, Any]) -> Reference:
     normally_white = record["panel"] == "normally white"
     readings = _readings(record["sweeps"], taps)
     # Of the meters of 0.2.0, only a light sensor did not read cd/m².
-    in_candelas = record.get("in_candelas", ", in_" not in str(record["meter"]))
+    in_candelas = _of(bool, record.get("in_candelas", ", in_" not in str(record["meter"])))
     unit = _light_unit(in_candelas, record["meter"], record.get("station"))
     return Reference(
         name,
@@ -287,12 +298,24 @@ def _optional(value: Any) -> Any:
     return None if value is None else _of(float, value)
 
 
+def _figure(entry: Mapping[str, Any], key: str) -> Any:
+    low, high = _FLICKER_FIGURES[key]
+    if (value := _optional(entry[key])) is not None and not low <= value <= high:
+        raise ValueError(f"a {key} of {value:g} cannot be")
+    return value
+
+
 def _flickers(record: Mapping[str, Any], settings: Settings) -> list[GreyFlicker]:
     if "flickers" in record:
-        keys = "flicker", "dc_volts", "least", "slope", "kick_volts"
+        has_vcom, entries = record["vcom"], _list_of(dict, record["flickers"])
+        greys = [_of(int, one["grey"]) for one in entries]
+        if not all(0 < grey <= settings.taps[-1] for grey in greys):
+            raise ValueError("a grey is out of range")
+        if has_vcom and settings.grey not in greys:
+            raise ValueError("VCOM's grey is missing")
         return [
-            GreyFlicker(_of(int, one["grey"]), **{key: _optional(one[key]) for key in keys})
-            for one in _list_of(dict, record["flickers"])
+            GreyFlicker(one["grey"], **{key: _figure(one, key) for key in _FLICKER_FIGURES})
+            for one in entries
         ]
     # A record of 0.2.0 has only the proof of VCOM's minimum.
     if not (states := record["vcom"]) or settings.grey is None:

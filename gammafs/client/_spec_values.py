@@ -18,6 +18,8 @@ SECONDS = {"": 1, "s": 1, "ms": 0.001}
 
 
 def _text(value: object) -> str:
+    if isinstance(value, int) and abs(value) >= 10**12:  # It may not fit a float, nor print.
+        return "too large"
     if isinstance(value, Real) and not isinstance(value, bool) and -1e12 < float(value) < 1e12:
         return f"{float(value):.12f}".rstrip("0").rstrip(".")
     return value.replace("\xa0", " ").strip() if isinstance(value, str) else quote(value)
@@ -116,7 +118,7 @@ def gamma(value: object) -> float | str:
 volts = quantity({"": 1, "v": 1, "mv": 0.001}, 0, 19, "volts from 0 to 19, as in 7.5")
 levels = quantity({"": 1}, 0.001, 4096, "grey levels, as in 2.5")
 percent = quantity({"": 1, "%": 1}, 0.001, 200, "a percentage, as in 5")
-amount = quantity({"": 1}, 0.001, 1e9, "a number above 0")
+amount = quantity({"": 1}, 0.001, 1e9, "a number from 0.001 to a billion")
 room_light = quantity({"": 1, "nit": 1, "nits": 1}, 0, 1000, "cd/m2 from 0 to 1000, as in 0.5")
 settle = quantity(SECONDS, 0, 600, "seconds from 0 to 600, as in 0.25")
 timeout = quantity(SECONDS, 0.001, 3600, "seconds from 0.001 to 3600")
