@@ -276,7 +276,7 @@ class Sweeper:
                 self._round([0, 0], shares)
         raise _Doubt(
             f"black moved from {self.black:.4g} to {black:.4g} although its taps did not; stray "
-            "light came in, or --settle is too short"
+            "light came in, --settle is too short, or a video bit is stuck high"
         )
 
     def _check_drift(self) -> None:

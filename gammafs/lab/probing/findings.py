@@ -41,7 +41,8 @@ _ADVICE = {
     "If the wires are clean, report it with the --json record.",
     Kind.WRONG_PART: "Read the chip's marking, and mend 'part' in the config.",
     Kind.STUCK_PIN: "Look for an open joint, or a short to a rail or to another chip.",
-    Kind.SHORTED_PINS: "Switch off, since the outputs fight each other, and find the bridge.",
+    Kind.SHORTED_PINS: "Switch off, since the outputs fight each other, and find the bridge. "
+    "A resistor of well under 100 ohms between them looks the same.",
     Kind.SWAPPED_PINS: "Compare the tracks and the connector with the schematic.",
     Kind.VCOM_AMPLIFIER: "If it is wired so on purpose, probe with --skip VCOM. VCOM's volts and "
     "limits then describe the DAC, and not the pin.",
