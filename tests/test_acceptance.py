@@ -278,13 +278,14 @@ def test_vcom_warns_of_a_creep(shared_board, first):
 
 @pytest.mark.parametrize(
     ("faults", "words"),
-    [({}, "PASS"), ({"least_flicker": 20}, "flickers by"), ({"clip": 300}, "read exactly")],
+    [({}, "PASS"), ({"least_flicker": 20}, "unit: flicker: "), ({"clip": 300}, "read exactly")],
 )
 def test_a_report_is_drawn_whatever_the_verdict(unit, tmp_path, faults, words):
     unit(faults, report=tmp_path / "unit.svg", serial="$x^{$ 漢")
     picture = (tmp_path / "unit.svg").read_text()
     assert words in picture
-    assert all(f"<!-- {title} -->" in picture for title in ("Response", "Error", "Flicker"))
+    for title in ("Response", "Error", "Flicker"):
+        assert (f"<!-- {title} -->" in picture) is ("clip" not in faults)
     assert picture.count("<!-- limit -->") == (1 if "clip" in faults else 3)
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -103,6 +104,7 @@ def test_without_json_the_last_line_is_the_verdict(blank, first):
     passed = gammafs(*argv, "sim", board=blank)
     assert passed.stdout.startswith("PASS SN7 (simulated): ")
     assert passed.stdout.endswith("readings, not stored\n")
+    assert re.search(r"at VCOM \d+ and [\d.]+% at grey 32, ", passed.stdout)
     assert "setting VCOM of cluster" in passed.stderr
     assert blank.chip("cluster").get("eeprom_cycles") == "0"
     failed = gammafs(*argv, "sim:clip=300", board=blank, status=1)

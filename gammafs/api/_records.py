@@ -240,6 +240,7 @@ class GreyFlicker(TypedDict):
     kick_volts: float | None
     slope: float | None
     least: float | None
+    over_range: bool
 
 
 class FirstUnitName(TypedDict):

@@ -19,6 +19,12 @@ Record = Mapping[str, Any]
 _LIMIT: dict[str, Any] = {"color": "C3", "linestyle": "--"}
 _READ: dict[str, Any] = {"color": "C0", "marker": "o", "markersize": 3}
 _TITLE_CHARS, _TITLE_LINES = 130, 3
+_HEADS = {
+    **{name: f"{name}, levels" for name in ("rms_error", "worst_error", "banding", "likeness")},
+    "flicker": "flicker, %",
+    "vcom": "vcom's creep, mV",
+    "dc": "dc, mV",
+}
 
 
 class UnitReport:
@@ -48,7 +54,10 @@ class UnitReport:
             ("b", "Error", "grey levels"),
             ("c", "Flicker", "%"),
         ):
-            panes[pane].set(title=title, xlabel="grey level", ylabel=unit)
+            if panes[pane].has_data():
+                panes[pane].set(title=title, xlabel="grey level", ylabel=unit)
+            else:
+                panes[pane].set_axis_off()
         _list_checks(panes["d"], checks)
         lines = textwrap.wrap(
             self._plot._literal(_title(record)), _TITLE_CHARS, max_lines=_TITLE_LINES
@@ -62,7 +71,9 @@ class UnitReport:
 def _title(record: Record) -> str:
     simulated = "(simulated: no real panel was measured)" * record["simulated_meter"]
     names = record["verdict"], record["serial"], record["panel_name"], record["time"], simulated
-    return ": ".join(filter(None, ["  ".join(filter(None, names)), record["error"]]))
+    return ": ".join(
+        filter(None, ["  ".join(filter(None, names)), record["fault"], record["error"]])
+    )
 
 
 def _columns(rows: list[Record], *keys: str) -> Any:
@@ -85,7 +96,8 @@ def _draw_errors(axes: "Axes", record: Record, limit: float) -> None:
     axes.plot(*_columns(record["greys"], "grey", "error"), label="read", **_READ)
     axes.axhline(limit, label="limit", **_LIMIT)
     axes.axhline(-limit, **_LIMIT)
-    axes.legend()
+    axes.set_ymargin(0.2)
+    axes.legend(loc="upper right", ncols=2)
 
 
 def _draw_flicker(axes: "Axes", record: Record) -> None:
@@ -93,6 +105,10 @@ def _draw_flicker(axes: "Axes", record: Record) -> None:
     axes.plot(greys, flicker, label="read", **_READ)
     axes.plot(greys, limits, label="limit", marker="_", markersize=16, **_LIMIT)
     axes.set(xlim=(0, record["taps"][-1]), ylim=(0, None))
+    if over := [own["grey"] for own in record["flickers"] if own["over_range"]]:
+        at_top = [0.97] * len(over)
+        label, across = "over the meter's range", axes.get_xaxis_transform()
+        axes.plot(over, at_top, "C3^", label=label, transform=across)
     axes.legend()
 
 
@@ -103,7 +119,11 @@ def _list_checks(axes: "Axes", checks: Mapping[str, Record]) -> None:
     rows = ("value", "limit", "source", "result")
     cells = [[_cell(check[row]) for check in checks.values()] for row in rows]
     table = axes.table(
-        cells, rowLabels=rows, colLabels=list(checks), loc="center", cellLoc="center"
+        cells,
+        rowLabels=rows,
+        colLabels=[_HEADS.get(name, name) for name in checks],
+        loc="center",
+        cellLoc="center",
     )
     for column, check in enumerate(checks.values()):
         if check["result"] != "pass":

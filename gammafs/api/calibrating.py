@@ -107,6 +107,8 @@ class Calibrating:
         if order.log is not None:
             self._log = UnitLog(os.fspath(order.log), order.serial)
         _check_serial(order.serial)
+        if not isinstance(order.balance, bool):
+            raise BadInput("balance: give True or False")
         if order.report is not None:
             self._report = UnitReport(os.fspath(order.report))
         spec = run._describe(chips=order.labels, vcom=order.vcom, **order.settings)
@@ -209,7 +211,8 @@ class Calibrating:
         record["checks"] = [_entry(check, "blames_unit") for check in verification.checks]
         limits = verification.acceptance.flicker_limits(verification.flickers)
         record["flickers"] = [
-            _entry(one, "doubt_volts") | {"limit": check.limit}
+            _entry(one, "doubt_volts")
+            | {"limit": check.limit, "over_range": one.flicker == math.inf}
             for one, check in zip(verification.flickers, limits, strict=True)
         ]
         if trim:

@@ -178,11 +178,12 @@ def _narrow_encoding(descriptor: int) -> tuple[str, bytes]:
 def _row(record: Mapping[str, Any]) -> dict[str, object]:
     grade, codes = record["gamma"] or {}, record["codes"] or {}
     checks = record.get("checks") or ()
-    flickers = [own["flicker"] for own in record.get("flickers") or ()]
+    flickers = record.get("flickers") or ()
+    worst = max(filter(None, (own["flicker"] for own in flickers)), default=None)
     return {
         **record,
         **{key: grade.get(key) for key in ("worst_error", "gamma", "contrast", "white")},
-        "worst_flicker": max(filter(None, flickers), default=None),
+        "worst_flicker": "over" if any(own["over_range"] for own in flickers) else worst,
         "not_checked": " ".join(own["name"] for own in checks if own["result"] == "unchecked"),
         "reason": record["error"],
         "vcom": record["vcom"] and record["vcom"]["after"]["code"],

@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--station", metavar="TEXT", help="the bench's name, for the record and the log")
     add("--store", action="store_true", help="store and verify the codes, if the unit passes")
     add("--log", metavar="FILE", help="append a row to this CSV file, also for a failure")
-    add("--balance", action="store_true", help="take the DC off every grey of a first unit")
+    add("--balance", action="store_true", help="take the DC off every grey")
     session.add_report(parser)
     session.add_arguments(parser)
     add_taps(parser)
@@ -87,6 +87,9 @@ def _last_line(record: Record) -> str:
     facts = [f"{record['rms_error']:.2f} grey levels RMS"]
     if record["vcom"]:
         facts.append(f"flicker {record['flicker']:.2f}% at VCOM {record['vcom']['after']['code']}")
+        worst = max(record["flickers"], key=lambda own: own["flicker"] or 0)
+        if worst["flicker"] > record["flicker"]:
+            facts[-1] += f" and {worst['flicker']:.3g}% at grey {worst['grey']}"
     else:
         facts.append("gamma alone")
     if left := [check["name"] for check in record["checks"] if check["result"] == "unchecked"]:
