@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from gammafs import Bench, Failure, open_board
+from gammafs import BadInput, Bench, Failure, open_board
 from gammafs.lab.meters._protocol import _Unreadable
 from gammafs.lab.meters.sim import Simulated
 from tests import benches
@@ -109,6 +109,45 @@ def test_a_strong_kick_back_hides_no_leak_of_a_later_unit(unit):
     strong = unit({"kick": 0.35}, like=None).record
     assert unit({"kick": 0.35}, like=strong, number=3).passed
     assert "dc" in failed(unit({"kick": 0.35, "leak": [5], "leak_share": 0.015}, strong, 3).record)
+
+
+@pytest.mark.parametrize(
+    ("faults", "words"),
+    [
+        ({"leak": [2], "leak_share": 0.1}, "no VCOM within 300 mV"),
+        ({"kick": 1.05}, "mV of DC, over the default limit of 300"),
+    ],
+    ids=str,
+)
+def test_a_first_unit_with_gross_dc_fails(unit, faults, words):
+    record = unit(faults, like=None).record
+    assert (failed(record), record["fault"]) == (["dc"], "unit")
+    assert words in record["error"]
+
+
+def test_a_minimum_beyond_the_reach_blames_no_unit(shared_board, unit):
+    record = unit({"kick": 0.5}, like=None, number=1).record
+    panel = benches.put_panel(shared_board, ISL, SEED, KIND, kick=0.5, unit=1)
+    options = {"taps": record["taps"], "reach": 0.1}
+    record = benches.run(shared_board, panel, "calibrate", "cluster", **options).record
+    assert record["error"] is None
+    assert record["flickers"][0]["flicker"] > 50
+
+
+@pytest.mark.parametrize(
+    ("faults", "limits", "check"),
+    [
+        ({"shorted": [100, 116]}, {"worst_error": 10}, "banding"),
+        ({"leak": [5]}, {"flicker": 8, "balance": True}, "dc"),
+    ],
+)
+def test_a_strict_limit_turns_no_check_off(unit, faults, limits, check):
+    assert check in failed(unit(faults, like=None, **limits).record)
+
+
+def test_a_check_that_a_wide_limit_turns_off_is_listed(unit):
+    found = checks(unit(like=None, worst_error=15, flicker=90).record)
+    assert [found[name]["result"] for name in ("banding", "dc")] == ["unchecked"] * 2
 
 
 def test_a_later_units_errors_are_held_to_the_firsts(unit, first):
@@ -246,6 +285,26 @@ def test_flicker_over_the_meters_range(unit):
     record = unit({"flicker_range": 25, "kick": 0.3}, flicker=20).record
     assert "more than the meter reads" in record["error"]
     json.dumps(record, allow_nan=False)
+
+
+@pytest.mark.parametrize(("faults", "check"), [({"kick": 0.7}, "flicker"), ({"kick": 2}, "dc")])
+def test_the_meters_range_hides_no_dc(unit, tmp_path, faults, check):
+    files = {"log": tmp_path / "log.csv", "report": tmp_path / "unit.svg"}
+    assert check in failed(unit({"flicker_range": 25, **faults}, **files).record)
+    (row,) = csv.DictReader(files["log"].read_text().splitlines())
+    assert row["worst_flicker"] == "over"
+    assert "over the meter" in files["report"].read_text()
+
+
+def test_a_warning_of_the_verdict_comes_once(unit):
+    warnings = unit(like=None, gamma="dicom", tolerance=20).record["warnings"]
+    assert sum("DICOM's contrast response" in warning for warning in warnings) == 1
+
+
+@pytest.mark.parametrize("options", [{"white": 10**400}, {"grey": 10**400}, {"balance": "no"}])
+def test_bad_arguments_are_refused(shared_board, first, options):
+    with pytest.raises(BadInput, match=next(iter(options))):
+        Bench(open_board(shared_board.mount), "sim").calibrate("cluster", like=first, **options)
 
 
 def test_a_run_that_ends_early_names_its_check(unit):

@@ -16,6 +16,7 @@ from gammafs.lab import _default_tolerance
 from gammafs.lab._grey_flicker import GreyFlicker, out_of_line
 from gammafs.lab.grading import Grade, check_tolerance
 from gammafs.lab.station import UnitFault
+from gammafs.lab.vcom_trim import _MOST_DC_VOLTS
 
 PASS, FAIL, UNCHECKED = "pass", "fail", "unchecked"
 GIVEN, DEFAULT, FIRST_UNIT = "given", "default", "first unit"
@@ -23,6 +24,8 @@ GIVEN, DEFAULT, FIRST_UNIT = "given", "default", "first unit"
 # For any unit. Errors are in levels of 255, flicker in percent, and white in cd/m².
 _WORST_OF_RMS, _BANDING_LEVELS = 4, 6.5
 _FLICKER, _WHITE, _CONTRAST = 8.0, 80.0, 70.0
+# Whoever allows a wider worst error than this allows bands too.
+_WIDE_WORST_LEVELS = 10
 # A later unit may have the first one's figure times this, plus that.
 _LATER_RMS, _LATER_WORST, _LATER_FLICKER = (1.5, 2.0), (2.0, 8.0), (1.5, 4.0)
 _LATER_DC_VOLTS, _DOUBTFUL_DC_VOLTS = (1.15, 0.075), (1.1, 0.035)
@@ -139,8 +142,8 @@ class Acceptance:
 
     def of_banding(self, grade: Grade) -> list[Check]:
         """The most levels that are lost among greys which look alike. It takes a close sweep."""
-        if "worst_error" in self.given:
-            return []
+        if self.given.get("worst_error", 0) > (wide := _WIDE_WORST_LEVELS * self._unit):
+            return [unchecked("banding", f"the limit for worst_error is over {wide:.3g}")]
         if not (inner := self._inner(grade)).any():
             return [unchecked("banding", "no grey lies between black and white")]
         greys, doubts = grade.greys[inner], grade._each(grade._doubts)[inner]
@@ -202,13 +205,17 @@ class Acceptance:
             return replace(check, result=UNCHECKED, note=why)
         return check
 
+    @property
+    def _least_flicker(self) -> tuple[float, str]:
+        """The default limit for a grey without DC, and where that is from."""
+        theirs = self.first_flickers.get(self.vcom_grey)
+        if theirs and theirs.least is not None:
+            return _widened(theirs.least, _LATER_FLICKER), FIRST_UNIT
+        return _FLICKER, DEFAULT
+
     def flicker_limits(self, flickers: Sequence[GreyFlicker]) -> list[Check]:
         """A check for each grey. A first unit has a default limit only at VCOM's."""
-        theirs = self.first_flickers.get(self.vcom_grey)
-        floor, source = _FLICKER, DEFAULT
-        if theirs and theirs.least is not None:
-            floor, source = _widened(theirs.least, _LATER_FLICKER), FIRST_UNIT
-        checks = []
+        (floor, source), checks = self._least_flicker, []
         for one in flickers:
             limit = self._firsts_flicker(one.grey, floor, _LATER_DC_VOLTS)
             if one.grey == self.vcom_grey:
@@ -226,22 +233,15 @@ class Acceptance:
         # Over the meter's range, a default limit may be too.
         judged = [
             check
-            for check in each
+            for check, one in zip(each, flickers, strict=True)
             if check.limit and check.value is not None
-            if check.value < math.inf or check.source == GIVEN
+            if check.value < math.inf
+            or check.source == GIVEN
+            or check.limit < one.likely < math.inf
         ]
         check = max(judged, key=lambda one: (one.value or 0) / (one.limit or 1))
-        value, limit = float(check.value or 0), float(check.limit or 0)
-        # Light from outside is at most all of black, and can swing by twice its own mean.
-        light = np.interp(check.grey or 0, grade.greys, grade.luminance)
-        stray = 200 * max(grade.luminance[0], 0) / max(light, 1e-12)
-        amount = "more than the meter reads" if value == math.inf else f"{value:.3g}%"
-        what = f"grey {check.grey} flickers by {amount}, over"
-        check = _at_most(check, _SURE * _FLICKER_NOISE * limit, what)
         least = min(one.flicker for one in flickers if one.flicker is not None)
-        if check.blames_unit and value - min(stray, least) < limit:
-            note = f"{check.note}, but light from outside may explain that"
-            return replace(check, note=note, blames_unit=False)
+        check = _flickers_at_most(check, grade, least)
         left = [str(one.grey) for one in each if one not in judged and (self.first or one.limit)]
         if left and check.result == PASS:
             has_limits = all(one.limit for one in each)
@@ -267,7 +267,30 @@ class Acceptance:
             return None
         return math.hypot(floor, usual.slope * _widened(usual.dc_volts, more_dc))
 
-    def of_dc(self, flickers: Sequence[GreyFlicker]) -> Check:
+    def of_dc(self, flickers: Sequence[GreyFlicker], grade: Grade) -> Check:
+        """Fails a grey whose DC is gross, or beyond finding, or out of line with the others'."""
+        if self.allows_dc:
+            return unchecked("dc", f"the limit for flicker is over {_FLICKER:g}")
+        most_mv, found = 1000 * _MOST_DC_VOLTS, []
+        cause = "; a pin leaks, or the taps need --balance"
+        for one in flickers:
+            if one.dc_volts is not None:
+                check = Check("dc", PASS, 1000 * abs(one.dc_volts), most_mv, DEFAULT, one.grey)
+                what = f"grey {one.grey} keeps {check.value:.0f} mV of DC, over"
+                found.append(_at_most(check, 1000 * one.doubt_volts, what, cause))
+            elif one.least is not None:
+                check = Check("dc", PASS, one.least, *self._least_flicker, one.grey)
+                why = f", and no VCOM within {most_mv:.0f} mV stops that{cause}"
+                check = _flickers_at_most(check, grade, math.inf, why)
+                found.append(replace(check, blames_unit=False) if one.least == math.inf else check)
+        found.append(self.of_leak(flickers))
+        return max(reversed(found), key=lambda check: (check.result == FAIL, check.blames_unit))
+
+    @property
+    def allows_dc(self) -> bool:
+        return self.given.get("flicker", 0) > _FLICKER
+
+    def of_leak(self, flickers: Sequence[GreyFlicker]) -> Check:
         if not (found := out_of_line(flickers, self.first_flickers)):
             return unchecked("dc", "the best VCOM was found for fewer than four greys")
         grey, millivolts = found[0], 1000 * found[1]
@@ -284,6 +307,21 @@ def _at_most(check: Check, doubt: float, what: str, cause: str = "") -> Check:
         return _failed(check, what, cause, blames_unit=True)
     if over > 0 and check.source == GIVEN:
         return _failed(check, what, ", but the meter's scatter may explain that")
+    return check
+
+
+def _flickers_at_most(check: Check, grade: Grade, least: float, cause: str = "") -> Check:
+    """No more than `least` of the flicker can be a lamp's."""
+    value, limit = float(check.value or 0), float(check.limit or 0)
+    amount = "more than the meter reads" if value == math.inf else f"{value:.3g}%"
+    what = f"grey {check.grey} flickers by {amount}, over"
+    check = _at_most(check, _SURE * _FLICKER_NOISE * limit, what, cause)
+    # Light from outside is at most all of black, and can swing by twice its own mean.
+    light = np.interp(check.grey or 0, grade.greys, grade.luminance)
+    stray = 200 * max(grade.luminance[0], 0) / max(light, 1e-12)
+    if check.blames_unit and value - min(stray, least) < limit:
+        note = f"{check.note}, but light from outside may explain that"
+        return replace(check, note=note, blames_unit=False)
     return check
 
 

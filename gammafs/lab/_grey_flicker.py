@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gammafs.lab.flicker import Minimum
+from gammafs.lab.flicker_fit import Floor
 from gammafs.lab.meters._protocol import NoFlicker, _Unreadable
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.vcom_trim import VcomTrim
@@ -36,12 +37,18 @@ class GreyFlicker:
     # In percent. It is infinite over the meter's range, and None if the meter could not read it.
     flicker: float | None
     # These are known if VCOM was stepped: the DC, the flicker without it, and the percent a volt.
+    # A grey that showed no minimum has only the least flicker that it was brought to.
     dc_volts: float | None = None
     least: float | None = None
     slope: float | None = None
     doubt_volts: float = 0.0
     # How far the grey's best VCOM is below the middle of its two voltages.
     kick_volts: float | None = None
+
+    @property
+    def likely(self) -> float:
+        """The flicker by its valley's shape, which also holds over the meter's range."""
+        return math.hypot(self.least or 0, (self.slope or 0) * (self.dc_volts or 0))
 
     @classmethod
     def of(cls, grey: int, found: Minimum, step_volts: float) -> "GreyFlicker":
@@ -100,7 +107,9 @@ class Flickers:
         if one.flicker is None or one.dc_volts is not None:
             return one
         floor, step_volts = self.trim._floor_of(one.grey, one.flicker), self.trim._step_volts
-        if floor is None or (doubt_volts := floor.sigma * step_volts) > _MOST_DOUBT_VOLTS:
+        if not isinstance(floor, Floor):
+            return replace(one, least=floor)
+        if (doubt_volts := floor.sigma * step_volts) > _MOST_DOUBT_VOLTS:
             return one
         dc_volts, slope = (floor.centre - self.trim._code) * step_volts, floor.slope / step_volts
         return self._with_kick(

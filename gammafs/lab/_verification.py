@@ -57,8 +57,7 @@ class Verification:
             found += acceptance.of_banding(grade) if self._is_close else []
         if grade and self.flickers:
             found.append(acceptance.of_flicker(self.flickers, grade))
-            if self._has_dc and "flicker" not in acceptance.given:
-                found.append(acceptance.of_dc(self.flickers))
+            found += [acceptance.of_dc(self.flickers, grade)] if self._has_dc else []
         checks = self._made | {check.name: check for check in found}
         usual = [checks.pop(name, unchecked(name, "the run ended before it")) for name in _USUAL]
         return [*usual, *checks.values()]

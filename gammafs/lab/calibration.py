@@ -210,7 +210,7 @@ class Calibration:
     def _warn_of_dc(self, flickers: Sequence[GreyFlicker]) -> None:
         """For a first unit, whose middles all later ones take."""
         acceptance, warn = self._verification.acceptance, self._station.warn
-        if "flicker" in acceptance.given and (leak := acceptance.of_dc(flickers)).result == FAIL:
+        if acceptance.allows_dc and (leak := acceptance.of_leak(flickers)).result == FAIL:
             warn(f"{leak.note}, so take another unit as the first")
         dc = {one.grey: abs(one.dc_volts) for one in flickers if one.dc_volts is not None}
         if dc and dc[grey := max(dc, key=dc.__getitem__)] > _BALANCED_VOLTS:

@@ -164,7 +164,7 @@ class Tuner:
             present = self._passes[-1].codes
         self._move(present)
 
-    def conclude(self) -> Outcome:
+    def conclude(self, _is_verdict: bool = True) -> Outcome:
         """Verify, and go on for a while if that fails. Leaves the codes that the verdict is of."""
         before, after = self._passes[0], self._verify()
         if self._fails(after):
@@ -185,7 +185,7 @@ class Tuner:
             self._ladder.set(before.codes)
             old_again = self._verify().grade
         outcome = Outcome(self.normally_white, before.grade, after.grade, after.codes, old_again)
-        self._warn(outcome.verdict)
+        self._warn(outcome.verdict.warnings() if _is_verdict else [])
         return outcome
 
     def survey(self, greys: Sequence[int]) -> Grade:
@@ -200,7 +200,7 @@ class Tuner:
         if self._verified:
             self._verify()
         else:
-            self.conclude()
+            self.conclude(_is_verdict=False)
         if self._ladder.outputs.now != codes:
             return None
         grade = self.survey(greys)
@@ -274,8 +274,8 @@ class Tuner:
         codes = next_codes(self._ladder, model, self.normally_white, present, most_step)
         self._ladder.set(codes)
 
-    def _warn(self, verdict: Grade) -> None:
+    def _warn(self, of_verdict: Sequence[str]) -> None:
         pairs = self._ladder.pairs[:: -1 if self.normally_white else 1]
         names = (f"tap {self._taps[end]} ({pairs[end].name})" for end in (0, -1))
-        for sentence in (*turned_ends(self._checked, *names), *verdict.warnings()):
+        for sentence in (*turned_ends(self._checked, *names), *of_verdict):
             self._station.warn(sentence)

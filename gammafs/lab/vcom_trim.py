@@ -26,6 +26,8 @@ _STANDS_OUT, _LEAST_PERCENT = 2.5, 0.2
 _QUICK_READINGS, _QUICK_CODES = 14, 0.6
 # Another grey's minimum is looked for this far away, and is found once it is known this closely.
 _OTHER_GREY_VOLTS, _OTHER_GREY_WITHIN_VOLTS = 0.45, 0.003
+# No sound grey's is further away than this, even on an unbalanced panel.
+_MOST_DC_VOLTS = 0.3
 # Its flicker must rise by this factor on both sides.
 _STANDS_CLEAR = 1.5
 # One that moves by this much within a run is creeping.
@@ -105,16 +107,25 @@ class VcomTrim:
         """The taps have moved the minimum by about this much. `_creep` must follow the proof."""
         self._valley._moved, self._valley._is_watched = volts / self._step_volts, True
 
-    def _floor_of(self, grey: int, flicker: float) -> Floor | None:
-        """Another grey's valley, whose `flicker` was just read. VCOM goes back to its code."""
+    def _floor_of(self, grey: int, flicker: float) -> Floor | float | None:
+        """Another grey's valley, whose `flicker` was just read. VCOM goes back to its code.
+
+        Without a valley, it is the least flicker at any VCOM that a sound grey could need; or
+        None, if the reach is too short to try those.
+        """
         code, away = self._code, round(_OTHER_GREY_VOLTS / self._step_volts)
         reach = range(max(self.reach[0], code - away), min(self.reach[-1], code + away) + 1)
         valley = Valley(partial(self._read, _grey=grey), reach, code, self._first_step, self.noise)
         valley.seen.append((code, flicker))
-        floor = None
-        with contextlib.suppress(FlatFlicker, NoFlicker, _Unreadable):
-            valley.search(_QUICK_READINGS, _OTHER_GREY_WITHIN_VOLTS / self._step_volts)
-            floor = valley._fit() if valley._has_walls(_STANDS_CLEAR) else None
+        floor: Floor | float | None = None
+        with contextlib.suppress(NoFlicker, _Unreadable):
+            with contextlib.suppress(FlatFlicker):
+                valley.search(_QUICK_READINGS, _OTHER_GREY_WITHIN_VOLTS / self._step_volts)
+                floor = valley._fit() if valley._has_walls(_STANDS_CLEAR) else None
+            most = _MOST_DC_VOLTS / self._step_volts
+            least, at = min((own, at) for at, own in valley.seen if abs(at - code) <= most)
+            if not floor and at not in (self.reach[0], self.reach[-1]):
+                floor = least
         self._outputs.set({self._output: code})
         return floor
 
