@@ -51,6 +51,26 @@ def test_balancing(shared_board, rig, kind):
     )
 
 
+def test_a_later_unit_over_a_given_limit_is_balanced_itself_if_that_is_asked(shared_board):
+    first = first_unit(shared_board, balance=True, flicker=15)[1].record
+
+    def later(faults, **options):
+        benches.set_codes(shared_board, first["codes"])
+        panel = benches.put_panel(shared_board, ISL, 1, "va", unit=2, **{"kick": KICK} | faults)
+        return benches.run(
+            shared_board, panel, "calibrate", "cluster", like=first, **options
+        ).record
+
+    assert "flicker: grey 32" in later({"kick": 0.42})["error"]
+    record = later({"kick": 0.42}, balance=True)
+    assert (record["error"], record["method"]) == (None, "like, then full")
+    assert "so it was balanced itself" in record["warnings"][0]
+    for faults in ({"leak": [5]}, {"least_flicker": 18}):
+        record = later(faults, balance=True)
+        assert "flicker: " in record["error"]
+        assert "balancing" not in {entry["stage"] for entry in record["readings"]}
+
+
 def test_without_it_the_middles_stay(shared_board):
     record = first_unit(shared_board)[1].record
     before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))

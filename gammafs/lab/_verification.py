@@ -5,7 +5,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from gammafs.errors import Failure
-from gammafs.lab._acceptance import DEFAULT, FAIL, PASS, Acceptance, Check, failure_of, unchecked
+from gammafs.lab._acceptance import (
+    DEFAULT,
+    FAIL,
+    GIVEN,
+    PASS,
+    Acceptance,
+    Check,
+    failure_of,
+    unchecked,
+)
 from gammafs.lab._grey_flicker import Flickers, GreyFlicker
 from gammafs.lab.flicker import FlatFlicker, Minimum
 from gammafs.lab.grading import Grade
@@ -61,6 +70,20 @@ class Verification:
         checks = self._made | {check.name: check for check in found}
         usual = [checks.pop(name, unchecked(name, "the run ended before it")) for name in _USUAL]
         return [*usual, *checks.values()]
+
+    @property
+    def lacks_balance(self) -> bool:
+        """Whether only a given limit for flicker fails, away from VCOM's grey, and no pin leaks."""
+        acceptance, failed = self.acceptance, [c for c in self.checks if c.result == FAIL]
+        return (
+            [(check.name, check.source) for check in failed] == [("flicker", GIVEN)]
+            and acceptance.of_leak(self.flickers).result != FAIL
+            and all(
+                (one.flicker or 0) <= acceptance.given["flicker"]
+                for one in self.flickers
+                if one.grey == acceptance.vcom_grey
+            )
+        )
 
     def judge(
         self,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from gammafs.client.tree import Device
-from gammafs.errors import BadInput
+from gammafs.errors import BadInput, Failure
 from gammafs.lab._acceptance import (
     DEFAULT,
     FAIL,
@@ -125,22 +125,38 @@ class Calibration:
 
     def set_gamma(self) -> None:
         """Raises unless the unit passes every check, on the codes that it leaves."""
-        plan, station = self._plan, self._station
+        plan = self._plan
         if self.gamma_alone:
             for name in ("flicker", "vcom"):
                 self._verification.note(unchecked(name, self.gamma_alone))
-        if plan.first:
-            self._say("fitting the gamma to the first unit's")
+        if not plan.first:
+            self._search_fully(plan._balance)
+            return
+        self._say("fitting the gamma to the first unit's")
+        try:
             try:
                 self._fit_to(plan.first)
-                return
             except TooDifferent as why:
-                station.warn(f"this unit is unlike the first ({why}), so it got the full search")
-                self._verification.forget("likeness")
-                self._ladder.set(self._ladder.start)
+                self._start_again(
+                    f"this unit is unlike the first ({why}), so it got the full search"
+                )
+                self._search_fully(balance=False)
+        except Failure as failure:
+            if not (plan._balance and self._verification.lacks_balance):
+                raise
+            self._start_again(f"on the first unit's balance, {failure}, so it was balanced itself")
+            self._search_fully(balance=True)
+
+    def _start_again(self, why: str) -> None:
+        self._station.warn(why)
+        self._verification.forget("likeness")
+        self._ladder.set(self._ladder.start)
+
+    def _search_fully(self, balance: bool) -> None:
+        plan, station = self._plan, self._station
         self._say("tuning the gamma by the full search")
         tuner = self._search(try_ends=True)
-        if plan._balance and not plan.first and (flickers := self._flickers(tuner.normally_white)):
+        if balance and (flickers := self._flickers(tuner.normally_white)):
             self._say("balancing the taps")
             station.planned += _BALANCE_READINGS_A_TAP * len(plan.taps)
             flickers.balance()
