@@ -125,6 +125,10 @@ def test_a_first_unit_with_gross_dc_fails(unit, faults, words):
     assert words in record["error"]
 
 
+def test_flicker_at_every_grey_is_not_put_down_to_dc(unit):
+    assert failed(unit({"least_flicker": 40}, like=None).record) == ["flicker"]
+
+
 def test_a_minimum_beyond_the_reach_blames_no_unit(shared_board, unit):
     record = unit({"kick": 0.5}, like=None, number=1).record
     panel = benches.put_panel(shared_board, ISL, SEED, KIND, kick=0.5, unit=1)

@@ -35,7 +35,7 @@ def test_the_worst_error_is_one_that_was_read(shared_board, first, unit):
     assert abs(grade["worst_error"]) > np.abs(errors).max() - 1.5
 
 
-@pytest.mark.parametrize("fault", [{"stuck_bits": 4}, {"high_bits": 4}, {"shorted": [156, 164]}])
+@pytest.mark.parametrize("fault", [{"stuck_bits": 4}, {"high_bits": 4}, {"shorted": [156, 162]}])
 def test_a_fault_that_round_greys_hide_is_in_the_error(shared_board, first, fault):
     result = later(shared_board, first, **fault)
     assert result.record["method"] == "like, then full"

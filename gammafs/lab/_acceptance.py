@@ -273,12 +273,13 @@ class Acceptance:
             return unchecked("dc", f"the limit for flicker is over {_FLICKER:g}")
         most_mv, found = 1000 * _MOST_DC_VOLTS, []
         cause = "; a pin leaks, or the taps need --balance"
+        floor = min(one.flicker for one in flickers if one.flicker is not None)
         for one in flickers:
             if one.dc_volts is not None:
                 check = Check("dc", PASS, 1000 * abs(one.dc_volts), most_mv, DEFAULT, one.grey)
                 what = f"grey {one.grey} keeps {check.value:.0f} mV of DC, over"
                 found.append(_at_most(check, 1000 * one.doubt_volts, what, cause))
-            elif one.least is not None:
+            elif one.least is not None and one.least > _widened(floor, _LATER_FLICKER):
                 check = Check("dc", PASS, one.least, *self._least_flicker, one.grey)
                 why = f", and no VCOM within {most_mv:.0f} mV stops that{cause}"
                 check = _flickers_at_most(check, grade, math.inf, why)
