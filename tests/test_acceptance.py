@@ -125,6 +125,12 @@ def test_a_first_unit_with_gross_dc_fails(unit, faults, words):
     assert words in record["error"]
 
 
+def test_outputs_that_are_a_little_off_are_no_leak(shared_board, first):
+    record = benches.later_unit(shared_board, ISL, SEED, KIND, first, 10, spread=3).record
+    assert record["error"] is None
+    assert 50 < checks(record)["dc"]["value"] < 70
+
+
 def test_flicker_at_every_grey_is_not_put_down_to_dc(unit):
     assert failed(unit({"least_flicker": 40}, like=None).record) == ["flicker"]
 

@@ -29,6 +29,9 @@ _MOST_SPREAD = 0.15
 _OFF_LINE_VOLTS, _BEND = 0.032, 0.07
 # A first unit's bends alike, so only this much is left of a later one's.
 _OFF_USUAL_VOLTS = 0.036
+# A poor chip's offsets can put a later unit this far off, which is borne while no grey keeps more
+# DC than the second.
+_POOR_CHIP_VOLTS, _MILD_DC_VOLTS = 0.07, 0.09
 
 
 @dataclass(frozen=True)
@@ -183,11 +186,13 @@ def out_of_line(
     greys, kicks = np.array(list(known.items())).T
     line = np.vander(greys, 2)
     pull = line @ np.linalg.pinv(line)
-    allowed = _OFF_LINE_VOLTS
+    allowed, least = _OFF_LINE_VOLTS, 0.0
     if None not in theirs:
         kicks, allowed = kicks - np.array(theirs), _OFF_USUAL_VOLTS
+        if all(abs(one.dc_volts or 0) <= _MILD_DC_VOLTS for one in flickers):
+            least = _POOR_CHIP_VOLTS
     allowed += _BEND * np.ptp(pull @ kicks)
     # A grey draws the line towards itself, and the more so the nearer it is to an end.
     off, left = np.abs(kicks - pull @ kicks), 1 - np.diag(pull)
     at = int(np.argmax(off / np.sqrt(left)))
-    return int(greys[at]), float(off[at] / left[at]), float(allowed / left[at])
+    return int(greys[at]), float(off[at] / left[at]), float(max(allowed / left[at], least))
