@@ -1,7 +1,9 @@
 """PASS means a good panel: the limits, their defaults, and the record of every check."""
 
+import contextlib
 import csv
 import json
+from itertools import groupby
 
 import pytest
 
@@ -45,6 +47,10 @@ def failed(record):
     return [name for name, check in checks(record).items() if check["result"] == "fail"]
 
 
+def stages(record):
+    return [stage for stage, _ in groupby(entry["stage"] for entry in record["readings"])]
+
+
 def test_the_record_lists_every_check(first, unit):
     later = unit().record
     assert list(checks(first)) == [*USUAL, "pins", "banding", "dc"]
@@ -58,6 +64,7 @@ def test_the_record_lists_every_check(first, unit):
         assert [own["grey"] for own in record["flickers"]] == [32, 64, 127, 192, 224]
         assert {own["grey"] for own in record["greys"]} <= {e["grey"] for e in record["readings"]}
     assert len(later["readings"]) <= 30
+    assert "checking the meter's range" in stages(first)
 
 
 def test_a_first_units_dc_is_measured(shared_board, first):
@@ -88,6 +95,7 @@ def test_a_bad_unit_fails_by_default(unit, options, faults, check, fault):
     assert (record["verdict"], record["fault"]) == ("FAIL", fault)
     assert record["codes_after"] == record["codes_before"]
     assert len(record["readings"]) < 700
+    assert fault == "bench" or "checking the bench" in stages(record)
 
 
 @pytest.mark.parametrize(
@@ -274,19 +282,12 @@ def test_what_was_not_checked_is_in_the_last_line_and_the_log(board, tmp_path):
 
 
 def test_a_grey_that_is_too_dark_for_the_meter_is_not_checked(shared_board, first):
-    panel = benches.put_panel(shared_board, ISL, SEED, KIND, unit=2)
-    meter, shown = Simulated(panel), []
-    meter.show = lambda *picture: (panel.show(*picture), panel.wait(1), shown.append(picture[0]))
-
-    def flicker():
-        if shown[-1] < 50:
+    def change(value, grey, is_flicker):
+        if is_flicker and grey < 50:
             raise _Unreadable("too dark")
-        return panel.flicker()
+        return value
 
-    meter.flicker = flicker
-    record = Bench(open_board(shared_board.mount), meter, meter, settle_s=0).calibrate(
-        "cluster", like=first
-    )
+    record = watched(shared_board, first, change)
     assert checks(record)["flicker"]["note"] == "at greys 32, the meter cannot read it"
 
 
@@ -317,6 +318,41 @@ def test_bad_arguments_are_refused(shared_board, first, options):
         Bench(open_board(shared_board.mount), "sim").calibrate("cluster", like=first, **options)
 
 
+def watched(board, first, change):
+    """A later unit's record. `change` gets each reading, its grey and whether it is flicker."""
+    panel = benches.put_panel(board, ISL, SEED, KIND, unit=2)
+    meter, shown = Simulated(panel), []
+    meter.show = lambda *picture: (panel.show(*picture), panel.wait(1), shown.append(picture[0]))
+    meter.luminance = lambda: change(panel.luminance(), shown[-1], False)
+    meter.flicker = lambda: change(panel.flicker(), shown[-1], True)
+    bench = Bench(open_board(board.mount), meter, meter, settle_s=0)
+    with contextlib.suppress(Failure):
+        bench.calibrate("cluster", like=first)
+    return bench.record
+
+
+def test_one_grey_that_is_off_has_the_unit_fitted_and_vcom_proved_again(shared_board, first):
+    record = watched(
+        shared_board, first, lambda value, grey, _: value * (1.16 if grey == 55 else 1)
+    )
+    assert stages(record).count("verifying VCOM") == 2
+
+
+def test_only_the_full_search_fails_the_gamma(unit):
+    assert unit(worst_error=1).record["method"] == "like, then full"
+
+
+def test_a_brown_out_during_the_last_readings_is_no_pass(shared_board, first):
+    def change(value, grey, is_flicker):
+        if is_flicker and grey == 224:
+            shared_board.chip("cluster").power_cycle()
+            lost.append(grey)
+        return min(value, 18) if lost else value
+
+    lost = []
+    assert "a brown-out" in watched(shared_board, first, change)["error"]
+
+
 def test_a_run_that_ends_early_names_its_check(unit):
     record = unit({"stuck": [4], "stuck_volts": 0.4}).record
     assert failed(record) == ["pins"]
@@ -324,11 +360,11 @@ def test_a_run_that_ends_early_names_its_check(unit):
     assert failed(unit({"stuck": [15], "stuck_volts": 0.3}).record) == ["vcom"]
 
 
-@pytest.mark.parametrize("volts", [0.12, -0.12, 0.06])
-def test_a_vcom_that_creeps_is_waited_out(unit, volts):
+@pytest.mark.parametrize(("volts", "codes_off"), [(0.12, 1.5), (-0.12, 1.5), (0.06, 2), (0.2, 2)])
+def test_a_vcom_that_creeps_is_waited_out(unit, volts, codes_off):
     result = unit({"trapped": volts})
     assert result.passed
-    assert result.vcom_codes_off < 2
+    assert result.vcom_codes_off < codes_off
     assert "the best VCOM crept" in result.record["warnings"][0]
 
 

@@ -1,13 +1,18 @@
 """`calibrate --balance` takes the DC off every grey."""
 
+import contextlib
+import math
+import random
 from itertools import pairwise
 
 import pytest
 
-from gammafs import BadInput, Bench, open_board
-from gammafs.client.tree import Device
+from gammafs import BadInput, Bench, Failure, open_board
+from gammafs.client.outputs import Outputs
+from gammafs.client.tree import Device, Tree
 from gammafs.lab._grey_flicker import flicker_greys
 from gammafs.lab.meters.sim import Simulated
+from gammafs.lab.pairs import Ladder
 from tests import benches
 from tests.benches import worst_dc_mv
 from tests.panels import RIGS
@@ -89,14 +94,38 @@ def test_black_and_white_move_no_further_than_their_neighbours(shared_board):
     assert abs(moves[0] - moves[-1]) > 15
 
 
-def test_a_grey_that_shows_no_minimum_moves_with_the_next(shared_board):
-    benches.new_panel(shared_board, ISL, 1, "va")
-    panel, shown = benches.put_panel(shared_board, ISL, 1, "va", kick=KICK), []
+def balanced_with(board, flicker):
+    """Grey 224 flickers as this function of VCOM's volts from the best for grey 127."""
+    benches.new_panel(board, ISL, 1, "va")
+    panel, shown = benches.put_panel(board, ISL, 1, "va", kick=KICK), []
     meter = Simulated(panel)
     meter.show = lambda *picture: (panel.show(*picture), shown.append(picture[0]))
-    # It falls towards one end of the reach and rises past it, as no valley does.
-    meter.flicker = lambda: panel.flicker() if shown[-1] != 224 else 3 + panel.flicker() % 0.3
-    record = own_bench(shared_board, meter).calibrate("cluster", taps=TAPS, balance=True)
+    meter.flicker = lambda: (
+        flicker(panel.vcom_volts - panel.true_vcom(127)) if shown[-1] == 224 else panel.flicker()
+    )
+    bench = own_bench(board, meter)
+    with contextlib.suppress(Failure):
+        bench.calibrate("cluster", taps=TAPS, balance=True)
+    return bench.record
+
+
+def test_a_minimum_that_does_not_follow_its_tap_cannot_take_that_far(shared_board):
+    record = balanced_with(shared_board, lambda volts: math.hypot(1, 100 * (volts - 0.25)))
+    own = middles(record["codes"]["cluster"])
+    assert 0.2 < (max(own) - min(own)) / 2 * 14.75 / 1024 < 0.6
+
+
+@pytest.mark.parametrize(
+    "flicker",
+    [
+        lambda volts: 3 + 977 * volts % 0.3,
+        lambda volts: math.hypot(3, 6 * (volts - 0.1)),
+        lambda volts: math.hypot(2, 12 * (volts - 0.1)) * (0.75 + 977 * volts % 0.5),
+    ],
+    ids=["flat", "shallow", "noisy"],
+)
+def test_a_grey_that_shows_no_minimum_moves_with_the_next(shared_board, flicker):
+    record = balanced_with(shared_board, flicker)
     before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))
     assert after[1] - before[1] == pytest.approx(after[2] - before[2], abs=2)
     assert "the balance of greys 224 is unproved" in record["warnings"][-1]
@@ -125,6 +154,19 @@ def test_limits_and_order_hold_after_every_write(board, monkeypatch):
     assert "limits or the taps' order keep its tap from moving" in record["warnings"][-1]
     assert len(tables) > 100
     assert all(one >= other for table in tables for one, other in pairwise(table))
+
+
+@pytest.mark.gammafs(i2c(("cluster", "refin = 14.75\nlimits = { OUT13 = [2.9, 3.2] }")))
+def test_middles_go_as_far_as_limits_and_order_let_them(board):
+    codes = [949, 810, 763, 714, 680, 676, 672, 356, 352, 345, 311, 260, 211, 69, 499]
+    chance = random.Random(1)
+    for moves in [[0.4] * 7, *([chance.uniform(-0.3, 0.3) for _ in TAPS] for _ in range(40))]:
+        benches.set_codes(board, {"cluster": codes})
+        ladder = Ladder(Outputs(Tree(board.mount).devices(["cluster"])), 7, [])
+        ladder._recentred([p.middle + own for p, own in zip(ladder.pairs, moves, strict=True)])
+        table = board.chip("cluster").codes[:14]
+        assert table == sorted(table, reverse=True)
+        assert min(moves) < 0.4 or table[12] == 222
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gammafs.lab.like_unit import _fitting_greys, reference_greys, verifying_greys
+from gammafs.lab.tuning import Tuner
 from tests import benches
 from tests.panels import GREYS, RIGS
 
@@ -24,6 +25,8 @@ def test_the_worst_error_is_one_that_was_read(shared_board, first, unit):
     record = later(shared_board, first, unit).record
     grade = record["gamma"]
     assert record["method"] == "like"
+    read = [own["grey"] for own in record["greys"]]
+    assert (sum(0 < grey < 32 for grey in read), sum(224 < grey < 255 for grey in read)) >= (2, 2)
     assert grade["worst_grey"] in [
         e["grey"] for e in record["readings"] if e["stage"] == "verifying"
     ]
@@ -40,6 +43,18 @@ def test_a_fault_that_round_greys_hide_is_in_the_error(shared_board, first, faul
     result = later(shared_board, first, **fault)
     assert result.record["method"] == "like, then full"
     assert result.record["rms_error"] == pytest.approx(result.rms_error, rel=0.15)
+
+
+def test_a_first_units_survey_mends_a_tap_that_the_search_left_off(
+    shared_board, first, monkeypatch
+):
+    def move(tuner, codes, move=Tuner._move):
+        move(tuner, codes)
+        now, (upper, lower) = tuner._ladder.outputs.now, tuner._ladder.pairs[3].pins
+        tuner._ladder.set({upper: now[upper] + 6, lower: now[lower] - 6})
+
+    monkeypatch.setattr(Tuner, "_move", move)
+    assert benches.first_unit(shared_board, ISL, 3, "ips")["rms_error"] < first["rms_error"] + 0.2
 
 
 @pytest.mark.parametrize("taps", [*(taps for _, taps in RIGS.values()), [0, 16, 32, 48, 63]])

@@ -1,13 +1,16 @@
 """Sensors that saturate below their largest count, and whose lux then falls. All are mocks."""
 
+import itertools
 import random
 
 import pytest
 
 import gammafs
 from gammafs.lab.meters import OverRange, iio
+from gammafs.lab.meters.sim import Simulated
 from tests import benches
 from tests.panels import RIGS
+from tests.test_calibrate import own_bench
 from tests.test_light_sensor import Bench
 
 ISL = next(iter(RIGS))
@@ -73,6 +76,27 @@ def test_a_sensor_within_its_range_is_read(folder, noise, tenths, white):
     sensor = TwoChannels(folder, "sensor", tenths, 65_535, noise)
     sensor.read(*[white, 30, min(white, 37_500)] * 100)
     assert sensor.meter.luminance() == pytest.approx(min(white, 37_500) * 0.7225 / 6 / tenths, 0.03)
+
+
+def test_a_count_that_only_comes_back_to_its_top_is_not_saturated(folder):
+    sensor, chance = TwoChannels(folder, "sensor", 2, 65_535), random.Random(1)
+    counts = itertools.cycle([5000, 5000, 4990])
+    sensor._convert = lambda: (next(counts), chance.randint(700, 800))
+    folder.live[LUX] = lambda: "300"
+    assert [sensor.meter.luminance() for _ in range(30)] == [300] * 30
+
+
+@pytest.mark.parametrize(
+    "share",
+    [lambda grey: 1 + 0.2 * (grey / 255) ** 2, lambda grey: 0.02 * (grey == 255)],
+    ids=["crosstalk", "black"],
+)
+def test_a_pattern_that_is_not_half_lit_is_no_saturation(shared_board, share):
+    panel = benches.new_panel(shared_board, ISL, 1, "va")
+    meter, shown = Simulated(panel), []
+    meter.show = lambda grey, pattern="": (panel.show(grey, pattern), shown.append((grey, pattern)))
+    meter.luminance = lambda: panel.luminance() * (share(shown[-1][0]) if shown[-1][1] else 1)
+    assert own_bench(shared_board, meter).calibrate("cluster", taps=RIGS[ISL][1])["ok"]
 
 
 @pytest.mark.parametrize("over", [1.04, 1.08])

@@ -27,6 +27,14 @@ def test_a_pin_that_limits_keep_from_showing_is_unproved(board):
     assert "cluster OUT7, cluster OUT8 cannot be seen to follow" in " ".join(record["warnings"])
 
 
+@pytest.mark.parametrize(("kind", "volts"), [("va", 0.45), ("va", 0.6), ("tn", 0.6), ("tn", -0.6)])
+def test_a_sound_tap_on_a_flat_of_the_response_is_not_stuck(shared_board, kind, volts):
+    benches.new_panel(shared_board, ISL, 0, kind)
+    assert "does not follow" not in str(
+        calibrate(shared_board, ISL, kind, threshold=volts)["error"]
+    )
+
+
 @pytest.mark.parametrize(("pin", "why"), [(1, "tap 255"), (9, "tap 0"), (18, "tap 255")])
 def test_an_end_pin_is_tried_far_enough_to_show(shared_board, pin, why):
     """Its neighbour is one grey away, and has to move along."""

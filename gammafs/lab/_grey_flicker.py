@@ -157,12 +157,10 @@ class Flickers:
         room_volts = _MOST_SPREAD * (swings[-1] - swings[0]) / 2
         for _ in range(_BALANCING_ROUNDS):
             found = [self._with_dc(self._read(grey)) for grey in self._greys]
-            dc = {one.grey: (one.dc_volts, one.doubt_volts) for one in found if one.dc_volts}
+            dc = {one.grey: one.dc_volts for one in found if one.dc_volts is not None}
             if not dc:
                 return
-            volts, doubts = np.array(list(dc.values())).T
-            moves = np.interp(self._taps, list(dc), volts * (np.abs(volts) > doubts))
-            wanted = self._middles - moves
+            wanted = self._middles - np.interp(self._taps, list(dc), list(dc.values()))
             wanted = np.clip(wanted, np.median(wanted) - room_volts, np.median(wanted) + room_volts)
             before = self._middles
             self.ladder = self.ladder._recentred(list(wanted[:: self._order]))
