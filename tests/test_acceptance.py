@@ -8,6 +8,7 @@ from itertools import groupby
 import pytest
 
 from gammafs import BadInput, Bench, Failure, open_board
+from gammafs.lab.like_unit import LikeUnit
 from gammafs.lab.meters._protocol import _Unreadable
 from gammafs.lab.meters.sim import Simulated
 from tests import benches
@@ -64,7 +65,6 @@ def test_the_record_lists_every_check(first, unit):
         assert [own["grey"] for own in record["flickers"]] == [32, 64, 127, 192, 224]
         assert {own["grey"] for own in record["greys"]} <= {e["grey"] for e in record["readings"]}
     assert len(later["readings"]) <= 30
-    assert "checking the meter's range" in stages(first)
 
 
 def test_a_first_units_dc_is_measured(shared_board, first):
@@ -146,7 +146,7 @@ def test_flicker_at_every_grey_is_not_put_down_to_dc(unit):
 def test_a_minimum_beyond_the_reach_blames_no_unit(shared_board, unit):
     record = unit({"kick": 0.5}, like=None, number=1).record
     panel = benches.put_panel(shared_board, ISL, SEED, KIND, kick=0.5, unit=1)
-    options = {"taps": record["taps"], "reach": 0.1}
+    options = {"taps": record["taps"], "reach": 0.07}
     record = benches.run(shared_board, panel, "calibrate", "cluster", **options).record
     assert record["error"] is None
     assert record["flickers"][0]["flicker"] > 50
@@ -331,11 +331,22 @@ def watched(board, first, change):
     return bench.record
 
 
-def test_one_grey_that_is_off_has_the_unit_fitted_and_vcom_proved_again(shared_board, first):
+def test_one_grey_that_is_off_leads_to_the_full_search(shared_board, first):
     record = watched(
-        shared_board, first, lambda value, grey, _: value * (1.16 if grey == 55 else 1)
+        shared_board, first, lambda value, grey, _: value * (1.25 if grey == 23 else 1)
     )
-    assert stages(record).count("verifying VCOM") == 2
+    assert record["method"] == "like, then full"
+
+
+def test_vcom_is_proved_again_if_the_verification_moves_a_tap(unit, monkeypatch):
+    def conclude(like, conclude=LikeUnit.conclude):
+        monkeypatch.undo()
+        pin = like._ladder.pairs[1].pins[0]
+        like._ladder.set({pin: like._ladder.outputs.now[pin] + 1})
+        return conclude(like)
+
+    monkeypatch.setattr(LikeUnit, "conclude", conclude)
+    assert stages(unit().record).count("verifying VCOM") == 2
 
 
 def test_only_the_full_search_fails_the_gamma(unit):
@@ -360,7 +371,7 @@ def test_a_run_that_ends_early_names_its_check(unit):
     assert failed(unit({"stuck": [15], "stuck_volts": 0.3}).record) == ["vcom"]
 
 
-@pytest.mark.parametrize(("volts", "codes_off"), [(0.12, 1.5), (-0.12, 1.5), (0.06, 2), (0.2, 2)])
+@pytest.mark.parametrize(("volts", "codes_off"), [(0.12, 1.5), (-0.12, 1.5), (0.06, 2), (0.15, 1)])
 def test_a_vcom_that_creeps_is_waited_out(unit, volts, codes_off):
     result = unit({"trapped": volts})
     assert result.passed

@@ -45,6 +45,12 @@ def test_a_fault_that_round_greys_hide_is_in_the_error(shared_board, first, faul
     assert result.record["rms_error"] == pytest.approx(result.rms_error, rel=0.15)
 
 
+def test_the_meters_range_is_tested_on_any_first_unit(shared_board, monkeypatch):
+    monkeypatch.setattr("gammafs.lab.sweeper._levels_off", lambda *_: False)
+    readings = benches.first_unit(shared_board, ISL, 3, "ips")["readings"]
+    assert sum(entry["stage"] == "checking the meter's range" for entry in readings) == 1
+
+
 def test_a_first_units_survey_mends_a_tap_that_the_search_left_off(
     shared_board, first, monkeypatch
 ):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from gammafs.lab.tap_check import TapCheck
 from tests import benches
 from tests.panels import RIGS
 from tests.support import i2c
@@ -27,12 +28,15 @@ def test_a_pin_that_limits_keep_from_showing_is_unproved(board):
     assert "cluster OUT7, cluster OUT8 cannot be seen to follow" in " ".join(record["warnings"])
 
 
-@pytest.mark.parametrize(("kind", "volts"), [("va", 0.45), ("va", 0.6), ("tn", 0.6), ("tn", -0.6)])
-def test_a_sound_tap_on_a_flat_of_the_response_is_not_stuck(shared_board, kind, volts):
-    benches.new_panel(shared_board, ISL, 0, kind)
-    assert "does not follow" not in str(
-        calibrate(shared_board, ISL, kind, threshold=volts)["error"]
-    )
+def test_a_tap_that_seems_stuck_near_black_is_tried_further_off(shared_board, monkeypatch):
+    """On a flat of the response, even its neighbour's voltage may change nothing."""
+    monkeypatch.setattr(TapCheck, "_expected_levels", lambda _, at, __: 999.0 * (at == 1))
+    monkeypatch.setattr(TapCheck, "_seems_stuck", lambda *_: True)
+    monkeypatch.setattr("gammafs.lab.tap_check._CLEAR_SIGMAS", 9999)
+    benches.new_panel(shared_board, ISL, 0, "va")
+    record = calibrate(shared_board, ISL, "va")
+    assert record["error"] is None
+    assert "trying tap 32" in {entry["stage"] for entry in record["readings"]}
 
 
 @pytest.mark.parametrize(("pin", "why"), [(1, "tap 255"), (9, "tap 0"), (18, "tap 255")])
