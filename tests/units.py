@@ -26,7 +26,7 @@ FAULTS = {
     "greys 100 to 106 alike": (False, {"shorted": [100, 106]}),
     "greys 2 to 14 alike": (False, {"shorted": [2, 14]}),
     "an upper pin loses 2.5%": (True, {"leak": [5]}),
-    "an upper pin loses 1.8%": (True, {"leak": [5], "leak_share": 0.018}),
+    "an upper pin loses 1.8%": (False, {"leak": [5], "leak_share": 0.018}),
     "a lower pin loses 2.5%": (False, {"leak": [11]}),
     "the highest pin loses 2.5%": (False, {"leak": [1]}),
     "an outer pin loses 10%": (True, {"leak": [2], "leak_share": 0.1}),
@@ -37,6 +37,7 @@ FAULTS = {
     "a sensor 4% over its range": (True, {"backlight": 1, "clip": 433, "fold": 0.35}),
     "0.12 V of trapped charge": (False, {"trapped": 0.12}),
     "-0.06 V of trapped charge": (False, {"trapped": -0.06}),
+    "an upper pin loses 2%": (True, {"leak": [5], "leak_share": 0.02}),
 }
 
 
