@@ -77,6 +77,7 @@ def test_a_grey_without_a_minimum_fails_but_the_meters_range_is_no_proof(least, 
     flickers = [GreyFlicker(64, math.inf, least=least), GreyFlicker(127, 1.0, 0.0, 1.0, 500.0)]
     check = FIRST.of_dc(flickers, grade())
     assert (check.result, check.blames_unit) == ("fail", blames_unit)
+    assert (check.value, check.limit) == (None, 300)
 
 
 def kicks(*millivolts):

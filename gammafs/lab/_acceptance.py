@@ -283,7 +283,8 @@ class Acceptance:
                 check = Check("dc", PASS, one.least, *self._least_flicker, one.grey)
                 why = f", and no VCOM within {most_mv:.0f} mV stops that{cause}"
                 check = _flickers_at_most(check, grade, math.inf, why)
-                found.append(replace(check, blames_unit=False) if one.least == math.inf else check)
+                is_proved = check.blames_unit and one.least < math.inf
+                found.append(replace(check, value=None, limit=most_mv, blames_unit=is_proved))
         found.append(self.of_leak(flickers))
         return max(reversed(found), key=lambda check: (check.result == FAIL, check.blames_unit))
 
