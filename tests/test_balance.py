@@ -56,6 +56,7 @@ def test_balancing(shared_board, rig, kind):
     )
 
 
+@pytest.mark.slow
 def test_a_later_unit_over_a_given_limit_is_balanced_itself_if_that_is_asked(shared_board):
     first = first_unit(shared_board, balance=True, flicker=15)[1].record
 
@@ -109,6 +110,7 @@ def balanced_with(board, flicker):
     return bench.record
 
 
+@pytest.mark.slow
 def test_a_minimum_that_does_not_follow_its_tap_cannot_take_that_far(shared_board):
     record = balanced_with(shared_board, lambda volts: math.hypot(1, 100 * (volts - 0.25)))
     own = middles(record["codes"]["cluster"])
@@ -124,6 +126,7 @@ def test_a_minimum_that_does_not_follow_its_tap_cannot_take_that_far(shared_boar
     ],
     ids=["flat", "shallow", "noisy"],
 )
+@pytest.mark.slow
 def test_a_grey_that_shows_no_minimum_moves_with_the_next(shared_board, flicker):
     record = balanced_with(shared_board, flicker)
     before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))
@@ -131,6 +134,7 @@ def test_a_grey_that_shows_no_minimum_moves_with_the_next(shared_board, flicker)
     assert "the balance of greys 224 is unproved" in record["warnings"][-1]
 
 
+@pytest.mark.slow
 def test_a_leaky_pin_is_not_balanced_away(shared_board):
     record = first_unit(shared_board, faults={"leak": [5]}, balance=True)[1].record
     assert "dc: the DC at grey 64 is" in record["error"]
