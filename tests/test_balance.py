@@ -77,6 +77,25 @@ def test_a_later_unit_over_a_given_limit_is_balanced_itself_if_that_is_asked(sha
         assert "balancing" not in {entry["stage"] for entry in record["readings"]}
 
 
+def test_only_a_verdict_has_a_later_unit_balanced(shared_board):
+    first = first_unit(shared_board, balance=True, flicker=15)[1].record
+    panel = benches.put_panel(shared_board, ISL, 1, "va", unit=2, kick=0.42)
+    meter, greys = Simulated(panel), [0]
+    bench = own_bench(shared_board, meter)
+
+    def flicker():
+        """It fails once, at the last reading of the short way."""
+        greys.append(panel._picture[0])
+        if greys[-2:] == [224, 127] and 0 in greys:
+            greys.remove(0)
+            raise Failure("the cable fell out")
+        return panel.flicker()
+
+    meter.flicker = flicker
+    with pytest.raises(Failure, match="the cable fell out"):
+        bench.calibrate("cluster", like=first, balance=True)
+
+
 def test_without_it_the_middles_stay(shared_board):
     record = first_unit(shared_board)[1].record
     before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))

@@ -38,6 +38,7 @@ class Verification:
         # The checks that are made along the way, by name.
         self._made: dict[str, Check] = {}
         self._is_close = self._has_dc = False
+        self._verdict: Failure | None = None
 
     def note(self, check: Check) -> None:
         self._made[check.name] = check
@@ -71,12 +72,15 @@ class Verification:
         usual = [checks.pop(name, unchecked(name, "the run ended before it")) for name in _USUAL]
         return [*usual, *checks.values()]
 
-    @property
-    def lacks_balance(self) -> bool:
-        """Whether only a given limit for flicker fails, away from VCOM's grey, and no pin leaks."""
+    def lacks_balance(self, failure: Failure) -> bool:
+        """Whether this is the verdict on a given limit for flicker alone, which balancing can meet.
+
+        It cannot at VCOM's own grey, and must not if a pin leaks.
+        """
         acceptance, failed = self.acceptance, [c for c in self.checks if c.result == FAIL]
         return (
-            [(check.name, check.source) for check in failed] == [("flicker", GIVEN)]
+            failure is self._verdict
+            and [(check.name, check.source) for check in failed] == [("flicker", GIVEN)]
             and acceptance.of_leak(self.flickers).result != FAIL
             and all(
                 (one.flicker or 0) <= acceptance.given["flicker"]
@@ -110,8 +114,9 @@ class Verification:
         for check in self.checks:
             if check.result not in (PASS, FAIL) and check.name in self.acceptance.given:
                 sweeper.station.warn(f"the limit for {check.name} was not checked: {check.note}")
-        if failure := failure_of(self.checks):
-            raise failure
+        self._verdict = failure_of(self.checks)
+        if self._verdict:
+            raise self._verdict
 
     def _read_until_still(self, conclude: Callable[[], Grade | None], flickers: Flickers) -> None:
         """VCOM is proved first, and looked at again last. All is repeated if anything has moved."""

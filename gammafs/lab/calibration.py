@@ -142,7 +142,7 @@ class Calibration:
                 )
                 self._search_fully(balance=False)
         except Failure as failure:
-            if not (plan._balance and self._verification.lacks_balance):
+            if not (plan._balance and self._verification.lacks_balance(failure)):
                 raise
             self._start_again(f"on the first unit's balance, {failure}, so it was balanced itself")
             self._search_fully(balance=True)
