@@ -244,6 +244,11 @@ def test_what_the_spec_gets_wrong_is_warned_of(lab):
     ]
 
 
+def test_a_long_number_stays_a_name(lab):
+    lab.spec.write_text(spec_text(station=4006381333931))
+    assert record("vcom")["station"] == "4006381333931"
+
+
 def test_codes_do_not_turn_the_taps_round(lab):
     lab.spec.write_text(spec_text(chips=["mirror"], channels=None))
     lab.chip("mirror").write(

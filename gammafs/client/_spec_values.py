@@ -17,10 +17,13 @@ _MOST_ITEMS, _MOST_NAME_CHARS = 4096, 100
 SECONDS = {"": 1, "s": 1, "ms": 0.001}
 
 
+def _is_small(value: Real) -> bool:
+    """It is compared as it is, since a whole number may not fit a float."""
+    return value < 1e12 and not value <= -1e12
+
+
 def _text(value: object) -> str:
-    if isinstance(value, int) and abs(value) >= 10**12:  # It may not fit a float, nor print.
-        return "too large"
-    if isinstance(value, Real) and not isinstance(value, bool) and -1e12 < float(value) < 1e12:
+    if isinstance(value, Real) and not isinstance(value, bool) and _is_small(value):
         return f"{float(value):.12f}".rstrip("0").rstrip(".")
     return value.replace("\xa0", " ").strip() if isinstance(value, str) else quote(value)
 
