@@ -39,7 +39,7 @@ def alike(low, high, level):
     ids=["a band", "a noisy meter", "a flat black", "a flat white", "no grey"],
 )
 def test_banding(shown, doubt, result):
-    assert FIRST.of_banding(grade(shown, _doubts=doubt))[0].result == result
+    assert FIRST.of_banding(grade(shown, _doubts=doubt)).result == result
 
 
 @pytest.mark.parametrize(("uncertainty", "result"), [(0.2, "fail"), (2.0, "pass")])

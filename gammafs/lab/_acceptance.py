@@ -68,6 +68,10 @@ def _widened(figure: float, rule: tuple[float, float], unit: float = 1.0) -> flo
     return rule[0] * abs(figure) + rule[1] * unit
 
 
+def _lowest(flickers: Sequence[GreyFlicker]) -> float:
+    return min(one.flicker for one in flickers if one.flicker is not None)
+
+
 def _failed(check: Check, what: str, cause: str = "", blames_unit: bool = False) -> Check:
     """`what` has the value, and says on which side of the limit it is."""
     whose = {GIVEN: "the limit", DEFAULT: "the default limit", FIRST_UNIT: "the first unit's limit"}
@@ -140,12 +144,12 @@ class Acceptance:
         what = f"grey {check.grey} is {error:.1f} grey levels off, over"
         return _at_most(check, _SURE * doubt, what)
 
-    def of_banding(self, grade: Grade) -> list[Check]:
+    def of_banding(self, grade: Grade) -> Check:
         """The most levels that are lost among greys which look alike. It takes a close sweep."""
         if self.given.get("worst_error", 0) > (wide := _WIDE_WORST_LEVELS * self._unit):
-            return [unchecked("banding", f"the limit for worst_error is over {wide:.3g}")]
+            return unchecked("banding", f"the limit for worst_error is over {wide:.3g}")
         if not (inner := self._inner(grade)).any():
-            return [unchecked("banding", "no grey lies between black and white")]
+            return unchecked("banding", "no grey lies between black and white")
         greys, doubts = grade.greys[inner], grade._each(grade._doubts)[inner]
         apart, rise = (own - own[:, None] for own in (greys, greys + grade.errors[inner]))
         lost = np.where((apart > 0) & (rise < _ALIKE * apart), apart - rise, 0)
@@ -155,14 +159,14 @@ class Acceptance:
         check = self._limit("banding", float(lost[at]), round(_BANDING_LEVELS * self._unit, 2))
         what = f"greys {low} and {high} are {lost[at]:.1f} levels closer than they should be, over"
         cause = "; the string is shorted there, or a video bit is stuck"
-        return [_at_most(replace(check, grey=low if lost[at] else None), doubt[at], what, cause)]
+        return _at_most(replace(check, grey=low if lost[at] else None), doubt[at], what, cause)
 
     def _inner(self, grade: Grade) -> NDArray[np.bool_]:
         return np.abs((grade.greys + grade.errors) / self.white_grey - 0.5) <= 0.5 - _FLAT_END
 
     def band_edges(self, grade: Grade) -> list[int]:
         """The greys to read beside those that look alike, if their number decides the check."""
-        if [check.result for check in self.of_banding(grade)] != [PASS]:
+        if self.of_banding(grade).result != PASS:
             return []
         greys, step = grade.greys.astype(int), max(1, round(2 * self._unit))
         alike = np.diff(greys + grade.errors) < _MAYBE_ALIKE * np.diff(greys)
@@ -240,8 +244,7 @@ class Acceptance:
             or check.limit < one.likely < math.inf
         ]
         check = max(judged, key=lambda one: (one.value or 0) / (one.limit or 1))
-        least = min(one.flicker for one in flickers if one.flicker is not None)
-        check = _flickers_at_most(check, grade, least)
+        check = _flickers_at_most(check, grade, _lowest(flickers))
         left = [str(one.grey) for one in each if one not in judged and (self.first or one.limit)]
         if left and check.result == PASS:
             has_limits = all(one.limit for one in each)
@@ -251,7 +254,7 @@ class Acceptance:
 
     def doubts_dc(self, flickers: Sequence[GreyFlicker]) -> bool:
         """Whether a grey has enough more DC than the first unit's for a pin to be leaking."""
-        floor = min(one.flicker for one in flickers if one.flicker is not None)
+        floor = _lowest(flickers)
         return any(
             one.flicker > (self._firsts_flicker(one.grey, floor, _DOUBTFUL_DC_VOLTS) or math.inf)
             for one in flickers
@@ -273,7 +276,7 @@ class Acceptance:
             return unchecked("dc", f"the limit for flicker is over {_FLICKER:g}")
         most_mv, found = 1000 * _MOST_DC_VOLTS, []
         cause = "; a pin leaks, or the taps need --balance"
-        floor = min(one.flicker for one in flickers if one.flicker is not None)
+        floor = _lowest(flickers)
         for one in flickers:
             if one.dc_volts is not None:
                 check = Check("dc", PASS, 1000 * abs(one.dc_volts), most_mv, DEFAULT, one.grey)

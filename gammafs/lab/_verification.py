@@ -10,6 +10,7 @@ from gammafs.lab._acceptance import (
     FAIL,
     GIVEN,
     PASS,
+    UNCHECKED,
     Acceptance,
     Check,
     failure_of,
@@ -64,7 +65,7 @@ class Verification:
         acceptance, found = self.acceptance, []
         if grade := self.grade:
             found += [*acceptance.of_gamma(grade), *acceptance.of_light(grade)]
-            found += acceptance.of_banding(grade) if self._is_close else []
+            found += [acceptance.of_banding(grade)] if self._is_close else []
         if grade and self.flickers:
             found.append(acceptance.of_flicker(self.flickers, grade))
             found += [acceptance.of_dc(self.flickers, grade)] if self._has_dc else []
@@ -111,10 +112,10 @@ class Verification:
             if is_last or not isinstance(failure_of(self.checks), UnitFault):
                 break
             sweeper.examine()
-        for check in self.checks:
-            if check.result not in (PASS, FAIL) and check.name in self.acceptance.given:
+        for check in (checks := self.checks):
+            if check.result == UNCHECKED and check.name in self.acceptance.given:
                 sweeper.station.warn(f"the limit for {check.name} was not checked: {check.note}")
-        self._verdict = failure_of(self.checks)
+        self._verdict = failure_of(checks)
         if self._verdict:
             raise self._verdict
 

@@ -20,7 +20,6 @@ from gammafs.lab.flicker import FlatFlicker, Minimum
 from gammafs.lab.grading import Grade
 from gammafs.lab.like_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
 from gammafs.lab.meters import NoFlicker
-from gammafs.lab.model import Scale
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.station import Station
 from gammafs.lab.sweeper import Sweeper
@@ -71,7 +70,7 @@ class Calibration:
         acceptance = Acceptance(plan.target.white, plan.grey, given, bool(station.candelas))
         usual_black = None
         if first := plan.first:
-            grade = Grade.of(first._final, Scale(plan.target, first.readings, station.candelas))
+            grade = first._grade(plan.target, station.candelas)
             usual_black = grade.luminance[0] / grade.luminance[-1]
             acceptance = replace(
                 acceptance,

@@ -66,6 +66,9 @@ class FirstUnit:
         """Those that it passed with."""
         return self.readings[-1].swings
 
+    def _grade(self, target: Target, candelas: float | None) -> Grade:
+        return Grade.of(self._final, Scale(target, self.readings, candelas))
+
     @property
     def _final(self) -> list[Reading]:
         return [reading for reading in self.readings if reading.swings == self._swings]
@@ -128,9 +131,9 @@ class LikeUnit:
         self._sweeper, self._ladder, self._taps = sweeper, ladder, sorted(taps)
         self._target, self._tolerance = target, tolerance
         self._order = -1 if first.normally_white else 1
-        self._first_scale = Scale(target, first.readings, sweeper.station.candelas)
         self._unit = target.white / 255
-        known, swings = Grade.of(first._final, self._first_scale), np.array(first._swings)
+        known, swings = first._grade(target, sweeper.station.candelas), np.array(first._swings)
+        self._first_scale = known.scale
         self._response = Response(self._taps, first.readings, known, swings)
         self._greys = known.greys.astype(int)
         self._weights = np.sqrt(np.gradient(known.greys))

@@ -13,11 +13,7 @@ from gammafs.lab.probing.bench import Bench, Reading
 from gammafs.lab.probing.diagnosis import Case
 from gammafs.lab.probing.levels import _MOST_REFERENCE_VOLTS, Gauge
 from gammafs.lab.probing.subject import Subject
-from gammafs.lab.probing.suspects import (
-    Evidence,
-    bus_suspects,
-    mistakable_neighbours,
-)
+from gammafs.lab.probing.suspects import Evidence, bus_suspects, mistakable_neighbours
 from gammafs.parts import PARTS
 
 # A pin with this much room is not passed over for one with more.
