@@ -15,6 +15,7 @@ from tests import benches
 from tests.miswired import slow
 from tests.panels import RIGS
 from tests.support import DATA, gammafs
+from tests.test_calibrate import own_bench
 
 ISL, _, PAIR = RIGS
 # The design of the record that 0.2.0 wrote.
@@ -328,11 +329,10 @@ def test_bad_arguments_are_refused(shared_board, first, options):
 def watched(board, first, change):
     """A later unit's record. `change` gets each reading, its grey and whether it is flicker."""
     panel = benches.put_panel(board, ISL, SEED, KIND, unit=2)
-    meter, shown = Simulated(panel), []
-    meter.show = lambda *picture: (panel.show(*picture), panel.wait(1), shown.append(picture[0]))
-    meter.luminance = lambda: change(panel.luminance(), shown[-1], False)
-    meter.flicker = lambda: change(panel.flicker(), shown[-1], True)
-    bench = Bench(open_board(board.mount), meter, meter, settle_s=0)
+    meter = Simulated(panel)
+    meter.luminance = lambda: change(panel.luminance(), panel._picture[0], False)
+    meter.flicker = lambda: change(panel.flicker(), panel._picture[0], True)
+    bench = own_bench(board, meter)
     with contextlib.suppress(Failure):
         bench.calibrate("cluster", like=first)
     return bench.record

@@ -117,11 +117,12 @@ def test_black_and_white_move_no_further_than_their_neighbours(shared_board):
 def balanced_with(board, flicker):
     """Grey 224 flickers as this function of VCOM's volts from the best for grey 127."""
     benches.new_panel(board, ISL, 1, "va")
-    panel, shown = benches.put_panel(board, ISL, 1, "va", kick=KICK), []
+    panel = benches.put_panel(board, ISL, 1, "va", kick=KICK)
     meter = Simulated(panel)
-    meter.show = lambda *picture: (panel.show(*picture), shown.append(picture[0]))
     meter.flicker = lambda: (
-        flicker(panel.vcom_volts - panel.true_vcom(127)) if shown[-1] == 224 else panel.flicker()
+        flicker(panel.vcom_volts - panel.true_vcom(127))
+        if panel._picture[0] == 224
+        else panel.flicker()
     )
     bench = own_bench(board, meter)
     with contextlib.suppress(Failure):

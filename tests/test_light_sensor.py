@@ -53,13 +53,17 @@ class Bench:
         )
 
 
-@pytest.fixture
-def bench(tmp_path, monkeypatch):
+def mock_sysfs(tmp_path, monkeypatch):
     bench = Bench(tmp_path)
     monkeypatch.setattr(iio, "DEVICES", tmp_path)
     monkeypatch.setattr(iio, "time", bench)
     monkeypatch.setattr(iio, "read_without_waiting", bench.read)
     return bench
+
+
+@pytest.fixture
+def bench(tmp_path, monkeypatch):
+    return mock_sysfs(tmp_path, monkeypatch)
 
 
 def failing(*numbers, then=None):

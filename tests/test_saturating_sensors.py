@@ -6,12 +6,12 @@ import random
 import pytest
 
 import gammafs
-from gammafs.lab.meters import OverRange, iio
+from gammafs.lab.meters import OverRange
 from gammafs.lab.meters.sim import Simulated
 from tests import benches
 from tests.panels import RIGS
 from tests.test_calibrate import own_bench
-from tests.test_light_sensor import Bench
+from tests.test_light_sensor import mock_sysfs
 
 ISL = next(iter(RIGS))
 LUX, BOTH, IR = "in_illuminance_input", "in_intensity_both_raw", "in_intensity_ir_raw"
@@ -49,11 +49,7 @@ class TwoChannels:
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    folder = Bench(tmp_path)
-    monkeypatch.setattr(iio, "DEVICES", tmp_path)
-    monkeypatch.setattr(iio, "time", folder)
-    monkeypatch.setattr(iio, "read_without_waiting", folder.read)
-    return folder
+    return mock_sysfs(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("name", ["tsl2591", "another"])
@@ -93,9 +89,13 @@ def test_a_count_that_only_comes_back_to_its_top_is_not_saturated(folder):
 )
 def test_a_pattern_that_is_not_half_lit_is_no_saturation(shared_board, share):
     panel = benches.new_panel(shared_board, ISL, 1, "va")
-    meter, shown = Simulated(panel), []
-    meter.show = lambda grey, pattern="": (panel.show(grey, pattern), shown.append((grey, pattern)))
-    meter.luminance = lambda: panel.luminance() * (share(shown[-1][0]) if shown[-1][1] else 1)
+    meter = Simulated(panel)
+
+    def luminance():
+        grey, pattern = panel._picture
+        return panel.luminance() * (share(grey) if pattern else 1)
+
+    meter.luminance = luminance
     assert own_bench(shared_board, meter).calibrate("cluster", taps=RIGS[ISL][1])["ok"]
 
 
