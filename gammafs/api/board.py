@@ -40,7 +40,7 @@ def open_board(
     """
     if mount is None:
         mount = os.environ.get("GAMMAFS_MOUNT") or DEFAULT_MOUNT
-    return Board(Tree(Path(mount).absolute(), by_label=True), notify, read_spec(spec))
+    return Board(Tree(Path(mount).absolute()), notify, read_spec(spec))
 
 
 class Board:

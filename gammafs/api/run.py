@@ -98,7 +98,7 @@ class Run(Custody):
             self.setup.notify(f"warning: {sentence}")
 
     def tree(self) -> Tree:
-        tree = Tree(self.setup.mount, by_label=True)
+        tree = Tree(self.setup.mount)
         self.record["simulated_chips"] = tree.simulated
         return tree
 

@@ -50,7 +50,7 @@ def _watching(tree: Tree, labels: list[str]) -> Iterator["select.poll"]:
     paths = [tree.mount / "status"]
     for line in _chosen(tree, labels)[:_MOST_WATCHED]:
         names = ("gamma_table", "powerdown", f"out_voltage{PARTS[line.part].channels - 1}_raw")
-        paths += [tree.mount / "devices" / line.device / name for name in names]
+        paths += [tree.mount / "by-label" / line.label / name for name in names]
     changes = select.poll()
     with contextlib.ExitStack() as stack:
         for path in paths:

@@ -54,8 +54,7 @@ def run(args: argparse.Namespace) -> int:
     from gammafs.lab.trim.sitting import sit
     from gammafs.lab.trim.terminal import check_terminal
 
-    # A sitting may outlast the daemon, whose next start can renumber the chips.
-    tree = Tree(args.mount, by_label=True)
+    tree = Tree(args.mount)
     custody = Custody("trim")
     custody.record["simulated"] = tree.simulated
     try:

@@ -118,6 +118,24 @@ class Folder:
         self.write("gamma_table", " ".join(map(str, codes)))
 
 
+class _Chain(Folder):
+    """A chain's files go by the chips' places, which a reload or a restart can change."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path.name, path)
+        self.members = self.read("chips").split()
+
+    def write(self, name: str, value: object) -> None:
+        try:
+            # A file that is open stays with the chain as it was, and fails once that has changed.
+            with open(os.open(self.path / name, os.O_WRONLY), "wb", 0) as file:
+                if (members := self.read("chips")) != " ".join(self.members):
+                    raise Refused(f"the chain {self.label} now has the chips {members}")
+                file.write(f"{value}\n".encode())
+        except OSError as error:
+            raise self._explain(name, error) from None
+
+
 class Device(Folder):
     # Its part of the tree's `limits` file, which saves reading a file for each channel.
     limits: Mapping[int, range] | None = None
@@ -274,14 +292,13 @@ class StatusLine:
 
 
 class Tree:
-    """With `by_label`, every access goes through the chip's link, at the cost of a request.
+    """Every chip is reached through its label, since a daemon that restarts can renumber them.
 
-    That is for a program that may outlive the daemon, whose next start can renumber the chips.
+    `by_label` is accepted for earlier callers, and changes nothing.
     """
 
-    def __init__(self, mount: Path, by_label: bool = False) -> None:
+    def __init__(self, mount: Path, by_label: bool = True) -> None:
         self.mount = mount
-        self._by_label = by_label
         self._devices: dict[str, Device] = {}
         self._named: dict[str, list[StatusLine]] = {}
         try:
@@ -363,17 +380,16 @@ class Tree:
         # By its link, the cost does not grow with the board as that of `status` does.
         with contextlib.suppress(OSError):
             if not self._named and _LABEL.fullmatch(name):
-                folder = os.path.basename(os.readlink(self.mount / "by-label" / name))
-                return self._add(name, folder)
+                os.readlink(self.mount / "by-label" / name)
+                return self._add(name)
         line = self.line(name)
         if not line.in_tree:
             self._named = {}  # It may be back by the next call.
             raise Failure(f"{line.label} is {line.state}: {line.detail}")
-        return self._devices.get(line.label) or self._add(line.label, line.device)
+        return self._devices.get(line.label) or self._add(line.label)
 
-    def _add(self, label: str, folder: str) -> Device:
-        path = f"by-label/{label}" if self._by_label else f"devices/{folder}"
-        device = self._devices[label] = Device(label, self.mount / path)
+    def _add(self, label: str) -> Device:
+        device = self._devices[label] = Device(label, self.mount / "by-label" / label)
         if len(self._devices) > _FEW_CHIPS:
             device.limits = self._limits.get(label, {})
         return device
@@ -402,9 +418,9 @@ class Tree:
         labels = None if holding is None else {device.label for device in holding}
         if labels is not None and len(labels) < 2:
             return {}
-        chains = {}
+        chains: dict[Folder, list[Device]] = {}
         for path in sorted((self.mount / "chains").iterdir()):
-            members = (chain := Folder(path.name, path)).read("chips").split()
-            if labels is None or len(labels.intersection(members)) > 1:
-                chains[chain] = self.devices(members)
+            chain = _Chain(path)
+            if labels is None or len(labels.intersection(chain.members)) > 1:
+                chains[chain] = self.devices(chain.members)
         return chains
