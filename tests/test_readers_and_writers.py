@@ -199,6 +199,16 @@ def test_a_buffer_of_four_digits_on_a_file_that_is_kept_open(chip, raw):
             assert int(os.pread(reader, 4, 0)) == code
 
 
+@pytest.mark.parametrize(("code", "size"), [(64, 64), (64, 4), (1023, 64)])
+def test_a_handle_that_once_read_by_the_size_gets_any_new_value_that_fits(chip, raw, code, size):
+    chip.write(raw.name, 700)
+    with open(raw, "rb", 0) as file:
+        assert file.read(4) == b"700\n"
+        chip.write(raw.name, code)
+        file.seek(0)
+        assert file.read(size) == f"{code}\n".encode()
+
+
 def test_a_reader_sees_the_files_own_number_and_mode(raw):
     with opened(raw) as reader:
         assert os.fstat(reader) == raw.stat()

@@ -75,12 +75,12 @@ class View(Node):
         self.opener = pid or None
 
     def value_by_size(self, present: bytes, end: int) -> bytes | None:
-        """For a reader that asks for just the size it was told: that value, if this one differs."""
+        """For a reader that asks for just the size it was told: that value, if this one is cut."""
         if self._sized is None or monotonic() > self._sized_s + _SIZE_SERVES_S:
             return None
         if end == len(self._sized):
             self._trusts_size = True
-        return self._sized if self._trusts_size and len(present) != len(self._sized) else None
+        return self._sized if self._trusts_size and end < len(present) else None
 
     def may_be_for_pages(self, offset: int, size: int) -> bool:
         """pyfuse3 does not say. The cache asks for whole pages, and for none beyond the size."""
