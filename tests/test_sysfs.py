@@ -6,6 +6,7 @@ import os
 import select
 import stat
 import subprocess
+import sys
 
 import pytest
 
@@ -187,3 +188,20 @@ def test_poll_signals_a_changed_value(board, watched, written, value, signals):
         assert events == [select.POLLPRI | select.POLLERR] * signals
         os.pread(file.fileno(), 4096, 0)
         assert not changes.poll(0)
+
+
+@pytest.mark.parametrize(("name", "value"), [("out_voltage0_raw", 700), ("eeprom_store", 1)])
+def test_a_newline_that_comes_in_a_write_of_its_own(chip, name, value):
+    with open(chip.path / name, "w") as file:
+        subprocess.run([sys.executable, "-u", "-c", f"print({value})"], stdout=file, check=True)
+    assert chip.read("stores" if value == 1 else name) == str(value)
+
+
+def test_a_blank_value_is_refused_unless_an_accepted_one_came_just_before(chip, raw):
+    with refused("EINVAL"):
+        os.write(raw, b"\n")
+    assert os.write(raw, b"5") + os.write(raw, b"\r\n") == 3
+    for value in (b"5000", b"\n"):
+        with refused("EINVAL"):
+            os.write(raw, value)
+    assert chip.codes[0] == 5

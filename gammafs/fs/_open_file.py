@@ -23,6 +23,8 @@ class OpenFile:
         self.attribute = attribute
         self.inode = inode
         self.pid = pid
+        # Whether the last value that was written through it was accepted.
+        self.accepted = False
         self.events_seen: int | None = None  # As in sysfs, a file never read polls as changed.
         self._snapshot: bytes | None = None
         # What the bus gave at `open`, and the attribute's count of events then.

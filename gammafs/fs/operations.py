@@ -255,9 +255,12 @@ class Operations(pyfuse3.Operations):
         try:
             if len(buf) > MAX_WRITE_BYTES:
                 raise Fault(errno.EINVAL, "the write is over the limit of 64 KiB")
-            if buf and (pending := store(buf)):
+            # An unbuffered `print` sends the newline after its value in a write of its own.
+            if buf and not (file.accepted and buf.isspace()) and (pending := store(buf)):
                 await pending
+            file.accepted = bool(buf) or file.accepted
         except Fault as fault:
+            file.accepted = False
             if attribute.on_refusal:
                 attribute.on_refusal(fault)
             raise
