@@ -13,6 +13,7 @@ import pytest
 
 from gammafs import Bench, Failure, NotRestored, Rollback, open_board, rollback_of
 from gammafs.client import outputs, tree
+from gammafs.client._claim import Claim
 from gammafs.lab.meters import OverRange
 from gammafs.lab.meters.sim import Simulated
 from tests.benches import new_panel, nudge_vcom
@@ -99,6 +100,42 @@ def test_a_script_claims_chips_for_as_long_as_it_keeps_the_file_open(board):
 def test_a_bad_claim(board, text):
     with refused("EINVAL"):
         board.write("claims", text)
+
+
+@pytest.mark.parametrize("kind", ["claim", "code"])
+def test_each_of_many_programs_is_told_why_its_own_write_was_refused(board, kind):
+    def reasons(label):
+        device, said = tree.Tree(board.mount).device("tv" if kind == "code" else label), set()
+        for _ in range(50):
+            with pytest.raises(Failure) as caught:
+                Claim("me", [device]) if kind == "claim" else device.write(
+                    "out_voltage0_raw", label
+                )
+            said.add(str(caught.value))
+        return said
+
+    labels = ["upper", "lower", "tv", "cluster"]
+    with contextlib.ExitStack() as stack, ThreadPoolExecutor(len(labels)) as pool:
+        for label in labels:
+            file = stack.enter_context(open(board.mount / "claims", "wb", 0))
+            stack.callback(file.write, b"none")
+            file.write(f"{label}: {label}.sh".encode())
+        words = {
+            "claim": "{0} is claimed by {0}.sh; let that end first",
+            "code": "tv: out_voltage0_raw: '{0}' is not a whole number",
+        }
+        assert list(pool.map(reasons, labels)) == [{words[kind].format(one)} for one in labels]
+
+
+def test_a_shell_reads_its_own_refusal(board):
+    script = """
+        echo 5000 > by-label/tv/out_voltage0_raw
+        sh -c 'echo x > by-label/tv/out_voltage0_raw'
+        read -r why < own_error; echo "$why"
+        busybox cat own_error; true
+    """
+    done = subprocess.run(["sh", "-c", script], cwd=board.mount, capture_output=True, text=True)
+    assert done.stdout == "EINVAL: code 5000 is outside OUTA's range, 0 to 2047\nnone\n"
 
 
 @pytest.mark.parametrize("first", RUNS)

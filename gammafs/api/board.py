@@ -22,7 +22,7 @@ from gammafs.client._spec_file import read_spec
 from gammafs.client._taps import TapMap
 from gammafs.client.outputs import Outputs
 from gammafs.client.signals import Interrupted, Signals
-from gammafs.client.tree import Device, Folder, StatusLine, Tree
+from gammafs.client.tree import Device, Root, StatusLine, Tree
 from gammafs.errors import BadInput, Failure
 
 if TYPE_CHECKING:
@@ -243,7 +243,7 @@ class Board:
         """Send chips their codes and settings again. If one fails, the others are still done."""
         tree = self.tree
         if not labels:
-            Folder(str(tree.mount), tree.mount).write("resync", 1)
+            Root(tree.mount).write("resync", 1)
         problems = []
         for label in dict.fromkeys([tree.line(name).label for name in labels]):
             try:

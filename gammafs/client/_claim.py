@@ -7,7 +7,7 @@ import os
 import weakref
 from collections.abc import Sequence
 
-from gammafs.client.tree import Device, Folder
+from gammafs.client.tree import Device, Root
 from gammafs.errors import Failure
 
 _held: "weakref.WeakSet[io.FileIO]" = weakref.WeakSet()
@@ -29,7 +29,7 @@ class Claim:
     def __init__(self, command: str, devices: Sequence[Device]) -> None:
         labels = " ".join(device.label for device in devices)
         self._text = f"{labels}: {command}, process {os.getpid()}\n".encode()
-        self._root = Folder(str(devices[0].mount), devices[0].mount)
+        self._root = Root(devices[0].mount)
         self._file: io.FileIO | None = None
         self.renew()
 
@@ -45,10 +45,10 @@ class Claim:
             _held.add(self._file)
             self._file.write(self._text)
         except OSError as error:
-            self.release()
-            failure = self._root._explain("claims", error)
+            failure = self._root.explain("claims", error)
             if error.errno == errno.EBUSY:
-                failure = Failure(f"{str(failure).partition('claims: ')[2]}; let that end first")
+                failure = Failure(f"{self._root.reason('claims', error)}; let that end first")
+            self.release()
             raise failure from None
 
     def release(self) -> None:

@@ -26,7 +26,9 @@ _BARE_NUMBER = re.compile(r"([0-9]{1,2})(?:[.,]0)?")
 _LABEL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 # The file could not be opened, or the daemon or the chip turned the value down.
 _NOTHING_WRITTEN = (errno.ENOENT, errno.EINVAL, errno.EROFS)
-_SINCE_0_3 = ("claims", "eeprom_store_if")
+# The files that a daemon lacks if it has not been restarted since an upgrade.
+_LATER_FILES = ("claims", "eeprom_store_if")
+OLDER_DAEMON = "the daemon is older than this program; restart the daemon"
 
 
 class Refused(Failure):
@@ -73,7 +75,7 @@ def write(path: Path, value: object) -> None:
 
 
 class Folder:
-    """A folder of attributes, whose refusals are explained by its `last_error`."""
+    """A folder of attributes, one level below `by-label` or `chains`."""
 
     def __init__(self, label: str, path: Path) -> None:
         self.label = label
@@ -95,27 +97,50 @@ class Folder:
         try:
             write(self.path / name, value)
         except OSError as error:
-            raise self._explain(name, error) from None
+            raise self.explain(name, error) from None
 
-    def _explain(self, name: str, error: OSError) -> Failure:
-        """Why a write to the file `name` failed."""
+    @property
+    def mount(self) -> Path:
+        return self.path.parent.parent
+
+    def explain(self, name: str, error: OSError) -> Failure:
+        """Why this thread's write to the file `name` failed."""
         if isinstance(error, PermissionError):
             return Refused(
                 f"{self.label}: {name}: permission denied; join the daemon's group, or use sudo"
             )
-        try:
-            said = read(self.path / "last_error")
-        except OSError:
-            said = ""
-        why = said if said.startswith(f"{name}: ") else f"{name}: {cause(error)}"
-        if error.errno == errno.ENOENT and name in _SINCE_0_3 and said:
-            why = f"{name}: the daemon is older than this program; restart the daemon"
+        why = f"{self.label}: {name}: {self.reason(name, error)}"
         if error.errno == errno.ECANCELED:
-            return _NotAsExpected(f"{self.label}: {why}")
-        return (Refused if error.errno in _NOTHING_WRITTEN else Failure)(f"{self.label}: {why}")
+            return _NotAsExpected(why)
+        return (Refused if error.errno in _NOTHING_WRITTEN else Failure)(why)
+
+    def reason(self, name: str, error: OSError) -> str:
+        """The daemon's words for a write that it refused, or else the system's."""
+        if error.errno == errno.ENOENT and name in _LATER_FILES:
+            return OLDER_DAEMON if os.path.exists(self.path / "last_error") else cause(error)
+        # A daemon before 0.4.0 has only the second file, which all programs share.
+        for path, head in (
+            (self.mount / "own_error", errno.errorcode.get(error.errno or 0)),
+            (self.path / "last_error", name),
+        ):
+            with contextlib.suppress(OSError):
+                said, _, why = read(path).partition(": ")
+                return why if said == head else cause(error)
+        return cause(error)
 
     def write_table(self, codes: Sequence[int]) -> None:
         self.write("gamma_table", " ".join(map(str, codes)))
+
+
+class Root(Folder):
+    """The files at the top of the tree."""
+
+    def __init__(self, mount: Path) -> None:
+        super().__init__(str(mount), mount)
+
+    @property
+    def mount(self) -> Path:
+        return self.path
 
 
 class _Chain(Folder):
@@ -133,7 +158,7 @@ class _Chain(Folder):
                     raise Refused(f"the chain {self.label} now has the chips {members}")
                 file.write(f"{value}\n".encode())
         except OSError as error:
-            raise self._explain(name, error) from None
+            raise self.explain(name, error) from None
 
 
 class Device(Folder):
@@ -177,10 +202,6 @@ class Device(Folder):
     def read_description(self) -> None:
         """Read the order and the references now, so that using them later cannot fail."""
         _ = self.order, self.step_volts, self._offset
-
-    @property
-    def mount(self) -> Path:
-        return self.path.parent.parent
 
     @property
     def powered_down(self) -> bool:

@@ -70,7 +70,7 @@ class OpenFile:
                 raise outcome
             if events == self.attribute.events:
                 return outcome
-        return await self.attribute.fresh()
+        return await self.attribute.fresh(self.pid)
 
     def _value_by_size(self, present: bytes, end: int) -> bytes | None:
         """The value for a read that ends at `end`, if that would cut `present` and is a size."""

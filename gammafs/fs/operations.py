@@ -15,6 +15,7 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from gammafs.errors import Fault
 from gammafs.fs._open_file import OpenFile, may_trust_size
+from gammafs.fs._own_error import OwnError
 from gammafs.fs.tree import Attribute, Folder, Link, Metadata, Node
 from gammafs.log import log
 
@@ -68,6 +69,8 @@ class Operations(pyfuse3.Operations):
     def __init__(self, root: Folder, group: int | None = None) -> None:
         super().__init__()
         root.inode, root.lookups = pyfuse3.ROOT_INODE, 1
+        self._own_error = OwnError()
+        root.add("own_error", self._own_error)
         self._nodes: dict[int, Node] = {root.inode: root}
         self._files: dict[int, OpenFile] = {}
         self._listings: dict[int, tuple[Folder, list[tuple[str, Node]]]] = {}
@@ -261,6 +264,7 @@ class Operations(pyfuse3.Operations):
             file.accepted = bool(buf) or file.accepted
         except Fault as fault:
             file.accepted = False
+            self._own_error.note(file.pid, fault)
             if attribute.on_refusal:
                 attribute.on_refusal(fault)
             raise

@@ -115,7 +115,8 @@ class Attribute(Node):
             self.sizes.tell(value)
         return value
 
-    async def fresh(self) -> bytes:
+    async def fresh(self, pid: int = 0) -> bytes:
+        """The value for a read by the thread `pid`."""
         value = self.show()
         return f"{value if isinstance(value, str) else await value}\n".encode()
 
