@@ -14,12 +14,15 @@ from gammafs.drivers.chip import Chip
 from gammafs.errors import Fault
 from gammafs.iio.layout import Layout
 from gammafs.log import log
+from gammafs.state._claims import ClaimFiles
 from gammafs.text import one_line
 
 
 class Supervisor:
     def __init__(self, host: Host, nursery: trio.Nursery) -> None:
-        self.layout = Layout(lambda: "\n".join(self.status_lines()), self.resync)
+        self.layout = Layout(
+            lambda: "\n".join(self.status_lines()), self.resync, ClaimFiles(host.live)
+        )
         self._stored_labels = StoredLabels(host.stored)
         # Why the last reload was refused, until one is accepted.
         self.config_problem: str | None = None

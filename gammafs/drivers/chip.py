@@ -31,6 +31,8 @@ class Chip(ABC):
 
     eeprom_backend: str
     can_power_down: bool
+    # Whether a read gives only what was sent, so that a loss of power goes unseen.
+    write_only = False
     # The outputs' state while powered down, in the kernel's words, if the datasheet gives it.
     powerdown_mode: str | None = None
 
@@ -44,6 +46,7 @@ class Chip(ABC):
         self.notices: dict[str, str] = {}
         # Who is told of changes: one listener for each role, so a newer one replaces the older.
         self.on_change: dict[str, Callable[[Sequence[Topic]], None]] = {}
+        self.on_notice: Callable[[], None] = lambda: None
         self.removed = False
         # What this chip offers beyond the methods below.
         self.controls: list[Control] = []
@@ -52,6 +55,13 @@ class Chip(ABC):
     def changed(self, topics: Sequence[Topic]) -> None:
         for listener in self.on_change.values():
             listener(topics)
+
+    def notice(self, subject: str, words: str | None) -> None:
+        """Set what `status` says on a subject, or with None, withdraw it."""
+        if self.notices.get(subject) != words:
+            self.notices.pop(subject, None)
+            self.notices |= {subject: words} if words else {}
+            self.on_notice()
 
     def count_writes(self, channels: Iterable[int] | None = None) -> None:
         """Without channels, a setting has changed, which may bear on every output."""
@@ -79,6 +89,11 @@ class Chip(ABC):
     @abstractmethod
     def last_codes(self) -> Sequence[int]:
         """What the chip was last known to hold, without asking it."""
+
+    @property
+    def sent_codes(self) -> Sequence[int]:
+        """What the chip should hold. A brown-out, or another panel, makes that differ."""
+        return self.last_codes
 
     @property
     @abstractmethod

@@ -122,6 +122,10 @@ class Isl76534(Chip):
         return self._known.codes
 
     @property
+    def sent_codes(self) -> Sequence[int]:
+        return self._known.wanted
+
+    @property
     def powered_down(self) -> bool:
         return self._known.powered_down
 

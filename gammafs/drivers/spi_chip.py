@@ -54,6 +54,7 @@ def record_words(spec: ChipSpec) -> int:
 
 class SpiChip(Chip):
     eeprom_backend = "host"
+    write_only = True
 
     def __init__(
         self, spec: ChipSpec, lower: Lower, record: LiveRecord, folder: StoredCodes, switched: bool

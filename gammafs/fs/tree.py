@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import pyfuse3
 
@@ -14,6 +15,7 @@ from gammafs.fs._sizes import Sizes
 
 Show = Callable[[], Awaitable[str] | str]
 Store = Callable[[bytes], Awaitable[None] | None]
+PersonalStore = Callable[["Opening", bytes], Awaitable[None] | None]
 
 # Numbers are never reused, so the kernel cannot take a new node for one that it has cached.
 _inodes = itertools.count(pyfuse3.ROOT_INODE + 1)
@@ -29,6 +31,12 @@ class Metadata:
     atime_ns: int
     mtime_ns: int
     ctime_ns: int
+
+
+class Opening(Protocol):
+    """One open of a file, and the thread that made it. The pid is 0 in another pid namespace."""
+
+    pid: int
 
 
 class Node:
@@ -98,11 +106,11 @@ class Attribute(Node):
         self.events = 0
         self.pollers: dict[int, pyfuse3.PollHandle] | None = None
 
-    def store_for(self, opening: object) -> Store | None:
+    def store_for(self, opening: Opening) -> Store | None:
         """What takes the writes to one open file. With `closed`, it lets a subclass keep state."""
         return self.store
 
-    def closed(self, opening: object) -> None:
+    def closed(self, opening: Opening) -> None:
         """Every descriptor of that open file is closed."""
 
     def known(self) -> bytes:
@@ -142,6 +150,26 @@ class Attribute(Node):
     def check_present(self) -> None:
         if self.removed:
             raise Fault(errno.ENODEV, "the device was removed")
+
+
+class Personal(Attribute):
+    """An attribute whose store is told which open file each write came through."""
+
+    __slots__ = ("_store",)
+
+    def __init__(
+        self,
+        show: Show | str,
+        store: PersonalStore,
+        on_refusal: Callable[[Fault], None] | None = None,
+        peek: Callable[[], str] | None = None,
+    ) -> None:
+        # Writes go through `store_for`. The store that is given here only marks the file writable.
+        super().__init__(show, lambda _: None, on_refusal, peek)
+        self._store = store
+
+    def store_for(self, opening: Opening) -> Store:
+        return partial(self._store, opening)
 
 
 # A node, or what makes it when it is first asked for.

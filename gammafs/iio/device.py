@@ -4,18 +4,20 @@ import errno
 import math
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import nullcontext
 from fractions import Fraction
 from functools import cache, partial
 
 from gammafs.drivers.chip import Chip, Control, Topic
 from gammafs.errors import Fault
-from gammafs.fs.tree import Attribute, Entry, Link, Store
+from gammafs.fs.tree import Attribute, Entry, Link, Opening, Store
 from gammafs.iio import values
+from gammafs.iio._claims import Claims
 from gammafs.iio.files import Files
 
 
-def device_files(chip: Chip) -> dict[str, Entry]:
-    return _Device(chip).files.finish()
+def device_files(chip: Chip, claims: Claims | None = None) -> dict[str, Entry]:
+    return _Device(chip, claims).files.finish()
 
 
 @cache
@@ -28,8 +30,9 @@ def _refuse_constant(data: bytes) -> None:
 
 
 class _Device:
-    def __init__(self, chip: Chip) -> None:
+    def __init__(self, chip: Chip, claims: Claims | None) -> None:
         self.chip = chip
+        self._claims = claims
         self.spec = spec = chip.spec
         self.files = files = Files(spec.label)
         self._showing: dict[Topic, list[Attribute]] = defaultdict(list)
@@ -52,9 +55,9 @@ class _Device:
             "gamma_table", 0, gamma, values.format_table, self._store_table
         )
         files.add("gamma_order", spec.order or "any")
-        files.command("eeprom_store", chip.store)
+        files.personal("eeprom_store", "0", self._store)
         files.nodes["store_eeprom"] = Link("eeprom_store")
-        files.add("eeprom_store_if", "0", self._store_if)
+        files.personal("eeprom_store_if", "0", self._store_if)
         files.command("eeprom_recall", chip.recall)
         files.add("eeprom_backend", chip.eeprom_backend)
         for control in chip.controls:
@@ -168,12 +171,20 @@ class _Device:
         nearest = math.floor(spec.exact_code(volts) + Fraction(1, 2))
         return self.chip.write(channel, [spec.clamp(channel, nearest)])
 
-    def _store_if(self, data: bytes) -> Awaitable[None]:
+    def _store(self, opening: Opening, data: bytes) -> Awaitable[None] | None:
+        return self._store_for(opening, None) if values.parse_boolean(data) else None
+
+    async def _store_for(self, opening: Opening, expected: Sequence[int] | None) -> None:
+        claims = self._claims
+        async with claims.storing(self.spec.label, opening) if claims else nullcontext():
+            await self.chip.store(expected)
+
+    def _store_if(self, opening: Opening, data: bytes) -> Awaitable[None]:
         codes, part = values.parse_table(data), self.spec.part
         if len(codes) != part.channels:
             vcom = ", with VCOM last" if part.channels > part.gamma_channels else ""
             raise Fault(errno.EINVAL, f"give all {part.channels} codes{vcom}, not {len(codes)}")
-        return self.chip.store(codes)
+        return self._store_for(opening, codes)
 
     def _store_table(self, data: bytes) -> Awaitable[None]:
         codes = values.parse_table(data)

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from gammafs.errors import Fault
-from gammafs.fs.tree import Attribute, Entry, Show, Store
+from gammafs.fs.tree import Attribute, Entry, Personal, PersonalStore, Show, Store
 from gammafs.iio.values import parse_boolean
 from gammafs.log import log
 from gammafs.text import one_line
@@ -28,6 +28,10 @@ class Files:
 
     def add(self, name: str, show: Show | str, store: Store | None = None) -> Attribute:
         attribute = self.nodes[name] = self.make(name, show, store)
+        return attribute
+
+    def personal(self, name: str, show: Show | str, store: PersonalStore) -> Attribute:
+        attribute = self.nodes[name] = Personal(show, store, partial(self.refused, name))
         return attribute
 
     def command(self, name: str, action: Callable[[], Awaitable[None] | None]) -> None:

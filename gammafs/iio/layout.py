@@ -10,13 +10,19 @@ from gammafs.iio._claims import Claims
 from gammafs.iio.chain import chain_files
 from gammafs.iio.device import device_files
 from gammafs.iio.files import Files
+from gammafs.state._claims import ClaimFiles
 
 # A chain's chips, and what writes all their tables.
 ChainTable = tuple[Sequence[Chip], TableWriter]
 
 
 class Layout:
-    def __init__(self, status: Callable[[], str], resync: Callable[[], Awaitable[None]]) -> None:
+    def __init__(
+        self,
+        status: Callable[[], str],
+        resync: Callable[[], Awaitable[None]],
+        claim_files: ClaimFiles | None = None,
+    ) -> None:
         self.status = Attribute(status)
         self._limits_text = ""
         self._limits = Attribute(lambda: self._limits_text)
@@ -24,7 +30,10 @@ class Layout:
         files.command("resync", resync)
         # A label keeps its number for as long as the daemon runs, attached or not.
         self._numbers: dict[str, int] = {}
-        files.nodes["claims"] = Claims(self._numbers, partial(files.refused, "claims"))
+        self._shown_chips: dict[str, Chip] = {}
+        self.claims = files.nodes["claims"] = Claims(
+            self._numbers, self._shown_chips, claim_files, partial(files.refused, "claims")
+        )
         self._by_label, self._chains, self._devices, self._buses = (Folder() for _ in range(4))
         self.root = Folder(
             lambda: {
@@ -37,7 +46,6 @@ class Layout:
                 **files.finish(),
             }
         )
-        self._shown_chips: dict[str, Chip] = {}
         self._shown_chains: dict[str, ChainTable] = {}
         self._shown_counters: dict[str, Counters] = {}
 
@@ -61,7 +69,10 @@ class Layout:
                 self._devices.remove(self.device_name(label))
         for label, chip in chips.items():
             if self._shown_chips.get(label) is not chip:
-                self._devices.add(self.device_name(label), Folder(partial(device_files, chip)))
+                self._devices.add(
+                    self.device_name(label), Folder(partial(device_files, chip, self.claims))
+                )
+                chip.on_notice = self.status.notify
                 self._by_label.add(label, Link(f"../devices/{self.device_name(label)}"))
         for label in sorted(chips, key=self._numbers.__getitem__):
             self._devices.move_to_end(self.device_name(label))
@@ -86,8 +97,10 @@ class Layout:
                 if channel in chip.spec.limits
             )
             self._limits.notify()
-        self._shown_chips, self._shown_chains = dict(chips), dict(chains)
-        self._shown_counters = dict(counters)
+            self._shown_chips.clear()
+            self._shown_chips.update(chips)
+            self.claims.chips_changed()
+        self._shown_chains, self._shown_counters = dict(chains), dict(counters)
 
 
 def _counter_files(counters: Counters) -> dict[str, Node]:

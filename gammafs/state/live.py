@@ -80,12 +80,12 @@ class LiveRecord:
 
 class LiveState:
     def __init__(self, folder: Path, boot: bytes) -> None:
-        self._folder = folder
-        self._boot = boot
+        self.folder = folder
+        self.boot = boot
 
     def open(self, label: str, part: str, words: int) -> LiveRecord:
-        header = _HEADER.pack(b"GFSL", VERSION, self._boot, part.encode())
-        record = LiveRecord(self._folder / f"{label}.live", header, words)
+        header = _HEADER.pack(b"GFSL", VERSION, self.boot, part.encode())
+        record = LiveRecord(self.folder / f"{label}.live", header, words)
         self._finish(record.path.with_suffix(".batch"))
         return record
 
@@ -104,7 +104,7 @@ class LiveState:
         """Complete a batch that a kill cut short. One that does not parse had not begun."""
         with contextlib.suppress(OSError, ValueError):
             for name, data in json.loads(read_without_waiting(batch, _MAX_BATCH_BYTES)).items():
-                with open(self._folder / name, "r+b", buffering=0) as file:
+                with open(self.folder / name, "r+b", buffering=0) as file:
                     file.write(bytes.fromhex(data))
         with contextlib.suppress(OSError):
             batch.unlink()
