@@ -61,13 +61,16 @@ def test_vcom_follows_the_temperature_and_never_creeps(demo, tmp_path):
     gammafs("store", "cluster")
     argv = [sys.executable, "-c", THERMAL.replace("PERIOD_S = 5", "PERIOD_S = 0.02"), tmp_path]
     # One code is 14.4 mV. So 80 mV is 6 codes, and the most, 200 mV, is 14.
-    for ending, status, left in [("kill", -9, 514), ("stop", 0, 500), ("sensor", 1, 500)]:
+    chip.write("out_voltage0_raw", 900)
+    for ending, status in [("kill", -9), ("stop", -15), ("sensor", 1)]:
         set_temperature("45000\n")
         with subprocess.Popen(argv, stderr=subprocess.DEVNULL) as script:
             try:
                 wait_for(494)
                 set_temperature("-273000\n")
                 wait_for(514)
+                refused = gammafs("vcom", "cluster", "--meter", "sim", status=1)
+                assert "claimed by the temperature script" in refused.stderr
                 if ending == "sensor":
                     set_temperature("")
                 else:
@@ -75,6 +78,7 @@ def test_vcom_follows_the_temperature_and_never_creeps(demo, tmp_path):
                 assert script.wait(30) == status
             finally:
                 script.kill()
-        assert chip.codes[14] == left
+        assert demo.read("claims") == "none"
+        assert chip.codes == [900, *[0] * 13, 500]
     assert chip.get("eeprom_cycles") == "1"
     assert chip.eeprom[14] == 500

@@ -7,7 +7,9 @@ What profiles and stores need is imported where it is used. It would double the 
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +18,7 @@ from gammafs.api import watching
 from gammafs.api._records import ChipSnapshot, ProbeRecord, StoreRecord
 from gammafs.api._types import File as File
 from gammafs.api._types import Notify as Notify
-from gammafs.api.chip import Chip
+from gammafs.api.chip import Channel, Chip
 from gammafs.client._spec import Spec
 from gammafs.client._spec_file import read_spec
 from gammafs.client._taps import TapMap
@@ -104,6 +106,25 @@ class Board:
         """
         names = labels or [line.label for line in self.tree.chips() if line.in_tree]
         return Outputs(self.tree.devices(names), any_writer=True)
+
+    def claim(
+        self, *labels: str, channels: Sequence[Channel] = (), name: str | None = None
+    ) -> AbstractContextManager[None]:
+        """A `with` block that keeps other runs off these chips, and guards their present codes.
+
+        The codes go back if an exception leaves the block, or if the process dies within it. Codes
+        that the process stores meanwhile are guarded from then on. `channels` are those to guard
+        on each chip, by default all. Others are told `name`, by default the script's.
+        """
+        from gammafs.api._claiming import claiming
+
+        named = [channels] if isinstance(channels, str | int) else channels
+        numbers = {
+            device: [self._taps_for(device).channel(device, str(own)) for own in named]
+            or list(range(len(device.names)))
+            for device in self.tree.devices(labels)
+        }
+        return claiming(name or os.path.basename(sys.argv[0]) or "python", numbers)
 
     def apply(
         self,

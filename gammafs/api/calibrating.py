@@ -134,7 +134,7 @@ class Calibrating:
 
         outputs.set(start)
         ladder = Ladder(outputs, len(plan.taps), spec.channels)
-        outputs._work_on([*ladder.wired, *((d, d.gamma_channels) for d in plan.vcom_chips)])
+        outputs.work_on([*ladder.wired, *((d, d.gamma_channels) for d in plan.vcom_chips)])
         run.record["wiring"] = {
             "chips": [chip_entry(device) for device in devices],
             "taps": sorted(plan.taps),
@@ -252,6 +252,7 @@ class Calibrating:
             run.record["store"] = failure.record
             raise Failure(f"the store failed: {failure}") from None
         run.record["stored"] = True
+        run.release()  # The daemon now guards the stored codes, so it need not be reached.
 
 
 def _entry(figures: Any, left_out: str) -> dict[str, Any]:

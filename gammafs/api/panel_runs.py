@@ -157,7 +157,7 @@ def tune(
     devices = tapped_chips(run, labels, taps, channels)
     taps = run.spec.taps
     ladder = pairs.Ladder(run.take(devices), len(taps), run.spec.channels)
-    ladder.outputs._work_on(ladder.wired)
+    ladder.outputs.work_on(ladder.wired)
     target, tolerance = target_of(run, gamma, room_light), tolerance_of(run, tolerance)
     station = run.open()
     check_meter(station, target)
@@ -207,7 +207,7 @@ def vcom(
     grey, inversion = spec.flicker_grey, spec.inversion or "dot"
     outputs, output = run.take([device]), (device, len(device.names) - 1)
     reach = reach_of(device, outputs.start[output], spec.reach)
-    outputs._work_on([output])
+    outputs.work_on([output])
     outputs.check_picture()
     run.record.update(inversion=inversion, grey=grey, reach=[reach[0], reach[-1]])
     is_the_specs = device.label.lower() in map(str.lower, spec.chips)

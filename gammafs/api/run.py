@@ -12,7 +12,7 @@ from gammafs import __version__
 from gammafs.api._records import blank
 from gammafs.client._custody import Custody
 from gammafs.client._spec import Spec
-from gammafs.client.outputs import Rollback, _reason_of, rollback_of
+from gammafs.client.outputs import Rollback, reason_of, rollback_of
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.lab import meters, screens
@@ -199,9 +199,9 @@ class Run(Custody):
 
     def _words(self, error: BaseException) -> str:
         if not self.outputs or rollback_of(error) != Rollback.DONE:
-            return _reason_of(error)
+            return reason_of(error)
         but = ", but for those that another program set" * (self.outputs.now != self.outputs.start)
-        return f"{_reason_of(error)}; the starting codes are back{but}"
+        return f"{reason_of(error)}; the starting codes are back{but}"
 
     def _keep_typed(self, meter: ManualMeter) -> None:
         if not (count := len(meter.typed)) or not self.record["readings"]:

@@ -1,14 +1,20 @@
-"""Keeps other runs off some chips, through the tree's `claims` file."""
+"""A claim in the tree's `claims` file. It keeps other runs off some chips, and guards codes."""
 
 import contextlib
 import errno
 import io
 import os
+import time
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from gammafs.client.tree import Device, Root
+from gammafs.client.tree import OLDER_DAEMON, Device, Root
 from gammafs.errors import Failure
+
+# What an open file gives once its daemon has gone.
+_BROKEN = (errno.ENOTCONN, errno.ECONNABORTED)
+# A daemon that systemd restarts is back within this time.
+_END_TRIES, _END_GAP_S = 10, 0.2
 
 _held: "weakref.WeakSet[io.FileIO]" = weakref.WeakSet()
 
@@ -28,32 +34,100 @@ class Claim:
 
     def __init__(self, command: str, devices: Sequence[Device]) -> None:
         labels = " ".join(device.label for device in devices)
-        self._text = f"{labels}: {command}, process {os.getpid()}\n".encode()
+        self._text = f"{labels}: {command}, process {os.getpid()}"
         self._root = Root(devices[0].mount)
         self._file: io.FileIO | None = None
-        self.renew()
+        self._is_over = False
+        # By label and channel, the code that the daemon is to put back, or None for its own choice.
+        self._guarded: dict[str, dict[int, int | None]] = {}
+        try:
+            # A restart may have left this process the claim of an earlier run that it gave up.
+            self.undo()
+        except BaseException:
+            self._close()
+            raise
+
+    def guard(self, device: Device, codes: Mapping[int, int | None]) -> None:
+        """Have these codes put back if this process dies. None stands for the present code."""
+        before = self._guarded.get(device.label, {})
+        if not codes.items() <= before.items():
+            self._send(_guard_line(device.label, codes))
+            self._guarded[device.label] = {**before, **codes}
+
+    def undo(self) -> None:
+        """Have the daemon put the guarded codes back now."""
+        self._send("undo")
 
     def renew(self) -> None:
-        """A daemon that was restarted knows of no claim."""
-        if self._file:
-            with contextlib.suppress(OSError):
-                self._file.write(self._text)
-                return
-        self.release()
-        try:
-            self._file = io.FileIO(os.open(self._root.path / "claims", os.O_WRONLY), "w")
-            _held.add(self._file)
-            self._file.write(self._text)
-        except OSError as error:
-            failure = self._root.explain("claims", error)
-            if error.errno == errno.EBUSY:
-                failure = Failure(f"{self._root.reason('claims', error)}; let that end first")
-            self.release()
-            raise failure from None
+        """Take the claim up with a daemon that has restarted. Otherwise this changes nothing."""
+        self._send(self._text)
+
+    def end(self) -> None:
+        """Keep the present codes. Raises if the daemon cannot be told, since it will undo them."""
+        for tries_left in reversed(range(_END_TRIES if self._guarded else 1)):
+            try:
+                # Closing is not enough while a child that is being started has the descriptor too.
+                self._send("none")
+                break
+            except Failure as failure:
+                if not tries_left:
+                    raise Failure(
+                        f"the daemon could not be told to keep the codes: {failure}"
+                    ) from None
+                time.sleep(_END_GAP_S)
+        self._close()
 
     def release(self) -> None:
-        """Closing is not enough while a child that is being started has the descriptor too."""
-        file, self._file = self._file, None
-        if file and not file.closed:
-            with contextlib.suppress(OSError), file:
-                file.write(b"none\n")
+        """End the claim where it does no harm if the daemon puts the guarded codes back."""
+        with contextlib.suppress(Failure):
+            self._send("none")
+        self._close()
+
+    def abandon(self) -> None:
+        """Leave it to the daemon to put the guarded codes back, as soon as it can."""
+        with contextlib.suppress(Failure):
+            self.renew()
+        self._close()
+
+    def _close(self) -> None:
+        file, self._file, self._is_over = self._file, None, True
+        if file:
+            with contextlib.suppress(OSError):
+                file.close()
+
+    def _send(self, line: str) -> None:
+        if self._is_over or (self._file and self._file.closed):
+            return
+        try:
+            try:
+                (self._file or self._open()).write(f"{line}\n".encode())
+            except OSError as error:
+                if error.errno not in _BROKEN:
+                    raise
+                self._open().write(f"{line}\n".encode())
+        except OSError as error:
+            raise self._failure(error) from None
+
+    def _open(self) -> io.FileIO:
+        """The guarded codes are sent again, in case a restart has lost them."""
+        file = io.FileIO(os.open(self._root.path / "claims", os.O_WRONLY), "w")
+        _held.add(file)
+        broken, self._file = self._file, file
+        if broken:
+            with contextlib.suppress(OSError):
+                broken.close()
+        for line in (self._text, *(_guard_line(*own) for own in self._guarded.items())):
+            file.write(f"{line}\n".encode())
+        return file
+
+    def _failure(self, error: OSError) -> Failure:
+        if error.errno == errno.EBUSY:
+            return Failure(f"{self._root.reason('claims', error)}; let that end first")
+        if error.errno == errno.EINVAL and not self._root.has("own_error"):
+            return Failure(f"{self._root.label}: {OLDER_DAEMON}")
+        return self._root.explain("claims", error)
+
+
+def _guard_line(label: str, codes: Mapping[int, int | None]) -> str:
+    words = (str(n) if code is None else f"{n}={code}" for n, code in codes.items())
+    return f"guard {label} {' '.join(words)}"

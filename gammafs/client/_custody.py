@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Any, Self
 
 from gammafs.client._claim import Claim
-from gammafs.client.outputs import Outputs, Rollback, _pass_on_signals, _reason_of, rollback_of
+from gammafs.client.outputs import Outputs, Rollback, _pass_on_signals, reason_of, rollback_of
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
 from gammafs.errors import Failure
@@ -54,14 +54,16 @@ class Custody:
             self._claim = Claim(self.record["command"], devices)
 
     def release(self) -> None:
-        if self._claim:
+        """End the claim. If the codes did not go back, the daemon goes on trying."""
+        if self._claim and self.outputs and self.outputs.rollback == Rollback.FAILED:
+            self._claim.abandon()
+        elif self._claim:
             self._claim.release()
 
     def guard(self, outputs: Outputs) -> Outputs:
-        """Their starting codes are put back if the work of `perform` raises."""
+        """The starting codes go back if the work of `perform` raises, or if the process dies."""
         self.outputs = self._guard.enter_context(outputs)
-        if self._claim:
-            outputs._before_looking = self._claim.renew
+        outputs.claim = self._claim
         self.record["codes_before"] = outputs.by_chip(outputs.start)
         return outputs
 
@@ -97,6 +99,8 @@ class Custody:
                     failure = work()
                 finally:
                     self.signals.hold()
+                if self._claim and self.outputs and self.outputs.rollback is None:
+                    self._claim.end()
         except BaseException as error:
             self._finish(error, ended_early=True)
             raise
@@ -123,4 +127,4 @@ class Custody:
         """The cause, and what became of the codes."""
         if isinstance(error, Failure):
             return str(error)
-        return "; ".join(filter(None, [_reason_of(error), rollback_of(error)]))
+        return "; ".join(filter(None, [reason_of(error), rollback_of(error)]))

@@ -1,4 +1,4 @@
-"""Moves outputs in a safe order, and puts them back. This is the only rollback."""
+"""Moves outputs in a safe order, and puts them back. This is the commands' only rollback."""
 
 import contextlib
 import time
@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from enum import StrEnum
 from typing import Self
 
+from gammafs.client._claim import Claim
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device, Refused, Tree
 from gammafs.errors import Failure, cause
@@ -42,7 +43,7 @@ def rollback_of(error: BaseException) -> Rollback | None:
     return getattr(error, "rollback", None)
 
 
-def _reason_of(error: BaseException) -> str:
+def reason_of(error: BaseException) -> str:
     """The cause in words, without what became of the codes."""
     if isinstance(error, KeyboardInterrupt):
         return str(error) or "interrupted"
@@ -51,14 +52,14 @@ def _reason_of(error: BaseException) -> str:
     return getattr(error, "_reason", str(error)) if isinstance(error, Failure) else repr(error)
 
 
-def _tell(error: BaseException, rollback: Rollback) -> None:
+def tell_rollback(error: BaseException, rollback: Rollback) -> None:
     """Blocks may be nested. An outer one has news only if it undid what no inner one had to."""
     earlier = rollback_of(error)
     if earlier in (Rollback.DONE, Rollback.FAILED):
         return
     vars(error)["rollback"] = rollback
     if isinstance(error, Failure):
-        reason = vars(error)["_reason"] = _reason_of(error).removesuffix(f"; {Rollback.NOT_NEEDED}")
+        reason = vars(error)["_reason"] = reason_of(error).removesuffix(f"; {Rollback.NOT_NEEDED}")
         error.args = (f"{reason}; {rollback}",)
     else:
         if earlier:
@@ -76,7 +77,7 @@ def _pass_on_signals(
         signals.pass_on()
     except BaseException as stop:
         if rollback:
-            _tell(stop, rollback)
+            tell_rollback(stop, rollback)
         raise
 
 
@@ -112,7 +113,8 @@ class Outputs:
         # Set by `restore`.
         self.rollback: Rollback | None = None
         self._written_by_others: set[Output] = set()
-        self._before_looking: Callable[[], None] = lambda: None
+        # A run's claim. It is told each starting code before that output is first moved.
+        self.claim: Claim | None = None
         # A run may take a chip back by a way of its own, or choose to leave it elsewhere.
         self._lead_back: Callable[[Device, Codes], None] = lambda device, codes: None
         self._once_restored = Rollback.DONE
@@ -129,11 +131,14 @@ class Outputs:
     def touched(self, touched: bool) -> None:
         self._touched = set(self.devices if touched else ())
         if touched:
-            self._work_on(self.start)
+            self.work_on(self.start)
 
-    def _work_on(self, outputs: Iterable[Output]) -> None:
-        """These go back even if it was another program that changed them."""
-        self._own.update(outputs)
+    def work_on(self, outputs: Iterable[Output]) -> None:
+        """Make these the run's own. They go back even if another program has changed them."""
+        self._own.update(outputs := list(outputs))
+        if self.claim:
+            for device in dict.fromkeys(device for device, _ in outputs):
+                self.claim.guard(device, {n: self.start[d, n] for d, n in outputs if d is device})
 
     def _is_anothers(self, output: Output) -> bool:
         return output in self._written_by_others and output not in self._own
@@ -154,9 +159,9 @@ class Outputs:
 
     def _undo(self, error: BaseException) -> None:
         if problem := self.restore():
-            raise NotRestored(f"{_reason_of(error)}; {Rollback.FAILED}: {problem}") from error
+            raise NotRestored(f"{reason_of(error)}; {Rollback.FAILED}: {problem}") from error
         assert self.rollback
-        _tell(error, self.rollback)
+        tell_rollback(error, self.rollback)
 
     def check_picture(self) -> None:
         for device in self.devices:
@@ -178,9 +183,9 @@ class Outputs:
         """
         if outputs is None:
             outputs = [output for device in devices for output in _outputs(device)]
+        self.work_on(outputs)
         fresh = set(devices) - self._touched
         self._touched |= fresh
-        self._work_on(outputs)
         for device, channel in outputs:
             if writes := self._writes.get(device):
                 writes[channel] += 1
@@ -192,7 +197,8 @@ class Outputs:
 
     def set(self, codes: Codes) -> None:
         """One output at a time, in an order in which none ever passes its neighbour."""
-        for output in self._in_turn(codes):
+        self.work_on(moving := self._in_turn(codes))
+        for output in moving:
             self._write(output, codes[output])
 
     def _write(self, output: Output, code: int) -> None:
@@ -228,7 +234,8 @@ class Outputs:
 
         A code that another program changed and put back is among them.
         """
-        self._before_looking()
+        if self.claim:
+            self.claim.renew()
         return {o: code for d in devices or self.devices for o, code in self._look(d).items()}
 
     def _look(self, device: Device) -> dict[Output, int]:
@@ -245,7 +252,7 @@ class Outputs:
                 disturbed[output], self.now[output] = self.now[output], code
         lost = disturbed.keys() - self._written_by_others - self._own
         if lost and _has_eeprom(device):
-            self._work_on(_outputs(device))
+            self.work_on(_outputs(device))
         if not self._any_writer and any(output in self._own for output in disturbed):
             self._touched.add(device)
         return disturbed
@@ -262,7 +269,8 @@ class Outputs:
 
     def _check_unwritten(self) -> None:
         """This is `check_held` without a bus transfer, so it does not see a brown-out."""
-        self._before_looking()
+        if self.claim:
+            self.claim.renew()
         if written := [d for d in self.devices if d._count_writes() != self._writes.get(d)]:
             self.check_held(written)
 
@@ -271,6 +279,7 @@ class Outputs:
 
         A signal does not cut it short, but takes its course afterwards.
         """
+        self.claim = None  # It has the codes already, and its failure must not hold them up.
         with Signals(held=True) as signals:
             for attempt in range(_RESTORE_TRIES):
                 if attempt:

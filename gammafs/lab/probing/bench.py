@@ -87,8 +87,8 @@ class Bench:
         codes = {(subject.device, channel): code for channel, code in enumerate(table)}
         if not codes.items() <= self.outputs.start.items():
             self.outputs._once_restored = Rollback.LEVELLED
-            self.outputs._work_on(codes)
             self.outputs.start.update(codes)
+            self.outputs.work_on(codes)
 
     def set_channel(self, subject: Subject, channel: int, code: int) -> None:
         self._write(Write(subject, channel, [code]), f"out_voltage{channel}_raw")
