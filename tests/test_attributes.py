@@ -55,6 +55,7 @@ def test_a_file_that_the_hardware_cannot_honour_is_absent(gammafs_factory):
     }
     for number, (label, extras) in enumerate(expected.items()):
         names = os.listdir(board.chip(label).path)
+        extras = extras | ({"refresh"} if label != "h" else set())
         assert {name for name in names if not re.match(r"out_voltage\d", name)} == COMMON | extras
         assert ("out_voltage0_input" in names) == ("scale" in names)
         assert os.readlink(board.chip(label).path) == f"../devices/iio:device{number}"

@@ -133,7 +133,7 @@ def test_no_output_passes_its_neighbour_there_or_back(board, monkeypatch, label,
     after_each_write(monkeypatch, lambda: tables.append(board.chip(label).codes[:count]))
     with pytest.raises(Failure):
         there_and_back()
-    assert len(tables) == 2 * count
+    assert len(tables) == 2 * count + (label == "a")  # An SPI chip is then sent them all.
     assert tables == [sorted(table, reverse=falls) for table in tables]
 
 

@@ -160,6 +160,8 @@ class Run(Custody):
             screens._confirm_shown(self.station.screen)
             if self._claim and self.outputs:
                 self.outputs._check_unwritten()
+                # So a loss of power spoils one reading at most, and no run ends on lost codes.
+                self.outputs.resend("refresh")
         except Failure:
             if isinstance(self.station.meter, ManualMeter):
                 self.station.meter.typed.take_back()  # Or the next run would take it over.

@@ -68,9 +68,11 @@ class Custody:
         return outputs
 
     def take(self, devices: Sequence[Device]) -> Outputs:
-        """Claim these chips, and guard their present codes."""
+        """Claim these chips, guard their present codes, and see that they hold those."""
         self.claim(devices)
-        return self.guard(Outputs(devices))
+        outputs = self.guard(Outputs(devices))
+        outputs.resend("resync")
+        return outputs
 
     def close_later(self, close: Callable[[], None]) -> None:
         """It is called after the codes have gone back, since closing a device can hang."""

@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from enum import StrEnum
-from typing import Self
+from typing import Literal, Self
 
 from gammafs.client._claim import Claim
 from gammafs.client.signals import Signals
@@ -113,6 +113,8 @@ class Outputs:
         # Set by `restore`.
         self.rollback: Rollback | None = None
         self._written_by_others: set[Output] = set()
+        # Those that changed without a write. The daemon would send their earlier codes at a resync.
+        self._lost: set[Output] = set()
         # A run's claim. It is told each starting code before that output is first moved.
         self.claim: Claim | None = None
         # A run may take a chip back by a way of its own, or choose to leave it elsewhere.
@@ -162,6 +164,15 @@ class Outputs:
             raise NotRestored(f"{reason_of(error)}; {Rollback.FAILED}: {problem}") from error
         assert self.rollback
         tell_rollback(error, self.rollback)
+
+    def resend(self, command: Literal["resync", "refresh"], devices: Sequence[Device] = ()) -> None:
+        """Send the SPI chips all their codes again, since nothing shows whether they lost power.
+
+        A refresh is the quicker. A resync also drives the chips' supply and pins anew.
+        """
+        for device in devices or self.devices:
+            if not _has_eeprom(device):
+                device.write(command, 1)
 
     def check_picture(self) -> None:
         for device in self.devices:
@@ -250,9 +261,10 @@ class Outputs:
                 self._written_by_others.add(output)
             if is_written or code != self.now[output]:
                 disturbed[output], self.now[output] = self.now[output], code
-        lost = disturbed.keys() - self._written_by_others - self._own
-        if lost and _has_eeprom(device):
-            self.work_on(_outputs(device))
+        if _has_eeprom(device):
+            self._lost |= (lost := disturbed.keys() - self._written_by_others)
+            if lost - self._own:
+                self.work_on(_outputs(device))
         if not self._any_writer and any(output in self._own for output in disturbed):
             self._touched.add(device)
         return disturbed
@@ -315,13 +327,20 @@ class Outputs:
                 wanted |= codes
             except Failure as failure:
                 failures[device] = failure
-        for device, channel in self._in_turn(wanted):
+        moving = self._in_turn(wanted)
+        again = [(d, n) for d, n in wanted if (d, n) in self._lost and wanted[d, n] in d.allowed[n]]
+        for device, channel in dict.fromkeys([*moving, *again]):
             # A code outside the limits is refused, while the chip's other codes can go back.
             if device not in failures or isinstance(failures[device], Refused):
                 try:
                     self._write((device, channel), wanted[device, channel])
                 except Failure as failure:
                     failures[device] = failure
+        for device in self._touched.difference(failures):
+            try:
+                self.resend("resync", [device])
+            except Failure as failure:
+                failures[device] = failure
         return list((failures | _failing(devices)).values())
 
     def _recall_if_beyond_limits(self, device: Device, wanted: Codes) -> None:

@@ -27,7 +27,7 @@ _LABEL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 # The file could not be opened, or the daemon or the chip turned the value down.
 _NOTHING_WRITTEN = (errno.ENOENT, errno.EINVAL, errno.EROFS)
 # The files that a daemon lacks if it has not been restarted since an upgrade.
-_LATER_FILES = ("claims", "eeprom_store_if")
+_LATER_FILES = ("claims", "eeprom_store_if", "refresh")
 OLDER_DAEMON = "the daemon is older than this program; restart the daemon"
 
 

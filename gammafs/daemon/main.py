@@ -126,10 +126,10 @@ class _Daemon:
         listeners = Listeners(lambda: self._changed.set(), supervisor.resumed)
         self._source.start(background, supervisor.layout.root, listeners)
         await self._survey()
-        await supervisor.layout.claims.start(background)
         background.start_soon(self._follow_buses)
         background.start_soon(systemd.feed_watchdog)
         await supervisor.wait_until_tried(ATTACH_DEADLINE_S)
+        await supervisor.layout.claims.start(background)
         with contextlib.ExitStack() as stack:
             try:
                 if unmountable:

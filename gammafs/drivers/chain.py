@@ -123,6 +123,19 @@ class Chain(BusDriver):
                 member.accept_settings(settings)
             self._update_idle_frame()
 
+    async def refresh(self, chip: SpiChip | None = None) -> None:
+        """Send the chain its words again. Unlike a resync, this takes its lines to be as driven."""
+        async with self.lane.turn:
+            if chip:
+                chip.check_present()
+            try:
+                await (self._repair() if self._doubt else self._establish(self._settings()))
+            except Fault as fault:
+                self._doubt = str(fault)
+                if chip:
+                    self.wake()
+                raise
+
     async def resync(self) -> dict[str, Fault]:
         try:
             for chip in self.members[:1]:
@@ -221,11 +234,7 @@ class Chain(BusDriver):
         if not (self.members and (self._doubt or refresh or slept)):
             return
         with contextlib.suppress(Fault):
-            async with self.lane.turn:
-                try:
-                    await (self._repair() if self._doubt else self._establish(self._settings()))
-                except Fault as fault:
-                    self._doubt = str(fault)
+            await self.refresh()
 
     async def _attach(self) -> None:
         self._speed_hz = self.spec.speed_within(self.port.max_hz)

@@ -35,7 +35,7 @@ class Settings(NamedTuple):
 
 
 class Lower(Protocol):
-    """What a chip needs of its chain. Each call ends with the chip's `accept_` methods."""
+    """What a chip needs of its chain. A change ends with the chip's `accept_` methods."""
 
     async def write(self, chip: "SpiChip", first: int, codes: Sequence[int]) -> None: ...
 
@@ -46,6 +46,8 @@ class Lower(Protocol):
         supply_off: bool | None = None,
         reset: bool = False,
     ) -> None: ...
+
+    async def refresh(self, chip: "SpiChip") -> None: ...
 
 
 def record_words(spec: ChipSpec) -> int:
@@ -88,6 +90,7 @@ class SpiChip(Chip):
                     top=MAX_BANDGAP_TRIM,
                 )
             )
+        self.commands["refresh"] = lambda: lower.refresh(self)
         if "reset" in spec.pins:
             self.commands["reset"] = self.reset
 

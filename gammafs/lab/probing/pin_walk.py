@@ -99,6 +99,7 @@ class PinWalk:
     def _read_again(self, spot: _Spot) -> None:
         if spot not in self._read_twice:
             self._read_twice.add(spot)
+            self._bench.outputs.resend("refresh", [self._subject.device])
             first, second = self._reading(spot), self._read(spot, again=True)
             if not self._gauge.same(first.volts, second.volts):
                 first.slipped = True

@@ -24,7 +24,7 @@ def sit(menu: Menu, title: str, custody: Custody | None = None) -> list[str]:
             run.close_later(menu.screen.close)
         run.close_later(terminal.close)
         window = terminal.enter_context(taken_over())
-        run.guard(menu.trim.outputs)
+        run.guard(menu.trim.outputs).resend("resync")
         if menu.screen:
             menu.screen.open()
         _serve(menu, title, window)
