@@ -16,6 +16,7 @@ from gammafs.client.outputs import Rollback, reason_of, rollback_of
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.lab import meters, screens
+from gammafs.lab._numerics import warm_up
 from gammafs.lab.meters.manual import ManualMeter
 from gammafs.lab.station import Result, Station, UnitFault
 
@@ -124,6 +125,7 @@ class Run(Custody):
         setup = self.setup
         spec = self._describe(settle=setup.settle_s, timeout=setup.timeout_s)
         spec.require("meter")
+        warm_up()
         wait: Callable[[float], None] = time.sleep
         meter, screen = spec.meter, spec.show
         if self.record["simulated_meter"]:
@@ -151,11 +153,13 @@ class Run(Custody):
             self.close_later(part.close)
             part.open()
         station.waited_s += time.monotonic() - start_s
+        self.signals.check()
         self.record.update(meter=meter.name, screen=screen.name, readings=station.readings)
         return station
 
     def _check_reading(self) -> None:
         assert self.station
+        self.signals.check()
         try:
             screens._confirm_shown(self.station.screen)
             if self._claim and self.outputs:

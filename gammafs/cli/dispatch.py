@@ -10,7 +10,7 @@ from collections.abc import Container, Mapping, Sequence
 from typing import NoReturn
 
 from gammafs import __version__
-from gammafs.cli.options import notice
+from gammafs.cli.options import drop_stdout, notice
 from gammafs.errors import Failure, cause
 from gammafs.text import one_line
 
@@ -54,8 +54,25 @@ def _mend_streams() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
+def _heed_stop(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Python discards what a signal's handler raises in a finaliser, or in an import's callback.
+
+    A command that has something to put back takes signals as Interrupted, and raises that again.
+    """
+    if unraisable.exc_type is SystemExit:
+        os._exit(0)
+    if unraisable.exc_type is KeyboardInterrupt:
+        os._exit(128 + signal.SIGINT)
+    if not isinstance(unraisable.exc_value, KeyboardInterrupt):
+        sys.__unraisablehook__(unraisable)
+
+
 def dispatch(summaries: Mapping[str, str], argv: Sequence[str]) -> int:
     _mend_streams()
+    if "exec" not in argv[:1]:
+        # The matrices are small. More threads would only take memory, and spin while idle.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    earlier_hook, sys.unraisablehook = sys.unraisablehook, _heed_stop
     try:
         try:
             args = make_parser(summaries, argv[:1]).parse_args(argv)
@@ -73,13 +90,17 @@ def dispatch(summaries: Mapping[str, str], argv: Sequence[str]) -> int:
         return 1
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
+    except MemoryError as error:
+        notice("; ".join(["too little memory", *getattr(error, "__notes__", ())]))
+        return 1
+    finally:
+        sys.unraisablehook = earlier_hook
 
 
 def _flush() -> None:
     try:
         sys.stdout.flush()
     except OSError as error:
-        # Or Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        drop_stdout()
         error.filename = "standard output"
         raise

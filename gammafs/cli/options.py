@@ -5,12 +5,12 @@ import contextlib
 import json
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gammafs import DEFAULT_CONFIG, DEFAULT_MOUNT
-from gammafs.errors import Failure
+from gammafs.errors import Failure, cause
 from gammafs.text import one_line
 
 if TYPE_CHECKING:
@@ -172,6 +172,24 @@ def interrupt_as_failure() -> Iterator[None]:
 
 def print_json(data: object) -> None:
     print(json.dumps(data, indent=2))
+
+
+def drop_stdout() -> None:
+    """After an error. Or Python would complain again when it flushes standard output at exit."""
+    null = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(null, sys.stdout.fileno())
+    os.close(null)
+
+
+def deliver(printing: Callable[[], None]) -> str | None:
+    """Print the result of work that is done. Returns why that failed, for a word on the outcome."""
+    try:
+        printing()
+        sys.stdout.flush()
+    except OSError as error:
+        drop_stdout()
+        return f"NOT PRINTED: standard output: {cause(error)}"
+    return None
 
 
 def print_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:

@@ -17,13 +17,16 @@ class Interrupted(KeyboardInterrupt):
 
 
 class Signals:
-    """Within it, the first of these signals raises Interrupted, and later ones do nothing.
+    """Within it, these signals raise Interrupted, but not while an exception is being handled.
+
+    Python discards an exception that is raised in a finaliser, or in one of importlib's callbacks.
+    So `check` and `hold` raise a signal again if the program has gone on in spite of it.
 
     A handler that the program has set itself, or that of an outer `Signals`, is called instead.
     Only the main thread gets signals, so on any other this does nothing.
 
-    With `held`, it holds from the start. With `again`, a program that has dealt with one
-    Interrupted and carried on can be interrupted again.
+    With `held`, it holds from the start. With `again`, the program may deal with an Interrupted and
+    carry on, so none is raised a second time.
     """
 
     def __init__(self, held: bool = False, again: bool = False) -> None:
@@ -53,16 +56,24 @@ class Signals:
             self._waiting.append(number)
         elif self._has_own_handler(number):
             self._before[number](number, frame)
-        elif not self.caught or (self._again and sys.exception() is None):
+        elif not self.caught or sys.exception() is None:
             self.caught = Interrupted(number)
             raise self.caught
 
     def _has_own_handler(self, number: int) -> bool:
         return self._before[number] not in (signal.SIG_DFL, signal.default_int_handler)
 
+    def check(self) -> None:
+        """Call this before a step that must not follow a signal."""
+        if self.caught and not (self._holding or self._again or sys.exception()):
+            raise self.caught
+
     def hold(self) -> None:
         """From now on a signal is only noted in `caught`."""
-        self._holding = True
+        try:
+            self.check()
+        finally:
+            self._holding = True
 
     def pass_on(self) -> None:
         """After the block, let each signal that was held take its course."""
