@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gammafs.client.output import _picture_format, check_writable, write_output
+from gammafs.client.output import _picture_format, check_writable, clear_picture, write_output
 from gammafs.errors import BadInput, missing_module
 from gammafs.lab.targets import Target
 
@@ -31,6 +31,7 @@ class UnitReport:
     def __init__(self, path: str) -> None:
         """Refuses a file that could not be written, before the unit's time is spent."""
         self._path, self._format = path, _picture_format(path)
+        clear_picture(path)
         check_writable(path)
         try:
             from gammafs.lab import plot
@@ -39,7 +40,7 @@ class UnitReport:
         self._plot = plot
 
     def draw(self, record: Record) -> None:
-        """A run that ended early is drawn too, or the file would still show the unit before."""
+        """A run that ended early is drawn too, with its reason."""
         figure = self._plot.new_figure(13, 5.6)
         panes = figure.subplot_mosaic("abc;ddd", height_ratios=[3, 1.3])
         checks = {check["name"]: check for check in record["checks"] or ()}

@@ -104,13 +104,13 @@ class Calibrating:
         run, order = self._run, self._order
         with contextlib.suppress(Failure):  # A refusal's record too says what is simulated.
             run.tree()
+        if order.report is not None:
+            self._report = UnitReport(os.fspath(order.report))
         if order.log is not None:
             self._log = UnitLog(os.fspath(order.log), order.serial)
         _check_serial(order.serial)
         if not isinstance(order.balance, bool):
             raise BadInput("balance: give True or False")
-        if order.report is not None:
-            self._report = UnitReport(os.fspath(order.report))
         spec = run._describe(chips=order.labels, vcom=order.vcom, **order.settings)
         first = None if order.like is None else read_reference(order.like)
         if first:

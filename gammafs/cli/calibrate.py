@@ -62,21 +62,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    unit = Run("calibrate", session.setup(args))
     from gammafs.api.calibrating import Calibrating, Order
 
     order = Order(**{key: getattr(args, key) for key in _ORDER})
-    unit = Run("calibrate", session.setup(args))
     with unit.signals:
         # Whatever is raised is in the record.
         with contextlib.suppress(Failure, Interrupted, OSError):
             Calibrating(unit, order, session.say).perform()
         session.end_progress()
         record = unit.record
-        if args.json:
-            options.print_json(record)
-            sys.stdout.flush()
-        print(one_line(_last_line(record)), file=sys.stderr if args.json else sys.stdout)
-    return 0 if record["ok"] else 2 if record["fault"] == "input" else 1
+        line = one_line(_last_line(record))
+        lost = options.deliver(lambda: options.print_json(record) if args.json else print(line))
+        if args.json or lost:
+            print("; ".join(filter(None, [line, lost])), file=sys.stderr)
+    return 2 if record["fault"] == "input" else 1 if lost or not record["ok"] else 0
 
 
 def _last_line(record: Record) -> str:

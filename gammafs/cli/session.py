@@ -9,10 +9,11 @@ from collections.abc import Callable
 from gammafs.api.run import Run, Setup
 from gammafs.cli import options
 from gammafs.cli.panel_options import _add_waits
-from gammafs.client.output import check_writable, write_output
+from gammafs.client.output import check_writable, clear_picture, write_output
 from gammafs.client.signals import Interrupted
 from gammafs.errors import BadInput, Failure
 from gammafs.lab import meters, screens
+from gammafs.lab._numerics import check_memory
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,8 +43,12 @@ def check_files(args: argparse.Namespace) -> None:
 
 
 def setup(args: argparse.Namespace) -> Setup:
+    """Call this before numpy is imported, so that too little memory is met here."""
+    if report := getattr(args, "report", None):
+        clear_picture(report)
     spec = options._spec_of(args, getattr(args, "labels", ()))
     spec.require("meter")
+    check_memory(["gammafs.api.calibrating", *["gammafs.lab.report"] * bool(report)])
     return Setup(args.mount, notify=_notice, progress=_progress, spec=spec)
 
 
@@ -82,7 +87,10 @@ class Session(Run):
             if finished:
                 save(self)
                 self._draw()
-            self._report()
+            if lost := options.deliver(self._report):
+                outcome = "passed" if self.record["ok"] else "failed"
+                _notice(f"{self.record['command']} {outcome}; {lost}")
+                return status
             return 0 if self.record["ok"] else status
 
     def write(self, path: str, make: Callable[[], bytes]) -> bool:

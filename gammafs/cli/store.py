@@ -41,13 +41,14 @@ def run(args: argparse.Namespace) -> int:
             record, status = error.record, error.exit_status
         errors = [chip["error"] for chip in record["chips"] if chip["error"]]
         begun = record["ok"] or errors
-        if args.json:
-            options.print_json(record)
-        elif begun:
-            _print(record)
+        printing = options.print_json if args.json else _print
+        lost = options.deliver(lambda: printing(record)) if args.json or begun else None
         for problem in errors if begun else [f"{record['error']}; nothing was stored"]:
             options.notice(problem)
-        return status
+        if lost:
+            stored = [chip["label"] for chip in record["chips"] if begun and not chip["error"]]
+            options.notice("; ".join([*(f"{label} is stored" for label in stored), lost]))
+        return status or int(bool(lost))
 
 
 def _store(args: argparse.Namespace, signals: Signals) -> StoreRecord:

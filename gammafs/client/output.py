@@ -1,5 +1,6 @@
 """Writes a command's result to a file, whole or not at all."""
 
+import contextlib
 import csv
 import io
 import os
@@ -24,6 +25,17 @@ def _picture_format(path: str) -> str:
     if (file_format := Path(path).suffix.lower().removeprefix(".")) not in ("png", "svg"):
         raise BadInput(f"{path}: the name must end in .png or .svg")
     return file_format
+
+
+def clear_picture(path: str) -> None:
+    """Before a run, so that one which fails or is killed leaves no earlier run's picture."""
+    with contextlib.suppress(BadInput, OSError, ValueError):
+        _picture_format(path)
+        if os.path.isfile(path):
+            try:
+                os.unlink(os.path.realpath(path))
+            except PermissionError:
+                os.truncate(path, 0)
 
 
 def format_table(rows: Sequence[Sequence[object]], file_format: str, floats: str) -> bytes:
