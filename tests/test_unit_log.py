@@ -194,3 +194,79 @@ def test_a_full_disk_leaves_no_half_row(tmp_path):
     process.join()
     assert process.exitcode == 0
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("name", "earlier"), [("log-cut-in-quotes.csv", "F1"), ("log-nul-tail.csv", "SN0001")]
+)
+def test_calibrate_warns_of_a_log_that_a_power_cut_tore_and_goes_on(
+    shared_board, tmp_path, name, earlier
+):
+    (path := tmp_path / name).write_bytes((DATA / "inputs" / name).read_bytes())
+    for serial, is_warned in (("A", True), ("B", False)):
+        argv = "cluster", "--meter", "sim", "--log", path, "--serial", serial
+        done = gammafs("calibrate", *argv, board=shared_board, status=2)
+        assert (f"warning: {path} was cut short" in done.stderr) == is_warned
+    with open(path, newline="") as file:
+        assert [row["serial"] for row in csv.DictReader(file)] == [earlier, "A", "B"]
+
+
+@pytest.mark.parametrize("padding", [0, 1, 4096])
+@pytest.mark.parametrize(
+    ("encoding", "separator", "end", "word"),
+    [
+        ("utf-8", ",", "\n", "Größe Ω"),
+        ("utf-8-sig", ";", "\r\n", "Größe"),
+        ("utf-16", "\t", "\r\n", "Ω∀😀"),
+        ("utf-16-be", ",", "\n", "Ω∀😀"),
+        ("cp1252", ";", "\r\n", "Größe"),
+        ("gbk", ",", "\r\n", "显示面板"),
+    ],
+)
+def test_a_log_that_is_cut_at_any_byte_of_its_last_row_loses_no_other(
+    tmp_path, monkeypatch, encoding, separator, end, word, padding
+):
+    def line(*cells):
+        return separator.join([*cells, *[""] * (len(COLUMNS) - len(cells))]) + end
+
+    monkeypatch.setattr(unit_log.os, "fsync", lambda _: None)
+    whole = line(*COLUMNS) + line("t", f"A {word}", "PASS", "", f'"two{end}lines"')
+    last = line("t", f"B {word}", "FAIL", "unit", f'"a{separator} ""{word}"", b"', "2.5")
+    data, path = (whole + last).encode(encoding), tmp_path / "log.csv"
+    for size in range(len(whole.encode(encoding)), len(data) + 1):
+        path.write_bytes(data[:size] + bytes(padding))
+        for serial in (f"C {word}", "D"):
+            UnitLog(str(path), serial).append({**RECORD, "serial": serial, "error": 'x, "y"'})
+        with open(path, encoding=encoding, newline="") as file:
+            first, *torn, third, fourth = csv.DictReader(file, delimiter=separator)
+        serials = [row["serial"] for row in (first, third, fourth)]
+        assert (serials, len(torn) <= 1) == ([f"A {word}", f"C {word}", "D"], True), size
+        assert (third["reason"], fourth["gammafs"]) == ('x, "y"', RECORD["gammafs"])
+
+
+@pytest.mark.parametrize("left", [bytes(300), HEADER[:30].encode(), HEADER[:200].encode() + b"\0"])
+def test_a_log_that_was_cut_before_its_first_row_is_begun_again(tmp_path, left):
+    (path := tmp_path / "log.csv").write_bytes(left)
+    append(path, "A")
+    assert path.read_text().startswith(HEADER + "\n")
+    assert [row["serial"] for row in rows_of(path.read_text())] == ["A"]
+
+
+def test_a_cell_that_has_swallowed_rows_swallows_no_more(tmp_path):
+    torn = (DATA / "inputs/log-cut-in-quotes.csv").read_text()
+    (path := tmp_path / "log.csv").write_text(torn + "\nt,SWALLOWED,PASS\n")
+    append(path, "A")
+    with open(path, newline="") as file:
+        assert [row["serial"] for row in csv.DictReader(file)] == ["F1", "A"]
+
+
+def test_a_log_that_is_torn_during_a_run_by_another_station(tmp_path):
+    log = UnitLog(str(path := tmp_path / "log.csv"))
+    path.write_bytes((DATA / "inputs/log-cut-in-quotes.csv").read_bytes())
+    log.append({**RECORD, "serial": "A"})
+    assert [row["serial"] for row in rows_of(path.read_text())] == ["F1", "A"]
+
+
+def test_an_inch_mark_in_a_whole_log_is_no_tear(tmp_path):
+    (path := tmp_path / "log.csv").write_text(text := f'{HEADER}\nt,panel 7" wide,PASS\n')
+    assert (UnitLog(str(path)).warning, path.read_text()) == (None, text)

@@ -108,6 +108,8 @@ class Calibrating:
             self._report = UnitReport(os.fspath(order.report))
         if order.log is not None:
             self._log = UnitLog(os.fspath(order.log), order.serial)
+            if self._log.warning:
+                run.warn(self._log.warning)
         _check_serial(order.serial)
         if not isinstance(order.balance, bool):
             raise BadInput("balance: give True or False")

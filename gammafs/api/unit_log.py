@@ -12,6 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from gammafs.api._torn_rows import closed, without_padding
 from gammafs.client.grid import _SEP_LINE
 from gammafs.client.output import format_of
 from gammafs.code_pages import WESTERN, _likeliest_page
@@ -30,6 +31,10 @@ COLUMNS = (*_REQUIRED, "panel_name", "station", "white", "worst_flicker", "not_c
 _UNGUARDED = ("time", "gammafs")
 _LOCK_TRIES, _LOCK_GAP_S = 200, 0.05
 _HEAD_BYTES, _MOST_EVIDENCE_BYTES = 1 << 15, 1 << 18
+# No text has so many NULs in a row, in any encoding.
+_PADDING = bytes(8)
+_NOT_ASCII = bytes(range(0x80, 0x100))
+_NO_HEADER = "its first line is not the header"
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
 _NOT_PLAIN = re.compile(
     r"[^a-z]|(true|false)$|(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
@@ -62,12 +67,14 @@ class UnitLog:
     def __init__(self, path: str, serial: str | None = None) -> None:
         """Refuses a file that could not take this unit's row, before the unit's time is spent."""
         self._path = path
+        # Set if the log's last row had to be closed.
+        self.warning: str | None = None
         self._new_style = _Style(COLUMNS, "\t" if format_of(path) == "tsv" else ",")
         if format_of(path) in ("xlsx", "json"):
             raise BadInput(f"--log: the log is CSV, which the name {path} does not suit")
         try:
             with self._locked() as descriptor:
-                style = self._style(descriptor)
+                style = self._mend(descriptor)
         except Failure as failure:
             raise BadInput(f"--log: {failure}") from None
         if style and not style.holds(_text(serial)):
@@ -100,13 +107,47 @@ class UnitLog:
             time.sleep(_LOCK_GAP_S)
         raise Failure(f"{self._path} stays locked by another program")
 
-    def _style(self, descriptor: int) -> _Style | None:
-        """None if the file is empty."""
-        if not (head := os.pread(descriptor, _HEAD_BYTES, 0)):
-            return None
+    def _mend(self, descriptor: int) -> _Style | None:
+        """Close a last row that a power cut tore. Returns the log's style, unless it is empty."""
+        head = os.pread(descriptor, _HEAD_BYTES, 0).partition(_PADDING)[0]
+        # A header that was cut short has no line end, and no row after it.
+        header, text = self._new_style.separator.join(COLUMNS).encode(), head.rstrip(b"\0")
+        is_begun = text == header or not header.startswith(text)
+        found = (
+            self._columns(without_padding(head, _wide_encoding(text) or "ascii"))
+            if is_begun
+            else None
+        )
+        with open(descriptor, "rb", closefd=False) as file:
+            data = file.read()
+        style, kept = None, b""
+        if found:
+            wide = _wide_encoding(text)
+            kept = without_padding(data, wide or "ascii")
+            encoding, evidence = (wide, b"") if wide else _narrow_encoding(kept)
+            start = kept[:_HEAD_BYTES]
+            ends = (end for end in ("\r\n", "\n", "\r") if end.encode(encoding) in start)
+            style = _Style(*found, encoding, next(ends, "\n"), evidence)
+            kept = closed(kept, encoding, style.separator, style.line_end)
+        elif data.rstrip(b"\0") != text:
+            raise Failure(f"{self._path} is not a log of calibrate's: {_NO_HEADER}")
+        if kept != data:
+            same = min(len(kept), len(data))
+            while kept[:same] != data[:same]:
+                same -= 1
+            os.ftruncate(descriptor, same)
+            self._write(descriptor, kept[same:])
+            self.warning = (
+                f"{self._path} was cut short, as by a power cut, so its last row may be "
+                "incomplete; the log goes on below it"
+            )
+        return style
+
+    def _columns(self, head: bytes) -> tuple[list[str], str]:
+        """What each column holds, and the separator."""
         separator, titles = _header(decode(head))
         if missing := [title for title in _REQUIRED if title not in titles]:
-            why = "its first line is not the header"
+            why = _NO_HEADER
             if len(missing) < len(_REQUIRED) / 2:
                 why = f"its header lacks {', '.join(missing)}"
             raise Failure(f"{self._path} is not a log of calibrate's: {why}")
@@ -114,30 +155,27 @@ class UnitLog:
             title if title in COLUMNS and titles.index(title) == position else ""
             for position, title in enumerate(titles)
         ]
-        wide = _wide_encoding(head)
-        encoding, evidence = (wide, b"") if wide else _narrow_encoding(descriptor)
-        line_end = next((end for end in ("\r\n", "\n", "\r") if end.encode(encoding) in head), "\n")
-        return _Style(columns, separator, encoding, line_end, evidence)
+        return columns, separator
 
     def append(self, record: Mapping[str, Any]) -> None:
         """The row goes out in one write, which a kill does not cut short."""
         with self._locked() as descriptor:
-            found, size = self._style(descriptor), os.fstat(descriptor).st_size
+            found = self._mend(descriptor)
             style, text = found or self._new_style, io.StringIO()
-            newline = style.line_end[-1].encode(style.encoding)
-            if found and os.pread(descriptor, len(newline), size - len(newline)) != newline:
-                text.write(style.line_end)
             writer = csv.writer(text, delimiter=style.separator, lineterminator=style.line_end)
             if not found:
                 writer.writerow(COLUMNS)
             row = _row(record)
             writer.writerow(_cell(title, row.get(title), style) for title in style.columns)
             # A character that the code page lacks must not cost the unit its row.
-            data = text.getvalue().encode(style.encoding, "backslashreplace")
-            if os.write(descriptor, data) < len(data):
-                os.ftruncate(descriptor, size)
-                raise Failure(f"{self._path}: no space is left")
-            os.fsync(descriptor)
+            self._write(descriptor, text.getvalue().encode(style.encoding, "backslashreplace"))
+
+    def _write(self, descriptor: int, data: bytes) -> None:
+        size = os.fstat(descriptor).st_size
+        if os.write(descriptor, data) < len(data):
+            os.ftruncate(descriptor, size)
+            raise Failure(f"{self._path}: no space is left")
+        os.fsync(descriptor)
 
 
 def _header(text: str) -> tuple[str, list[str]]:
@@ -153,19 +191,19 @@ def _header(text: str) -> tuple[str, list[str]]:
     return max(headers, key=lambda header: len(set(header[1]).intersection(_REQUIRED)))
 
 
-def _narrow_encoding(descriptor: int) -> tuple[str, bytes]:
+def _narrow_encoding(data: bytes) -> tuple[str, bytes]:
     """UTF-8, or else a code page and the lines that show it, which may be anywhere in the log."""
     has_utf8, legacy = False, bytearray()
-    with open(descriptor, "rb", closefd=False) as file:
-        for line in file:
-            if line.isascii():
-                continue
-            try:
-                line.decode()
-                has_utf8 = True
-            except UnicodeDecodeError:
-                if len(legacy) < _MOST_EVIDENCE_BYTES:
-                    legacy += line
+    # The last character is no evidence, since it may have been cut.
+    for line in io.BytesIO(data.rstrip(_NOT_ASCII)):
+        if line.isascii():
+            continue
+        try:
+            line.decode()
+            has_utf8 = True
+        except UnicodeDecodeError:
+            if len(legacy) < _MOST_EVIDENCE_BYTES:
+                legacy += line
     if not legacy:
         return "utf-8", b""
     page = _likeliest_page(bytes(legacy))
