@@ -325,6 +325,13 @@ def changed(record, *path, to):
         (lambda r: changed(r, "flickers", to=[]), "in its flickers"),
         (lambda r: changed(r, "settings", to=None), "None is no dict, in its settings"),
         (lambda r: changed(r, "settings", "grey", to=10**400), "grey"),
+        (lambda r: changed(r, "wiring", "taps", 6, to=10**400), "in its wiring.taps"),
+        (lambda r: changed(r, "wiring", "taps", 1, to=32.5), "32.5 is no int, in its wiring"),
+        (lambda r: changed(r, "wiring", "bits", to=10**400), "in its wiring"),
+        (lambda r: changed(r, "sweeps", 1, "greys", 2, to=10**400), "in its sweeps"),
+        (lambda r: changed(r, "serial", to=[[[["x"]]]] * 9), "is no str, in its serial"),
+        (lambda r: changed(r, "time", to=[[[["x"]]]] * 9), "is no str, in its time"),
+        (lambda r: changed(r, "meter", to=[[[["x"]]]] * 9), "is no str, in its meter"),
         (lambda r: changed(r, "balanced", to=None), "None is no bool, in its balanced"),
         (lambda r: changed(r, "in_candelas", to="no"), "in its in_candelas"),
         (lambda r: changed(r, "sweeps", 1, "luminance", 2, to=float("nan")), "damaged"),
@@ -347,6 +354,13 @@ def test_a_bad_record_is_refused(blank, first, tmp_path, damage, why):
 def test_a_record_as_windows_saves_it(blank, first, tmp_path, encoding):
     text = json.dumps(json.loads(first.read_text()), indent=2).replace("\n", "\r\n")
     (path := tmp_path / "first.json").write_bytes(text.encode(encoding))
+    assert like(blank, path)["method"] == "like"
+
+
+def test_a_record_whose_whole_numbers_have_a_decimal_point(blank, first, tmp_path):
+    (path := tmp_path / "first.json").write_text(
+        json.dumps(json.loads(first.read_text(), parse_int=float))
+    )
     assert like(blank, path)["method"] == "like"
 
 

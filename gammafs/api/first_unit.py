@@ -26,7 +26,6 @@ from gammafs.text import decode, quote, read_limited
 
 RECORD_VERSION = 1
 _MOST_BYTES, _MOST_READINGS, _MOST_TAPS = 4 << 20, 1000, 18
-# References that differ by less than this give the same voltages.
 # What each figure of a grey's flicker can be.
 _FLICKER_FIGURES = {
     "flicker": (0, 1e6),
@@ -35,6 +34,7 @@ _FLICKER_FIGURES = {
     "dc_volts": (-1, 1),
     "kick_volts": (-20, 20),
 }
+# References that differ by less than this give the same voltages.
 _SAME_VOLTS = 0.001
 # How a line of JSON can begin. One that holds a bare value has nothing else.
 _JSON_LINE = re.compile(r'\s*+(?:[{"]|(?:[][}]++|[-+.0-9eE]*+|null|true|false),?\s*+$)')
@@ -226,19 +226,30 @@ class _Watched(dict[str, Any]):
     """Knows which part was being read when something proved wrong."""
 
     last_key = ""
+    # For a table within the record: the record, and the table's key.
+    within: "tuple[_Watched, str] | None" = None
 
     def __getitem__(self, key: str) -> Any:
         self.last_key = key
+        if self.within:
+            self.within[0].last_key = f"{self.within[1]}.{key}"
         return super().__getitem__(key)
+
+    def table(self, key: str) -> "_Watched":
+        inner = _Watched(_of(dict, self[key]))
+        inner.within = self, key
+        return inner
 
     def get(self, key: str, default: Any = None) -> Any:
         return self[key] if key in self else default  # noqa: SIM401
 
 
 def _of(kind: Any, value: Any) -> Any:
-    if kind is float and type(value) is int and abs(value) < 1e15:
-        return float(value)
-    if type(value) is not kind or (kind is float and not math.isfinite(value)):
+    """Some programs that rewrite JSON turn 12 into 12.0, and others 12.0 into 12."""
+    is_number = type(value) in (int, float) and abs(value) < 1e15
+    if is_number and (kind is float or (kind is int and value == int(value))):
+        return kind(value)
+    if type(value) is not kind or kind in (int, float):
         raise TypeError(f"{quote(value)} is no {kind.__name__}")
     return value
 
@@ -247,8 +258,8 @@ def _list_of(kind: Any, values: Any) -> list[Any]:
     return [_of(kind, value) for value in _of(list, values)]
 
 
-def _reference(name: str, record: Mapping[str, Any]) -> Reference:
-    wiring = _of(dict, record["wiring"])
+def _reference(name: str, record: _Watched) -> Reference:
+    wiring = record.table("wiring")
     taps, channels = sorted(_list_of(int, wiring["taps"])), _list_of(str, wiring["channels"])
     bits, vcom_chips = _of(int, wiring["bits"]), _list_of(str, wiring["vcom"])
     chips = [
@@ -259,7 +270,7 @@ def _reference(name: str, record: Mapping[str, Any]) -> Reference:
         }
         for chip in _list_of(dict, wiring["chips"])
     ]
-    found, aim = _of(str, record["inversion"] or ""), _of(dict, record["settings"])
+    found, aim = _of(str, record["inversion"] or ""), record.table("settings")
     settings = Settings(
         taps,
         channels,
@@ -276,11 +287,12 @@ def _reference(name: str, record: Mapping[str, Any]) -> Reference:
     normally_white = record["panel"] == "normally white"
     readings = _readings(record["sweeps"], taps)
     # Of the meters of 0.2.0, only a light sensor did not read cd/m².
-    in_candelas = _of(bool, record.get("in_candelas", ", in_" not in str(record["meter"])))
-    unit = _light_unit(in_candelas, record["meter"], record.get("station"))
+    meter = _of(str, record["meter"])
+    in_candelas = _of(bool, record.get("in_candelas", ", in_" not in meter))
+    unit = _light_unit(in_candelas, meter, _text(record.get("station")))
     return Reference(
         name,
-        {"serial": record["serial"], "time": record["time"]},
+        {"serial": _text(record["serial"]), "time": _text(record["time"])},
         _of(bool, record["simulated_meter"]),
         settings,
         chips,
@@ -296,6 +308,11 @@ def _reference(name: str, record: Mapping[str, Any]) -> Reference:
 
 def _optional(value: Any) -> Any:
     return None if value is None else _of(float, value)
+
+
+def _text(value: Any) -> Any:
+    """A name that is all digits may have been saved as a number."""
+    return None if value is None else _of(str, str(value) if type(value) is int else value)
 
 
 def _figure(entry: Mapping[str, Any], key: str) -> Any:
@@ -314,8 +331,8 @@ def _flickers(record: Mapping[str, Any], settings: Settings) -> list[GreyFlicker
         if has_vcom and settings.grey not in greys:
             raise ValueError("VCOM's grey is missing")
         return [
-            GreyFlicker(one["grey"], **{key: _figure(one, key) for key in _FLICKER_FIGURES})
-            for one in entries
+            GreyFlicker(grey, **{key: _figure(one, key) for key in _FLICKER_FIGURES})
+            for grey, one in zip(greys, entries, strict=True)
         ]
     # A record of 0.2.0 has only the proof of VCOM's minimum.
     if not (states := record["vcom"]) or settings.grey is None:
