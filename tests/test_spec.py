@@ -461,3 +461,26 @@ def test_other_chips_are_of_use_while_the_panels_is_away(lab):
     finally:
         lab.chip("cluster").bus.plug(True)
         lab.wait_until(lambda: lab.state("cluster") == "attached")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ((DATA / "inputs/spec-windows-path.toml").read_text(), "\\t and \\r are escapes"),
+        ('[panel]\nname = "G070\\b"', "\\b is an escape"),
+        ('[bench]\nmeter = "command:C:\\lab\\dmm.exe"', "a backslash begins an escape"),
+    ],
+)
+def test_a_backslash_in_double_quotes_is_explained(tmp_path, text, words):
+    (path := tmp_path / "spec.toml").write_text(text)
+    said = gammafs("check", "--spec", path, status=2).stderr
+    assert words in said
+    assert "single quotes" in said
+
+
+@pytest.mark.parametrize("text", ["", "\ufeff\r\n", "# to do\n", "[panel]\n"])
+def test_an_empty_spec_is_called_so(shared_board, tmp_path, text):
+    (path := tmp_path / "spec.toml").write_text(text)
+    assert f"{path}: the spec is empty" in gammafs("check", "--spec", path, status=2).stderr
+    done = gammafs("show", "tv", "--spec", path, board=shared_board)
+    assert f"warning: {path}: the spec is empty" in done.stderr

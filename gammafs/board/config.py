@@ -30,6 +30,7 @@ _LONG_WORD = re.compile(r"(?<![\w-])[\w-]{100}")
 _MOST_KEYS_AND_VALUES = 250_000
 # Mistakes that TOML reports only as a line and a column.
 _SLIPS = (
+    (r'= *"[^"]*\\', "in double quotes a backslash begins an escape; use single quotes"),
     (r"= *[0-9.,]+ *(mV|V|s|ms|[kM]?Hz)\b", "write the number without its unit, as in refh = 13.0"),
     (r"^ *\w+ *= *[0-9]+,[0-9]", "write a decimal point, not a comma, as in refh = 13.0"),
     (r"[=\[,] *(\.[0-9]|[0-9]+\.(?![0-9]))", "write a digit on both sides of the point, as in 0.5"),

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gammafs import DEFAULT_CONFIG, DEFAULT_MOUNT
-from gammafs.errors import Failure, cause
+from gammafs.errors import BadInput, Failure, cause
 from gammafs.text import one_line
 
 if TYPE_CHECKING:
@@ -49,7 +49,12 @@ def _spec_of(args: argparse.Namespace, chips: Sequence[str] = ()) -> "Spec":
         given = {key: value for key, value in vars(args).items() if key in KEYS}
         # These are `pattern`'s NAME and `apply --vcom`, which are no keys.
         given = {key: own for key, own in given.items() if key != "name" and type(own) is not bool}
-        args.spec = read_spec(args.spec).overridden(chips=chips, **given).check()
+        if (read := read_spec(args.spec)).path and not read.origins:
+            empty = f"{read.path}: the spec is empty; describe the panel under [panel]"
+            if args.command == "check":
+                raise BadInput(empty)
+            notice(f"warning: {empty}")
+        args.spec = read.overridden(chips=chips, **given).check()
     spec: Spec = args.spec
     return spec
 

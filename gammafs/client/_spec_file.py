@@ -12,6 +12,7 @@ TABLES = ("panel", "bench", "accept")
 _MOST_BYTES = 1 << 16
 # By its name in the file, each key's field.
 _FIELDS = {"rms_error" if key == "tolerance" else key: key for key in KEYS}
+_ESCAPES = {"\b": r"\b", "\t": r"\t", "\n": r"\n", "\f": r"\f", "\r": r"\r"}
 _OTHER_SPELLINGS = {"gray": "grey", "center": "centre", "target": "gamma"}
 
 
@@ -29,11 +30,16 @@ def read_spec(path: str | os.PathLike[str] | None) -> Spec:
             if key not in _FIELDS or KEYS[_FIELDS[key]].metadata["table"] != table:
                 raise BadInput(f"{name}: [{table}]: {quote(key)}: {_mend(key, table)}")
             origin = f"{name}: [{table}]: {key}"
-            if key in ("meter", "show") and not (isinstance(value, str) and value.isprintable()):
-                raise BadInput(f"{origin}: give one line of text in quotes, not {quote(value)}")
-            if isinstance(value, str) and _may_be_garbled(value, data):
-                raise BadInput(f"{origin}: its letters are in doubt; save the file as UTF-8")
-            spec = spec.with_value(_FIELDS[key], value, origin)
+            try:
+                if key in ("meter", "show") and not (
+                    isinstance(value, str) and value.isprintable()
+                ):
+                    raise BadInput(f"{origin}: give one line of text in quotes, not {quote(value)}")
+                if isinstance(value, str) and _may_be_garbled(value, data):
+                    raise BadInput(f"{origin}: its letters are in doubt; save the file as UTF-8")
+                spec = spec.with_value(_FIELDS[key], value, origin)
+            except BadInput as error:
+                raise BadInput(f"{error}{_hint_of_escapes(value, data)}") from None
     return spec
 
 
@@ -48,6 +54,16 @@ def is_spec(path: Path) -> bool:
 
 def _read(name: str) -> bytes:
     return read_limited(name, _MOST_BYTES, "over 64 KiB, so not a spec")
+
+
+def _hint_of_escapes(value: object, data: bytes) -> str:
+    """For a text into which the backslashes of a Windows path have put control characters."""
+    chars = dict.fromkeys(value if isinstance(value, str) else "")
+    found = [_ESCAPES[char] for char in chars if char in _ESCAPES]
+    if not (found := [escape for escape in found if escape in decode(data)]):
+        return ""
+    escapes = " and ".join(found) + (" are escapes" if found[1:] else " is an escape")
+    return f"; in double quotes, {escapes}, so put a text with backslashes in single quotes"
 
 
 def _may_be_garbled(text: str, data: bytes) -> bool:
