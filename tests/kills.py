@@ -39,7 +39,10 @@ class Unit:
         record = self.run()
         assert record["ok"], record["error"]
         self.readings, self.final = len(record["readings"]), record["codes"]
-        benches.set_codes(board, self.start)
+        self.reset()
+
+    def reset(self):
+        benches.set_codes(self.board, self.start)
 
     def codes(self):
         """The simulated chips' own registers."""
@@ -99,12 +102,12 @@ class Unit:
         self.board.wait_until(lambda: self.codes() == expected)
         took_s = time.monotonic() - killed_s
         assert (self.board.read("claims"), self.codes()) == ("none", expected)
-        benches.set_codes(self.board, self.start)
+        self.reset()
         return took_s
 
     def cut_power(self, at):
         """Returns the run's record. The chips must be left with the codes that it names."""
         record = self.run(at, lambda: [self.board.chip(own).power_cycle() for own in self.labels])
         assert self.codes() == (record["codes"] if record["ok"] else self.start), at
-        benches.set_codes(self.board, self.start)
+        self.reset()
         return record
