@@ -23,19 +23,24 @@ class RateLimit(logging.Filter):
         self._until = 0.0
         self._count = 0
 
+    def admit(self) -> int | None:
+        """Count a line. Returns None if it is to be dropped, or else how many were before it."""
+        dropped, now = 0, self._clock()
+        if now >= self._until:
+            dropped = max(0, self._count - BURST)
+            self._until, self._count = now + INTERVAL_S, 0
+        self._count += 1
+        return None if self._count > BURST else dropped
+
     def filter(self, record: logging.LogRecord) -> bool:
-        dropped = 0
-        if record.levelno >= logging.WARNING:
-            now = self._clock()
-            if now >= self._until:
-                dropped = max(0, self._count - BURST)
-                self._until, self._count = now + INTERVAL_S, 0
-            self._count += 1
-            if self._count > BURST:
-                return False
-        note = f" ({dropped} earlier messages dropped)" if dropped else ""
-        record.msg, record.args = one_line(record.getMessage()) + note, None
+        if (dropped := self.admit() if record.levelno >= logging.WARNING else 0) is None:
+            return False
+        record.msg, record.args = one_line(record.getMessage()) + dropped_note(dropped), None
         return True
+
+
+def dropped_note(count: int) -> str:
+    return f" ({count} earlier messages dropped)" if count else ""
 
 
 def _has_room(record: logging.LogRecord) -> bool:

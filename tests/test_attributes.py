@@ -8,6 +8,7 @@ import pytest
 from tests.support import LABELS, SHAPES, i2c, refused, sent, spi
 
 COMMON = {
+    *("eeprom_state", "eeprom_info", "preset", "preset_available", "preset_store", "preset_remove"),
     *("name", "label", "uevent", "gamma_table", "gamma_order", "resync", "last_error"),
     *(
         "eeprom_store",

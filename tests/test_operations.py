@@ -18,7 +18,7 @@ def test_an_exception_in_a_handler_becomes_eio():
     async def main():
         bug = Attribute(lambda: 1 / 0, lambda _: [][0], peek=lambda: "")
         operations = Operations(Folder(lambda: {"bug": bug}))
-        client = SimpleNamespace(pid=1)
+        client = SimpleNamespace(pid=1, uid=0)
         entry = await operations.lookup(pyfuse3.ROOT_INODE, b"bug", client)
         handle = (await operations.open(entry.st_ino, os.O_RDWR, client)).fh
         calls = [

@@ -111,7 +111,9 @@ def test_values_over_4096_bytes(new_reading_board, reads, tmp_path):
         for code in (2047, 1, 1000):
             new_reading_board.write("chains/bus/gamma_table", f"{code} " * 64 * 18)
             assert reader(table, tmp_path / "copy").decode() == " ".join([f"{code}"] * 1152) + "\n"
-        assert reader(status, tmp_path / "copy").count(b" attached: simulated /dev/bus\n") == 64
+        assert (
+            reader(status, tmp_path / "copy").count(b" attached: simulated /dev/bus; blank: ") == 64
+        )
     assert min(table.stat().st_size, status.stat().st_size) > 4096
 
 

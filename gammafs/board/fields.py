@@ -5,12 +5,12 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
+from gammafs._tables import LABEL
 from gammafs.errors import BadInput
 from gammafs.text import _nearest, quote
 
 _INTEGER = re.compile(r"0x[0-9a-f]{1,8}|[0-9]{1,10}", re.IGNORECASE)
 _DECIMAL = re.compile(r"[0-9]{1,10}(\.[0-9]{1,12})?")
-_LABEL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 _LONGEST_TEXT = 4096
 _FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
@@ -52,7 +52,7 @@ class Fields:
 
     def label(self) -> str | None:
         label = self.text("label")
-        if label is not None and not _LABEL.fullmatch(label):
+        if label is not None and not LABEL.fullmatch(label):
             raise self.error(
                 "label",
                 f"{quote(label)} is not allowed; use up to 64 letters, digits, '_', '.' and '-', "

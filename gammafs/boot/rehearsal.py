@@ -98,7 +98,8 @@ async def _rehearse(specs: Sequence[BusSpec], state_dir: Path, live: LiveState) 
         for label, chip in chain.chips.items():
             if problem := chip.notices.get("stored"):
                 raise Failure(f"{label}: {problem}; store again, or remove it")
-            start.warnings += [f"{label}: {notice}" for notice in chip.notices.values()]
+            of_codes = filter(None, map(chip.notices.get, ("limits", "references")))
+            start.warnings += [f"{label}: {notice}" for notice in of_codes]
             if not (stored.path(label).exists() or chip.spec.initial):
                 start.warnings.append(f"{label} has no stored or initial codes: it gets mid-scale")
         await chain.close()

@@ -32,11 +32,35 @@ from gammafs.cli.install import INIT_SCRIPTS, RULES, SERVICE
 from gammafs.client.tree import StatusLine, Tree
 from gammafs.errors import Failure
 from gammafs.fs.mountpoint import fuse_problem
-from gammafs.notices import DEFAULT_LABEL, ORPHAN
+from gammafs.notices import (
+    BLANK,
+    DEFAULT_LABEL,
+    NO_COPY,
+    ORPHAN,
+    OTHER_PANEL,
+    OTHER_REFERENCES,
+    OTHER_UNIT,
+    UNUSABLE_PRESET,
+)
 from gammafs.text import one_line
 
 _INSTALL = "run 'sudo gammafs install'"
 _RULE_FOLDERS = ("/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib")
+# What to do about each notice in `status`.
+_MENDS = {
+    BLANK: "calibrate the unit and store it, or restore it with 'gammafs apply RECORD --vcom'",
+    OTHER_PANEL: (
+        "write 1 to its eeprom_recall, which clears this if it is the same panel; "
+        "if the panel is new, store it with its own --serial"
+    ),
+    OTHER_REFERENCES: (
+        "if the board has changed, calibrate it again; if only the config was corrected, "
+        "store the same codes again"
+    ),
+    OTHER_UNIT: "calibrate those presets for this panel, or remove them",
+    UNUSABLE_PRESET: "store that preset again, or remove it with 'gammafs preset NAME --remove'",
+    NO_COPY: "make the daemon's state folder writable, and store again",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -175,7 +199,8 @@ def _mend(line: StatusLine, notices: str) -> str:
         )
     if DEFAULT_LABEL in notices:
         return f"give it a label in its description; '{line.label}' keeps its stored codes"
-    return "check its codes with 'gammafs show', correct them, and store"
+    mends = [mend for notice, mend in _MENDS.items() if notice in notices]
+    return "; also, ".join(mends) or "check its codes with 'gammafs show', correct them, and store"
 
 
 def _chips(tree: Tree) -> Iterator[Finding]:

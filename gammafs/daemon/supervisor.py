@@ -14,6 +14,7 @@ from gammafs.drivers.chip import Chip
 from gammafs.errors import Fault
 from gammafs.iio.layout import Layout
 from gammafs.log import log
+from gammafs.notices import BLANK
 from gammafs.state._claims import ClaimFiles
 from gammafs.text import one_line
 
@@ -156,6 +157,6 @@ class Supervisor:
                 label, _, _, state = line.split(" ", 3)
                 news[state].append(label)
         for state, labels in news.items():
-            healthy = state.startswith("attached") and ";" not in state
+            healthy = state.startswith("attached") and ";" not in state.removesuffix(f"; {BLANK}")
             who = "" if labels[0] == "-" else f"{', '.join(labels)}: "
             (log.info if healthy else log.warning)("%s%s", who, state)

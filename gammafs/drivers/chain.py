@@ -73,7 +73,7 @@ class Chain(BusDriver):
                 self._update_idle_frame()
 
     async def write_tables(self, tables: Mapping[Chip, Sequence[int]]) -> None:
-        """Set every chip's gamma table, in as many frames as the widest chip has channels."""
+        """Set each chip's channels from the first on, in as many frames as the longest run."""
         async with self.lane.turn:
             if list(tables) != self.members:
                 raise Fault(errno.ENODEV, "the chain was removed or described anew")

@@ -2,14 +2,17 @@
 
 import errno
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from gammafs.board.model import ChipSpec
+from gammafs.drivers._memory import NO_NAMES, Memory, Names
 from gammafs.errors import Fault
 
 # A channel's number, or the name of a setting.
 Topic = int | str
+# The topic of what is stored, and of the presets.
+MEMORY = "memory"
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Chip(ABC):
     """Callers check codes against the spec first. Each method either holds or raises Fault."""
 
     eeprom_backend: str
+    memory: Memory
     can_power_down: bool
     # Whether a read gives only what was sent, so that a loss of power goes unseen.
     write_only = False
@@ -63,6 +67,11 @@ class Chip(ABC):
             self.notices |= {subject: words} if words else {}
             self.on_notice()
 
+    def memory_changed(self, notices: Mapping[str, str | None]) -> None:
+        for subject, words in notices.items():
+            self.notice(subject, words)
+        self.changed([MEMORY])
+
     def count_writes(self, channels: Iterable[int] | None = None) -> None:
         """Without channels, a setting has changed, which may bear on every output."""
         for channel in range(len(self.writes)) if channels is None else channels:
@@ -72,6 +81,11 @@ class Chip(ABC):
         if expected and (other := differing(expected, held)):
             name, found = self.spec.part.channel_labels[other[0]], held[other[0]]
             raise Fault(errno.ECANCELED, f"{name} is {found}, but {expected[other[0]]} is expected")
+
+    async def codes_to_store(self, expected: Sequence[int] | None = None) -> Sequence[int]:
+        """The present codes, if they are the ones that were meant."""
+        self.check_expected(held := await self.read(0, self.spec.part.channels), expected)
+        return held
 
     def count_store(self) -> None:
         self.stores += 1
@@ -109,7 +123,7 @@ class Chip(ABC):
     async def set_powerdown(self, down: bool) -> None: ...
 
     @abstractmethod
-    async def store(self, expected: Sequence[int] | None = None) -> None:
+    async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
         """With `expected`, no write can come between the comparison and the store."""
 
     @abstractmethod

@@ -74,7 +74,8 @@ class I2cBus(BusDriver):
                 continue
             try:
                 await self.off_loop(self.port.claim, spec.address)
-                self._chips[spec.label] = await Isl76534.attach(spec, self, self.host.live)
+                host = self.host
+                self._chips[spec.label] = await Isl76534.attach(spec, self, host.live, host.stored)
             except (OSError, Fault) as error:
                 waiting[spec.label] = self.explain(error)
         self.waiting = waiting

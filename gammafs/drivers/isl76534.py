@@ -11,17 +11,23 @@ import contextlib
 import errno
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any, Literal, Protocol, TypeVar
 
 import trio
 
+from gammafs import DEFAULT_STATE_DIR
 from gammafs.board.model import ChipSpec, Gpio
 from gammafs.bus.lane import Turn
+from gammafs.drivers._eeprom_memory import FACTORY_CODES, SEEN_WORDS, EepromMemory, Seen
+from gammafs.drivers._memory import NO_NAMES, Names
 from gammafs.drivers.chip import Chip, differing, spliced
 from gammafs.drivers.isl76534_state import ANY, RECORD_WORDS, Knowledge
 from gammafs.drivers.isl76534_wire import CHANNELS, MAX_CODE, STORE_ALL_S, Transactions, Wire
 from gammafs.errors import Fault
 from gammafs.state.live import LiveRecord, LiveState
+from gammafs.state.stored import StoredCodes
 
 T = TypeVar("T")
 
@@ -44,15 +50,25 @@ class Lower(Transactions, Protocol):
 
 class Isl76534(Chip):
     eeprom_backend = "chip"
+    memory: EepromMemory
     can_power_down = True
     powerdown_mode = "three_state"  # "UVLO and Output Enable": disabled is high impedance
 
-    def __init__(self, spec: ChipSpec, lower: Lower, record: LiveRecord) -> None:
+    def __init__(
+        self,
+        spec: ChipSpec,
+        lower: Lower,
+        record: LiveRecord,
+        seen: LiveRecord,
+        folder: StoredCodes,
+    ) -> None:
         super().__init__(spec)
         self._lower = lower
         self._wire = Wire(lower, spec.address)
         self._turn = Turn(spec.label)
-        self._record = record
+        self._record, self._seen = record, seen
+        save_seen = partial(lower.off_loop, seen.save)
+        self.memory = EepromMemory(spec, folder, self.memory_changed, save_seen)
         self._known = Knowledge([0] * CHANNELS, [0] * CHANNELS, initial_due=True)
         self._attached = False
         # Reads are answered from the last known codes while the chip cannot be asked.
@@ -62,14 +78,20 @@ class Isl76534(Chip):
         self._unrestored: str | None = None
 
     @classmethod
-    async def attach(cls, spec: ChipSpec, lower: Lower, live: LiveState) -> "Isl76534":
-        record = await lower.off_loop(live.open, spec.label, spec.part.name, RECORD_WORDS)
-        chip = cls(spec, lower, record)
-        try:
+    async def attach(
+        cls, spec: ChipSpec, lower: Lower, live: LiveState, folder: StoredCodes | None = None
+    ) -> "Isl76534":
+        with contextlib.ExitStack() as undo:
+            records = []
+            for words, kind in ((RECORD_WORDS, "live"), (SEEN_WORDS, "eeprom")):
+                records.append(
+                    await lower.off_loop(live.open, spec.label, spec.part.name, words, kind)
+                )
+                undo.callback(records[-1].close)
+            folder = folder or StoredCodes(Path(DEFAULT_STATE_DIR))
+            chip = cls(spec, lower, records[0], records[1], folder)
             await chip._take_over()
-        except BaseException:
-            record.close()
-            raise
+            undo.pop_all()
         return chip
 
     async def _take_over(self) -> None:
@@ -78,6 +100,7 @@ class Isl76534(Chip):
         with self._despite_protection("rollback"):
             await self._mend()
         codes = await self._wire.read_surely()
+        before = None if self._known.initial_due else self._known.codes
         if self._known.powered_down:
             await self._keep_powered_down(lost_power=codes != self._known.codes)
         if self._known.initial_due:
@@ -88,7 +111,21 @@ class Isl76534(Chip):
             await self._note(initial_due=False)
         else:
             await self._note(codes=codes)
+        await self._recognise(before, codes)
         self._attached = True
+
+    async def _recognise(self, before: Sequence[int] | None, found: Sequence[int]) -> None:
+        """`before` is what an earlier daemon of this boot, if any, last saw on the chip."""
+        memory, known = self.memory, self._known
+        if seen := await self._lower.off_loop(self._seen.load):
+            memory.seen = Seen.from_words(seen)
+        await memory.load()
+        if not seen and known.stored:  # The earlier daemon was a release before 0.4.0.
+            await memory.recalled(known.stored)
+        if not seen and (before is None or tuple(found) == FACTORY_CODES):
+            await memory.started_with(found)
+        elif before and before != found:
+            await memory.changed_by_itself(before, found)
 
     async def _keep_powered_down(self, lost_power: bool) -> None:
         """A restart moves no register, so only a chip that shows that it lost power is probed."""
@@ -112,6 +149,7 @@ class Isl76534(Chip):
         self.removed = True
         await self._turn.drain()
         self._record.close()
+        self._seen.close()
 
     @property
     def trouble(self) -> str | None:
@@ -161,22 +199,32 @@ class Isl76534(Chip):
             await self._roll_back()
             await self._note(powered_down=down, control_in_doubt=False)
 
-    async def store(self, expected: Sequence[int] | None = None) -> None:
+    async def codes_to_store(self, expected: Sequence[int] | None = None) -> Sequence[int]:
+        self._check_not_lost(codes := await super().codes_to_store(expected))
+        return codes
+
+    def _check_not_lost(self, present: Sequence[int]) -> None:
+        known = self._known
+        if lost := [n for n in differing(known.wanted, present) if known.unstored >> n & 1]:
+            raise self._wire.fault(
+                errno.EIO,
+                f"{self.spec.part.channel_labels[lost[0]]} no longer holds the code written "
+                "(a brown-out, or another panel); write it again, resync or recall first",
+            )
+
+    async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
+        await self.memory.store(await self._store(expected), names)
+
+    async def _store(self, expected: Sequence[int] | None) -> Sequence[int]:
+        """Returns the codes that the EEPROM then holds."""
         async with self._operation():
             self._busy = True
             await self._probe(expected=expected)
-            known = self._known
-            present = known.codes
-            lost = [n for n in differing(known.wanted, present) if known.unstored >> n & 1]
-            if lost:
-                raise self._wire.fault(
-                    errno.EIO,
-                    f"{self.spec.part.channel_labels[lost[0]]} no longer holds the code written "
-                    "(a brown-out, or another panel); write it again, resync or recall first",
-                )
-            if present == known.stored:
+            self._check_not_lost(present := self._known.codes)
+            if present == self._known.stored:
                 await self._roll_back()
-                return
+                return present
+            await self.memory.programming()
             if await self._program(present) != "clean":
                 # The burst may have been cut short after the probed channel. With the probe on
                 # the last channel, a second one shows whether it arrived whole.
@@ -188,6 +236,7 @@ class Isl76534(Chip):
                     await self._confirm_by_recall(present)
             await self._note(sent=None, unstored=0, wanted=present, stored=present)
             self.count_store()
+            return present
 
     async def _program(self, codes: list[int]) -> Literal["clean", "arrived", "cut short"]:
         """Unless the burst is clean, the adapter reported an error."""
@@ -218,6 +267,7 @@ class Isl76534(Chip):
             moved = differing(self._known.codes, codes)
             await self._note(codes=codes, wanted=codes, sent=None, unstored=0)
             self.count_writes(moved)
+            await self.memory.recalled(codes)
 
     async def _recall(self) -> list[int]:
         """Returns the EEPROM's codes, which the registers then hold.
@@ -327,11 +377,17 @@ class Isl76534(Chip):
             await self._lower.set_line(wp, protect)
 
     async def _look(self, first: int = 0, count: int = CHANNELS) -> list[int]:
-        before = self._known.codes[first : first + count]
-        codes = await self._wire.read_surely(first, count, expected=before)
-        if codes != before:
-            await self._note(codes=spliced(self._known.codes, first, codes))
-        return codes
+        before = self._known.codes
+        expected = before[first : first + count]
+        codes = await self._wire.read_surely(first, count, expected=expected)
+        if codes == expected:
+            return codes
+        # Only all of its codes can tell a brown-out from another panel.
+        found = codes if count == CHANNELS else await self._wire.read_surely()
+        await self._note(codes=found)
+        if self._attached:
+            await self.memory.changed_by_itself(before, found)
+        return found[first : first + count]
 
     async def _set(self, first: int, codes: list[int], verify: bool) -> None:
         known, end = self._known, first + len(codes)

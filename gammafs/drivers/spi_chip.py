@@ -9,6 +9,7 @@ from collections.abc import Awaitable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from gammafs.board.model import OSCILLATORS, ChipSpec
+from gammafs.drivers._memory import NO_NAMES, Memory, Names
 from gammafs.drivers.chip import Chip, Control, Topic, differing, overwrite
 from gammafs.errors import Fault
 from gammafs.log import log
@@ -69,7 +70,7 @@ class SpiChip(Chip):
         self.record = record
         self.can_power_down = switched or "shdn" in spec.pins
         self._lower = lower
-        self._folder = folder
+        self.memory = Memory(spec, folder, self.memory_changed)
         self._switched = switched
         self._stored: Sequence[int] | None = None
         if spec.part.oscillator != "pin" or "osc_select" in spec.pins:
@@ -97,11 +98,8 @@ class SpiChip(Chip):
     async def load(self, live: Sequence[int] | None) -> None:
         """Take the first of: the live record's words, stored codes, `initial`, mid-scale."""
         spec = self.spec
-        try:
-            stored = await self._folder.load(spec.label, spec.part)
-        except Fault as fault:
-            stored = None
-            self.notices["stored"] = f"{fault}; it is kept, and not used"
+        await self.memory.load()
+        stored = self.memory.stored and self.memory.stored.codes
         if live:
             found = Settings(*live[: len(self.settings)])
             self.settings = found._replace(
@@ -191,22 +189,16 @@ class SpiChip(Chip):
     async def resync(self) -> None:
         await self._lower.change(self, {})
 
-    async def store(self, expected: Sequence[int] | None = None) -> None:
-        spec, folder, codes = self.spec, self._folder, tuple(self.codes)
+    async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
+        spec, memory, codes = self.spec, self.memory, tuple(self.codes)
         self.check_expected(codes, expected)
         if self._stored == codes:
-            try:
-                if await folder.load(spec.label, spec.part) == codes:
-                    return
-            except Fault:
-                pass  # Damaged since the last store, so it is written again.
-        kept = await folder.save(spec.label, spec.part, codes)
+            await memory.read_stored(raising=False)  # It may be damaged or gone by now.
+            if memory.is_stored(codes, names):
+                return
+        await memory.store(codes, names)
         self._stored = codes
         self.count_store()
-        self.notices.pop("stored", None)
-        if kept:
-            self.notices["kept"] = f"an unusable stored file was moved to {kept}"
-            log.warning("%s: %s", spec.label, self.notices["kept"])
         if spec.label_is_default and self.stores == 1:
             log.warning("%s is %s", spec.label, DEFAULT_LABEL)
 
@@ -214,7 +206,7 @@ class SpiChip(Chip):
         spec = self.spec
         if self.powered_down:
             raise Fault(errno.EBUSY, "cannot recall while powered down")
-        codes = await self._folder.load(spec.label, spec.part)
+        codes = await self.memory.read_stored()
         if codes is None:
             if spec.initial is None:
                 raise Fault(errno.ENODATA, "nothing is stored, and the config has no initial codes")

@@ -23,6 +23,7 @@ class OpenFile:
         self.attribute = attribute
         self.inode = inode
         self.pid = pid
+        self.uid = -1
         # Whether the last value that was written through it was accepted.
         self.accepted = False
         self.events_seen: int | None = None  # As in sysfs, a file never read polls as changed.

@@ -227,6 +227,7 @@ class Operations(pyfuse3.Operations):
             file = await self._open_to_read(attribute, inode, ctx.pid)
         else:
             file = OpenFile(attribute, inode, ctx.pid)
+            file.uid = ctx.uid
         handle = next(self._handles)
         self._files[handle] = file
         return FileInfo(fh=handle, direct_io=True, keep_cache=False)

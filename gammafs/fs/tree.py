@@ -37,6 +37,7 @@ class Opening(Protocol):
     """One open of a file, and the thread that made it. The pid is 0 in another pid namespace."""
 
     pid: int
+    uid: int
 
 
 class Node:

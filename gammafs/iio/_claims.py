@@ -10,7 +10,7 @@ holder's process, until that process takes it up through a new open of the file,
 
 import contextlib
 import errno
-from collections.abc import AsyncIterator, Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 
 import trio
 
@@ -81,9 +81,6 @@ class Claims(Personal):
             self.notify()  # A claim of an earlier daemon is shown once its chips are described.
         self._chips_changed.set()
         self._chips_changed = trio.Event()
-
-    def holder(self, label: str) -> str | None:
-        return str(claim) if (claim := self._by_label.get(label)) else None
 
     def _show(self) -> str:
         held = (f"{label}: {own}" for label, own in self._by_label.items() if label in self._labels)
@@ -258,18 +255,20 @@ class Claims(Personal):
         if claim.abandoned:
             await self._try_once(claim)
 
-    @contextlib.asynccontextmanager
-    async def storing(self, label: str, opening: Opening) -> AsyncIterator[None]:
-        """Around a store. One by the holder, or by its child, makes the guarded codes the present.
+    async def before_store(self, label: str) -> str | None:
+        """Refuses to let a dead program's codes be stored. Returns the chip's holder, if any."""
+        await self._settle(label)
+        if (claim := self._by_label.get(label)) and claim.abandoned:
+            raise Fault(errno.EBUSY, f"{label} is claimed by {claim}")
+        return str(claim) if claim else None
+
+    async def after_store(self, label: str, opening: Opening) -> None:
+        """After a store by the holder, or by its child, the present codes are the guarded ones.
 
         That goes for all of the claim's chips, or a kill between the two stores of a pair would
         leave one half of the panel's taps new and the other old.
         """
-        await self._settle(label)
-        if (claim := self._by_label.get(label)) and claim.abandoned:
-            raise Fault(errno.EBUSY, f"{label} is claimed by {claim}")
-        yield
-        if not claim or claim.abandoned:
+        if not (claim := self._by_label.get(label)) or claim.abandoned:
             return
         asker, holder = Process.of(opening.pid), claim.process
         if asker.descends_from(holder) if asker and holder else asker == holder:

@@ -1,13 +1,14 @@
 """The files of one chains/LABEL."""
 
 import errno
-from collections.abc import Awaitable, Iterable, Sequence, Set
+from collections.abc import Awaitable, Sequence, Set
 
 from gammafs.drivers.bus import TableWriter
-from gammafs.drivers.chip import Chip, Topic
+from gammafs.drivers.chip import MEMORY, Chip, Topic
 from gammafs.errors import Fault
 from gammafs.fs.tree import Entry
 from gammafs.iio import values
+from gammafs.iio._unit_files import add_chain_presets
 from gammafs.iio.files import Files
 
 
@@ -35,11 +36,16 @@ def chain_files(name: str, chips: Sequence[Chip], write: TableWriter) -> dict[st
     files = Files(name)
     table = files.add("gamma_table", show, store)
     files.add("chips", " ".join(chip.spec.label for chip in chips))
+    preset, available = add_chain_presets(files, chips, write)
     for chip, width in zip(chips, widths, strict=True):
 
-        def notify(topics: Iterable[Topic], gamma: Set[Topic] = frozenset(range(width))) -> None:
+        def notify(topics: Sequence[Topic], gamma: Set[Topic] = frozenset(range(width))) -> None:
             if not gamma.isdisjoint(topics):
                 table.notify()
+            if MEMORY in topics:
+                available.notify()
+            if topics:
+                preset.notify()
 
         chip.on_change["chain"] = notify
     return files.finish()

@@ -4,7 +4,6 @@ import errno
 import math
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from contextlib import nullcontext
 from fractions import Fraction
 from functools import cache, partial
 
@@ -12,7 +11,9 @@ from gammafs.drivers.chip import Chip, Control, Topic
 from gammafs.errors import Fault
 from gammafs.fs.tree import Attribute, Entry, Link, Opening, Store
 from gammafs.iio import values
+from gammafs.iio._audit import audit
 from gammafs.iio._claims import Claims
+from gammafs.iio._unit_files import UnitFiles
 from gammafs.iio.files import Files
 
 
@@ -32,7 +33,6 @@ def _refuse_constant(data: bytes) -> None:
 class _Device:
     def __init__(self, chip: Chip, claims: Claims | None) -> None:
         self.chip = chip
-        self._claims = claims
         self.spec = spec = chip.spec
         self.files = files = Files(spec.label)
         self._showing: dict[Topic, list[Attribute]] = defaultdict(list)
@@ -55,11 +55,7 @@ class _Device:
             "gamma_table", 0, gamma, values.format_table, self._store_table
         )
         files.add("gamma_order", spec.order or "any")
-        files.personal("eeprom_store", "0", self._store)
-        files.nodes["store_eeprom"] = Link("eeprom_store")
-        files.personal("eeprom_store_if", "0", self._store_if)
-        files.command("eeprom_recall", chip.recall)
-        files.add("eeprom_backend", chip.eeprom_backend)
+        UnitFiles(chip, files, claims, self._showing)
         for control in chip.controls:
             self._add_control(control)
         for name, action in chip.commands.items():
@@ -116,11 +112,13 @@ class _Device:
 
     def _add_powerdown(self) -> None:
         chip, files = self.chip, self.files
-        powerdown = files.add(
-            "out_voltage_powerdown",
-            lambda: str(int(chip.powered_down)),
-            lambda data: chip.set_powerdown(values.parse_boolean(data)),
-        )
+
+        async def set_powerdown(who: Opening, data: bytes) -> None:
+            await chip.set_powerdown(down := values.parse_boolean(data))
+            audit("powerdown", who, chip.spec.label, "powered down" if down else "powered up")
+
+        name = "out_voltage_powerdown"
+        powerdown = files.personal(name, lambda: str(int(chip.powered_down)), set_powerdown)
         self._showing["powerdown"].append(powerdown)
         files.nodes["powerdown"] = Link("out_voltage_powerdown")
         if mode := chip.powerdown_mode:
@@ -170,21 +168,6 @@ class _Device:
             )
         nearest = math.floor(spec.exact_code(volts) + Fraction(1, 2))
         return self.chip.write(channel, [spec.clamp(channel, nearest)])
-
-    def _store(self, opening: Opening, data: bytes) -> Awaitable[None] | None:
-        return self._store_for(opening, None) if values.parse_boolean(data) else None
-
-    async def _store_for(self, opening: Opening, expected: Sequence[int] | None) -> None:
-        claims = self._claims
-        async with claims.storing(self.spec.label, opening) if claims else nullcontext():
-            await self.chip.store(expected)
-
-    def _store_if(self, opening: Opening, data: bytes) -> Awaitable[None]:
-        codes, part = values.parse_table(data), self.spec.part
-        if len(codes) != part.channels:
-            vcom = ", with VCOM last" if part.channels > part.gamma_channels else ""
-            raise Fault(errno.EINVAL, f"give all {part.channels} codes{vcom}, not {len(codes)}")
-        return self._store_for(opening, codes)
 
     def _store_table(self, data: bytes) -> Awaitable[None]:
         codes = values.parse_table(data)

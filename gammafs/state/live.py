@@ -83,9 +83,9 @@ class LiveState:
         self.folder = folder
         self.boot = boot
 
-    def open(self, label: str, part: str, words: int) -> LiveRecord:
+    def open(self, label: str, part: str, words: int, kind: str = "live") -> LiveRecord:
         header = _HEADER.pack(b"GFSL", VERSION, self.boot, part.encode())
-        record = LiveRecord(self.folder / f"{label}.live", header, words)
+        record = LiveRecord(self.folder / f"{label}.{kind}", header, words)
         self._finish(record.path.with_suffix(".batch"))
         return record
 

@@ -1,21 +1,21 @@
-"""Stored codes for the parts without an EEPROM: one small JSON file for each label."""
+"""The state folder: one small JSON file for each label's stored codes, and one for each preset."""
 
 import contextlib
 import errno
 import itertools
 import json
 import os
-import zlib
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from gammafs._tables import VERSION as VERSION
+from gammafs._tables import Damaged, Table, decode, preset_name_problem
 from gammafs.bus.lane import Lane
 from gammafs.errors import Fault, cause
 from gammafs.parts import Part
 from gammafs.text import read_without_waiting
 
-VERSION = 1
 # An SD card can take many seconds over an fsync.
 DISK_TIMEOUT_S = 30.0
 _MAX_BYTES = 1 << 16
@@ -23,10 +23,6 @@ _MAX_BYTES = 1 << 16
 
 class Unusable(Fault):
     """The file exists, but holds no codes for this chip."""
-
-
-def _checksum(part: str, codes: Sequence[int]) -> str:
-    return f"{zlib.crc32(' '.join([part, *map(str, codes)]).encode()):08x}"
 
 
 def _read_json(path: Path) -> Any:
@@ -44,30 +40,43 @@ def _census(folder: Path, described: set[str]) -> tuple[set[str], dict[str, list
     return filed, orphans
 
 
-def read_codes(path: Path, part: Part) -> tuple[int, ...] | None:
-    def unusable(why: str) -> Unusable:
-        return Unusable(errno.EIO, f"stored file {path} {why}")
-
+def _read_table(path: Path, part: Part) -> Table | None:
     try:
-        stored = _read_json(path)
-        if stored["version"] != VERSION:
-            raise unusable("has a format version that this release cannot read")
-        codes = tuple(stored["codes"])
-        if stored["crc32"] != _checksum(stored["part"], codes):
-            raise unusable("is damaged: its checksum is wrong")
+        table = decode(_read_json(path))
+        if table.part == part.name:
+            return table
+        why = "is for another part"
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:
-        raise unusable(f"cannot be read: {cause(error)}") from None
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise unusable("is damaged") from None
-    if stored["part"] != part.name:
-        raise unusable("is for another part")
-    if len(codes) != part.channels or not all(
-        type(code) is int and 0 <= code < part.steps for code in codes
-    ):
-        raise unusable("is damaged: its codes do not fit the part")
-    return codes
+        why = f"cannot be read: {cause(error)}"
+    except (ValueError, RecursionError):
+        why = "is damaged"
+    except Damaged as damage:
+        why = str(damage)
+    raise Unusable(errno.EIO, f"stored file {path} {why}")
+
+
+def read_codes(path: Path, part: Part) -> tuple[int, ...] | None:
+    table = _read_table(path, part)
+    return table.codes if table else None
+
+
+def _read_presets(folder: Path, part: Part) -> dict[str, Table | Fault]:
+    presets: dict[str, Table | Fault] = {}
+    try:
+        names = sorted(name[:-5] for name in os.listdir(folder) if name.endswith(".json"))
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    for name in names:
+        try:
+            if not preset_name_problem(name) and (
+                own := _read_table(folder / f"{name}.json", part)
+            ):
+                presets[name] = own
+        except Unusable as fault:
+            presets[name] = fault
+    return presets
 
 
 def _sync_folder(folder: Path) -> None:
@@ -85,18 +94,12 @@ def _make_folder(folder: Path) -> None:
         _sync_folder(folder.parent)
 
 
-def _write_draft(draft: Path, part: Part, codes: Sequence[int]) -> None:
-    stored = {
-        "version": VERSION,
-        "part": part.name,
-        "codes": list(codes),
-        "crc32": _checksum(part.name, codes),
-    }
+def _write_draft(draft: Path, table: Table) -> None:
     _make_folder(draft.parent)
     try:
         draft.unlink(missing_ok=True)
         with open(draft, "x") as file:
-            file.write(json.dumps(stored) + "\n")
+            file.write(table.encode())
             file.flush()
             os.fsync(file.fileno())
     except OSError:
@@ -105,15 +108,33 @@ def _write_draft(draft: Path, part: Part, codes: Sequence[int]) -> None:
         raise
 
 
+def _set_aside(path: Path) -> Path:
+    names = (path.with_name(f"{path.name}.kept-{n}") for n in itertools.count(1))
+    return path.rename(next(name for name in names if not name.exists()))
+
+
 def _publish(draft: Path, path: Path, part: Part) -> Path | None:
     kept = None
     try:
-        read_codes(path, part)
+        _read_table(path, part)
     except Unusable:
-        names = (path.with_name(f"{path.name}.kept-{n}") for n in itertools.count(1))
-        kept = path.rename(next(name for name in names if not name.exists()))
+        kept = _set_aside(path)
     draft.replace(path)
     _sync_folder(path.parent)
+    return kept
+
+
+def _remove(path: Path) -> None:
+    path.unlink(missing_ok=True)
+    _sync_folder(path.parent)
+
+
+def _retire(presets: Path, stored: Path) -> Path:
+    """The presets go first, since only the stored codes mark them as another unit's."""
+    kept = _set_aside(presets)
+    _sync_folder(kept.parent)
+    with contextlib.suppress(FileNotFoundError):
+        stored.rename(kept.with_name(f"{kept.name}.stored"))
     return kept
 
 
@@ -132,19 +153,54 @@ class StoredCodes:
         async with self.lane.turn:
             return await self.lane.call(_census, self._folder, described)
 
-    async def load(self, label: str, part: Part) -> tuple[int, ...] | None:
-        async with self.lane.turn:
-            return await self.lane.call(read_codes, self.path(label), part)
+    def _presets(self, label: str) -> Path:
+        return self._folder / f"{label}.presets"
 
-    async def save(self, label: str, part: Part, codes: Sequence[int]) -> Path | None:
-        """Store durably. Returns where an unusable earlier file was moved to, if there was one."""
-        draft = self._folder / f".{label}.draft"
+    def _file(self, label: str, preset: str | None) -> Path:
+        return self._presets(label) / f"{preset}.json" if preset else self.path(label)
+
+    @contextlib.asynccontextmanager
+    async def _turn(self, action: str) -> AsyncIterator[None]:
         try:
             async with self.lane.turn:
-                # In two calls, so that a draft whose sync timed out is never published.
-                await self.lane.call(_write_draft, draft, part, codes)
-                return await self.lane.call(_publish, draft, self.path(label), part)
+                yield
         except OSError as error:
             raise Fault(
-                error.errno or errno.EIO, f"cannot store in {self._folder}: {cause(error)}"
+                error.errno or errno.EIO, f"cannot {action} in {self._folder}: {cause(error)}"
             ) from None
+
+    async def load(self, label: str, part: Part) -> tuple[int, ...] | None:
+        table = await self.load_table(label, part)
+        return table.codes if table else None
+
+    async def load_table(self, label: str, part: Part, preset: str | None = None) -> Table | None:
+        async with self.lane.turn:
+            return await self.lane.call(_read_table, self._file(label, preset), part)
+
+    async def load_presets(self, label: str, part: Part) -> dict[str, Table | Fault]:
+        """By name, each preset or why its file is of no use."""
+        async with self._turn("look"):
+            return await self.lane.call(_read_presets, self._presets(label), part)
+
+    async def save(self, label: str, part: Part, codes: Sequence[int]) -> Path | None:
+        return await self.save_table(label, part, Table(part.name, tuple(codes)))
+
+    async def save_table(
+        self, label: str, part: Part, table: Table, preset: str | None = None
+    ) -> Path | None:
+        """Store durably. Returns where an unusable earlier file was moved to, if there was one."""
+        path = self._file(label, preset)
+        draft = path.with_name(f".{path.stem}.draft")
+        async with self._turn("store"):
+            # In two calls, so that a draft whose sync timed out is never published.
+            await self.lane.call(_write_draft, draft, table)
+            return await self.lane.call(_publish, draft, path, part)
+
+    async def remove_preset(self, label: str, name: str) -> None:
+        async with self._turn("remove a preset"):
+            await self.lane.call(_remove, self._file(label, name))
+
+    async def retire(self, label: str) -> Path:
+        """Set a label's presets and stored codes aside. Returns where the presets are now."""
+        async with self._turn("set the presets aside"):
+            return await self.lane.call(_retire, self._presets(label), self.path(label))

@@ -1,0 +1,155 @@
+"""What the host remembers of an ISL76534, which holds its own stored codes.
+
+The chip may leave with its panel, and has no serial number. Its power-on codes are all that tells
+one chip from another, so the host keeps a copy of those. While the chip is found with other ones,
+the host's files are taken to be an earlier unit's. The EEPROM is never read just to find out, since
+a recall blanks the outputs.
+"""
+
+import contextlib
+import errno
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from gammafs import notices
+from gammafs._tables import Table
+from gammafs.board.model import ChipSpec
+from gammafs.drivers._memory import Codes, Memory, Names
+from gammafs.drivers.chip import differing
+from gammafs.drivers.isl76534_wire import CHANNELS
+from gammafs.errors import Fault
+from gammafs.log import log
+from gammafs.state.stored import StoredCodes
+
+FACTORY_CODES = (0,) * (CHANNELS - 1) + (0x200,)
+SEEN_WORDS = 3 + CHANNELS
+
+
+@dataclass(frozen=True)
+class Seen:
+    """What this boot has shown of the EEPROM. It has a live record of its own."""
+
+    # The codes that the chip started with, or that were last stored or recalled.
+    codes: Codes | None = None
+    # Whether those are known to be in the EEPROM. A bootloader may have written the registers.
+    is_sure: bool = False
+    is_other_panel: bool = False
+
+    def to_words(self) -> list[int]:
+        return [bool(self.codes), self.is_sure, self.is_other_panel, *(self.codes or FACTORY_CODES)]
+
+    @classmethod
+    def from_words(cls, words: Sequence[int]) -> "Seen":
+        return cls(tuple(words[3:]) if words[0] else None, bool(words[1]), bool(words[2]))
+
+
+class EepromMemory(Memory):
+    def __init__(
+        self,
+        spec: ChipSpec,
+        folder: StoredCodes,
+        tell: Callable[[Mapping[str, str | None]], None],
+        record: Callable[[Sequence[int]], Awaitable[None]],
+    ) -> None:
+        """`record` saves `seen` for the next daemon of this boot."""
+        super().__init__(spec, folder, tell)
+        self.seen = Seen()
+        self._record = record
+        # Why the host's copy of the last store could not be written.
+        self._unnoted: Fault | None = None
+
+    @property
+    def is_own(self) -> bool:
+        return not self.seen.is_other_panel
+
+    def state(self, held: Sequence[int]) -> str:
+        if self.seen.codes == FACTORY_CODES:
+            return "blank"
+        if not self.seen.is_sure:
+            return "unknown"
+        return "stored" if self.seen.codes == tuple(held) else "changed"
+
+    async def _see(self, seen: Seen) -> None:
+        self.seen = seen
+        self._announce()
+        with contextlib.suppress(Fault):  # The chip's own record fails too, and says why.
+            await self._record(seen.to_words())
+
+    async def started_with(self, found: Sequence[int]) -> None:
+        """The chip holds codes that this host has not written since it booted."""
+        codes, copy = tuple(found), self.stored
+        # A chip that kept its power while the host rebooted may still hold a preset.
+        if copy and any(preset.codes == codes for preset in self._presets.values()):
+            codes = copy.codes
+        if copy and codes == copy.codes:
+            await self._see(Seen(codes, is_sure=copy.info is not None))
+        else:
+            await self._see(Seen(codes, is_other_panel=copy is not None))
+
+    async def changed_by_itself(self, before: Sequence[int], after: Sequence[int]) -> None:
+        """A brown-out brings back the EEPROM's codes, and an upset hits one register."""
+        changed, eeprom = differing(before, after), self.seen.codes
+        if eeprom and all(after[channel] == eeprom[channel] for channel in changed):
+            return
+        if len(changed) > 1 or tuple(after) == FACTORY_CODES:
+            await self.started_with(after)
+            if not self.is_own:
+                log.warning("%s: %s", self._spec.label, self._other_panel())
+
+    async def recalled(self, found: Sequence[int]) -> None:
+        codes, copy, seen = tuple(found), self.stored, self.seen
+        if not (seen.is_sure and seen.codes == codes):
+            await self._see(Seen(codes, True, copy is not None and codes != copy.codes))
+
+    async def programming(self) -> None:
+        """Until the store has ended well, the EEPROM may hold anything."""
+        await self._see(Seen(is_other_panel=self.seen.is_other_panel))
+
+    async def store(self, codes: Sequence[int], names: Names) -> None:
+        """The chip has stored them, so a state folder that takes no copy fails nothing."""
+        # A new chip that is given the earlier one's codes carries on as that unit.
+        is_restored = self.stored is not None and self.stored.codes == tuple(codes)
+        await self._see(Seen(tuple(codes), True, not (self.is_own or is_restored)))
+        async with self._changing:
+            if self.is_own and not self._unnoted and self.is_stored(codes, names):
+                return
+            table, had_copy = self._table(codes, names), self.stored is not None
+            try:
+                await self._begin_anew()
+                self._unnoted = None
+                await self._save(table)
+                await self._see(replace(self.seen, is_other_panel=False))
+            except Fault as fault:
+                log.warning("%s: %s: %s", self._spec.label, notices.NO_COPY, fault)
+                self._unnoted = fault if had_copy or names else None
+                if self.is_own:
+                    self.stored = table
+                self._announce()
+
+    async def _begin_anew(self) -> None:
+        """Before this unit's first file is written, an earlier unit's presets are set aside."""
+        if not self.is_own and (self._presets or self._unusable):
+            kept = await self._folder.retire(self._spec.label)
+            self.stored, self._presets, self._unusable = None, {}, {}
+            self._announce(f"the earlier unit's presets were moved to {kept}")
+
+    async def _before_preset(self) -> None:
+        """A preset needs a copy of the power-on codes beside it, to tell whose it is."""
+        if self.is_own and (self.stored or not self.seen.codes):
+            return
+        if not self.seen.codes:
+            raise Fault(
+                errno.EBUSY, f"{notices.OTHER_PANEL}, and its last store failed; store again"
+            )
+        await self._begin_anew()
+        await self._save(Table(self._spec.part.name, self.seen.codes))
+        await self._see(replace(self.seen, is_other_panel=False))
+
+    def _other_panel(self) -> str:
+        withheld = f", so {notices.WITHHELD}" * bool(self._presets or self._unusable)
+        return f"{notices.OTHER_PANEL}: it started with other codes than this host knows{withheld}"
+
+    def _notices(self) -> dict[str, str | None]:
+        unnoted = f"{notices.NO_COPY}: {self._unnoted}" if self._unnoted else None
+        other = None if self.is_own else self._other_panel()
+        return {"panel": other, "copy": unnoted, **super()._notices()}

@@ -1,0 +1,35 @@
+"""The log's lines on who has changed a unit. Plain writes get none."""
+
+from collections import defaultdict
+
+from gammafs.fs._callers import Process, about
+from gammafs.fs.tree import Opening
+from gammafs.log import RateLimit, dropped_note, log
+
+# Each kind of line has a limit of its own, so that a flood of one kind hides no other.
+_limits: dict[str, RateLimit] = defaultdict(RateLimit)
+
+
+def audit(kind: str, who: Opening, label: str, event: str) -> None:
+    if (dropped := _limits[kind].admit()) is not None:
+        asker = f"{_process(who.pid)} of {_user(who.uid)}"
+        log.info("%s: %s, asked by %s%s", label, event, asker, dropped_note(dropped))
+
+
+def _process(thread: int) -> str:
+    if not (process := Process.of(thread)):
+        return f"process {thread}" if thread else "a process in another pid namespace"
+    name = about(process.pid, "comm").decode(errors="replace").removesuffix("\n")
+    return f"{name} (process {process.pid})"
+
+
+def _user(uid: int) -> str:
+    """From /etc/passwd alone, since a name service on the network could hold up every bus."""
+    try:
+        with open("/etc/passwd", errors="replace") as users:
+            for name, *fields in (line.split(":") for line in users):
+                if fields[1:2] == [str(uid)]:
+                    return f"user {name} ({uid})"
+    except OSError:
+        pass
+    return f"user {uid}"
