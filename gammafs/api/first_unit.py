@@ -1,15 +1,15 @@
 """The part of a calibration's record that later units start from: writing it, and reading it."""
 
-import json
 import math
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import groupby
 from typing import Any
 
 from gammafs.api.run import DEFAULT_BITS, Record
+from gammafs.client._kept_codes import RECORD_VERSION as RECORD_VERSION
+from gammafs.client._kept_codes import check_passed, parse_record
 from gammafs.client._spec import LIMITS, Spec
 from gammafs.client._taps import outputs_of
 from gammafs.client.tree import Device
@@ -24,7 +24,6 @@ from gammafs.lab.vcom_trim import AUTO
 from gammafs.parts import PARTS
 from gammafs.text import decode, quote, read_limited
 
-RECORD_VERSION = 1
 _MOST_BYTES, _MOST_READINGS, _MOST_TAPS = 4 << 20, 1000, 18
 # What each figure of a grey's flicker can be.
 _FLICKER_FIGURES = {
@@ -36,8 +35,6 @@ _FLICKER_FIGURES = {
 }
 # References that differ by less than this give the same voltages.
 _SAME_VOLTS = 0.001
-# How a line of JSON can begin. One that holds a bare value has nothing else.
-_JSON_LINE = re.compile(r'\s*+(?:[{"]|(?:[][}]++|[-+.0-9eE]*+|null|true|false),?\s*+$)')
 
 
 def chip_entry(device: Device) -> Record:
@@ -179,39 +176,15 @@ def _span(chip: Record) -> str:
     return "{:g} to {:g} V".format(*chip["references"])
 
 
-def _read_json(name: str) -> Any:
-    text = decode(read_limited(name, _MOST_BYTES, "over 4 MiB, so not a unit's record"))
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError) as error:
-        problem = f"not JSON ({str(error)[:80]}); give what 'calibrate --json' printed"
-    if re.search(r'"command": *"calibrate"', text):
-        for number, line in enumerate(text.split("\n"), 1):
-            if not _JSON_LINE.match(line):
-                problem = (
-                    f"line {number} is no part of the record: {quote(line)}; delete such lines, "
-                    "and keep standard error out of the file: no 2>&1"
-                )
-                break
-    raise BadInput(f"{name}: {problem}")
-
-
 def read_reference(source: str | os.PathLike[str] | Mapping[str, Any]) -> Reference:
     """From a file, or from a record that the library has just returned."""
     record: Any = source
     name = "the first unit's record"
     if not isinstance(source, Mapping):
         name = os.fspath(source)
-        record = _read_json(name)
-    if not isinstance(record, Mapping) or record.get("command") != "calibrate":
-        raise BadInput(f"{name}: not a record of 'gammafs calibrate --json'")
-    if record.get("version") != RECORD_VERSION:
-        raise BadInput(
-            f"{name}: its version is {quote(record.get('version'))}, and this gammafs reads "
-            f"version {RECORD_VERSION}"
-        )
-    if record.get("verdict") != "PASS":
-        raise BadInput(f"{name}: that unit did not pass, so no other can start from it")
+        data = read_limited(name, _MOST_BYTES, "over 4 MiB, so not a unit's record")
+        record = parse_record(name, decode(data))
+    check_passed(name, record, "so no other can start from it")
     if record.get("like"):
         raise BadInput(f"{name}: that unit was itself calibrated with --like; give the first one's")
     record = _Watched(record)

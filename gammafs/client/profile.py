@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from gammafs.client._kept_codes import KeptChip, KeptCodes, place, read_kept_codes
 from gammafs.client._spec import Spec
 from gammafs.client._taps import TapMap
 from gammafs.client.columns import Title, some_of
@@ -99,9 +100,10 @@ def load_profile(
     limit = MAX_SHEET_BYTES
     if not os.path.isfile(path) or os.path.getsize(path) > limit:
         limit = max(limit, len(tree.chips()) * _MOST_BYTES_A_CHIP)
-    sheet = read_rows(
-        *read_bytes(path, limit), picks or Picks(), bool(given or spec.chips), tree.is_chip
-    )
+    name, data = read_bytes(path, limit)
+    if kept := read_kept_codes(name, data):
+        return _of_kept_codes(kept, place(kept, tree, given, spec.chips), vcom)
+    sheet = read_rows(name, data, picks or Picks(), bool(given or spec.chips), tree.is_chip)
     if named := {row.get("device"): None for row in sheet.rows if row.get("device")}:
         if given and not labels_optional:
             raise BadInput(f"{sheet.name} names its own chips; leave --device out")
@@ -114,6 +116,22 @@ def load_profile(
         is_half = {device.label for device in given} < own
         taps = spec.tap_map_on(tree) if is_half else spec.tap_map(given)
     return _Reader(sheet, tree, given, vcom, taps, labels_optional).profile()
+
+
+def _of_kept_codes(kept: KeptCodes, chips: Mapping[Device, KeptChip], vcom: bool) -> Profile:
+    settings, notes = [], []
+    for device, chip in chips.items():
+        for channel, code in enumerate(chip.codes if vcom else chip.codes[: device.gamma_channels]):
+            if code not in (allowed := device.allowed[channel]):
+                raise BadInput(
+                    f"{kept.name}: code {code} is outside {device.label} {device.names[channel]}'s "
+                    f"{allowed[0]} to {allowed[-1]}"
+                )
+            settings.append(Setting(device, channel, code))
+        if change := chip.other_references(device):
+            notes.append(f"warning: {change}; the same codes give other voltages")
+    skipped = [device for device in chips if "VCOM" in device.names and not vcom]
+    return Profile(settings, skipped, {"code": "codes"}, notes)
 
 
 class _Reader:
