@@ -27,6 +27,7 @@ _LIBRARY = {
     "Compared": "api.profiles",
     "BenchRecord": "api._records",
     "CalibrationRecord": "api._records",
+    "ChipPresets": "api._records",
     "ChipSnapshot": "api._records",
     "MeasureRecord": "api._records",
     "ProbeRecord": "api._records",
@@ -54,6 +55,7 @@ __all__ = [
     "Board",
     "CalibrationRecord",
     "Chip",
+    "ChipPresets",
     "ChipSnapshot",
     "Compared",
     "Difference",
@@ -78,6 +80,7 @@ if TYPE_CHECKING:
     from gammafs.api._records import (
         BenchRecord,
         CalibrationRecord,
+        ChipPresets,
         ChipSnapshot,
         MeasureRecord,
         ProbeRecord,

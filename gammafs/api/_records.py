@@ -29,6 +29,13 @@ class ChipSnapshot(TypedDict):
     error: NotRequired[str]
 
 
+class ChipPresets(TypedDict):
+    label: str
+    presets: list[str]
+    # The one that the chip holds now.
+    present: str | None
+
+
 class StoredChip(TypedDict):
     label: str
     part: str
@@ -48,6 +55,9 @@ class StoreRecord(TypedDict):
     ok: bool
     error: str | None
     profile_columns: dict[str, str] | None
+    serial: str | None
+    # The preset that the codes were kept as, in place of the power-on codes.
+    preset: str | None
     chips: list[StoredChip]
 
 
@@ -275,6 +285,8 @@ class CalibrationRecord(_TapRun):
     gamma: Grade
     codes: Codes
     store: StoreRecord | None
+    # The preset that the codes were kept as.
+    preset: str | None
     sweeps: list[Sweep] | None
     checks: list[Check]
     greys: list[GreyError]
@@ -310,6 +322,7 @@ class BenchRecord(_MeterRun):
     like: Any
     method: Any
     panel: Any
+    preset: Any
     reach: Any
     rms_error: Any
     room_light: Any

@@ -167,6 +167,7 @@ class Bench:
         contrast: float | None = None,
         balance: bool = False,
         report: File | None = None,
+        preset: str | None = None,
     ) -> CalibrationRecord:
         """`like` is a first unit's record, or its file. What the spec lacks comes from there.
 
@@ -190,7 +191,7 @@ class Bench:
             "reach": reach,
             "station": station,
         }
-        order = Order(labels, settings, like, vcom, serial, store, log, balance, report)
+        order = Order(labels, settings, like, vcom, serial, store, log, balance, report, preset)
         with self._begin("calibrate") as run:
             Calibrating(run, order, self._setup.progress).perform()
         return cast(CalibrationRecord, run.record)

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gammafs import DEFAULT_MOUNT
-from gammafs.api import watching
-from gammafs.api._records import ChipSnapshot, ProbeRecord, StoreRecord
+from gammafs.api import _presets, watching
+from gammafs.api._records import ChipPresets, ChipSnapshot, ProbeRecord, StoreRecord
 from gammafs.api._types import File as File
 from gammafs.api._types import Notify as Notify
 from gammafs.api.chip import Channel, Chip
@@ -186,12 +186,17 @@ class Board:
         columns: Mapping[str, str] | None = None,
         sheet: str | None = None,
         signals: Signals | None = None,
+        preset: str | None = None,
+        serial: str | None = None,
     ) -> StoreRecord:
         """Make the present codes the power-on codes, and return what `store --json` prints.
 
         Raises NotStored unless every chip is known to be stored. Nothing is stored unless the chips
         hold the gamma codes of `profile`, and all the codes that `expect` lists for their labels.
         The chips in `expect` count as named.
+
+        With `preset`, the codes are kept under that name, and the power-on codes are left alone.
+        `serial` names the unit in `eeprom_info`, as the spec's name does its panel.
 
         After a signal, the chip in progress is finished, no other is begun, and StoreInterrupted is
         raised. A caller that passes its own `signals` finds them held afterwards, and gets the
@@ -209,7 +214,11 @@ class Board:
                 raise BadInput("--device, --column and --sheet are for --profile")
             return None
 
-        store = Store(self.tree, verify, self.notify)
+        def panel_of(label: str) -> str | None:
+            is_the_specs = not self._spec.chips or label in self._panel_labels()
+            return self._spec.name if is_the_specs else None
+
+        store = Store(self.tree, verify, self.notify, preset, serial, panel_of)
         if signals:
             return store.run(labels, expect or {}, read_profile, signals)
         own = Signals()
@@ -228,6 +237,24 @@ class Board:
             pass_on(failure.record)
             raise
         return pass_on(record)
+
+    def presets(self, *labels: str) -> list[ChipPresets]:
+        """What `preset --json` prints: the presets of these chips, or else of the panel's."""
+        return _presets.listing(self._preset_chips(labels))
+
+    def preset(self, name: str, *labels: str) -> None:
+        """Switch these chips to a preset, all or none.
+
+        Without labels, it switches the spec's chips, or else every chip that has any preset.
+        """
+        _presets.switch(self.tree, self._preset_chips(labels), name)
+
+    def remove_preset(self, name: str, *labels: str) -> None:
+        """Remove it from each of these chips that has it. They are chosen as for `preset`."""
+        _presets.remove(self.tree, self._preset_chips(labels), name)
+
+    def _preset_chips(self, labels: Sequence[str]) -> list[Device]:
+        return _presets.panel_chips(self.tree, labels or self._spec.chips, self.notify)
 
     def probe(
         self,

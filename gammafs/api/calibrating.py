@@ -6,11 +6,13 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gammafs.api import panel_runs
+from gammafs.api._presets import check_room
 from gammafs.api._unit_report import UnitReport
 from gammafs.api.board import Board
 from gammafs.api.first_unit import (
@@ -22,7 +24,7 @@ from gammafs.api.first_unit import (
     sweep_entries,
 )
 from gammafs.api.run import Run
-from gammafs.api.storing import NotStored
+from gammafs.api.storing import NotStored, check_serial
 from gammafs.api.unit_log import UnitLog
 from gammafs.client._spec import AUTO, LIMITS, Spec
 from gammafs.client._spec import NO_VCOM as NO_VCOM
@@ -35,9 +37,6 @@ from gammafs.lab.calibration import Calibration, Plan
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.station import Station, UnitFault
 from gammafs.lab.vcom_trim import reach_of
-from gammafs.text import quote
-
-_MOST_SERIAL_CHARS = 100
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,7 @@ class Order:
     log: str | os.PathLike[str] | None = None
     balance: bool = False
     report: str | os.PathLike[str] | None = None
+    preset: str | None = None
 
 
 class NotLogged(Failure):
@@ -110,7 +110,7 @@ class Calibrating:
             self._log = UnitLog(os.fspath(order.log), order.serial)
             if self._log.warning:
                 run.warn(self._log.warning)
-        _check_serial(order.serial)
+        check_serial(order.serial)
         if not isinstance(order.balance, bool):
             raise BadInput("balance: give True or False")
         spec = run._describe(chips=order.labels, vcom=order.vcom, **order.settings)
@@ -120,6 +120,8 @@ class Calibrating:
         elif not spec.taps:
             raise BadInput("give --taps for a first unit, or --like with a first unit's record")
         devices = panel_runs.tapped_chips(run)
+        if order.preset is not None:
+            check_room(devices, order.preset)
         plan = self._plan(devices, spec, first)
         outputs = run.take(devices)
         if first:
@@ -148,7 +150,7 @@ class Calibrating:
             run.attend(lambda: self._calibrate(station, ladder, plan))
         finally:
             self._note_results(outputs, plan)
-        if order.store:
+        if order.store or order.preset is not None:
             self._store(outputs)
 
     def _plan(self, devices: Sequence[Device], spec: Spec, first: Reference | None) -> Plan:
@@ -240,21 +242,26 @@ class Calibrating:
             record["sweeps"] = sweep_entries(tuner.readings)
 
     def _store(self, outputs: Outputs) -> None:
-        run = self._run
+        run, order = self._run, self._order
         run.close()  # It may fail, and a unit that fails must not have been stored.
         self._say("storing")
-        board = Board(run.tree(), lambda note: _pass_on_warning(run, note))
+        board = Board(
+            run.tree(), lambda note: _pass_on_warning(run, note), Spec(name=run.spec.name)
+        )
+        codes = outputs.by_chip(outputs.now)
+        store = partial(board.store, expect=codes, verify=True, serial=order.serial)
         # Once it has begun, no signal stops it: a pair must not be left half stored.
         run.signals.hold()
         try:
-            run.record["store"] = board.store(
-                expect=outputs.by_chip(outputs.now), verify=True, signals=Signals()
-            )
+            if order.preset is not None:
+                store(preset=order.preset, signals=Signals())
+                run.record["preset"] = order.preset
+            if order.store:
+                run.record.update(store=store(signals=Signals()), stored=True)
+                run.release()  # The daemon now guards the stored codes, so it need not be reached.
         except NotStored as failure:
             run.record["store"] = failure.record
             raise Failure(f"the store failed: {failure}") from None
-        run.record["stored"] = True
-        run.release()  # The daemon now guards the stored codes, so it need not be reached.
 
 
 def _entry(figures: Any, left_out: str) -> dict[str, Any]:
@@ -301,15 +308,6 @@ def _own_trims(outputs: Outputs, calibration: Calibration) -> dict[Output, int]:
 
 def _names(wired: Sequence[Output]) -> list[str]:
     return [device.names[channel] for device, channel in wired]
-
-
-def _check_serial(serial: str | None) -> None:
-    if serial is None:
-        return
-    if not serial.strip() or not serial.isprintable() or len(serial) > _MOST_SERIAL_CHARS:
-        raise BadInput(
-            f"--serial: give 1 to {_MOST_SERIAL_CHARS} printable characters, not {quote(serial)}"
-        )
 
 
 def _fault(error: BaseException) -> str:

@@ -67,6 +67,17 @@ class Chip:
     def powered_down(self) -> bool:
         return self.device.powered_down
 
+    @property
+    def eeprom_state(self) -> str:
+        """One of "blank", "stored", "changed" or "unknown"."""
+        return self.device.read("eeprom_state")
+
+    @property
+    def eeprom_info(self) -> dict[str, str]:
+        """What is known of the last store, under keys such as "TIME" and "SERIAL"."""
+        lines = (line.partition("=") for line in self.device.read("eeprom_info").splitlines())
+        return {key: value for key, is_key, value in lines if is_key}
+
     def codes(self) -> list[int]:
         return self.device.codes()
 

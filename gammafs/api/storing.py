@@ -7,14 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from typing import Any
 
+from gammafs._tables import unit_name_problem
+from gammafs.api._presets import check_room
 from gammafs.api._records import StoredChip, StoreRecord
 from gammafs.client.change import codes_problem
 from gammafs.client.outputs import Outputs, Rollback
 from gammafs.client.profile import Profile
 from gammafs.client.signals import Interrupted, Signals
-from gammafs.client.tree import Device, Tree
+from gammafs.client.tree import OLDER_DAEMON, Device, Tree
 from gammafs.errors import BadInput, Failure, cause
-from gammafs.notices import DEFAULT_LABEL
+from gammafs.notices import DEFAULT_LABEL, NO_COPY, OTHER_PANEL, WITHHELD
 
 Record = dict[str, Any]
 
@@ -46,6 +48,8 @@ def new_record() -> StoreRecord:
         "ok": False,
         "error": None,
         "profile_columns": None,
+        "serial": None,
+        "preset": None,
         "chips": [],
     }
 
@@ -61,15 +65,31 @@ def refusal(
     return NotStored(f"{record['error']}; nothing was stored", record, status)
 
 
+def check_serial(serial: str | None) -> None:
+    if serial is not None and (problem := unit_name_problem(serial)):
+        raise BadInput(f"--serial: {problem}")
+
+
 class Store:
     """One store of some chips: all are checked before the first is programmed."""
 
-    def __init__(self, tree: Tree, verify: bool, notify: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        tree: Tree,
+        verify: bool,
+        notify: Callable[[str], None],
+        preset: str | None = None,
+        serial: str | None = None,
+        panel_of: Callable[[str], str | None] = lambda label: None,
+    ) -> None:
+        """With `preset`, the codes are kept under that name. `panel_of` names a chip's panel."""
         self._tree = tree
         self._verify = verify
         self._notify = notify
+        self._preset, self._serial, self._panel_of = preset, serial, panel_of
         self._record = new_record()
-        self._record["simulated"] = tree.simulated
+        self._record.update({"simulated": tree.simulated, "serial": serial, "preset": preset})
+        self._names: dict[Device, dict[str, str]] = {}
         # Each chip's entry in the record.
         self._chips: dict[Device, StoredChip] = {}
 
@@ -82,7 +102,9 @@ class Store:
     ) -> StoreRecord:
         try:
             try:
+                check_serial(self._serial)
                 self._read(self._tree.devices([*labels, *expect]))
+                self._check_names()
                 self._check_expected(expect)
                 if profile := read_profile():
                     self._check_profile(profile)
@@ -92,7 +114,7 @@ class Store:
         except (Failure, Interrupted, OSError) as error:
             raise refusal(error, self._record) from None
         self._store_all(signals)
-        self._warn_of_default_labels()
+        self._warn_of_notices()
         record = self._record
         errors = [chip["error"] for chip in record["chips"] if chip["error"]]
         if errors and signals.caught:
@@ -125,6 +147,22 @@ class Store:
         for line in self._tree.status():
             if line.state == "failing" and line.label in labels:
                 raise Failure(f"{line.label} is failing: {line.detail}")
+            if WITHHELD in line.detail and line.label in labels:
+                self._notify(
+                    f"warning: {line.label}: {OTHER_PANEL}; storing other codes than the earlier "
+                    "unit's sets that unit's presets aside"
+                )
+
+    def _check_names(self) -> None:
+        if self._preset is not None:
+            check_room(list(self._chips), self._preset)
+        for device in self._chips:
+            names = {"SERIAL": self._serial, "PANEL": self._panel_of(device.label)}
+            self._names[device] = {key: own for key, own in names.items() if own}
+            if self._names[device] and not device.has("eeprom_info"):
+                if self._serial:
+                    raise Failure(f"--serial: {OLDER_DAEMON}")
+                self._names[device] = {}
 
     def _check_expected(self, expect: Mapping[str, Sequence[int]]) -> None:
         for label, codes in expect.items():
@@ -164,17 +202,22 @@ class Store:
                 )
 
     def _check_chips(self) -> None:
+        recalls = self._verify and self._preset is None
         for device, chip in self._chips.items():
             gamma = chip["codes"][: device.gamma_channels]
-            if self._verify and device.powered_down:
+            if recalls and device.powered_down:
                 raise Failure(f"{device.label} is powered down, so it cannot recall")
-            if not any(gamma):
+            problem = codes_problem(device, chip["codes"])
+            if problem and self._preset is not None:
+                raise Failure(f"{device.label}: {problem}, so no switch could set this preset")
+            if len(set(gamma)) == 1:
                 self._notify(
-                    f"warning: every gamma code of {device.label} is 0, as from the factory"
+                    f"warning: every gamma code of {device.label} is {gamma[0]}"
+                    f"{', as from the factory' * (not gamma[0])}; a flat table gives no picture"
                 )
-            elif problem := codes_problem(device, chip["codes"]):
+            if problem and any(gamma):
                 self._notify(f"warning: {device.label}: {problem}")
-        if self._verify:
+        if recalls:
             self._notify("verifying by recall: outputs may blank for some milliseconds")
 
     def _store_all(self, signals: Signals) -> None:
@@ -199,10 +242,17 @@ class Store:
         codes = chip["codes"]
         device.read("eeprom_backend")  # A chip that is gone by now is known not to be stored.
         chip["programmed"] = None
-        chip["programmed"] = device._store_if(codes)
+        chip["programmed"] = device.store_if(codes, self._names[device], self._preset)
         if not chip["programmed"]:
             raise Failure(f"{device.label}: not stored: its codes changed after they were checked")
-        if self._verify:
+        if self._verify and self._preset is not None:
+            # The daemon has read the preset back from its file.
+            if device.read("preset").lower() != self._preset.lower():
+                raise Failure(
+                    f"{device.label}: kept, but not verified: its codes are not the preset's"
+                )
+            chip["verified"] = True
+        elif self._verify:
             if device.codes() != codes:
                 raise Failure(
                     f"{device.label}: stored, but not verified: its codes have changed since, "
@@ -212,7 +262,7 @@ class Store:
             _compare_recalled(device, codes)
             chip["verified"] = True
 
-    def _warn_of_default_labels(self) -> None:
+    def _warn_of_notices(self) -> None:
         stored = {chip["label"] for chip in self._chips.values() if chip["programmed"]}
         with contextlib.suppress(OSError):
             for line in self._tree.chips():
@@ -220,6 +270,8 @@ class Store:
                     self._notify(
                         f"warning: {line.label} is {DEFAULT_LABEL}; give it one of its own"
                     )
+                if line.label in stored and NO_COPY in line.detail:
+                    self._notify(f"warning: {line.label}: {NO_COPY}; see 'gammafs list'")
 
 
 def _compare_recalled(device: Device, codes: list[int]) -> None:

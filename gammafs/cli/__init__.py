@@ -20,6 +20,7 @@ COMMANDS = {
     "apply": "set outputs from a profile",
     "diff": "compare a profile with the chips, or with another",
     "store": "make the present codes the power-on codes",
+    "preset": "list the unit's presets, or switch to one",
     "resync": "send chips their codes again, after a power cycle",
     "probe": "check a new board's wiring with a voltmeter",
     "trim": "move outputs with the arrow keys, and judge by eye",

@@ -1,6 +1,7 @@
 """Set outputs from a profile: a table with the columns device, channel, and code or volts.
 
-It may be CSV or .xlsx, a panel datasheet's table, or have a row or a column for each chip.
+It may be CSV or .xlsx, a panel datasheet's table, or have a row or a column for each chip. A passed
+unit's record serves too, and so does a file of stored codes or of a preset.
 
 Everything is checked before anything is written, and a write that fails undoes the earlier ones.
 Channels that the profile does not name keep their codes. But on a chip with an `order`, spare

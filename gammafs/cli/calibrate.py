@@ -34,16 +34,17 @@ from gammafs.client.signals import Interrupted
 from gammafs.errors import Failure
 from gammafs.text import one_line
 
-_ORDER = ("like", "serial", "store", "log", "balance", "report")
+_ORDER = ("like", "serial", "store", "log", "balance", "report", "preset")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     options._add_labels(parser)
     add("--like", metavar="RECORD", help="start from this first unit, and take its settings")
-    add("--serial", metavar="TEXT", help="the unit's serial number, for the record and the log")
+    add("--serial", metavar="TEXT", help="the unit's serial number, for its record and eeprom_info")
     add("--station", metavar="TEXT", help="the bench's name, for the record and the log")
     add("--store", action="store_true", help="store and verify the codes, if the unit passes")
+    add("--preset", metavar="NAME", help="keep the codes as this preset, if the unit passes")
     add("--log", metavar="FILE", help="append a row to this CSV file, also for a failure")
     add("--balance", action="store_true", help="take the DC off every grey")
     session.add_report(parser)
@@ -95,6 +96,8 @@ def _last_line(record: Record) -> str:
     if left := [check["name"] for check in record["checks"] if check["result"] == "unchecked"]:
         facts.append(f"not checked: {' and '.join(left)}")
     facts.append(f"{len(record['readings'])} readings")
+    if record["preset"]:
+        facts.append(f"kept as preset {record['preset']}")
     facts.append("stored and verified" if record["stored"] else "not stored")
     if record["error"]:
         facts.append(record["error"])

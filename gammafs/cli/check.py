@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--discover", action="store_true", help="add what udev and the kernel describe"
     )
     options.add_json(parser)
-    options._add_spec(parser)
+    options.add_spec(parser)
     options.add_mount(parser)
 
 

@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", default="-", metavar="FILE", help="the profile (default: standard output)"
     )
-    options._add_spec(parser)
+    options.add_spec(parser)
     options.add_mount(parser)
     options.add_json(parser)
 

@@ -30,7 +30,7 @@ def add_mount(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_spec(parser: argparse.ArgumentParser) -> None:
+def add_spec(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--spec",
         metavar="FILE",
@@ -129,7 +129,7 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 
 def add_profile_options(parser: argparse.ArgumentParser) -> None:
     add_device(parser)
-    _add_spec(parser)
+    add_spec(parser)
     add_picks(parser, "device, channel, code, volts or unit")
 
 

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="end after this long, if no key or signal comes first",
     )
     add_bits(parser)
-    options._add_spec(parser)
+    options.add_spec(parser)
     options.add_mount(parser)
 
 

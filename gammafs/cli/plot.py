@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--panel", metavar="TABLE", help="the panel's measurements")
     options.add_device(parser)
     add_panel_arguments(parser)
-    options._add_spec(parser)
+    options.add_spec(parser)
     options.add_mount(parser)
 
 

@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the most by which the voltmeter can be wrong (default: 0.5)",
     )
     _add_waits(parser, "running CMD (default: 0.05)", "CMD")
-    options._add_spec(parser)
+    options.add_spec(parser)
     options.add_mount(parser)
     options.add_json(parser)
 

@@ -18,7 +18,7 @@ from gammafs.lab._numerics import check_memory
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    options._add_spec(parser)
+    options.add_spec(parser)
     add("--meter", help=meters.FORMS)
     add("--show", metavar="SCREEN", help=f"{screens.FORMS}; not with the sim meter")
     _add_waits(parser, "a reading (default: 0.25)", "the meter or the screen")

@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     values.required = False  # Without a label, the first of them stands in its place.
     parser.add_argument("--dry-run", action="store_true", help="only show what would be set")
-    options._add_spec(parser)
+    options.add_spec(parser)
     options.add_mount(parser)
     options.add_json(parser)
 

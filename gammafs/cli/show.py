@@ -23,7 +23,7 @@ _CLEAR_SCREEN = "\x1b[H\x1b[2J"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("labels", nargs="*", metavar="LABEL", help="default: every chip")
     parser.add_argument("--watch", action="store_true", help="follow changes until Ctrl-C")
-    options._add_spec(parser)
+    options.add_spec(parser)
     options.add_mount(parser)
     options.add_json(parser)
 

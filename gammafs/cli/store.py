@@ -5,6 +5,7 @@ is finished, no other is begun, and the record says which were done.
 
 Example:
   gammafs store --profile curve.csv --verify --json > unit-0042.json
+  gammafs store cluster --preset night
 """
 
 import argparse
@@ -27,6 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--profile", metavar="FILE", help="store only if the gamma codes are this profile's"
     )
+    parser.add_argument(
+        "--preset", metavar="NAME", help="keep the codes as this preset, not as the power-on codes"
+    )
+    parser.add_argument("--serial", metavar="TEXT", help="name the unit in its eeprom_info")
     options.add_profile_options(parser)
     options.add_mount(parser)
     options.add_json(parser)
@@ -62,6 +67,8 @@ def _store(args: argparse.Namespace, signals: Signals) -> StoreRecord:
         verify=args.verify,
         profile=args.profile,
         signals=signals,
+        preset=args.preset,
+        serial=args.serial,
         **options.profile_options(args),
     )
 
@@ -72,7 +79,8 @@ def _print(record: StoreRecord) -> None:
         print(options.columns_used(columns))
     for chip in record["chips"]:
         outcome = "FAILED" if chip["error"] else "verified" if chip["verified"] else "stored"
-        print(f"{chip['label']} {chip['part']} {chip['backend']} {outcome}:", *chip["codes"])
+        where = f"preset {record['preset']}" if record["preset"] else chip["backend"]
+        print(f"{chip['label']} {chip['part']} {where} {outcome}:", *chip["codes"])
         if chip["profile_checked"]:
             print(f"  the profile checked {chip['profile_channels']} of its channels")
         elif columns:

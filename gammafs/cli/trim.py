@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the profile that s and Enter write (default: s writes trim-1.csv, trim-2.csv, ...)",
     )
-    options._add_spec(parser)
+    options.add_spec(parser)
     options.add_mount(parser)
     options.add_json(parser)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from gammafs._tables import LABEL, NO_PRESET
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.parts import PARTS
 from gammafs.text import _nearest, quote
@@ -23,11 +24,17 @@ _MOST_NAMED = 20
 _FEW_CHIPS = 2
 _CHUNK = 1 << 15
 _BARE_NUMBER = re.compile(r"([0-9]{1,2})(?:[.,]0)?")
-_LABEL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 # The file could not be opened, or the daemon or the chip turned the value down.
 _NOTHING_WRITTEN = (errno.ENOENT, errno.EINVAL, errno.EROFS)
 # The files that a daemon lacks if it has not been restarted since an upgrade.
-_LATER_FILES = ("claims", "eeprom_store_if", "refresh")
+_LATER_FILES = (
+    "claims",
+    "eeprom_store_if",
+    "refresh",
+    "eeprom_state",
+    "eeprom_info",
+    "preset_available",
+)
 OLDER_DAEMON = "the daemon is older than this program; restart the daemon"
 
 
@@ -91,7 +98,12 @@ class Folder:
         try:
             return read(self.path / name)
         except OSError as error:
-            raise Failure(f"{self.label}: cannot read {name}: {cause(error)}") from None
+            why = OLDER_DAEMON if self._is_too_new(name, error) else cause(error)
+            raise Failure(f"{self.label}: cannot read {name}: {why}") from None
+
+    def _is_too_new(self, name: str, error: OSError) -> bool:
+        is_missing = error.errno == errno.ENOENT and name in _LATER_FILES
+        return is_missing and os.path.exists(self.path / "last_error")
 
     def write(self, name: str, value: object) -> None:
         try:
@@ -116,8 +128,8 @@ class Folder:
 
     def reason(self, name: str, error: OSError) -> str:
         """The daemon's words for a write that it refused, or else the system's."""
-        if error.errno == errno.ENOENT and name in _LATER_FILES:
-            return OLDER_DAEMON if os.path.exists(self.path / "last_error") else cause(error)
+        if self._is_too_new(name, error):
+            return OLDER_DAEMON
         # A daemon before 0.4.0 has only the second file, which all programs share.
         for path, head in (
             (self.mount / "own_error", errno.errorcode.get(error.errno or 0)),
@@ -288,10 +300,22 @@ class Device(Folder):
         except OSError:
             return None
 
-    def _store_if(self, codes: Sequence[int]) -> bool:
-        """Store if the chip holds just these codes, and return whether it did."""
+    def presets(self) -> list[str]:
+        return [name for name in self.read("preset_available").split() if name != NO_PRESET]
+
+    def store_if(
+        self, codes: Sequence[int], names: Mapping[str, str], preset: str | None = None
+    ) -> bool:
+        """Store, or keep as a preset, if the chip holds just these codes. Returns whether it did.
+
+        `names` are the unit's, by their keys in `eeprom_info`.
+        """
+        table, lines = " ".join(map(str, codes)), [f"{key}={own}" for key, own in names.items()]
         try:
-            self.write("eeprom_store_if", " ".join(map(str, codes)))
+            if preset is None:
+                self.write("eeprom_store_if", "\n".join([table, *lines]))
+            else:
+                self.write("preset_store", "\n".join([preset, f"CODES={table}", *lines]))
         except _NotAsExpected:
             return False
         return True
@@ -400,7 +424,7 @@ class Tree:
             return self._devices[name]
         # By its link, the cost does not grow with the board as that of `status` does.
         with contextlib.suppress(OSError):
-            if not self._named and _LABEL.fullmatch(name):
+            if not self._named and LABEL.fullmatch(name):
                 os.readlink(self.mount / "by-label" / name)
                 return self._add(name)
         line = self.line(name)
