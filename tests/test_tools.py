@@ -33,7 +33,7 @@ def test_the_demo_shell_sets_each_part_and_cleans_up(tmp_path):
     [
         ("docs/tuning.md", ["cluster isl76534 chip verified: 944 "]),
         ("docs/curve.md", ["lower el5325a host verified: "]),
-        ("README.md", ["512 512 512 700 512", "stored and verified", ",SN0001,PASS,"]),
+        ("README.md", ["11259.765625\nday\nstored\n", "stored and verified", ",SN0001,PASS,"]),
     ],
 )
 def test_the_commands_in_the_docs(tmp_path, page, expected):
@@ -72,6 +72,7 @@ def test_a_short_soak():
     done = tool("soak", "--clients", 8, "--operations", 8000, "--kills", 3, "--hangs", 0)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "SIGKILLs: 3" in done.stdout
+    assert "  switches: " in done.stdout
 
 
 @pytest.mark.slow
@@ -80,3 +81,4 @@ def test_the_benchmark_runs():
     done = tool("bench", "--rounds", 1, "--starts", 1, "--writes", 100, "--idle", 1)
     assert "| SPI write on an open file | " in done.stdout, done.stderr
     assert "| exec to the first frame |" in done.stdout
+    assert "| a chain of two | " in done.stdout

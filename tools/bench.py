@@ -3,7 +3,8 @@
 The daemon is the real one, with its real ports and live state. Only the kernel's side of each bus
 is replaced, by tests/kernel_shim.c, so that a bus takes no time. Each table is printed when it is
 ready. Exits 1 if readers slow a write threefold, if a shared read costs over 1.3 times the
-baseline's, if a write is dearer than at `--against`, if memory grows, or if an idle daemon wakes.
+baseline's, if a write is dearer than at `--against`, if a switch of preset costs over 1.2 times a
+table, if memory grows, or if an idle daemon wakes.
 """
 
 import argparse
@@ -32,6 +33,13 @@ FLAT_MIB = 0.25
 SAME_COST = 1.1
 MOST_BESIDE_READERS = 3
 MOST_FOR_A_SHARED_READ = 1.3
+MOST_FOR_A_SWITCH = 1.2
+SWITCHED = {
+    "EL5525": "by-label/upper",
+    "EL5625, with VCOM": "by-label/tv",
+    "ISL76534, with VCOM": "by-label/cluster",
+    "a chain of two": "chains/panel",
+}
 MODES = ("shared", "private")
 # No chip follows writes that come faster than this.
 PACE_S = 0.001
@@ -148,6 +156,27 @@ def measure_paced(rig, rounds, against):
             for name, operation in clients(stack, mount).items():
                 operations[f"{prefix} {name}"], pids[f"{prefix} {name}"] = operation, pid
         return paced(operations, pids, rounds)
+
+
+def measure_switches(rig, rounds):
+    """Costs are named "NAME switch" and "NAME table". Both go to and fro between two tables."""
+    with contextlib.ExitStack() as stack:
+        mount, pid, _ = stack.enter_context(rig.serve(rig.builtin_board()))
+        tables = {path: [] for path in SWITCHED.values()}
+        for preset, start in (("day", 100), ("night", 600)):
+            for chip in (mount / "by-label").iterdir():
+                count = len((chip / "gamma_table").read_text().split())
+                (chip / "gamma_table").write_text(" ".join(map(str, range(start, start + count))))
+                (chip / "preset_store").write_text(preset)
+            for path, own in tables.items():
+                own.append((mount / path / "gamma_table").read_bytes())
+        operations = {}
+        for name, path in SWITCHED.items():
+            operations[f"{name} table"] = writer(stack, mount / path / "gamma_table", tables[path])
+            operations[f"{name} switch"] = writer(
+                stack, mount / path / "preset", [b"day\n", b"night\n"]
+            )
+        return paced(operations, dict.fromkeys(operations, pid), rounds)
 
 
 def measure_beside(rig, commands, rounds):
@@ -271,6 +300,15 @@ def report_paced(rig, args):
                 yield f"{measure} is dearer than at {args.against}, with {mode} reads"
 
 
+def report_switches(rig, args):
+    cost = measure_switches(rig, args.rounds)
+    rows = [[name, ratio(cost[f"{name} switch"], cost[f"{name} table"])] for name in SWITCHED]
+    print_table(["CPU time to switch presets, 1 ms apart", "`preset` / `gamma_table`"], rows)
+    for name in SWITCHED:
+        if cost[f"{name} switch"] > MOST_FOR_A_SWITCH * cost[f"{name} table"]:
+            yield f"a switch is dear: {name}"
+
+
 def report_readers(rig, args):
     rows = []
     for name, commands in READERS.items():
@@ -324,6 +362,7 @@ def report_inside(rig, _):
 # Each prints its tables, and yields what is wrong.
 REPORTS = {
     "paced": report_paced,
+    "switches": report_switches,
     "readers": report_readers,
     "tight": report_tight,
     "process": report_process,

@@ -2,7 +2,8 @@
 
 Each client owns one chip, or one whole chain, and shares its bus with other clients. After every
 operation it looks at the simulated chips' own memory, not at the daemon: an acknowledged write
-must be there, a refused one must be gone once the bus is back, and nothing else may have moved.
+must be there, a refused one must be gone once the bus is back, and nothing else may have moved. A
+switch of preset must be whole or not at all, and a preset's file must hold its old or new codes.
 """
 
 import argparse
@@ -22,7 +23,9 @@ import traceback
 from pathlib import Path
 
 from gammafs.board import config
+from gammafs.parts import PARTS as PARTS_BY_NAME
 from gammafs.sim.board import SimBoard
+from gammafs.state.stored import read_codes
 from gammafs.testing import Board
 
 PARTS = ("el5525", "el5325a", "el5625", "el5225")
@@ -30,8 +33,12 @@ PARTS = ("el5525", "el5325a", "el5625", "el5225")
 HUNG_S = 30
 DAEMON_DIED = (errno.ENOTCONN, errno.ECONNABORTED, errno.ENOENT)
 BUS_FAILED = (errno.EIO, errno.ETIMEDOUT)
+PRESETS = ("day", "night", "dicom")
 WEIGHTS = {
-    "write": 850,
+    "write": 820,
+    "switch": 25,
+    "keep": 4,
+    "forget": 1,
     "table": 80,
     "read": 50,
     "powerdown": 8,
@@ -75,6 +82,8 @@ class Client:
         self.codes = self.on_chips()
         self.moves = self.count_moves()
         self.down = False
+        # By label and name, each preset's codes.
+        self.presets = {label: {} for label in labels}
         self.can_power_down = not chain and (board.mount / self.file("powerdown")).exists()
 
     def file(self, name, label=None):
@@ -203,6 +212,38 @@ class Client:
             self.read(label)
         else:
             self.attempt(self.file("eeprom_recall", label), 1, {**self.codes, label: stored})
+
+    def change_preset(self, label, file, name, codes):
+        """Afterwards the preset should have `codes`, or with None, be gone."""
+        before = self.presets[label].pop(name, None)
+        outcome = self.attempt(self.file(file, label), name)
+        path = self.board.state_dir / f"{label}.presets/{name}.json"
+        found = read_codes(path, PARTS_BY_NAME[self.models[label].part])
+        found = found and list(found)
+        assert found == codes or (outcome != "acknowledged" and found == before), (path, outcome)
+        if found:
+            self.presets[label][name] = found
+        offered = self.persist(lambda: self.board.read(self.file("preset_available", label)))
+        assert offered == (" ".join(sorted(self.presets[label])) or "none"), (label, offered)
+        self.tally["presets kept or removed"] += 1
+
+    def keep(self, _):
+        name = self.random.choice(PRESETS)
+        for label in self.labels:
+            self.change_preset(label, "preset_store", name, self.codes[label])
+
+    def forget(self, label):
+        for name in list(self.presets[label])[:1]:
+            self.change_preset(label, "preset_remove", name, None)
+
+    def switch(self, label):
+        name = self.random.choice(PRESETS)
+        if not all(name in own for own in self.presets.values()):
+            self.read(label)
+            return
+        path = f"chains/{self.chain}/preset" if self.chain else self.file("preset")
+        self.attempt(path, name, {own: self.presets[own][name] for own in self.labels}, exact=True)
+        self.tally["switches"] += 1
 
     def cycle(self, label):
         self.persist(lambda: self.board.write(f"sim/{label}/power_cycle", 1))

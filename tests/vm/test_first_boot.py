@@ -3,6 +3,7 @@
 import errno
 import grp
 import os
+import re
 import subprocess
 import threading
 import time
@@ -88,6 +89,44 @@ def test_a_member_writes_from_a_login_and_another_user_cannot(chip):
         0o664,
         grp.getgrnam("gammafs").gr_gid,
     )
+
+
+def test_a_member_switches_a_preset_another_user_cannot_and_the_journal_names_the_member():
+    for name, code in (("day", 600), ("night", 500)):
+        write("cluster", "out_voltage3_raw", code)
+        write("cluster", "preset_store", name)
+    file = path("cluster", "preset")
+    run("su", "--login", "member", "-c", f"echo day > {file}")
+    refused = run("su", "--login", "other", "-c", f"echo night > {file}", check=False)
+    assert "Permission denied" in refused.stderr
+    assert (CHIPS["cluster"].codes[3], read("cluster", "preset")) == (600, "day")
+
+    def switches():
+        lines = run("sh", "-c", "journalctl -u gammafs | grep 'asked by'").stdout.splitlines()
+        return [line for line in lines if "switched" in line]
+
+    wait_until(switches)
+    (line,) = switches()
+    assert re.search(
+        r"switched to preset day, asked by \S+ \(process \d+\) of user member \(", line
+    )
+    for name in ("day", "night"):
+        write("cluster", "preset_remove", name)
+
+
+def test_the_service_watches_a_members_claim_across_a_restart():
+    before = CHIPS["tv"].codes
+    script = f"""exec 9> {MOUNT}/claims; echo tv: me >&9; echo guard >&9
+        echo 7 > {path("tv", "out_voltage3_raw")}; exec sleep 600"""
+    with subprocess.Popen(["sh", "-ec", script], user="member", group="gammafs") as holder:
+        try:
+            wait_until(lambda: CHIPS["tv"].codes[3] == 7)
+            run("systemctl", "restart", "gammafs")
+            wait_until(attached)
+            assert ((MOUNT / "claims").read_text(), CHIPS["tv"].codes[3]) == ("tv: me\n", 7)
+        finally:
+            holder.kill()
+    wait_until(lambda: CHIPS["tv"].codes == before)
 
 
 def test_reads_are_shared_since_this_kernel_has_no_need_of_more():
