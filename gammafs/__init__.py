@@ -7,7 +7,7 @@ loaded only when one of its names is first used.
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 DEFAULT_MOUNT = "/run/gammafs"
 DEFAULT_CONFIG = "/etc/gammafs"
