@@ -51,12 +51,13 @@ def warnings_of(record):
 
 
 @pytest.mark.parametrize("argv", [["measure"], TUNE, VCOM], ids=lambda argv: argv[0])
-@pytest.mark.parametrize("faults", ["", "resolution=0.1", "noise=0,flicker_noise=0"])
+@pytest.mark.parametrize("faults", ["", "resolution=0.1", "noise=0,flicker_noise=0,settling_s=0"])
 def test_a_clean_bench_takes_few_readings_and_gets_no_warning(board, argv, faults):
     new_panel(board, ISL, 1, "va")
     record = run(board, argv, faults)
-    # Without noise, the two whites are alike, and two more readings tell that from clipping.
-    spare = 2 * (argv == ["measure"] and "noise=0" in faults)
+    # Without noise, the two whites are alike, and a reading or two more tell that from clipping.
+    # The panel settles by the clock, so only one that settles at once is sure to give them alike.
+    spare = {"measure": 2, "tune": 1, "vcom": 0}[argv[0]] * ("noise=0" in faults)
     assert len(record["readings"]) <= CLEAN_READINGS[argv[0]] + spare
     assert record["warnings"] == []
 
