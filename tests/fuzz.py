@@ -97,6 +97,10 @@ class Targets:
     def profile(self, chance):
         load_profile(str(self.file(chance, PROFILES)), Tree(self.mount), vcom=True)
 
+    def kept_codes(self, chance):
+        samples = [(DATA / f"{name}-v1.json").read_bytes() for name in ("calibration", "stored")]
+        load_profile(str(self.file(chance, samples)), Tree(self.mount), vcom=True)
+
     def measurements(self, chance):
         samples = [file.read_bytes() for file in sorted(DATA.glob("inputs/*.csv"))]
         read_measurements(str(self.file(chance, samples)))
@@ -153,6 +157,7 @@ NAMES = [
     "config",
     "profile",
     "datasheet",
+    "kept_codes",
     "measurements",
     "grey_file",
     "workbook",

@@ -321,6 +321,7 @@ def test_a_panel_that_was_changed_meanwhile_does_not_get_the_old_ones_codes(boar
     chip.swap()
     chip.set("present", 1)
     assert settled(board)["cluster"] == [0] * 14 + [512]
+    assert "me went without ending its claim; its trial codes are gone" in board.log
 
 
 @pytest.mark.parametrize("label", ["tv", "cluster"])

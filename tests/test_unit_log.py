@@ -252,6 +252,13 @@ def test_a_log_that_was_cut_before_its_first_row_is_begun_again(tmp_path, left):
     assert [row["serial"] for row in rows_of(path.read_text())] == ["A"]
 
 
+def test_a_file_that_only_begins_with_nuls_is_left_alone(tmp_path):
+    (path := tmp_path / "log.csv").write_bytes(data := bytes(300) + b"rows")
+    with pytest.raises(BadInput, match="not a log"):
+        append(path, "A")
+    assert path.read_bytes() == data
+
+
 def test_a_cell_that_has_swallowed_rows_swallows_no_more(tmp_path):
     torn = (DATA / "inputs/log-cut-in-quotes.csv").read_text()
     (path := tmp_path / "log.csv").write_text(torn + "\nt,SWALLOWED,PASS\n")

@@ -110,27 +110,21 @@ class UnitLog:
     def _mend(self, descriptor: int) -> _Style | None:
         """Close a last row that a power cut tore. Returns the log's style, unless it is empty."""
         head = os.pread(descriptor, _HEAD_BYTES, 0).partition(_PADDING)[0]
-        # A header that was cut short has no line end, and no row after it.
-        header, text = self._new_style.separator.join(COLUMNS).encode(), head.rstrip(b"\0")
-        is_begun = text == header or not header.startswith(text)
-        found = (
-            self._columns(without_padding(head, _wide_encoding(text) or "ascii"))
-            if is_begun
-            else None
-        )
-        with open(descriptor, "rb", closefd=False) as file:
-            data = file.read()
-        style, kept = None, b""
-        if found:
-            wide = _wide_encoding(text)
-            kept = without_padding(data, wide or "ascii")
+        text, header = head.rstrip(b"\0"), self._new_style.separator.join(COLUMNS).encode()
+        wide = _wide_encoding(text)
+        if text != header and header.startswith(text):
+            # The cut came within the header, so there is no row, and the log is begun again.
+            if (data := _read_all(descriptor)).rstrip(b"\0") != text:
+                raise Failure(f"{self._path} is not a log of calibrate's: {_NO_HEADER}")
+            style, kept = None, b""
+        else:
+            columns, separator = self._columns(without_padding(head, wide or "ascii"))
+            kept = without_padding(data := _read_all(descriptor), wide or "ascii")
             encoding, evidence = (wide, b"") if wide else _narrow_encoding(kept)
             start = kept[:_HEAD_BYTES]
             ends = (end for end in ("\r\n", "\n", "\r") if end.encode(encoding) in start)
-            style = _Style(*found, encoding, next(ends, "\n"), evidence)
-            kept = closed(kept, encoding, style.separator, style.line_end)
-        elif data.rstrip(b"\0") != text:
-            raise Failure(f"{self._path} is not a log of calibrate's: {_NO_HEADER}")
+            style = _Style(columns, separator, encoding, next(ends, "\n"), evidence)
+            kept = closed(kept, encoding, separator, style.line_end)
         if kept != data:
             same = min(len(kept), len(data))
             while kept[:same] != data[:same]:
@@ -176,6 +170,11 @@ class UnitLog:
             os.ftruncate(descriptor, size)
             raise Failure(f"{self._path}: no space is left")
         os.fsync(descriptor)
+
+
+def _read_all(descriptor: int) -> bytes:
+    with open(descriptor, "rb", closefd=False) as file:
+        return file.read()
 
 
 def _header(text: str) -> tuple[str, list[str]]:

@@ -42,11 +42,13 @@ class _Claim:
     def process(self) -> Process | None:
         return self.record.process and Process(*self.record.process)
 
+    @property
+    def is_orphan(self) -> bool:
+        """Whether an earlier daemon left this claim, and its holder has yet to take it up."""
+        return not (self.opening or self.abandoned)
+
     def awaits(self, process: Process | None) -> bool:
-        """Whether this claim was left by an earlier daemon, for that process to take up."""
-        return (
-            not (self.opening or self.abandoned) and process is not None and process == self.process
-        )
+        return self.is_orphan and process is not None and process == self.process
 
     def __str__(self) -> str:
         pending = f", which has gone; its codes are not back yet: {self.problem}"
@@ -113,26 +115,27 @@ class Claims(Personal):
 
     async def _write(self, opening: Opening, data: bytes) -> None:
         text = parse_text(data)
+        labels, has_colon, name = (part.strip() for part in text.partition(":"))
         verb, *words = text.split() or [""]
-        if ":" in text:
-            labels, _, name = text.partition(":")
-            if labels.split() and 0 < len(name.strip()) <= _MOST_NAME_CHARS:
-                return await self._claim(opening, labels.split(), name.strip())
+        if labels and 0 < len(name) <= _MOST_NAME_CHARS:
+            await self._claim(opening, labels.split(), name)
         elif text.lower() == _NONE:
-            return await self._end(opening)
-        elif verb.lower() == "guard" or text.lower() == "undo":
-            if not (claim := self._of(opening)):
-                raise Fault(
-                    errno.EINVAL, f"claim the chips first, and keep the file open to {verb}"
-                )
-            return await (
-                self._guard(claim, words) if verb.lower() == "guard" else self._undo(claim)
+            await self._end(opening)
+        elif text.lower() == "undo":
+            await self._undo(self._held_by(opening))
+        elif verb.lower() == "guard" and not has_colon:
+            await self._guard(self._held_by(opening), words)
+        else:
+            raise Fault(
+                errno.EINVAL,
+                f"write labels, a colon and a name of up to {_MOST_NAME_CHARS} characters; "
+                f"or guard, undo or {_NONE}",
             )
-        raise Fault(
-            errno.EINVAL,
-            f"write labels, a colon and a name of up to {_MOST_NAME_CHARS} characters; "
-            f"or guard, undo or {_NONE}",
-        )
+
+    def _held_by(self, opening: Opening) -> _Claim:
+        if not (claim := self._of(opening)):
+            raise Fault(errno.EINVAL, "claim the chips first, and keep the file open")
+        return claim
 
     async def _claim(self, opening: Opening, labels: Sequence[str], name: str) -> None:
         """All of the chips or none, in place of those that this open file had."""
@@ -201,7 +204,7 @@ class Claims(Personal):
     async def _outwait(self, claim: _Claim) -> None:
         if claim.process:
             await claim.process.wait_for_exit()
-        if not (claim.opening or claim.abandoned):
+        if claim.is_orphan:
             self._abandon(claim)
 
     def _abandon(self, claim: _Claim) -> None:
@@ -226,31 +229,36 @@ class Claims(Personal):
     async def _try_once(self, claim: _Claim) -> None:
         """Put an abandoned claim's codes back, and let go of each chip that has them."""
         async with claim.undoing:
-            with contextlib.suppress(
-                Fault
-            ):  # The next daemon, if any, learns that it is abandoned.
+            # The next daemon, if any, learns from the file that the claim is abandoned.
+            with contextlib.suppress(Fault):
                 await self._save(claim)
-            labels, name, before = claim.record.labels, claim.record.name, claim.problem
             faults = await self._put_back(claim)
-            if back := ", ".join(label for label in labels if label not in faults):
-                log.warning("%s: %s went without ending its claim; its codes are back", back, name)
-            claim.problem = next(map(str, faults.values()), None)
-            if claim.problem and claim.problem != before:
-                self.notify()
-                if any(label in self._chips for label in faults):
-                    log.warning("%s: claimed by %s", ", ".join(faults), claim)
-            for label in labels:
-                if chip := self._chips.get(label):
-                    chip.notice("claim", f"claimed by {claim}" if label in faults else None)
+            self._report(claim, faults)
             self._hold(claim, list(faults))
             with contextlib.suppress(Fault):
                 await self._save(claim)
+
+    def _report(self, claim: _Claim, faults: Mapping[str, Fault]) -> None:
+        before, claim.problem = claim.problem, next(map(str, faults.values()), None)
+        if claim.problem != before:
+            self.notify()
+        for label, guarded in claim.record.guarded.items():
+            if not (chip := self._chips.get(label)):
+                continue
+            chip.notice("claim", f"claimed by {claim}" if label in faults else None)
+            if label not in faults:
+                is_back = guarded.codes.items() <= dict(enumerate(chip.last_codes)).items()
+                outcome = "its codes are back" if is_back else "its trial codes are gone"
+                name = claim.record.name
+                log.warning("%s: %s went without ending its claim; %s", label, name, outcome)
+            elif claim.problem != before:
+                log.warning("%s: claimed by %s", label, claim)
 
     async def _settle(self, label: str) -> None:
         """If the chip's holder has gone, its codes go back before anything else is done."""
         if not (claim := self._by_label.get(label)):
             return
-        if not (claim.opening or claim.abandoned or (claim.process and claim.process.is_alive)):
+        if claim.is_orphan and not (claim.process and claim.process.is_alive):
             self._abandon(claim)
         if claim.abandoned:
             await self._try_once(claim)
