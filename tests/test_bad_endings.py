@@ -179,3 +179,20 @@ def test_the_outcome_is_told_although_standard_output_is_full(board, argv, said)
     assert done.returncode == (2 if "none.json" in argv else 1)
     for words in (*said, "NOT PRINTED: standard output: No space left on device"):
         assert words in done.stderr.splitlines()[-1]
+
+
+OUT_OF_ROOM = """
+import gammafs, gammafs.api.calibrating, re, resource, signal, sys
+bench = gammafs.Bench(gammafs.open_board(sys.argv[1], spec=sys.argv[2]))
+taken = int(re.search(r"VmSize:\\s+(\\d+)", open("/proc/self/status").read())[1]) << 10
+resource.setrlimit(resource.RLIMIT_AS, (taken + (16 << 20),) * 2)
+signal.alarm(10)
+bench.calibrate()
+"""
+
+
+@pytest.mark.slow
+def test_a_script_whose_blas_finds_no_memory_has_moved_nothing(board):
+    moves = board.chip("cluster").moves
+    done = subprocess.run([sys.executable, "-c", OUT_OF_ROOM, board.mount, SPEC[1]])
+    assert done.returncode == 0 or board.chip("cluster").moves == moves

@@ -387,6 +387,7 @@ def test_the_librarys_block(board):
             chip.set({"VCOM": 500})
             opened.store("cluster")
             chip.set({"OUT1": 9, "OUT2": 9, "VCOM": 9})
+            board.restart()
             raise ValueError
 
     opened = open_board(board.mount)
@@ -429,3 +430,117 @@ def test_a_block_that_cannot_keep_its_codes_says_so_and_the_next_starts_clean(bo
     board.start()
     with opened.claim("tv"):
         assert opened.chip("tv").code("VCOM") == 1024
+
+
+@pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        ("by-label/cluster/out_voltage3_raw", 9),
+        ("by-label/cluster/out_voltage3_input", 130),
+        ("by-label/cluster/gamma_table", "9 " * 14),
+        ("by-label/cluster/preset", "nine"),
+        ("by-label/cluster/eeprom_recall", 1),
+        ("chains/panel/gamma_table", "9 " * 30),
+        ("chains/panel/preset", "nine"),
+        ("claims", "cluster: next"),
+    ],
+    ids=lambda given: given if "/" in str(given) else "",
+)
+def test_a_write_just_after_a_program_has_gone_is_not_undone_with_it(board, path, value):
+    chips = [
+        board.chip(label) for label in (["upper", "lower"] if "chains" in path else ["cluster"])
+    ]
+    for chip in chips:
+        chip.write("out_voltage3_raw", 9)
+        chip.write("preset_store", "nine")
+        if "recall" in path:
+            chip.write("eeprom_store", 1)
+        chip.write("out_voltage3_raw", 500)
+    with claim(board, f"{chip.label}: me", "guard"):
+        chip.write("out_voltage3_raw", 800)
+        chip.bus.set("delay_ms", 2)
+    board.write(path, value)
+    assert settled(board)[chip.label][3] == (500 if path == "claims" else 9)
+
+
+def test_a_write_is_refused_while_a_later_try_could_undo_it_but_a_powerdown_is_not(board):
+    chip = board.chip("tv")
+    with claim(board, "tv: me", "guard"):
+        chip.write("out_voltage3_raw", 7)
+        chip.bus.fail(-1)
+    with refused("EBUSY"):
+        chip.write("out_voltage3_raw", 9)
+    board.chip("monitor").write("out_voltage3_raw", 9)
+    chip.write("powerdown", 1)
+
+
+def test_a_claim_and_its_guards_may_come_in_one_write(board):
+    with claim(board, "tv: me\r\nguard tv 3\r\n GUARD tv VCOM\n"):
+        assert board.read("claims") == "tv: me"
+        board.chip("tv").write("out_voltage18_raw", 7)
+    assert settled(board)["tv"][18] == 1024
+
+
+@pytest.mark.parametrize(("event", "code"), [("power_cycle", 900), ("swap", 0)])
+def test_codes_go_back_after_a_brown_out_but_not_onto_another_panel(board, event, code):
+    chip = board.chip("cluster")
+    chip.write("gamma_table", FALLING)
+    chip.write("eeprom_store", 1)
+    chip.write("out_voltage0_raw", 900)
+    with claim(board, "cluster: me", "guard"):
+        chip.write("out_voltage3_raw", 7)
+        chip.set(event, 1)
+    assert settled(board)["cluster"][0] == code
+
+
+@pytest.mark.gammafs(spi(("el5225", "a", "refh = 13\nrefl = 3"), ("el5225", "b", SAME_SPAN)))
+@pytest.mark.parametrize("end", [100, 900])
+def test_the_two_chips_of_a_pair_do_not_cross_on_the_way_back(board, end):
+    with claim(board, "a b: me", "guard"):
+        board.write("chains/bus/gamma_table", f"{end} " * 20)
+        board.bus("bus").clear_trace()
+    settled(board)
+    held = {"b": [end] * 10, "a": [end] * 10}
+    for transfer in board.bus("bus").trace:
+        for codes, at in zip(held.values(), (0, 2), strict=True):  # The far chip's word is first.
+            word = int.from_bytes(transfer.sent[at : at + 2])
+            codes[word >> 10] = word & 1023
+        assert min(held["a"]) >= max(held["b"])
+    assert held["a"] == held["b"] == [512] * 10
+
+
+def test_a_stop_in_the_middle_of_the_way_back(board):
+    before, chip = all_codes(board), board.chip("mirror")
+    with claim(board, "mirror: me", "guard"):
+        chip.write("gamma_table", FALLING)
+        chip.bus.set("delay_ms", 20)
+    board.wait_until(lambda: chip.codes[:14] != FALLING)
+    assert board.stop() == 0
+    board.start()
+    assert settled(board) == before
+
+
+def test_a_claim_that_was_taken_up_lasts_as_long_as_its_file_is_open(board, script):
+    holder = script(board, *trial("tv"))
+    board.restart()
+    holder.run("exec 9> $m/claims", "echo tv: me >&9", "exec 8<&0", "cat <&8 > /dev/null &\t:")
+    holder.process.kill()
+    holder.process.wait()
+    assert [board.read("claims") for _ in range(20)] == ["tv: me"] * 20
+    holder.process.communicate()
+    assert settled(board)["tv"][3] == 1024
+
+
+def test_a_block_gives_its_codes_again_to_a_daemon_that_has_lost_them(board):
+    def fail():
+        with opened.claim("tv"):
+            opened.chip("tv").set({"VCOM": 9})
+            board.stop()
+            next(board.runtime_dir.glob("*.claim")).unlink()
+            board.start()
+            raise Failure("no")
+
+    opened = open_board(board.mount)
+    with pytest.raises(Failure, match="the earlier codes are back"):
+        fail()
+    assert board.chip("tv").codes[18] == 1024

@@ -103,7 +103,9 @@ def test_outputs_that_probe_is_leaving_level_beside_a_short_stay_level(board):
 def test_a_rollback_that_fails_is_left_to_the_daemon(board, monkeypatch):
     def progress(line):
         if line.startswith("reading 3 "):
+            board.restart()
             board.chip("tv").bus.fail(-1)
+            raise Failure("the meter is gone")
 
     monkeypatch.setattr(outputs, "_RESTORE_GAP_S", 0)
     benches.new_panel(board, EL5625, 0, "tn")

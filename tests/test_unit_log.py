@@ -217,7 +217,7 @@ def test_calibrate_warns_of_a_log_that_a_power_cut_tore_and_goes_on(
     [
         ("utf-8", ",", "\n", "Größe Ω"),
         ("utf-8-sig", ";", "\r\n", "Größe"),
-        ("utf-16", "\t", "\r\n", "Ω∀😀"),
+        ("utf-16", "\t", "\r\n", "Ω∀😀ਕĀ"),
         ("utf-16-be", ",", "\n", "Ω∀😀"),
         ("cp1252", ";", "\r\n", "Größe"),
         ("gbk", ",", "\r\n", "显示面板"),

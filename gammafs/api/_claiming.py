@@ -15,7 +15,8 @@ def claiming(name: str, channels: Mapping[Device, Sequence[int]]) -> Iterator[No
     claim = Claim(name, list(channels))
     try:
         for device, numbers in channels.items():
-            claim.guard(device, dict.fromkeys(numbers))
+            codes = device.codes()
+            claim.guard(device, {channel: codes[channel] for channel in numbers})
         yield
         claim.end()
     except BaseException as error:

@@ -153,7 +153,6 @@ class Run(Custody):
             self.close_later(part.close)
             part.open()
         station.waited_s += time.monotonic() - start_s
-        self.signals.check()
         self.record.update(meter=meter.name, screen=screen.name, readings=station.readings)
         return station
 

@@ -8,8 +8,9 @@ import time
 import weakref
 from collections.abc import Mapping, Sequence
 
-from gammafs.client.tree import OLDER_DAEMON, Device, Root
+from gammafs.client.tree import OLDER_DAEMON, Device, Root, read
 from gammafs.errors import Failure
+from gammafs.text import one_line
 
 # What an open file gives once its daemon has gone.
 _BROKEN = (errno.ENOTCONN, errno.ECONNABORTED)
@@ -33,13 +34,15 @@ class Claim:
     """Making one raises a Failure that names the holder, if a chip has one."""
 
     def __init__(self, command: str, devices: Sequence[Device]) -> None:
-        labels = " ".join(device.label for device in devices)
-        self._text = f"{labels}: {command}, process {os.getpid()}"
+        labels, name = [device.label for device in devices], f"{command}, process {os.getpid()}"
+        self._text = f"{' '.join(labels)}: {name}"
+        # The claim's first line in `claims`.
+        self._shown = one_line(f"{labels[0]}: {name.strip()}")
         self._root = Root(devices[0].mount)
         self._file: io.FileIO | None = None
         self._is_over = False
-        # By label and channel, the code that the daemon is to put back, or None for its own choice.
-        self._guarded: dict[str, dict[int, int | None]] = {}
+        # By label and channel, the code that the daemon is to put back.
+        self._guarded: dict[str, dict[int, int]] = {}
         try:
             # A restart may have left this process the claim of an earlier run that it gave up.
             self.undo()
@@ -47,8 +50,8 @@ class Claim:
             self._close()
             raise
 
-    def guard(self, device: Device, codes: Mapping[int, int | None]) -> None:
-        """Have these codes put back if this process dies. None stands for the present code."""
+    def guard(self, device: Device, codes: Mapping[int, int]) -> None:
+        """Have these codes put back if this process dies."""
         before = self._guarded.get(device.label, {})
         if not codes.items() <= before.items():
             self._send(_guard_line(device.label, codes))
@@ -109,14 +112,16 @@ class Claim:
             raise self._failure(error) from None
 
     def _open(self) -> io.FileIO:
-        """The guarded codes are sent again, in case a restart has lost them."""
+        """A daemon that still has the claim is not told its codes again: a store changes them."""
+        is_kept = self._guarded and self._shown in read(self._root.path / "claims").splitlines()
+        guards = [] if is_kept else [_guard_line(*own) for own in self._guarded.items()]
         file = io.FileIO(os.open(self._root.path / "claims", os.O_WRONLY), "w")
         _held.add(file)
         broken, self._file = self._file, file
         if broken:
             with contextlib.suppress(OSError):
                 broken.close()
-        for line in (self._text, *(_guard_line(*own) for own in self._guarded.items())):
+        for line in (self._text, *guards):
             file.write(f"{line}\n".encode())
         return file
 
@@ -128,6 +133,5 @@ class Claim:
         return self._root.explain("claims", error)
 
 
-def _guard_line(label: str, codes: Mapping[int, int | None]) -> str:
-    words = (str(n) if code is None else f"{n}={code}" for n, code in codes.items())
-    return f"guard {label} {' '.join(words)}"
+def _guard_line(label: str, codes: Mapping[int, int]) -> str:
+    return " ".join(["guard", label, *(f"{channel}={code}" for channel, code in codes.items())])

@@ -291,7 +291,6 @@ class Outputs:
 
         A signal does not cut it short, but takes its course afterwards.
         """
-        self.claim = None  # It has the codes already, and its failure must not hold them up.
         with Signals(held=True) as signals:
             for attempt in range(_RESTORE_TRIES):
                 if attempt:

@@ -64,8 +64,9 @@ async def _goal(chip: Chip, codes: Mapping[int, int], is_late: bool) -> Mapping[
         # Limits may have changed since. Only a chip with an EEPROM can be found outside them.
         return {channel: chip.spec.clamp(channel, code) for channel, code in codes.items()}
     trials = [channel for channel, code in codes.items() if chip.sent_codes[channel] != code]
-    if is_late and all(held[channel] != chip.sent_codes[channel] for channel in trials):
-        # The chip was out of reach, and holds no trial code now. It may be another panel's.
+    # A chip that was out of reach, and holds no trial code now, may be another panel's too.
+    may_be_another = is_late or not chip.memory.is_own
+    if may_be_another and all(held[channel] != chip.sent_codes[channel] for channel in trials):
         return {channel: held[channel] for channel in trials}
     return codes
 

@@ -6,12 +6,12 @@ from gammafs.fs._callers import Process, about
 from gammafs.fs.tree import Opening
 from gammafs.log import RateLimit, dropped_note, log
 
-# Each kind of line has a limit of its own, so that a flood of one kind hides no other.
-_limits: dict[str, RateLimit] = defaultdict(RateLimit)
+# Each chip has a limit for each kind of line, so that a flood of one hides no other.
+_limits: dict[tuple[str, str], RateLimit] = defaultdict(RateLimit)
 
 
 def audit(kind: str, who: Opening, label: str, event: str) -> None:
-    if (dropped := _limits[kind].admit()) is not None:
+    if (dropped := _limits[kind, label].admit()) is not None:
         asker = f"{_process(who.pid)} of {_user(who.uid)}"
         log.info("%s: %s, asked by %s%s", label, event, asker, dropped_note(dropped))
 

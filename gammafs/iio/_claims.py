@@ -10,7 +10,9 @@ holder's process, until that process takes it up through a new open of the file,
 
 import contextlib
 import errno
-from collections.abc import Callable, Container, Mapping, Sequence
+import re
+from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
+from typing import ParamSpec
 
 import trio
 
@@ -23,6 +25,8 @@ from gammafs.iio.values import parse_integer, parse_text
 from gammafs.log import log
 from gammafs.state._claims import ClaimFiles, ClaimRecord, Guarded
 from gammafs.text import one_line, quote
+
+P = ParamSpec("P")
 
 _NONE = "none"
 _MOST_NAME_CHARS = 200
@@ -114,7 +118,11 @@ class Claims(Personal):
             await self._files.save(claim.record)
 
     async def _write(self, opening: Opening, data: bytes) -> None:
-        text = parse_text(data)
+        """A buffered writer sends a claim and its guards together."""
+        for text in re.split(r"(?i)\n\s*(?=guard\b)", parse_text(data)):
+            await self._obey(opening, text)
+
+    async def _obey(self, opening: Opening, text: str) -> None:
         labels, has_colon, name = (part.strip() for part in text.partition(":"))
         verb, *words = text.split() or [""]
         if labels and 0 < len(name) <= _MOST_NAME_CHARS:
@@ -189,9 +197,7 @@ class Claims(Personal):
         goals = {
             c: guarded[k].codes for k, c in chips.items() if c.spec.part.name == guarded[k].part
         }
-        # A stop lets the drivers finish, and ends this by removing the chips.
-        with trio.CancelScope(shield=True):
-            faults = await put_back(goals, is_late=bool(claim.problem))
+        faults = await put_back(goals, is_late=bool(claim.problem))
         away = {
             k: Fault(errno.ENODEV, "the chip is not attached") for k in guarded if k not in chips
         }
@@ -263,12 +269,29 @@ class Claims(Personal):
         if claim.abandoned:
             await self._try_once(claim)
 
-    async def before_store(self, label: str) -> str | None:
-        """Refuses to let a dead program's codes be stored. Returns the chip's holder, if any."""
-        await self._settle(label)
-        if (claim := self._by_label.get(label)) and claim.abandoned:
-            raise Fault(errno.EBUSY, f"{label} is claimed by {claim}")
-        return str(claim) if claim else None
+    def after_undo(
+        self, labels: Sequence[str], store: Callable[P, Awaitable[None] | None]
+    ) -> Callable[P, Awaitable[None] | None]:
+        """Have a write that sets or stores codes wait until a dead program's are undone.
+
+        Or the undo would overwrite what it sets, and it could store the dead program's trial.
+        """
+
+        async def later(*args: P.args, **kwargs: P.kwargs) -> None:
+            for label in labels:
+                await self._settle(label)
+                if (claim := self._by_label.get(label)) and claim.abandoned:
+                    raise Fault(errno.EBUSY, f"{label} is claimed by {claim}")
+            if pending := store(*args, **kwargs):
+                await pending
+
+        def write(*args: P.args, **kwargs: P.kwargs) -> Awaitable[None] | None:
+            return (later if self._by_label else store)(*args, **kwargs)
+
+        return write
+
+    def holder(self, label: str) -> str | None:
+        return str(claim) if (claim := self._by_label.get(label)) else None
 
     async def after_store(self, label: str, opening: Opening) -> None:
         """After a store by the holder, or by its child, the present codes are the guarded ones.
@@ -284,6 +307,11 @@ class Claims(Personal):
                 if chip := self._chips.get(own):
                     guarded.codes = {channel: chip.last_codes[channel] for channel in guarded.codes}
             await self._save(claim)
+
+
+def no_claims() -> Claims:
+    """For a folder that is made outside a daemon's tree."""
+    return Claims((), {}, None, lambda fault: None)
 
 
 async def _codes_to_guard(

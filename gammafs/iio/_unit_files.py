@@ -23,25 +23,26 @@ class UnitFiles:
         self,
         chip: Chip,
         files: Files,
-        claims: Claims | None,
+        claims: Claims,
         showing: Mapping[Topic, list[Attribute]],
     ) -> None:
         """`showing` has, for each topic, the attributes that are told of its changes."""
         self._chip, self._files, self._claims, self._showing = chip, files, claims, showing
         self._label, memory = chip.spec.label, chip.memory
-        files.personal("eeprom_store", "0", partial(_if_true, self._store))
+        gated = partial(claims.after_undo, [self._label])
+        files.personal("eeprom_store", "0", gated(partial(_if_true, self._store)))
         files.nodes["store_eeprom"] = Link("eeprom_store")
-        files.personal("eeprom_store_if", "0", self._store_if)
-        files.personal("eeprom_recall", "0", partial(_if_true, self._recall))
+        files.personal("eeprom_store_if", "0", gated(self._store_if))
+        files.personal("eeprom_recall", "0", gated(partial(_if_true, self._recall)))
         files.add("eeprom_backend", chip.eeprom_backend)
         # Until one of these is first opened, no write has to tell it of a change.
         files.nodes |= {
             "eeprom_state": partial(self._of_codes, lambda: memory.state(chip.last_codes)),
             "eeprom_info": partial(self._of_memory, lambda: _lines(memory.info)),
-            "preset": partial(self._of_codes, partial(_present, [chip]), self._switch),
+            "preset": partial(self._of_codes, partial(_present, [chip]), gated(self._switch)),
             "preset_available": partial(self._of_memory, partial(_available, [chip])),
         }
-        files.personal("preset_store", NO_PRESET, self._store_preset)
+        files.personal("preset_store", NO_PRESET, gated(self._store_preset))
         files.personal("preset_remove", NO_PRESET, self._remove_preset)
 
     async def _look(self) -> None:
@@ -68,20 +69,19 @@ class UnitFiles:
         self._showing[MEMORY].append(file := Attribute(show, peek=peek))
         return file
 
-    async def _before_store(self) -> str:
-        """Returns a remark for the log, if the codes may be another program's trial."""
-        holder = await self._claims.before_store(self._label) if self._claims else None
+    def _remark(self) -> str:
+        """For the log's line on a store, whose codes may be another program's trial."""
+        holder = self._claims.holder(self._label)
         return f" while claimed by {holder}" if holder else ""
 
     async def _store(
         self, who: Opening, expected: Sequence[int] | None = None, names: Names = NO_NAMES
     ) -> None:
-        remark = await self._before_store()
+        remark = self._remark()
         await self._chip.store(expected, names)
         serial = self._chip.memory.info.get("SERIAL")
         audit("store", who, self._label, f"stored{f' as {serial}' if serial else ''}{remark}")
-        if self._claims:
-            await self._claims.after_store(self._label, who)
+        await self._claims.after_store(self._label, who)
 
     def _store_if(self, who: Opening, data: bytes) -> Awaitable[None]:
         table, names = _with_keys(data, NAME_KEYS)
@@ -99,6 +99,7 @@ class UnitFiles:
         audit("recall", who, self._label, "recalled")
 
     async def _switch(self, who: Opening, data: bytes) -> None:
+        await self._look()  # The panel may have been changed since the chip was last read.
         name, codes = self._chip.memory.preset(values.parse_text(data))
         await self._chip.write(0, codes)
         _switched([self._chip], name, who)
@@ -106,17 +107,19 @@ class UnitFiles:
     async def _store_preset(self, who: Opening, data: bytes) -> None:
         name, names = _with_keys(data, (*NAME_KEYS, "CODES"))
         expected = self._all_codes(names.pop("CODES")) if "CODES" in names else None
-        remark = await self._before_store()
+        remark = self._remark()
         codes = await self._chip.codes_to_store(expected)
         name = await self._chip.memory.store_preset(name, codes, names)
-        audit("store", who, self._label, f"stored preset {name}{remark}")
+        audit("preset_store", who, self._label, f"stored preset {name}{remark}")
 
     async def _remove_preset(self, who: Opening, data: bytes) -> None:
         name = await self._chip.memory.remove_preset(values.parse_text(data))
-        audit("store", who, self._label, f"removed preset {name}")
+        audit("preset_remove", who, self._label, f"removed preset {name}")
 
 
-def add_chain_presets(files: Files, chips: Sequence[Chip], write: TableWriter) -> list[Attribute]:
+def add_chain_presets(
+    files: Files, chips: Sequence[Chip], write: TableWriter, claims: Claims
+) -> list[Attribute]:
     """A chain has the presets that all of its chips have. Returns the files that show them."""
 
     async def switch(who: Opening, data: bytes) -> None:
@@ -129,8 +132,9 @@ def add_chain_presets(files: Files, chips: Sequence[Chip], write: TableWriter) -
         await write(tables)
         _switched(chips, name, who)
 
+    gated = claims.after_undo([chip.spec.label for chip in chips], switch)
     return [
-        files.personal("preset", partial(_present, chips), switch),
+        files.personal("preset", partial(_present, chips), gated),
         files.add("preset_available", partial(_available, chips)),
     ]
 

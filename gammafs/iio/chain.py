@@ -8,11 +8,14 @@ from gammafs.drivers.chip import MEMORY, Chip, Topic
 from gammafs.errors import Fault
 from gammafs.fs.tree import Entry
 from gammafs.iio import values
+from gammafs.iio._claims import Claims, no_claims
 from gammafs.iio._unit_files import add_chain_presets
 from gammafs.iio.files import Files
 
 
-def chain_files(name: str, chips: Sequence[Chip], write: TableWriter) -> dict[str, Entry]:
+def chain_files(
+    name: str, chips: Sequence[Chip], write: TableWriter, claims: Claims | None = None
+) -> dict[str, Entry]:
     widths = [chip.spec.part.gamma_channels for chip in chips]
 
     def show() -> str:
@@ -33,10 +36,10 @@ def chain_files(name: str, chips: Sequence[Chip], write: TableWriter) -> dict[st
                 raise Fault(errno.EINVAL, f"{chip.spec.label}: {problem}")
         return write(tables)
 
-    files = Files(name)
-    table = files.add("gamma_table", show, store)
-    files.add("chips", " ".join(chip.spec.label for chip in chips))
-    preset, available = add_chain_presets(files, chips, write)
+    files, claims, labels = Files(name), claims or no_claims(), [chip.spec.label for chip in chips]
+    table = files.add("gamma_table", show, claims.after_undo(labels, store))
+    files.add("chips", " ".join(labels))
+    preset, available = add_chain_presets(files, chips, write, claims)
     for chip, width in zip(chips, widths, strict=True):
 
         def notify(topics: Sequence[Topic], gamma: Set[Topic] = frozenset(range(width))) -> None:

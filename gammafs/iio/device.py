@@ -12,13 +12,13 @@ from gammafs.errors import Fault
 from gammafs.fs.tree import Attribute, Entry, Link, Opening, Store
 from gammafs.iio import values
 from gammafs.iio._audit import audit
-from gammafs.iio._claims import Claims
+from gammafs.iio._claims import Claims, no_claims
 from gammafs.iio._unit_files import UnitFiles
 from gammafs.iio.files import Files
 
 
 def device_files(chip: Chip, claims: Claims | None = None) -> dict[str, Entry]:
-    return _Device(chip, claims).files.finish()
+    return _Device(chip, claims or no_claims()).files.finish()
 
 
 @cache
@@ -31,8 +31,9 @@ def _refuse_constant(data: bytes) -> None:
 
 
 class _Device:
-    def __init__(self, chip: Chip, claims: Claims | None) -> None:
+    def __init__(self, chip: Chip, claims: Claims) -> None:
         self.chip = chip
+        self._claims = claims
         self.spec = spec = chip.spec
         self.files = files = Files(spec.label)
         self._showing: dict[Topic, list[Attribute]] = defaultdict(list)
@@ -79,6 +80,7 @@ class _Device:
         async def show() -> str:
             return shown(await chip.read(first, count))
 
+        store = self._claims.after_undo([self.spec.label], store)
         attribute = self.files.make(
             name, show, store, peek=lambda: shown(chip.last_codes[first : first + count])
         )

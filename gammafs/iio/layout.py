@@ -82,7 +82,7 @@ class Layout:
             self._chains.remove(name)
         for name, chain in chains.items():
             if self._shown_chains.get(name) != chain:
-                self._chains.add(name, Folder(partial(chain_files, name, *chain)))
+                self._chains.add(name, Folder(partial(chain_files, name, *chain, self.claims)))
 
         for name in self._shown_counters.keys() - counters.keys():
             self._buses.remove(name)
