@@ -6,6 +6,7 @@ SENDFILE_IS_WHOLE = "this kernel's sendfile reads the whole value"
 BLANK = "blank: no calibration is stored"
 OTHER_REFERENCES = "under other references"
 OTHER_PANEL = "the chip may be another panel's"
+RECALL_FIRST = f"{OTHER_PANEL}; write 1 to its eeprom_recall, which shows whether it is"
 NO_COPY = "the chip is stored, but the host could not note whose codes those are"
 OTHER_UNIT = "kept for another unit"
 # A chip with one of these has presets that it does not offer.

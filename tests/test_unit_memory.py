@@ -177,6 +177,28 @@ def test_an_eeprom_is_unknown_after_a_store_that_failed(board):
     assert chip.read("eeprom_state") == "unknown"
 
 
+@pytest.mark.parametrize(("registers", "state"), [(0, "stored"), (3, "blank"), (14, "unknown")])
+def test_a_store_that_was_cut_short_loses_no_preset_and_passes_for_no_table(
+    board, registers, state
+):
+    chip = calibrate(board, "isl")
+    chip.write("preset_store", "day")
+    set_picture(chip, 900)
+    chip.bus.set("fail_stores", 1)
+    chip.bus.set("fail_after", registers)
+    with refused("EIO"):
+        chip.write("eeprom_store", 1)
+    board.reboot()
+    assert (chip.read("eeprom_state"), chip.read("preset_available")) == (state, "day")
+    assert ("was cut short" in detail(board, "isl")) == (state == "blank")
+    assert "UNFINISHED" not in chip.read("eeprom_info")
+    set_picture(chip, 880)
+    chip.write("eeprom_store", 1)
+    board.reboot()
+    assert (info(board, "isl")["SERIAL"], chip.read("preset_available")) == ("SN1", "day")
+    assert ";" not in detail(board, "isl")
+
+
 def fit_another_panel(board):
     """Its chip was stored by another host."""
     board.stop()
@@ -226,12 +248,20 @@ def test_presets_alone_are_enough_to_know_a_panel_by(board):
     assert chip.read("preset_available") == "none"
 
 
-@pytest.mark.parametrize("noticed_by", ["out_voltage0_raw", "preset_available", "a restart"])
+@pytest.mark.parametrize(
+    "noticed_by", ["out_voltage0_raw", "preset_available", "a restart", "a switch", "resync"]
+)
 def test_a_new_chip_that_is_given_the_earlier_ones_codes_is_that_unit_again(board, noticed_by):
     chip = calibrate(board, "isl")
     chip.write("preset_store", "day")
     chip.swap()
-    board.restart() if noticed_by == "a restart" else chip.read(noticed_by)
+    if noticed_by == "a switch":
+        with refused("EINVAL"):
+            chip.write("preset", "day")
+    elif noticed_by == "resync":
+        chip.write("resync", 1)
+    else:
+        board.restart() if noticed_by == "a restart" else chip.read(noticed_by)
     assert re.search("may be another panel's.*blank", detail(board, "isl"))
     gammafs("apply", board.state_dir / "isl.json", "--vcom", board=board)
     assert chip.read("preset") == "none"
@@ -255,8 +285,14 @@ def test_the_same_panel_is_not_taken_for_another(board, event):
         set_picture(chip, 800)
         reboot_the_host_alone(board)
         assert chip.read("preset_available") == "none"
+        with refused("EBUSY"):
+            chip.write("preset_store", "dusk")
+        argv = "isl", "--taps", "0,128,255", "--meter", "sim", "--preset", "dusk", "--json"
+        record = json.loads(gammafs("calibrate", *argv, board=board, status=1).stdout)
+        assert ("eeprom_recall" in record["error"], record["readings"]) == (True, [])
         chip.write("eeprom_recall", 1)
-    assert chip.read("eeprom_state") == ("stored" if "trial" in event else "changed")
+    state = {"warm reboot": "unknown", "warm reboot in a trial": "stored"}.get(event, "changed")
+    assert chip.read("eeprom_state") == state
     assert (chip.read("preset_available"), info(board, "isl")["SERIAL"]) == ("night", "SN1")
 
 
@@ -264,7 +300,9 @@ def test_the_same_panel_is_not_taken_for_another(board, event):
 def test_an_isl76534_is_stored_with_a_read_only_state_folder(board):
     chip, folder = calibrate(board, "isl"), board.state_dir
     chip.write("preset_store", "day")
-    subprocess.run(["mount", "--bind", "-o", "ro", folder, folder], check=True)
+    # The simulated EEPROM is in that folder too, and stays writable.
+    script = "mount --bind $0/sim $0/sim; mount --rbind $0 $0; mount -o remount,bind,ro $0"
+    subprocess.run(["sh", "-ec", script, folder], check=True)
     try:
         set_picture(chip, 900)
         done = gammafs("store", "isl", "--verify", board=board)
@@ -272,9 +310,11 @@ def test_an_isl76534_is_stored_with_a_read_only_state_folder(board):
         assert (chip.eeprom[0], chip.read("eeprom_state")) == (900, "stored")
         with refused("EROFS"):
             chip.write("preset_store", "night")
+        board.restart()
+        chip.write("eeprom_recall", 1)
         assert chip.read("preset_available") == "day"
     finally:
-        subprocess.run(["umount", folder], check=True)
+        subprocess.run(["sh", "-c", "umount -l $0; umount -l $0/sim", folder], check=False)
     chip.write("eeprom_store", 1)
     board.reboot()
     assert (chip.read("preset_available"), ";" in detail(board, "isl")) == ("day", False)
@@ -332,9 +372,16 @@ def test_a_flood_of_switches_is_limited_and_hides_no_store(board):
     chip.write("preset_store", "day")
     for _ in range(30 * BURST):
         chip.write("preset", "day")
-    chip.write("eeprom_store", 1)
-    assert len(asked(board)) < 10 * BURST
-    assert asked(board)[-1][0] == "tv: stored"
+    for _ in range(3 * BURST):
+        chip.write("eeprom_store", 1)
+    chip.write("preset_remove", "day")
+    board.chip("isl").write("eeprom_store", 1)
+    events = [event for event, _ in asked(board)]
+    assert events.count("tv: switched to preset day") < 10 * BURST
+    assert ("tv: stored" in events, events[-2:]) == (
+        True,
+        ["tv: removed preset day", "isl: stored"],
+    )
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,15 @@ from gammafs.api._types import Notify
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device, Folder, Tree
 from gammafs.errors import BadInput, Failure
-from gammafs.notices import OTHER_REFERENCES, OTHER_UNIT, UNLISTED, UNUSABLE_PRESET, WITHHELD
+from gammafs.notices import (
+    OTHER_PANEL,
+    OTHER_REFERENCES,
+    OTHER_UNIT,
+    RECALL_FIRST,
+    UNLISTED,
+    UNUSABLE_PRESET,
+    WITHHELD,
+)
 from gammafs.text import quote
 
 _NOT_OFFERED = (UNUSABLE_PRESET, UNLISTED, WITHHELD)
@@ -52,6 +60,9 @@ def check_room(devices: Sequence[Device], name: str) -> None:
     for device in devices:
         if len(device.presets()) >= MOST_PRESETS and not _has(device, name):
             raise BadInput(f"--preset: {device.label} has {MOST_PRESETS} presets; remove one")
+        is_unknown = device.read("eeprom_state") == "unknown"
+        if is_unknown and OTHER_PANEL in Tree(device.mount).line(device.label).detail:
+            raise Failure(f"{device.label}: {RECALL_FIRST}")
 
 
 def switch(tree: Tree, devices: Sequence[Device], name: str) -> None:
@@ -60,7 +71,7 @@ def switch(tree: Tree, devices: Sequence[Device], name: str) -> None:
         raise BadInput("no chip has a preset; make one with 'gammafs store --preset NAME'")
     if lacking := [device for device in devices if not _has(device, name)]:
         there = " ".join(lacking[0].presets()) or "none"
-        hint = "; to switch only some chips, name them with --device" * (lacking != devices)
+        hint = "; if that chip drives another panel, name this one's" * (lacking != devices)
         raise BadInput(f"{lacking[0].label} has no preset {quote(name)}; it has: {there}{hint}")
     steps: dict[Folder, list[Device]] = {
         chain: members

@@ -22,6 +22,8 @@ from gammafs.log import log
 from gammafs.state.stored import StoredCodes
 
 FACTORY_CODES = (0,) * (CHANNELS - 1) + (0x200,)
+# In the copy's `info` while a store is under way, or after it failed: the codes that it was for.
+_UNFINISHED = "UNFINISHED"
 SEEN_WORDS = 3 + CHANNELS
 
 
@@ -63,7 +65,7 @@ class EepromMemory(Memory):
         return not self.seen.is_other_panel
 
     def state(self, held: Sequence[int]) -> str:
-        if self.seen.codes == FACTORY_CODES:
+        if self.seen.codes == FACTORY_CODES or self._is_torn:
             return "blank"
         if not self.seen.is_sure:
             return "unknown"
@@ -75,31 +77,62 @@ class EepromMemory(Memory):
         with contextlib.suppress(Fault):  # The chip's own record fails too, and says why.
             await self._record(seen.to_words())
 
+    @property
+    def info(self) -> Mapping[str, str]:
+        return {key: value for key, value in super().info.items() if key != _UNFINISHED}
+
+    def _tables(self) -> list[Codes]:
+        """What this host has put in the EEPROM: the copy's codes, and an unfinished store's."""
+        if not (copy := self.stored):
+            return []
+        unfinished = tuple(map(int, (copy.info or {}).get(_UNFINISHED, "").split()))
+        return [copy.codes, unfinished] if unfinished else [copy.codes]
+
+    def _is_other_panel(self, codes: Codes) -> bool:
+        choices = zip(*self._tables(), strict=True)
+        return any(code not in known for code, known in zip(codes, choices, strict=False))
+
+    @property
+    def _is_torn(self) -> bool:
+        """Whether the chip starts with some codes of an unfinished store, and some from before."""
+        codes, tables = self.seen.codes, self._tables()
+        return bool(
+            codes and tables[1:] and codes not in tables and not self._is_other_panel(codes)
+        )
+
     async def started_with(self, found: Sequence[int]) -> None:
         """The chip holds codes that this host has not written since it booted."""
         codes, copy = tuple(found), self.stored
-        # A chip that kept its power while the host rebooted may still hold a preset.
-        if copy and any(preset.codes == codes for preset in self._presets.values()):
-            codes = copy.codes
         if copy and codes == copy.codes:
             await self._see(Seen(codes, is_sure=copy.info is not None))
+        elif copy and any(preset.codes == codes for preset in self._presets.values()):
+            # The chip kept its power, and so its preset, while the host rebooted.
+            await self._see(Seen(copy.codes))
         else:
-            await self._see(Seen(codes, is_other_panel=copy is not None))
+            await self._see(Seen(codes, is_other_panel=self._is_other_panel(codes)))
 
     async def changed_by_itself(self, before: Sequence[int], after: Sequence[int]) -> None:
         """A brown-out brings back the EEPROM's codes, and an upset hits one register."""
         changed, eeprom = differing(before, after), self.seen.codes
         if eeprom and all(after[channel] == eeprom[channel] for channel in changed):
             return
-        if len(changed) > 1 or tuple(after) == FACTORY_CODES:
+        if len(changed) > 1:
             await self.started_with(after)
             if not self.is_own:
                 log.warning("%s: %s", self._spec.label, self._other_panel())
 
     async def recalled(self, found: Sequence[int]) -> None:
-        codes, copy, seen = tuple(found), self.stored, self.seen
-        if not (seen.is_sure and seen.codes == codes):
-            await self._see(Seen(codes, True, copy is not None and codes != copy.codes))
+        codes = tuple(found)
+        if not (self.seen.is_sure and self.seen.codes == codes):
+            await self._see(Seen(codes, True, self._is_other_panel(codes)))
+
+    async def intend(self, codes: Sequence[int]) -> None:
+        """Note what a store is for, so that the chip is still known if a power cut ends it."""
+        async with self._changing:
+            if (copy := self.stored) and self.is_own and tuple(codes) not in self._tables():
+                info = {**(copy.info or {}), _UNFINISHED: " ".join(map(str, codes))}
+                with contextlib.suppress(Fault):
+                    await self._save(replace(copy, info=info))
 
     async def programming(self) -> None:
         """Until the store has ended well, the EEPROM may hold anything."""
@@ -111,7 +144,8 @@ class EepromMemory(Memory):
         is_restored = self.stored is not None and self.stored.codes == tuple(codes)
         await self._see(Seen(tuple(codes), True, not (self.is_own or is_restored)))
         async with self._changing:
-            if self.is_own and not self._unnoted and self.is_stored(codes, names):
+            is_noted = not self._unnoted and self._tables() == [tuple(codes)]
+            if self.is_own and is_noted and self.is_stored(codes, names):
                 return
             table, had_copy = self._table(codes, names), self.stored is not None
             try:
@@ -137,10 +171,8 @@ class EepromMemory(Memory):
         """A preset needs a copy of the power-on codes beside it, to tell whose it is."""
         if self.is_own and (self.stored or not self.seen.codes):
             return
-        if not self.seen.codes:
-            raise Fault(
-                errno.EBUSY, f"{notices.OTHER_PANEL}, and its last store failed; store again"
-            )
+        if not self.seen.codes or (not self.is_own and self.state(()) == "unknown"):
+            raise Fault(errno.EBUSY, notices.RECALL_FIRST)
         await self._begin_anew()
         await self._save(Table(self._spec.part.name, self.seen.codes))
         await self._see(replace(self.seen, is_other_panel=False))
@@ -152,4 +184,5 @@ class EepromMemory(Memory):
     def _notices(self) -> dict[str, str | None]:
         unnoted = f"{notices.NO_COPY}: {self._unnoted}" if self._unnoted else None
         other = None if self.is_own else self._other_panel()
-        return {"panel": other, "copy": unnoted, **super()._notices()}
+        torn = "its last store was cut short; store it again" if self._is_torn else None
+        return {"panel": other, "copy": unnoted, "torn": torn, **super()._notices()}

@@ -188,6 +188,7 @@ class Isl76534(Chip):
 
     async def resync(self) -> None:
         async with self._operation():
+            await self._look()  # Afterwards, nothing would show that this is another panel.
             await self._restore()
         self._unrestored = None
 
@@ -213,6 +214,7 @@ class Isl76534(Chip):
             )
 
     async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
+        await self.memory.intend(self._known.codes)
         await self.memory.store(await self._store(expected), names)
 
     async def _store(self, expected: Sequence[int] | None) -> Sequence[int]:
