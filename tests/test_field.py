@@ -94,6 +94,7 @@ def test_the_guides_commands(board, tmp_path):
     ):
         assert words in said
     assert said.endswith("stored and verified\ncluster  *  srgb\n")
+    assert board.chip("upper").read("eeprom_state") == "blank"
 
 
 def test_the_guides_check_at_boot(board, tmp_path):
@@ -118,6 +119,18 @@ def test_calibrate_keeps_a_preset_only_of_a_unit_that_passes(shared_board):
     record = json.loads(done.stdout)
     assert (record["preset"], record["stored"], chip.read("stores")) == ("day", False, "0")
     assert chip.read("preset") == "day"
+    chip.bus.set("fail_stores", 1)
+    done = gammafs(*argv, "--meter=sim", "--preset=dusk", "--store", board=shared_board, status=1)
+    chip.bus.set("fail_stores", 0)
+    assert "the preset dusk has this run's codes" in done.stdout
+
+
+def test_another_units_record_and_a_vcom_that_was_left_out_are_warned_of(board):
+    gammafs("store", "cluster", "--serial", "SN2", board=board)
+    done = gammafs("apply", "-", board=board, input=changed(serial="SN1"))
+    assert "warning: these are the codes of unit SN1, and cluster is stored as SN2" in done.stderr
+    done = gammafs("store", "cluster", "--profile", "-", board=board, input=changed(serial="SN2"))
+    assert done.stderr == f"gammafs: warning: cluster VCOM is 512, and the file has {CODES[-1]}\n"
 
 
 def test_every_command_that_reads_a_profile_takes_a_record_and_stored_codes(board, tmp_path):

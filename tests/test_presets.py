@@ -266,7 +266,7 @@ def test_the_library_switches_a_chain_at_once_and_other_buses_all_or_none(board,
     opened.preset("day")
     assert [chip["present"] for chip in opened.presets()] == ["day"] * 3
     opened.remove_preset("night", "c")
-    with pytest.raises(BadInput, match="c has no preset 'night'; it has: day; to switch only"):
+    with pytest.raises(BadInput, match="c has no preset 'night'; it has: day; if that chip"):
         opened.preset("night")
 
 
@@ -289,7 +289,8 @@ def test_store_keeps_a_preset_and_leaves_the_power_on_codes(board):
 @PAIR
 def test_presets_of_an_earlier_unit_on_an_spi_part_are_pointed_out(board):
     gammafs("store", "a", "--preset", "day", "--serial", "SN1", board=board)
-    gammafs("store", "a", "--serial", "SN2", board=board)
+    done = gammafs("store", "a", "--serial", "SN2", board=board)
+    assert "warning: a: presets kept for another unit than SN2: day" in done.stderr
     assert "presets kept for another unit than SN2: day" in board.read("status")
     board.chip("a").write("preset_store", "day")
     assert "another unit" not in board.read("status")
@@ -304,3 +305,38 @@ def test_a_dead_programs_trial_becomes_no_preset(board):
         board.bus("pair").fail(-1)
     with refused("EBUSY"):
         board.chip("a").write("preset_store", "day")
+
+
+@PAIR
+def test_a_preset_that_only_one_chip_of_a_pair_takes_is_withdrawn(board):
+    give_presets(board, "ab")
+    (board.state_dir / "b.presets/.day.draft").mkdir()
+    done = gammafs("store", "a", "b", "--preset", "day", board=board, status=1)
+    assert "a: its preset day was removed" in done.stderr
+    with refused("EINVAL"):
+        board.write("chains/pair/preset", "day")
+
+
+@PAIR
+def test_a_preset_is_kept_on_the_specs_chips_alone(board, tmp_path):
+    (spec := tmp_path / "p.toml").write_text('[panel]\nchips = ["c"]')
+    gammafs("store", "--preset", "day", "--spec", spec, board=board)
+    assert [board.chip(label).read("preset") for label in "abc"] == ["none", "none", "day"]
+
+
+@pytest.mark.gammafs(spi(*(("el5225", label) for label in "abc")))
+def test_a_switch_leaves_a_third_chip_on_the_chain_alone(board):
+    give_presets(board)
+    open_board(board.mount).preset("day", "a", "b")
+    assert [board.chip(label).read("preset") for label in "abc"] == ["day", "day", "night"]
+
+
+@PAIR
+def test_a_preset_is_not_verified_by_codes_that_have_changed(board, monkeypatch):
+    def write(path, value, write=tree.write):
+        write(path, value)
+        write(path.with_name("out_voltage0_raw"), 7)
+
+    monkeypatch.setattr(tree, "write", write)
+    with pytest.raises(Failure, match="kept, but not verified"):
+        open_board(board.mount).store("a", preset="day", verify=True)

@@ -112,9 +112,10 @@ class Board:
     ) -> AbstractContextManager[None]:
         """A `with` block that keeps other runs off these chips, and guards their present codes.
 
-        The codes go back if an exception leaves the block, or if the process dies within it. Codes
-        that the process stores meanwhile are guarded from then on. `channels` are those to guard
-        on each chip, by default all. Others are told `name`, by default the script's.
+        The codes go back if an exception leaves the block, or if the process dies within it. Once
+        the process stores one of the chips, all their codes of that moment are the guarded ones.
+        `channels` are those to guard on each chip, by default all. Other programs are told `name`,
+        by default the script's.
         """
         from gammafs.api._claiming import claiming
 
@@ -196,6 +197,7 @@ class Board:
         The chips in `expect` count as named.
 
         With `preset`, the codes are kept under that name, and the power-on codes are left alone.
+        Without labels, that is then done on the spec's chips, if it names any.
         `serial` names the unit in `eeprom_info`, as the spec's name does its panel.
 
         After a signal, the chip in progress is finished, no other is begun, and StoreInterrupted is
@@ -218,6 +220,8 @@ class Board:
             is_the_specs = not self._spec.chips or label in self._panel_labels()
             return self._spec.name if is_the_specs else None
 
+        if preset is not None and not (labels or expect):
+            labels = tuple(self._spec.chips)
         store = Store(self.tree, verify, self.notify, preset, serial, panel_of)
         if signals:
             return store.run(labels, expect or {}, read_profile, signals)

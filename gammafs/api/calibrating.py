@@ -261,7 +261,8 @@ class Calibrating:
                 run.release()  # The daemon now guards the stored codes, so it need not be reached.
         except NotStored as failure:
             run.record["store"] = failure.record
-            raise Failure(f"the store failed: {failure}") from None
+            kept = f"; the preset {order.preset} has this run's codes" * bool(run.record["preset"])
+            raise Failure(f"the store failed: {failure}{kept}") from None
 
 
 def _entry(figures: Any, left_out: str) -> dict[str, Any]:

@@ -75,8 +75,7 @@ class Chip:
     @property
     def eeprom_info(self) -> dict[str, str]:
         """What is known of the last store, under keys such as "TIME" and "SERIAL"."""
-        lines = (line.partition("=") for line in self.device.read("eeprom_info").splitlines())
-        return {key: value for key, is_key, value in lines if is_key}
+        return self.device.eeprom_info()
 
     def codes(self) -> list[int]:
         return self.device.codes()

@@ -16,7 +16,7 @@ from gammafs.client.profile import Profile
 from gammafs.client.signals import Interrupted, Signals
 from gammafs.client.tree import OLDER_DAEMON, Device, Tree
 from gammafs.errors import BadInput, Failure, cause
-from gammafs.notices import DEFAULT_LABEL, NO_COPY, OTHER_PANEL, WITHHELD
+from gammafs.notices import DEFAULT_LABEL, NO_COPY, OTHER_PANEL, OTHER_UNIT, WITHHELD
 
 Record = dict[str, Any]
 
@@ -114,6 +114,7 @@ class Store:
         except (Failure, Interrupted, OSError) as error:
             raise refusal(error, self._record) from None
         self._store_all(signals)
+        self._withdraw_half_a_preset()
         self._warn_of_notices()
         record = self._record
         errors = [chip["error"] for chip in record["chips"] if chip["error"]]
@@ -262,6 +263,20 @@ class Store:
             _compare_recalled(device, codes)
             chip["verified"] = True
 
+    def _withdraw_half_a_preset(self) -> None:
+        """Or a later switch would give one chip of a pair the new codes, and the other the old."""
+        kept = [device for device, chip in self._chips.items() if chip["programmed"]]
+        if self._preset is not None and (len(kept), len(self._chips)) == (1, 2):
+            (device,), outcome = kept, "was removed"
+            try:
+                device.write("preset_remove", self._preset)
+            except Failure:
+                outcome = "must not be used"
+            self._chips[device]["error"] = (
+                f"{device.label}: its preset {self._preset} {outcome}, since the other chip has "
+                "no matching half"
+            )
+
     def _warn_of_notices(self) -> None:
         stored = {chip["label"] for chip in self._chips.values() if chip["programmed"]}
         with contextlib.suppress(OSError):
@@ -270,8 +285,9 @@ class Store:
                     self._notify(
                         f"warning: {line.label} is {DEFAULT_LABEL}; give it one of its own"
                     )
-                if line.label in stored and NO_COPY in line.detail:
-                    self._notify(f"warning: {line.label}: {NO_COPY}; see 'gammafs list'")
+                for notice in line.detail.split("; ") if line.label in stored else ():
+                    if NO_COPY in notice or OTHER_UNIT in notice:
+                        self._notify(f"warning: {line.label}: {notice}")
 
 
 def _compare_recalled(device: Device, codes: list[int]) -> None:

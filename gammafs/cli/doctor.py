@@ -48,7 +48,7 @@ _INSTALL = "run 'sudo gammafs install'"
 _RULE_FOLDERS = ("/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib")
 # What to do about each notice in `status`.
 _MENDS = {
-    BLANK: "calibrate the unit and store it, or restore it with 'gammafs apply RECORD --vcom'",
+    BLANK: "calibrate the unit, or restore it with 'gammafs apply RECORD --vcom', and store it",
     OTHER_PANEL: (
         "write 1 to its eeprom_recall, which clears this if it is the same panel; "
         "if the panel is new, store it with its own --serial"

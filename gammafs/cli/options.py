@@ -146,7 +146,7 @@ def picture_format(path: str) -> str:
 
 def columns_used(titles: Mapping[str, str]) -> str:
     used = ", ".join(f"{role} from '{title}'" for role, title in titles.items())
-    return one_line(f"columns: {used}")
+    return one_line(f"columns: {used}") if used else "read as a unit's own codes"
 
 
 def load_config(path: Path | None, simulate: bool = False) -> "list[BusSpec]":

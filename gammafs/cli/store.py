@@ -75,7 +75,7 @@ def _store(args: argparse.Namespace, signals: Signals) -> StoreRecord:
 
 def _print(record: StoreRecord) -> None:
     print(record["time"] + (" (simulated chips)" if record["simulated"] else ""))
-    if columns := record["profile_columns"]:
+    if (columns := record["profile_columns"]) is not None:
         print(options.columns_used(columns))
     for chip in record["chips"]:
         outcome = "FAILED" if chip["error"] else "verified" if chip["verified"] else "stored"
@@ -83,5 +83,5 @@ def _print(record: StoreRecord) -> None:
         print(f"{chip['label']} {chip['part']} {where} {outcome}:", *chip["codes"])
         if chip["profile_checked"]:
             print(f"  the profile checked {chip['profile_channels']} of its channels")
-        elif columns:
+        elif columns is not None:
             print("  NOT checked by the profile")

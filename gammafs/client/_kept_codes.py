@@ -42,6 +42,7 @@ class KeptChip:
 class KeptCodes:
     name: str
     chips: Sequence[KeptChip]
+    serial: str | None
     simulated: bool = False
 
 
@@ -90,7 +91,11 @@ def read_kept_codes(name: str, data: bytes) -> KeptCodes | None:
             raise BadInput(f"{name} {damage}") from None
         path, references = Path(name), table.some_info(_tables.REFERENCE_KEYS)
         label = path.parent.stem if path.parent.suffix == ".presets" else path.stem
-        return KeptCodes(name, [KeptChip(label, table.part, table.codes, references)])
+        return KeptCodes(
+            name,
+            [KeptChip(label, table.part, table.codes, references)],
+            (table.info or {}).get("SERIAL"),
+        )
     check_passed(name, saved, "so its codes are not to be used")
     try:
         chips = [_chip(chip, saved["codes"][chip["label"]]) for chip in saved["wiring"]["chips"]]
@@ -98,7 +103,8 @@ def read_kept_codes(name: str, data: bytes) -> KeptCodes | None:
             raise ValueError
     except (LookupError, TypeError, ValueError, OverflowError):
         raise BadInput(f"{name}: damaged: its codes do not fit the chips in its wiring") from None
-    return KeptCodes(name, chips, saved.get("simulated_meter") is True)
+    serial = saved["serial"].strip() if isinstance(saved.get("serial"), str) else None
+    return KeptCodes(name, chips, serial, saved.get("simulated_meter") is True)
 
 
 def _chip(entry: Mapping[str, Any], codes: Sequence[Any]) -> KeptChip:

@@ -130,8 +130,19 @@ def _of_kept_codes(kept: KeptCodes, chips: Mapping[Device, KeptChip], vcom: bool
             settings.append(Setting(device, channel, code))
         if change := chip.other_references(device):
             notes.append(f"warning: {change}; the same codes give other voltages")
+        serial = device.eeprom_info().get("SERIAL") if device.has("eeprom_info") else None
+        if serial and kept.serial and serial != kept.serial:
+            notes.append(
+                f"warning: these are the codes of unit {kept.serial[:100]}, and {device.label} is "
+                f"stored as {serial}"
+            )
+        # Unlike a table's, this VCOM is one unit's own, and belongs with its gamma codes.
+        if not vcom and "VCOM" in device.names and (held := device.codes()[-1]) != chip.codes[-1]:
+            notes.append(
+                f"warning: {device.label} VCOM is {held}, and the file has {chip.codes[-1]}"
+            )
     skipped = [device for device in chips if "VCOM" in device.names and not vcom]
-    return Profile(settings, skipped, {"code": "codes"}, notes)
+    return Profile(settings, skipped, {}, notes)
 
 
 class _Reader:

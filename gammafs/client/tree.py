@@ -300,6 +300,10 @@ class Device(Folder):
         except OSError:
             return None
 
+    def eeprom_info(self) -> dict[str, str]:
+        lines = (line.partition("=") for line in self.read("eeprom_info").splitlines())
+        return {key: value for key, is_key, value in lines if is_key}
+
     def presets(self) -> list[str]:
         return [name for name in self.read("preset_available").split() if name != NO_PRESET]
 
