@@ -177,6 +177,18 @@ def test_an_eeprom_is_unknown_after_a_store_that_failed(board):
     assert chip.read("eeprom_state") == "unknown"
 
 
+def test_a_store_of_the_same_codes_ends_one_that_was_left_unfinished(board):
+    chip = calibrate(board, "isl")
+    set_picture(chip, 900)
+    chip.write_protect()
+    with refused("EROFS"):
+        chip.write("eeprom_store", 1)
+    chip.write_protect(False)
+    set_picture(chip)
+    chip.write("eeprom_store", 1)
+    assert "UNFINISHED" not in (board.state_dir / "isl.json").read_text()
+
+
 @pytest.mark.parametrize(("registers", "state"), [(0, "stored"), (3, "blank"), (14, "unknown")])
 def test_a_store_that_was_cut_short_loses_no_preset_and_passes_for_no_table(
     board, registers, state

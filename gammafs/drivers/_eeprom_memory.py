@@ -171,8 +171,9 @@ class EepromMemory(Memory):
         """A preset needs a copy of the power-on codes beside it, to tell whose it is."""
         if self.is_own and (self.stored or not self.seen.codes):
             return
-        if not self.seen.codes or (not self.is_own and self.state(()) == "unknown"):
+        if not self.is_own and self.state(()) == "unknown":
             raise Fault(errno.EBUSY, notices.RECALL_FIRST)
+        assert self.seen.codes
         await self._begin_anew()
         await self._save(Table(self._spec.part.name, self.seen.codes))
         await self._see(replace(self.seen, is_other_panel=False))
