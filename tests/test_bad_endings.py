@@ -142,8 +142,7 @@ def test_a_command_starts_no_blas_threads(board, tmp_path):
 def test_a_run_that_fails_early_leaves_no_earlier_units_report(board, tmp_path, argv):
     (report := tmp_path / "unit.svg").write_text("<svg>PASS SN0001</svg>")
     gammafs(*argv, "--report", report, board=board, status=2)
-    assert not report.exists() or "PASS" not in report.read_text()
-    assert report.exists() == ("--serial" in argv or "--log" in argv)
+    assert not report.exists()
 
 
 def test_the_earlier_report_is_gone_before_a_run_can_be_killed(board, tmp_path):
@@ -158,8 +157,9 @@ def test_the_earlier_report_is_gone_before_a_run_can_be_killed(board, tmp_path):
 
 def test_a_file_that_is_no_picture_is_not_taken_for_a_report(board, tmp_path):
     (path := tmp_path / "line.csv").write_text("kept")
-    gammafs("calibrate", *SPEC, "--report", path, board=board, status=2)
-    assert path.read_text() == "kept"
+    log = tmp_path / "log.csv"
+    gammafs("calibrate", *SPEC, "--report", path, "--log", log, board=board, status=2)
+    assert (path.read_text(), ",FAIL,input," in log.read_text()) == ("kept", True)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gammafs.client.output import _picture_format, check_writable, clear_picture, write_output
+from gammafs.client.output import _picture_format, check_writable, write_output
 from gammafs.errors import BadInput, missing_module
 from gammafs.lab.targets import Target
 
@@ -31,7 +31,6 @@ class UnitReport:
     def __init__(self, path: str) -> None:
         """Refuses a file that could not be written, before the unit's time is spent."""
         self._path, self._format = path, _picture_format(path)
-        clear_picture(path)
         check_writable(path)
         try:
             from gammafs.lab import plot

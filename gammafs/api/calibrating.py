@@ -29,6 +29,7 @@ from gammafs.api.unit_log import UnitLog
 from gammafs.client._spec import AUTO, LIMITS, Spec
 from gammafs.client._spec import NO_VCOM as NO_VCOM
 from gammafs.client.change import codes_problem
+from gammafs.client.output import clear_picture
 from gammafs.client.outputs import Output, Outputs
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
@@ -105,7 +106,7 @@ class Calibrating:
         with contextlib.suppress(Failure):  # A refusal's record too says what is simulated.
             run.tree()
         if order.report is not None:
-            self._report = UnitReport(os.fspath(order.report))
+            clear_picture(os.fspath(order.report))
         if order.log is not None:
             self._log = UnitLog(os.fspath(order.log), order.serial)
             if self._log.warning:
@@ -113,6 +114,8 @@ class Calibrating:
         check_serial(order.serial)
         if not isinstance(order.balance, bool):
             raise BadInput("balance: give True or False")
+        if order.report is not None:
+            self._report = UnitReport(os.fspath(order.report))
         spec = run._describe(chips=order.labels, vcom=order.vcom, **order.settings)
         first = None if order.like is None else read_reference(order.like)
         if first:
