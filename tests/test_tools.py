@@ -82,3 +82,4 @@ def test_the_benchmark_runs():
     assert "| SPI write on an open file | " in done.stdout, done.stderr
     assert "| exec to the first frame |" in done.stdout
     assert "| a chain of two | " in done.stdout
+    assert "| time on the wire |" in done.stdout, done.stderr

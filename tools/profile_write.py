@@ -46,7 +46,7 @@ async def main(board):
     await chain.configure(spec)
     chip, codes = chain.members[0], itertools.cycle([b"511\n", b"512\n"])
     files = Operations(Folder(lambda: device_files(chip)))
-    client = SimpleNamespace(pid=os.getpid())
+    client = SimpleNamespace(uid=0, pid=os.getpid())
     entry = await files.lookup(pyfuse3.ROOT_INODE, b"out_voltage3_raw", client)
     handle = (await files.open(entry.st_ino, os.O_WRONLY, client)).fh
     whole = await cost_us(lambda: files.write(handle, 0, next(codes)))

@@ -87,6 +87,12 @@ class Chip(ABC):
         self.check_expected(held := await self.read(0, self.spec.part.channels), expected)
         return held
 
+    async def switch(self, preset: str) -> str:
+        """Set a preset's codes. Returns its name as it is spelt."""
+        name, codes = self.memory.preset(preset)
+        await self.write(0, codes)
+        return name
+
     def count_store(self) -> None:
         self.stores += 1
         self.changed(["stores"])

@@ -59,15 +59,17 @@ class Isl76534(Chip):
         spec: ChipSpec,
         lower: Lower,
         record: LiveRecord,
-        seen: LiveRecord,
-        folder: StoredCodes,
+        seen: LiveRecord | None = None,
+        folder: StoredCodes | None = None,
     ) -> None:
+        """`seen` is the live record of what this boot has shown of the EEPROM."""
         super().__init__(spec)
         self._lower = lower
         self._wire = Wire(lower, spec.address)
         self._turn = Turn(spec.label)
         self._record, self._seen = record, seen
-        save_seen = partial(lower.off_loop, seen.save)
+        save_seen = partial(lower.off_loop, seen.save if seen else lambda words: None)
+        folder = folder or StoredCodes(Path(DEFAULT_STATE_DIR))
         self.memory = EepromMemory(spec, folder, self.memory_changed, save_seen)
         self._known = Knowledge([0] * CHANNELS, [0] * CHANNELS, initial_due=True)
         self._attached = False
@@ -88,7 +90,6 @@ class Isl76534(Chip):
                     await lower.off_loop(live.open, spec.label, spec.part.name, words, kind)
                 )
                 undo.callback(records[-1].close)
-            folder = folder or StoredCodes(Path(DEFAULT_STATE_DIR))
             chip = cls(spec, lower, records[0], records[1], folder)
             await chip._take_over()
             undo.pop_all()
@@ -117,7 +118,7 @@ class Isl76534(Chip):
     async def _recognise(self, before: Sequence[int] | None, found: Sequence[int]) -> None:
         """`before` is what an earlier daemon of this boot, if any, last saw on the chip."""
         memory, known = self.memory, self._known
-        if seen := await self._lower.off_loop(self._seen.load):
+        if seen := await self._lower.off_loop(self._seen.load) if self._seen else None:
             memory.seen = Seen.from_words(seen)
         await memory.load()
         if not seen and known.stored:  # The earlier daemon was a release before 0.4.0.
@@ -149,7 +150,8 @@ class Isl76534(Chip):
         self.removed = True
         await self._turn.drain()
         self._record.close()
-        self._seen.close()
+        if self._seen:
+            self._seen.close()
 
     @property
     def trouble(self) -> str | None:
@@ -185,6 +187,13 @@ class Isl76534(Chip):
     async def write(self, first: int, codes: Sequence[int]) -> None:
         async with self._operation():
             await self._set(first, list(codes), self.spec.verify)
+
+    async def switch(self, preset: str) -> str:
+        async with self._operation():
+            await self._look()  # The panel may have been changed since the chip was last read.
+            name, codes = self.memory.preset(preset)
+            await self._set(0, list(codes), self.spec.verify)
+        return name
 
     async def resync(self) -> None:
         async with self._operation():

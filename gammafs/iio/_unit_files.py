@@ -99,10 +99,7 @@ class UnitFiles:
         audit("recall", who, self._label, "recalled")
 
     async def _switch(self, who: Opening, data: bytes) -> None:
-        await self._look()  # The panel may have been changed since the chip was last read.
-        name, codes = self._chip.memory.preset(values.parse_text(data))
-        await self._chip.write(0, codes)
-        _switched([self._chip], name, who)
+        _switched([self._chip], await self._chip.switch(values.parse_text(data)), who)
 
     async def _store_preset(self, who: Opening, data: bytes) -> None:
         name, names = _with_keys(data, (*NAME_KEYS, "CODES"))
