@@ -112,6 +112,7 @@ def test_a_run_with_too_little_memory_is_refused_before_anything_moves(board, co
         assert (done.returncode, board.chip("cluster").moves) == (1, moves)
 
 
+@pytest.mark.slow
 def test_the_memory_that_the_docs_name_is_enough(board, tmp_path):
     assert "512 MiB" in (REPO / "docs/performance.md").read_text()
     done = limited(board, 512, "calibrate", "--report", tmp_path / "unit.png")
@@ -172,6 +173,7 @@ def test_a_file_that_is_no_picture_is_not_taken_for_a_report(board, tmp_path):
     ],
     ids=["a pass", "a failure", "store", "vcom"],
 )
+@pytest.mark.slow
 def test_the_outcome_is_told_although_standard_output_is_full(board, argv, said):
     argv = [sys.executable, "-m", "gammafs", *argv, "--mount", board.mount]
     with open("/dev/full", "w") as full:

@@ -167,6 +167,7 @@ def test_a_new_chip_goes_back_to_the_codes_outside_its_limits_that_it_had(board)
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
 @pytest.mark.parametrize("label", ["upper", "cluster"])
+@pytest.mark.slow
 def test_a_restart_moves_nothing_while_the_holder_lives(board, script, label, how):
     before, holder = all_codes(board), script(board, *trial(label))
     moves = board.chip(label).moves
@@ -280,6 +281,7 @@ def test_another_programs_store_is_warned_of_and_keeps_no_trial_on_the_panel(boa
 
 @pytest.mark.parametrize("label", ["tv", "cluster"])
 @pytest.mark.parametrize("fault", ["fails", "is unplugged", "fails over a restart"])
+@pytest.mark.slow
 def test_the_daemon_keeps_trying_and_lets_nobody_store_meanwhile(board, label, fault):
     before, chip = all_codes(board), board.chip(label)
     with claim(board, f"{label} upper: me", "guard"):

@@ -25,6 +25,7 @@ def killed(work):
 
 
 @pytest.mark.parametrize("rig", KILLED_RIGS)
+@pytest.mark.slow
 def test_a_killed_calibration_leaves_the_starting_codes_or_the_stored_ones(board, rig):
     unit = Unit(board, rig, is_later=True)
     unit.kill(1)
@@ -149,6 +150,7 @@ def test_a_stored_unit_passes_although_the_daemon_then_stops(board, monkeypatch)
     assert unit.run(store=True)["verdict"] == "PASS"
 
 
+@pytest.mark.slow
 def test_a_loss_of_power_blames_no_unit_and_spoils_no_later_run(board):
     unit = Unit(board, EL5625, is_later=True)
     for at in range(1, unit.readings + 1, 4):

@@ -62,6 +62,7 @@ def restart_at_write(board, monkeypatch, number, fails):
 
 @pytest.mark.parametrize("fails", [False, True], ids=["goes on", "rolls back"])
 @pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.slow
 def test_no_command_reaches_another_chip(board, monkeypatch, command, fails):
     before = board.chip("cluster").codes
     restart_at_write(board, monkeypatch, 1 if command == "resync" else 2, fails)

@@ -190,6 +190,7 @@ def test_a_store_of_the_same_codes_ends_one_that_was_left_unfinished(board):
 
 
 @pytest.mark.parametrize(("registers", "state"), [(0, "stored"), (3, "blank"), (14, "unknown")])
+@pytest.mark.slow
 def test_a_store_that_was_cut_short_loses_no_preset_and_passes_for_no_table(
     board, registers, state
 ):
@@ -226,6 +227,7 @@ def fit_another_panel(board):
 
 
 @pytest.mark.parametrize("first", ["eeprom_store", "preset_store"])
+@pytest.mark.slow
 def test_another_panel_is_not_offered_the_earlier_units_presets_or_name(board, first):
     chip = calibrate(board, "isl")
     chip.write("preset_store", "day")
@@ -263,6 +265,7 @@ def test_presets_alone_are_enough_to_know_a_panel_by(board):
 @pytest.mark.parametrize(
     "noticed_by", ["out_voltage0_raw", "preset_available", "a restart", "a switch", "resync"]
 )
+@pytest.mark.slow
 def test_a_new_chip_that_is_given_the_earlier_ones_codes_is_that_unit_again(board, noticed_by):
     chip = calibrate(board, "isl")
     chip.write("preset_store", "day")
@@ -282,6 +285,7 @@ def test_a_new_chip_that_is_given_the_earlier_ones_codes_is_that_unit_again(boar
 
 
 @pytest.mark.parametrize("event", ["brown-out", "upset", "warm reboot", "warm reboot in a trial"])
+@pytest.mark.slow
 def test_the_same_panel_is_not_taken_for_another(board, event):
     chip = calibrate(board, "isl")
     set_picture(chip, 900)
