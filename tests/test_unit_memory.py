@@ -212,6 +212,19 @@ def test_a_store_that_was_cut_short_loses_no_preset_and_passes_for_no_table(
     assert ";" not in detail(board, "isl")
 
 
+def test_a_chip_is_still_known_after_several_stores_that_failed(board):
+    chip = calibrate(board, "isl")
+    chip.write("preset_store", "day")
+    chip.bus.set("fail_stores", 1)
+    for top, registers in ((900, 9), (880, 3)):
+        set_picture(chip, top)
+        chip.bus.set("fail_after", registers)
+        with refused("EIO"):
+            chip.write("eeprom_store", 1)
+    chip.write("eeprom_recall", 1)
+    assert (chip.read("eeprom_state"), chip.read("preset_available")) == ("blank", "day")
+
+
 def fit_another_panel(board):
     """Its chip was stored by another host."""
     board.stop()

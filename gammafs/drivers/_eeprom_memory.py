@@ -22,8 +22,10 @@ from gammafs.log import log
 from gammafs.state.stored import StoredCodes
 
 FACTORY_CODES = (0,) * (CHANNELS - 1) + (0x200,)
-# In the copy's `info` while a store is under way, or after it failed: the codes that it was for.
+# In the copy's `info`: the codes of each store that was begun since the last one that ended well.
 _UNFINISHED = "UNFINISHED"
+# The copy must stay far below the size that a stored file may have.
+_MOST_UNFINISHED = 100
 SEEN_WORDS = 3 + CHANNELS
 
 
@@ -82,11 +84,11 @@ class EepromMemory(Memory):
         return {key: value for key, value in super().info.items() if key != _UNFINISHED}
 
     def _tables(self) -> list[Codes]:
-        """What this host has put in the EEPROM: the copy's codes, and an unfinished store's."""
+        """What this host has put in the EEPROM: the copy's codes, and each unfinished store's."""
         if not (copy := self.stored):
             return []
-        unfinished = tuple(map(int, (copy.info or {}).get(_UNFINISHED, "").split()))
-        return [copy.codes, unfinished] if unfinished else [copy.codes]
+        unfinished = filter(None, (copy.info or {}).get(_UNFINISHED, "").split(","))
+        return [copy.codes, *(tuple(map(int, table.split())) for table in unfinished)]
 
     def _is_other_panel(self, codes: Codes) -> bool:
         choices = zip(*self._tables(), strict=True)
@@ -130,7 +132,9 @@ class EepromMemory(Memory):
         """Note what a store is for, so that the chip is still known if a power cut ends it."""
         async with self._changing:
             if (copy := self.stored) and self.is_own and tuple(codes) not in self._tables():
-                info = {**(copy.info or {}), _UNFINISHED: " ".join(map(str, codes))}
+                tables = [*self._tables()[1:], codes][-_MOST_UNFINISHED:]
+                text = ",".join(" ".join(map(str, table)) for table in tables)
+                info = {**(copy.info or {}), _UNFINISHED: text}
                 with contextlib.suppress(Fault):
                     await self._save(replace(copy, info=info))
 
