@@ -54,7 +54,7 @@ def _has(device: Device, name: str) -> bool:
 
 
 def check_room(devices: Sequence[Device], name: str) -> None:
-    """Before anything is done, so that no chip of a pair gets a preset that the other cannot."""
+    """Refuses a preset that one of these chips could not keep, before any of them gets it."""
     if problem := preset_name_problem(name):
         raise BadInput(f"--preset: {problem}")
     for device in devices:
@@ -71,7 +71,8 @@ def switch(tree: Tree, devices: Sequence[Device], name: str) -> None:
         raise BadInput("no chip has a preset; make one with 'gammafs store --preset NAME'")
     if lacking := [device for device in devices if not _has(device, name)]:
         there = " ".join(lacking[0].presets()) or "none"
-        hint = "; if that chip drives another panel, name this one's" * (lacking != devices)
+        advice = "; if that chip drives another panel, name the chips to switch with --device"
+        hint = advice if lacking != devices else ""
         raise BadInput(f"{lacking[0].label} has no preset {quote(name)}; it has: {there}{hint}")
     steps: dict[Folder, list[Device]] = {
         chain: members

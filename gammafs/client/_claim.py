@@ -14,7 +14,7 @@ from gammafs.text import one_line
 
 # What an open file gives once its daemon has gone.
 _BROKEN = (errno.ENOTCONN, errno.ECONNABORTED)
-# A daemon that systemd restarts is back within this time.
+# The end of a claim waits about 2 s for a daemon that is being restarted.
 _END_TRIES, _END_GAP_S = 10, 0.2
 
 _held: "weakref.WeakSet[io.FileIO]" = weakref.WeakSet()
