@@ -187,7 +187,7 @@ def test_middles_go_as_far_as_limits_and_order_let_them(board):
     for moves in [[0.4] * 7, *([chance.uniform(-0.3, 0.3) for _ in TAPS] for _ in range(40))]:
         benches.set_codes(board, {"cluster": codes})
         ladder = Ladder(Outputs(Tree(board.mount).devices(["cluster"])), 7, [])
-        ladder._recentred([p.middle + own for p, own in zip(ladder.pairs, moves, strict=True)])
+        ladder.recentre([p.middle + own for p, own in zip(ladder.pairs, moves, strict=True)])
         table = board.chip("cluster").codes[:14]
         assert table == sorted(table, reverse=True)
         assert min(moves) < 0.4 or table[12] == 222

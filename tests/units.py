@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gammafs.lab.synthetic import KINDS
 from tests import benches
 from tests.panels import GREYS
 
@@ -89,3 +90,16 @@ def first(board, kind, design, number=1, balance=False, **faults):
 def later(board, kind, design, first, number, **faults):
     benches.set_codes(board, first.record["codes"])
     return _calibrate(board, kind, design, number, faults, like=first.record)
+
+
+def every_fault(board, benches_count):
+    """The name and the record of a run for each fault of a unit, and for so many untidy benches."""
+    for number, (name, (_, faults)) in enumerate(FAULTS.items(), 2):
+        if number % 9 == 2:
+            kind, design = KINDS[number // 9 % 3], number // 9
+            sound = first(board, kind, design)
+            yield "a sound first unit", sound.record
+        yield f"a later unit, {name}", later(board, kind, design, sound, number, **faults).record
+        yield f"a first unit, {name}", first(board, kind, design, number, **faults).record
+    for names, result, _ in benches.faulty_line(board, benches_count):
+        yield f"a later unit, {' and '.join(names)}", result.record

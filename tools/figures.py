@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from collections import Counter
 from pathlib import Path
 
@@ -268,6 +269,18 @@ def balance(board, args):
     return sum(row[-1] for row in rows)
 
 
+def verdicts(board, args):
+    """Every run on the tables of faults, to compare before and after a change to the verdict."""
+    for name, record in units.every_fault(board, args.seeds):
+        readings = [
+            f"{e.get('luminance') or e.get('flicker') or 0:.4f}" for e in record["readings"]
+        ]
+        sums = (f"{zlib.crc32(str(own).encode()):08x}" for own in (record["codes"], readings))
+        print(
+            name, "codes {}, readings {}".format(*sums), record["fault"], record["error"], sep=": "
+        )
+
+
 PARTS = {
     "fit": fit,
     "accuracy": accuracy,
@@ -278,6 +291,7 @@ PARTS = {
     "sound-units": sound_units,
     "bad-units": bad_units,
     "balance": balance,
+    "verdicts": verdicts,
 }
 
 

@@ -66,7 +66,7 @@ class Bench:
         self, command: str, work: Callable[[Run], Failure | None], **options: object
     ) -> Any:
         def described_work() -> Failure | None:
-            run._describe(**options)
+            run.describe(**options)
             return work(run)
 
         with self._begin(command) as run:

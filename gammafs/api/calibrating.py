@@ -18,8 +18,9 @@ from gammafs.api.board import Board
 from gammafs.api.first_unit import (
     RECORD_VERSION,
     Reference,
-    _light_unit,
     chip_entry,
+    flicker_entry,
+    light_unit,
     read_reference,
     sweep_entries,
 )
@@ -34,6 +35,7 @@ from gammafs.client.outputs import Output, Outputs
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
+from gammafs.lab._verdict.checks import Check, flicker_limit
 from gammafs.lab.calibration import Calibration, Plan
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.station import Station, UnitFault
@@ -116,10 +118,10 @@ class Calibrating:
             raise BadInput("balance: give True or False")
         if order.report is not None:
             self._report = UnitReport(os.fspath(order.report))
-        spec = run._describe(chips=order.labels, vcom=order.vcom, **order.settings)
+        spec = run.describe(chips=order.labels, vcom=order.vcom, **order.settings)
         first = None if order.like is None else read_reference(order.like)
         if first:
-            spec = run.spec = first._complete(spec, spec.devices(run.tree()))
+            spec = run.spec = first.complete(spec, spec.devices(run.tree()))
         elif not spec.taps:
             raise BadInput("give --taps for a first unit, or --like with a first unit's record")
         devices = panel_runs.tapped_chips(run)
@@ -134,10 +136,10 @@ class Calibrating:
             start = dict(outputs.now)
         for device in plan.vcom_chips:
             reach_of(device, start[device, device.gamma_channels], plan.reach_volts)
-        station = run.open(_needs_flicker=order.balance)
+        station = run.open(needs_flicker=order.balance)
         panel_runs.check_meter(station, plan.target)
         in_candelas = run.record["in_candelas"] = station.candelas is not None
-        plan = replace(plan, _light_unit=_light_unit(in_candelas, station.meter.name, spec.station))
+        plan = replace(plan, light_unit=light_unit(in_candelas, station.meter.name, spec.station))
 
         outputs.set(start)
         ladder = Ladder(outputs, len(plan.taps), spec.channels)
@@ -165,12 +167,12 @@ class Calibrating:
             vcom_chips = [chip for chip in vcom_chips if first.makes_vcom[devices.index(chip)]]
         if self._order.balance and not vcom_chips:
             raise BadInput("--balance steps VCOM to find each grey's DC, and no chip makes VCOM")
-        if self._order.balance and first and not first._is_balanced:
+        if self._order.balance and first and not first.is_balanced:
             raise BadInput(
                 f"--balance: later units take it from the first, and {first.name} is not "
                 "balanced; calibrate a new first unit with --balance"
             )
-        run.record["balanced"] = first._is_balanced if first else self._order.balance
+        run.record["balanced"] = first.is_balanced if first else self._order.balance
         plan = Plan(
             sorted(spec.taps),
             panel_runs.target_of(run),
@@ -214,13 +216,10 @@ class Calibrating:
         trim, tuner, grade = calibration.vcom, calibration.tuner, calibration.grade
         record["gamma_alone"] = calibration.gamma_alone
         record["method"] = ("like, then full" if tuner else "like") if plan.first else "full"
-        verification = calibration._verification
-        record["checks"] = [_entry(check, "blames_unit") for check in verification.checks]
-        limits = verification.acceptance.flicker_limits(verification.flickers)
+        record["checks"] = [_check_entry(check) for check in calibration.checks]
         record["flickers"] = [
-            _entry(one, "doubt_volts")
-            | {"limit": check.limit, "over_range": one.flicker == math.inf}
-            for one, check in zip(verification.flickers, limits, strict=True)
+            flicker_entry(one, flicker_limit(one, calibration.limits).limit)
+            for one in calibration.flickers
         ]
         if trim:
             record["wiring"]["vcom"] = [trim.device.label]
@@ -234,13 +233,13 @@ class Calibrating:
             rows = np.array([grade.greys, grade.luminance, grade.errors]).T
             record["greys"] = [
                 {"grey": int(grey), "luminance": luminance, "error": error}
-                for grey, luminance, error in rows[grade._each(grade._read)].tolist()
+                for grey, luminance, error in rows[grade.read].tolist()
             ]
             for sentence in grade.warnings():
                 self._run.warn(sentence)
             unit = tuner or plan.first
             assert unit
-            panel_runs._note_kind(self._run, unit.normally_white)
+            panel_runs.note_kind(self._run, unit.normally_white)
         if tuner and not plan.first:
             record["sweeps"] = sweep_entries(tuner.readings)
 
@@ -268,12 +267,12 @@ class Calibrating:
             raise Failure(f"the store failed: {failure}{kept}") from None
 
 
-def _entry(figures: Any, left_out: str) -> dict[str, Any]:
-    """A dataclass as JSON can hold it. What is over the meter's range is None."""
+def _check_entry(check: Check) -> dict[str, Any]:
+    """JSON has no infinity, so a contrast that is beyond the meter is None."""
     return {
         key: (float(value) if math.isfinite(value) else None) if isinstance(value, float) else value
-        for key, value in asdict(figures).items()
-        if key != left_out
+        for key, value in asdict(check).items()
+        if key != "suspects_unit"
     }
 
 

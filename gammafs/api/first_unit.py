@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import groupby
 from typing import Any
 
@@ -15,8 +15,9 @@ from gammafs.client._taps import outputs_of
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
 from gammafs.lab import _default_tolerance
-from gammafs.lab._grey_flicker import GreyFlicker
-from gammafs.lab.calibration import _CANDELAS
+from gammafs.lab._grey_flicker import at_minimum
+from gammafs.lab._verdict.evidence import NOT_REACHED, OVER_RANGE, GreyFlicker, Null, Unread
+from gammafs.lab.calibration import CANDELAS
 from gammafs.lab.flicker import Minimum
 from gammafs.lab.like_unit import FirstUnit
 from gammafs.lab.model import Reading
@@ -46,9 +47,20 @@ def chip_entry(device: Device) -> Record:
     }
 
 
-def _light_unit(in_candelas: bool, meter: str, station: str | None) -> str:
+def light_unit(in_candelas: bool, meter: str, station: str | None) -> str:
     """Luminances can be compared where this is the same."""
-    return _CANDELAS if in_candelas else f"{meter} at {station}"
+    return CANDELAS if in_candelas else f"{meter} at {station}"
+
+
+def flicker_entry(one: GreyFlicker, limit: float | None) -> Record:
+    null = asdict(one.null) if isinstance(one.null, Null) else {}
+    return {
+        "grey": one.grey,
+        **{key: (own := null.get(key)) and float(own) for key in _FLICKER_FIGURES},
+        "flicker": None if isinstance(one.percent, Unread) else one.percent,
+        "limit": limit,
+        "over_range": one.percent == OVER_RANGE,
+    }
 
 
 def sweep_entries(readings: Sequence[Reading]) -> list[Record]:
@@ -100,10 +112,10 @@ class Reference:
     flicker_noise: float | None
     unit: FirstUnit
     panel_name: str | None = None
-    _has_set_vcom: bool = False
-    _is_balanced: bool = False
+    has_set_vcom: bool = False
+    is_balanced: bool = False
 
-    def _complete(self, spec: Spec, devices: Sequence[Device]) -> Spec:
+    def complete(self, spec: Spec, devices: Sequence[Device]) -> Spec:
         """The spec, with this unit's settings for those that it lacks. They must agree."""
         self.check_board(devices)
         self._check_wiring(spec, devices)
@@ -142,7 +154,7 @@ class Reference:
         with spec.blaming("vcom"):
             if chosen and not self.makes_vcom[devices.index(chosen[0])]:
                 raise BadInput(f"{self.name} is of other wiring: its VCOM was not on {spec.vcom}")
-            if spec.is_from_file("vcom") and not chosen and self._has_set_vcom:
+            if spec.is_from_file("vcom") and not chosen and self.has_set_vcom:
                 raise BadInput(f"{self.name} is of other wiring: one of its chips made VCOM")
 
     def check_board(self, devices: Sequence[Device]) -> None:
@@ -262,7 +274,7 @@ def _reference(name: str, record: _Watched) -> Reference:
     # Of the meters of 0.2.0, only a light sensor did not read cd/m².
     meter = _of(str, record["meter"])
     in_candelas = _of(bool, record.get("in_candelas", ", in_" not in meter))
-    unit = _light_unit(in_candelas, meter, _text(record.get("station")))
+    unit = light_unit(in_candelas, meter, _text(record.get("station")))
     return Reference(
         name,
         {"serial": _text(record["serial"]), "time": _text(record["time"])},
@@ -295,6 +307,14 @@ def _figure(entry: Mapping[str, Any], key: str) -> Any:
     return value
 
 
+def _grey_flicker(grey: int, entry: Mapping[str, Any]) -> GreyFlicker:
+    percent, least, slope, dc_volts, kick_volts = (_figure(entry, key) for key in _FLICKER_FIGURES)
+    one = GreyFlicker(grey, NOT_REACHED if percent is None else percent)
+    if not slope or dc_volts is None:
+        return one
+    return replace(one, null=Null(dc_volts, least or 0.0, slope, kick_volts=kick_volts))
+
+
 def _flickers(record: Mapping[str, Any], settings: Settings) -> list[GreyFlicker]:
     if "flickers" in record:
         has_vcom, entries = record["vcom"], _list_of(dict, record["flickers"])
@@ -303,10 +323,7 @@ def _flickers(record: Mapping[str, Any], settings: Settings) -> list[GreyFlicker
             raise ValueError("a grey is out of range")
         if has_vcom and settings.grey not in greys:
             raise ValueError("VCOM's grey is missing")
-        return [
-            GreyFlicker(grey, **{key: _figure(one, key) for key in _FLICKER_FIGURES})
-            for grey, one in zip(greys, entries, strict=True)
-        ]
+        return [_grey_flicker(grey, one) for grey, one in zip(greys, entries, strict=True)]
     # A record of 0.2.0 has only the proof of VCOM's minimum.
     if not (states := record["vcom"]) or settings.grey is None:
         return []
@@ -316,7 +333,7 @@ def _flickers(record: Mapping[str, Any], settings: Settings) -> list[GreyFlicker
     )
     found = Minimum(code, _of(float, flicker), [(at, own or math.inf) for at, own, _ in sides])
     (low_code, _, low_volts), _ = sides
-    return [GreyFlicker.of(settings.grey, found, (volts - low_volts) / max(code - low_code, 1))]
+    return [at_minimum(settings.grey, found, (volts - low_volts) / max(code - low_code, 1))]
 
 
 def _readings(sweeps: Any, taps: Sequence[int]) -> list[Reading]:
@@ -333,7 +350,7 @@ def _readings(sweeps: Any, taps: Sequence[int]) -> list[Reading]:
     ends = {reading.grey: reading.luminance for reading in readings}
     if (min(ends), max(ends)) != (taps[0], taps[-1]) or ends[taps[-1]] <= abs(ends[taps[0]]):
         raise ValueError("its readings do not run from black to white")
-    final = {reading.grey for reading in FirstUnit(False, readings)._final}
+    final = {reading.grey for reading in FirstUnit(False, readings).final}
     if not set(taps) < final:
         raise ValueError("its last readings lack a tap's grey")
     return readings

@@ -27,7 +27,7 @@ _GREYS_CHANGE_VOLTS = 0.05
 def target_of(
     run: Run, gamma: float | str | None = None, room_light: float | None = None
 ) -> Target:
-    spec = run._describe(gamma=gamma, room_light=room_light)
+    spec = run.describe(gamma=gamma, room_light=room_light)
     target = Target.named(spec.gamma, run.white, spec.target_room_light)
     run.record.update(target=str(target), room_light=spec.target_room_light)
     return target
@@ -41,7 +41,7 @@ def check_meter(station: Station, target: Target) -> None:
 
 
 def tolerance_of(run: Run, tolerance: float | None = None) -> float:
-    levels = run._describe(tolerance=tolerance).tolerance or _default_tolerance(run.white)
+    levels = run.describe(tolerance=tolerance).tolerance or _default_tolerance(run.white)
     run.record["tolerance"] = levels
     return levels
 
@@ -49,7 +49,7 @@ def tolerance_of(run: Run, tolerance: float | None = None) -> float:
 def tapped_chips(
     run: Run, labels: Sequence[str] = (), taps: Sequence[int] = (), channels: Sequence[str] = ()
 ) -> list[Device]:
-    spec = run._describe(chips=labels, taps=taps, channels=channels)
+    spec = run.describe(chips=labels, taps=taps, channels=channels)
     devices = spec.devices(run.tree())
     run.claim(devices)
     spec.check_wiring(devices, run.warn)
@@ -62,15 +62,15 @@ def tapped_chips(
 def open_tapped(
     run: Run, devices: Sequence[Device], taps: Sequence[int] = (), channels: Sequence[str] = ()
 ) -> Station:
-    run._describe(chips=[device.label for device in devices], taps=taps, channels=channels)
+    run.describe(chips=[device.label for device in devices], taps=taps, channels=channels)
     return run.open()
 
 
 def flicker_grey(run: Run, grey: int | None = None, inversion: str | None = None) -> int:
-    return run._describe(grey=grey, inversion=inversion).flicker_grey
+    return run.describe(grey=grey, inversion=inversion).flicker_grey
 
 
-def _note_kind(run: Run, normally_white: bool) -> str:
+def note_kind(run: Run, normally_white: bool) -> str:
     """`trim` and `curve` believe the spec, so it should be corrected if the panel is otherwise."""
     found = "white" if normally_white else "black"
     if run.spec.normally not in (None, found):
@@ -164,7 +164,7 @@ def tune(
     outcome = run.attend(lambda: Tuner(station, ladder, taps, target, tolerance).run())
 
     kept = "new" if outcome.improved else "old"
-    panel = _note_kind(run, outcome.normally_white)
+    panel = note_kind(run, outcome.normally_white)
     run.record.update(kept=kept, rms_error=outcome.verdict.rms_error)
     run.lines.append(f"{panel} panel, target {target}")
     run.grade("before", outcome.before)
@@ -201,7 +201,7 @@ def vcom(
     grey: int | None = None,
     reach_volts: float | None = None,
 ) -> None:
-    spec, tree = run._describe(inversion=inversion, grey=grey, reach=reach_volts), run.tree()
+    spec, tree = run.describe(inversion=inversion, grey=grey, reach=reach_volts), run.tree()
     spec.check_board(tree)
     device = tree.device(label) if label else _vcom_chip(spec, tree)
     grey, inversion = spec.flicker_grey, spec.inversion or "dot"
@@ -218,7 +218,7 @@ def vcom(
         station.planned = MOST_READINGS + (len(INVERSIONS) + 2 if inversion == AUTO else 0)
         trim = VcomTrim(station, outputs, device, reach, grey, inversion)
         trim.search(SEARCH_READINGS - 1, 0)
-        trim._warn_of_creep(found := trim.prove())
+        trim.warn_of_creep(found := trim.prove())
         return trim, found
 
     trim, found = run.attend(search)

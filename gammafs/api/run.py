@@ -81,13 +81,13 @@ class Run(Custody):
 
     @bits.setter
     def bits(self, bits: int) -> None:
-        self._describe(bits=bits)
+        self.describe(bits=bits)
 
     @property
     def white(self) -> int:
         return self.spec.top_grey
 
-    def _describe(self, **options: object) -> Spec:
+    def describe(self, **options: object) -> Spec:
         """Put options in place of the spec's keys. A bad one is a failure of the run."""
         self.spec = self.spec.overridden(**options).check()
         self.record.update(panel_name=self.spec.name, station=self.spec.station)
@@ -119,11 +119,11 @@ class Run(Custody):
         self,
         wiring: Mapping[str, str] | None = None,
         vcom: Device | None = None,
-        _needs_flicker: bool = False,
+        needs_flicker: bool = False,
     ) -> Station:
         """`wiring` and `vcom` tell a simulated panel what it is connected to."""
         setup = self.setup
-        spec = self._describe(settle=setup.settle_s, timeout=setup.timeout_s)
+        spec = self.describe(settle=setup.settle_s, timeout=setup.timeout_s)
         spec.require("meter")
         warm_up()
         wait: Callable[[float], None] = time.sleep
@@ -136,7 +136,7 @@ class Run(Custody):
             wait = simulated.wait
         with spec.blaming("meter"):
             if isinstance(meter, str):
-                meter = meters.choose_meter(meter, spec.timeout, bool(vcom) or _needs_flicker)
+                meter = meters.choose_meter(meter, spec.timeout, bool(vcom) or needs_flicker)
         if not screen or (screen == "sim" and spec.is_from_file("show")):
             raise BadInput(f"give --show, with {screens.FORMS}")
         with spec.blaming("show"):
@@ -147,7 +147,7 @@ class Run(Custody):
             meter.typed.run = f"{self.record['command']} {codes:08x}"
             meter.typed.serial = self.record.get("serial")
         station = self.station = Station(meter, screen, spec.settle, wait, setup.progress)
-        station._check_reading = self._check_reading
+        station.check_reading = self._check_reading
         start_s = time.monotonic()
         for part in (meter, screen):
             self.close_later(part.close)

@@ -1,38 +1,44 @@
 """A unit's whole calibration: VCOM, then the gamma, then every check on the final codes."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
-from gammafs.lab._acceptance import (
-    DEFAULT,
-    FAIL,
-    PASS,
-    Acceptance,
-    Check,
-    failure_of,
-    unchecked,
+from gammafs.lab._grey_flicker import Flickers
+from gammafs.lab._verdict import checks
+from gammafs.lab._verdict.checks import FAIL, GIVEN, UNCHECKED, Check, Limits
+from gammafs.lab._verdict.evidence import (
+    NOT_REACHED,
+    Creep,
+    Ended,
+    Evidence,
+    GreyFlicker,
+    Unread,
+    nulls_of,
 )
-from gammafs.lab._grey_flicker import Flickers, GreyFlicker
-from gammafs.lab._verification import Verification
+from gammafs.lab._verdict.loop import decide, failure_of
 from gammafs.lab.flicker import FlatFlicker, Minimum
 from gammafs.lab.grading import Grade
 from gammafs.lab.like_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
 from gammafs.lab.meters import NoFlicker
 from gammafs.lab.pairs import Ladder
-from gammafs.lab.station import Station
+from gammafs.lab.station import Station, UnitFault
 from gammafs.lab.sweeper import Sweeper
 from gammafs.lab.targets import Target
 from gammafs.lab.tuning import Tuner
-from gammafs.lab.vcom_trim import VcomDoesNotFollow, VcomTrim, reach_of
+from gammafs.lab.vcom_trim import CREEP_VOLTS, VcomDoesNotFollow, VcomTrim, reach_of
 
 # For the count that the operator sees: about how many readings VCOM takes, and the gamma.
 _VCOM_READINGS, _FIRST_READINGS_A_TAP, _LATER_READINGS_A_TAP = 10, 24, 3
 _FLICKER_READINGS_A_TAP, _BALANCE_READINGS_A_TAP = 4, 8
 # With more DC than this at any grey, a first unit needs balancing.
 _BALANCED_VOLTS = 0.04
-_CANDELAS = "cd/m2"
+_MOST_ROUNDS = 8
+CANDELAS = "cd/m2"
 
 
 @dataclass(frozen=True)
@@ -48,10 +54,10 @@ class Plan:
     flicker_noise: float | None = None
     first: FirstUnit | None = None
     # The limits that were given, by their checks' names. Without them, `tolerance` is the one.
-    _limits: Mapping[str, float] | None = None
-    _balance: bool = False
+    limits: Mapping[str, float] | None = None
+    balance: bool = False
     # What this meter's luminances are in, as a FirstUnit has it.
-    _light_unit: str = _CANDELAS
+    light_unit: str = CANDELAS
 
 
 class Calibration:
@@ -65,29 +71,54 @@ class Calibration:
         self.gamma_alone: str | None = None
         # The full search, if there was one. It knows what a later unit needs.
         self.tuner: Tuner | None = None
-        self._station, self._ladder, self._plan, self._say = station, ladder, plan, say
-        given = {"rms_error": plan.tolerance} if plan._limits is None else plan._limits
-        acceptance = Acceptance(plan.target.white, plan.grey, given, bool(station.candelas))
+        self.minimum: Minimum | None = None
+        self.evidence = Evidence()
+        # Balancing gives the ladder another start, and a step back must find the first.
+        self._station, self._ladder, self._plan, self._say = station, copy.copy(ladder), plan, say
+        given = {"rms_error": plan.tolerance} if plan.limits is None else plan.limits
+        self.limits = Limits(plan.target.white, plan.grey, given, bool(station.candelas))
         usual_black = None
         if first := plan.first:
-            grade = first._grade(plan.target, station.candelas)
+            grade = first.grade(plan.target, station.candelas)
             usual_black = grade.luminance[0] / grade.luminance[-1]
-            acceptance = replace(
-                acceptance,
+            self.limits = replace(
+                self.limits,
                 first=grade,
-                first_flickers={one.grey: one for one in first._flickers},
-                has_firsts_unit=first._light_unit == plan._light_unit,
+                first_nulls=nulls_of(first.flickers),
+                has_firsts_unit=first.light_unit == plan.light_unit,
             )
-        self._verification = Verification(acceptance)
         self._sweeper = Sweeper(station, plan.target.white, usual_black)
 
     @property
-    def minimum(self) -> Minimum | None:
-        return self._verification.minimum
+    def grade(self) -> Grade | None:
+        return None if isinstance(grade := self.evidence.grade, Unread) else grade
 
     @property
-    def grade(self) -> Grade | None:
-        return self._verification.grade
+    def flickers(self) -> Sequence[GreyFlicker]:
+        return () if isinstance(flickers := self.evidence.flickers, Unread) else flickers
+
+    @property
+    def checks(self) -> list[Check]:
+        """Every check that applies, as far as the run got."""
+        return checks.judge(self.evidence, self.limits)
+
+    def _note(self, **found: Any) -> None:
+        self.evidence = replace(self.evidence, **found)
+
+    def _forget_readings(self) -> None:
+        self.minimum = None
+        self._note(
+            grade=NOT_REACHED, flickers=self.evidence.flickers if self.gamma_alone else NOT_REACHED
+        )
+
+    @contextlib.contextmanager
+    def _checking(self, name: str) -> Iterator[None]:
+        """For a check whose failure ends the run."""
+        try:
+            yield
+        except (UnitFault, FlatFlicker) as failure:
+            self._note(**{name: Ended(str(failure))})
+            raise
 
     def set_vcom(self) -> None:
         outputs, plan, failures = self._ladder.outputs, self._plan, []
@@ -99,15 +130,15 @@ class Calibration:
             output = device, device.gamma_channels
             start = outputs.now[output]
             reach = reach_of(device, start, plan.reach_volts)
-            usual = self._verification.acceptance.first_flickers.get(plan.grey)
+            usual = self.limits.first_nulls.get(plan.grey)
             known = plan.inversion, plan.flicker_noise, usual.slope if usual else None
             trim = VcomTrim(self._station, outputs, device, reach, plan.grey, *known)
             self._say(f"setting VCOM of {device.label}")
             try:
-                with self._verification.checking("vcom"):
+                with self._checking("vcom"):
                     trim.search()
             except NoFlicker as lack:
-                if plan._balance:
+                if plan.balance:
                     raise BadInput(f"--balance needs a meter that reads flicker: {lack}") from None
                 self.gamma_alone = "the meter cannot read flicker"
                 return
@@ -117,7 +148,7 @@ class Calibration:
                 failures.append(failure)
             else:
                 self.vcom = trim
-                self._verification.forget("vcom")
+                self._note(vcom=NOT_REACHED)
                 return
         if failures:
             raise failures[-1]
@@ -126,10 +157,9 @@ class Calibration:
         """Raises unless the unit passes every check, on the codes that it leaves."""
         plan = self._plan
         if self.gamma_alone:
-            for name in ("flicker", "vcom"):
-                self._verification.note(unchecked(name, self.gamma_alone))
+            self._note(flickers=Unread(self.gamma_alone), vcom=Unread(self.gamma_alone))
         if not plan.first:
-            self._search_fully(plan._balance)
+            self._search_fully(plan.balance)
             return
         self._say("fitting the gamma to the first unit's")
         try:
@@ -141,14 +171,28 @@ class Calibration:
                 )
                 self._search_fully(balance=False)
         except Failure as failure:
-            if not (plan._balance and self._verification.lacks_balance(failure)):
+            if not (plan.balance and self._lacks_balance(failure)):
                 raise
             self._start_again(f"on the first unit's balance, {failure}, so it was balanced itself")
             self._search_fully(balance=True)
 
+    def _lacks_balance(self, failure: Failure) -> bool:
+        """Whether this is the verdict on a given limit for flicker alone, which balancing can meet.
+
+        It cannot at VCOM's own grey, and must not if a pin leaks.
+        """
+        failed = [(check.name, check.source) for check in self.checks if check.result == FAIL]
+        return (
+            str(failure) == str(failure_of(self.checks))
+            and failed == [("flicker", GIVEN)]
+            and checks.leak(self.flickers, self.limits).result != FAIL
+            and bool(self.minimum and self.minimum.flicker <= self.limits.given["flicker"])
+        )
+
     def _start_again(self, why: str) -> None:
         self._station.warn(why)
-        self._verification.forget("likeness")
+        self._forget_readings()
+        self._note(likeness=None)
         self._ladder.set(self._ladder.start)
 
     def _search_fully(self, balance: bool) -> None:
@@ -160,16 +204,16 @@ class Calibration:
             station.planned += _BALANCE_READINGS_A_TAP * len(plan.taps)
             flickers.balance()
             # Black and white have moved too, so no earlier reading holds.
-            self._ladder, self._sweeper = flickers.ladder, Sweeper(station, plan.target.white)
+            self._sweeper = Sweeper(station, plan.target.white)
             self._say("tuning the gamma again")
             tuner = self._search(try_ends=False)
-        survey = reference_greys(plan.taps, tuner._judged_greys)
+        survey = reference_greys(plan.taps, tuner.judged_greys)
         station.planned += len(survey) + 1
         station.planned += _FLICKER_READINGS_A_TAP * len(plan.taps) if self.vcom else 0
 
         def conclude() -> Grade | None:
-            grade = tuner._inspect(survey)
-            if grade and (edges := self._verification.acceptance.band_edges(grade)):
+            grade = tuner.inspect(survey)
+            if grade and (edges := checks.band_edges(grade, self.limits)):
                 return tuner.survey(edges)
             return grade
 
@@ -177,40 +221,40 @@ class Calibration:
             self._judge(conclude, tuner.normally_white)
         finally:
             if not plan.first:
-                self._warn_of_dc(self._verification.flickers)
+                self._warn_of_dc()
 
     def _fit_to(self, first: FirstUnit) -> None:
-        plan, acceptance = self._plan, self._verification.acceptance
+        plan, limits = self._plan, self.limits
         like = LikeUnit(
-            self._sweeper, self._ladder, plan.taps, plan.target, acceptance.tolerance, first
+            self._sweeper, self._ladder, plan.taps, plan.target, limits.tolerance, first
         )
 
         def conclude() -> Grade:
+            grade = like.conclude()
             # Only the full search may fail a unit's gamma.
-            if failure := failure_of(acceptance.of_gamma(grade := like.conclude())):
-                raise TooDifferent(failure)
-            self._verification.note(Check("likeness", PASS, *like._surprise, DEFAULT))
+            for check in (checks.rms_error(grade, limits), checks.worst_error(grade, limits)):
+                if check.result == FAIL:
+                    raise TooDifferent(f"{check.name}: {check.note}")
+            self._note(likeness=like.surprise)
             return grade
 
-        flickers, usual = self._flickers(first.normally_white), (first._flickers, first._swings)
+        flickers, usual = self._flickers(first.normally_white), (first.flickers, first.swings)
         before_volts = flickers.likely_vcom_volts(*usual) if flickers else 0.0
         like.search()
         if flickers:
-            flickers.trim._expect_move(flickers.likely_vcom_volts(*usual) - before_volts)
+            flickers.trim.expect_move(flickers.likely_vcom_volts(*usual) - before_volts)
         self._judge(conclude, first.normally_white)
 
     def _search(self, try_ends: bool) -> Tuner:
-        plan, verification = self._plan, self._verification
-        tolerance = verification.acceptance.tolerance
+        plan, tolerance = self._plan, self.limits.tolerance
         tuner = self.tuner = Tuner(
             self._station, self._ladder, plan.taps, plan.target, tolerance, self._sweeper
         )
-        with verification.checking("pins"):
+        with self._checking("pins"):
             tuner.search(try_ends)
         if try_ends:
-            why = tuner._unproved
-            verification.note(unchecked("pins", why) if why else Check("pins", PASS))
-            self._sweeper._check_linear()
+            self._note(pins=tuner.unproved)
+            self._sweeper.check_linear()
         return tuner
 
     def _flickers(self, normally_white: bool) -> Flickers | None:
@@ -218,21 +262,70 @@ class Calibration:
         return Flickers(trim, self._ladder, self._plan.taps, normally_white) if trim else None
 
     def _judge(self, conclude: Callable[[], Grade | None], normally_white: bool) -> None:
+        """`conclude` reads the greys. It may move the taps, and gives None if that came last."""
         self._say("verifying")
         flickers = self._flickers(normally_white)
-        self._verification.judge(self._sweeper, conclude, flickers, is_close=bool(self.tuner))
+        self._note(is_close=bool(self.tuner))
 
-    def _warn_of_dc(self, flickers: Sequence[GreyFlicker]) -> None:
+        def measure() -> list[Check]:
+            self._forget_readings()
+            if flickers:
+                self._read_until_still(conclude, flickers)
+            while not self.grade:
+                self._note(grade=conclude() or NOT_REACHED)
+            for check in (found := self.checks):
+                if check.result == UNCHECKED and check.name in self.limits.given:
+                    sentence = f"the limit for {check.name} was not checked: {check.note}"
+                    self._station.warn(sentence, check.name)
+            return found
+
+        decide(measure, self._sweeper.examine)
+
+    def _read_until_still(self, conclude: Callable[[], Grade | None], flickers: Flickers) -> None:
+        """VCOM is proved first, and looked at again last. All is repeated if anything has moved."""
+        trim, outputs = flickers.trim, self._ladder.outputs
+        # The code that was proved on the present taps, before it was seen to creep.
+        crept_from = None
+        for number in range(1, _MOST_ROUNDS + 1):
+            with self._checking("vcom"):
+                found = self.minimum = trim.prove(afresh=bool(self.tuner) or number > 1)
+            codes = dict(outputs.now)
+            self._note(flickers=NOT_REACHED)
+            self._note(grade=conclude() or NOT_REACHED)
+            if not self.grade or outputs.now != codes:
+                crept_from = None
+                continue
+            self._note(flickers=flickers.read(found))
+            self._note(has_dc=bool(self.tuner) or checks.doubts_dc(self.flickers, self.limits))
+            if self.evidence.has_dc:
+                self._note(flickers=flickers.with_dc(self.flickers))
+            volts, doubt_volts = trim.creep(found)
+            outputs.check_held()
+            # Once it has been seen to creep, it is given the time to come nearer to rest.
+            is_waiting = crept_from is not None and number < _MOST_ROUNDS
+            most_volts = max(min(CREEP_VOLTS, trim.step_volts) / (1 + is_waiting), doubt_volts)
+            self._note(vcom=Creep(volts, most_volts, volts > most_volts and number == _MOST_ROUNDS))
+            crept_from = found.code if crept_from is None else crept_from
+            if volts <= most_volts:
+                if moved_volts := abs(found.code - crept_from) * trim.step_volts:
+                    self._station.warn(
+                        f"the best VCOM crept by {1000 * moved_volts:.0f} mV, which was waited out"
+                    )
+                return
+        if crept_from is None:
+            raise Failure("the taps kept moving while VCOM was verified; the bench is unsteady")
+
+    def _warn_of_dc(self) -> None:
         """For a first unit, whose middles all later ones take."""
-        acceptance, warn = self._verification.acceptance, self._station.warn
-        if acceptance.allows_dc and (leak := acceptance.of_leak(flickers)).result == FAIL:
+        flickers, limits, warn = self.flickers, self.limits, self._station.warn
+        if checks.allows_dc(limits) and (leak := checks.leak(flickers, limits)).result == FAIL:
             warn(f"{leak.note}, so take another unit as the first")
-        dc = {one.grey: abs(one.dc_volts) for one in flickers if one.dc_volts is not None}
+        dc = {grey: abs(one.dc_volts) for grey, one in nulls_of(flickers).items()}
         if dc and dc[grey := max(dc, key=dc.__getitem__)] > _BALANCED_VOLTS:
             kept = f"grey {grey} keeps {1000 * dc[grey]:.0f} mV of DC, which flickers and burns in"
-            if self._plan._balance:
+            if self._plan.balance:
                 warn(f"{kept}; limits or the taps' order keep its tap from moving further")
             else:
                 warn(f"{kept}; calibrate the first unit with --balance")
-        if self._plan._balance and (left := [str(f.grey) for f in flickers if f.grey not in dc]):
+        if self._plan.balance and (left := [str(f.grey) for f in flickers if f.grey not in dc]):
             warn(f"the balance of greys {', '.join(left)} is unproved, since they show no minimum")

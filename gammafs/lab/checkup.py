@@ -76,7 +76,7 @@ def examine(station: Station, white: int) -> Checkup:
             "the meter has not settled; --settle is too short"
         )
     check_light_is_left(station, top)
-    if _may_saturate(station, white, whites[-1], bottom):
+    if may_saturate(station, white, whites[-1], bottom):
         _check_saturation(station, white, bottom, scatter)
     return Checkup(scatter, top, bottom, unsettled)
 
@@ -88,7 +88,7 @@ def _half_lit(station: Station, grey: int, black: float, full: float | None = No
     return 2 * (half - black) / max(full - black, 1e-12)
 
 
-def _may_saturate(station: Station, white: int, top: float, black: float) -> bool:
+def may_saturate(station: Station, white: int, top: float, black: float) -> bool:
     """A sensor can saturate and still scatter, or even fall. Half of the light shows that.
 
     A pattern may not be just half as bright, so white is compared with a grey below it.

@@ -57,19 +57,19 @@ class Valley:
         start: int,
         first_step: int,
         known_noise: float | None = None,
-        _slope: float | None = None,
+        slope: float | None = None,
     ) -> None:
         """`read` sets a code and returns its flicker, infinite if over the meter's range.
 
-        `known_noise` is the meter's, as a share of a reading, from an earlier run. So is `_slope`,
+        `known_noise` is the meter's, as a share of a reading, from an earlier run. So is `slope`,
         the percent by which flicker rises for each code.
         """
-        self._known_noise, self._slope = known_noise, _slope
+        self._known_noise, self._slope = known_noise, slope
         self.seen: Seen = []
         # The codes by which the minimum has moved since those were read.
-        self._moved = 0.0
+        self.moved = 0.0
         # Whether the caller reads the valley once more after the proof, which shows a lag too.
-        self._is_watched = False
+        self.is_watched = False
         self._read, self._start, self._first_step = read, start, first_step
         self._low, self._high = reach[0], reach[-1]
         self._longest_step = max(first_step, (self._high - self._low) // 8)
@@ -83,7 +83,7 @@ class Valley:
         return min(max(round(code), self._low), self._high)
 
     @property
-    def _step(self) -> float:
+    def step(self) -> float:
         """The meter's resolution."""
         known = {(code, flicker) for code, flicker in self.seen if flicker < math.inf}
         values = sorted({flicker for _, flicker in known})
@@ -101,7 +101,7 @@ class Valley:
         self._walk()
         side = 1
         while len(self.seen) < readings:
-            floor = self._fit()
+            floor = self.fit()
             if floor is None:
                 self._look(self._unexplored())
                 continue
@@ -115,7 +115,7 @@ class Valley:
                 self._look(floor.centre + side * max(0.5, floor.width(_TELLING_RISE)))
             else:
                 self._look(floor.centre)
-        floor = self._fit()
+        floor = self.fit()
         return self._within_reach(floor.centre) if floor else self._least[0]
 
     def _walk(self) -> None:
@@ -138,7 +138,7 @@ class Valley:
     def _next_outwards(self) -> int | None:
         """One step past the lower end of what has been seen, unless the valley's wall is there."""
         best, least = self._least
-        wall = WALL * least + 2 * self._step
+        wall = WALL * least + 2 * self.step
         ends = []
         for way, (code, flicker) in ((1, max(self.seen)), (-1, min(self.seen))):
             beyond = [other for at, other in self.seen if way * (at - best) > 0]
@@ -155,8 +155,8 @@ class Valley:
         above = min((code for code, _ in self.seen if code > best), default=best)
         return (best + (below if best - below > above - best else above)) / 2
 
-    def _fit(self) -> Floor | None:
-        return fit_floor(self.seen, self._step, self._known_noise)
+    def fit(self) -> Floor | None:
+        return fit_floor(self.seen, self.step, self._known_noise)
 
     def prove(self) -> Minimum:
         for afresh in (False, True):
@@ -173,25 +173,25 @@ class Valley:
 
     def confirm(self) -> Minimum | None:
         """One try at the proof, where the readings so far put the minimum."""
-        if not (floor := self._fit()):
+        if not (floor := self.fit()):
             return None
-        floor, self._moved = replace(floor, centre=floor.centre + self._moved), 0.0
+        floor, self.moved = replace(floor, centre=floor.centre + self.moved), 0.0
         return self._try(floor, floor.noise or self._known_noise)
 
     @property
     def is_deep(self) -> bool:
         """Whether flicker has been seen to rise on both sides by more than any scatter."""
-        return self._has_walls(_PROOF_RISE)
+        return self.has_walls(_PROOF_RISE)
 
-    def _has_walls(self, rise: float) -> bool:
+    def has_walls(self, rise: float) -> bool:
         best, least = self._least
-        walls = [code for code, flicker in self.seen if flicker > rise * least + 2 * self._step]
+        walls = [code for code, flicker in self.seen if flicker > rise * least + 2 * self.step]
         return bool(walls) and min(walls) < best < max(walls)
 
     @property
     def noise(self) -> float | None:
         """The meter's scatter, as a share of the reading, if enough has been read to tell."""
-        floor = self._fit()
+        floor = self.fit()
         return floor.noise if floor else None
 
     def _try(self, floor: Floor, noise: float | None) -> Minimum | None:
@@ -203,7 +203,7 @@ class Valley:
         while len(rounds) < _MOST_ROUNDS:
             # A round begins where the last reading was. A meter that lags by a reading then gives
             # the middle's flicker for the first side, which cannot pass.
-            if self.seen[-1][0] != code and (rounds or not self._is_watched):
+            if self.seen[-1][0] != code and (rounds or not self.is_watched):
                 self._look(code)
             rounds.append([self._look(at) for at in (code, code - away, code + away)])
             middle, below, above = means = means_of(rounds)
@@ -212,7 +212,7 @@ class Valley:
                 away, rounds = max(4, away // 2), []
             elif max(means) == math.inf:
                 return found if min(below, above) > WALL * middle else None
-            elif (proved := judge(rounds, away, noise, self._step)) is not None:
+            elif (proved := judge(rounds, away, noise, self.step)) is not None:
                 return found if proved else None
         return None
 
@@ -224,7 +224,7 @@ class Valley:
         readings = np.array([[self._look(at) for at in (than, than, code, code)] for _ in range(4)])
         lows_first, lows, highs_first, highs = np.minimum(readings, _MOST_PERCENT).T
         scatter = math.sqrt((lows.var(ddof=1) + highs.var(ddof=1)) / len(lows))
-        rise, clear = highs.mean() - lows.mean(), CLEAR * scatter + self._step
+        rise, clear = highs.mean() - lows.mean(), CLEAR * scatter + self.step
         lag = (lows_first[1:].mean() - lows.mean()) + (highs.mean() - highs_first.mean())
         if abs(rise) > clear and lag / rise > 1:
             raise _lagging()
@@ -234,7 +234,7 @@ class Valley:
         finite = [flicker for _, flicker in self.seen if flicker < math.inf]
         (best, least), worst = self._least, max(self.seen, key=lambda pair: pair[1])[0]
         clear, factor = self._compare(worst, best)
-        if not clear and max(finite) > _FAR_APART * (least + self._step):
+        if not clear and max(finite) > _FAR_APART * (least + self.step):
             return _lagging()
         if not clear and factor < _FLAT:
             return FlatFlicker(

@@ -1,26 +1,20 @@
-"""How near a sweep of greys is to its target."""
+"""What a sweep of greys shows to be wrong with the bench or the panel."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 from gammafs.errors import Failure
-from gammafs.lab.fit import Floats
-from gammafs.lab.model import Reading, Scale
-from gammafs.lab.station import UnitFault
+from gammafs.lab._verdict.checks import Limits, rms_error
+from gammafs.lab._verdict.evidence import Grade as Grade
+from gammafs.lab._verdict.loop import failure_of
+from gammafs.lab.model import Reading
 
 # No lit panel has less contrast.
 _LEAST_CONTRAST = 3.0
-# Below this share of the grey scale, the black level's noise would sway a fitted gamma.
-_GAMMA_FROM = 1 / 8
-# DICOM displays are judged at 18 evenly spaced greys (AAPM TG18), and held to this for diagnosis.
-_DICOM_GREYS, _DICOM_DIAGNOSTIC_PERCENT = 18, 10
 
 
 def check_light(black: float, white: float) -> None:
@@ -116,136 +110,8 @@ def check_rising(readings: Sequence[Reading], white: float) -> None:
             )
 
 
-@dataclass(frozen=True)
-class Grade:
-    # Each grey that was read, its mean luminance, and the grey that this shows, less the right one.
-    greys: Floats
-    luminance: Floats
-    errors: Floats
-    scale: Scale
-    # The RMS error that the meter's scatter and resolution alone would show.
-    uncertainty: float = 0.0
-    # Each error's standard error, and that of black's luminance.
-    _doubts: Floats | float = 0.0
-    _black_sigma: float = 0.0
-    # Which of the greys were read on this unit. The others are as on a first unit.
-    _read: NDArray[np.bool_] | bool = True
-
-    @classmethod
-    def of(cls, readings: Sequence[Reading], scale: Scale) -> "Grade":
-        greys, group = np.unique([reading.grey for reading in readings], return_inverse=True)
-        luminance = np.bincount(group, [r.luminance for r in readings]) / np.bincount(group)
-        errors = scale.grey(luminance) - greys
-        errors[[0, -1]] = 0  # They define the scale.
-        counts = np.bincount(group)
-        sigma = np.sqrt(np.bincount(group, [r.sigma**2 for r in readings])) / counts
-        doubt = (scale.grey(luminance + sigma) - scale.grey(luminance - sigma)) / 2
-        # Where the meter cannot tell greys from black, and just above, any error may be its own.
-        above_black = luminance - luminance[0]
-        unresolved = sigma[0] > abs(luminance[0]) / 20
-        as_black = above_black <= 4 * sigma[0] if unresolved else above_black == 0
-        blind = greys <= 2 * greys[as_black].max()
-        doubt[blind] = np.maximum(doubt, np.abs(errors))[blind]
-        doubt[[0, -1]] = 0
-        return cls(
-            greys.astype(float), luminance, errors, scale, _rms(doubt, greys), doubt, sigma[0]
-        )
-
-    @property
-    def lit(self) -> Floats:
-        return (self.luminance - self.scale.black) / (self.scale.white - self.scale.black)
-
-    @property
-    def rms_error(self) -> float:
-        return _rms(self.errors, self.greys)
-
-    def _each(self, values: ArrayLike) -> NDArray[Any]:
-        """One for each grey, also of a value that stands for all."""
-        return np.broadcast_to(values, self.greys.shape)
-
-    @property
-    def _worst(self) -> int:
-        """The place of the greatest error that was read, and is not only the meter's."""
-        sure = np.abs(self.errors) - 2 * self._doubts
-        return int(np.argmax(np.where(self._read, sure, -math.inf)))
-
-    @property
-    def contrast_response_error(self) -> float | None:
-        """For DICOM: by how many percent the contrast between two test greys is off, at worst."""
-        target = self.scale.target
-        if not target.is_dicom:
-            return None
-        greys = np.linspace(0, target.white, _DICOM_GREYS)
-        shown = np.clip(greys + np.interp(greys, self.greys, self.errors), 0, None)
-        found, wanted = (
-            np.diff(light) / (light[1:] + light[:-1])
-            for light in (target.luminance(shown), target.luminance(greys))
-        )
-        return float(100 * np.abs(found / wanted - 1).max())
-
-    def warnings(self) -> list[str]:
-        found, off = [], self.contrast_response_error
-        if off is not None and off > _DICOM_DIAGNOSTIC_PERCENT:
-            found.append(
-                f"DICOM's contrast response is up to {off:.0f}% off; a display is held to 10% for "
-                "diagnosis, and otherwise to 20%"
-            )
-        if self.uncertainty > self.scale.target.white / 255:
-            found.append(
-                f"the meter's scatter and resolution may account for {self.uncertainty:.1f} grey "
-                "levels RMS of the error"
-            )
-        return found
-
-    @property
-    def gamma(self) -> float | None:
-        """By least squares on logarithms, with black subtracted."""
-        level = self.greys / self.scale.target.white
-        used = (level >= _GAMMA_FROM) & (level < 1) & (self.lit > 0)
-        x, y = np.log(level[used]), np.log(self.lit[used])
-        return float(x @ y / (x @ x)) if used.any() else None
-
-    def as_record(self) -> dict[str, float | None]:
-        worst, black = self._worst, self.luminance[0]
-        record = {
-            "black": float(black),
-            "white": float(self.luminance[-1]),
-            "contrast": float(self.luminance[-1] / black) if black > 0 else None,
-            "gamma": self.gamma,
-            "rms_error": self.rms_error,
-            "worst_error": float(self.errors[worst]),
-            "worst_grey": int(self.greys[worst]),
-            "uncertainty": self.uncertainty,
-        }
-        if self.scale.target.is_dicom:
-            record["contrast_response_error"] = self.contrast_response_error
-        return record
-
-    def __str__(self) -> str:
-        shown = self.as_record()
-        gamma = "unknown" if self.gamma is None else f"{self.gamma:.2f}"
-        contrast = f"{shown['contrast']:.0f}:1" if shown["contrast"] else "beyond the meter"
-        text = (
-            f"gamma {gamma}, contrast {contrast}, error {self.rms_error:.2f} grey levels RMS, "
-            f"worst {shown['worst_error']:+.1f} at grey {shown['worst_grey']}"
-        )
-        if self.scale.target.is_dicom:
-            text += f", contrast response up to {self.contrast_response_error:.0f}% off"
-        return text
-
-
 def check_tolerance(grade: Grade, tolerance: float) -> None:
-    if grade.rms_error <= tolerance:
-        return
-    over = (
-        f"the error of {grade.rms_error:.2f} grey levels RMS is over the tolerance of "
-        f"{tolerance:.3g}"
-    )
-    if grade.rms_error <= math.hypot(tolerance, 1.5 * grade.uncertainty):
-        raise Failure(f"{over}, but the meter's own {grade.uncertainty:.2f} may explain that")
-    raise UnitFault(over)
-
-
-def _rms(values: Floats, greys: Floats) -> float:
-    """Over all greys: each value stands for the greys around it."""
-    return float(np.sqrt(np.average(values**2, weights=np.gradient(greys))))
+    """`grade` must be a Tuner's verdict, for which it has examined the bench if this fails."""
+    limits = Limits(grade.scale.target.white, given={"rms_error": tolerance})
+    if failure := failure_of([check := rms_error(grade, limits)]):
+        raise type(failure)(check.note)

@@ -9,14 +9,14 @@ Only greys that the first unit was read at are looked at, so no figure is the mo
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from gammafs.lab._grey_flicker import GreyFlicker
 from gammafs.lab._response import Response, best_codes, slopes_of
+from gammafs.lab._verdict.evidence import GreyFlicker
 from gammafs.lab.fit import Floats
 from gammafs.lab.grading import Grade
 from gammafs.lab.model import Reading, Scale, placed
@@ -57,32 +57,32 @@ class FirstUnit:
     normally_white: bool
     # With swings from black's tap to white's.
     readings: Sequence[Reading]
-    _flickers: Sequence[GreyFlicker] = ()
+    flickers: Sequence[GreyFlicker] = ()
     # What its luminances are in: cd/m², or else the name of its meter and station.
-    _light_unit: str = ""
+    light_unit: str = ""
 
     @property
-    def _swings(self) -> Sequence[float]:
-        """Those that it passed with."""
+    def swings(self) -> Sequence[float]:
+        """The first unit's final tap amplitudes, in volts, from black to white."""
         return self.readings[-1].swings
 
-    def _grade(self, target: Target, candelas: float | None) -> Grade:
-        return Grade.of(self._final, Scale(target, self.readings, candelas))
+    def grade(self, target: Target, candelas: float | None) -> Grade:
+        return Grade.of(self.final, Scale(target, self.readings, candelas))
 
     @property
-    def _final(self) -> list[Reading]:
-        return [reading for reading in self.readings if reading.swings == self._swings]
+    def final(self) -> list[Reading]:
+        return [reading for reading in self.readings if reading.swings == self.swings]
 
 
-def reference_greys(taps: Sequence[int], _known: Sequence[int] = ()) -> list[int]:
+def reference_greys(taps: Sequence[int], known: Sequence[int] = ()) -> list[int]:
     """Those that a first unit must read on its final codes, for later units to be held against."""
-    greys = {*_known, *taps, *_fitting_greys(taps), *_end_greys(taps)}
+    greys = {*known, *taps, *_fitting_greys(taps), *_end_greys(taps)}
     greys |= set(verifying_greys(taps, _PLACES[0]))
     widest = max(1, round(_SURVEY_LEVELS * taps[-1] / 255))
     for low, high in pairwise(sorted(greys)):
         steps = math.ceil((high - low) / widest)
         greys |= {low + round((high - low) * n / steps) for n in range(steps)}
-    return sorted(greys - {*_known, *taps})
+    return sorted(greys - {*known, *taps})
 
 
 def _round_grey(low: int, high: int, place: float) -> int:
@@ -132,7 +132,7 @@ class LikeUnit:
         self._target, self._tolerance = target, tolerance
         self._order = -1 if first.normally_white else 1
         self._unit = target.white / 255
-        known, swings = first._grade(target, sweeper.station.candelas), np.array(first._swings)
+        known, swings = first.grade(target, sweeper.station.candelas), np.array(first.swings)
         self._first_scale = known.scale
         self._response = Response(self._taps, first.readings, known, swings)
         self._greys = known.greys.astype(int)
@@ -146,7 +146,7 @@ class LikeUnit:
         self._places = list(_PLACES)
         self._misfit = 0.0
         # The furthest that a verifying grey was from the fit, and how far it might be.
-        self._surprise = 0.0, 0.0
+        self.surprise = 0.0, 0.0
 
     def search(self) -> None:
         self._readings += self._measure("fitting", self._fitting, checked=False)
@@ -262,14 +262,12 @@ class LikeUnit:
         errors = expected + np.interp(greys, measured.greys, surprises)
         luminance = scale.black + scale.lit(greys + errors) * (scale.white - scale.black)
         luminance[read] = measured.luminance
-        doubts = np.zeros(len(greys))
-        doubts[read] = measured._doubts
-        grade = replace(
-            measured, greys=greys, luminance=luminance, errors=errors, _doubts=doubts, _read=read
-        )
+        doubts, sigmas = np.zeros((2, len(greys)))
+        doubts[read], sigmas[read] = measured.doubts, measured.sigmas
+        grade = Grade(greys, luminance, errors, scale, measured.uncertainty, doubts, sigmas, read)
         allowed = np.hypot(_MOST_SURPRISE_EACH * self._unit, 4 * doubts[read])
         furthest = np.argmax(np.abs(surprises) / allowed)
-        self._surprise = float(abs(surprises[furthest])), float(allowed[furthest])
+        self.surprise = float(abs(surprises[furthest])), float(allowed[furthest])
         overall = np.sqrt(np.average((errors - expected) ** 2, weights=self._weights**2))
         is_near = overall <= np.hypot(_MOST_SURPRISE * self._unit, 1.5 * grade.uncertainty)
         return grade, bool(is_near and np.all(np.abs(surprises) <= allowed))

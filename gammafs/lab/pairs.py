@@ -1,6 +1,5 @@
 """Taps as pairs of outputs, one in each polarity, which move about their own middle."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -66,17 +65,17 @@ class Pair:
             - _volts(self.negative, codes[self.negative])
         ) / 2
 
-    def _middle_of(self, codes: Codes) -> float:
+    def middle_of(self, codes: Codes) -> float:
         return _volts(self.positive, codes[self.positive]) - self.swing(codes)
 
-    def _about(self, middle: float, swing: float) -> "Pair":
+    def about(self, middle: float, swing: float) -> "Pair":
         """As near to this middle as the limits allow, at this swing."""
         (low, high), (bottom, top) = (o[0].span(o[1]) for o in self.pins)
         least, most = max(low - swing, bottom + swing), min(high - swing, top + swing)
         return replace(self, middle=min(max(middle, least), most))
 
-    def _is_centred(self, codes: Codes) -> bool:
-        return abs(self._middle_of(codes) - self.middle) <= 0.51 * self.step_volts
+    def is_centred(self, codes: Codes) -> bool:
+        return abs(self.middle_of(codes) - self.middle) <= 0.51 * self.step_volts
 
     def reach(self) -> tuple[float, float]:
         """The least and greatest swing that the limits allow."""
@@ -102,8 +101,8 @@ class Pair:
         for above in sides[0]:
             for below in sides[1]:
                 codes = {self.positive: above, self.negative: below}
-                if self._is_centred(codes):
-                    off = abs(self._middle_of(codes) - self.middle)
+                if self.is_centred(codes):
+                    off = abs(self.middle_of(codes) - self.middle)
                     ranked.append((abs(self.swing(codes) - swing) + off / 10, codes))
         return [codes for _, codes in sorted(ranked, key=lambda entry: entry[0])]
 
@@ -186,11 +185,11 @@ class Ladder:
         """As near to these swings as order, limits and each pair's middle allow."""
         return self._placed(dict(self.start), list(zip(self.pairs, swings, strict=True))[1:-1])
 
-    def _recentred(self, middles: Sequence[float]) -> "Ladder":
-        """Move all pairs as near to these middles as they can go. Returns a ladder from there."""
-        now, moved = self.outputs.now, copy.copy(self)
+    def recentre(self, middles: Sequence[float]) -> None:
+        """Move all pairs as near to these middles as they can go, and start anew from there."""
+        now = self.outputs.now
         swings = self.swings(now)
-        pairs = [p._about(*own) for p, *own in zip(self.pairs, middles, swings, strict=True)]
+        pairs = [p.about(*own) for p, *own in zip(self.pairs, middles, swings, strict=True)]
         # Close taps can move only together, so each makes room for those inside it.
         codes, wanted = dict(now), list(zip(pairs, swings, strict=True))
         for count, (pair, swing) in enumerate(wanted, 1):
@@ -199,11 +198,10 @@ class Ladder:
             )
             codes |= next((c for c in near if self._in_order(codes | c, count)), {})
         self.set(self._placed(codes if self._in_order(codes) else dict(now), wanted))
-        moved._start = dict(now)
-        moved.pairs = [
-            p if p._is_centred(now) else replace(p, middle=p._middle_of(now)) for p in pairs
+        self._start = dict(now)
+        self.pairs = [
+            p if p.is_centred(now) else replace(p, middle=p.middle_of(now)) for p in pairs
         ]
-        return moved
 
     def _placed(
         self, codes: dict[Output, int], wanted: Sequence[tuple[Pair, float]]

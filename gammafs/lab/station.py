@@ -55,7 +55,7 @@ class Station:
         # Seconds spent waiting for the screen, the panel and the meter.
         self.waited_s = 0.0
         # Raises if the reading that was just taken may not be of the codes that the run set.
-        self._check_reading: Callable[[], None] = lambda: None
+        self.check_reading: Callable[[], None] = lambda: None
         self._warnings: dict[str, str] = {}
         self._brightest = 0.0
         self._settle_s = settle_s
@@ -95,7 +95,7 @@ class Station:
         try:
             value = self._read(entry, self.meter.luminance, 2 if patient else 1)
         except OverRange as error:
-            self._check_reading()
+            self.check_reading()
             raise Failure(f"{error}; dim the backlight, or put a filter on the probe") from None
         if value == math.inf:
             raise Failure(f"at grey {grey} the meter is over its range; dim the backlight")
@@ -114,7 +114,7 @@ class Station:
         try:
             value = self._read(entry, self.meter.flicker, 1)
         except OverRange:
-            self._check_reading()
+            self.check_reading()
             value = math.inf
         if value < 0:
             raise Failure(
@@ -151,5 +151,5 @@ class Station:
             value = read()
         finally:
             self.waited_s += time.monotonic() - start_s
-        self._check_reading()
+        self.check_reading()
         return value

@@ -102,13 +102,13 @@ class Sweeper:
                 "scatter",
             )
 
-    def _check_linear(self) -> None:
+    def check_linear(self) -> None:
         """Raise if the meter saturates at white. It takes one reading if it does not."""
         if self._linear_checked:
             return
         self._linear_checked, white = True, self._whites[-1]
         stage, self.station.stage = self.station.stage, "checking the meter's range"
-        if checkup._may_saturate(self.station, self._white_grey, white, self.black):
+        if checkup.may_saturate(self.station, self._white_grey, white, self.black):
             self.examine()
         self.station.stage = stage
 
@@ -157,7 +157,7 @@ class Sweeper:
             self._vote(shares, expected)
             self._check_black(shares)
             if not expected and _levels_off(self._results(shares), self.levels):
-                self._check_linear()
+                self.check_linear()
         self._check_drift()
         return self._results(shares)
 

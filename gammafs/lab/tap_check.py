@@ -43,7 +43,7 @@ class TapCheck:
         # Those with both pins of each tap moved, which tell a fit how steep the panel is.
         self.readings: list[Reading] = []
         # The pins that changed nothing, and could not be moved to where they would have had to.
-        self._unproved: list[str] = []
+        self.unproved: list[str] = []
 
     def run(self) -> bool:
         """Whether the panel is normally white. Raises UnitFault for a pin that does not follow."""
@@ -189,7 +189,7 @@ class TapCheck:
             if _follows(change, sigma := sweeper.scatter.sigma(own), expected):
                 return
             if code != wanted or expected <= _TELLING_SIGMAS * sigma:
-                self._unproved.append(_name(pairs[at].pins[side]))
+                self.unproved.append(_name(pairs[at].pins[side]))
                 return
             if sweeper.careful:
                 raise self._stuck(pairs, at, side)

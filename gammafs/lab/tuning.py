@@ -7,6 +7,7 @@ import numpy as np
 
 from gammafs.lab import DEFAULT_TOLERANCE
 from gammafs.lab._response import Response, best_codes
+from gammafs.lab._verdict.checks import pins
 from gammafs.lab.fit import Floats
 from gammafs.lab.grading import Grade, turned_ends
 from gammafs.lab.model import Model, Reading, Scale, placed
@@ -108,8 +109,8 @@ class Tuner:
         self._tolerance = tolerance or DEFAULT_TOLERANCE * target.white
         self._sweeper = sweeper or Sweeper(station, target.white)
         self.normally_white = False
-        # A sentence on the pins that are neither proved to follow nor to be stuck.
-        self._unproved: str | None = None
+        # The pins that are neither proved to follow nor to be stuck.
+        self.unproved: Sequence[str] = ()
         # With swings from the least to the greatest, whichever end is black.
         self._readings: list[Reading] = []
         self._passes: list[_Pass] = []
@@ -117,7 +118,7 @@ class Tuner:
         self._verified: list[Reading] = []
         self._polishes = 0
         between, inner = 2 * len(taps) - 1, self._taps[1:-1]
-        self._judged_greys = [*self._taps, *samples(self._taps, between)]
+        self.judged_greys = [*self._taps, *samples(self._taps, between)]
         # The first pass reads the taps, which have moved far. The second reads only the dark ones,
         # near which a cell's response bends sharply.
         dark = [tap for tap in inner if tap < target.white / 8]
@@ -126,7 +127,7 @@ class Tuner:
             for own, shift in ((inner, -_SHIFT), (dark, _SHIFT))
         ]
         # White and black begin the first sweep. The trial reads white and the inner taps twice.
-        station.planned = len(station.readings) + 2 + 2 * len(self._judged_greys)
+        station.planned = len(station.readings) + 2 + 2 * len(self.judged_greys)
         station.planned += 2 * (len(taps) - 1) + sum(len(own) + 1 for own in self._pass_greys)
 
     @property
@@ -144,18 +145,15 @@ class Tuner:
 
         With `try_ends`, black and white move for a moment, to show that their pins follow too.
         """
-        first = self._measure("before", self._judged_greys, checked=True)
+        first = self._measure("before", self.judged_greys, checked=True)
         check = TapCheck(self._sweeper, self._ladder, first, self._taps)
         self.normally_white = check.run()
         if try_ends:
             self._station.planned += 8
             check.run_ends(self.normally_white)
-        if check._unproved:
-            self._unproved = (
-                f"{', '.join(check._unproved)} cannot be seen to follow: as far as limits and "
-                "order let a pin move, its grey does not have to change"
-            )
-            self._station.warn(self._unproved)
+        self.unproved = check.unproved
+        if note := pins(self.unproved).note:
+            self._station.warn(note)
         self._readings += check.readings
         present: Codes = self._ladder.start
         for number, greys in enumerate(self._pass_greys, 1):
@@ -164,7 +162,7 @@ class Tuner:
             present = self._passes[-1].codes
         self._move(present)
 
-    def conclude(self, _is_verdict: bool = True) -> Outcome:
+    def conclude(self, is_verdict: bool = True) -> Outcome:
         """Verify, and go on for a while if that fails. Leaves the codes that the verdict is of."""
         before, after = self._passes[0], self._verify()
         if self._fails(after):
@@ -185,7 +183,7 @@ class Tuner:
             self._ladder.set(before.codes)
             old_again = self._verify().grade
         outcome = Outcome(self.normally_white, before.grade, after.grade, after.codes, old_again)
-        self._warn(outcome.verdict.warnings() if _is_verdict else [])
+        self._warn(outcome.verdict.warnings() if is_verdict else [])
         return outcome
 
     def survey(self, greys: Sequence[int]) -> Grade:
@@ -194,13 +192,13 @@ class Tuner:
         del self._passes[-1]
         return Grade.of(self._verified, self._scale())
 
-    def _inspect(self, greys: Sequence[int]) -> Grade | None:
+    def inspect(self, greys: Sequence[int]) -> Grade | None:
         """Verify, and survey these greys. None if the taps moved, as they do only a few times."""
         codes = dict(self._ladder.outputs.now)
         if self._verified:
             self._verify()
         else:
-            self.conclude(_is_verdict=False)
+            self.conclude(is_verdict=False)
         if self._ladder.outputs.now != codes:
             return None
         grade = self.survey(greys)
@@ -250,7 +248,7 @@ class Tuner:
         return self._verify()
 
     def _verify(self) -> _Pass:
-        self._verified = self._measure("verifying", self._judged_greys, checked=True)
+        self._verified = self._measure("verifying", self.judged_greys, checked=True)
         return self._passes[-1]
 
     def _measure(self, stage: str, greys: Sequence[int], checked: bool) -> list[Reading]:

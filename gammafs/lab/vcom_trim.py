@@ -8,6 +8,7 @@ from gammafs.client._spec import AUTO as AUTO
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
+from gammafs.lab._verdict.checks import MOST_DC_VOLTS
 from gammafs.lab.flicker import FlatFlicker, Minimum, ShallowFlicker, Valley
 from gammafs.lab.flicker_fit import WALL, Floor
 from gammafs.lab.meters._protocol import NoFlicker, _Unreadable
@@ -26,12 +27,10 @@ _STANDS_OUT, _LEAST_PERCENT = 2.5, 0.2
 _QUICK_READINGS, _QUICK_CODES = 14, 0.6
 # Another grey's minimum is looked for this far away, and is found once it is known this closely.
 _OTHER_GREY_VOLTS, _OTHER_GREY_WITHIN_VOLTS = 0.45, 0.003
-# No sound grey's is further away than this, even on an unbalanced panel.
-_MOST_DC_VOLTS = 0.3
 # Its flicker must rise by this factor on both sides.
 _STANDS_CLEAR = 1.5
 # One that moves by this much within a run is creeping.
-_CREEP_VOLTS = 0.01
+CREEP_VOLTS = 0.01
 # A minimum has moved if it has by this many standard errors, with this scatter unless it is known.
 _MOVED_SIGMAS, _USUAL_NOISE = 4, 0.02
 
@@ -64,72 +63,72 @@ class VcomTrim:
         grey: int,
         inversion: str,
         noise: float | None = None,
-        _slope: float | None = None,
+        slope: float | None = None,
     ) -> None:
         """`noise` is the meter's, as a share of a reading, if an earlier run has found it.
 
-        So is `_slope`, the percent by which flicker rises for each volt.
+        So is `slope`, the percent by which flicker rises for each volt.
         """
-        self._step_volts = device.volts(1) - device.volts(0)
+        self.step_volts = device.volts(1) - device.volts(0)
         self.device, self.reach, self.grey = device, reach, grey
         self.inversion, self.noise = inversion, noise
-        self._station, self._outputs = station, outputs
+        self.station, self._outputs = station, outputs
         self._output = device, device.gamma_channels
         self._start = outputs.now[self._output]
-        self._valley = self._new_valley(_slope and _slope * self._step_volts)
+        self._valley = self._new_valley(slope and slope * self.step_volts)
 
     @property
     def before(self) -> tuple[int, float]:
         """The starting code, and its flicker."""
         return self._start, next(
             math.inf if entry["flicker"] is None else entry["flicker"]
-            for entry in self._station.readings
+            for entry in self.station.readings
             if (entry.get("code"), entry.get("inversion")) == (self._start, self.inversion)
         )
 
     @property
-    def _code(self) -> int:
+    def code(self) -> int:
         return self._outputs.now[self._output]
 
     @property
     def _first_step(self) -> int:
-        return max(2, round(_FIRST_STEP_VOLTS / self._step_volts))
+        return max(2, round(_FIRST_STEP_VOLTS / self.step_volts))
 
     def _new_valley(self, slope: float | None = None) -> Valley:
-        return Valley(self._read, self.reach, self._code, self._first_step, self.noise, slope)
+        return Valley(self.read, self.reach, self.code, self._first_step, self.noise, slope)
 
-    def _read(self, code: int, pattern: str | None = None, _grey: int | None = None) -> float:
+    def read(self, code: int, pattern: str | None = None, grey: int | None = None) -> float:
         self._outputs.set({self._output: code})
         pattern = self.inversion if pattern is None else pattern
-        return self._station.flicker(self.grey if _grey is None else _grey, pattern, code)
+        return self.station.flicker(self.grey if grey is None else grey, pattern, code)
 
-    def _expect_move(self, volts: float) -> None:
-        """The taps have moved the minimum by about this much. `_creep` must follow the proof."""
-        self._valley._moved, self._valley._is_watched = volts / self._step_volts, True
+    def expect_move(self, volts: float) -> None:
+        """The taps have moved the minimum by about this much. `creep` must follow the proof."""
+        self._valley.moved, self._valley.is_watched = volts / self.step_volts, True
 
-    def _floor_of(self, grey: int, flicker: float) -> Floor | float | None:
+    def floor_of(self, grey: int, flicker: float) -> Floor | float | None:
         """Another grey's valley, whose `flicker` was just read. VCOM goes back to its code.
 
         Without a valley, it is the least flicker at any VCOM that a sound grey could need; or
         None, if the reach is too short to try those.
         """
-        code, away = self._code, round(_OTHER_GREY_VOLTS / self._step_volts)
+        code, away = self.code, round(_OTHER_GREY_VOLTS / self.step_volts)
         reach = range(max(self.reach[0], code - away), min(self.reach[-1], code + away) + 1)
-        valley = Valley(partial(self._read, _grey=grey), reach, code, self._first_step, self.noise)
+        valley = Valley(partial(self.read, grey=grey), reach, code, self._first_step, self.noise)
         valley.seen.append((code, flicker))
         floor: Floor | float | None = None
         with contextlib.suppress(NoFlicker, _Unreadable):
             with contextlib.suppress(FlatFlicker):
-                valley.search(_QUICK_READINGS, _OTHER_GREY_WITHIN_VOLTS / self._step_volts)
-                floor = valley._fit() if valley._has_walls(_STANDS_CLEAR) else None
-            most = _MOST_DC_VOLTS / self._step_volts
+                valley.search(_QUICK_READINGS, _OTHER_GREY_WITHIN_VOLTS / self.step_volts)
+                floor = valley.fit() if valley.has_walls(_STANDS_CLEAR) else None
+            most = MOST_DC_VOLTS / self.step_volts
             least, at = min((own, at) for at, own in valley.seen if abs(at - code) <= most)
             if not floor and at not in (self.reach[0], self.reach[-1]):
                 floor = least
         self._outputs.set({self._output: code})
         return floor
 
-    def _creep(
+    def creep(
         self, found: Minimum, earlier: tuple[int, float] | None = None
     ) -> tuple[float, float]:
         """The volts by which the minimum has moved, and by which scatter can make it seem to.
@@ -139,28 +138,28 @@ class VcomTrim:
         """
         side, steep = min(found.sides, key=lambda own: own[1])
         code, before = earlier or (side, steep)
-        self._station.stage = "watching VCOM"
+        self.station.stage = "watching VCOM"
         if steep == math.inf:
             return 0.0, math.inf
-        now = min(self._read(code), 2 * before)
+        now = min(self.read(code), 2 * before)
         self._outputs.set({self._output: found.code})
-        slope = math.sqrt(steep**2 - found.flicker**2) / abs(side - found.code) / self._step_volts
+        slope = math.sqrt(steep**2 - found.flicker**2) / abs(side - found.code) / self.step_volts
         one, other = (math.sqrt(max(own**2 - found.flicker**2, 0)) for own in (before, now))
-        scatter = math.hypot((self.noise or _USUAL_NOISE) * before, self._valley._step / 3) / slope
+        scatter = math.hypot((self.noise or _USUAL_NOISE) * before, self._valley.step / 3) / slope
         return abs(other - one) / slope, _MOVED_SIGMAS * math.sqrt(2) * scatter
 
-    def _warn_of_creep(self, found: Minimum) -> None:
+    def warn_of_creep(self, found: Minimum) -> None:
         """Read once more the first code that was on the valley's wall."""
         steep = min(flicker for _, flicker in found.sides)
         walls = (
             (entry["code"], entry["flicker"])
-            for entry in self._station.readings
+            for entry in self.station.readings
             if entry["inversion"] == self.inversion
             and WALL * found.flicker < (entry["flicker"] or 0) <= WALL * steep
         )
-        volts, doubt_volts = self._creep(found, next(walls, None))
-        if volts > max(doubt_volts, _CREEP_VOLTS):
-            self._station.warn(
+        volts, doubt_volts = self.creep(found, next(walls, None))
+        if volts > max(doubt_volts, CREEP_VOLTS):
+            self.station.warn(
                 f"the best VCOM crept by about {1000 * volts:.0f} mV during the run; let the panel "
                 "run until its trapped charge has gone, and set VCOM again"
             )
@@ -168,11 +167,11 @@ class VcomTrim:
     def search(self, readings: int = _QUICK_READINGS, within_codes: float = _QUICK_CODES) -> None:
         """Set the likeliest code, not yet proved."""
         if self.inversion == AUTO:
-            self._station.stage = "finding the inversion"
+            self.station.stage = "finding the inversion"
             if not (found := self._find_inversion()):
                 raise FlatFlicker(self._no_pattern())
             self.inversion = found
-        self._station.stage = "searching"
+        self.station.stage = "searching"
         try:
             code = self._valley.search(readings, within_codes)
             if not self._valley.is_deep:
@@ -181,11 +180,11 @@ class VcomTrim:
         except FlatFlicker as flat:
             raise self._why_flat(flat) from None
 
-    def prove(self, _afresh: bool = False) -> Minimum:
+    def prove(self, afresh: bool = False) -> Minimum:
         """On the taps as they are now, which may have moved the minimum since the search."""
-        self._station.stage = "verifying VCOM"
+        self.station.stage = "verifying VCOM"
         try:
-            if _afresh or not (found := self._valley.confirm()):
+            if afresh or not (found := self._valley.confirm()):
                 self._valley = self._new_valley()
                 self._valley.search(_QUICK_READINGS, _QUICK_CODES / 3)
                 found = self._valley.prove()
@@ -200,12 +199,12 @@ class VcomTrim:
         for nudge in _NUDGES:
             end = self.reach[-1] if nudge > 0 else self.reach[0]
             code = round(self._start + abs(nudge) * (end - self._start))
-            flicker = {name: self._read(code, name) for name in INVERSIONS}
+            flicker = {name: self.read(code, name) for name in INVERSIONS}
             *_, second, first = sorted(flicker, key=flicker.__getitem__)
             # Once more, after a flat grey: a stray reading or a lagging picture does not repeat.
             if _stands_out(flicker[first], flicker[second]):
-                other = self._read(code, "")
-                if _stands_out(self._read(code, first), max(other, flicker[second])):
+                other = self.read(code, "")
+                if _stands_out(self.read(code, first), max(other, flicker[second])):
                     return first
         return None
 
@@ -217,7 +216,7 @@ class VcomTrim:
         )
 
     def _why_flat(self, flat: FlatFlicker) -> Failure:
-        self._station.stage = "trying other patterns"
+        self.station.stage = "trying other patterns"
         found = self._find_inversion()
         if found == self.inversion and isinstance(flat, ShallowFlicker):
             return flat

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gammafs.lab._acceptance import Acceptance
-from gammafs.lab._grey_flicker import GreyFlicker
-from gammafs.lab.grading import Grade
+from gammafs.lab._verdict import checks
+from gammafs.lab._verdict.checks import Limits
+from gammafs.lab._verdict.evidence import NOT_STEPPED, OVER_RANGE, Grade, GreyFlicker, Null
 from gammafs.lab.model import Reading, Scale
 from tests.benches import GAMMA
 
 GREYS = np.arange(0, 256, 5)
-FIRST = Acceptance(255, 127, {}, in_candelas=True)
+FIRST = Limits(255, 127)
 
 
 def grade(shown=GREYS, black=0.3, **changed):
@@ -39,51 +39,55 @@ def alike(low, high, level):
     ids=["a band", "a noisy meter", "a flat black", "a flat white", "no grey"],
 )
 def test_banding(shown, doubt, result):
-    assert FIRST.of_banding(grade(shown, _doubts=doubt)).result == result
+    assert checks.banding(grade(shown, doubts=doubt + 0 * GREYS), FIRST).result == result
 
 
 @pytest.mark.parametrize(("uncertainty", "result"), [(0.2, "fail"), (2.0, "pass")])
 def test_the_first_units_limit_for_the_error_fails_only_on_proof(uncertainty, result):
     later = replace(FIRST, first=grade())
     off = grade(GREYS + 4 * np.sin(GREYS / 255 * np.pi), uncertainty=uncertainty)
-    assert later.of_gamma(off)[0].result == result
+    assert checks.rms_error(off, later).result == result
 
 
 @pytest.mark.parametrize(("given", "result"), [({}, "unchecked"), ({"contrast": 70}, "fail")])
 def test_a_black_that_is_one_step_of_the_meter_fails_only_a_given_contrast(given, result):
-    coarse = grade(black=5, _black_sigma=1.5)
-    assert replace(FIRST, given=given).of_light(coarse)[1].result == result
+    coarse = grade(black=5, sigmas=1.5 + 0 * GREYS)
+    assert checks.contrast(coarse, replace(FIRST, given=given)).result == result
 
 
 @pytest.mark.parametrize(("dc_volts", "result"), [(0.007, "pass"), (0.0, "fail")])
 def test_vcoms_step_is_no_fault_of_the_units(dc_volts, result):
-    own = GreyFlicker(127, 11.0, dc_volts, least=1.0, slope=1500.0)
-    assert FIRST.of_flicker([own], grade()).result == result
+    own = GreyFlicker(127, 11.0, Null(dc_volts, 1.0, 1500.0))
+    assert checks.flicker([own], grade(), FIRST).result == result
 
 
 @pytest.mark.parametrize(
     ("valley", "result"),
-    [((), "unchecked"), ((0.06, 1.0, 500.0), "unchecked"), ((0.2, 1.0, 500.0), "fail")],
+    [(NOT_STEPPED, "unchecked"), (Null(0.06, 1, 500), "unchecked"), (Null(0.2, 1, 500), "fail")],
 )
 def test_flicker_over_the_meters_range_is_judged_by_its_valley(valley, result):
-    own = GreyFlicker(127, 1.0, 0.0, 1.0, 500.0)
-    usual = {127: own, 64: GreyFlicker(64, 20.0, 0.04, 1.0, 500.0)}
-    later = replace(FIRST, first=grade(), first_flickers=usual)
-    assert later.of_flicker([GreyFlicker(64, math.inf, *valley), own], grade()).result == result
+    own = GreyFlicker(127, 1.0, Null(0, 1, 500))
+    usual = {127: own.null, 64: Null(0.04, 1, 500)}
+    later = replace(FIRST, first=grade(), first_nulls=usual)
+    assert (
+        checks.flicker([GreyFlicker(64, OVER_RANGE, valley), own], grade(), later).result == result
+    )
 
 
-@pytest.mark.parametrize(("least", "blames_unit"), [(60.0, True), (math.inf, False)])
-def test_a_grey_without_a_minimum_fails_but_the_meters_range_is_no_proof(least, blames_unit):
-    flickers = [GreyFlicker(64, math.inf, least=least), GreyFlicker(127, 1.0, 0.0, 1.0, 500.0)]
-    check = FIRST.of_dc(flickers, grade())
-    assert (check.result, check.blames_unit) == ("fail", blames_unit)
+@pytest.mark.parametrize(("least", "suspects_unit"), [(60.0, True), (math.inf, False)])
+def test_a_grey_without_a_minimum_fails_but_the_meters_range_is_no_proof(least, suspects_unit):
+    flickers = [GreyFlicker(64, OVER_RANGE, least), GreyFlicker(127, 1.0, Null(0, 1, 500))]
+    check = checks.dc(flickers, grade(), FIRST)
+    assert (check.result, check.suspects_unit) == ("fail", suspects_unit)
     assert (check.value, check.limit) == (None, 300)
 
 
 def kicks(*millivolts):
     greys = [32, 64, 127, 192, 224]
     return [
-        GreyFlicker(grey, 5.0, 0.0, kick_volts=None if own is None else own / 1000)
+        GreyFlicker(
+            grey, 5.0, NOT_STEPPED if own is None else Null(0, 1, 500, kick_volts=own / 1000)
+        )
         for grey, own in zip(greys, millivolts, strict=True)
     ]
 
@@ -98,4 +102,4 @@ def kicks(*millivolts):
     ids=["a leak", "a strong kick-back bends", "too few greys"],
 )
 def test_a_leak(millivolts, result):
-    assert FIRST.of_leak(kicks(*millivolts)).result == result
+    assert checks.leak(kicks(*millivolts), FIRST).result == result

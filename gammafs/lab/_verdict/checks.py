@@ -1,0 +1,422 @@
+"""The checks that a unit must pass: pure functions of the evidence and the limits.
+
+A limit that is given holds as it stands. A default fails only what the meter's scatter cannot
+explain, so that a sound unit never meets it. docs/acceptance.md states the defaults.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gammafs.lab import _default_tolerance
+from gammafs.lab._verdict.evidence import (
+    OVER_RANGE,
+    Creep,
+    Ended,
+    Evidence,
+    Grade,
+    GreyFlicker,
+    Null,
+    Unread,
+    nulls_of,
+)
+
+PASS, FAIL, UNCHECKED = "pass", "fail", "unchecked"
+GIVEN, DEFAULT, FIRST_UNIT = "given", "default", "first unit"
+_WHOSE = {GIVEN: "the limit", DEFAULT: "the default limit", FIRST_UNIT: "the first unit's limit"}
+
+# For any unit. Errors are in levels of 255, flicker in percent, and white in cd/m².
+_WORST_OF_RMS, _BANDING_LEVELS = 4, 6.5
+_FLICKER, _WHITE, _CONTRAST = 8.0, 80.0, 70.0
+# No sound grey keeps more DC than this, even on an unbalanced panel.
+MOST_DC_VOLTS = 0.3
+# Whoever allows a wider worst error than this allows bands too.
+_WIDE_WORST_LEVELS = 10
+# A later unit may have the first one's figure times this, plus that.
+_LATER_RMS, _LATER_WORST, _LATER_FLICKER = (1.5, 2.0), (2.0, 8.0), (1.5, 4.0)
+_LATER_DC_VOLTS, _DOUBTFUL_DC_VOLTS = (1.15, 0.075), (1.1, 0.035)
+_LATER_WHITE, _LATER_CONTRAST = 0.6, 0.2
+# Greys are alike if they rise by less than this share of what they should. A sound cell's may be,
+# if they show within the second share of black or white.
+_ALIKE, _FLAT_END = 1 / 7, 0.04
+# The meter's scatter can make two that are close together seem to rise by this share.
+_MAYBE_ALIKE = 1 / 3
+# A sound grey's kick-back is this near to the line of all, plus this share of that line's rise.
+_OFF_LINE_VOLTS, _BEND = 0.032, 0.07
+# A first unit's bends alike, so only this much is left of a later one's.
+_OFF_USUAL_VOLTS = 0.036
+# A poor chip's offsets can put a later unit this far off, which is borne while no grey keeps more
+# DC than the second.
+_POOR_CHIP_VOLTS, _MILD_DC_VOLTS = 0.07, 0.09
+# So many standard errors are put down to the meter, whose flicker may scatter by this share.
+_SURE, _FLICKER_NOISE = 3, 0.05
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    result: str
+    value: float | None = None
+    limit: float | None = None
+    # Where the limit is from, and the grey that the value is of.
+    source: str | None = None
+    grey: int | None = None
+    # Why it failed, or could not be checked.
+    note: str | None = None
+    # Whether it failed by more than a sound bench could explain.
+    suspects_unit: bool = False
+
+
+@dataclass(frozen=True)
+class Limits:
+    white_grey: int
+    vcom_grey: int = 0
+    # By the checks' names.
+    given: Mapping[str, float] = field(default_factory=dict)
+    in_candelas: bool = True
+    # For a later unit: what is known of the first, and whether the two meters have one unit.
+    first: Grade | None = None
+    first_nulls: Mapping[int, Null] = field(default_factory=dict)
+    has_firsts_unit: bool = True
+
+    @property
+    def level(self) -> float:
+        """One level of 255, in this panel's greys."""
+        return self.white_grey / 255
+
+    def passing(
+        self, name: str, value: float, default: float, from_first: float | None = None
+    ) -> Check:
+        """A check that passes, with the limit that applies."""
+        if name in self.given:
+            return Check(name, PASS, value, self.given[name], GIVEN)
+        if from_first is None or from_first == default:
+            return Check(name, PASS, value, default, DEFAULT)
+        return Check(name, PASS, value, from_first, FIRST_UNIT)
+
+    def of_rms(self, value: float) -> Check:
+        usual, own = _default_tolerance(self.white_grey), None
+        if self.first:
+            own = min(usual, _widened(self.first.rms_error, _LATER_RMS, self.level))
+        return self.passing("rms_error", value, usual, own)
+
+    @property
+    def tolerance(self) -> float:
+        return float(self.of_rms(0).limit or 0)
+
+    @property
+    def least_flicker(self) -> tuple[float, str]:
+        """The default limit for a grey without DC, and where that is from."""
+        if theirs := self.first_nulls.get(self.vcom_grey):
+            return _widened(theirs.least, _LATER_FLICKER), FIRST_UNIT
+        return _FLICKER, DEFAULT
+
+    def firsts_flicker(self, grey: int, floor: float, more_dc: tuple[float, float]) -> float | None:
+        """What the first unit would have at this grey, with that floor and more DC."""
+        if not (usual := self.first_nulls.get(grey)):
+            return None
+        return replace(usual, least=floor).flicker(_widened(usual.dc_volts, more_dc))
+
+
+def judge(evidence: Evidence, limits: Limits) -> list[Check]:
+    """Every check that applies."""
+    grade, flickers = evidence.grade, evidence.flickers
+    of_greys = [
+        _unchecked(check.__name__, grade.why) if isinstance(grade, Unread) else check(grade, limits)
+        for check in (rms_error, worst_error, white, contrast)
+    ]
+    more = [] if evidence.pins is None else [pins(evidence.pins)]
+    if evidence.likeness:
+        more.append(Check("likeness", PASS, *evidence.likeness, DEFAULT))
+    if isinstance(grade, Grade) and evidence.is_close:
+        more.append(banding(grade, limits))
+    if isinstance(flickers, Unread) or isinstance(grade, Unread):
+        why = flickers if isinstance(flickers, Unread) else grade
+        assert isinstance(why, Unread)
+        of_flicker = _unchecked("flicker", why.why)
+    else:
+        of_flicker = flicker(flickers, grade, limits)
+        more += [dc(flickers, grade, limits)] if evidence.has_dc else []
+    return [*of_greys[:2], of_flicker, *of_greys[2:], vcom(evidence.vcom), *more]
+
+
+def _unchecked(name: str, why: str) -> Check:
+    return Check(name, UNCHECKED, note=why)
+
+
+def _widened(figure: float, rule: tuple[float, float], unit: float = 1.0) -> float:
+    return rule[0] * abs(figure) + rule[1] * unit
+
+
+def _failed(check: Check, what: str, cause: str = "", suspects_unit: bool = False) -> Check:
+    """`what` has the value, and says on which side of the limit it is."""
+    note = f"{what} {_WHOSE[str(check.source)]} of {check.limit:.4g}{cause}"
+    return replace(check, result=FAIL, note=note, suspects_unit=suspects_unit)
+
+
+def _at_most(check: Check, doubt: float, what: str, cause: str = "") -> Check:
+    """`doubt` is how much of the value may be the meter's."""
+    over = float(check.value or 0) - float(check.limit or 0)
+    if over > doubt:
+        return _failed(check, what, cause, suspects_unit=True)
+    if over > 0 and check.source == GIVEN:
+        return _failed(check, what, ", but the meter's scatter may explain that")
+    return check
+
+
+def rms_error(grade: Grade, limits: Limits) -> Check:
+    error, tolerance = grade.rms_error, limits.tolerance
+    check = limits.of_rms(error)
+    is_clear = error > math.hypot(tolerance, 1.5 * grade.uncertainty)
+    from_first = check.source == FIRST_UNIT
+    if error <= (
+        _default_tolerance(limits.white_grey) if from_first and not is_clear else tolerance
+    ):
+        return check
+    note = f"the error of {error:.2f} grey levels RMS is over the tolerance of {tolerance:.3g}"
+    note += f", but the meter's own {grade.uncertainty:.2f} may explain that" * (not is_clear)
+    note += ", which is from the first unit" * from_first
+    return replace(check, result=FAIL, note=note, suspects_unit=is_clear)
+
+
+def worst_error(grade: Grade, limits: Limits) -> Check:
+    at, usual = grade.worst_place, _default_tolerance(limits.white_grey)
+    error, grey = abs(float(grade.errors[at])), int(grade.greys[at])
+    # Whoever allows a wider RMS error expects a wider worst one.
+    wider = max(1, limits.given.get("rms_error", 0) / usual)
+    default, own = round(wider * _WORST_OF_RMS * usual, 2), None
+    if first := limits.first:
+        theirs = float(first.errors[first.worst_place])
+        own = min(default, wider * _widened(theirs, _LATER_WORST, limits.level))
+    check = replace(limits.passing("worst_error", error, default, own), grey=grey)
+    what = f"grey {grey} is {error:.1f} grey levels off, over"
+    return _at_most(check, _SURE * grade.doubts[at], what)
+
+
+def banding(grade: Grade, limits: Limits) -> Check:
+    """The most levels that are lost among greys which look alike. It takes a close sweep."""
+    if limits.given.get("worst_error", 0) > (wide := _WIDE_WORST_LEVELS * limits.level):
+        return _unchecked("banding", f"the limit for worst_error is over {wide:.3g}")
+    if not (inner := _inner(grade)).any():
+        return _unchecked("banding", "no grey lies between black and white")
+    greys, doubts = grade.greys[inner], grade.doubts[inner]
+    apart, rise = (own - own[:, None] for own in (greys, greys + grade.errors[inner]))
+    lost = np.where((apart > 0) & (rise < _ALIKE * apart), apart - rise, 0)
+    doubt = _SURE * np.hypot(doubts, doubts[:, None]) * (lost > 0)
+    at = np.unravel_index(np.argmax(lost - doubt), lost.shape)
+    low, high = (int(greys[n]) for n in at)
+    check = limits.passing("banding", float(lost[at]), round(_BANDING_LEVELS * limits.level, 2))
+    what = f"greys {low} and {high} are {lost[at]:.1f} levels closer than they should be, over"
+    cause = "; the string is shorted there, or a video bit is stuck"
+    return _at_most(replace(check, grey=low if lost[at] else None), doubt[at], what, cause)
+
+
+def _inner(grade: Grade) -> NDArray[np.bool_]:
+    return np.asarray(
+        np.abs((grade.greys + grade.errors) / grade.greys[-1] - 0.5) <= 0.5 - _FLAT_END
+    )
+
+
+def band_edges(grade: Grade, limits: Limits) -> list[int]:
+    """The greys to read beside those that look alike, if their number decides `banding`."""
+    if banding(grade, limits).result != PASS:
+        return []
+    greys, step = grade.greys.astype(int), max(1, round(2 * limits.level))
+    alike = np.diff(greys + grade.errors) < _MAYBE_ALIKE * np.diff(greys)
+    inner, edges = _inner(grade), set[int]()
+    for at in np.flatnonzero(alike & inner[:-1] & inner[1:]):
+        edges |= {*range(greys[at], greys[at - 1], -step)}
+        edges |= {*range(greys[at + 1], greys[at + 2], step)}
+    return sorted(edges - {*greys})
+
+
+def white(grade: Grade, limits: Limits) -> Check:
+    """It never suspects the unit, and nor does `contrast`: a probe that is askew reads the same."""
+    light, own = float(grade.luminance[-1]), None
+    if limits.first and limits.has_firsts_unit:
+        own = _LATER_WHITE * float(limits.first.luminance[-1])
+    check = limits.passing("white", light, _WHITE, own)
+    if check.source == DEFAULT and not limits.in_candelas:
+        other = ", and is not the first unit's" * bool(limits.first)
+        why = f"the meter does not read cd/m2{other}; give --white in its unit"
+        return Check("white", UNCHECKED, light, note=why)
+    if light >= float(check.limit or 0):
+        return check
+    cause = "; the backlight is dim, or the probe is filtered or off the panel"
+    return _failed(check, f"white reads {light:.4g}, under", cause)
+
+
+def contrast(grade: Grade, limits: Limits) -> Check:
+    own = _LATER_CONTRAST * _contrasts(limits.first)[0] if limits.first else None
+    least, seen, most = _contrasts(grade)
+    check = limits.passing("contrast", seen, _CONTRAST, own)
+    limit = float(check.limit or 0)
+    if (seen if check.source == GIVEN else most) < limit:
+        cause = "; the panel leaks light, or other light reaches the probe"
+        return _failed(check, f"{seen:.0f}:1 is under", cause)
+    if least < limit and most > 2 * least:
+        why = f"the meter resolves black too coarsely to show more than {least:.0f}:1"
+        return replace(check, result=UNCHECKED, note=why)
+    return check
+
+
+def _contrasts(grade: Grade) -> list[float]:
+    """The least contrast that the readings allow, the one that they show, and the most."""
+    top, black = float(grade.luminance[-1]), max(float(grade.luminance[0]), 0)
+    doubt = max(_SURE * float(grade.sigmas[0]), 1e-6 * top)
+    return [top / own if own > 0 else math.inf for own in (black + doubt, black, black - doubt)]
+
+
+def pins(unproved: Sequence[str] | Ended) -> Check:
+    if isinstance(unproved, Ended):
+        return Check("pins", FAIL, note=unproved.why)
+    why = (
+        f"{', '.join(unproved)} cannot be seen to follow: as far as limits and order let a pin "
+        "move, its grey does not have to change"
+    )
+    return _unchecked("pins", why) if unproved else Check("pins", PASS)
+
+
+def vcom(found: Creep | Ended | Unread) -> Check:
+    if not isinstance(found, Creep):
+        return Check("vcom", FAIL if isinstance(found, Ended) else UNCHECKED, note=found.why)
+    check = Check("vcom", PASS, 1000 * found.volts, 1000 * found.most_volts, DEFAULT)
+    note = (
+        f"the best VCOM is still creeping, by {check.value:.0f} mV between two looks; let the "
+        "panel run until its trapped charge has gone, and try again"
+    )
+    return replace(check, result=FAIL, note=note) if found.is_last else check
+
+
+def _number(one: GreyFlicker) -> float | None:
+    if isinstance(one.percent, Unread):
+        return math.inf if one.percent == OVER_RANGE else None
+    return one.percent
+
+
+def _lowest(flickers: Sequence[GreyFlicker]) -> float:
+    return min(own for one in flickers if (own := _number(one)) is not None)
+
+
+def flicker_limit(one: GreyFlicker, limits: Limits) -> Check:
+    """A first unit has a default limit only at VCOM's grey."""
+    floor, source = limits.least_flicker
+    limit = limits.firsts_flicker(one.grey, floor, _LATER_DC_VOLTS)
+    if one.grey == limits.vcom_grey:
+        # VCOM's steps leave some DC, which is no fault of the unit's.
+        limit = floor
+        if isinstance(one.null, Null):
+            limit = replace(one.null, least=floor).flicker(one.null.dc_volts)
+    if "flicker" in limits.given:
+        limit, source = limits.given["flicker"], GIVEN
+    return Check("flicker", PASS, _number(one), limit, source if limit else None, one.grey)
+
+
+def flicker(flickers: Sequence[GreyFlicker], grade: Grade, limits: Limits) -> Check:
+    """Of the grey that comes nearest to its limit."""
+    each = [flicker_limit(one, limits) for one in flickers]
+    # Over the meter's range, a default limit may be too.
+    judged = [
+        check
+        for check, one in zip(each, flickers, strict=True)
+        if check.limit and check.value is not None
+        if check.value < math.inf or check.source == GIVEN or check.limit < _likely(one) < math.inf
+    ]
+    check = max(judged, key=lambda one: (one.value or 0) / (one.limit or 1))
+    check = _flickers_at_most(check, grade, _lowest(flickers))
+    left = [str(one.grey) for one in each if one not in judged and (limits.first or one.limit)]
+    if left and check.result == PASS:
+        has_limits = all(one.limit for one in each)
+        why = "the meter cannot read it" if has_limits else "the first unit's record lacks it"
+        return replace(check, result=UNCHECKED, note=f"at greys {', '.join(left)}, {why}")
+    return check
+
+
+def _likely(one: GreyFlicker) -> float:
+    if isinstance(one.null, Null):
+        return one.null.flicker(one.null.dc_volts)
+    return 0 if isinstance(one.null, Unread) else one.null
+
+
+def _flickers_at_most(check: Check, grade: Grade, least: float, cause: str = "") -> Check:
+    """No more than `least` of the flicker can be a lamp's."""
+    value, limit = float(check.value or 0), float(check.limit or 0)
+    amount = "more than the meter reads" if value == math.inf else f"{value:.3g}%"
+    what = f"grey {check.grey} flickers by {amount}, over"
+    check = _at_most(check, _SURE * _FLICKER_NOISE * limit, what, cause)
+    # Light from outside is at most all of black, and can swing by twice its own mean.
+    light = np.interp(check.grey or 0, grade.greys, grade.luminance)
+    stray = 200 * max(grade.luminance[0], 0) / max(light, 1e-12)
+    if check.suspects_unit and value - min(stray, least) < limit:
+        note = f"{check.note}, but light from outside may explain that"
+        return replace(check, note=note, suspects_unit=False)
+    return check
+
+
+def doubts_dc(flickers: Sequence[GreyFlicker], limits: Limits) -> bool:
+    """Whether a grey has enough more DC than the first unit's for a pin to be leaking."""
+    floor = _lowest(flickers)
+    return any(
+        own > (limits.firsts_flicker(one.grey, floor, _DOUBTFUL_DC_VOLTS) or math.inf)
+        for one in flickers
+        if (own := _number(one)) and one.grey != limits.vcom_grey
+    )
+
+
+def dc(flickers: Sequence[GreyFlicker], grade: Grade, limits: Limits) -> Check:
+    """Fails a grey whose DC is gross, or beyond finding, or out of line with the others'."""
+    if allows_dc(limits):
+        return _unchecked("dc", f"the limit for flicker is over {_FLICKER:g}")
+    most_mv, found = 1000 * MOST_DC_VOLTS, []
+    cause = "; a pin leaks, or the taps need --balance"
+    floor = _lowest(flickers)
+    for one in flickers:
+        if isinstance(null := one.null, Null):
+            check = Check("dc", PASS, 1000 * abs(null.dc_volts), most_mv, DEFAULT, one.grey)
+            what = f"grey {one.grey} keeps {check.value:.0f} mV of DC, over"
+            found.append(_at_most(check, 1000 * null.doubt_volts, what, cause))
+        elif not isinstance(null, Unread) and null > _widened(floor, _LATER_FLICKER):
+            check = Check("dc", PASS, null, *limits.least_flicker, one.grey)
+            why = f", and no VCOM within {most_mv:.0f} mV stops that{cause}"
+            check = _flickers_at_most(check, grade, math.inf, why)
+            is_clear = check.suspects_unit and null < math.inf
+            found.append(replace(check, value=None, limit=most_mv, suspects_unit=is_clear))
+    found.append(leak(flickers, limits))
+    return max(reversed(found), key=lambda check: (check.result == FAIL, check.suspects_unit))
+
+
+def allows_dc(limits: Limits) -> bool:
+    return limits.given.get("flicker", 0) > _FLICKER
+
+
+def leak(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
+    """Of the grey whose kick-back is furthest from the others' line.
+
+    A sound cell's changes evenly with the grey, so this is DC that the pins add. The first unit's
+    is taken off first, where there is one.
+    """
+    nulls, usual = nulls_of(flickers), limits.first_nulls
+    known = {grey: one.kick_volts for grey, one in nulls.items() if one.kick_volts is not None}
+    theirs = [usual[grey].kick_volts if grey in usual else None for grey in known]
+    if len(known) < 4:
+        return _unchecked("dc", "the best VCOM was found for fewer than four greys")
+    greys, kicks = np.array(list(known.items())).T
+    line = np.vander(greys, 2)
+    pull = line @ np.linalg.pinv(line)
+    allowed, least = _OFF_LINE_VOLTS, 0.0
+    if None not in theirs:
+        kicks, allowed = kicks - np.array(theirs), _OFF_USUAL_VOLTS
+        if all(abs(one.dc_volts) <= _MILD_DC_VOLTS for one in nulls.values()):
+            least = _POOR_CHIP_VOLTS
+    allowed += _BEND * np.ptp(pull @ kicks)
+    # A grey draws the line towards itself, and the more so the nearer it is to an end.
+    off, left = np.abs(kicks - pull @ kicks), 1 - np.diag(pull)
+    at = int(np.argmax(off / np.sqrt(left)))
+    grey, off_mv = int(greys[at]), float(1000 * off[at] / left[at])
+    check = Check("dc", PASS, off_mv, round(1000 * max(allowed / left[at], least)), DEFAULT, grey)
+    what = f"the DC at grey {grey} is {off_mv:.0f} mV out of line with the others', over"
+    doubt = 1000 * max(one.doubt_volts for one in nulls.values())
+    return _at_most(check, doubt, what, "; a pin of the tap there leaks, or is loaded")
