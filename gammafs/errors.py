@@ -24,6 +24,10 @@ class BadInput(Failure):
     exit_status = 2
 
 
+class TooDark(Failure):
+    """A light meter cannot read flicker on this picture, since it has too little light."""
+
+
 class Library:
     """Where a module comes from. Those of the `lab` extra are optional."""
 

@@ -9,7 +9,7 @@ import pytest
 
 from gammafs import BadInput, Bench, Failure, open_board
 from gammafs.lab.like_unit import LikeUnit
-from gammafs.lab.meters._protocol import _Unreadable
+from gammafs.lab.meters import TooDark
 from gammafs.lab.meters.sim import Simulated
 from tests import benches
 from tests.miswired import slow
@@ -291,7 +291,7 @@ def test_what_was_not_checked_is_in_the_last_line_and_the_log(board, tmp_path):
 def test_a_grey_that_is_too_dark_for_the_meter_is_not_checked(shared_board, first):
     def change(value, grey, is_flicker):
         if is_flicker and grey < 50:
-            raise _Unreadable("too dark")
+            raise TooDark("too dark")
         return value
 
     record = watched(shared_board, first, change)

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from gammafs import Bench, Failure, open_board
+from gammafs.lab.meters import TooDark
 from gammafs.lab.meters.manual import ManualMeter
 from tests.benches import GAMMA, new_panel, nudge_vcom, put_panel
 from tests.panels import RIGS, true_rms
@@ -199,6 +200,18 @@ def test_a_reading_that_another_program_disturbed_is_not_kept(board, monkeypatch
     with pytest.raises(Failure, match="another program"):
         bench.tune("cluster", taps=TAPS)
     assert len(Path(bench.record["typed"]).read_text().splitlines()) == 1 + 2
+
+
+def test_a_grey_that_was_too_dark_is_not_asked_for_again(monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.StringIO("Dark\n"))
+    meter, coming = ManualMeter(), {"stage": "searching", "grey": 32, "code": 1, "inversion": "dot"}
+    meter.announce("1", coming, [])
+    with pytest.raises(TooDark):
+        meter.flicker()
+    again = ManualMeter(meter.typed.save())
+    again.open()
+    with pytest.raises(TooDark):
+        again.recall(coming)
 
 
 def test_the_class_has_its_name():

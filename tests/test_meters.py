@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.meters import NoFlicker, OverRange, choose_meter
+from gammafs.lab.meters import NoFlicker, OverRange, TooDark, choose_meter
 from tests.mock_meters import KleinK10
 from tests.support import gammafs
 
@@ -107,6 +107,8 @@ def test_a_meter_or_screen_that_does_not_work(meter, show, status, why):
         ("flicker", "Over range", OverRange, "flicker is over the meter's range"),
         ("flicker", "inf", OverRange, "over"),
         ("flicker", "None", NoFlicker, "does not measure flicker"),
+        ("flicker", "Dark", TooDark, "too dark"),
+        ("luminance", "dark", Failure, "not one number"),
         ("luminance", "none", Failure, "not one number"),
         ("luminance", "-inf", Failure, "not one number"),
         ("flicker", "-35.2 dB", Failure, "percent.* not dB"),

@@ -12,7 +12,7 @@ import pytest
 import serial
 
 from gammafs.errors import Failure
-from gammafs.lab.meters import OverRange, choose_meter, serial_line
+from gammafs.lab.meters import OverRange, TooDark, choose_meter, serial_line
 from tests.mock_meters import Minolta
 
 CA410_CAPTURED = (
@@ -214,7 +214,7 @@ def test_warnings_become_sentences_once_each(model):
         # Too much light does not mean much flicker.
         ("ca410", "flicker", "ER22", Failure, "luminance is over its range"),
         ("ca410", "flicker", "ER51", Failure, "could not measure the flicker"),
-        ("ca310", "flicker", "ER52", Failure, "too dark"),
+        ("ca310", "flicker", "ER52", TooDark, "too dark"),
         (
             "ca410",
             "luminance",

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from gammafs.lab.meters import TooDark
 from tests.benches import new_panel, put_panel
 from tests.panels import GREYS, RIGS
 from tests.support import gammafs
@@ -55,7 +56,41 @@ def test_trapped_charge_leaves(panel):
     assert charged.flicker() < at_first / 4
 
 
-@pytest.mark.parametrize("option", ["shorted=1", "shorted=250+260", "leak=16", "backlight=0"])
+def flicker_of(panel, grey, pattern=""):
+    panel.show(grey, pattern)
+    return panel.flicker()
+
+
+def test_a_meter_that_is_noisy_in_the_dark(panel):
+    noisy = panel(flicker_dark=0.5)
+    assert flicker_of(noisy, 32) > 3 * flicker_of(noisy, 128)
+    assert flicker_of(panel(), 32) < 2.5
+
+
+def test_a_least_light_for_flicker(panel):
+    dim = panel(least_light=0.75 * light(panel())[64])
+    assert flicker_of(dim, 64) < 2.5
+    with pytest.raises(TooDark):
+        flicker_of(dim, 64, "dot")
+
+
+def test_a_lamp_that_ripples(panel):
+    rippling = panel(ripple=0.15, noise=0, settling_s=0)
+    assert [flicker_of(rippling, grey) for grey in (32, 255)] == pytest.approx([16, 16], abs=2)
+    assert 1.02 < max(whites := [rippling.luminance() for _ in range(9)]) / min(whites) < 1.07
+
+
+def test_an_open_pin_follows_its_neighbours(panel, shared_board):
+    chip, seen = shared_board.chip("cluster"), [light(panel(open=[4]))[128]]
+    for channel in (3, 2):
+        chip.write(f"out_voltage{channel}_raw", chip.codes[channel] + 8)
+        seen.append(light(panel(open=[4]))[128])
+    assert seen[0] == seen[1] < seen[2]
+
+
+@pytest.mark.parametrize(
+    "option", ["open=15", "shorted=1", "shorted=250+260", "leak=16", "backlight=0"]
+)
 def test_bad_options(panel, shared_board, option):
     panel()
     done = gammafs("measure", "--meter", f"sim:{option}", board=shared_board, status=2)

@@ -126,6 +126,7 @@ class MeterReading(TypedDict):
     code: NotRequired[int]
     inversion: NotRequired[str]
     flicker: NotRequired[float | None]
+    too_dark: NotRequired[bool]
 
 
 class _MeterRun(_Run):

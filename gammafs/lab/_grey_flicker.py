@@ -13,7 +13,7 @@ import numpy as np
 from gammafs.lab._verdict.evidence import OVER_RANGE, TOO_DARK, GreyFlicker, Null, Unread, nulls_of
 from gammafs.lab.flicker import Minimum
 from gammafs.lab.flicker_fit import Floor
-from gammafs.lab.meters._protocol import NoFlicker, _Unreadable
+from gammafs.lab.meters import NoFlicker, TooDark
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.vcom_trim import VcomTrim
 
@@ -72,7 +72,7 @@ class Flickers:
     def _read(self, grey: int) -> GreyFlicker:
         try:
             percent = self.trim.read(self.trim.code, grey=grey)
-        except (NoFlicker, _Unreadable):
+        except (NoFlicker, TooDark):
             return GreyFlicker(grey, TOO_DARK)
         return GreyFlicker(grey, percent if percent < math.inf else OVER_RANGE)
 

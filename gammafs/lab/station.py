@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from gammafs.errors import Failure
-from gammafs.lab.meters import Meter, OverRange
+from gammafs.lab.meters import Meter, OverRange, TooDark
 from gammafs.lab.meters._protocol import Entry as Entry
 from gammafs.lab.meters._protocol import StepBack as StepBack
 from gammafs.lab.screens import Screen
@@ -116,6 +116,10 @@ class Station:
         except OverRange:
             self.check_reading()
             value = math.inf
+        except TooDark:
+            self.check_reading()
+            self.readings.append({**entry, "flicker": None, "too_dark": True})
+            raise
         if value < 0:
             raise Failure(
                 f"the meter read a flicker of {value:g}, which seems to be in dB (JEITA or VESA); "
@@ -148,7 +152,7 @@ class Station:
                 self._show(*picture)
                 self._showing = picture
             self._wait(settles * self._settle_s)
-            value = read()
+            value = float(read())
         finally:
             self.waited_s += time.monotonic() - start_s
         self.check_reading()

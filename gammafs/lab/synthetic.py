@@ -16,7 +16,7 @@ from itertools import accumulate, pairwise
 from pathlib import Path
 
 from gammafs.client import tree
-from gammafs.errors import Failure, cause
+from gammafs.errors import Failure, TooDark, cause
 from gammafs.sim.bench_faults import BenchFaults
 
 KINDS = ("tn", "va", "ips")
@@ -99,6 +99,8 @@ class Traits:
     # Trapped charge moves the best VCOM by these volts at first, and leaves with a time constant.
     trapped: float = 0.0
     trapped_s: float = 10.0
+    # Pins that do not reach the source driver, counted as for `stuck`. The string runs past them.
+    open: Sequence[int] = ()
 
 
 def _between(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
@@ -224,11 +226,18 @@ class SyntheticPanel:
     def _sides(self, grey: int, taps: Sequence[float]) -> tuple[float, float]:
         """A grey's swing, and the VCOM at which its two polarities would be alike."""
         count, step = len(taps) // 2, 1 if self.normally_white else -1
-        along = [self._string[tap] for tap in self.wiring.greys]
         grey = grey & ~self.traits.stuck_bits | self.traits.high_bits
         here = self._string[min(max(grey, 0), len(self._string) - 1)]
-        positive = _between(here, along, taps[:count][::step])
-        negative = _between(here, along, taps[count:][::-step])
+
+        def side(pins: range) -> float:
+            fed = [
+                (self._string[tap], taps[pin])
+                for tap, pin in zip(self.wiring.greys, pins, strict=True)
+                if pin + 1 not in self.traits.open
+            ]
+            return _between(here, *zip(*fed, strict=True))
+
+        positive, negative = side(range(count)[::step]), side(range(count, 2 * count)[::-step])
         swing = (positive - negative) / 2
         return swing, (positive + negative) / 2 - self._kick_back(swing) - self._pulled_volts
 
@@ -293,6 +302,18 @@ class SyntheticPanel:
         seen = lit * self._settle() * self._chance.gauss(1, self.traits.noise)
         return self.traits.faults.luminance(seen, self.readings, self._chance)
 
+    def _background(self) -> float:
+        """What the lamp's ripple and the meter's noise add to flicker, in percent."""
+        faults, (grey, pattern) = self.traits.faults, self._picture
+        if not (faults.least_light or faults.flicker_dark):
+            return 100 * faults.ripple
+        light = sum(self._frames_now(grey)) / (4 if pattern else 2)
+        if light < faults.least_light:
+            raise TooDark(f"{light:.2g} cd/m2 is too dark for the meter to read flicker")
+        return 100 * (
+            faults.ripple + faults.flicker_dark * self._chance.uniform(0.85, 1.15) / light
+        )
+
     def flicker(self) -> float:
         """100 × (max − min) / mean. Only the panel's own pattern lights one polarity at a time."""
         self.readings += 1
@@ -301,7 +322,7 @@ class SyntheticPanel:
             one, other = self._frames_now(grey)
             swing = self.traits.flicker_gain * 200 * (one - other) / (one + other)
         scatter = self._chance.gauss(1, self.traits.flicker_noise)
-        percent = math.hypot(self._least_flicker, swing) * scatter
+        percent = (math.hypot(self._least_flicker, swing) + self._background()) * scatter
         before, self._flicker_before = self._flicker_before, percent
         if before and 0 < self.traits.faults.stale_from <= self.readings:
             percent = before

@@ -11,7 +11,7 @@ from gammafs.errors import BadInput, Failure
 from gammafs.lab._verdict.checks import MOST_DC_VOLTS
 from gammafs.lab.flicker import FlatFlicker, Minimum, ShallowFlicker, Valley
 from gammafs.lab.flicker_fit import WALL, Floor
-from gammafs.lab.meters._protocol import NoFlicker, _Unreadable
+from gammafs.lab.meters import NoFlicker, TooDark
 from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.station import Station, UnitFault
 
@@ -117,7 +117,7 @@ class VcomTrim:
         valley = Valley(partial(self.read, grey=grey), reach, code, self._first_step, self.noise)
         valley.seen.append((code, flicker))
         floor: Floor | float | None = None
-        with contextlib.suppress(NoFlicker, _Unreadable):
+        with contextlib.suppress(NoFlicker, TooDark):
             with contextlib.suppress(FlatFlicker):
                 valley.search(_QUICK_READINGS, _OTHER_GREY_WITHIN_VOLTS / self.step_volts)
                 floor = valley.fit() if valley.has_walls(_STANDS_CLEAR) else None

@@ -36,6 +36,11 @@ class BenchFaults:
     stale_from: int = 0
     # Past `clip`, the reading falls again by this share of the excess, and so still scatters.
     fold: float = 0.0
+    # The lamp swings by this share of its light, too fast to see.
+    ripple: float = 0.0
+    # In cd/m²: what the meter's noise adds to the swing of flicker, and the least light it needs.
+    flicker_dark: float = 0.0
+    least_light: float = 0.0
 
     def lags(self, reading: int) -> bool:
         return 0 < self.lag_from <= reading
@@ -50,6 +55,9 @@ class BenchFaults:
 
     def luminance(self, candelas: float, reading: int, chance: random.Random) -> float:
         seen = candelas * self.light(reading) + self.stray
+        if self.ripple:
+            # A reading is not a whole number of the lamp's periods, so a little of one is left.
+            seen *= 1 + chance.uniform(-0.2, 0.2) * self.ripple
         if self.dark_noise:
             seen += chance.gauss(0, self.dark_noise)
         if seen > self.clip:

@@ -1,6 +1,7 @@
 """Light meters. Each module has one kind, behind the one protocol."""
 
 from gammafs.errors import BadInput
+from gammafs.errors import TooDark as TooDark
 from gammafs.lab.meters._protocol import Meter as Meter
 from gammafs.lab.meters._protocol import NoFlicker as NoFlicker
 from gammafs.lab.meters._protocol import OverRange as OverRange

@@ -20,10 +20,6 @@ class NoFlicker(Failure):
     """This meter cannot measure flicker at all."""
 
 
-class _Unreadable(Failure):
-    """The meter cannot measure this picture's flicker, as when it is too dark."""
-
-
 class Meter(Protocol):
     """Making one does no I/O. Whatever goes wrong later is a Failure that names the cause.
 
@@ -43,4 +39,4 @@ class Meter(Protocol):
         """cd/m²"""
 
     def flicker(self) -> float:
-        """100 × (max − min) / mean"""
+        """100 × (max − min) / mean. It may raise OverRange, TooDark or NoFlicker."""

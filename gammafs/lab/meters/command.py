@@ -2,7 +2,7 @@
 
 import re
 
-from gammafs.errors import Failure
+from gammafs.errors import Failure, TooDark
 from gammafs.lab.helpers import Command, reading
 from gammafs.lab.meters._protocol import NoFlicker, OverRange
 from gammafs.text import quote
@@ -29,6 +29,8 @@ class CommandMeter:
         if what == "flicker":
             if word == "none":
                 raise NoFlicker(f"{said}: the meter does not measure flicker")
+            if word == "dark":
+                raise TooDark(f"{said}: the picture is too dark for it to read flicker")
             if word.endswith("db"):
                 raise Failure(f"{said}: flicker must be in percent, by the contrast method, not dB")
             if word.endswith(_IN_CANDELAS):

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from gammafs.errors import TooDark
 from gammafs.lab.helpers import ask, reading
 from gammafs.lab.meters._protocol import Entry, NoFlicker, StepBack
-from gammafs.lab.meters.typed import Typed
+from gammafs.lab.meters.typed import WORDS, Typed
 
 _BACK = ("b", "back")
 # The contrast method gives no more, in percent.
@@ -21,7 +22,6 @@ class ManualMeter:
         """`path` has what was typed for a run that ended early."""
         self.typed = Typed(path)
         self.warnings = self.typed.warnings
-        self.recall = self.typed.recall
         self._coming: Mapping[str, Any] = {}
         self._where = ""
         self._likely = -math.inf, math.inf
@@ -40,12 +40,11 @@ class ManualMeter:
         return self._read("Luminance, in cd/m2", {})
 
     def flicker(self) -> float:
-        value = self._read(
-            "Flicker, in percent, or over or none", {"over": math.inf, "none": -math.inf}
-        )
-        if value == -math.inf:
-            raise NoFlicker("the meter does not measure flicker")
-        return value
+        return self._read("Flicker, in percent, or over, dark or none", WORDS)
+
+    def recall(self, coming: Mapping[str, Any]) -> float | None:
+        value = self.typed.recall(coming)
+        return value and _unless_dark(value)
 
     def _read(self, what: str, words: Mapping[str, float]) -> float:
         question = f"{self._where}{what}{' (b goes back)' if self.typed else ''}:"
@@ -56,19 +55,26 @@ class ManualMeter:
             if answer in _BACK and self.typed:
                 self.typed.take_back()
                 raise StepBack
+            if words and answer == "none":
+                raise NoFlicker("the meter does not measure flicker")
             value = words.get(answer, reading(answer) if answer else doubted)
             if value is None:
                 question = "That is not a number. Type the reading again:"
             elif answer in words or value == doubted or low <= value <= high:
-                if value != -math.inf:
-                    self.typed.add(self._coming, value)
-                return value
+                self.typed.add(self._coming, value)
+                return _unless_dark(value)
             else:
                 doubted = value
                 question = (
                     f"{value:g} is unlikely; the readings so far suggest {max(low, 0):.3g} to "
                     f"{high:.3g}. Type it again, or press Enter to keep it:"
                 )
+
+
+def _unless_dark(value: float) -> float:
+    if value == WORDS["dark"]:
+        raise TooDark("the picture is too dark for the meter to read flicker")
+    return value
 
 
 def _likely_flicker(coming: Mapping[str, Any], earlier: Sequence[Entry]) -> tuple[float, float]:

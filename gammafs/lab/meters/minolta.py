@@ -13,8 +13,8 @@ import re
 from collections.abc import Callable
 from typing import TypeVar
 
-from gammafs.errors import Failure
-from gammafs.lab.meters._protocol import OverRange, _Unreadable
+from gammafs.errors import Failure, TooDark
+from gammafs.lab.meters._protocol import OverRange
 from gammafs.lab.meters.serial_line import SerialLine
 from gammafs.text import quote
 
@@ -37,6 +37,7 @@ _ERRORS = {
     "ER53": "it could not measure the flicker",
 }
 _OVER_RANGE = {"luminance": "ER22", "flicker": "ER50"}
+# A run goes on without a grey that gives one of these, as if it were too dark.
 _NO_FLICKER = ("ER51", "ER52", "ER53")
 # The number after OK is a sum of these.
 _WARNINGS = {
@@ -148,7 +149,7 @@ class _Analyser:
                 raise
             if unexpected.reply == _OVER_RANGE[what]:
                 return OverRange(str(unexpected))
-            return (_Unreadable if unexpected.reply in _NO_FLICKER else Failure)(str(unexpected))
+            return (TooDark if unexpected.reply in _NO_FLICKER else Failure)(str(unexpected))
         flags = int(found["warnings"])
         for flag in (1 << bit for bit in range(flags.bit_length()) if flags >> bit & 1):
             self._warn(_WARNINGS.get(flag, f"the meter gave warning {flag}; see its manual"))

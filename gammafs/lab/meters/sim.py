@@ -72,7 +72,7 @@ _TRAITS: Mapping[str, Any] = {
     "flicker_gain": _share,
     "threshold": _number(-5, 5),
     "turn": _number(0.5, 100),
-    **dict.fromkeys(("stuck", "leak"), _numbers(1, 99)),
+    **dict.fromkeys(("stuck", "leak", "open"), _numbers(1, 99)),
     "stuck_volts": _number(-20, 20),
     "unit": _count,
     "spread": _number(0, 10),
@@ -85,10 +85,12 @@ _TRAITS: Mapping[str, Any] = {
 _FAULTS: Mapping[str, Any] = {
     "sag": _number(-1, 1),
     "dim": _share,
-    "fold": _number(0, 1),
+    **dict.fromkeys(("fold", "ripple"), _number(0, 1)),
     **dict.fromkeys(("dim_at", "dim_for", "lag_from", "stale_from"), _count),
     **dict.fromkeys(("stray", "dark_noise", "clip", "scale", "resolution"), _amount),
-    **dict.fromkeys(("flicker_range", "flicker_resolution"), _amount),
+    **dict.fromkeys(
+        ("flicker_range", "flicker_resolution", "flicker_dark", "least_light"), _amount
+    ),
     "flicker_db": lambda text: bool(_number(0, 1, int)(text)),
 }
 
@@ -167,6 +169,8 @@ def make_panel(
     for key in ("stuck", "leak"):
         if max(traits.get(key, [0])) > len(pins) + bool(common):
             raise BadInput(f"sim: {key} must name pins from 1 to {len(pins) + bool(common)}")
+    if max(opened := traits.get("open", [0])) > len(pins) or len(opened) > len(taps) - 2:
+        raise BadInput(f"sim: open must name at most {len(taps) - 2} pins from 1 to {len(pins)}")
     if max(traits.get("shorted", [0])) > taps[-1]:
         raise BadInput(f"sim: shorted must name greys from 0 to {taps[-1]}")
     return SyntheticPanel(tree.mount, wiring, Traits(**traits, faults=BenchFaults(**faults)))

@@ -17,6 +17,8 @@ _COLUMNS = (*_KEYS, "reading")
 # Files from 0.2.0 lack this column.
 _UNIT = "unit"
 _MOST_BYTES = 1 << 20
+# What may be typed in place of a flicker.
+WORDS = {"over": math.inf, "dark": -math.inf}
 
 Key = tuple[str, ...]
 
@@ -79,7 +81,7 @@ class Typed:
                     "; for this one, give --meter manual"
                 )
             *key, text = (row.get(title, "") for title in _COLUMNS)
-            if (value := math.inf if text.lower() == "over" else reading(text)) is None:
+            if (value := WORDS.get(text.lower(), reading(text))) is None:
                 raise BadInput(f"{self._path}, line {line}: {quote(text)} is not a reading")
             self._readings.append((tuple(key), value))
         self.warnings.append(f"readings were taken over from an earlier run, in {self._path}")
@@ -91,8 +93,9 @@ class Typed:
         with tempfile.NamedTemporaryFile(
             "w", prefix="gammafs-typed-", suffix=".csv", delete=False
         ) as file:
+            words = {value: word for word, value in WORDS.items()}
             rows = [
-                (*key, "over" if value == math.inf else f"{value:.12g}", self._unit)
+                (*key, words.get(value, f"{value:.12g}"), self._unit)
                 for key, value in self._readings
             ]
             csv.writer(file, lineterminator="\n").writerows([(*_COLUMNS, _UNIT), *rows])
