@@ -31,7 +31,7 @@ def test_a_pin_that_limits_keep_from_showing_is_unproved(board):
 def test_a_tap_that_seems_stuck_near_black_is_tried_further_off(shared_board, monkeypatch):
     """On a flat of the response, even its neighbour's voltage may change nothing."""
     monkeypatch.setattr(TapCheck, "_expected_levels", lambda _, at, __: 999.0 * (at == 1))
-    monkeypatch.setattr(TapCheck, "_seems_stuck", lambda *_: True)
+    monkeypatch.setattr(TapCheck, "_try_near", lambda _, at, __: at != 1)
     monkeypatch.setattr("gammafs.lab.tap_check._CLEAR_SIGMAS", 9999)
     benches.new_panel(shared_board, ISL, 0, "va")
     record = calibrate(shared_board, ISL, "va")

@@ -117,7 +117,7 @@ class Calibration:
         try:
             yield
         except (UnitFault, FlatFlicker) as failure:
-            self._note(**{name: Ended(str(failure))})
+            self._note(**{name: Ended(str(failure).removeprefix(f"{name}: "))})
             raise
 
     def set_vcom(self) -> None:

@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import product
 from statistics import median
 
 import numpy as np
 
 from gammafs.errors import Failure
+from gammafs.lab._verdict import checks
+from gammafs.lab._verdict.evidence import Ended
+from gammafs.lab._verdict.loop import decide
 from gammafs.lab.model import Reading, placed
-from gammafs.lab.pairs import Codes, Ladder, Output, Pair
-from gammafs.lab.station import UnitFault
+from gammafs.lab.pairs import Codes, Ladder, Output
 from gammafs.lab.sweeper import Sweeper
 
 # The trial takes each inner tap this far towards its neighbour.
 _TRIAL = 0.3
 # A pin is suspect if it has less than this share of the effect that its neighbours let one expect.
+# An effect of so many standard errors shows that it follows.
 _WEAK, _CLEAR_SIGMAS = 0.15, 8
 # An effect of fewer levels of 255 than this is too small to miss.
 _TELLING_LEVELS = 2.0
@@ -44,14 +48,17 @@ class TapCheck:
         self.readings: list[Reading] = []
         # The pins that changed nothing, and could not be moved to where they would have had to.
         self.unproved: list[str] = []
+        # From black's to white's; and each tap and side whose pin has not been seen to follow.
+        self._pairs, self._unseen = ladder.pairs, list[tuple[int, int]]()
 
     def run(self) -> bool:
         """Whether the panel is normally white. Raises UnitFault for a pin that does not follow."""
         ladder = self._ladder
         way, moved = self._trial_codes()
         self._sweeper.station.stage = "trying the taps"
-        half = self._read({pair.positive: moved[pair.positive] for pair in ladder.pairs})
-        whole = self._read(moved)
+        # An open pin follows its neighbours on the string, so they do not move in the same step.
+        early = [pair.pins[n % 2] for n, pair in enumerate(ladder.pairs)]
+        half, whole = self._read({pin: moved[pin] for pin in early}), self._read(moved)
         self.readings = placed(whole.values(), ladder.swings(moved))
 
         first, second = self._changes(self._start, half), self._changes(half, whole)
@@ -65,17 +72,23 @@ class TapCheck:
                 "chips and --channels, and that their limits leave room"
             )
         normally_white = brighter != (way > 0)
-        pairs = ladder.pairs[:: -1 if normally_white else 1]
+        self._pairs = ladder.pairs[:: -1 if normally_white else 1]
         for at, grey in enumerate(self._taps[1:-1], 1):
-            # Any clear effect will do: a tap on a flat end of the response has little.
-            least = min(
-                _WEAK * self._expected_levels(at, 1 if brighter else -1),
-                _CLEAR_SIGMAS * self._sweeper.levels.sigma(self._start[grey]),
-            )
-            for side, change in enumerate((first[grey], second[grey])):
-                if abs(change) < least:
-                    self._accuse(pairs, at, side)
+            clear = _CLEAR_SIGMAS * self._sweeper.levels.sigma(self._start[grey])
+            weak = _WEAK * self._expected_levels(at, 1 if brighter else -1)
+            for side, pin in enumerate(self._pairs[at].pins):
+                change = abs((first if pin in early else second)[grey])
+                if change < min(weak, clear):
+                    self._try_alone(at, side)
+                elif change <= clear:
+                    self._unseen.append((at, side))
         return normally_white
+
+    def run_ends(self, normally_white: bool) -> None:
+        """Try the pins of black and white too, and any that `run` did not see to follow."""
+        self._pairs = self._ladder.pairs[:: -1 if normally_white else 1]
+        for at, side in [*product((0, len(self._taps) - 1), (0, 1)), *self._unseen]:
+            self._try_alone(at, side)
 
     def _trial_codes(self) -> tuple[int, Codes]:
         """More swing (1) on every inner tap; or less (-1), if there is no room for more."""
@@ -124,52 +137,47 @@ class TapCheck:
             else 0.0
         )
 
-    def _accuse(self, pairs: Sequence[Pair], at: int, side: int) -> None:
-        if not self._seems_stuck(pairs, at, side):
-            return
-        if not self._sweeper.careful:
-            self._sweeper.examine()
-            if not self._seems_stuck(pairs, at, side):
-                return
-        if _FLAT_LEVELS < self._level(at) < 255 - _FLAT_LEVELS:
-            raise self._stuck(pairs, at, side)
-        self._try_far(pairs, at, side)
+    def _try_alone(self, at: int, side: int) -> None:
+        name = _name(self._pairs[at].pins[side])
+        stuck = Ended(
+            f"tap {self._taps[at]} does not follow its code: moving {name} did not change that "
+            "grey; the pin is stuck or open, or --channels is wrong",
+            suspects_unit=True,
+        )
+
+        def measure() -> list[checks.Check]:
+            self._sweeper.station.stage = f"trying tap {self._taps[at]}"
+            is_steep = _FLAT_LEVELS < self._level(at) < 255 - _FLAT_LEVELS
+            follows = (self._try_near if is_steep else self._try_far)(at, side)
+            self._ladder.set(self._ladder.start)
+            self.unproved += [name] * (follows is None)
+            return [checks.pins(stuck if follows is False else [])]
+
+        decide(measure, self._sweeper.examine)
 
     def _level(self, at: int) -> float:
         return self._sweeper.levels.of(self._start[self._taps[at]].luminance)
 
-    def _stuck(self, pairs: Sequence[Pair], at: int, side: int) -> UnitFault:
-        return UnitFault(
-            f"tap {self._taps[at]} does not follow its code: moving {_name(pairs[at].pins[side])} "
-            "did not change that grey; the pin is stuck or open, or --channels is wrong"
-        )
+    def _try_near(self, at: int, side: int) -> bool | None:
+        """Whether the pin follows; None if that need not have shown.
 
-    def _seems_stuck(self, pairs: Sequence[Pair], at: int, side: int) -> bool:
-        """A pin that takes its neighbour's voltage takes its grey half of the way there."""
-        grey, pin = self._taps[at], pairs[at].pins[side]
-        self._sweeper.station.stage = f"trying tap {grey}"
-        careful, telling = self._sweeper.careful, False
+        A pin that takes its neighbour's voltage takes its grey half of the way there.
+        """
+        pairs, grey, careful, telling = self._pairs, self._taps[at], self._sweeper.careful, False
+        pin = pairs[at].pins[side]
         own = self._read({}, [grey], careful)[grey]
         for other in (at + 1, at - 1):
             code, share = self._code_near(pin, pairs[other].pins[side])
             expected = share * abs(self._start[self._taps[other]].luminance - own.luminance) / 2
             change = self._read({pin: code}, [grey], careful)[grey].luminance - own.luminance
             if _follows(change, own.sigma, expected):
-                return False
+                return True
             telling = telling or expected > _TELLING_SIGMAS * own.sigma
-        return telling
+        return False if telling else None
 
-    def run_ends(self, normally_white: bool) -> None:
-        """Try the pins of black and white too, each for a moment and inwards."""
-        pairs = self._ladder.pairs[:: -1 if normally_white else 1]
-        for at in (0, len(pairs) - 1):
-            for side in (0, 1):
-                self._try_far(pairs, at, side)
-
-    def _try_far(self, pairs: Sequence[Pair], at: int, side: int) -> None:
-        """Take a pin at a flat end of the response to the voltage of the middle grey's tap."""
-        sweeper, grey = self._sweeper, self._taps[at]
-        sweeper.station.stage = f"trying tap {grey}"
+    def _try_far(self, at: int, side: int) -> bool | None:
+        """As `_try_near`, for a flat end of the response. The pin goes to the middle grey's tap."""
+        pairs, grey = self._pairs, self._taps[at]
         own = self._start[grey].luminance
         # With DC on a grey, one polarity can be far nearer to the flat than that grey is.
         goal = min(range(len(pairs)), key=lambda n: abs(self._level(n) - 128))
@@ -182,18 +190,14 @@ class TapCheck:
             code = moved[pin] = device.clamp(channel, code)
         others = {pin: own for pin, own in moved.items() if pin != pairs[at].pins[side]}
         expected = abs(self._start[self._taps[goal]].luminance - own) / 2
-        while True:
-            # A sweep rests on black and white, so these are compared as the meter gives them.
-            change = self._raw(moved, grey) - self._raw(others, grey)
-            self._ladder.set(self._ladder.start)
-            if _follows(change, sigma := sweeper.scatter.sigma(own), expected):
-                return
-            if code != wanted or expected <= _TELLING_SIGMAS * sigma:
-                self.unproved.append(_name(pairs[at].pins[side]))
-                return
-            if sweeper.careful:
-                raise self._stuck(pairs, at, side)
-            sweeper.examine()
+        # A sweep rests on black and white, so these are compared as the meter gives them.
+        change, sigma = (
+            self._raw(moved, grey) - self._raw(others, grey),
+            self._sweeper.scatter.sigma(own),
+        )
+        if _follows(change, sigma, expected):
+            return True
+        return False if code == wanted and expected > _TELLING_SIGMAS * sigma else None
 
     def _raw(self, moved: Codes, grey: int) -> float:
         self._ladder.set(self._ladder.start_with(moved))

@@ -272,7 +272,7 @@ def _contrasts(grade: Grade) -> list[float]:
 
 def pins(unproved: Sequence[str] | Ended) -> Check:
     if isinstance(unproved, Ended):
-        return Check("pins", FAIL, note=unproved.why)
+        return Check("pins", FAIL, note=unproved.why, suspects_unit=unproved.suspects_unit)
     why = (
         f"{', '.join(unproved)} cannot be seen to follow: as far as limits and order let a pin "
         "move, its grey does not have to change"

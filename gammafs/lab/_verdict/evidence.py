@@ -190,6 +190,8 @@ class Ended:
     """What a step found that it could not go on from."""
 
     why: str
+    # Whether a sound unit on a sound bench could not have given that.
+    suspects_unit: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,45 @@
+"""Benches and units on which a verdict could rest on something that was not measured."""
+
+import json
+
+import numpy as np
+import pytest
+
+from gammafs.lab.meters.sim import Simulated
+from tests import benches
+from tests.panels import RIGS
+from tests.test_acceptance import KIND, SEED, checks, failed, first, stages, unit  # noqa: F401
+from tests.test_calibrate import own_bench
+
+# The fixtures `first` and `unit` are imported, and each test names them again.
+# ruff: noqa: F811
+
+ISL, EL5625, PAIR = RIGS
+
+
+def warned(record):
+    return " / ".join(record["warnings"])
+
+
+def test_a_meter_may_give_numpys_numbers(shared_board, first):
+    benches.set_codes(shared_board, first["codes"])
+    meter = Simulated(panel := benches.put_panel(shared_board, ISL, SEED, KIND))
+    meter.flicker = lambda: np.float32(panel.flicker())
+    record = own_bench(shared_board, meter).calibrate("cluster", like=first)
+    assert json.loads(json.dumps(record))["ok"]
+
+
+@pytest.mark.parametrize("pin", [2, 3, 9, 12])
+def test_an_open_pin_fails(unit, pin):
+    record = unit({"open": [pin]}, like=None).record
+    assert (failed(record), record["fault"]) == (["pins"], "unit")
+    assert f"cluster OUT{pin} " in record["error"]
+
+
+@pytest.mark.parametrize("pin", [2, 8, 17])
+def test_a_pin_that_is_one_grey_from_the_next_is_tried_too(shared_board, pin):
+    benches.new_panel(shared_board, EL5625, 0, "va")
+    panel = benches.put_panel(shared_board, EL5625, 0, "va", stuck=[pin])
+    panel.true_luminance([0])  # A stuck pin sticks where it is now.
+    record = benches.run(shared_board, panel, "calibrate", "tv", taps=RIGS[EL5625][1]).record
+    assert (failed(record), record["fault"]) == (["pins"], "unit")
