@@ -145,7 +145,7 @@ def test_a_unit_that_is_too_different_gets_the_full_search(blank, first, other):
         ("stuck=1,stuck_volts=-1.5", [], "unit", "tap 255 does not follow its code"),
         ("stuck=8,stuck_volts=-1.5", [], "unit", "tap 0 does not follow its code"),
         ("stuck=15,stuck_volts=0.3", [], "unit", "VCOM does not follow"),
-        ("unit=5,spread=5", ["--reach", "60mV"], "unit", "no minimum within reach"),
+        ("unit=5,spread=5", ["--reach", "60mV"], "bench", "no minimum within reach"),
         ("", ["--tolerance", "0.5"], "unit", "over the tolerance"),
         ("clip=400", [], "bench", "the meter clips"),
         ("lag_from=14", [], "bench", "lag"),

@@ -43,3 +43,34 @@ def test_a_pin_that_is_one_grey_from_the_next_is_tried_too(shared_board, pin):
     panel.true_luminance([0])  # A stuck pin sticks where it is now.
     record = benches.run(shared_board, panel, "calibrate", "tv", taps=RIGS[EL5625][1]).record
     assert (failed(record), record["fault"]) == (["pins"], "unit")
+
+
+@pytest.mark.parametrize(("off_volts", "reach"), [(0.3, 0.2), (-0.9, 0.1), (2.5, 0.5)])
+def test_a_vcom_that_starts_out_of_reach_blames_no_unit(shared_board, first, off_volts, reach):
+    benches.set_codes(shared_board, first["codes"])
+    panel = benches.put_panel(shared_board, ISL, SEED, KIND, flicker_gain=0.4)
+    benches.nudge_vcom(shared_board, panel, off_volts)
+    options = {"taps": first["taps"], "reach": reach, "inversion": "dot"}
+    record = benches.run(shared_board, panel, "calibrate", "cluster", **options).record
+    assert (failed(record), record["fault"]) == (["vcom"], "bench")
+    assert "--reach" in record["error"]
+
+
+@pytest.mark.parametrize("number", [2, 4])
+def test_a_vcom_search_that_is_over_the_meters_range_names_that(unit, number):
+    record = unit({"flicker_range": 4}, number=number).record
+    assert record["fault"] == "bench"
+    assert "the meter's range" in record["error"]
+
+
+def test_a_vcom_that_is_stuck_is_blamed_after_the_bench_was_examined(unit):
+    record = unit({"stuck": [15], "stuck_volts": 0.2}).record
+    assert (failed(record), record["fault"]) == (["vcom"], "unit")
+    assert "searching" in stages(record)[stages(record).index("checking the bench") :]
+
+
+@pytest.mark.parametrize("number", [2, 4])
+def test_a_creep_is_measured_with_a_meter_whose_range_is_short(unit, number):
+    result = unit({"trapped": 0.12, "flicker_range": 20}, number=number)
+    assert checks(result.record)["vcom"]["limit"] < 30
+    assert "the best VCOM crept" in warned(result.record)

@@ -216,7 +216,7 @@ def vcom(
 
     def search() -> tuple[VcomTrim, Minimum]:
         station.planned = MOST_READINGS + (len(INVERSIONS) + 2 if inversion == AUTO else 0)
-        trim = VcomTrim(station, outputs, device, reach, grey, inversion)
+        trim = VcomTrim(station, outputs, device, reach, grey, inversion, white_grey=run.white)
         trim.search(SEARCH_READINGS - 1, 0)
         trim.warn_of_creep(found := trim.prove())
         return trim, found

@@ -21,7 +21,7 @@ from gammafs.lab._verdict.evidence import (
     nulls_of,
 )
 from gammafs.lab._verdict.loop import decide, failure_of
-from gammafs.lab.flicker import FlatFlicker, Minimum
+from gammafs.lab.flicker import FlatFlicker, Minimum, NoMinimum
 from gammafs.lab.grading import Grade
 from gammafs.lab.like_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
 from gammafs.lab.meters import NoFlicker
@@ -116,7 +116,7 @@ class Calibration:
         """For a check whose failure ends the run."""
         try:
             yield
-        except (UnitFault, FlatFlicker) as failure:
+        except (UnitFault, NoMinimum) as failure:
             self._note(**{name: Ended(str(failure).removeprefix(f"{name}: "))})
             raise
 
@@ -131,7 +131,12 @@ class Calibration:
             start = outputs.now[output]
             reach = reach_of(device, start, plan.reach_volts)
             usual = self.limits.first_nulls.get(plan.grey)
-            known = plan.inversion, plan.flicker_noise, usual.slope if usual else None
+            known = (
+                plan.inversion,
+                plan.flicker_noise,
+                usual.slope if usual else None,
+                plan.target.white,
+            )
             trim = VcomTrim(self._station, outputs, device, reach, plan.grey, *known)
             self._say(f"setting VCOM of {device.label}")
             try:
@@ -299,14 +304,16 @@ class Calibration:
             self._note(has_dc=bool(self.tuner) or checks.doubts_dc(self.flickers, self.limits))
             if self.evidence.has_dc:
                 self._note(flickers=flickers.with_dc(self.flickers))
-            volts, doubt_volts = trim.creep(found)
+            self._note(vcom=(creep := trim.creep(found)))
             outputs.check_held()
+            if isinstance(creep, Unread):
+                return
             # Once it has been seen to creep, it is given the time to come nearer to rest.
             is_waiting = crept_from is not None and number < _MOST_ROUNDS
-            most_volts = max(min(CREEP_VOLTS, trim.step_volts) / (1 + is_waiting), doubt_volts)
-            self._note(vcom=Creep(volts, most_volts, volts > most_volts and number == _MOST_ROUNDS))
+            most_volts = max(min(CREEP_VOLTS, trim.step_volts) / (1 + is_waiting), creep.most_volts)
+            self._note(vcom=Creep(creep.volts, most_volts))
             crept_from = found.code if crept_from is None else crept_from
-            if volts <= most_volts:
+            if creep.volts <= most_volts:
                 if moved_volts := abs(found.code - crept_from) * trim.step_volts:
                     self._station.warn(
                         f"the best VCOM crept by {1000 * moved_volts:.0f} mV, which was waited out"

@@ -16,7 +16,6 @@ from gammafs.errors import Failure
 from gammafs.lab.flicker_fit import CLEAR, WALL, Floor, fit_floor, judge, means_of
 from gammafs.lab.flicker_fit import Seen as Seen
 from gammafs.lab.scatter import LEAST_VALUES, resolution
-from gammafs.lab.station import UnitFault
 
 # On a bench that leaves nothing in doubt.
 MOST_READINGS = 24
@@ -33,7 +32,11 @@ _FAR_APART, _MOST_PERCENT = 8, 200
 _MOST_ROUNDS = 12
 
 
-class FlatFlicker(Failure):
+class NoMinimum(Failure):
+    """The search for VCOM found none that it could prove."""
+
+
+class FlatFlicker(NoMinimum):
     """Flicker does not depend on VCOM."""
 
 
@@ -247,7 +250,7 @@ class Valley:
             ("higher", self._high, self._high - inwards),
         ):
             if abs(best - end) < inwards and self._compare(inside, end)[0]:
-                return UnitFault(
+                return NoMinimum(
                     f"the flicker is {least:.3g}% at code {best}, and does not rise towards {way} "
                     f"codes, so there is no minimum within reach (codes {self._low} to "
                     f"{self._high}); widen --reach or the limits"

@@ -2,18 +2,22 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from functools import partial
 
 from gammafs.client._spec import AUTO as AUTO
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
-from gammafs.lab._verdict.checks import MOST_DC_VOLTS
+from gammafs.lab._verdict import checks
+from gammafs.lab._verdict.evidence import OVER_RANGE, Creep, Ended, Unread
+from gammafs.lab._verdict.loop import decide
 from gammafs.lab.flicker import FlatFlicker, Minimum, ShallowFlicker, Valley
 from gammafs.lab.flicker_fit import WALL, Floor
 from gammafs.lab.meters import NoFlicker, TooDark
 from gammafs.lab.screens import INVERSIONS
-from gammafs.lab.station import Station, UnitFault
+from gammafs.lab.station import Result, Station, UnitFault
+from gammafs.lab.sweeper import Sweeper
 
 # Fewer codes than this cannot show flicker rising on both sides of a minimum.
 _LEAST_CODES = 9
@@ -29,7 +33,9 @@ _QUICK_READINGS, _QUICK_CODES = 14, 0.6
 _OTHER_GREY_VOLTS, _OTHER_GREY_WITHIN_VOLTS = 0.45, 0.003
 # Its flicker must rise by this factor on both sides.
 _STANDS_CLEAR = 1.5
-# One that moves by this much within a run is creeping.
+# Over this many volts of VCOM, any sound panel's flicker changes.
+_TELLING_VOLTS = 1.5
+# A minimum that moves by this much within a run is creeping.
 CREEP_VOLTS = 0.01
 # A minimum has moved if it has by this many standard errors, with this scatter unless it is known.
 _MOVED_SIGMAS, _USUAL_NOISE = 4, 0.02
@@ -64,15 +70,18 @@ class VcomTrim:
         inversion: str,
         noise: float | None = None,
         slope: float | None = None,
+        white_grey: int = 0,
     ) -> None:
         """`noise` is the meter's, as a share of a reading, if an earlier run has found it.
 
-        So is `slope`, the percent by which flicker rises for each volt.
+        So is `slope`, the percent by which flicker rises for each volt. If the bench must be
+        examined, that is done at `white_grey`, or else at `grey`.
         """
         self.step_volts = device.volts(1) - device.volts(0)
         self.device, self.reach, self.grey = device, reach, grey
         self.inversion, self.noise = inversion, noise
         self.station, self._outputs = station, outputs
+        self._examine = Sweeper(station, white_grey or grey).examine
         self._output = device, device.gamma_channels
         self._start = outputs.now[self._output]
         self._valley = self._new_valley(slope and slope * self.step_volts)
@@ -121,32 +130,34 @@ class VcomTrim:
             with contextlib.suppress(FlatFlicker):
                 valley.search(_QUICK_READINGS, _OTHER_GREY_WITHIN_VOLTS / self.step_volts)
                 floor = valley.fit() if valley.has_walls(_STANDS_CLEAR) else None
-            most = MOST_DC_VOLTS / self.step_volts
+            most = checks.MOST_DC_VOLTS / self.step_volts
             least, at = min((own, at) for at, own in valley.seen if abs(at - code) <= most)
             if not floor and at not in (self.reach[0], self.reach[-1]):
                 floor = least
         self._outputs.set({self._output: code})
         return floor
 
-    def creep(
-        self, found: Minimum, earlier: tuple[int, float] | None = None
-    ) -> tuple[float, float]:
-        """The volts by which the minimum has moved, and by which scatter can make it seem to.
+    def creep(self, found: Minimum, earlier: tuple[int, float] | None = None) -> Creep | Unread:
+        """How far the minimum has moved, and how far scatter can make it seem to.
 
         It takes one reading, at a code on the valley's wall that was read `earlier`, or else at one
-        of the proof's.
+        of the proof's. If those are over the meter's range, the minimum is found anew.
         """
         side, steep = min(found.sides, key=lambda own: own[1])
         code, before = earlier or (side, steep)
         self.station.stage = "watching VCOM"
         if steep == math.inf:
-            return 0.0, math.inf
+            old, new = self._valley.fit(), self.floor_of(self.grey, self.read(found.code))
+            if not (old and isinstance(new, Floor)):
+                return Unread(f"the flicker beside its minimum is {OVER_RANGE.why}")
+            codes, sigma = abs(new.centre - old.centre), math.hypot(new.sigma, old.sigma)
+            return Creep(codes * self.step_volts, _MOVED_SIGMAS * sigma * self.step_volts)
         now = min(self.read(code), 2 * before)
         self._outputs.set({self._output: found.code})
         slope = math.sqrt(steep**2 - found.flicker**2) / abs(side - found.code) / self.step_volts
         one, other = (math.sqrt(max(own**2 - found.flicker**2, 0)) for own in (before, now))
         scatter = math.hypot((self.noise or _USUAL_NOISE) * before, self._valley.step / 3) / slope
-        return abs(other - one) / slope, _MOVED_SIGMAS * math.sqrt(2) * scatter
+        return Creep(abs(other - one) / slope, _MOVED_SIGMAS * math.sqrt(2) * scatter)
 
     def warn_of_creep(self, found: Minimum) -> None:
         """Read once more the first code that was on the valley's wall."""
@@ -154,14 +165,14 @@ class VcomTrim:
         walls = (
             (entry["code"], entry["flicker"])
             for entry in self.station.readings
-            if entry["inversion"] == self.inversion
+            if entry.get("inversion") == self.inversion
             and WALL * found.flicker < (entry["flicker"] or 0) <= WALL * steep
         )
-        volts, doubt_volts = self.creep(found, next(walls, None))
-        if volts > max(doubt_volts, CREEP_VOLTS):
+        creep = self.creep(found, next(walls, None))
+        if isinstance(creep, Creep) and creep.volts > max(creep.most_volts, CREEP_VOLTS):
             self.station.warn(
-                f"the best VCOM crept by about {1000 * volts:.0f} mV during the run; let the panel "
-                "run until its trapped charge has gone, and set VCOM again"
+                f"the best VCOM crept by about {1000 * creep.volts:.0f} mV during the run; let the "
+                "panel run until its trapped charge has gone, and set VCOM again"
             )
 
     def search(self, readings: int = _QUICK_READINGS, within_codes: float = _QUICK_CODES) -> None:
@@ -171,29 +182,49 @@ class VcomTrim:
             if not (found := self._find_inversion()):
                 raise FlatFlicker(self._no_pattern())
             self.inversion = found
-        self.station.stage = "searching"
-        try:
+
+        def search() -> None:
+            self.station.stage = "searching"
             code = self._valley.search(readings, within_codes)
             if not self._valley.is_deep:
                 code = self._valley.prove().code
             self._outputs.set({self._output: code})
-        except FlatFlicker as flat:
-            raise self._why_flat(flat) from None
+
+        self._attempt(search)
 
     def prove(self, afresh: bool = False) -> Minimum:
         """On the taps as they are now, which may have moved the minimum since the search."""
-        self.station.stage = "verifying VCOM"
-        try:
-            if afresh or not (found := self._valley.confirm()):
-                self._valley = self._new_valley()
-                self._valley.search(_QUICK_READINGS, _QUICK_CODES / 3)
-                found = self._valley.prove()
-        except FlatFlicker as flat:
-            raise self._why_flat(flat) from None
+
+        def prove() -> Minimum:
+            self.station.stage = "verifying VCOM"
+            if not afresh and (found := self._valley.confirm()):
+                return found
+            self._valley = self._new_valley()
+            self._valley.search(_QUICK_READINGS, _QUICK_CODES / 3)
+            return self._valley.prove()
+
+        found = self._attempt(prove)
         self._outputs.set({self._output: found.code})
         self.noise = self._valley.noise or self.noise
         self._outputs.check_held()
         return found
+
+    def _attempt(self, step: Callable[[], Result]) -> Result:
+        """A step that finds no valley ends the run, and says why."""
+        results, code = list[Result](), self.code
+
+        def measure() -> list[checks.Check]:
+            try:
+                results.append(step())
+            except FlatFlicker as flat:
+                stuck = self._why_flat(flat)
+                self._outputs.set({self._output: code})
+                self._valley = self._new_valley()
+                return [checks.vcom(stuck)]
+            return []
+
+        decide(measure, self._examine, VcomDoesNotFollow)
+        return results[0]
 
     def _find_inversion(self) -> str | None:
         for nudge in _NUDGES:
@@ -215,24 +246,31 @@ class VcomTrim:
             f"panel, and that {self.device.label} drives its VCOM"
         )
 
-    def _why_flat(self, flat: FlatFlicker) -> Failure:
+    def _why_flat(self, flat: FlatFlicker) -> Ended:
+        """Raises, unless all that is left is a VCOM that does not follow its code."""
         self.station.stage = "trying other patterns"
-        found = self._find_inversion()
+        found, most = self._find_inversion(), max(percent for _, percent in self._valley.seen)
+        if found == self.inversion and most == math.inf:
+            raise FlatFlicker(f"{flat}; the meter's range is too short, or VCOM is beyond --reach")
         if found == self.inversion and isinstance(flat, ShallowFlicker):
-            return flat
+            raise flat
         if found == self.inversion:
-            return VcomDoesNotFollow(
+            why = (
                 f"{flat}, although the panel flickers on the pattern for {found} inversion; VCOM "
                 f"does not follow {self.device.label}'s code, or is far beyond --reach"
             )
+            # Far from its minimum, flicker levels off.
+            if len(self.reach) * self.step_volts < _TELLING_VOLTS:
+                raise FlatFlicker(why)
+            return Ended(why, suspects_unit=True)
         if found:
             # On the wrong pattern, a seeming valley was only scatter.
             seen = "VCOM does not change the flicker" if isinstance(flat, ShallowFlicker) else flat
-            return FlatFlicker(
+            raise FlatFlicker(
                 f"{seen}; the pattern for {self.inversion} inversion is wrong for this panel, "
                 f"which flickers on another: give --inversion {found}"
             )
-        return FlatFlicker(f"{flat}; nor does another --inversion help: {self._no_pattern()}")
+        raise FlatFlicker(f"{flat}; nor does another --inversion help: {self._no_pattern()}")
 
 
 def _stands_out(flicker: float, other: float) -> bool:

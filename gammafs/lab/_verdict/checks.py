@@ -270,9 +270,15 @@ def _contrasts(grade: Grade) -> list[float]:
     return [top / own if own > 0 else math.inf for own in (black + doubt, black, black - doubt)]
 
 
-def pins(unproved: Sequence[str] | Ended) -> Check:
-    if isinstance(unproved, Ended):
-        return Check("pins", FAIL, note=unproved.why, suspects_unit=unproved.suspects_unit)
+def _ended(name: str, step: Ended | Unread) -> Check:
+    if isinstance(step, Unread):
+        return _unchecked(name, step.why)
+    return Check(name, FAIL, note=step.why, suspects_unit=step.suspects_unit)
+
+
+def pins(unproved: Sequence[str] | Ended | Unread) -> Check:
+    if isinstance(unproved, Ended | Unread):
+        return _ended("pins", unproved)
     why = (
         f"{', '.join(unproved)} cannot be seen to follow: as far as limits and order let a pin "
         "move, its grey does not have to change"
@@ -280,15 +286,15 @@ def pins(unproved: Sequence[str] | Ended) -> Check:
     return _unchecked("pins", why) if unproved else Check("pins", PASS)
 
 
-def vcom(found: Creep | Ended | Unread) -> Check:
-    if not isinstance(found, Creep):
-        return Check("vcom", FAIL if isinstance(found, Ended) else UNCHECKED, note=found.why)
-    check = Check("vcom", PASS, 1000 * found.volts, 1000 * found.most_volts, DEFAULT)
+def vcom(creep: Creep | Ended | Unread) -> Check:
+    if not isinstance(creep, Creep):
+        return _ended("vcom", creep)
+    check = Check("vcom", PASS, 1000 * creep.volts, 1000 * creep.most_volts, DEFAULT)
     note = (
         f"the best VCOM is still creeping, by {check.value:.0f} mV between two looks; let the "
         "panel run until its trapped charge has gone, and try again"
     )
-    return replace(check, result=FAIL, note=note) if found.is_last else check
+    return replace(check, result=FAIL, note=note) if creep.volts > creep.most_volts else check
 
 
 def _number(one: GreyFlicker) -> float | None:

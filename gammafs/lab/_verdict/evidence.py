@@ -182,7 +182,6 @@ class Creep:
 
     volts: float
     most_volts: float
-    is_last: bool = False
 
 
 @dataclass(frozen=True)

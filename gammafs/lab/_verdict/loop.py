@@ -7,7 +7,11 @@ from gammafs.lab._verdict.checks import FAIL, Check
 from gammafs.lab.station import UnitFault
 
 
-def decide(measure: Callable[[], Sequence[Check]], examine: Callable[[], object]) -> None:
+def decide(
+    measure: Callable[[], Sequence[Check]],
+    examine: Callable[[], object],
+    blame: type[UnitFault] = UnitFault,
+) -> None:
     """Raises if a check fails. A unit is blamed only if it fails on both sides of `examine`.
 
     `measure` takes fresh readings and checks them. `examine` raises if the bench is at fault.
@@ -16,12 +20,12 @@ def decide(measure: Callable[[], Sequence[Check]], examine: Callable[[], object]
     if any(check.suspects_unit for check in checks):
         examine()
         checks = measure()
-    if failure := failure_of(checks):
+    if failure := failure_of(checks, blame):
         raise failure
 
 
-def failure_of(checks: Sequence[Check]) -> Failure | None:
+def failure_of(checks: Sequence[Check], blame: type[UnitFault] = UnitFault) -> Failure | None:
     """The verdict on checks whose readings were taken after the bench was examined."""
     failed = [check for check in checks if check.result == FAIL]
-    kind = UnitFault if any(check.suspects_unit for check in failed) else Failure
+    kind = blame if any(check.suspects_unit for check in failed) else Failure
     return kind("; ".join(f"{c.name}: {c.note}" for c in failed)) if failed else None
