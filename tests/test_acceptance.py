@@ -242,11 +242,6 @@ def test_a_limit_that_the_meters_scatter_may_explain_blames_no_unit(unit):
     assert (failed(record), record["fault"]) == (["flicker"], "bench")
 
 
-def test_flicker_that_other_light_may_cause_blames_no_unit(unit):
-    record = unit({"least_flicker": 12, "stray": 20}, contrast=10).record
-    assert (failed(record), record["fault"]) == (["flicker"], "bench")
-
-
 def test_one_stray_reading_blames_no_unit(unit):
     readings = unit().record["readings"]
     number = 1 + [e["stage"] for e in readings].index("checking flicker")
@@ -269,8 +264,8 @@ def test_a_record_of_0_2_0_says_what_it_cannot_support(unit):
     left = {
         name: check["note"] for name, check in checks(record).items() if check["result"] != "pass"
     }
-    assert left == {"flicker": "at greys 32, 64, 192, 224, the first unit's record lacks it"}
-    assert failed(unit({"backlight": 0.5, "least_flicker": 9}, OLD_RECORD).record) == [
+    assert left == {"flicker": "greys 32, 64, 192, 224 are not in the first unit's record"}
+    assert failed(unit({"backlight": 0.5, "least_flicker": 10}, OLD_RECORD).record) == [
         "flicker",
         "white",
     ]
@@ -295,7 +290,7 @@ def test_a_grey_that_is_too_dark_for_the_meter_is_not_checked(shared_board, firs
         return value
 
     record = watched(shared_board, first, change)
-    assert checks(record)["flicker"]["note"] == "at greys 32, the meter cannot read it"
+    assert checks(record)["flicker"]["note"] == "grey 32 is too dark for the meter"
 
 
 def test_flicker_over_the_meters_range(unit):

@@ -74,3 +74,36 @@ def test_a_creep_is_measured_with_a_meter_whose_range_is_short(unit, number):
     result = unit({"trapped": 0.12, "flicker_range": 20}, number=number)
     assert checks(result.record)["vcom"]["limit"] < 30
     assert "the best VCOM crept" in warned(result.record)
+
+
+@pytest.mark.parametrize("noise", [0.2, 0.4])
+def test_a_meter_that_is_noisy_in_the_dark_blames_no_unit(unit, noise):
+    record = unit(
+        {"flicker_dark": noise, "flicker_gain": 0.3}, like=None, balance=True, flicker=7
+    ).record
+    assert record["error"] is None
+    assert checks(record)["flicker"]["result"] == "unchecked"
+    assert checks(record)["flicker"]["note"] == "grey 32 is too dark for the meter"
+    backgrounds = [own["background"] for own in record["flickers"]]
+    assert backgrounds[0] > 7 > backgrounds[1] > backgrounds[-1]
+
+
+def test_noise_in_the_dark_hides_no_flicker_that_is_far_greater(unit):
+    record = unit({"flicker_dark": 0.2, "kick": 0.5}, flicker=7).record
+    assert (failed(record), record["fault"]) == (["flicker"], "unit")
+
+
+@pytest.mark.parametrize("ripple", [0.1, 0.3, 0.9])
+@pytest.mark.parametrize("options", [{}, {"like": None}], ids=["later", "first"])
+def test_a_lamp_that_ripples_ends_the_run_early(unit, options, ripple):
+    record = unit({"ripple": ripple}, **options).record
+    assert (failed(record), record["fault"]) == (["flicker"], "bench")
+    assert "the light ripples" in record["error"]
+    assert len(record["readings"]) < 120
+
+
+def test_a_ripple_that_takes_a_unit_over_its_limit_blames_no_unit(unit):
+    worst = max(own["flicker"] for own in unit().record["flickers"])
+    record = unit({"ripple": 0.05}, flicker=worst + 2).record
+    assert (failed(record), record["fault"]) == (["flicker"], "bench")
+    assert "a flat grey reads 5." in record["error"]

@@ -123,7 +123,7 @@ class MeterReading(TypedDict):
     stage: str
     grey: int
     luminance: NotRequired[float]
-    code: NotRequired[int]
+    code: NotRequired[int | None]
     inversion: NotRequired[str]
     flicker: NotRequired[float | None]
     too_dark: NotRequired[bool]
@@ -251,7 +251,9 @@ class GreyFlicker(TypedDict):
     kick_volts: float | None
     slope: float | None
     least: float | None
+    background: float | None
     over_range: bool
+    too_dark: bool
 
 
 class FirstUnitName(TypedDict):

@@ -16,7 +16,14 @@ from gammafs.client.tree import Device
 from gammafs.errors import BadInput
 from gammafs.lab import _default_tolerance
 from gammafs.lab._grey_flicker import at_minimum
-from gammafs.lab._verdict.evidence import NOT_REACHED, OVER_RANGE, GreyFlicker, Null, Unread
+from gammafs.lab._verdict.evidence import (
+    NOT_REACHED,
+    OVER_RANGE,
+    TOO_DARK,
+    GreyFlicker,
+    Null,
+    Unread,
+)
 from gammafs.lab.calibration import CANDELAS
 from gammafs.lab.flicker import Minimum
 from gammafs.lab.like_unit import FirstUnit
@@ -58,6 +65,8 @@ def flicker_entry(one: GreyFlicker, limit: float | None) -> Record:
         "grey": one.grey,
         **{key: (own := null.get(key)) and float(own) for key in _FLICKER_FIGURES},
         "flicker": None if isinstance(one.percent, Unread) else one.percent,
+        "background": None if isinstance(flat := one.noise.background, Unread) else flat,
+        "too_dark": one.percent == TOO_DARK,
         "limit": limit,
         "over_range": one.percent == OVER_RANGE,
     }

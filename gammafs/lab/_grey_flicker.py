@@ -10,17 +10,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from gammafs.lab._verdict.evidence import OVER_RANGE, TOO_DARK, GreyFlicker, Null, Unread, nulls_of
+from gammafs.lab._verdict.evidence import (
+    OVER_RANGE,
+    TOO_DARK,
+    FlickerNoise,
+    GreyFlicker,
+    Null,
+    Unread,
+    nulls_of,
+)
 from gammafs.lab.flicker import Minimum
 from gammafs.lab.flicker_fit import Floor
-from gammafs.lab.meters import NoFlicker, TooDark
+from gammafs.lab.meters import TooDark
 from gammafs.lab.pairs import Ladder
+from gammafs.lab.station import Station
 from gammafs.lab.vcom_trim import VcomTrim
 
 # Shares of the grey scale. Nearer to black and white than the first, a panel hardly flickers. If
 # no tap is within the second of an end, the grey at the third is read too.
 _MARGIN, _FAR, _SPARE = 1 / 16, 3 / 16, 1 / 8
 _SAME_GREY = 1 / 64
+# A pattern lights half of the panel, and so does a flat grey that is lower by this factor.
+_HALF_LIT = 0.73
 # A grey's best VCOM counts as found if its standard error is no more than this.
 _MOST_DOUBT_VOLTS = 0.012
 _BALANCING_ROUNDS = 4
@@ -53,6 +64,23 @@ def flicker_greys(taps: Sequence[int], own: int) -> list[int]:
     return sorted({own, *(grey for grey in greys if abs(grey - own) > _SAME_GREY * (white + 1))})
 
 
+def read_flicker(station: Station, grey: int, pattern: str, code: int | None) -> float | Unread:
+    try:
+        percent = station.flicker(grey, pattern, code)
+    except TooDark:
+        return TOO_DARK
+    return percent if percent < math.inf else OVER_RANGE
+
+
+def read_background(station: Station, grey: int, code: int | None) -> float | Unread:
+    """What the lamp and the meter add to this grey's pattern."""
+    station.stage = "reading a flat grey"
+    percent = read_flicker(station, round(_HALF_LIT * grey), "", code)
+    if percent == TOO_DARK and isinstance(percent := read_flicker(station, grey, "", code), float):
+        return 2 * percent  # The meter's noise counts half as much in twice the light.
+    return percent
+
+
 class Flickers:
     """Reads greys on the panel's pattern. VCOM is left at the code that it had."""
 
@@ -70,11 +98,14 @@ class Flickers:
         return [self._with_kick(own) if g == own.grey else self._read(g) for g in self._greys]
 
     def _read(self, grey: int) -> GreyFlicker:
-        try:
-            percent = self.trim.read(self.trim.code, grey=grey)
-        except (NoFlicker, TooDark):
-            return GreyFlicker(grey, TOO_DARK)
-        return GreyFlicker(grey, percent if percent < math.inf else OVER_RANGE)
+        trim = self.trim
+        return GreyFlicker(grey, read_flicker(trim.station, grey, trim.inversion, trim.code))
+
+    def with_background(self, one: GreyFlicker) -> GreyFlicker:
+        if one.percent == TOO_DARK:
+            return one
+        background = read_background(self.trim.station, one.grey, self.trim.code)
+        return replace(one, noise=FlickerNoise(self.trim.noise, background=background))
 
     def with_dc(self, flickers: Sequence[GreyFlicker]) -> list[GreyFlicker]:
         self.trim.station.stage = "measuring DC"

@@ -8,7 +8,7 @@ from typing import Any
 
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
-from gammafs.lab._grey_flicker import Flickers
+from gammafs.lab._grey_flicker import Flickers, read_background
 from gammafs.lab._verdict import checks
 from gammafs.lab._verdict.checks import FAIL, GIVEN, UNCHECKED, Check, Limits
 from gammafs.lab._verdict.evidence import (
@@ -95,7 +95,7 @@ class Calibration:
 
     @property
     def flickers(self) -> Sequence[GreyFlicker]:
-        return () if isinstance(flickers := self.evidence.flickers, Unread) else flickers
+        return flickers if isinstance(flickers := self.evidence.flickers, Sequence) else ()
 
     @property
     def checks(self) -> list[Check]:
@@ -141,7 +141,7 @@ class Calibration:
             self._say(f"setting VCOM of {device.label}")
             try:
                 with self._checking("vcom"):
-                    trim.search()
+                    self._search_vcom(trim)
             except NoFlicker as lack:
                 if plan.balance:
                     raise BadInput(f"--balance needs a meter that reads flicker: {lack}") from None
@@ -157,6 +157,26 @@ class Calibration:
                 return
         if failures:
             raise failures[-1]
+
+    def _search_vcom(self, trim: VcomTrim) -> None:
+        try:
+            trim.search()
+        except NoMinimum:
+            self._check_light(trim)
+            raise
+        self._check_light(trim)
+
+    def _check_light(self, trim: VcomTrim) -> None:
+        """A lamp's ripple would spoil every later reading. It shows in the least flicker so far."""
+        read = [entry["flicker"] for entry in self._station.readings if entry.get("flicker")]
+        percent: float | Unread = min(read, default=0.0)
+        for _ in range(2):  # One flat grey could be a stray reading.
+            if checks.light(percent, self.limits):
+                percent = read_background(self._station, trim.grey, trim.code)
+        if not (ended := checks.light(percent, self.limits)):
+            return
+        self._note(flickers=ended)
+        decide(lambda: self.checks, self._sweeper.examine)
 
     def set_gamma(self) -> None:
         """Raises unless the unit passes every check, on the codes that it leaves."""
@@ -295,7 +315,7 @@ class Calibration:
             with self._checking("vcom"):
                 found = self.minimum = trim.prove(afresh=bool(self.tuner) or number > 1)
             codes = dict(outputs.now)
-            self._note(flickers=NOT_REACHED)
+            self._note(flickers=NOT_REACHED, vcom=NOT_REACHED)
             self._note(grade=conclude() or NOT_REACHED)
             if not self.grade or outputs.now != codes:
                 crept_from = None
@@ -304,13 +324,15 @@ class Calibration:
             self._note(has_dc=bool(self.tuner) or checks.doubts_dc(self.flickers, self.limits))
             if self.evidence.has_dc:
                 self._note(flickers=flickers.with_dc(self.flickers))
+            if self.evidence.has_dc or checks.flicker(self.flickers, self.limits).result == FAIL:
+                self._note(flickers=[flickers.with_background(one) for one in self.flickers])
             self._note(vcom=(creep := trim.creep(found)))
             outputs.check_held()
             if isinstance(creep, Unread):
                 return
             # Once it has been seen to creep, it is given the time to come nearer to rest.
             is_waiting = crept_from is not None and number < _MOST_ROUNDS
-            most_volts = max(min(CREEP_VOLTS, trim.step_volts) / (1 + is_waiting), creep.most_volts)
+            most_volts = max(min(CREEP_VOLTS, trim.step_volts), creep.most_volts) / (1 + is_waiting)
             self._note(vcom=Creep(creep.volts, most_volts))
             crept_from = found.code if crept_from is None else crept_from
             if creep.volts <= most_volts:

@@ -9,6 +9,7 @@ from statistics import fmean
 
 import numpy as np
 
+from gammafs.lab._verdict.evidence import LEAST_NOISE, UNKNOWN_NOISE, FlickerNoise
 from gammafs.lab.fit import Floats
 
 # Codes, and the flicker that was read at each.
@@ -24,8 +25,6 @@ _LEAST_RISE = 1.2
 # The proof must put the minimum within so many codes; and, with so many standard errors added,
 # within so many.
 _MOST_CODES_OFF, _SURE, _SURE_CODES = 2.0, 4.0, 2.9
-# The least scatter that is assumed of a meter, and what is assumed while it is unknown.
-_LEAST_NOISE, _UNKNOWN_NOISE = 0.015, 0.04
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def fit_floor(seen: Seen, step: float, known_noise: float | None) -> Floor | Non
     lowest = min(seen, key=lambda pair: pair[1])
     low = _low_readings(seen, *lowest)
     floor, misfits = _parabola(low, lowest, step, known_noise)
-    if len(low) > 5 and (floor is None or misfits.max() > 3 * _UNKNOWN_NOISE):
+    if len(low) > 5 and (floor is None or misfits.max() > 3 * UNKNOWN_NOISE):
         fits = [
             _parabola(low[:n] + low[n + 1 :], lowest, step, known_noise) for n in range(len(low))
         ]
@@ -79,7 +78,7 @@ def _parabola(
     if len(set(codes)) < 3 or not flicker.any():
         return unfit
     # Rounding counts as scatter, and keeps a reading of nothing from having all the weight.
-    size = np.hypot(flicker, step / 3 / _LEAST_NOISE + 1e-3 * flicker.max())
+    size = np.hypot(flicker, step / 3 / LEAST_NOISE + 1e-3 * flicker.max())
     weights = 1 / (2 * size * np.maximum(flicker, step + 1e-3 * flicker.max()))
     design = np.vander(codes - best, 3) * weights[:, None]
     inverse = np.linalg.pinv(design)
@@ -90,7 +89,7 @@ def _parabola(
     spare = len(seen) - 3
     noise = _cautious(math.sqrt(misfits @ misfits / spare), spare) if spare > 2 else None
     sway = float(np.linalg.norm(np.array([b / (2 * a * a), -1 / (2 * a), 0]) @ inverse))
-    sigma = sway * _assumed(noise or known_noise)
+    sigma = FlickerNoise(noise or known_noise).sigma(sway)
     depth = math.sqrt(min(max(c - b * b / (4 * a), (least / 10) ** 2), least**2 * 1.5))
     return Floor(centre, max(depth, step), math.sqrt(a), sigma, noise), misfits
 
@@ -116,14 +115,14 @@ def judge(rounds: Rounds, away: int, noise: float | None, step: float) -> bool |
 
 def _standard_errors(rounds: Rounds, noise: float | None, step: float) -> list[float]:
     """Of the three means."""
-    means, share = means_of(rounds), _assumed(noise)
+    means = means_of(rounds)
     if len(rounds) > 1:
         relative = np.array(rounds) / np.maximum(means, step + 1e-9)
         own = _cautious(
             float(np.sqrt(np.var(relative, axis=0, ddof=1).mean())), 3 * len(rounds) - 3
         )
-        share = max(own, _LEAST_NOISE if len(rounds) > 3 else share)
-    return [math.hypot(share * mean / math.sqrt(len(rounds)), step / 3.5) for mean in means]
+        noise = max(own, LEAST_NOISE if len(rounds) > 3 else noise or UNKNOWN_NOISE)
+    return [FlickerNoise(noise, step).sigma(mean, len(rounds)) for mean in means]
 
 
 def _offset(means: list[float], errors: list[float], away: int) -> tuple[float, float]:
@@ -132,10 +131,6 @@ def _offset(means: list[float], errors: list[float], away: int) -> tuple[float, 
     bend = below + above - 2 * middle
     sigma = math.hypot(means[1] * errors[1], means[2] * errors[2])
     return away * (below - above) / (2 * bend), away * sigma / bend
-
-
-def _assumed(noise: float | None) -> float:
-    return max(noise or _UNKNOWN_NOISE, _LEAST_NOISE)
 
 
 def _cautious(scatter: float, freedom: int) -> float:

@@ -108,8 +108,8 @@ class Station:
         self.readings.append({**entry, "luminance": value})
         return value
 
-    def flicker(self, grey: int, inversion: str, code: int) -> float:
-        """Infinite if it is over the meter's range."""
+    def flicker(self, grey: int, inversion: str, code: int | None) -> float:
+        """Infinite if it is over the meter's range. `code` is VCOM's, if the run sets that."""
         entry: Entry = {"stage": self.stage, "grey": grey, "code": code, "inversion": inversion}
         try:
             value = self._read(entry, self.meter.flicker, 1)

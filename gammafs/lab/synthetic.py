@@ -38,6 +38,8 @@ _KICK_SPREAD = 0.05
 _FULL_SWING = 0.44
 _READING_S = 0.1
 _STRETCH_GREYS = 8
+# In percent. What a cell keeps at its best VCOM mostly cancels out in a flat grey.
+_FLAT_FLICKER = 0.5
 
 Pin = tuple[str, int]
 
@@ -322,7 +324,8 @@ class SyntheticPanel:
             one, other = self._frames_now(grey)
             swing = self.traits.flicker_gain * 200 * (one - other) / (one + other)
         scatter = self._chance.gauss(1, self.traits.flicker_noise)
-        percent = (math.hypot(self._least_flicker, swing) + self._background()) * scatter
+        least = self._least_flicker if pattern else min(self._least_flicker, _FLAT_FLICKER)
+        percent = (math.hypot(least, swing) + self._background()) * scatter
         before, self._flicker_before = self._flicker_before, percent
         if before and 0 < self.traits.faults.stale_from <= self.readings:
             percent = before

@@ -10,7 +10,7 @@ from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 from gammafs.lab._verdict import checks
-from gammafs.lab._verdict.evidence import OVER_RANGE, Creep, Ended, Unread
+from gammafs.lab._verdict.evidence import OVER_RANGE, Creep, Ended, FlickerNoise, Unread
 from gammafs.lab._verdict.loop import decide
 from gammafs.lab.flicker import FlatFlicker, Minimum, ShallowFlicker, Valley
 from gammafs.lab.flicker_fit import WALL, Floor
@@ -37,8 +37,8 @@ _STANDS_CLEAR = 1.5
 _TELLING_VOLTS = 1.5
 # A minimum that moves by this much within a run is creeping.
 CREEP_VOLTS = 0.01
-# A minimum has moved if it has by this many standard errors, with this scatter unless it is known.
-_MOVED_SIGMAS, _USUAL_NOISE = 4, 0.02
+# A minimum has moved if it has by this many standard errors.
+_MOVED_SIGMAS = 3
 
 
 class VcomDoesNotFollow(UnitFault):
@@ -156,7 +156,7 @@ class VcomTrim:
         self._outputs.set({self._output: found.code})
         slope = math.sqrt(steep**2 - found.flicker**2) / abs(side - found.code) / self.step_volts
         one, other = (math.sqrt(max(own**2 - found.flicker**2, 0)) for own in (before, now))
-        scatter = math.hypot((self.noise or _USUAL_NOISE) * before, self._valley.step / 3) / slope
+        scatter = FlickerNoise(self.noise, self._valley.step).sigma(before) / slope
         return Creep(abs(other - one) / slope, _MOVED_SIGMAS * math.sqrt(2) * scatter)
 
     def warn_of_creep(self, found: Minimum) -> None:

@@ -8,11 +8,19 @@ import pytest
 
 from gammafs.lab._verdict import checks
 from gammafs.lab._verdict.checks import Limits
-from gammafs.lab._verdict.evidence import NOT_STEPPED, OVER_RANGE, Grade, GreyFlicker, Null
+from gammafs.lab._verdict.evidence import (
+    NOT_STEPPED,
+    OVER_RANGE,
+    FlickerNoise,
+    Grade,
+    GreyFlicker,
+    Null,
+)
 from gammafs.lab.model import Reading, Scale
 from tests.benches import GAMMA
 
 GREYS = np.arange(0, 256, 5)
+QUIET = FlickerNoise(0.02, background=0.5)
 FIRST = Limits(255, 127)
 
 
@@ -57,8 +65,8 @@ def test_a_black_that_is_one_step_of_the_meter_fails_only_a_given_contrast(given
 
 @pytest.mark.parametrize(("dc_volts", "result"), [(0.007, "pass"), (0.0, "fail")])
 def test_vcoms_step_is_no_fault_of_the_units(dc_volts, result):
-    own = GreyFlicker(127, 11.0, Null(dc_volts, 1.0, 1500.0))
-    assert checks.flicker([own], grade(), FIRST).result == result
+    own = GreyFlicker(127, 11.0, Null(dc_volts, 1.0, 1500.0), QUIET)
+    assert checks.flicker([own], FIRST).result == result
 
 
 @pytest.mark.parametrize(
@@ -69,15 +77,13 @@ def test_flicker_over_the_meters_range_is_judged_by_its_valley(valley, result):
     own = GreyFlicker(127, 1.0, Null(0, 1, 500))
     usual = {127: own.null, 64: Null(0.04, 1, 500)}
     later = replace(FIRST, first=grade(), first_nulls=usual)
-    assert (
-        checks.flicker([GreyFlicker(64, OVER_RANGE, valley), own], grade(), later).result == result
-    )
+    assert checks.flicker([GreyFlicker(64, OVER_RANGE, valley, QUIET), own], later).result == result
 
 
 @pytest.mark.parametrize(("least", "suspects_unit"), [(60.0, True), (math.inf, False)])
 def test_a_grey_without_a_minimum_fails_but_the_meters_range_is_no_proof(least, suspects_unit):
-    flickers = [GreyFlicker(64, OVER_RANGE, least), GreyFlicker(127, 1.0, Null(0, 1, 500))]
-    check = checks.dc(flickers, grade(), FIRST)
+    flickers = [GreyFlicker(64, OVER_RANGE, least, QUIET), GreyFlicker(127, 1.0, Null(0, 1, 500))]
+    check = checks.dc(flickers, FIRST)
     assert (check.result, check.suspects_unit) == ("fail", suspects_unit)
     assert (check.value, check.limit) == (None, 300)
 

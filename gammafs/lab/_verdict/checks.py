@@ -5,6 +5,7 @@ explain, so that a sound unit never meets it. docs/acceptance.md states the defa
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -13,10 +14,13 @@ from numpy.typing import NDArray
 
 from gammafs.lab import _default_tolerance
 from gammafs.lab._verdict.evidence import (
+    NOT_READ,
     OVER_RANGE,
+    TOO_DARK,
     Creep,
     Ended,
     Evidence,
+    FlickerNoise,
     Grade,
     GreyFlicker,
     Null,
@@ -51,8 +55,8 @@ _OFF_USUAL_VOLTS = 0.036
 # A poor chip's offsets can put a later unit this far off, which is borne while no grey keeps more
 # DC than the second.
 _POOR_CHIP_VOLTS, _MILD_DC_VOLTS = 0.07, 0.09
-# So many standard errors are put down to the meter, whose flicker may scatter by this share.
-_SURE, _FLICKER_NOISE = 3, 0.05
+# So many standard errors are put down to the meter.
+_SURE = 3
 
 
 @dataclass(frozen=True)
@@ -133,13 +137,9 @@ def judge(evidence: Evidence, limits: Limits) -> list[Check]:
         more.append(Check("likeness", PASS, *evidence.likeness, DEFAULT))
     if isinstance(grade, Grade) and evidence.is_close:
         more.append(banding(grade, limits))
-    if isinstance(flickers, Unread) or isinstance(grade, Unread):
-        why = flickers if isinstance(flickers, Unread) else grade
-        assert isinstance(why, Unread)
-        of_flicker = _unchecked("flicker", why.why)
-    else:
-        of_flicker = flicker(flickers, grade, limits)
-        more += [dc(flickers, grade, limits)] if evidence.has_dc else []
+    if evidence.has_dc and isinstance(flickers, Sequence):
+        more.append(dc(flickers, limits))
+    of_flicker = flicker(flickers, limits)
     return [*of_greys[:2], of_flicker, *of_greys[2:], vcom(evidence.vcom), *more]
 
 
@@ -157,13 +157,15 @@ def _failed(check: Check, what: str, cause: str = "", suspects_unit: bool = Fals
     return replace(check, result=FAIL, note=note, suspects_unit=suspects_unit)
 
 
-def _at_most(check: Check, doubt: float, what: str, cause: str = "") -> Check:
-    """`doubt` is how much of the value may be the meter's."""
+def _at_most(
+    check: Check, doubt: float, what: str, cause: str = "", noise: str = "the meter's scatter"
+) -> Check:
+    """`doubt` is how much of the value may be from `noise`."""
     over = float(check.value or 0) - float(check.limit or 0)
     if over > doubt:
         return _failed(check, what, cause, suspects_unit=True)
     if over > 0 and check.source == GIVEN:
-        return _failed(check, what, ", but the meter's scatter may explain that")
+        return _failed(check, what, f", but {noise} may explain that")
     return check
 
 
@@ -318,48 +320,83 @@ def flicker_limit(one: GreyFlicker, limits: Limits) -> Check:
             limit = replace(one.null, least=floor).flicker(one.null.dc_volts)
     if "flicker" in limits.given:
         limit, source = limits.given["flicker"], GIVEN
-    return Check("flicker", PASS, _number(one), limit, source if limit else None, one.grey)
+    return Check("flicker", PASS, None, limit, source if limit else None, one.grey)
 
 
-def flicker(flickers: Sequence[GreyFlicker], grade: Grade, limits: Limits) -> Check:
-    """Of the grey that comes nearest to its limit."""
-    each = [flicker_limit(one, limits) for one in flickers]
-    # Over the meter's range, a default limit may be too.
-    judged = [
-        check
-        for check, one in zip(each, flickers, strict=True)
-        if check.limit and check.value is not None
-        if check.value < math.inf or check.source == GIVEN or check.limit < _likely(one) < math.inf
-    ]
-    check = max(judged, key=lambda one: (one.value or 0) / (one.limit or 1))
-    check = _flickers_at_most(check, grade, _lowest(flickers))
-    left = [str(one.grey) for one in each if one not in judged and (limits.first or one.limit)]
-    if left and check.result == PASS:
-        has_limits = all(one.limit for one in each)
-        why = "the meter cannot read it" if has_limits else "the first unit's record lacks it"
-        return replace(check, result=UNCHECKED, note=f"at greys {', '.join(left)}, {why}")
-    return check
+def flicker(flickers: Sequence[GreyFlicker] | Ended | Unread, limits: Limits) -> Check:
+    if isinstance(flickers, Ended | Unread):
+        return _ended("flicker", flickers)
+    return _over_all([flicker_at(one, limits) for one in flickers])
 
 
-def _likely(one: GreyFlicker) -> float:
-    if isinstance(one.null, Null):
-        return one.null.flicker(one.null.dc_volts)
-    return 0 if isinstance(one.null, Unread) else one.null
+def _over_all(each: Sequence[Check]) -> Check:
+    """Of the grey that comes nearest to its limit. It passes only if no grey was left out."""
+
+    def rank(check: Check) -> tuple[bool, bool, float]:
+        share = (check.value or 0) / check.limit if check.limit else -1
+        return check.result == FAIL, check.suspects_unit, share
+
+    worst, left = max(each, key=rank), defaultdict(list)
+    for check in (check for check in each if check.result == UNCHECKED):
+        left[check.note].append(check.grey)
+    if worst.result == FAIL or not left:
+        return worst
+    notes = (f"{listed(greys)} {why}" for why, greys in left.items())
+    return replace(worst, result=UNCHECKED, note="; ".join(notes))
 
 
-def _flickers_at_most(check: Check, grade: Grade, least: float, cause: str = "") -> Check:
-    """No more than `least` of the flicker can be a lamp's."""
-    value, limit = float(check.value or 0), float(check.limit or 0)
-    amount = "more than the meter reads" if value == math.inf else f"{value:.3g}%"
-    what = f"grey {check.grey} flickers by {amount}, over"
-    check = _at_most(check, _SURE * _FLICKER_NOISE * limit, what, cause)
-    # Light from outside is at most all of black, and can swing by twice its own mean.
-    light = np.interp(check.grey or 0, grade.greys, grade.luminance)
-    stray = 200 * max(grade.luminance[0], 0) / max(light, 1e-12)
-    if check.suspects_unit and value - min(stray, least) < limit:
-        note = f"{check.note}, but light from outside may explain that"
-        return replace(check, note=note, suspects_unit=False)
-    return check
+def listed(greys: Sequence[object]) -> str:
+    return f"greys {', '.join(map(str, greys))} are" if len(greys) > 1 else f"grey {greys[0]} is"
+
+
+def flicker_at(one: GreyFlicker, limits: Limits) -> Check:
+    check, percent = flicker_limit(one, limits), one.percent
+    if not check.limit and limits.first:
+        return replace(check, result=UNCHECKED, note="not in the first unit's record")
+    if percent == OVER_RANGE and check.limit:
+        # The valley's shape also holds over the meter's range.
+        likely = one.null.flicker(one.null.dc_volts) if isinstance(one.null, Null) else 0
+        if likely > check.limit:
+            cause = "; that is more than the meter reads, and is from the slope of its valley"
+            return _flickers_at_most(replace(check, value=likely), one.noise, limits, cause)
+    if isinstance(percent, Unread):
+        if percent == OVER_RANGE and check.source == GIVEN:
+            what = f"grey {one.grey} flickers by more than the meter reads, which may be over"
+            return _failed(check, what, "; the meter's range may be too short")
+        return replace(check, result=UNCHECKED, note=percent.why)
+    return _flickers_at_most(replace(check, value=percent), one.noise, limits)
+
+
+def _flickers_at_most(check: Check, noise: FlickerNoise, limits: Limits, cause: str = "") -> Check:
+    value, limit, background = float(check.value or 0), check.limit or math.inf, noise.background
+    if value <= limit:
+        return check
+    what = f"grey {check.grey} flickers by {value:.3g}%, over"
+    if isinstance(background, Unread):
+        return _failed(check, what, f", but a flat grey to compare it with is {background.why}")
+    doubt = background + _SURE * noise.sigma(value)
+    if background >= limit >= value - doubt:
+        # At this light, no unit could be seen to pass.
+        if check.grey == limits.vcom_grey:
+            return _failed(check, what, f"; {_ripple(background)}")
+        return replace(check, result=UNCHECKED, value=None, note=TOO_DARK.why)
+    noisy = f"a flat grey reads {background:.2g}%, so the lamp's ripple or the meter's noise"
+    return _at_most(check, doubt, what, cause, noisy)
+
+
+def _ripple(background: float) -> str:
+    return (
+        f"a flat grey flickers by {background:.3g}%, which no DC can cause: the light ripples, as "
+        "that of a dimmed backlight or a lamp does, or is too little for the meter"
+    )
+
+
+def light(flat: float | Unread, limits: Limits) -> Ended | None:
+    """The end of a run in whose light no unit could pass. `flat` is VCOM's grey's background."""
+    limit = flicker_limit(GreyFlicker(limits.vcom_grey, NOT_READ), limits).limit or 0
+    if isinstance(flat, Unread) or flat - _SURE * FlickerNoise().sigma(flat) <= limit:
+        return None
+    return Ended(f"{_ripple(flat)}; the limit is {limit:.3g}%")
 
 
 def doubts_dc(flickers: Sequence[GreyFlicker], limits: Limits) -> bool:
@@ -372,7 +409,7 @@ def doubts_dc(flickers: Sequence[GreyFlicker], limits: Limits) -> bool:
     )
 
 
-def dc(flickers: Sequence[GreyFlicker], grade: Grade, limits: Limits) -> Check:
+def dc(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
     """Fails a grey whose DC is gross, or beyond finding, or out of line with the others'."""
     if allows_dc(limits):
         return _unchecked("dc", f"the limit for flicker is over {_FLICKER:g}")
@@ -387,8 +424,9 @@ def dc(flickers: Sequence[GreyFlicker], grade: Grade, limits: Limits) -> Check:
         elif not isinstance(null, Unread) and null > _widened(floor, _LATER_FLICKER):
             check = Check("dc", PASS, null, *limits.least_flicker, one.grey)
             why = f", and no VCOM within {most_mv:.0f} mV stops that{cause}"
-            check = _flickers_at_most(check, grade, math.inf, why)
+            check = _flickers_at_most(check, one.noise, limits, why)
             is_clear = check.suspects_unit and null < math.inf
+            check = replace(check, result=FAIL) if null == math.inf else check
             found.append(replace(check, value=None, limit=most_mv, suspects_unit=is_clear))
     found.append(leak(flickers, limits))
     return max(reversed(found), key=lambda check: (check.result == FAIL, check.suspects_unit))

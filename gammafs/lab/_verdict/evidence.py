@@ -14,6 +14,8 @@ from gammafs.lab.model import Reading, Scale
 _GAMMA_FROM = 1 / 8
 # DICOM displays are judged at 18 evenly spaced greys (AAPM TG18), and held to this for diagnosis.
 _DICOM_GREYS, _DICOM_DIAGNOSTIC_PERCENT = 18, 10
+# The least share by which a meter's flicker is taken to scatter, and the share until it is known.
+LEAST_NOISE, UNKNOWN_NOISE = 0.015, 0.04
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Unread:
 OVER_RANGE = Unread("over the meter's range")
 TOO_DARK = Unread("too dark for the meter")
 NOT_REACHED = Unread("the run ended before it")
+NOT_READ = Unread("not read")
 NOT_STEPPED = Unread("not stepped through its minimum")
 
 
@@ -148,6 +151,22 @@ def _rms(values: Floats, greys: Floats) -> float:
 
 
 @dataclass(frozen=True)
+class FlickerNoise:
+    """How far a reading of flicker may be from the truth."""
+
+    # The meter's scatter as a share of a reading, if enough were taken to tell; and its resolution.
+    share: float | None = None
+    step: float = 0.0
+    # What a flat grey of the same light reads, in percent. That is the lamp's ripple and the
+    # meter's noise, which grows as the light falls. Both widen max − min, and neither is from DC.
+    background: float | Unread = NOT_READ
+
+    def sigma(self, percent: float, repeats: int = 1) -> float:
+        share = max(self.share or UNKNOWN_NOISE, LEAST_NOISE)
+        return math.hypot(share * percent / math.sqrt(repeats), self.step / 3.5)
+
+
+@dataclass(frozen=True)
 class Null:
     """The VCOM at which a grey flickers least, and the valley of flicker around it."""
 
@@ -170,6 +189,7 @@ class GreyFlicker:
     percent: float | Unread
     # A grey that showed no minimum has only the least flicker that it was brought to.
     null: Null | float | Unread = NOT_STEPPED
+    noise: FlickerNoise = FlickerNoise()
 
 
 def nulls_of(flickers: Sequence[GreyFlicker]) -> dict[int, Null]:
@@ -198,7 +218,7 @@ class Evidence:
     grade: Grade | Unread = NOT_REACHED
     # Whether the grade has greys so close together that a band would show.
     is_close: bool = False
-    flickers: Sequence[GreyFlicker] | Unread = NOT_REACHED
+    flickers: Sequence[GreyFlicker] | Ended | Unread = NOT_REACHED
     has_dc: bool = False
     vcom: Creep | Ended | Unread = NOT_REACHED
     # The pins that could not be seen to follow their codes.
