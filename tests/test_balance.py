@@ -151,15 +151,7 @@ def test_a_grey_that_shows_no_minimum_moves_with_the_next(shared_board, flicker)
     record = balanced_with(shared_board, flicker)
     before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))
     assert after[1] - before[1] == pytest.approx(after[2] - before[2], abs=2)
-    assert "the balance of greys 224 is unproved" in record["warnings"][-1]
-
-
-@pytest.mark.slow
-def test_a_leaky_pin_is_not_balanced_away(shared_board):
-    record = first_unit(shared_board, faults={"leak": [5]}, balance=True)[1].record
-    assert "dc: the DC at grey 64 is" in record["error"]
-    record = first_unit(shared_board, faults={"leak": [5]}, balance=True, flicker=10)[1].record
-    assert "take another unit as the first" in record["warnings"][0]
+    assert "balance is unproved: grey 224 is without a clear minimum" in record["warnings"][-1]
 
 
 @pytest.mark.gammafs(i2c(("cluster", "refin = 14.75\nlimits = { OUT13 = [3.0, 3.08] }")))

@@ -107,3 +107,45 @@ def test_a_ripple_that_takes_a_unit_over_its_limit_blames_no_unit(unit):
     record = unit({"ripple": 0.05}, flicker=worst + 2).record
     assert (failed(record), record["fault"]) == (["flicker"], "bench")
     assert "a flat grey reads 5." in record["error"]
+
+
+def test_the_darkest_grey_that_the_meter_can_read_stands_in(unit):
+    dim = unit({"least_light": 5}, like=None, number=1).record
+    assert [(own["grey"], own["too_dark"]) for own in dim["flickers"][:3]] == [
+        (32, True),
+        (48, False),
+        (64, False),
+    ]
+    for name in ("flicker", "dc"):
+        assert checks(dim)[name]["result"] == "unchecked"
+        assert checks(dim)[name]["note"] == "grey 32 is too dark for the meter"
+    assert unit({"least_light": 5}, like=dim).passed
+    leaky = unit({"least_light": 5, "leak": [6], "leak_share": 0.07}, like=dim).record
+    assert (leaky["fault"], checks(leaky)["flicker"]["result"]) == ("unit", "fail")
+
+
+def test_balancing_says_which_greys_were_too_dark(unit):
+    record = unit({"least_light": 14}, like=None, balance=True).record
+    assert "balance is unproved: greys 32, 64 are too dark for the meter" in warned(record)
+
+
+def test_vcoms_own_grey_must_be_bright_enough(unit):
+    record = unit({"least_light": 80}).record
+    assert record["fault"] == "bench"
+    assert "give a brighter --grey" in record["error"]
+
+
+@pytest.mark.parametrize("number", [2, 3, 4])
+@pytest.mark.parametrize("percent", [6, 10, 20])
+def test_a_short_range_is_no_leak(unit, percent, number):
+    record = unit({"flicker_range": percent}, number=number).record
+    assert record["ok"] or "meter's range" in record["error"]
+    assert record["fault"] != "unit"
+    assert record["ok"] or percent < 20
+
+
+def test_a_kick_back_that_is_not_straight_only_warns_of_a_first_unit(unit):
+    record = unit({"leak": [5]}, like=None, balance=True).record
+    assert record["error"] is None
+    assert "dc: the DC at grey 64 is" in warned(record)
+    assert "leaks" in warned(record)

@@ -5,8 +5,9 @@ the VCOM that is set stays on the cell as DC.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from gammafs.lab._verdict.evidence import (
     nulls_of,
 )
 from gammafs.lab.flicker import Minimum
-from gammafs.lab.flicker_fit import Floor
 from gammafs.lab.meters import TooDark
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.station import Station
@@ -32,8 +32,6 @@ _MARGIN, _FAR, _SPARE = 1 / 16, 3 / 16, 1 / 8
 _SAME_GREY = 1 / 64
 # A pattern lights half of the panel, and so does a flat grey that is lower by this factor.
 _HALF_LIT = 0.73
-# A grey's best VCOM counts as found if its standard error is no more than this.
-_MOST_DOUBT_VOLTS = 0.012
 _BALANCING_ROUNDS = 4
 # The middles stay within this share of the swings' range of each other, as a Ladder expects.
 _MOST_SPREAD = 0.15
@@ -81,48 +79,71 @@ def read_background(station: Station, grey: int, code: int | None) -> float | Un
     return percent
 
 
+def read_greys(
+    read: Callable[[int], GreyFlicker], taps: Sequence[int], own: int, usual: Collection[int]
+) -> list[GreyFlicker]:
+    """Flicker at each tap, and at the first unit's `usual` greys. `own` is VCOM's grey.
+
+    Above those that are too dark for the meter, the darkest grey that it can read is added.
+    """
+    at_taps = flicker_greys(taps, own)
+    found = [read(grey) for grey in sorted({*at_taps, *usual})]
+    for at, (dark, lit) in enumerate(pairwise(found), 1):
+        if dark.percent == TOO_DARK != lit.percent and lit.grey in at_taps:
+            darkest = lit
+            while darkest.grey - dark.grey > _SAME_GREY * (taps[-1] + 1):
+                one = read((darkest.grey + dark.grey) // 2)
+                dark, darkest = (one, darkest) if one.percent == TOO_DARK else (dark, one)
+            return [*found[:at], *[darkest] * (darkest is not lit), *found[at:]]
+    return found
+
+
+def with_background(
+    station: Station, one: GreyFlicker, share: float | None, code: int | None = None
+) -> GreyFlicker:
+    if one.percent == TOO_DARK:
+        return one
+    return replace(
+        one, noise=FlickerNoise(share, background=read_background(station, one.grey, code))
+    )
+
+
 class Flickers:
     """Reads greys on the panel's pattern. VCOM is left at the code that it had."""
 
     def __init__(
-        self, trim: VcomTrim, ladder: Ladder, taps: Sequence[int], normally_white: bool
+        self,
+        trim: VcomTrim,
+        ladder: Ladder,
+        taps: Sequence[int],
+        normally_white: bool,
+        usual: Mapping[int, Null],
     ) -> None:
-        self.ladder, self.trim, self._taps = ladder, trim, taps
-        self._greys = flicker_greys(taps, trim.grey)
+        """`usual` has the first unit's greys, for a later one."""
+        self.ladder, self.trim, self._taps, self._usual = ladder, trim, taps, usual
         self._order = -1 if normally_white else 1
 
-    def read(self, found: Minimum) -> list[GreyFlicker]:
-        """One reading of each grey but VCOM's own, of which there is the proof."""
-        self.trim.station.stage = "checking flicker"
-        own = at_minimum(self.trim.grey, found, self.trim.step_volts)
-        return [self._with_kick(own) if g == own.grey else self._read(g) for g in self._greys]
-
-    def _read(self, grey: int) -> GreyFlicker:
+    def read(self, found: Minimum | None = None) -> list[GreyFlicker]:
+        """One reading of each grey, but none of VCOM's own if its minimum was just `found`."""
         trim = self.trim
-        return GreyFlicker(grey, read_flicker(trim.station, grey, trim.inversion, trim.code))
+
+        def read(grey: int) -> GreyFlicker:
+            if found and grey == trim.grey:
+                return self._with_kick(at_minimum(grey, found, trim.step_volts))
+            return GreyFlicker(grey, read_flicker(trim.station, grey, trim.inversion, trim.code))
+
+        trim.station.stage = "checking flicker" if found else "balancing"
+        return read_greys(read, self._taps, trim.grey, self._usual)
 
     def with_background(self, one: GreyFlicker) -> GreyFlicker:
-        if one.percent == TOO_DARK:
-            return one
-        background = read_background(self.trim.station, one.grey, self.trim.code)
-        return replace(one, noise=FlickerNoise(self.trim.noise, background=background))
+        return with_background(self.trim.station, one, self.trim.noise, self.trim.code)
 
-    def with_dc(self, flickers: Sequence[GreyFlicker]) -> list[GreyFlicker]:
-        self.trim.station.stage = "measuring DC"
-        return [self._with_dc(one) for one in flickers]
-
-    def _with_dc(self, one: GreyFlicker) -> GreyFlicker:
+    def with_dc(self, one: GreyFlicker) -> GreyFlicker:
         """Steps VCOM through this grey's own minimum."""
         if one.percent == TOO_DARK or isinstance(one.null, Null):
-            return one
+            return replace(one, null=TOO_DARK) if one.percent == TOO_DARK else one
         percent = math.inf if isinstance(one.percent, Unread) else one.percent
-        floor, step_volts = self.trim.floor_of(one.grey, percent), self.trim.step_volts
-        if not isinstance(floor, Floor):
-            return one if floor is None else replace(one, null=floor)
-        if (doubt_volts := floor.sigma * step_volts) > _MOST_DOUBT_VOLTS:
-            return one
-        dc_volts, slope = (floor.centre - self.trim.code) * step_volts, floor.slope / step_volts
-        return self._with_kick(replace(one, null=Null(dc_volts, floor.depth, slope, doubt_volts)))
+        return self._with_kick(replace(one, null=self.trim.null_of(one.grey, percent)))
 
     @property
     def _middles(self) -> list[float]:
@@ -137,17 +158,15 @@ class Flickers:
         middle_volts = float(np.interp(one.grey, self._taps, self._middles))
         return replace(one, null=replace(null, kick_volts=middle_volts - best_volts))
 
-    def likely_vcom_volts(
-        self, usual: Sequence[GreyFlicker], usual_swings: Sequence[float]
-    ) -> float:
-        """The best VCOM on the present codes, but for a constant, if kick-back is as `usual`."""
+    def likely_vcom_volts(self, usual_swings: Sequence[float]) -> float:
+        """The best VCOM on the present codes, but for a constant, if kick-back is as usual."""
         swings = self.ladder.swings(self.ladder.outputs.now)[:: self._order]
         middle, swing = (
             np.interp(self.trim.grey, self._taps, own) for own in (self._middles, swings)
         )
         kicks = sorted(
             (np.interp(grey, self._taps, usual_swings), one.kick_volts)
-            for grey, one in nulls_of(usual).items()
+            for grey, one in self._usual.items()
             if one.kick_volts is not None
         )
         return float(middle - (np.interp(swing, *np.array(kicks).T) if kicks else 0))
@@ -157,11 +176,10 @@ class Flickers:
 
         A tap beyond the greys whose DC was found moves only as far as the nearest of them does.
         """
-        self.trim.station.stage = "balancing"
         swings = self.ladder.swings(self.ladder.outputs.now)
         room_volts = _MOST_SPREAD * (swings[-1] - swings[0]) / 2
         for _ in range(_BALANCING_ROUNDS):
-            found = [self._with_dc(self._read(grey)) for grey in self._greys]
+            found = [self.with_dc(one) for one in self.read()]
             dc = {grey: one.dc_volts for grey, one in nulls_of(found).items()}
             if not dc:
                 return

@@ -24,7 +24,7 @@ from gammafs.lab._verdict.loop import decide, failure_of
 from gammafs.lab.flicker import FlatFlicker, Minimum, NoMinimum
 from gammafs.lab.grading import Grade
 from gammafs.lab.like_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
-from gammafs.lab.meters import NoFlicker
+from gammafs.lab.meters import NoFlicker, TooDark
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.station import Station, UnitFault
 from gammafs.lab.sweeper import Sweeper
@@ -147,6 +147,8 @@ class Calibration:
                     raise BadInput(f"--balance needs a meter that reads flicker: {lack}") from None
                 self.gamma_alone = "the meter cannot read flicker"
                 return
+            except TooDark as dark:
+                raise Failure(f"at grey {plan.grey}, {dark}; give a brighter --grey") from None
             except (FlatFlicker, VcomDoesNotFollow) as failure:
                 # Of a pair that both have the output, the other may be the one that is wired.
                 outputs.set({output: start})
@@ -263,11 +265,11 @@ class Calibration:
             self._note(likeness=like.surprise)
             return grade
 
-        flickers, usual = self._flickers(first.normally_white), (first.flickers, first.swings)
-        before_volts = flickers.likely_vcom_volts(*usual) if flickers else 0.0
+        flickers = self._flickers(first.normally_white)
+        before_volts = flickers.likely_vcom_volts(first.swings) if flickers else 0.0
         like.search()
         if flickers:
-            flickers.trim.expect_move(flickers.likely_vcom_volts(*usual) - before_volts)
+            flickers.trim.expect_move(flickers.likely_vcom_volts(first.swings) - before_volts)
         self._judge(conclude, first.normally_white)
 
     def _search(self, try_ends: bool) -> Tuner:
@@ -283,8 +285,8 @@ class Calibration:
         return tuner
 
     def _flickers(self, normally_white: bool) -> Flickers | None:
-        trim = self.vcom
-        return Flickers(trim, self._ladder, self._plan.taps, normally_white) if trim else None
+        known = self._ladder, self._plan.taps, normally_white, self.limits.first_nulls
+        return Flickers(self.vcom, *known) if self.vcom else None
 
     def _judge(self, conclude: Callable[[], Grade | None], normally_white: bool) -> None:
         """`conclude` reads the greys. It may move the taps, and gives None if that came last."""
@@ -323,7 +325,8 @@ class Calibration:
             self._note(flickers=flickers.read(found))
             self._note(has_dc=bool(self.tuner) or checks.doubts_dc(self.flickers, self.limits))
             if self.evidence.has_dc:
-                self._note(flickers=flickers.with_dc(self.flickers))
+                self._station.stage = "measuring DC"
+                self._note(flickers=[flickers.with_dc(one) for one in self.flickers])
             if self.evidence.has_dc or checks.flicker(self.flickers, self.limits).result == FAIL:
                 self._note(flickers=[flickers.with_background(one) for one in self.flickers])
             self._note(vcom=(creep := trim.creep(found)))
@@ -347,8 +350,8 @@ class Calibration:
     def _warn_of_dc(self) -> None:
         """For a first unit, whose middles all later ones take."""
         flickers, limits, warn = self.flickers, self.limits, self._station.warn
-        if checks.allows_dc(limits) and (leak := checks.leak(flickers, limits)).result == FAIL:
-            warn(f"{leak.note}, so take another unit as the first")
+        if (leak := checks.leak(flickers, limits)).result == FAIL:
+            warn(f"dc: {leak.note}, unless other units show the same; take another as the first")
         dc = {grey: abs(one.dc_volts) for grey, one in nulls_of(flickers).items()}
         if dc and dc[grey := max(dc, key=dc.__getitem__)] > _BALANCED_VOLTS:
             kept = f"grey {grey} keeps {1000 * dc[grey]:.0f} mV of DC, which flickers and burns in"
@@ -356,5 +359,6 @@ class Calibration:
                 warn(f"{kept}; limits or the taps' order keep its tap from moving further")
             else:
                 warn(f"{kept}; calibrate the first unit with --balance")
-        if self._plan.balance and (left := [str(f.grey) for f in flickers if f.grey not in dc]):
-            warn(f"the balance of greys {', '.join(left)} is unproved, since they show no minimum")
+        unproved = {one.grey: checks.why_no_null(one) for one in flickers if one.grey not in dc}
+        if self._plan.balance and unproved:
+            warn(f"some of the balance is unproved: {checks.left_out(unproved)}")

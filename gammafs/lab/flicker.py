@@ -184,12 +184,15 @@ class Valley:
     @property
     def is_deep(self) -> bool:
         """Whether flicker has been seen to rise on both sides by more than any scatter."""
-        return self.has_walls(_PROOF_RISE)
-
-    def has_walls(self, rise: float) -> bool:
         best, least = self._least
-        walls = [code for code, flicker in self.seen if flicker > rise * least + 2 * self.step]
+        walls = [code for code, own in self.seen if own > _PROOF_RISE * least + 2 * self.step]
         return bool(walls) and min(walls) < best < max(walls)
+
+    def between(self, rise: float) -> tuple[float, float]:
+        """The codes beyond which all flicker was over so many times the least, or else infinity."""
+        low = [code for code, own in self.seen if own <= rise * self._least[1] + 2 * self.step]
+        below = max((code for code, _ in self.seen if code < min(low)), default=-math.inf)
+        return below, min((code for code, _ in self.seen if code > max(low)), default=math.inf)
 
     @property
     def noise(self) -> float | None:

@@ -10,11 +10,20 @@ from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 from gammafs.lab._verdict import checks
-from gammafs.lab._verdict.evidence import OVER_RANGE, Creep, Ended, FlickerNoise, Unread
+from gammafs.lab._verdict.evidence import (
+    OVER_RANGE,
+    TOO_DARK,
+    Bracket,
+    Creep,
+    Ended,
+    FlickerNoise,
+    Null,
+    Unread,
+)
 from gammafs.lab._verdict.loop import decide
 from gammafs.lab.flicker import FlatFlicker, Minimum, ShallowFlicker, Valley
-from gammafs.lab.flicker_fit import WALL, Floor
-from gammafs.lab.meters import NoFlicker, TooDark
+from gammafs.lab.flicker_fit import WALL
+from gammafs.lab.meters import TooDark
 from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.station import Result, Station, UnitFault
 from gammafs.lab.sweeper import Sweeper
@@ -31,8 +40,8 @@ _STANDS_OUT, _LEAST_PERCENT = 2.5, 0.2
 _QUICK_READINGS, _QUICK_CODES = 14, 0.6
 # Another grey's minimum is looked for this far away, and is found once it is known this closely.
 _OTHER_GREY_VOLTS, _OTHER_GREY_WITHIN_VOLTS = 0.45, 0.003
-# Its flicker must rise by this factor on both sides.
-_STANDS_CLEAR = 1.5
+# Its flicker must rise by this factor on both sides, and its standard error be no more than this.
+_STANDS_CLEAR, _MOST_DOUBT_VOLTS = 1.5, 0.012
 # Over this many volts of VCOM, any sound panel's flicker changes.
 _TELLING_VOLTS = 1.5
 # A minimum that moves by this much within a run is creeping.
@@ -115,27 +124,30 @@ class VcomTrim:
         """The taps have moved the minimum by about this much. `creep` must follow the proof."""
         self._valley.moved, self._valley.is_watched = volts / self.step_volts, True
 
-    def floor_of(self, grey: int, flicker: float) -> Floor | float | None:
-        """Another grey's valley, whose `flicker` was just read. VCOM goes back to its code.
-
-        Without a valley, it is the least flicker at any VCOM that a sound grey could need; or
-        None, if the reach is too short to try those.
-        """
+    def null_of(self, grey: int, flicker: float) -> Null | Bracket | Unread:
+        """Steps VCOM through the valley of a grey whose `flicker` was just read, and back."""
         code, away = self.code, round(_OTHER_GREY_VOLTS / self.step_volts)
         reach = range(max(self.reach[0], code - away), min(self.reach[-1], code + away) + 1)
-        valley = Valley(partial(self.read, grey=grey), reach, code, self._first_step, self.noise)
+        # Over the meter's range, all that can be read of a valley may be narrow.
+        first_step = self._first_step // (1 + (flicker == math.inf))
+        valley = Valley(partial(self.read, grey=grey), reach, code, first_step, self.noise)
         valley.seen.append((code, flicker))
-        floor: Floor | float | None = None
-        with contextlib.suppress(NoFlicker, TooDark):
+        try:
             with contextlib.suppress(FlatFlicker):
                 valley.search(_QUICK_READINGS, _OTHER_GREY_WITHIN_VOLTS / self.step_volts)
-                floor = valley.fit() if valley.has_walls(_STANDS_CLEAR) else None
-            most = checks.MOST_DC_VOLTS / self.step_volts
-            least, at = min((own, at) for at, own in valley.seen if abs(at - code) <= most)
-            if not floor and at not in (self.reach[0], self.reach[-1]):
-                floor = least
+        except TooDark:
+            self._outputs.set({self._output: code})
+            return TOO_DARK
         self._outputs.set({self._output: code})
-        return floor
+        low, high = ((end - code) * self.step_volts for end in valley.between(_STANDS_CLEAR))
+        floor = valley.fit() if high - low < math.inf else None
+        if floor and floor.sigma * self.step_volts <= _MOST_DOUBT_VOLTS:
+            dc_volts, slope = (floor.centre - code) * self.step_volts, floor.slope / self.step_volts
+            return Null(dc_volts, floor.depth, slope, floor.sigma * self.step_volts)
+        lowest, at = min((own, at) for at, own in valley.seen)
+        if at in (self.reach[0], self.reach[-1]):
+            return Unread("least at the end of VCOM's reach")
+        return Bracket(low, high, lowest if lowest < math.inf else OVER_RANGE)
 
     def creep(self, found: Minimum, earlier: tuple[int, float] | None = None) -> Creep | Unread:
         """How far the minimum has moved, and how far scatter can make it seem to.
@@ -147,11 +159,13 @@ class VcomTrim:
         code, before = earlier or (side, steep)
         self.station.stage = "watching VCOM"
         if steep == math.inf:
-            old, new = self._valley.fit(), self.floor_of(self.grey, self.read(found.code))
-            if not (old and isinstance(new, Floor)):
+            old, new = self._valley.fit(), self.null_of(self.grey, self.read(found.code))
+            if not (old and isinstance(new, Null)):
                 return Unread(f"the flicker beside its minimum is {OVER_RANGE.why}")
-            codes, sigma = abs(new.centre - old.centre), math.hypot(new.sigma, old.sigma)
-            return Creep(codes * self.step_volts, _MOVED_SIGMAS * sigma * self.step_volts)
+            volts = abs(new.dc_volts - (old.centre - found.code) * self.step_volts)
+            return Creep(
+                volts, _MOVED_SIGMAS * math.hypot(new.doubt_volts, old.sigma * self.step_volts)
+            )
         now = min(self.read(code), 2 * before)
         self._outputs.set({self._output: found.code})
         slope = math.sqrt(steep**2 - found.flicker**2) / abs(side - found.code) / self.step_volts

@@ -9,8 +9,10 @@ import pytest
 from gammafs.lab._verdict import checks
 from gammafs.lab._verdict.checks import Limits
 from gammafs.lab._verdict.evidence import (
-    NOT_STEPPED,
+    NOT_READ,
     OVER_RANGE,
+    TOO_DARK,
+    Bracket,
     FlickerNoise,
     Grade,
     GreyFlicker,
@@ -71,7 +73,7 @@ def test_vcoms_step_is_no_fault_of_the_units(dc_volts, result):
 
 @pytest.mark.parametrize(
     ("valley", "result"),
-    [(NOT_STEPPED, "unchecked"), (Null(0.06, 1, 500), "unchecked"), (Null(0.2, 1, 500), "fail")],
+    [(NOT_READ, "unchecked"), (Null(0.06, 1, 500), "unchecked"), (Null(0.2, 1, 500), "fail")],
 )
 def test_flicker_over_the_meters_range_is_judged_by_its_valley(valley, result):
     own = GreyFlicker(127, 1.0, Null(0, 1, 500))
@@ -80,20 +82,29 @@ def test_flicker_over_the_meters_range_is_judged_by_its_valley(valley, result):
     assert checks.flicker([GreyFlicker(64, OVER_RANGE, valley, QUIET), own], later).result == result
 
 
-@pytest.mark.parametrize(("least", "suspects_unit"), [(60.0, True), (math.inf, False)])
-def test_a_grey_without_a_minimum_fails_but_the_meters_range_is_no_proof(least, suspects_unit):
-    flickers = [GreyFlicker(64, OVER_RANGE, least, QUIET), GreyFlicker(127, 1.0, Null(0, 1, 500))]
+@pytest.mark.parametrize(
+    ("null", "result", "suspects_unit"),
+    [
+        (Bracket(-0.05, 0.1, 6.8), "pass", False),
+        (Bracket(0.33, math.inf, 60), "fail", True),
+        (Bracket(0.1, math.inf, 60), "fail", False),
+        (Bracket(-math.inf, math.inf, OVER_RANGE), "fail", False),
+        (Bracket(-math.inf, math.inf, 3), "unchecked", False),
+        (Bracket(0.2, 0.4, 60), "unchecked", False),
+        (TOO_DARK, "unchecked", False),
+    ],
+    ids=str,
+)
+def test_a_null_that_was_not_placed_is_judged_by_where_it_must_lie(null, result, suspects_unit):
+    flickers = [GreyFlicker(64, OVER_RANGE, null, QUIET), GreyFlicker(127, 1.0, Null(0, 1, 500))]
     check = checks.dc(flickers, FIRST)
-    assert (check.result, check.suspects_unit) == ("fail", suspects_unit)
-    assert (check.value, check.limit) == (None, 300)
+    assert (check.result, check.suspects_unit, check.limit) == (result, suspects_unit, 300)
 
 
 def kicks(*millivolts):
     greys = [32, 64, 127, 192, 224]
     return [
-        GreyFlicker(
-            grey, 5.0, NOT_STEPPED if own is None else Null(0, 1, 500, kick_volts=own / 1000)
-        )
+        GreyFlicker(grey, 5.0, NOT_READ if own is None else Null(0, 1, 500, kick_volts=own / 1000))
         for grey, own in zip(greys, millivolts, strict=True)
     ]
 

@@ -5,9 +5,9 @@ explain, so that a sound unit never meets it. docs/acceptance.md states the defa
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from gammafs.lab._verdict.evidence import (
     NOT_READ,
     OVER_RANGE,
     TOO_DARK,
+    Bracket,
     Creep,
     Ended,
     Evidence,
@@ -36,7 +37,7 @@ _WHOSE = {GIVEN: "the limit", DEFAULT: "the default limit", FIRST_UNIT: "the fir
 _WORST_OF_RMS, _BANDING_LEVELS = 4, 6.5
 _FLICKER, _WHITE, _CONTRAST = 8.0, 80.0, 70.0
 # No sound grey keeps more DC than this, even on an unbalanced panel.
-MOST_DC_VOLTS = 0.3
+_MOST_DC_VOLTS = 0.3
 # Whoever allows a wider worst error than this allows bands too.
 _WIDE_WORST_LEVELS = 10
 # A later unit may have the first one's figure times this, plus that.
@@ -50,6 +51,8 @@ _ALIKE, _FLAT_END = 1 / 7, 0.04
 _MAYBE_ALIKE = 1 / 3
 # A sound grey's kick-back is this near to the line of all, plus this share of that line's rise.
 _OFF_LINE_VOLTS, _BEND = 0.032, 0.07
+# A line through fewer greys than this would hide one that is off it.
+_LINE_GREYS = 4
 # A first unit's bends alike, so only this much is left of a later one's.
 _OFF_USUAL_VOLTS = 0.036
 # A poor chip's offsets can put a later unit this far off, which is borne while no grey keeps more
@@ -118,11 +121,20 @@ class Limits:
             return _widened(theirs.least, _LATER_FLICKER), FIRST_UNIT
         return _FLICKER, DEFAULT
 
+    def first_null(self, grey: int) -> Null | None:
+        """The first unit's at this grey. Between two of its greys, it is between theirs."""
+        greys = sorted(known := self.first_nulls)
+        if grey in known or not (greys and greys[0] < grey < greys[-1]):
+            return known.get(grey)
+        figures = np.array([astuple(known[own]) for own in greys], float).T
+        *between, kick_volts = (float(np.interp(grey, greys, own)) for own in figures)
+        return replace(Null(*between), kick_volts=None if math.isnan(kick_volts) else kick_volts)
+
     def firsts_flicker(self, grey: int, floor: float, more_dc: tuple[float, float]) -> float | None:
-        """What the first unit would have at this grey, with that floor and more DC."""
-        if not (usual := self.first_nulls.get(grey)):
+        """What the first unit would have at this grey, with at least that floor, and more DC."""
+        if not (usual := self.first_null(grey)):
             return None
-        return replace(usual, least=floor).flicker(_widened(usual.dc_volts, more_dc))
+        return math.hypot(max(floor, usual.least), usual.slope * _widened(usual.dc_volts, more_dc))
 
 
 def judge(evidence: Evidence, limits: Limits) -> list[Check]:
@@ -299,14 +311,8 @@ def vcom(creep: Creep | Ended | Unread) -> Check:
     return replace(check, result=FAIL, note=note) if creep.volts > creep.most_volts else check
 
 
-def _number(one: GreyFlicker) -> float | None:
-    if isinstance(one.percent, Unread):
-        return math.inf if one.percent == OVER_RANGE else None
-    return one.percent
-
-
 def _lowest(flickers: Sequence[GreyFlicker]) -> float:
-    return min(own for one in flickers if (own := _number(one)) is not None)
+    return min((one.percent for one in flickers if not isinstance(one.percent, Unread)), default=0)
 
 
 def flicker_limit(one: GreyFlicker, limits: Limits) -> Check:
@@ -336,22 +342,27 @@ def _over_all(each: Sequence[Check]) -> Check:
         share = (check.value or 0) / check.limit if check.limit else -1
         return check.result == FAIL, check.suspects_unit, share
 
-    worst, left = max(each, key=rank), defaultdict(list)
-    for check in (check for check in each if check.result == UNCHECKED):
-        left[check.note].append(check.grey)
+    worst = max(each, key=rank)
+    left = {check.grey: str(check.note) for check in each if check.result == UNCHECKED}
     if worst.result == FAIL or not left:
         return worst
-    notes = (f"{listed(greys)} {why}" for why, greys in left.items())
-    return replace(worst, result=UNCHECKED, note="; ".join(notes))
+    return replace(worst, result=UNCHECKED, note=left_out(left))
 
 
-def listed(greys: Sequence[object]) -> str:
-    return f"greys {', '.join(map(str, greys))} are" if len(greys) > 1 else f"grey {greys[0]} is"
+def left_out(why_by_grey: Mapping[Any, str]) -> str:
+    """For example, "greys 32, 64 are too dark for the meter"."""
+    parts = []
+    for why in dict.fromkeys(why_by_grey.values()):
+        *greys, last = (str(grey) for grey, own in why_by_grey.items() if own == why)
+        parts.append(
+            f"greys {', '.join([*greys, last])} are {why}" if greys else f"grey {last} is {why}"
+        )
+    return "; ".join(parts)
 
 
 def flicker_at(one: GreyFlicker, limits: Limits) -> Check:
     check, percent = flicker_limit(one, limits), one.percent
-    if not check.limit and limits.first:
+    if not check.limit and limits.first and percent != TOO_DARK:
         return replace(check, result=UNCHECKED, note="not in the first unit's record")
     if percent == OVER_RANGE and check.limit:
         # The valley's shape also holds over the meter's range.
@@ -400,67 +411,95 @@ def light(flat: float | Unread, limits: Limits) -> Ended | None:
 
 
 def doubts_dc(flickers: Sequence[GreyFlicker], limits: Limits) -> bool:
-    """Whether a grey has enough more DC than the first unit's for a pin to be leaking."""
+    """Whether a grey may have enough more DC than the first unit's for a pin to be leaking."""
     floor = _lowest(flickers)
     return any(
-        own > (limits.firsts_flicker(one.grey, floor, _DOUBTFUL_DC_VOLTS) or math.inf)
+        one.percent == OVER_RANGE if isinstance(one.percent, Unread) else one.percent > usual
         for one in flickers
-        if (own := _number(one)) and one.grey != limits.vcom_grey
+        if one.grey != limits.vcom_grey
+        and (usual := limits.firsts_flicker(one.grey, floor, _DOUBTFUL_DC_VOLTS))
     )
 
 
 def dc(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
-    """Fails a grey whose DC is gross, or beyond finding, or out of line with the others'."""
+    """Fails a grey whose DC is too great, or out of line with the first unit's."""
     if allows_dc(limits):
         return _unchecked("dc", f"the limit for flicker is over {_FLICKER:g}")
-    most_mv, found = 1000 * MOST_DC_VOLTS, []
-    cause = "; a pin leaks, or the taps need --balance"
-    floor = _lowest(flickers)
-    for one in flickers:
-        if isinstance(null := one.null, Null):
-            check = Check("dc", PASS, 1000 * abs(null.dc_volts), most_mv, DEFAULT, one.grey)
-            what = f"grey {one.grey} keeps {check.value:.0f} mV of DC, over"
-            found.append(_at_most(check, 1000 * null.doubt_volts, what, cause))
-        elif not isinstance(null, Unread) and null > _widened(floor, _LATER_FLICKER):
-            check = Check("dc", PASS, null, *limits.least_flicker, one.grey)
-            why = f", and no VCOM within {most_mv:.0f} mV stops that{cause}"
-            check = _flickers_at_most(check, one.noise, limits, why)
-            is_clear = check.suspects_unit and null < math.inf
-            check = replace(check, result=FAIL) if null == math.inf else check
-            found.append(replace(check, value=None, limit=most_mv, suspects_unit=is_clear))
-    found.append(leak(flickers, limits))
-    return max(reversed(found), key=lambda check: (check.result == FAIL, check.suspects_unit))
+    each = [_dc_at(one, _widened(_lowest(flickers), _LATER_FLICKER), limits) for one in flickers]
+    if len(_firsts_kicks(flickers, limits)) >= _LINE_GREYS:
+        found = leak(flickers, limits)
+        each += [found] * (found.result != PASS or "dc" not in limits.given)
+    return _over_all(each)
+
+
+def why_no_null(one: GreyFlicker) -> str:
+    unread = one.null.lowest if isinstance(one.null, Bracket) else one.null
+    return unread.why if isinstance(unread, Unread) else "without a clear minimum"
+
+
+def _dc_at(one: GreyFlicker, floor: float, limits: Limits) -> Check:
+    """A sound grey can be brought under the flicker `floor`."""
+    null, cause = one.null, "; a pin leaks, or the taps need --balance"
+    check = replace(limits.passing("dc", 0, 1000 * _MOST_DC_VOLTS), value=None, grey=one.grey)
+    limit = float(check.limit or 0)
+    if isinstance(null, Null):
+        what = f"grey {one.grey} keeps {(value := 1000 * abs(null.dc_volts)):.0f} mV of DC, over"
+        return _at_most(replace(check, value=value), 1000 * null.doubt_volts, what, cause)
+    left = replace(check, result=UNCHECKED, note=why_no_null(one))
+    if isinstance(null, Unread):
+        return left
+    if (most := 1000 * max(-null.low_volts, null.high_volts)) <= limit:
+        return replace(check, value=most)
+    if (least := 1000 * max(null.low_volts, -null.high_volts)) > limit:
+        what = f"grey {one.grey} keeps at least {least:.0f} mV of DC, over"
+        return _at_most(replace(check, value=least), 0, what, cause)
+    flat = one.noise.background
+    floor += 0 if isinstance(flat, Unread) else flat
+    is_high = isinstance(null.lowest, Unread) or null.lowest > floor
+    if most == math.inf and is_high and limit <= 1000 * _MOST_DC_VOLTS:
+        lowest = null.lowest.why if isinstance(null.lowest, Unread) else f"over {floor:.2g}%"
+        what = f"grey {one.grey}'s flicker is {lowest} at any VCOM near by, so its DC may be over"
+        return _failed(
+            check, what, cause + ", or the meter's range is too short" * (null.lowest == OVER_RANGE)
+        )
+    return left
 
 
 def allows_dc(limits: Limits) -> bool:
     return limits.given.get("flicker", 0) > _FLICKER
 
 
-def leak(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
-    """Of the grey whose kick-back is furthest from the others' line.
+def _firsts_kicks(flickers: Sequence[GreyFlicker], limits: Limits) -> dict[int, float]:
+    """At the greys whose kick-back is known of this unit too."""
+    theirs = {grey: limits.first_null(grey) for grey in nulls_of(flickers)}
+    return {g: one.kick_volts for g, one in theirs.items() if one and one.kick_volts is not None}
 
-    A sound cell's changes evenly with the grey, so this is DC that the pins add. The first unit's
-    is taken off first, where there is one.
+
+def leak(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
+    """Of the grey whose kick-back, less the first unit's, is furthest from the others' line.
+
+    That is DC which a pin adds. Without a first unit's, the line is a guess, and may only warn.
     """
-    nulls, usual = nulls_of(flickers), limits.first_nulls
-    known = {grey: one.kick_volts for grey, one in nulls.items() if one.kick_volts is not None}
-    theirs = [usual[grey].kick_volts if grey in usual else None for grey in known]
-    if len(known) < 4:
-        return _unchecked("dc", "the best VCOM was found for fewer than four greys")
-    greys, kicks = np.array(list(known.items())).T
+    nulls, theirs = nulls_of(flickers), _firsts_kicks(flickers, limits)
+    allowed, least = _OFF_USUAL_VOLTS, limits.given.get("dc", 0) / 1000
+    if len(theirs) < _LINE_GREYS:
+        theirs, allowed = dict.fromkeys(nulls, 0.0), _OFF_LINE_VOLTS
+    elif all(abs(one.dc_volts) <= _MILD_DC_VOLTS for one in nulls.values()):
+        least = max(least, _POOR_CHIP_VOLTS)
+    if len(theirs) < _LINE_GREYS:
+        return _unchecked("dc", "the best VCOM was found for too few greys")
+    greys, kicks = np.array([(g, (nulls[g].kick_volts or 0) - own) for g, own in theirs.items()]).T
     line = np.vander(greys, 2)
     pull = line @ np.linalg.pinv(line)
-    allowed, least = _OFF_LINE_VOLTS, 0.0
-    if None not in theirs:
-        kicks, allowed = kicks - np.array(theirs), _OFF_USUAL_VOLTS
-        if all(abs(one.dc_volts) <= _MILD_DC_VOLTS for one in nulls.values()):
-            least = _POOR_CHIP_VOLTS
     allowed += _BEND * np.ptp(pull @ kicks)
     # A grey draws the line towards itself, and the more so the nearer it is to an end.
     off, left = np.abs(kicks - pull @ kicks), 1 - np.diag(pull)
     at = int(np.argmax(off / np.sqrt(left)))
     grey, off_mv = int(greys[at]), float(1000 * off[at] / left[at])
-    check = Check("dc", PASS, off_mv, round(1000 * max(allowed / left[at], least)), DEFAULT, grey)
+    limit = round(1000 * max(allowed / left[at], least))
+    check = Check(
+        "dc", PASS, off_mv, limit, GIVEN if limit == limits.given.get("dc") else DEFAULT, grey
+    )
     what = f"the DC at grey {grey} is {off_mv:.0f} mV out of line with the others', over"
     doubt = 1000 * max(one.doubt_volts for one in nulls.values())
     return _at_most(check, doubt, what, "; a pin of the tap there leaks, or is loaded")

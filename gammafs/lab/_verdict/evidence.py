@@ -27,7 +27,6 @@ OVER_RANGE = Unread("over the meter's range")
 TOO_DARK = Unread("too dark for the meter")
 NOT_REACHED = Unread("the run ended before it")
 NOT_READ = Unread("not read")
-NOT_STEPPED = Unread("not stepped through its minimum")
 
 
 @dataclass(frozen=True)
@@ -184,11 +183,21 @@ class Null:
 
 
 @dataclass(frozen=True)
+class Bracket:
+    """What is known of a null that could not be placed: the DC between which it lies."""
+
+    # A side on which flicker was not seen to rise has no end.
+    low_volts: float
+    high_volts: float
+    # The least flicker that the grey was brought to.
+    lowest: float | Unread
+
+
+@dataclass(frozen=True)
 class GreyFlicker:
     grey: int
     percent: float | Unread
-    # A grey that showed no minimum has only the least flicker that it was brought to.
-    null: Null | float | Unread = NOT_STEPPED
+    null: Null | Bracket | Unread = NOT_READ
     noise: FlickerNoise = FlickerNoise()
 
 
