@@ -1,5 +1,6 @@
 """Benches and units on which a verdict could rest on something that was not measured."""
 
+import csv
 import json
 
 import numpy as np
@@ -149,3 +150,64 @@ def test_a_kick_back_that_is_not_straight_only_warns_of_a_first_unit(unit):
     assert record["error"] is None
     assert "dc: the DC at grey 64 is" in warned(record)
     assert "leaks" in warned(record)
+
+
+def test_what_the_short_way_leaves_out_is_listed(unit, tmp_path):
+    record = unit(log=tmp_path / "log.csv").record
+    assert (record["method"], record["warnings"]) == ("like", [])
+    (row,) = csv.DictReader((tmp_path / "log.csv").read_text().splitlines())
+    assert row["not_checked"] == "pins banding dc"
+
+
+@pytest.mark.parametrize(
+    ("faults", "limits", "check"),
+    [
+        ({"leak": [2], "leak_share": 0.03}, {"flicker": 190}, "dc"),
+        ({"shorted": [128, 152]}, {"rms_error": 10, "worst_error": 30}, "banding"),
+    ],
+)
+def test_no_limit_turns_another_check_off(unit, faults, limits, check):
+    assert failed(unit(faults, **limits).record) == [check]
+    assert unit(faults, **limits, **{check: {"dc": 280, "banding": 30}[check]}).passed
+
+
+@pytest.mark.parametrize(("name", "loose", "tight"), [("dc", 150, 10), ("banding", 3, None)])
+def test_a_limit_that_is_given_is_measured_on_the_short_way(unit, name, loose, tight):
+    record = unit(**{name: loose}).record
+    assert record["method"] == "like"
+    assert [checks(record)[name][key] for key in ("result", "limit")] == ["pass", loose]
+    assert record["settings"][name] == loose
+    assert not tight or failed(unit(**{name: tight}).record) == [name]
+
+
+@pytest.mark.slow
+def test_dicoms_contrast_response_has_a_limit(unit):
+    dicom = unit(like=None, gamma="dicom", tolerance=20).record
+    check = checks(dicom)["contrast_response"]
+    assert (check["result"], check["limit"]) == ("unchecked", None)
+    assert check["value"] == dicom["gamma"]["contrast_response_error"]
+    found = checks(unit(like=dicom, contrast_response=2 * check["value"]).record)
+    assert found["contrast_response"]["result"] == "pass"
+    record = unit(like=dicom, contrast_response=check["value"] / 3).record
+    assert failed(record) == ["contrast_response"]
+
+
+def test_a_contrast_response_is_only_dicoms(unit):
+    record = unit(contrast_response=10).record
+    assert record["fault"] == "input"
+    assert "--contrast-response is only for the dicom target" in record["error"]
+
+
+def test_the_worst_error_lists_the_greys_that_the_meter_cannot_resolve(unit):
+    record = unit({"resolution": 2}, worst_error=6).record
+    check = checks(record)["worst_error"]
+    assert check["result"] == "unchecked"
+    over = [str(own["grey"]) for own in record["greys"] if abs(own["error"]) > 6]
+    assert over
+    assert all(grey in check["note"] for grey in over)
+
+
+def test_a_tolerance_that_equals_the_default_is_inherited(unit):
+    given = unit(like=None, tolerance=5.1).record
+    check = checks(unit(like=given).record)["rms_error"]
+    assert (check["limit"], check["source"]) == (5.1, "given")

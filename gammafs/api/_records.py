@@ -227,6 +227,9 @@ class Aims(TypedDict):
     flicker: float | None
     white: float | None
     contrast: float | None
+    dc: float | None
+    banding: float | None
+    contrast_response: float | None
 
 
 class Check(TypedDict):

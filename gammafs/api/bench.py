@@ -168,6 +168,9 @@ class Bench:
         balance: bool = False,
         report: File | None = None,
         preset: str | None = None,
+        dc: float | None = None,
+        banding: float | None = None,
+        contrast_response: float | None = None,
     ) -> CalibrationRecord:
         """`like` is a first unit's record, or its file. What the spec lacks comes from there.
 
@@ -186,6 +189,9 @@ class Bench:
             "flicker": flicker,
             "white": white,
             "contrast": contrast,
+            "dc": dc,
+            "banding": banding,
+            "contrast_response": contrast_response,
             "inversion": inversion,
             "grey": grey,
             "reach": reach,

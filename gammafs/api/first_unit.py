@@ -104,6 +104,9 @@ class Settings:
     flicker: float | None = None
     white: float | None = None
     contrast: float | None = None
+    dc: float | None = None
+    banding: float | None = None
+    contrast_response: float | None = None
 
 
 @dataclass(frozen=True)
@@ -271,8 +274,7 @@ def _reference(name: str, record: _Watched) -> Reference:
         bits,
         aim["gamma"] if isinstance(aim["gamma"], str) else _of(float, aim["gamma"]),
         _of(float, aim["room_light"]),
-        # The default was not given, and yields to the limit that this unit sets for later ones.
-        None if (rms := _of(float, aim["tolerance"])) == _default_tolerance(taps[-1]) else rms,
+        _given_tolerance(record, _of(float, aim["tolerance"]), taps[-1]),
         found or _of(str, aim["inversion"]),
         _of(int, aim["grey"]),
         _of(float, aim["reach"]),
@@ -298,6 +300,13 @@ def _reference(name: str, record: _Watched) -> Reference:
         bool(record.get("vcom")),
         _of(bool, record.get("balanced", False)),
     )
+
+
+def _given_tolerance(record: Mapping[str, Any], tolerance: float, white: int) -> float | None:
+    """A default yields to the limit that this unit sets for later ones. 0.2.0 lists no checks."""
+    checks = _list_of(dict, record.get("checks", []))
+    is_given = any((own["name"], own["source"]) == ("rms_error", "given") for own in checks)
+    return tolerance if is_given or tolerance != _default_tolerance(white) else None
 
 
 def _optional(value: Any) -> Any:

@@ -105,6 +105,9 @@ def _add_limits(parser: argparse.ArgumentParser) -> None:
         ("--flicker", values.percent, "PERCENT", "the most flicker that passes at any grey"),
         ("--white", values.amount, "LUMINANCE", "the least white that passes, in the meter's unit"),
         ("--contrast", values.amount, "RATIO", "the least contrast that passes, as in 500"),
+        ("--dc", values.millivolts, "MV", "the most DC that passes at any grey, in millivolts"),
+        ("--banding", values.levels, "LEVELS", "the most levels lost among greys that look alike"),
+        ("--contrast-response", values.percent, "PERCENT", "the most that DICOM's may be off"),
     ):
         parser.add_argument(option, type=_option(parse), metavar=unit, help=words)
 

@@ -19,8 +19,8 @@ from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
 
 AUTO, NO_VCOM = "auto", "none"
-# The keys of [accept] that only `calibrate` has.
-LIMITS = ("worst_error", "flicker", "white", "contrast")
+# The keys of [accept] that `tune` does not have.
+LIMITS = ("worst_error", "flicker", "white", "contrast", "dc", "banding", "contrast_response")
 
 
 def _key(table: str, parse: Callable[[Any], Any], default: object = None) -> Any:
@@ -60,6 +60,9 @@ class Spec:
     flicker: float | None = _key("accept", values.percent)
     white: float | None = _key("accept", values.amount)
     contrast: float | None = _key("accept", values.amount)
+    dc: float | None = _key("accept", values.millivolts)
+    banding: float | None = _key("accept", values.levels)
+    contrast_response: float | None = _key("accept", values.percent)
 
     path: str | None = None
     # For each key that is not at its default, the option or the place in a file that gave it.
@@ -135,6 +138,10 @@ class Spec:
     def limits(self) -> dict[str, float]:
         """Those of [accept] that are given, by their names there."""
         keys = {"rms_error": self.tolerance} | {key: getattr(self, key) for key in LIMITS}
+        if self.contrast_response and self.gamma != "dicom":
+            if not (self.is_from_file("contrast_response") and self.is_option("gamma")):
+                raise BadInput(f"{self.origins['contrast_response']} is only for the dicom target")
+            del keys["contrast_response"]
         return {key: limit for key, limit in keys.items() if limit is not None}
 
     def check(self) -> Self:

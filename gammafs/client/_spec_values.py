@@ -119,6 +119,7 @@ def gamma(value: object) -> float | str:
 
 
 volts = quantity({"": 1, "v": 1, "mv": 0.001}, 0, 19, "volts from 0 to 19, as in 7.5")
+millivolts = quantity({"": 1, "mv": 1, "v": 1000}, 1, 5000, "millivolts from 1 to 5000, as in 50")
 levels = quantity({"": 1}, 0.001, 4096, "grey levels, as in 2.5")
 percent = quantity({"": 1, "%": 1}, 0.001, 200, "a percentage, as in 5")
 amount = quantity({"": 1}, 0.001, 1e9, "a number from 0.001 to a billion")

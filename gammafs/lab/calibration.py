@@ -4,7 +4,6 @@ import contextlib
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
@@ -25,6 +24,7 @@ from gammafs.lab.flicker import FlatFlicker, Minimum, NoMinimum
 from gammafs.lab.grading import Grade
 from gammafs.lab.like_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
 from gammafs.lab.meters import NoFlicker, TooDark
+from gammafs.lab.model import Reading, Scale
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.station import Station, UnitFault
 from gammafs.lab.sweeper import Sweeper
@@ -38,6 +38,7 @@ _FLICKER_READINGS_A_TAP, _BALANCE_READINGS_A_TAP = 4, 8
 # With more DC than this at any grey, a first unit needs balancing.
 _BALANCED_VOLTS = 0.04
 _MOST_ROUNDS = 8
+_SHORT_WAY = Unread("the short way leaves it out")
 CANDELAS = "cd/m2"
 
 
@@ -58,6 +59,16 @@ class Plan:
     balance: bool = False
     # What this meter's luminances are in, as a FirstUnit has it.
     light_unit: str = CANDELAS
+
+
+def survey(sweeper: Sweeper, greys: Sequence[int], target: Target, limits: Limits) -> Grade:
+    """Reads these greys, and more beside any that look alike."""
+    sweeper.station.stage, readings = "surveying", list[Reading]()
+    for _ in range(2):
+        readings += sweeper.sweep(greys) if greys else []
+        grade = Grade.of(readings, Scale(target, readings, sweeper.station.candelas))
+        greys = checks.band_edges(grade, limits)
+    return grade
 
 
 class Calibration:
@@ -102,14 +113,12 @@ class Calibration:
         """Every check that applies, as far as the run got."""
         return checks.judge(self.evidence, self.limits)
 
-    def _note(self, **found: Any) -> None:
-        self.evidence = replace(self.evidence, **found)
-
     def _forget_readings(self) -> None:
-        self.minimum = None
-        self._note(
-            grade=NOT_REACHED, flickers=self.evidence.flickers if self.gamma_alone else NOT_REACHED
-        )
+        evidence, self.minimum = self.evidence, None
+        evidence.grade = evidence.flickers = NOT_REACHED
+        evidence.survey = evidence.stepped = NOT_REACHED if self.tuner else _SHORT_WAY
+        if self.gamma_alone:
+            evidence.vcom = evidence.stepped = evidence.flickers = Unread(self.gamma_alone)
 
     @contextlib.contextmanager
     def _checking(self, name: str) -> Iterator[None]:
@@ -117,7 +126,7 @@ class Calibration:
         try:
             yield
         except (UnitFault, NoMinimum) as failure:
-            self._note(**{name: Ended(str(failure).removeprefix(f"{name}: "))})
+            setattr(self.evidence, name, Ended(str(failure).removeprefix(f"{name}: ")))
             raise
 
     def set_vcom(self) -> None:
@@ -155,7 +164,7 @@ class Calibration:
                 failures.append(failure)
             else:
                 self.vcom = trim
-                self._note(vcom=NOT_REACHED)
+                self.evidence.vcom = NOT_REACHED
                 return
         if failures:
             raise failures[-1]
@@ -177,18 +186,18 @@ class Calibration:
                 percent = read_background(self._station, trim.grey, trim.code)
         if not (ended := checks.light(percent, self.limits)):
             return
-        self._note(flickers=ended)
+        self.evidence.flickers = ended
         decide(lambda: self.checks, self._sweeper.examine)
 
     def set_gamma(self) -> None:
         """Raises unless the unit passes every check, on the codes that it leaves."""
         plan = self._plan
-        if self.gamma_alone:
-            self._note(flickers=Unread(self.gamma_alone), vcom=Unread(self.gamma_alone))
+        self._forget_readings()
         if not plan.first:
             self._search_fully(plan.balance)
             return
         self._say("fitting the gamma to the first unit's")
+        self.evidence.pins = _SHORT_WAY
         try:
             try:
                 self._fit_to(plan.first)
@@ -218,8 +227,8 @@ class Calibration:
 
     def _start_again(self, why: str) -> None:
         self._station.warn(why)
+        self.evidence = Evidence()
         self._forget_readings()
-        self._note(likeness=None)
         self._ladder.set(self._ladder.start)
 
     def _search_fully(self, balance: bool) -> None:
@@ -234,14 +243,15 @@ class Calibration:
             self._sweeper = Sweeper(station, plan.target.white)
             self._say("tuning the gamma again")
             tuner = self._search(try_ends=False)
-        survey = reference_greys(plan.taps, tuner.judged_greys)
-        station.planned += len(survey) + 1
+        greys = reference_greys(plan.taps, tuner.judged_greys)
+        station.planned += len(greys) + 1
         station.planned += _FLICKER_READINGS_A_TAP * len(plan.taps) if self.vcom else 0
 
         def conclude() -> Grade | None:
-            grade = tuner.inspect(survey)
+            grade = tuner.inspect(greys)
             if grade and (edges := checks.band_edges(grade, self.limits)):
-                return tuner.survey(edges)
+                grade = tuner.survey(edges)
+            self.evidence.survey = grade or NOT_REACHED
             return grade
 
         try:
@@ -258,11 +268,14 @@ class Calibration:
 
         def conclude() -> Grade:
             grade = like.conclude()
+            if limits.given.keys() & {"banding", "contrast_response"}:
+                greys = [reading.grey for reading in first.final]
+                grade = self.evidence.survey = survey(self._sweeper, greys, plan.target, limits)
             # Only the full search may fail a unit's gamma.
             for check in (checks.rms_error(grade, limits), checks.worst_error(grade, limits)):
                 if check.result == FAIL:
                     raise TooDifferent(f"{check.name}: {check.note}")
-            self._note(likeness=like.surprise)
+            self.evidence.likeness = like.surprise
             return grade
 
         flickers = self._flickers(first.normally_white)
@@ -280,7 +293,7 @@ class Calibration:
         with self._checking("pins"):
             tuner.search(try_ends)
         if try_ends:
-            self._note(pins=tuner.unproved)
+            self.evidence.pins = tuner.unproved
             self._sweeper.check_linear()
         return tuner
 
@@ -292,14 +305,13 @@ class Calibration:
         """`conclude` reads the greys. It may move the taps, and gives None if that came last."""
         self._say("verifying")
         flickers = self._flickers(normally_white)
-        self._note(is_close=bool(self.tuner))
 
         def measure() -> list[Check]:
             self._forget_readings()
             if flickers:
                 self._read_until_still(conclude, flickers)
             while not self.grade:
-                self._note(grade=conclude() or NOT_REACHED)
+                self.evidence.grade = conclude() or NOT_REACHED
             for check in (found := self.checks):
                 if check.result == UNCHECKED and check.name in self.limits.given:
                     sentence = f"the limit for {check.name} was not checked: {check.note}"
@@ -311,32 +323,34 @@ class Calibration:
     def _read_until_still(self, conclude: Callable[[], Grade | None], flickers: Flickers) -> None:
         """VCOM is proved first, and looked at again last. All is repeated if anything has moved."""
         trim, outputs = flickers.trim, self._ladder.outputs
+        evidence, limits = self.evidence, self.limits
         # The code that was proved on the present taps, before it was seen to creep.
         crept_from = None
         for number in range(1, _MOST_ROUNDS + 1):
             with self._checking("vcom"):
                 found = self.minimum = trim.prove(afresh=bool(self.tuner) or number > 1)
             codes = dict(outputs.now)
-            self._note(flickers=NOT_REACHED, vcom=NOT_REACHED)
-            self._note(grade=conclude() or NOT_REACHED)
+            evidence.flickers = evidence.stepped = evidence.vcom = NOT_REACHED
+            self.evidence.grade = conclude() or NOT_REACHED
             if not self.grade or outputs.now != codes:
                 crept_from = None
                 continue
-            self._note(flickers=flickers.read(found))
-            self._note(has_dc=bool(self.tuner) or checks.doubts_dc(self.flickers, self.limits))
-            if self.evidence.has_dc:
+            read = evidence.flickers = flickers.read(found)
+            is_stepped = self.tuner or "dc" in limits.given or checks.doubts_dc(read, limits)
+            if is_stepped:
                 self._station.stage = "measuring DC"
-                self._note(flickers=[flickers.with_dc(one) for one in self.flickers])
-            if self.evidence.has_dc or checks.flicker(self.flickers, self.limits).result == FAIL:
-                self._note(flickers=[flickers.with_background(one) for one in self.flickers])
-            self._note(vcom=(creep := trim.creep(found)))
+                read = [flickers.with_dc(one) for one in read]
+            if is_stepped or checks.flicker(read, limits).result == FAIL:
+                read = evidence.flickers = [flickers.with_background(one) for one in read]
+            evidence.stepped = read if is_stepped else _SHORT_WAY
+            creep = evidence.vcom = trim.creep(found)
             outputs.check_held()
             if isinstance(creep, Unread):
                 return
             # Once it has been seen to creep, it is given the time to come nearer to rest.
             is_waiting = crept_from is not None and number < _MOST_ROUNDS
             most_volts = max(min(CREEP_VOLTS, trim.step_volts), creep.most_volts) / (1 + is_waiting)
-            self._note(vcom=Creep(creep.volts, most_volts))
+            self.evidence.vcom = Creep(creep.volts, most_volts)
             crept_from = found.code if crept_from is None else crept_from
             if creep.volts <= most_volts:
                 if moved_volts := abs(found.code - crept_from) * trim.step_volts:

@@ -9,7 +9,7 @@ Only greys that the first unit was read at are looked at, so no figure is the mo
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -264,7 +264,8 @@ class LikeUnit:
         luminance[read] = measured.luminance
         doubts, sigmas = np.zeros((2, len(greys)))
         doubts[read], sigmas[read] = measured.doubts, measured.sigmas
-        grade = Grade(greys, luminance, errors, scale, measured.uncertainty, doubts, sigmas, read)
+        grade = replace(measured, greys=greys, luminance=luminance, errors=errors)
+        grade = replace(grade, doubts=doubts, sigmas=sigmas, read=read)
         allowed = np.hypot(_MOST_SURPRISE_EACH * self._unit, 4 * doubts[read])
         furthest = np.argmax(np.abs(surprises) / allowed)
         self.surprise = float(abs(surprises[furthest])), float(allowed[furthest])

@@ -151,7 +151,7 @@ class TapCheck:
             follows = (self._try_near if is_steep else self._try_far)(at, side)
             self._ladder.set(self._ladder.start)
             self.unproved += [name] * (follows is None)
-            return [checks.pins(stuck if follows is False else [])]
+            return [checks.ended("pins", stuck)] if follows is False else []
 
         decide(measure, self._sweeper.examine)
 

@@ -234,7 +234,7 @@ class VcomTrim:
                 stuck = self._why_flat(flat)
                 self._outputs.set({self._output: code})
                 self._valley = self._new_valley()
-                return [checks.vcom(stuck)]
+                return [checks.ended("vcom", stuck)]
             return []
 
         decide(measure, self._examine, VcomDoesNotFollow)

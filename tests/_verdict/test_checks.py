@@ -41,7 +41,7 @@ def alike(low, high, level):
     ("shown", "doubt", "result"),
     [
         (alike(100, 110, 105), 0.3, "fail"),
-        (alike(100, 110, 105), 1.0, "pass"),
+        (alike(100, 110, 105), 1.0, "unchecked"),
         (alike(5, 20, 8), 0.3, "pass"),
         (alike(235, 250, 248), 0.3, "pass"),
         (255 * (GREYS > 128), 0.3, "unchecked"),
@@ -52,7 +52,7 @@ def test_banding(shown, doubt, result):
     assert checks.banding(grade(shown, doubts=doubt + 0 * GREYS), FIRST).result == result
 
 
-@pytest.mark.parametrize(("uncertainty", "result"), [(0.2, "fail"), (2.0, "pass")])
+@pytest.mark.parametrize(("uncertainty", "result"), [(0.2, "fail"), (2.0, "unchecked")])
 def test_the_first_units_limit_for_the_error_fails_only_on_proof(uncertainty, result):
     later = replace(FIRST, first=grade())
     off = grade(GREYS + 4 * np.sin(GREYS / 255 * np.pi), uncertainty=uncertainty)
@@ -87,7 +87,7 @@ def test_flicker_over_the_meters_range_is_judged_by_its_valley(valley, result):
     [
         (Bracket(-0.05, 0.1, 6.8), "pass", False),
         (Bracket(0.33, math.inf, 60), "fail", True),
-        (Bracket(0.1, math.inf, 60), "fail", False),
+        (Bracket(0.1, math.inf, 60), "fail", True),
         (Bracket(-math.inf, math.inf, OVER_RANGE), "fail", False),
         (Bracket(-math.inf, math.inf, 3), "unchecked", False),
         (Bracket(0.2, 0.4, 60), "unchecked", False),

@@ -1,19 +1,20 @@
 """The checks that a unit must pass: pure functions of the evidence and the limits.
 
-A limit that is given holds as it stands. A default fails only what the meter's scatter cannot
-explain, so that a sound unit never meets it. docs/acceptance.md states the defaults.
+A check passes only on a measurement that is within its limit. One that is over a default by less
+than the meter scatters is unchecked. docs/acceptance.md states the defaults.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gammafs.lab import _default_tolerance
 from gammafs.lab._verdict.evidence import (
+    DICOM_GREYS,
     NOT_READ,
     OVER_RANGE,
     TOO_DARK,
@@ -38,8 +39,6 @@ _WORST_OF_RMS, _BANDING_LEVELS = 4, 6.5
 _FLICKER, _WHITE, _CONTRAST = 8.0, 80.0, 70.0
 # No sound grey keeps more DC than this, even on an unbalanced panel.
 _MOST_DC_VOLTS = 0.3
-# Whoever allows a wider worst error than this allows bands too.
-_WIDE_WORST_LEVELS = 10
 # A later unit may have the first one's figure times this, plus that.
 _LATER_RMS, _LATER_WORST, _LATER_FLICKER = (1.5, 2.0), (2.0, 8.0), (1.5, 4.0)
 _LATER_DC_VOLTS, _DOUBTFUL_DC_VOLTS = (1.15, 0.075), (1.1, 0.035)
@@ -60,6 +59,8 @@ _OFF_USUAL_VOLTS = 0.036
 _POOR_CHIP_VOLTS, _MILD_DC_VOLTS = 0.07, 0.09
 # So many standard errors are put down to the meter.
 _SURE = 3
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -138,21 +139,37 @@ class Limits:
 
 
 def judge(evidence: Evidence, limits: Limits) -> list[Check]:
-    """Every check that applies."""
-    grade, flickers = evidence.grade, evidence.flickers
-    of_greys = [
-        _unchecked(check.__name__, grade.why) if isinstance(grade, Unread) else check(grade, limits)
-        for check in (rms_error, worst_error, white, contrast)
+    """Every check, made or not."""
+
+    def of(found: Found | Ended | Unread, check: Callable[[Found, Limits], Check]) -> Check:
+        return (
+            ended(check.__name__, found)
+            if isinstance(found, Ended | Unread)
+            else check(found, limits)
+        )
+
+    checks = [
+        of(evidence.grade, rms_error),
+        of(evidence.grade, worst_error),
+        of(evidence.flickers, flicker),
+        of(evidence.grade, white),
+        of(evidence.grade, contrast),
+        of(evidence.vcom, vcom),
+        of(evidence.pins, pins),
+        of(evidence.survey, banding),
+        of(evidence.stepped, dc),
     ]
-    more = [] if evidence.pins is None else [pins(evidence.pins)]
+    if isinstance(evidence.grade, Grade) and evidence.grade.scale.target.is_dicom:
+        checks.append(of(evidence.survey, contrast_response))
     if evidence.likeness:
-        more.append(Check("likeness", PASS, *evidence.likeness, DEFAULT))
-    if isinstance(grade, Grade) and evidence.is_close:
-        more.append(banding(grade, limits))
-    if evidence.has_dc and isinstance(flickers, Sequence):
-        more.append(dc(flickers, limits))
-    of_flicker = flicker(flickers, limits)
-    return [*of_greys[:2], of_flicker, *of_greys[2:], vcom(evidence.vcom), *more]
+        checks.append(Check("likeness", PASS, *evidence.likeness, DEFAULT))
+    return checks
+
+
+def ended(name: str, step: Ended | Unread) -> Check:
+    if isinstance(step, Unread):
+        return _unchecked(name, step.why)
+    return Check(name, FAIL, note=step.why, suspects_unit=step.suspects_unit)
 
 
 def _unchecked(name: str, why: str) -> Check:
@@ -169,15 +186,17 @@ def _failed(check: Check, what: str, cause: str = "", suspects_unit: bool = Fals
     return replace(check, result=FAIL, note=note, suspects_unit=suspects_unit)
 
 
-def _at_most(
-    check: Check, doubt: float, what: str, cause: str = "", noise: str = "the meter's scatter"
-) -> Check:
-    """`doubt` is how much of the value may be from `noise`."""
+def _at_most(check: Check, doubt: float, what: str, cause: str = "") -> Check:
+    """`doubt` is how much of the value may be the meter's."""
     over = float(check.value or 0) - float(check.limit or 0)
     if over > doubt:
         return _failed(check, what, cause, suspects_unit=True)
     if over > 0 and check.source == GIVEN:
-        return _failed(check, what, f", but {noise} may explain that")
+        return _failed(check, what, ", but the meter's scatter may explain that")
+    if over > 0:
+        return replace(
+            check, result=UNCHECKED, note="over the limit by less than the meter scatters"
+        )
     return check
 
 
@@ -186,14 +205,13 @@ def rms_error(grade: Grade, limits: Limits) -> Check:
     check = limits.of_rms(error)
     is_clear = error > math.hypot(tolerance, 1.5 * grade.uncertainty)
     from_first = check.source == FIRST_UNIT
-    if error <= (
-        _default_tolerance(limits.white_grey) if from_first and not is_clear else tolerance
-    ):
+    if error <= tolerance:
         return check
     note = f"the error of {error:.2f} grey levels RMS is over the tolerance of {tolerance:.3g}"
     note += f", but the meter's own {grade.uncertainty:.2f} may explain that" * (not is_clear)
     note += ", which is from the first unit" * from_first
-    return replace(check, result=FAIL, note=note, suspects_unit=is_clear)
+    is_borne = from_first and not is_clear and error <= _default_tolerance(limits.white_grey)
+    return replace(check, result=UNCHECKED if is_borne else FAIL, note=note, suspects_unit=is_clear)
 
 
 def worst_error(grade: Grade, limits: Limits) -> Check:
@@ -207,13 +225,28 @@ def worst_error(grade: Grade, limits: Limits) -> Check:
         own = min(default, wider * _widened(theirs, _LATER_WORST, limits.level))
     check = replace(limits.passing("worst_error", error, default, own), grey=grey)
     what = f"grey {grey} is {error:.1f} grey levels off, over"
-    return _at_most(check, _SURE * grade.doubts[at], what)
+    most = np.abs(grade.errors) + grade.doubts * (grade.greys <= grade.blind_grey)
+    left = grade.greys[grade.read & (most > float(check.limit or 0)) & (grade.greys != grey)]
+    return _over_all([_at_most(check, _SURE * grade.doubts[at], what), *_unresolved(left)])
+
+
+def _unresolved(greys: Iterable[float]) -> list[Check]:
+    return [Check("", UNCHECKED, grey=int(g), note="not resolved by the meter") for g in greys]
+
+
+def contrast_response(grade: Grade, limits: Limits) -> Check:
+    """DICOM's. It has no default limit, since that depends on what the display is for."""
+    value = grade.contrast_response_error or 0
+    if "contrast_response" not in limits.given:
+        return Check("contrast_response", UNCHECKED, value, note="no limit is given for it")
+    # Two neighbouring test greys may each be off by the typical doubt, in opposite directions.
+    doubt = 100 * _SURE * math.sqrt(2) * grade.uncertainty / (limits.white_grey / (DICOM_GREYS - 1))
+    what = f"DICOM's contrast response is up to {value:.0f}% off, over"
+    return _at_most(limits.passing("contrast_response", value, 0), doubt, what)
 
 
 def banding(grade: Grade, limits: Limits) -> Check:
     """The most levels that are lost among greys which look alike. It takes a close sweep."""
-    if limits.given.get("worst_error", 0) > (wide := _WIDE_WORST_LEVELS * limits.level):
-        return _unchecked("banding", f"the limit for worst_error is over {wide:.3g}")
     if not (inner := _inner(grade)).any():
         return _unchecked("banding", "no grey lies between black and white")
     greys, doubts = grade.greys[inner], grade.doubts[inner]
@@ -225,7 +258,9 @@ def banding(grade: Grade, limits: Limits) -> Check:
     check = limits.passing("banding", float(lost[at]), round(_BANDING_LEVELS * limits.level, 2))
     what = f"greys {low} and {high} are {lost[at]:.1f} levels closer than they should be, over"
     cause = "; the string is shorted there, or a video bit is stuck"
-    return _at_most(replace(check, grey=low if lost[at] else None), doubt[at], what, cause)
+    check = _at_most(replace(check, grey=low if lost[at] else None), doubt[at], what, cause)
+    as_black = (grade.greys > _FLAT_END * limits.white_grey) & (grade.greys <= grade.blind_grey / 2)
+    return _over_all([check, *_unresolved(grade.greys[as_black])])
 
 
 def _inner(grade: Grade) -> NDArray[np.bool_]:
@@ -236,7 +271,7 @@ def _inner(grade: Grade) -> NDArray[np.bool_]:
 
 def band_edges(grade: Grade, limits: Limits) -> list[int]:
     """The greys to read beside those that look alike, if their number decides `banding`."""
-    if banding(grade, limits).result != PASS:
+    if banding(grade, limits).result == FAIL:
         return []
     greys, step = grade.greys.astype(int), max(1, round(2 * limits.level))
     alike = np.diff(greys + grade.errors) < _MAYBE_ALIKE * np.diff(greys)
@@ -271,7 +306,7 @@ def contrast(grade: Grade, limits: Limits) -> Check:
     if (seen if check.source == GIVEN else most) < limit:
         cause = "; the panel leaks light, or other light reaches the probe"
         return _failed(check, f"{seen:.0f}:1 is under", cause)
-    if least < limit and most > 2 * least:
+    if least < limit and (most > 2 * least or seen < limit):
         why = f"the meter resolves black too coarsely to show more than {least:.0f}:1"
         return replace(check, result=UNCHECKED, note=why)
     return check
@@ -284,15 +319,7 @@ def _contrasts(grade: Grade) -> list[float]:
     return [top / own if own > 0 else math.inf for own in (black + doubt, black, black - doubt)]
 
 
-def _ended(name: str, step: Ended | Unread) -> Check:
-    if isinstance(step, Unread):
-        return _unchecked(name, step.why)
-    return Check(name, FAIL, note=step.why, suspects_unit=step.suspects_unit)
-
-
-def pins(unproved: Sequence[str] | Ended | Unread) -> Check:
-    if isinstance(unproved, Ended | Unread):
-        return _ended("pins", unproved)
+def pins(unproved: Sequence[str], _: Limits | None = None) -> Check:
     why = (
         f"{', '.join(unproved)} cannot be seen to follow: as far as limits and order let a pin "
         "move, its grey does not have to change"
@@ -300,9 +327,7 @@ def pins(unproved: Sequence[str] | Ended | Unread) -> Check:
     return _unchecked("pins", why) if unproved else Check("pins", PASS)
 
 
-def vcom(creep: Creep | Ended | Unread) -> Check:
-    if not isinstance(creep, Creep):
-        return _ended("vcom", creep)
+def vcom(creep: Creep, _: Limits) -> Check:
     check = Check("vcom", PASS, 1000 * creep.volts, 1000 * creep.most_volts, DEFAULT)
     note = (
         f"the best VCOM is still creeping, by {check.value:.0f} mV between two looks; let the "
@@ -329,9 +354,7 @@ def flicker_limit(one: GreyFlicker, limits: Limits) -> Check:
     return Check("flicker", PASS, None, limit, source if limit else None, one.grey)
 
 
-def flicker(flickers: Sequence[GreyFlicker] | Ended | Unread, limits: Limits) -> Check:
-    if isinstance(flickers, Ended | Unread):
-        return _ended("flicker", flickers)
+def flicker(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
     return _over_all([flicker_at(one, limits) for one in flickers])
 
 
@@ -343,7 +366,7 @@ def _over_all(each: Sequence[Check]) -> Check:
         return check.result == FAIL, check.suspects_unit, share
 
     worst = max(each, key=rank)
-    left = {check.grey: str(check.note) for check in each if check.result == UNCHECKED}
+    left = {one.grey: str(one.note) for one in each if one.result == UNCHECKED and one.grey}
     if worst.result == FAIL or not left:
         return worst
     return replace(worst, result=UNCHECKED, note=left_out(left))
@@ -391,8 +414,10 @@ def _flickers_at_most(check: Check, noise: FlickerNoise, limits: Limits, cause: 
         if check.grey == limits.vcom_grey:
             return _failed(check, what, f"; {_ripple(background)}")
         return replace(check, result=UNCHECKED, value=None, note=TOO_DARK.why)
+    if value - doubt > limit:
+        return _failed(check, what, cause, suspects_unit=True)
     noisy = f"a flat grey reads {background:.2g}%, so the lamp's ripple or the meter's noise"
-    return _at_most(check, doubt, what, cause, noisy)
+    return _failed(check, what, f", but {noisy} may explain that")
 
 
 def _ripple(background: float) -> str:
@@ -423,8 +448,6 @@ def doubts_dc(flickers: Sequence[GreyFlicker], limits: Limits) -> bool:
 
 def dc(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
     """Fails a grey whose DC is too great, or out of line with the first unit's."""
-    if allows_dc(limits):
-        return _unchecked("dc", f"the limit for flicker is over {_FLICKER:g}")
     each = [_dc_at(one, _widened(_lowest(flickers), _LATER_FLICKER), limits) for one in flickers]
     if len(_firsts_kicks(flickers, limits)) >= _LINE_GREYS:
         found = leak(flickers, limits)
@@ -453,20 +476,15 @@ def _dc_at(one: GreyFlicker, floor: float, limits: Limits) -> Check:
     if (least := 1000 * max(null.low_volts, -null.high_volts)) > limit:
         what = f"grey {one.grey} keeps at least {least:.0f} mV of DC, over"
         return _at_most(replace(check, value=least), 0, what, cause)
-    flat = one.noise.background
-    floor += 0 if isinstance(flat, Unread) else flat
-    is_high = isinstance(null.lowest, Unread) or null.lowest > floor
-    if most == math.inf and is_high and limit <= 1000 * _MOST_DC_VOLTS:
-        lowest = null.lowest.why if isinstance(null.lowest, Unread) else f"over {floor:.2g}%"
-        what = f"grey {one.grey}'s flicker is {lowest} at any VCOM near by, so its DC may be over"
-        return _failed(
-            check, what, cause + ", or the meter's range is too short" * (null.lowest == OVER_RANGE)
-        )
-    return left
-
-
-def allows_dc(limits: Limits) -> bool:
-    return limits.given.get("flicker", 0) > _FLICKER
+    if most < math.inf or limit > 1000 * _MOST_DC_VOLTS:
+        return left
+    if isinstance(null.lowest, Unread):
+        what = f"grey {one.grey} is {null.lowest.why} at any VCOM near by, so its DC may be over"
+        return _failed(check, what, f"{cause}, or the meter's range is too short")
+    if isinstance(flat := one.noise.background, Unread) or null.lowest <= floor + flat:
+        return left
+    what = f"no VCOM near by stops grey {one.grey}'s flicker, so its DC is over"
+    return _failed(check, what, cause, suspects_unit=True)
 
 
 def _firsts_kicks(flickers: Sequence[GreyFlicker], limits: Limits) -> dict[int, float]:

@@ -13,7 +13,7 @@ from gammafs.lab.model import Reading, Scale
 # Below this share of the grey scale, the black level's noise would sway a fitted gamma.
 _GAMMA_FROM = 1 / 8
 # DICOM displays are judged at 18 evenly spaced greys (AAPM TG18), and held to this for diagnosis.
-_DICOM_GREYS, _DICOM_DIAGNOSTIC_PERCENT = 18, 10
+DICOM_GREYS, _DICOM_DIAGNOSTIC_PERCENT = 18, 10
 # The least share by which a meter's flicker is taken to scatter, and the share until it is known.
 LEAST_NOISE, UNKNOWN_NOISE = 0.015, 0.04
 
@@ -45,6 +45,8 @@ class Grade:
     sigmas: Floats = field(default_factory=lambda: np.zeros(1))
     # Which of the greys were read on this unit. The others are as on a first unit.
     read: NDArray[np.bool_] = field(default_factory=lambda: np.ones(1, bool))
+    # Up to this grey, the meter can hardly tell greys from black.
+    blind_grey: float = 0
 
     @classmethod
     def of(cls, readings: Sequence[Reading], scale: Scale) -> "Grade":
@@ -59,11 +61,11 @@ class Grade:
         above_black = luminance - luminance[0]
         unresolved = sigma[0] > abs(luminance[0]) / 20
         as_black = above_black <= 4 * sigma[0] if unresolved else above_black == 0
-        blind = greys <= 2 * greys[as_black].max()
+        blind = greys <= (blind_grey := 2 * greys[as_black].max())
         doubt[blind] = np.maximum(doubt, np.abs(errors))[blind]
         doubt[[0, -1]] = 0
         figures = luminance, errors, scale, _rms(doubt, greys), doubt, sigma
-        return cls(greys.astype(float), *figures, np.ones(len(greys), bool))
+        return cls(greys.astype(float), *figures, np.ones(len(greys), bool), blind_grey)
 
     @property
     def lit(self) -> Floats:
@@ -85,7 +87,7 @@ class Grade:
         target = self.scale.target
         if not target.is_dicom:
             return None
-        greys = np.linspace(0, target.white, _DICOM_GREYS)
+        greys = np.linspace(0, target.white, DICOM_GREYS)
         shown = np.clip(greys + np.interp(greys, self.greys, self.errors), 0, None)
         found, wanted = (
             np.diff(light) / (light[1:] + light[:-1])
@@ -222,15 +224,18 @@ class Ended:
     suspects_unit: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass
 class Evidence:
+    """Each step of a run fills in its own part."""
+
     grade: Grade | Unread = NOT_REACHED
-    # Whether the grade has greys so close together that a band would show.
-    is_close: bool = False
+    # The same grade, if its greys are so close together that a band would show.
+    survey: Grade | Unread = NOT_REACHED
     flickers: Sequence[GreyFlicker] | Ended | Unread = NOT_REACHED
-    has_dc: bool = False
+    # The same greys, if VCOM was stepped through the minimum of each.
+    stepped: Sequence[GreyFlicker] | Unread = NOT_REACHED
     vcom: Creep | Ended | Unread = NOT_REACHED
     # The pins that could not be seen to follow their codes.
-    pins: Sequence[str] | Ended | None = None
+    pins: Sequence[str] | Ended | Unread = NOT_REACHED
     # On the short way: the furthest that a grey was from the fit, and how far it might be.
     likeness: tuple[float, float] | None = None
