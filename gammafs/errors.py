@@ -24,6 +24,10 @@ class BadInput(Failure):
     exit_status = 2
 
 
+class BenchFault(Failure):
+    """The bench is proved to be at fault: its meter, its screen, or another program."""
+
+
 class TooDark(Failure):
     """A light meter cannot read flicker on this picture, since it has too little light."""
 

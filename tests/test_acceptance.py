@@ -272,11 +272,12 @@ def test_a_record_of_0_2_0_says_what_it_cannot_support(unit):
 def test_what_was_not_checked_is_in_the_last_line_and_the_log(board, tmp_path):
     benches.new_panel(board, PAIR, 0, "tn")
     argv = ["upper", "lower", "--taps", ",".join(map(str, RIGS[PAIR][1])), "--meter", "sim"]
-    done = gammafs("calibrate", *argv, "--flicker", 5, "--log", tmp_path / "log.csv", board=board)
-    assert "not checked: flicker and vcom" in done.stdout
-    assert "warning: the limit for flicker was not checked: no chip makes" in done.stderr
+    done = gammafs("calibrate", *argv, "--dc", 50, "--log", tmp_path / "log.csv", board=board)
+    assert "not checked: vcom and dc" in done.stdout
+    assert "warning: the limit for dc was not checked: no chip makes" in done.stderr
     (row,) = csv.DictReader((tmp_path / "log.csv").read_text().splitlines())
-    assert (row["not_checked"], row["worst_flicker"]) == ("flicker vcom dc", "")
+    assert row["not_checked"] == "vcom dc"
+    assert float(row["worst_flicker"]) > float(row["flicker"])
     assert float(row["white"]) > 300
 
 

@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 
+from gammafs import Failure
 from gammafs.lab.meters.sim import Simulated
 from tests import benches
 from tests.panels import RIGS
@@ -211,3 +212,57 @@ def test_a_tolerance_that_equals_the_default_is_inherited(unit):
     given = unit(like=None, tolerance=5.1).record
     check = checks(unit(like=given).record)["rms_error"]
     assert (check["limit"], check["source"]) == (5.1, "given")
+
+
+@pytest.fixture
+def pair(shared_board):
+    """Calibrates a panel on two chips that make no VCOM."""
+
+    def calibrate(faults=None, **options):
+        if "like" not in options:
+            benches.new_panel(shared_board, PAIR, 0, "tn")
+            options["taps"] = RIGS[PAIR][1]
+        panel = benches.put_panel(shared_board, PAIR, 0, "tn", **faults or {})
+        return benches.run(shared_board, panel, "calibrate", *RIGS[PAIR][0], **options).record
+
+    return calibrate
+
+
+def test_flicker_is_judged_without_vcom(pair):
+    sound = pair({"inversion": "row", "kick": 0.2})
+    assert (checks(sound)["flicker"]["result"], sound["inversion"]) == ("pass", "row")
+    later = pair({"inversion": "row", "unit": 2}, like=sound)
+    assert checks(later)["flicker"]["result"] == "pass"
+    patterns = [entry["inversion"] for entry in later["readings"] if "flicker" in entry]
+    assert patterns == ["row"] * len(later["flickers"])
+    record = pair({"inversion": "row", "least_flicker": 25}, like=sound, flicker=6, store=True)
+    assert (failed(record), record["fault"], record["stored"]) == (["flicker"], "unit", False)
+
+
+def test_the_worst_pattern_is_judged_if_the_inversion_does_not_show(pair):
+    later = pair({"flicker_gain": 0}, like=pair({"flicker_gain": 0}))
+    assert sum("flicker" in entry for entry in later["readings"]) == 5
+    record = pair({"least_flicker": 25, "flicker_gain": 0})
+    assert (failed(record), record["inversion"]) == (["flicker"], None)
+    assert "VCOM may only need trimming" in record["error"]
+
+
+def test_a_wrong_inversion_hides_no_flicker_without_vcom(pair):
+    record = pair({"inversion": "column", "kick": 0.4}, inversion="dot", flicker=10)
+    assert (failed(record), record["inversion"]) == (["flicker"], "column")
+
+
+@pytest.mark.parametrize("lacking", ["flicker", "pattern"])
+def test_a_bench_that_never_had_to_read_flicker_goes_on_working(shared_board, lacking):
+    def refuse(*picture):
+        if len(picture) == 2 and not picture[1]:
+            return panel.show(*picture)
+        raise Failure("unknown argument")
+
+    meter = Simulated(panel := benches.new_panel(shared_board, PAIR, 0, "tn"))
+    setattr(meter, {"pattern": "show"}.get(lacking, lacking), refuse)
+    bench, (labels, taps) = own_bench(shared_board, meter), RIGS[PAIR]
+    record = bench.calibrate(*labels, taps=taps)
+    assert checks(record)["flicker"]["note"] == "unknown argument"
+    with pytest.raises(Failure, match="unknown argument"):
+        bench.calibrate(*labels, like=record, flicker=50)

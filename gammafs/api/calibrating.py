@@ -221,6 +221,12 @@ class Calibrating:
             flicker_entry(one, flicker_limit(one, calibration.limits).limit)
             for one in calibration.flickers
         ]
+        if not trim and calibration.flickers:
+            found = calibration.patterns.inversion
+            record["inversion"] = None if found == AUTO else found
+            record["flicker"] = next(
+                f["flicker"] for f in record["flickers"] if f["grey"] == plan.grey
+            )
         if trim:
             record["wiring"]["vcom"] = [trim.device.label]
             record.update(inversion=trim.inversion, flicker_noise=trim.noise)

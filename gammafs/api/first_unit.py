@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from itertools import groupby
 from typing import Any
 
+from gammafs._inversions import INVERSIONS
 from gammafs.api.run import DEFAULT_BITS, Record
 from gammafs.client._kept_codes import RECORD_VERSION as RECORD_VERSION
 from gammafs.client._kept_codes import check_passed, parse_record
@@ -295,7 +296,13 @@ def _reference(name: str, record: _Watched) -> Reference:
         [_list_of(int, record["codes"][chip["label"]]) for chip in chips],
         [chip["label"] in vcom_chips for chip in chips],
         _of(float, record["flicker_noise"] or 0.0) or None,
-        FirstUnit(normally_white, readings, _flickers(record, settings), unit),
+        FirstUnit(
+            normally_white,
+            readings,
+            _flickers(record, settings),
+            unit,
+            found if found in INVERSIONS else AUTO,
+        ),
         _of(str, record.get("panel_name") or "") or None,
         bool(record.get("vcom")),
         _of(bool, record.get("balanced", False)),

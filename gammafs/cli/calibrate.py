@@ -86,12 +86,13 @@ def _last_line(record: Record) -> str:
     if record["verdict"] != "PASS":
         return f"FAIL{serial}{simulated}: {record['fault']}: {record['error']}"
     facts = [f"{record['rms_error']:.2f} grey levels RMS"]
-    if record["vcom"]:
-        facts.append(f"flicker {record['flicker']:.2f}% at VCOM {record['vcom']['after']['code']}")
-        worst = max(record["flickers"], key=lambda own: own["flicker"] or 0)
-        if worst["flicker"] > record["flicker"]:
-            facts[-1] += f" and {worst['flicker']:.3g}% at grey {worst['grey']}"
-    else:
+    read = {own["grey"]: own["flicker"] for own in record["flickers"] if own["flicker"]}
+    if (flicker := record["flicker"]) is not None:
+        code = f" at VCOM {record['vcom']['after']['code']}" if record["vcom"] else ""
+        facts.append(f"flicker {flicker:.2f}%{code}")
+        if read and read[worst := max(read, key=read.__getitem__)] > flicker:
+            facts[-1] += f" and {read[worst]:.3g}% at grey {worst}"
+    if record["gamma_alone"]:
         facts.append("gamma alone")
     if left := [check["name"] for check in record["checks"] if check["result"] == "unchecked"]:
         facts.append(f"not checked: {' and '.join(left)}")

@@ -23,8 +23,9 @@ from gammafs.lab._verdict.evidence import (
 from gammafs.lab.flicker import Minimum
 from gammafs.lab.meters import TooDark
 from gammafs.lab.pairs import Ladder
+from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.station import Station
-from gammafs.lab.vcom_trim import VcomTrim
+from gammafs.lab.vcom_trim import AUTO, VcomTrim, stands_out
 
 # Shares of the grey scale. Nearer to black and white than the first, a panel hardly flickers. If
 # no tap is within the second of an end, the grey at the third is read too.
@@ -106,6 +107,30 @@ def with_background(
     return replace(
         one, noise=FlickerNoise(share, background=read_background(station, one.grey, code))
     )
+
+
+class Patterns:
+    """Reads greys whose VCOM stays where it is, so that the panel's inversion may not show.
+
+    Until one pattern stands out, a grey's flicker is that of its worst pattern.
+    """
+
+    def __init__(self, station: Station, inversion: str) -> None:
+        self.inversion, self._station = inversion, station
+
+    def read(self, grey: int) -> GreyFlicker:
+        self._station.stage, seen = "checking flicker", {}
+        for name in INVERSIONS if self.inversion == AUTO else [self.inversion]:
+            if isinstance(percent := read_flicker(self._station, grey, name, None), Unread):
+                return GreyFlicker(grey, percent)
+            seen[name] = percent
+        *others, worst = sorted(seen, key=seen.__getitem__)
+        if others and stands_out(seen[worst], seen[others[-1]]):
+            # Once more, since a stray reading does not repeat.
+            again = read_flicker(self._station, grey, worst, None)
+            if isinstance(again, Unread) or stands_out(again, seen[others[-1]]):
+                self.inversion = worst
+        return GreyFlicker(grey, seen[worst])
 
 
 class Flickers:

@@ -7,7 +7,13 @@ from dataclasses import dataclass, replace
 
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
-from gammafs.lab._grey_flicker import Flickers, read_background
+from gammafs.lab._grey_flicker import (
+    Flickers,
+    Patterns,
+    read_background,
+    read_greys,
+    with_background,
+)
 from gammafs.lab._verdict import checks
 from gammafs.lab._verdict.checks import FAIL, GIVEN, UNCHECKED, Check, Limits
 from gammafs.lab._verdict.evidence import (
@@ -26,11 +32,11 @@ from gammafs.lab.like_unit import FirstUnit, LikeUnit, TooDifferent, reference_g
 from gammafs.lab.meters import NoFlicker, TooDark
 from gammafs.lab.model import Reading, Scale
 from gammafs.lab.pairs import Ladder
-from gammafs.lab.station import Station, UnitFault
+from gammafs.lab.station import MeterFailed, NotShown, Station, UnitFault
 from gammafs.lab.sweeper import Sweeper
 from gammafs.lab.targets import Target
 from gammafs.lab.tuning import Tuner
-from gammafs.lab.vcom_trim import CREEP_VOLTS, VcomDoesNotFollow, VcomTrim, reach_of
+from gammafs.lab.vcom_trim import AUTO, CREEP_VOLTS, VcomDoesNotFollow, VcomTrim, reach_of
 
 # For the count that the operator sees: about how many readings VCOM takes, and the gamma.
 _VCOM_READINGS, _FIRST_READINGS_A_TAP, _LATER_READINGS_A_TAP = 10, 24, 3
@@ -39,6 +45,7 @@ _FLICKER_READINGS_A_TAP, _BALANCE_READINGS_A_TAP = 4, 8
 _BALANCED_VOLTS = 0.04
 _MOST_ROUNDS = 8
 _SHORT_WAY = Unread("the short way leaves it out")
+_NO_FLICKER = "the meter cannot read flicker"
 CANDELAS = "cd/m2"
 
 
@@ -84,6 +91,8 @@ class Calibration:
         self.tuner: Tuner | None = None
         self.minimum: Minimum | None = None
         self.evidence = Evidence()
+        # Without VCOM nothing shows an inversion to be wrong, so only a first unit's is believed.
+        self.patterns = Patterns(station, plan.first.inversion if plan.first else AUTO)
         # Balancing gives the ladder another start, and a step back must find the first.
         self._station, self._ladder, self._plan, self._say = station, copy.copy(ladder), plan, say
         given = {"rms_error": plan.tolerance} if plan.limits is None else plan.limits
@@ -118,7 +127,7 @@ class Calibration:
         evidence.grade = evidence.flickers = NOT_REACHED
         evidence.survey = evidence.stepped = NOT_REACHED if self.tuner else _SHORT_WAY
         if self.gamma_alone:
-            evidence.vcom = evidence.stepped = evidence.flickers = Unread(self.gamma_alone)
+            evidence.vcom = evidence.stepped = Unread(self.gamma_alone)
 
     @contextlib.contextmanager
     def _checking(self, name: str) -> Iterator[None]:
@@ -154,7 +163,7 @@ class Calibration:
             except NoFlicker as lack:
                 if plan.balance:
                     raise BadInput(f"--balance needs a meter that reads flicker: {lack}") from None
-                self.gamma_alone = "the meter cannot read flicker"
+                self.gamma_alone = _NO_FLICKER
                 return
             except TooDark as dark:
                 raise Failure(f"at grey {plan.grey}, {dark}; give a brighter --grey") from None
@@ -191,7 +200,7 @@ class Calibration:
 
     def set_gamma(self) -> None:
         """Raises unless the unit passes every check, on the codes that it leaves."""
-        plan = self._plan
+        plan, self.limits = self._plan, replace(self.limits, sets_vcom=bool(self.vcom))
         self._forget_readings()
         if not plan.first:
             self._search_fully(plan.balance)
@@ -257,7 +266,7 @@ class Calibration:
         try:
             self._judge(conclude, tuner.normally_white)
         finally:
-            if not plan.first:
+            if self.vcom and not plan.first:
                 self._warn_of_dc()
 
     def _fit_to(self, first: FirstUnit) -> None:
@@ -312,6 +321,8 @@ class Calibration:
                 self._read_until_still(conclude, flickers)
             while not self.grade:
                 self.evidence.grade = conclude() or NOT_REACHED
+            if not flickers:
+                self.evidence.flickers = self._read_without_vcom()
             for check in (found := self.checks):
                 if check.result == UNCHECKED and check.name in self.limits.given:
                     sentence = f"the limit for {check.name} was not checked: {check.note}"
@@ -319,6 +330,28 @@ class Calibration:
             return found
 
         decide(measure, self._sweeper.examine)
+
+    def _read_without_vcom(self) -> Sequence[GreyFlicker] | Unread:
+        plan, limits, station = self._plan, self.limits, self._station
+        if self.gamma_alone == _NO_FLICKER:
+            return Unread(_NO_FLICKER)
+        try:
+            if plan.first and self.patterns.inversion == AUTO and "flicker" not in limits.given:
+                read = [self.patterns.read(plan.grey)]  # No other grey has a limit.
+            else:
+                read = read_greys(self.patterns.read, plan.taps, plan.grey, limits.first_nulls)
+            if checks.flicker(read, limits).result == FAIL:
+                read = [with_background(station, one, plan.flicker_noise) for one in read]
+        except NoFlicker:
+            return Unread(_NO_FLICKER)
+        except (MeterFailed, NotShown) as failure:
+            # A bench for the gamma alone need not know that flicker is asked of it.
+            has_worked = any("flicker" in entry for entry in station.readings)
+            if has_worked or "flicker" in limits.given or (plan.first and plan.first.flickers):
+                raise
+            return Unread(str(failure))
+        self._ladder.outputs.check_held()
+        return read
 
     def _read_until_still(self, conclude: Callable[[], Grade | None], flickers: Flickers) -> None:
         """VCOM is proved first, and looked at again last. All is repeated if anything has moved."""

@@ -7,7 +7,7 @@ from gammafs.errors import Failure
 from gammafs.lab.grading import check_light, check_range, over_range
 from gammafs.lab.model import Reading
 from gammafs.lab.scatter import METER_NOISE, Scatter, resolution, spread
-from gammafs.lab.station import Station, _NotShown
+from gammafs.lab.station import NotShown, Station
 
 # White is read this often; or, if that is not within a hundredth, this often.
 _FEW_WHITES, _MANY_WHITES = 5, 12
@@ -96,7 +96,7 @@ def may_saturate(station: Station, white: int, top: float, black: float) -> bool
     try:
         if abs((own := _half_lit(station, white, black, top)) - 1) <= _LINEAR:
             return False
-    except _NotShown:
+    except NotShown:
         return False
     lower = _half_lit(station, white - white // 8, black)
     return 0.6 < own < 1.9 and own > (1 + _LINEAR) * lower
@@ -179,6 +179,6 @@ def _is_flat_when_half_lit(
     """A flicker pattern brings both greys well within the meter's range."""
     try:
         low, high = (station.luminance(own, pattern="dot") for own in (grey, white))
-    except _NotShown:
+    except NotShown:
         return False
     return 0.2 * top < high < 0.8 * top and high - low <= 1.01 * step + high / 500

@@ -60,6 +60,8 @@ class FirstUnit:
     flickers: Sequence[GreyFlicker] = ()
     # What its luminances are in: cd/m², or else the name of its meter and station.
     light_unit: str = ""
+    # The pattern on which it was seen to flicker, or "auto".
+    inversion: str = "auto"
 
     @property
     def swings(self) -> Sequence[float]:

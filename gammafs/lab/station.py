@@ -1,12 +1,13 @@
 """A meter in front of a screen, and the list of what it has read."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
-from gammafs.errors import Failure
-from gammafs.lab.meters import Meter, OverRange, TooDark
+from gammafs.errors import BenchFault, Failure
+from gammafs.lab.meters import Meter, NoFlicker, OverRange, TooDark
 from gammafs.lab.meters._protocol import Entry as Entry
 from gammafs.lab.meters._protocol import StepBack as StepBack
 from gammafs.lab.screens import Screen
@@ -22,8 +23,12 @@ class UnitFault(Failure):
     """The bench is sound, and the panel or its board is not."""
 
 
-class _NotShown(Failure):
+class NotShown(BenchFault):
     """The screen refused a pattern, as not every one can draw them."""
+
+
+class MeterFailed(BenchFault):
+    """The meter gave no reading that can be used."""
 
 
 @runtime_checkable
@@ -35,6 +40,21 @@ class Attended(Protocol):
 
     def recall(self, coming: Mapping[str, Any]) -> float | None:
         """The value of a reading that has been typed already, which then needs no picture."""
+
+
+@contextlib.contextmanager
+def failing_as(kind: type[BenchFault]) -> Iterator[None]:
+    """Around a meter or a screen, whose plain failures are the bench's."""
+    try:
+        yield
+    except Failure as failure:
+        if type(failure) is Failure:
+            raise kind(*failure.args) from None
+        raise
+
+
+def _no_flicker() -> float:
+    raise NoFlicker("the meter does not measure flicker")
 
 
 class Station:
@@ -96,9 +116,9 @@ class Station:
             value = self._read(entry, self.meter.luminance, 2 if patient else 1)
         except OverRange as error:
             self.check_reading()
-            raise Failure(f"{error}; dim the backlight, or put a filter on the probe") from None
+            raise BenchFault(f"{error}; dim the backlight, or put a filter on the probe") from None
         if value == math.inf:
-            raise Failure(f"at grey {grey} the meter is over its range; dim the backlight")
+            raise BenchFault(f"at grey {grey} the meter is over its range; dim the backlight")
         self._brightest = max(self._brightest, value)
         if not -_UNDER_ZERO * self._brightest <= value < _GREATEST:
             raise Failure(
@@ -112,7 +132,7 @@ class Station:
         """Infinite if it is over the meter's range. `code` is VCOM's, if the run sets that."""
         entry: Entry = {"stage": self.stage, "grey": grey, "code": code, "inversion": inversion}
         try:
-            value = self._read(entry, self.meter.flicker, 1)
+            value = self._read(entry, getattr(self.meter, "flicker", _no_flicker), 1)
         except OverRange:
             self.check_reading()
             value = math.inf
@@ -121,22 +141,18 @@ class Station:
             self.readings.append({**entry, "flicker": None, "too_dark": True})
             raise
         if value < 0:
-            raise Failure(
+            raise MeterFailed(
                 f"the meter read a flicker of {value:g}, which seems to be in dB (JEITA or VESA); "
                 "set it to the contrast method, in percent"
             )
         if value != math.inf and not value < _GREATEST:
-            raise Failure(f"the meter read a flicker of {value:g}, which cannot be")
+            raise MeterFailed(f"the meter read a flicker of {value:g}, which cannot be")
         self.readings.append({**entry, "flicker": None if value == math.inf else value})
         return value
 
     def _show(self, grey: int, pattern: str) -> None:
-        try:
+        with failing_as(NotShown if pattern else BenchFault):
             self.screen.show(grey, pattern)
-        except Failure as failure:
-            if pattern and type(failure) is Failure:
-                raise _NotShown(*failure.args) from None
-            raise
 
     def _read(self, entry: Entry, read: Callable[[], float], settles: int) -> float:
         number = len(self.readings) + 1
@@ -152,7 +168,8 @@ class Station:
                 self._show(*picture)
                 self._showing = picture
             self._wait(settles * self._settle_s)
-            value = float(read())
+            with failing_as(MeterFailed):
+                value = float(read())
         finally:
             self.waited_s += time.monotonic() - start_s
         self.check_reading()

@@ -247,9 +247,9 @@ class VcomTrim:
             flicker = {name: self.read(code, name) for name in INVERSIONS}
             *_, second, first = sorted(flicker, key=flicker.__getitem__)
             # Once more, after a flat grey: a stray reading or a lagging picture does not repeat.
-            if _stands_out(flicker[first], flicker[second]):
+            if stands_out(flicker[first], flicker[second]):
                 other = self.read(code, "")
-                if _stands_out(self.read(code, first), max(other, flicker[second])):
+                if stands_out(self.read(code, first), max(other, flicker[second])):
                     return first
         return None
 
@@ -287,5 +287,5 @@ class VcomTrim:
         raise FlatFlicker(f"{flat}; nor does another --inversion help: {self._no_pattern()}")
 
 
-def _stands_out(flicker: float, other: float) -> bool:
+def stands_out(flicker: float, other: float) -> bool:
     return flicker > _STANDS_OUT * max(other, _LEAST_PERCENT)

@@ -89,6 +89,8 @@ class Limits:
     first: Grade | None = None
     first_nulls: Mapping[int, Null] = field(default_factory=dict)
     has_firsts_unit: bool = True
+    # Whether the run sets VCOM. If not, one that is a little off may be all that is wrong.
+    sets_vcom: bool = True
 
     @property
     def level(self) -> float:
@@ -346,9 +348,8 @@ def flicker_limit(one: GreyFlicker, limits: Limits) -> Check:
     limit = limits.firsts_flicker(one.grey, floor, _LATER_DC_VOLTS)
     if one.grey == limits.vcom_grey:
         # VCOM's steps leave some DC, which is no fault of the unit's.
-        limit = floor
-        if isinstance(one.null, Null):
-            limit = replace(one.null, least=floor).flicker(one.null.dc_volts)
+        null = one.null if isinstance(one.null, Null) else None
+        limit = math.hypot(floor, null.slope * null.dc_volts if null else 0)
     if "flicker" in limits.given:
         limit, source = limits.given["flicker"], GIVEN
     return Check("flicker", PASS, None, limit, source if limit else None, one.grey)
@@ -385,7 +386,7 @@ def left_out(why_by_grey: Mapping[Any, str]) -> str:
 
 def flicker_at(one: GreyFlicker, limits: Limits) -> Check:
     check, percent = flicker_limit(one, limits), one.percent
-    if not check.limit and limits.first and percent != TOO_DARK:
+    if not check.limit and limits.first_nulls and percent != TOO_DARK:
         return replace(check, result=UNCHECKED, note="not in the first unit's record")
     if percent == OVER_RANGE and check.limit:
         # The valley's shape also holds over the meter's range.
@@ -414,6 +415,8 @@ def _flickers_at_most(check: Check, noise: FlickerNoise, limits: Limits, cause: 
         if check.grey == limits.vcom_grey:
             return _failed(check, what, f"; {_ripple(background)}")
         return replace(check, result=UNCHECKED, value=None, note=TOO_DARK.why)
+    if value - doubt > limit and not (limits.sets_vcom or check.source == GIVEN):
+        return _failed(check, what, ", but VCOM may only need trimming")
     if value - doubt > limit:
         return _failed(check, what, cause, suspects_unit=True)
     noisy = f"a flat grey reads {background:.2g}%, so the lamp's ripple or the meter's noise"
