@@ -261,6 +261,9 @@ class Calibration:
             if grade and (edges := checks.band_edges(grade, self.limits)):
                 grade = tuner.survey(edges)
             self.evidence.survey = grade or NOT_REACHED
+            self.limits = replace(
+                self.limits, best_of_taps=len(plan.taps) * (tuner.is_at_best and not plan.first)
+            )
             return grade
 
         try:

@@ -117,6 +117,8 @@ class Tuner:
         self._checked: list[Reading] = []
         self._verified: list[Reading] = []
         self._polishes = 0
+        # Whether a close survey showed that no move of the taps would clearly help.
+        self.is_at_best = False
         between, inner = 2 * len(taps) - 1, self._taps[1:-1]
         self.judged_greys = [*self._taps, *samples(self._taps, between)]
         # The first pass reads the taps, which have moved far. The second reads only the dark ones,
@@ -190,6 +192,7 @@ class Tuner:
         """Add these greys to `readings`. Returns the grade of them and the last verification."""
         self._verified = self._verified + self._measure("surveying", greys, checked=True)
         del self._passes[-1]
+        self._warn([])
         return Grade.of(self._verified, self._scale())
 
     def inspect(self, greys: Sequence[int]) -> Grade | None:
@@ -205,6 +208,7 @@ class Tuner:
         if self._polishes < _MOST_POLISHES and self._polish(grade):
             self._polishes += 1
             return None
+        self.is_at_best = self._polishes < _MOST_POLISHES
         return grade
 
     def _polish(self, survey: Grade) -> bool:
@@ -275,5 +279,7 @@ class Tuner:
     def _warn(self, of_verdict: Sequence[str]) -> None:
         pairs = self._ladder.pairs[:: -1 if self.normally_white else 1]
         names = (f"tap {self._taps[end]} ({pairs[end].name})" for end in (0, -1))
-        for sentence in (*turned_ends(self._checked, *names), *of_verdict):
+        for sentence in turned_ends(self._checked, *names):
+            self._station.warn(sentence, sentence.partition(", so ")[2])
+        for sentence in of_verdict:
             self._station.warn(sentence)

@@ -91,6 +91,8 @@ class Limits:
     has_firsts_unit: bool = True
     # Whether the run sets VCOM. If not, one that is a little off may be all that is wrong.
     sets_vcom: bool = True
+    # The number of a first unit's taps, once they are known to be as well placed as they can be.
+    best_of_taps: int = 0
 
     @property
     def level(self) -> float:
@@ -202,6 +204,11 @@ def _at_most(check: Check, doubt: float, what: str, cause: str = "") -> Check:
     return check
 
 
+def _no_better(limits: Limits) -> str:
+    hint = "taps can do no better, so this design may need more of them, or a wider limit"
+    return f"; these {limits.best_of_taps} {hint}" * bool(limits.best_of_taps)
+
+
 def rms_error(grade: Grade, limits: Limits) -> Check:
     error, tolerance = grade.rms_error, limits.tolerance
     check = limits.of_rms(error)
@@ -212,6 +219,7 @@ def rms_error(grade: Grade, limits: Limits) -> Check:
     note = f"the error of {error:.2f} grey levels RMS is over the tolerance of {tolerance:.3g}"
     note += f", but the meter's own {grade.uncertainty:.2f} may explain that" * (not is_clear)
     note += ", which is from the first unit" * from_first
+    note += _no_better(limits) * is_clear
     is_borne = from_first and not is_clear and error <= _default_tolerance(limits.white_grey)
     return replace(check, result=UNCHECKED if is_borne else FAIL, note=note, suspects_unit=is_clear)
 
@@ -229,7 +237,9 @@ def worst_error(grade: Grade, limits: Limits) -> Check:
     what = f"grey {grey} is {error:.1f} grey levels off, over"
     most = np.abs(grade.errors) + grade.doubts * (grade.greys <= grade.blind_grey)
     left = grade.greys[grade.read & (most > float(check.limit or 0)) & (grade.greys != grey)]
-    return _over_all([_at_most(check, _SURE * grade.doubts[at], what), *_unresolved(left)])
+    return _over_all(
+        [_at_most(check, _SURE * grade.doubts[at], what, _no_better(limits)), *_unresolved(left)]
+    )
 
 
 def _unresolved(greys: Iterable[float]) -> list[Check]:
