@@ -2,6 +2,7 @@
 
 import textwrap
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +20,13 @@ Record = Mapping[str, Any]
 _LIMIT: dict[str, Any] = {"color": "C3", "linestyle": "--"}
 _READ: dict[str, Any] = {"color": "C0", "marker": "o", "markersize": 3}
 _TITLE_CHARS, _TITLE_LINES = 130, 3
+_NOTE_CHARS, _MOST_NOTES, _LINE_INCHES = 170, 30, 0.17
 _HEADS = {
     **{name: f"{name}, levels" for name in ("rms_error", "worst_error", "banding", "likeness")},
     "flicker": "flicker, %",
     "vcom": "vcom's creep, mV",
     "dc": "dc, mV",
+    "contrast_response": "DICOM, %",
 }
 
 
@@ -40,8 +43,15 @@ class UnitReport:
 
     def draw(self, record: Record) -> None:
         """A run that ended early is drawn too, with its reason."""
-        figure = self._plot.new_figure(13, 5.6)
-        panes = figure.subplot_mosaic("abc;ddd", height_ratios=[3, 1.3])
+        notes = [
+            line
+            for note in _notes(record)[:_MOST_NOTES]
+            for line in textwrap.wrap(self._plot.literal(note), _NOTE_CHARS, max_lines=2)
+        ]
+        figure = self._plot.new_figure(13, 5.6 + (inches := _LINE_INCHES * len(notes)))
+        panes = figure.subplot_mosaic("abc;ddd;eee", height_ratios=[3, 1.3, inches + 0.01])
+        panes["e"].set_axis_off()
+        panes["e"].text(0, 1, "\n".join(notes), va="top", fontsize=9)
         checks = {check["name"]: check for check in record["checks"] or ()}
         if record["greys"]:
             _draw_response(panes["a"], record)
@@ -60,9 +70,10 @@ class UnitReport:
                 panes[pane].set_axis_off()
         _list_checks(panes["d"], checks)
         lines = textwrap.wrap(
-            self._plot._literal(_title(record)), _TITLE_CHARS, max_lines=_TITLE_LINES
+            self._plot.literal(_title(record)), _TITLE_CHARS, max_lines=_TITLE_LINES
         )
-        figure.suptitle("\n".join(lines), color="C2" if record["verdict"] == "PASS" else "C3")
+        colour = "C3" if record["verdict"] != "PASS" else "C1" if record["warnings"] else "C2"
+        figure.suptitle("\n".join(lines), color=colour)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # The font may lack a serial's letters.
             write_output(self._path, self._plot.save(figure, self._format))
@@ -70,10 +81,22 @@ class UnitReport:
 
 def _title(record: Record) -> str:
     simulated = "(simulated: no real panel was measured)" * record["simulated_meter"]
-    names = record["verdict"], record["serial"], record["panel_name"], record["time"], simulated
-    return ": ".join(
-        filter(None, ["  ".join(filter(None, names)), record["fault"], record["error"]])
-    )
+    verdict, count = record["verdict"], len(record["warnings"])
+    verdict += f", with {count} warning{'s' * (count > 1)}" * (verdict == "PASS" and count > 0)
+    station = record["station"] and f"station {record['station']}"
+    names = verdict, record["serial"], record["panel_name"], station, record["time"], simulated
+    fault = record["fault"] and (record["fault"] if record["proved"] else "undecided")
+    return ": ".join(filter(None, ["  ".join(filter(None, names)), fault, record["error"]]))
+
+
+def _notes(record: Record) -> list[str]:
+    """The warnings, and why checks were not made."""
+    left = defaultdict(list)
+    for check in record["checks"] or ():
+        if check["result"] == "unchecked":
+            left[check["note"]].append(check["name"])
+    unchecked = (f"Not checked: {', '.join(names)}: {why}" for why, names in left.items())
+    return [*(f"Warning: {sentence}" for sentence in record["warnings"]), *unchecked]
 
 
 def _columns(rows: list[Record], *keys: str) -> Any:

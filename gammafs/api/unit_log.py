@@ -26,7 +26,10 @@ _REQUIRED = (
     *("simulated", "warnings", "gammafs"),
 )
 # A new log's columns. One that is added here is left out of the logs that were begun without it.
-COLUMNS = (*_REQUIRED, "panel_name", "station", "white", "worst_flicker", "not_checked")
+COLUMNS = (
+    *(*_REQUIRED, "panel_name", "station", "white", "worst_flicker", "not_checked"),
+    *("proved", "failed_checks", "target", "meter", "first_unit"),
+)
 # Text that gammafs words itself, and that a spreadsheet may read as it likes.
 _UNGUARDED = ("time", "gammafs")
 _LOCK_TRIES, _LOCK_GAP_S = 200, 0.05
@@ -222,6 +225,8 @@ def _row(record: Mapping[str, Any]) -> dict[str, object]:
         **{key: grade.get(key) for key in ("worst_error", "gamma", "contrast", "white")},
         "worst_flicker": "over" if any(own["over_range"] for own in flickers) else worst,
         "not_checked": " ".join(own["name"] for own in checks if own["result"] == "unchecked"),
+        "failed_checks": " ".join(own["name"] for own in checks if own["result"] == "fail"),
+        "first_unit": (first := record.get("like")) and (first["serial"] or first["time"]),
         "reason": record["error"],
         "vcom": record["vcom"] and record["vcom"]["after"]["code"],
         "codes": " / ".join(f"{c}: {' '.join(map(str, own))}" for c, own in codes.items()),

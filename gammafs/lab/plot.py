@@ -67,7 +67,7 @@ def render_several(
     return save(figure, file_format)
 
 
-def _literal(name: str) -> str:
+def literal(name: str) -> str:
     """Matplotlib takes dollars for mathematics, and hides a label that begins with `_`."""
     text = one_line(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
@@ -88,14 +88,14 @@ def _draw_lines(
         if len(chips) > _MOST_NAMED:
             lines = [np.array([*enumerate(own[: d.gamma_channels])]) for d, own in chips.items()]
             axes.add_collection(
-                LineCollection(lines, alpha=0.3, color=f"C{position}", label=_literal(name))
+                LineCollection(lines, alpha=0.3, color=f"C{position}", label=literal(name))
             )
             axes.autoscale()
             continue
         for number, (device, own) in enumerate(chips.items()):
             colour = f"C{position if several else number}"
             marker = _MARKERS[number] if several else "o"
-            label = f"{_literal(name)}: {device.label}" if several else device.label
+            label = f"{literal(name)}: {device.label}" if several else device.label
             pins = taps.pins or [(device.label, n) for n in range(device.gamma_channels)]
             points = [(x, own[n]) for x, (chip, n) in enumerate(pins) if chip == device.label]
             axes.plot(
@@ -142,7 +142,7 @@ def _draw_differences(axes: Axes, profiles: Mapping[str, Codes], taps: TapMap) -
         for name, codes in profiles.items()
     }
     _draw_lines(axes, differences, taps)
-    axes.set(title=f"Difference from {_literal(first_name)}", ylabel=unit)
+    axes.set(title=f"Difference from {literal(first_name)}", ylabel=unit)
 
 
 def percent_axis(axes: Axes, title: str) -> None:
@@ -210,9 +210,7 @@ def _draw_response(
     at_taps = [grey - greys[0] for grey in greys]
     curve.plot(every, 100 * target.transmission(every), "k--", label=f"target, {target}")
     for position, (name, codes) in enumerate(profiles.items()):
-        colour, label = (
-            (f"C{position}", _literal(name)) if len(profiles) > 1 else ("C2", "achieved")
-        )
+        colour, label = (f"C{position}", literal(name)) if len(profiles) > 1 else ("C2", "achieved")
         _, shown = response.shown(partial(_volts, codes))
         curve.plot(every, 100 * shown, "o-", color=colour, markevery=at_taps, label=label)
         error.plot(every, target.grey(shown) - every, "o-", color=colour, markevery=at_taps)
