@@ -41,6 +41,7 @@ _LIBRARY = {
     "rollback_of": "client.outputs",
     "Interrupted": "client.signals",
     "BadInput": "errors",
+    "BenchFault": "errors",
     "Failure": "errors",
 }
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "Applied",
     "BadInput",
     "Bench",
+    "BenchFault",
     "BenchRecord",
     "Board",
     "CalibrationRecord",
@@ -96,7 +98,7 @@ if TYPE_CHECKING:
     from gammafs.api.storing import NotStored, StoreInterrupted
     from gammafs.client.outputs import NotRestored, Rollback, rollback_of
     from gammafs.client.signals import Interrupted
-    from gammafs.errors import BadInput, Failure
+    from gammafs.errors import BadInput, BenchFault, Failure
     from gammafs.lab.station import UnitFault
 else:
 

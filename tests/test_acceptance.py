@@ -204,8 +204,8 @@ def test_a_limit_that_is_given_replaces_its_default(unit, faults, limits):
     [
         ("worst_error", 1, "unit"),
         ("flicker", 6, "unit"),
-        ("white", 500, "bench"),
-        ("contrast", 9000, "bench"),
+        ("white", 500, "undecided"),
+        ("contrast", 9000, "undecided"),
     ],
 )
 @pytest.mark.parametrize("by", ["option", "spec"])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from gammafs import Failure
+from gammafs.cli import main
 from gammafs.lab.meters.sim import Simulated
 from tests import benches
 from tests.panels import RIGS
@@ -266,3 +267,73 @@ def test_a_bench_that_never_had_to_read_flicker_goes_on_working(shared_board, la
     assert checks(record)["flicker"]["note"] == "unknown argument"
     with pytest.raises(Failure, match="unknown argument"):
         bench.calibrate(*labels, like=record, flicker=50)
+
+
+@pytest.mark.parametrize(
+    ("faults", "fault", "proved"),
+    [
+        ({}, None, None),
+        ({"least_flicker": 20}, "unit", True),
+        ({"clip": 300}, "bench", True),
+        ({"stale_from": 1}, "bench", True),
+        ({"flicker_db": 1}, "bench", True),
+        ({"backlight": 0.1}, "bench", False),
+        ({"dim": 0.4, "dim_at": 18}, "bench", False),
+        ({"ripple": 0.2}, "bench", False),
+    ],
+    ids=str,
+)
+def test_a_fault_that_is_not_proved_says_so(unit, tmp_path, faults, fault, proved):
+    record = unit(faults, log=tmp_path / "log.csv").record
+    assert (record["fault"], record["proved"]) == (fault, proved)
+    (row,) = csv.DictReader((tmp_path / "log.csv").read_text().splitlines())
+    assert row["proved"] == {None: "", True: "yes", False: "no"}[proved]
+
+
+def test_a_crash_is_nobodys_fault(shared_board, first, tmp_path, monkeypatch, capsys):
+    benches.put_panel(shared_board, ISL, SEED, KIND)
+    (like := tmp_path / "first.json").write_text(json.dumps(first))
+    monkeypatch.setattr("gammafs.lab.like_unit.LikeUnit.search", lambda _: 1 / 0)
+    argv = ["calibrate", "cluster", "--like", like, "--meter", "sim", "--mount", shared_board.mount]
+    assert main(list(map(str, argv))) == 1
+    printed = capsys.readouterr()
+    assert printed.out.startswith("FAIL (simulated): undecided: ZeroDivisionError")
+    assert "Traceback" in printed.err
+
+
+def test_taps_that_can_do_no_better_are_named(shared_board, first):
+    benches.set_codes(shared_board, first["codes"])
+    panel = benches.put_panel(shared_board, ISL, SEED, KIND)
+    options = {"taps": first["taps"], "tolerance": 0.5}
+    record = benches.run(shared_board, panel, "calibrate", "cluster", **options).record
+    assert "these 7 taps can do no better" in record["error"]
+
+
+def test_white_past_the_cells_peak_is_warned_of_from_the_survey(shared_board, first):
+    def luminance():
+        return panel.luminance() * (1.09 if 249 <= greys[-1] < 255 else 1)
+
+    benches.set_codes(shared_board, first["codes"])
+    meter, greys = Simulated(panel := benches.put_panel(shared_board, ISL, SEED, KIND)), []
+    meter.luminance = luminance
+    meter.show = lambda grey, pattern: (greys.append(grey), panel.show(grey, pattern))
+    record = own_bench(shared_board, meter).calibrate("cluster", taps=first["taps"])
+    assert warned(record).count("is driven past the cell's peak") == 1
+
+
+def test_the_log_and_the_report_keep_what_a_line_needs(unit, first, tmp_path):
+    files = {"log": tmp_path / "log.csv", "report": tmp_path / "unit.svg"}
+    faults = {"backlight": 0.2, "least_flicker": 20, "trapped": 0.12}
+    unit(faults, like=first | {"serial": "SN1"}, station="bay $2", **files)
+    (row,) = csv.DictReader(files["log"].read_text().splitlines())
+    assert [row[key] for key in ("failed_checks", "target", "meter", "first_unit")] == [
+        "flicker white",
+        "gamma 2.2",
+        "simulated VA panel, seed 4, unit 2",
+        "SN1",
+    ]
+    record = unit({"trapped": 0.12}, station="bay 2", report=files["report"]).record
+    picture = files["report"].read_text()
+    assert "PASS, with 1 warning" in picture
+    assert "station bay 2" in picture
+    assert record["warnings"][0] in picture

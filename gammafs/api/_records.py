@@ -276,6 +276,7 @@ class CalibrationRecord(_TapRun):
     serial: str | None
     verdict: Literal["PASS", "FAIL"]
     fault: Literal["unit", "bench", "interrupted", "input"] | None
+    proved: bool | None
     stored: bool
     seconds: float
     waited_seconds: float
@@ -329,6 +330,7 @@ class BenchRecord(_MeterRun):
     method: Any
     panel: Any
     preset: Any
+    proved: Any
     reach: Any
     rms_error: Any
     room_light: Any

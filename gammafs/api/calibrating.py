@@ -34,7 +34,7 @@ from gammafs.client.output import clear_picture
 from gammafs.client.outputs import Output, Outputs
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
-from gammafs.errors import BadInput, Failure
+from gammafs.errors import BadInput, BenchFault, Failure
 from gammafs.lab._verdict.checks import Check, flicker_limit
 from gammafs.lab.calibration import Calibration, Plan
 from gammafs.lab.pairs import Ladder
@@ -79,7 +79,7 @@ class Calibrating:
             self._run.perform(self._work)
             record["verdict"] = "PASS"
         except BaseException as error:
-            record["fault"] = _fault(error)
+            record["fault"], record["proved"] = _fault(error)
             raise
         finally:
             station = self._run.station
@@ -319,10 +319,14 @@ def _names(wired: Sequence[Output]) -> list[str]:
     return [device.names[channel] for device, channel in wired]
 
 
-def _fault(error: BaseException) -> str:
-    """A unit is blamed only on proof, since it is then scrapped."""
-    if isinstance(error, UnitFault):
-        return "unit"
-    if isinstance(error, KeyboardInterrupt):
-        return "interrupted"
-    return "input" if isinstance(error, BadInput) else "bench"
+def _fault(error: BaseException) -> tuple[str, bool]:
+    """Whose fault it is, and whether that is proved. One that is not goes under `bench`."""
+    kinds = {
+        UnitFault: "unit",
+        KeyboardInterrupt: "interrupted",
+        BadInput: "input",
+        BenchFault: "bench",
+    }
+    return next(
+        ((own, True) for kind, own in kinds.items() if isinstance(error, kind)), ("bench", False)
+    )

@@ -14,11 +14,11 @@ from gammafs.client._custody import Custody
 from gammafs.client._spec import Spec
 from gammafs.client.outputs import Rollback, reason_of, rollback_of
 from gammafs.client.tree import Device, Tree
-from gammafs.errors import BadInput, Failure, cause
+from gammafs.errors import BadInput, BenchFault, Failure, cause
 from gammafs.lab import meters, screens
 from gammafs.lab._numerics import warm_up
 from gammafs.lab.meters.manual import ManualMeter
-from gammafs.lab.station import Result, Station, UnitFault
+from gammafs.lab.station import Result, Station, UnitFault, failing_as
 
 if TYPE_CHECKING:
     from gammafs.lab.grading import Grade
@@ -151,7 +151,8 @@ class Run(Custody):
         start_s = time.monotonic()
         for part in (meter, screen):
             self.close_later(part.close)
-            part.open()
+            with failing_as(BenchFault):
+                part.open()
         station.waited_s += time.monotonic() - start_s
         self.record.update(meter=meter.name, screen=screen.name, readings=station.readings)
         return station
@@ -160,7 +161,8 @@ class Run(Custody):
         assert self.station
         self.signals.check()
         try:
-            screens._confirm_shown(self.station.screen)
+            with failing_as(BenchFault):
+                screens._confirm_shown(self.station.screen)
             if self._claim and self.outputs:
                 self.outputs._check_unwritten()
                 # So a loss of power spoils one reading at most, and no run ends on lost codes.

@@ -6,8 +6,8 @@ With that record as --like, a later unit may be blank, and takes about a fifth o
 The unit is held to limits for its error, flicker, white and contrast. One that is not given has a
 default, which for a later unit comes from the first.
 
-The last line is PASS or FAIL. A failure is blamed on the unit, which is then to be set aside; or on
-the bench, and the unit can be tried again. Either way, the starting codes are back and nothing is
+The last line is PASS or FAIL. After FAIL comes "unit" if the unit is proved faulty, "bench" if the
+bench is, and "undecided" if neither is. Either way, the starting codes are back and nothing is
 stored.
 
 Example:
@@ -17,8 +17,8 @@ Example:
 """
 
 import argparse
-import contextlib
 import sys
+import traceback
 
 from gammafs.api.run import Record, Run
 from gammafs.cli import options, session
@@ -68,9 +68,12 @@ def run(args: argparse.Namespace) -> int:
 
     order = Order(**{key: getattr(args, key) for key in _ORDER})
     with unit.signals:
-        # Whatever is raised is in the record.
-        with contextlib.suppress(Failure, Interrupted, OSError):
+        try:
             Calibrating(unit, order, session.say).perform()
+        except (Failure, Interrupted, OSError):
+            pass  # It is in the record.
+        except Exception:
+            session.say(traceback.format_exc().rstrip())
         session.end_progress()
         record = unit.record
         line = one_line(_last_line(record))
@@ -84,7 +87,8 @@ def _last_line(record: Record) -> str:
     serial = f" {record['serial']}" if record["serial"] else ""
     simulated = " (simulated)" if record["simulated"] else ""
     if record["verdict"] != "PASS":
-        return f"FAIL{serial}{simulated}: {record['fault']}: {record['error']}"
+        fault = record["fault"] if record["proved"] else "undecided"
+        return f"FAIL{serial}{simulated}: {fault}: {record['error']}"
     facts = [f"{record['rms_error']:.2f} grey levels RMS"]
     read = {own["grey"]: own["flicker"] for own in record["flickers"] if own["flicker"]}
     if (flicker := record["flicker"]) is not None:
@@ -95,7 +99,7 @@ def _last_line(record: Record) -> str:
     if record["gamma_alone"]:
         facts.append("gamma alone")
     if left := [check["name"] for check in record["checks"] if check["result"] == "unchecked"]:
-        facts.append(f"not checked: {' and '.join(left)}")
+        facts.append(f"not checked: {', '.join(left[:-1])}{' and ' * (len(left) > 1)}{left[-1]}")
     facts.append(f"{len(record['readings'])} readings")
     if record["preset"]:
         facts.append(f"kept as preset {record['preset']}")

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Mapping, Sequence
 
 from gammafs.client.tree import OLDER_DAEMON, Device, Root, read
-from gammafs.errors import Failure
+from gammafs.errors import BenchFault, Failure
 from gammafs.text import one_line
 
 # What an open file gives once its daemon has gone.
@@ -127,7 +127,7 @@ class Claim:
 
     def _failure(self, error: OSError) -> Failure:
         if error.errno == errno.EBUSY:
-            return Failure(f"{self._root.reason('claims', error)}; let that end first")
+            return BenchFault(f"{self._root.reason('claims', error)}; let that end first")
         if error.errno == errno.EINVAL and not self._root.has("own_error"):
             return Failure(f"{self._root.label}: {OLDER_DAEMON}")
         return self._root.explain("claims", error)

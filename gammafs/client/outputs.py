@@ -9,7 +9,7 @@ from typing import Literal, Self
 from gammafs.client._claim import Claim
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device, Refused, Tree
-from gammafs.errors import Failure, cause
+from gammafs.errors import BenchFault, Failure, cause
 from gammafs.parts import PARTS
 
 Output = tuple[Device, int]
@@ -273,7 +273,7 @@ class Outputs:
         """Raise if anything else has changed a code since the last look."""
         for (device, channel), earlier in self._look_again(devices).items():
             if (code := self.now[device, channel]) == earlier:
-                raise Failure(f"another program wrote to {device.label} during the run")
+                raise BenchFault(f"another program wrote to {device.label} during the run")
             raise Failure(
                 f"{device.label} {device.names[channel]} changed to {code} during the run "
                 "(a brown-out, or another program)"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from statistics import median
 
-from gammafs.errors import Failure
+from gammafs.errors import BenchFault, Failure
 from gammafs.lab.grading import check_light, check_range, over_range
 from gammafs.lab.model import Reading
 from gammafs.lab.scatter import METER_NOISE, Scatter, resolution, spread
@@ -71,7 +71,7 @@ def examine(station: Station, white: int) -> Checkup:
     step = resolution(reading.luminance for reading in luminances(station))
     scatter = Scatter(max(share, METER_NOISE), spread(blacks), step)
     if unsettled > MOST_UNSETTLED and first_black - bottom > scatter.gap(bottom):
-        raise Failure(
+        raise BenchFault(
             f"after white, black reads {first_black:.3g} and then {bottom:.3g}, so the panel or "
             "the meter has not settled; --settle is too short"
         )
@@ -110,14 +110,14 @@ def _check_saturation(station: Station, white: int, black: float, scatter: Scatt
     # A pattern's crosstalk changes gradually with the grey, while saturation sets in at one point.
     is_sudden = lost > min(2 * abs(1 - lower / max(near, 1e-12)), _PLAINLY_LOST)
     if is_sudden and lost > _LOST + 4 * scatter.sigma(lit) / lit:
-        raise Failure(
+        raise BenchFault(
             f"white reads {lost:.0%} less than twice its half, so the meter clips: it is over its "
             "range; dim the backlight, lower the sensor's gain, or put a filter on the probe"
         )
 
 
 def _lagging() -> Failure:
-    return Failure(
+    return BenchFault(
         "black reads as the white before it, so the picture lags behind the greys that are asked "
         "for; the screen must return only once a grey is on the panel, or --settle must be longer"
     )

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gammafs.errors import Failure
+from gammafs.errors import BenchFault, Failure
 from gammafs.lab.flicker_fit import CLEAR, WALL, Floor, fit_floor, judge, means_of
 from gammafs.lab.flicker_fit import Seen as Seen
 from gammafs.lab.scatter import LEAST_VALUES, resolution
@@ -266,7 +266,7 @@ class Valley:
 
 
 def _lagging() -> Failure:
-    return Failure(
+    return BenchFault(
         "the flicker at one code is not the same twice: the meter gives the reading before, or "
         "--settle is too short"
     )

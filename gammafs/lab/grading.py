@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gammafs.errors import Failure
+from gammafs.errors import BenchFault, Failure
 from gammafs.lab._verdict.checks import Limits, rms_error
 from gammafs.lab._verdict.evidence import Grade as Grade
 from gammafs.lab._verdict.loop import failure_of
@@ -39,7 +39,7 @@ def over_range(first_grey: int, white: int, top: float) -> Failure:
     greys = (
         f"greys {first_grey} to {white} all read" if first_grey < white else "white always reads"
     )
-    return Failure(
+    return BenchFault(
         f"{greys} exactly {top:g}, so the meter clips: it is over its range; dim the backlight, or "
         "put a filter on the probe"
     )
