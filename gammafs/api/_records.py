@@ -280,7 +280,7 @@ class CalibrationRecord(_TapRun):
     stored: bool
     seconds: float
     waited_seconds: float
-    method: Literal["full", "like", "like, then full"]
+    method: Literal["full", "like", "like, then full", "verify"]
     like: FirstUnitName | None
     wiring: Wiring
     settings: Aims
@@ -359,6 +359,7 @@ _BY_COMMAND: dict[str, Any] = {
     "tune": TuneRecord,
     "vcom": VcomRecord,
     "calibrate": CalibrationRecord,
+    "verify": CalibrationRecord,
     "probe": ProbeRecord,
 }
 

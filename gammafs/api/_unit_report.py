@@ -127,7 +127,7 @@ def _draw_flicker(axes: "Axes", record: Record) -> None:
     greys, flicker, limits = _columns(record["flickers"], "grey", "flicker", "limit")
     axes.plot(greys, flicker, label="read", **_READ)
     axes.plot(greys, limits, label="limit", marker="_", markersize=16, **_LIMIT)
-    axes.set(xlim=(0, record["taps"][-1]), ylim=(0, None))
+    axes.set(xlim=(0, 2 ** record["wiring"]["bits"] - 1), ylim=(0, None))
     if over := [own["grey"] for own in record["flickers"] if own["over_range"]]:
         at_top = [0.97] * len(over)
         label, across = "over the meter's range", axes.get_xaxis_transform()

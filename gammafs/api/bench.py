@@ -21,6 +21,7 @@ from gammafs.api.run import DEFAULT_SETTLE_S as DEFAULT_SETTLE_S
 from gammafs.api.run import DEFAULT_TIMEOUT_S as DEFAULT_TIMEOUT_S
 from gammafs.api.run import Record as Record
 from gammafs.api.run import Run, Setup, ignore
+from gammafs.client._spec import LIMITS
 from gammafs.client._spec_file import read_spec
 from gammafs.errors import Failure
 from gammafs.lab.meters import Meter
@@ -200,4 +201,35 @@ class Bench:
         order = Order(labels, settings, like, vcom, serial, store, log, balance, report, preset)
         with self._begin("calibrate") as run:
             Calibrating(run, order, self._setup.progress).perform()
+        return cast(CalibrationRecord, run.record)
+
+    def verify(
+        self,
+        *labels: str,
+        like: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+        serial: str | None = None,
+        log: File | None = None,
+        report: File | None = None,
+        station: str | None = None,
+        taps: Sequence[int] | None = None,
+        channels: Sequence[str] | None = None,
+        bits: int | None = None,
+        gamma: float | str | None = None,
+        room_light: float | None = None,
+        grey: int | None = None,
+        **limits: float | None,
+    ) -> CalibrationRecord:
+        """Judge the unit as it is, and write to no chip. `limits` are those of `calibrate`."""
+        from gammafs.api._verifying import Verifying
+        from gammafs.api.calibrating import Order
+
+        if (rms_error := limits.pop("rms_error", None)) is not None:
+            limits["tolerance"] = rms_error
+        for name in limits.keys() - {"tolerance", *LIMITS}:
+            raise TypeError(f"verify() got an unexpected keyword argument {name!r}")
+        panel = {"taps": taps, "channels": channels, "bits": bits, "gamma": gamma, "grey": grey}
+        settings = {**panel, **limits, "room_light": room_light, "station": station}
+        order = Order(labels, settings, like, serial=serial, log=log, report=report)
+        with self._begin("verify") as run:
+            Verifying(run, order, self._setup.progress).perform()
         return cast(CalibrationRecord, run.record)

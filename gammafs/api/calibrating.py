@@ -103,7 +103,8 @@ class Calibrating:
         if failures and record["verdict"] == "PASS":
             raise failures[0]
 
-    def _work(self) -> None:
+    def _prepare(self) -> tuple[Spec, Reference | None]:
+        """Refuses a bad order, and completes the spec from the first unit's record."""
         run, order = self._run, self._order
         with contextlib.suppress(Failure):  # A refusal's record too says what is simulated.
             run.tree()
@@ -122,7 +123,21 @@ class Calibrating:
         first = None if order.like is None else read_reference(order.like)
         if first:
             spec = run.spec = first.complete(spec, spec.devices(run.tree()))
-        elif not spec.taps:
+        return spec, first
+
+    def _open(self, plan: Plan, wiring: Mapping[str, str] | None = None) -> tuple[Station, Plan]:
+        """The plan is completed with what is known of the meter."""
+        run = self._run
+        station = run.open(wiring, needs_flicker=self._order.balance)
+        panel_runs.check_meter(station, plan.target)
+        in_candelas = run.record["in_candelas"] = station.candelas is not None
+        unit = light_unit(in_candelas, station.meter.name, run.spec.station)
+        return station, replace(plan, light_unit=unit)
+
+    def _work(self) -> None:
+        run, order = self._run, self._order
+        spec, first = self._prepare()
+        if not spec.taps:
             raise BadInput("give --taps for a first unit, or --like with a first unit's record")
         devices = panel_runs.tapped_chips(run)
         if order.preset is not None:
@@ -136,10 +151,7 @@ class Calibrating:
             start = dict(outputs.now)
         for device in plan.vcom_chips:
             reach_of(device, start[device, device.gamma_channels], plan.reach_volts)
-        station = run.open(needs_flicker=order.balance)
-        panel_runs.check_meter(station, plan.target)
-        in_candelas = run.record["in_candelas"] = station.candelas is not None
-        plan = replace(plan, light_unit=light_unit(in_candelas, station.meter.name, spec.station))
+        station, plan = self._open(plan)
 
         outputs.set(start)
         ladder = Ladder(outputs, len(plan.taps), spec.channels)
@@ -206,6 +218,7 @@ class Calibrating:
         if calibration.gamma_alone:
             station.warn(f"only the gamma was calibrated, since {calibration.gamma_alone}")
         calibration.set_gamma()
+        ladder.outputs.check_held()
 
     def _note_results(self, outputs: Outputs, plan: Plan) -> None:
         """As far as they go. After a failure, `codes` are those that were tried last."""
@@ -243,9 +256,8 @@ class Calibrating:
             ]
             for sentence in grade.warnings():
                 self._run.warn(sentence)
-            unit = tuner or plan.first
-            assert unit
-            panel_runs.note_kind(self._run, unit.normally_white)
+            if unit := tuner or plan.first:
+                panel_runs.note_kind(self._run, unit.normally_white)
         if tuner and not plan.first:
             record["sweeps"] = sweep_entries(tuner.readings)
 

@@ -29,6 +29,7 @@ COMMANDS = {
     "tune": "move the taps until the measured greys follow a target",
     "vcom": "set VCOM for the least measured flicker",
     "calibrate": "set VCOM and the gamma of one unit, verify them, and store it",
+    "verify": "judge a unit as it is, and write to no chip",
     "curve": "compute a profile from a panel's measured response",
     "plot": "draw the tap voltages and the panel's response",
     "exec": "run a libiio program on the tree",

@@ -19,12 +19,13 @@ Example:
 import argparse
 import sys
 import traceback
+from collections.abc import Callable
 
 from gammafs.api.run import Record, Run
 from gammafs.cli import options, session
 from gammafs.cli.panel_options import (
-    _add_limits,
     add_flicker,
+    add_limits,
     add_room_light,
     add_taps,
     add_target,
@@ -37,23 +38,29 @@ from gammafs.text import one_line
 _ORDER = ("like", "serial", "store", "log", "balance", "report", "preset")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_unit(parser: argparse.ArgumentParser, like: str) -> None:
+    """The arguments that `verify` has too. `like` is the help for --like."""
     add = parser.add_argument
-    options._add_labels(parser)
-    add("--like", metavar="RECORD", help="start from this first unit, and take its settings")
-    add("--serial", metavar="TEXT", help="the unit's serial number, for its record and eeprom_info")
+    options.add_labels(parser)
+    add("--like", metavar="RECORD", help=like)
+    add("--serial", metavar="TEXT", help="the unit's serial number, for the record and the log")
     add("--station", metavar="TEXT", help="the bench's name, for the record and the log")
-    add("--store", action="store_true", help="store and verify the codes, if the unit passes")
-    add("--preset", metavar="NAME", help="keep the codes as this preset, if the unit passes")
     add("--log", metavar="FILE", help="append a row to this CSV file, also for a failure")
-    add("--balance", action="store_true", help="take the DC off every grey")
     session.add_report(parser)
     session.add_arguments(parser)
     add_taps(parser)
     add_target(parser)
     add_room_light(parser)
     add_tolerance(parser)
-    _add_limits(parser)
+    add_limits(parser)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add_unit(parser, "start from this first unit, and take its settings")
+    add("--store", action="store_true", help="store the codes and serial, if the unit passes")
+    add("--preset", metavar="NAME", help="keep the codes as this preset, if the unit passes")
+    add("--balance", action="store_true", help="take the DC off every grey")
     add_flicker(parser, "auto")
     add(
         "--vcom",
@@ -67,9 +74,14 @@ def run(args: argparse.Namespace) -> int:
     from gammafs.api.calibrating import Calibrating, Order
 
     order = Order(**{key: getattr(args, key) for key in _ORDER})
+    return conclude(unit, Calibrating(unit, order, session.say).perform, args.json)
+
+
+def conclude(unit: Run, perform: Callable[[], None], as_json: bool) -> int:
+    """Runs `perform`, prints the verdict, and returns the exit status."""
     with unit.signals:
         try:
-            Calibrating(unit, order, session.say).perform()
+            perform()
         except (Failure, Interrupted, OSError):
             pass  # It is in the record.
         except Exception:
@@ -77,8 +89,8 @@ def run(args: argparse.Namespace) -> int:
         session.end_progress()
         record = unit.record
         line = one_line(_last_line(record))
-        lost = options.deliver(lambda: options.print_json(record) if args.json else print(line))
-        if args.json or lost:
+        lost = options.deliver(lambda: options.print_json(record) if as_json else print(line))
+        if as_json or lost:
             print("; ".join(filter(None, [line, lost])), file=sys.stderr)
     return 2 if record["fault"] == "input" else 1 if lost or not record["ok"] else 0
 
@@ -96,14 +108,17 @@ def _last_line(record: Record) -> str:
         facts.append(f"flicker {flicker:.2f}%{code}")
         if read and read[worst := max(read, key=read.__getitem__)] > flicker:
             facts[-1] += f" and {read[worst]:.3g}% at grey {worst}"
-    if record["gamma_alone"]:
+    if record["gamma_alone"] and record["command"] == "calibrate":
         facts.append("gamma alone")
     if left := [check["name"] for check in record["checks"] if check["result"] == "unchecked"]:
         facts.append(f"not checked: {', '.join(left[:-1])}{' and ' * (len(left) > 1)}{left[-1]}")
     facts.append(f"{len(record['readings'])} readings")
     if record["preset"]:
         facts.append(f"kept as preset {record['preset']}")
-    facts.append("stored and verified" if record["stored"] else "not stored")
+    if record["command"] == "verify":
+        facts.append(f"the codes are {'' if record['stored'] else 'not '}the stored ones")
+    else:
+        facts.append("stored and verified" if record["stored"] else "not stored")
     if record["error"]:
         facts.append(record["error"])
     return f"PASS{serial}{simulated}: {', '.join(facts)}"

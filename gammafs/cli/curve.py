@@ -34,7 +34,7 @@ _HEADER = ("grey", "positive", "negative", "swing V", "error mV", "DC mV", "erro
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("panel", metavar="TABLE", help="the panel's measurements")
-    options._add_labels(parser)
+    options.add_labels(parser)
     add_panel_arguments(parser)
     _add_normally(parser, "for a table of greys: white for a TN panel, black for VA and IPS")
     parser.add_argument(

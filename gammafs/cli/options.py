@@ -59,7 +59,7 @@ def _spec_of(args: argparse.Namespace, chips: Sequence[str] = ()) -> "Spec":
     return spec
 
 
-def _add_labels(parser: argparse.ArgumentParser) -> None:
+def add_labels(parser: argparse.ArgumentParser) -> None:
     labels = parser.add_argument(
         "labels",
         nargs="+",

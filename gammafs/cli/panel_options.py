@@ -99,7 +99,7 @@ def add_tolerance(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_limits(parser: argparse.ArgumentParser) -> None:
+def add_limits(parser: argparse.ArgumentParser) -> None:
     for option, parse, unit, words in (
         ("--worst-error", values.levels, "LEVELS", "the greatest error that passes at any grey"),
         ("--flicker", values.percent, "PERCENT", "the most flicker that passes at any grey"),
@@ -126,7 +126,11 @@ def add_flicker(parser: argparse.ArgumentParser, inversion: str) -> None:
         choices=["auto", *INVERSIONS],
         help=f"the panel's, which picks the flicker pattern; auto finds it (default: {inversion})",
     )
-    add(
+    add_grey(parser)
+
+
+def add_grey(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--grey",
         "--gray",
         type=int,

@@ -31,7 +31,7 @@ from gammafs.lab.trim.moves import Trim, name_of
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    options._add_labels(parser)
+    options.add_labels(parser)
     add_taps(parser)
     _add_normally(
         parser, "which tap has which grey: white for a TN panel (default), black for VA and IPS"

@@ -22,7 +22,7 @@ from gammafs.lab.pairs import gamma_settings
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    options._add_labels(parser)
+    options.add_labels(parser)
     add_taps(parser)
     add_target(parser)
     add_room_light(parser)

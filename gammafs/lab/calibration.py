@@ -27,7 +27,7 @@ from gammafs.lab._verdict.evidence import (
 )
 from gammafs.lab._verdict.loop import decide, failure_of
 from gammafs.lab.flicker import FlatFlicker, Minimum, NoMinimum
-from gammafs.lab.grading import Grade
+from gammafs.lab.grading import Grade, turned_ends
 from gammafs.lab.like_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
 from gammafs.lab.meters import NoFlicker, TooDark
 from gammafs.lab.model import Reading, Scale
@@ -75,6 +75,8 @@ def survey(sweeper: Sweeper, greys: Sequence[int], target: Target, limits: Limit
         readings += sweeper.sweep(greys) if greys else []
         grade = Grade.of(readings, Scale(target, readings, sweeper.station.candelas))
         greys = checks.band_edges(grade, limits)
+    for sentence in turned_ends(readings, "black's tap", "white's tap"):
+        sweeper.station.warn(sentence)
     return grade
 
 
@@ -82,8 +84,9 @@ class Calibration:
     """Its attributes hold what is known so far, also after a failure."""
 
     def __init__(
-        self, station: Station, ladder: Ladder, plan: Plan, say: Callable[[str], None]
+        self, station: Station, ladder: Ladder | None, plan: Plan, say: Callable[[str], None]
     ) -> None:
+        """Only `verify` can do without a ladder."""
         self.vcom: VcomTrim | None = None
         # Why VCOM was not set, if it was not.
         self.gamma_alone: str | None = None
@@ -94,7 +97,9 @@ class Calibration:
         # Without VCOM nothing shows an inversion to be wrong, so only a first unit's is believed.
         self.patterns = Patterns(station, plan.first.inversion if plan.first else AUTO)
         # Balancing gives the ladder another start, and a step back must find the first.
-        self._station, self._ladder, self._plan, self._say = station, copy.copy(ladder), plan, say
+        if ladder:
+            self._ladder = copy.copy(ladder)
+        self._station, self._plan, self._say = station, plan, say
         given = {"rms_error": plan.tolerance} if plan.limits is None else plan.limits
         self.limits = Limits(plan.target.white, plan.grey, given, bool(station.candelas))
         usual_black = None
@@ -221,6 +226,23 @@ class Calibration:
             self._start_again(f"on the first unit's balance, {failure}, so it was balanced itself")
             self._search_fully(balance=True)
 
+    def verify(self) -> None:
+        """Raises unless the unit passes every check that can be made without moving an output."""
+        plan, evidence = self._plan, self.evidence
+        self.gamma_alone = "verify moves no output"
+        evidence.pins = Unread(self.gamma_alone)
+        step_volts = max((chip.step_volts or 0 for chip in plan.vcom_chips), default=0)
+        self.limits = replace(self.limits, sets_vcom=False, vcom_step_volts=step_volts)
+        greys = [*plan.taps, *reference_greys(plan.taps)]
+        self._station.planned = len(greys) + _FLICKER_READINGS_A_TAP * len(plan.taps)
+
+        def conclude() -> Grade:
+            grade = evidence.survey = survey(self._sweeper, greys, plan.target, self.limits)
+            self._sweeper.check_linear()
+            return grade
+
+        self._judge(conclude, None)
+
     def _lacks_balance(self, failure: Failure) -> bool:
         """Whether this is the verdict on a given limit for flicker alone, which balancing can meet.
 
@@ -267,7 +289,7 @@ class Calibration:
             return grade
 
         try:
-            self._judge(conclude, tuner.normally_white)
+            self._judge(conclude, self._flickers(tuner.normally_white))
         finally:
             if self.vcom and not plan.first:
                 self._warn_of_dc()
@@ -295,7 +317,7 @@ class Calibration:
         like.search()
         if flickers:
             flickers.trim.expect_move(flickers.likely_vcom_volts(first.swings) - before_volts)
-        self._judge(conclude, first.normally_white)
+        self._judge(conclude, flickers)
 
     def _search(self, try_ends: bool) -> Tuner:
         plan, tolerance = self._plan, self.limits.tolerance
@@ -313,10 +335,9 @@ class Calibration:
         known = self._ladder, self._plan.taps, normally_white, self.limits.first_nulls
         return Flickers(self.vcom, *known) if self.vcom else None
 
-    def _judge(self, conclude: Callable[[], Grade | None], normally_white: bool) -> None:
+    def _judge(self, conclude: Callable[[], Grade | None], flickers: Flickers | None) -> None:
         """`conclude` reads the greys. It may move the taps, and gives None if that came last."""
         self._say("verifying")
-        flickers = self._flickers(normally_white)
 
         def measure() -> list[Check]:
             self._forget_readings()
@@ -353,7 +374,6 @@ class Calibration:
             if has_worked or "flicker" in limits.given or (plan.first and plan.first.flickers):
                 raise
             return Unread(str(failure))
-        self._ladder.outputs.check_held()
         return read
 
     def _read_until_still(self, conclude: Callable[[], Grade | None], flickers: Flickers) -> None:

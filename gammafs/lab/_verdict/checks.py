@@ -91,6 +91,7 @@ class Limits:
     has_firsts_unit: bool = True
     # Whether the run sets VCOM. If not, one that is a little off may be all that is wrong.
     sets_vcom: bool = True
+    vcom_step_volts: float = 0.0
     # The number of a first unit's taps, once they are known to be as well placed as they can be.
     best_of_taps: int = 0
 
@@ -359,6 +360,8 @@ def flicker_limit(one: GreyFlicker, limits: Limits) -> Check:
     if one.grey == limits.vcom_grey:
         # VCOM's steps leave some DC, which is no fault of the unit's.
         null = one.null if isinstance(one.null, Null) else None
+        if not null and (usual := limits.first_null(one.grey)):
+            null = replace(usual, dc_volts=limits.vcom_step_volts)
         limit = math.hypot(floor, null.slope * null.dc_volts if null else 0)
     if "flicker" in limits.given:
         limit, source = limits.given["flicker"], GIVEN

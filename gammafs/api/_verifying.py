@@ -1,0 +1,54 @@
+"""What `verify` does with a run: the verdict of `calibrate`, on codes that stay as they are."""
+
+import contextlib
+from dataclasses import replace
+
+from gammafs.api.calibrating import Calibrating
+from gammafs.api.first_unit import chip_entry
+from gammafs.client.outputs import Outputs
+from gammafs.errors import Failure
+from gammafs.lab.calibration import Calibration
+
+# Without --taps, flicker is read at these greys of 255.
+_USUAL_TAPS = (0, 32, 64, 128, 192, 224, 255)
+
+
+class Verifying(Calibrating):
+    def _work(self) -> None:
+        run, record = self._run, self._run.record
+        spec, first = self._prepare()
+        devices = spec.devices(run.tree())
+        taps = spec.taps or [round(grey * run.white / 255) for grey in _USUAL_TAPS]
+        plan = self._plan(devices, spec, first)
+        plan = replace(plan, taps=sorted({0, *(tap for tap in taps if tap < run.white), run.white}))
+        # These are not guarded, since putting codes back would be a write.
+        outputs = Outputs(devices)
+        record["codes_before"] = outputs.by_chip(outputs.start)
+        record["taps"] = sorted(spec.taps)
+        record["wiring"] = {
+            "chips": [chip_entry(device) for device in devices],
+            "taps": record["taps"],
+            "channels": list(spec.channels),
+            "bits": run.bits,
+            "vcom": [],
+        }
+        with contextlib.suppress(Failure):  # A daemon before 0.4.0 does not know.
+            changed = [one.label for one in devices if one.read("eeprom_state") != "stored"]
+            record["stored"] = not changed
+            for label in changed:
+                run.warn(
+                    f"{label}'s codes are not the stored ones, so a power cycle may change them"
+                )
+        wiring = {"chips": "+".join(device.label for device in devices)} | spec.for_simulator()
+        station, plan = self._open(plan, wiring)
+
+        def judge() -> None:
+            self._calibration = Calibration(station, None, plan, self._say)
+            self._calibration.verify()
+
+        try:
+            run.attend(judge)
+        finally:
+            self._note_results(outputs, plan)
+            record.update(method="verify", codes_after=record["codes"])
+            outputs.check_held()  # Codes that changed meanwhile void any verdict.
