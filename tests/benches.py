@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import gammafs
 from gammafs.client.tree import Tree
 from gammafs.lab.targets import Target
+from tests import rules
 from tests.panels import ALL_RIGS as RIGS
 from tests.panels import light_up, true_rms
 
@@ -55,6 +56,9 @@ FAULTS = {
     "flicker range": lambda r, last: {"flicker_range": r.uniform(20, 100)},
     "flicker in dB": lambda r, last: {"flicker_db": 1},
     "shallow flicker": lambda r, last: {"flicker_gain": r.uniform(0.05, 0.3)},
+    "noisy in the dark": lambda r, last: {"flicker_dark": r.uniform(0.02, 0.4)},
+    "least light": lambda r, last: {"least_light": r.uniform(1, 15)},
+    "ripple": lambda r, last: {"ripple": r.uniform(0.01, 0.2)},
 }
 # No bench with only these should be refused.
 HARMLESS = {"noisy", "coarse", "drifting"}
@@ -87,6 +91,8 @@ def run(board, panel, command, *labels, **options):
     bench = gammafs.Bench(gammafs.open_board(board.mount, notify=lambda _: None), "sim")
     with contextlib.suppress(gammafs.Failure):
         getattr(bench, command)(*labels, **options)
+    if "checks" in bench.record:
+        rules.hold(bench.record)
     off = None
     if panel.wiring.vcom:
         device = Tree(board.mount).device(panel.wiring.vcom[0])

@@ -39,6 +39,7 @@ FAULTS = {
     "0.12 V of trapped charge": (False, {"trapped": 0.12}),
     "-0.06 V of trapped charge": (False, {"trapped": -0.06}),
     "an upper pin loses 2%": (True, {"leak": [5], "leak_share": 0.02}),
+    "an open pin": (False, {"open": [3]}),
 }
 
 
@@ -87,9 +88,9 @@ def first(board, kind, design, number=1, balance=False, **faults):
     return _calibrate(board, kind, design, number, faults, taps=taps, balance=balance)
 
 
-def later(board, kind, design, first, number, **faults):
+def later(board, kind, design, first, number, options=None, **faults):
     benches.set_codes(board, first.record["codes"])
-    return _calibrate(board, kind, design, number, faults, like=first.record)
+    return _calibrate(board, kind, design, number, faults, like=first.record, **options or {})
 
 
 def every_fault(board, benches_count):
