@@ -163,7 +163,7 @@ def test_a_hidden_pattern_does_not_mind_a_master(make_fb, tmp_path):
     screen.open()
     screen.close()
     (tmp_path / "master").touch()
-    screen._confirm_shown()
+    screen.confirm_shown()
     with pytest.raises(Failure, match=TAKEN):
         screen.open()
     screen.close()

@@ -240,7 +240,7 @@ def confirm(_):
     if os.path.exists("master"):
         raise Failure("the display is taken")
 
-ManualScreen._confirm_shown = confirm
+ManualScreen.confirm_shown = confirm
 import gammafs.__main__
 """
 

@@ -337,3 +337,13 @@ def test_the_log_and_the_report_keep_what_a_line_needs(unit, first, tmp_path):
     assert "PASS, with 1 warning" in picture
     assert "station bay 2" in picture
     assert record["warnings"][0] in picture
+
+
+def test_flicker_over_the_meters_range_is_no_pass_without_vcom(pair):
+    record = pair({"least_flicker": 25, "flicker_range": 20})
+    assert (failed(record), record["proved"]) == (["flicker"], False)
+
+
+def test_a_first_unit_that_ends_early_is_not_said_to_take_the_short_way(unit):
+    record = unit({"stuck": [4], "stuck_volts": 0.4}, like=None).record
+    assert checks(record)["dc"]["note"] == "the run ended before it"

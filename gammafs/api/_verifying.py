@@ -7,10 +7,31 @@ from gammafs.api.calibrating import Calibrating
 from gammafs.api.first_unit import chip_entry
 from gammafs.client.outputs import Outputs
 from gammafs.errors import Failure
-from gammafs.lab.calibration import Calibration
+from gammafs.lab._verdict.evidence import Grade, Unread
+from gammafs.lab.calibration import Calibration, survey
+from gammafs.lab.like_unit import reference_greys
 
 # Without --taps, flicker is read at these greys of 255.
 _USUAL_TAPS = (0, 32, 64, 128, 192, 224, 255)
+
+
+class Audit(Calibration):
+    def judge(self) -> None:
+        """Raises unless the unit passes every check that can be made without moving an output."""
+        plan, evidence = self._plan, self.evidence
+        self.gamma_alone = "verify moves no output"
+        evidence.pins = Unread(self.gamma_alone)
+        step_volts = max((chip.step_volts or 0 for chip in plan.vcom_chips), default=0)
+        self.limits = replace(self.limits, sets_vcom=False, vcom_step_volts=step_volts)
+        greys = [*plan.taps, *reference_greys(plan.taps)]
+        self._station.planned = len(greys) + 3 * len(plan.taps)
+
+        def conclude() -> Grade:
+            grade = evidence.survey = survey(self._sweeper, greys, plan.target, self.limits)
+            self._sweeper.check_linear()
+            return grade
+
+        self._judge(conclude, None)
 
 
 class Verifying(Calibrating):
@@ -43,8 +64,8 @@ class Verifying(Calibrating):
         station, plan = self._open(plan, wiring)
 
         def judge() -> None:
-            self._calibration = Calibration(station, None, plan, self._say)
-            self._calibration.verify()
+            audit = self._calibration = Audit(station, None, plan, self._say)
+            audit.judge()
 
         try:
             run.attend(judge)

@@ -10,8 +10,10 @@ from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
 from gammafs.lab import _default_tolerance, pairs
+from gammafs.lab._verdict.evidence import Grade
+from gammafs.lab.checkup import reversals, turned_ends
 from gammafs.lab.flicker import MOST_READINGS, SEARCH_READINGS, Minimum
-from gammafs.lab.grading import Grade, check_tolerance, reversals, turned_ends
+from gammafs.lab.grading import check_tolerance
 from gammafs.lab.model import Scale
 from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.station import Station
@@ -117,7 +119,7 @@ def measure(
     if tree:
         run.spec.check_board(tree)
         labels = [tree.line(name).label for name in run.spec.chips]
-        for sentence in tree._claims_of_others(labels or run.record["codes_before"] or ()):
+        for sentence in tree.claims_of_others(labels or run.record["codes_before"] or ()):
             run.warn(sentence)
     station = run.open()
     check_meter(station, target)
@@ -138,7 +140,7 @@ def measure(
     run.attend(sweep)
     run.signals.hold()  # Or a brown-out that is found now could be undone.
     with contextlib.suppress(Failure):
-        for device, _ in run.outputs._look_again() if run.outputs else ():
+        for device, _ in run.outputs.look_again() if run.outputs else ():
             run.warn(
                 f"{device.label} changed during the measurement (a brown-out, or another program)"
             )

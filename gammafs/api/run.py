@@ -21,7 +21,7 @@ from gammafs.lab.meters.manual import ManualMeter
 from gammafs.lab.station import Result, Station, UnitFault, failing_as
 
 if TYPE_CHECKING:
-    from gammafs.lab.grading import Grade
+    from gammafs.lab._verdict.evidence import Grade
     from gammafs.lab.meters.sim import Simulated
 
 Record = dict[str, Any]
@@ -162,9 +162,9 @@ class Run(Custody):
         self.signals.check()
         try:
             with failing_as(BenchFault):
-                screens._confirm_shown(self.station.screen)
+                screens.confirm_shown(self.station.screen)
             if self._claim and self.outputs:
-                self.outputs._check_unwritten()
+                self.outputs.check_unwritten()
                 # So a loss of power spoils one reading at most, and no run ends on lost codes.
                 self.outputs.resend("refresh")
         except Failure:

@@ -143,7 +143,7 @@ class Store:
         }
         self._record["chips"] = list(self._chips.values())
         labels = {device.label for device in devices}
-        for sentence in self._tree._claims_of_others(labels):
+        for sentence in self._tree.claims_of_others(labels):
             self._notify(f"warning: {sentence}")
         for line in self._tree.status():
             if line.state == "failing" and line.label in labels:

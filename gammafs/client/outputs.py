@@ -240,7 +240,7 @@ class Outputs:
         first, last = (self.now[end] + codes.get(end, self.now[end]) for end in ends)
         return first < last
 
-    def _look_again(self, devices: Sequence[Device] | None = None) -> dict[Output, int]:
+    def look_again(self, devices: Sequence[Device] | None = None) -> dict[Output, int]:
         """Bring `now` up to date. Returns the earlier codes of the outputs that were disturbed.
 
         A code that another program changed and put back is among them.
@@ -271,7 +271,7 @@ class Outputs:
 
     def check_held(self, devices: Sequence[Device] | None = None) -> None:
         """Raise if anything else has changed a code since the last look."""
-        for (device, channel), earlier in self._look_again(devices).items():
+        for (device, channel), earlier in self.look_again(devices).items():
             if (code := self.now[device, channel]) == earlier:
                 raise BenchFault(f"another program wrote to {device.label} during the run")
             raise Failure(
@@ -279,7 +279,7 @@ class Outputs:
                 "(a brown-out, or another program)"
             )
 
-    def _check_unwritten(self) -> None:
+    def check_unwritten(self) -> None:
         """This is `check_held` without a bus transfer, so it does not see a brown-out."""
         if self.claim:
             self.claim.renew()

@@ -372,7 +372,7 @@ class Tree:
             changes.register(file, select.POLLPRI)
             return bool(changes.poll(0))
 
-    def _claims_of_others(self, labels: Collection[str]) -> list[str]:
+    def claims_of_others(self, labels: Collection[str]) -> list[str]:
         """A sentence for each of these chips that another process is working on."""
         try:
             lines = read(self.mount / "claims").splitlines()

@@ -15,9 +15,9 @@ With a meter
   like_unit           the short way, for a unit that is like a first one
   _response           what that way knows of the first unit
   _grey_flicker       flicker and DC at each tap, and balancing
-  _acceptance         the checks of a unit, and their limits; `_verification` reads for them
+  _verdict/           the evidence on a unit, its checks, and the loop that assigns blame
   calibration         VCOM and the gamma together
-  targets, grading    what is aimed at, and how near a sweep is; `report` draws that
+  targets, report     what is aimed at; a picture of how near a sweep is
 
 From a table
   measurements, grey_files   reading one

@@ -11,9 +11,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from gammafs.lab._verdict import checks
+from gammafs.lab._verdict.checks import Limits
 from gammafs.lab._verdict.evidence import (
     OVER_RANGE,
     TOO_DARK,
+    Ended,
     FlickerNoise,
     GreyFlicker,
     Null,
@@ -21,10 +24,10 @@ from gammafs.lab._verdict.evidence import (
     nulls_of,
 )
 from gammafs.lab.flicker import Minimum
-from gammafs.lab.meters import TooDark
+from gammafs.lab.meters import NoFlicker, TooDark
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.screens import INVERSIONS
-from gammafs.lab.station import Station
+from gammafs.lab.station import MeterFailed, NotShown, Station
 from gammafs.lab.vcom_trim import AUTO, VcomTrim, stands_out
 
 # Shares of the grey scale. Nearer to black and white than the first, a panel hardly flickers. If
@@ -33,6 +36,7 @@ _MARGIN, _FAR, _SPARE = 1 / 16, 3 / 16, 1 / 8
 _SAME_GREY = 1 / 64
 # A pattern lights half of the panel, and so does a flat grey that is lower by this factor.
 _HALF_LIT = 0.73
+NO_FLICKER = Unread("the meter cannot read flicker")
 _BALANCING_ROUNDS = 4
 # The middles stay within this share of the swings' range of each other, as a Ladder expects.
 _MOST_SPREAD = 0.15
@@ -63,7 +67,7 @@ def flicker_greys(taps: Sequence[int], own: int) -> list[int]:
     return sorted({own, *(grey for grey in greys if abs(grey - own) > _SAME_GREY * (white + 1))})
 
 
-def read_flicker(station: Station, grey: int, pattern: str, code: int | None) -> float | Unread:
+def _read_flicker(station: Station, grey: int, pattern: str, code: int | None) -> float | Unread:
     try:
         percent = station.flicker(grey, pattern, code)
     except TooDark:
@@ -71,16 +75,26 @@ def read_flicker(station: Station, grey: int, pattern: str, code: int | None) ->
     return percent if percent < math.inf else OVER_RANGE
 
 
-def read_background(station: Station, grey: int, code: int | None) -> float | Unread:
+def _read_background(station: Station, grey: int, code: int | None) -> float | Unread:
     """What the lamp and the meter add to this grey's pattern."""
     station.stage = "reading a flat grey"
-    percent = read_flicker(station, round(_HALF_LIT * grey), "", code)
-    if percent == TOO_DARK and isinstance(percent := read_flicker(station, grey, "", code), float):
+    percent = _read_flicker(station, round(_HALF_LIT * grey), "", code)
+    if percent == TOO_DARK and isinstance(percent := _read_flicker(station, grey, "", code), float):
         return 2 * percent  # The meter's noise counts half as much in twice the light.
     return percent
 
 
-def read_greys(
+def check_light(trim: VcomTrim, limits: Limits) -> Ended | None:
+    """A lamp's ripple would spoil every later reading. It shows in the least flicker so far."""
+    read = [entry["flicker"] for entry in trim.station.readings if entry.get("flicker")]
+    percent: float | Unread = min(read, default=0.0)
+    for _ in range(2):  # One flat grey could be a stray reading.
+        if checks.light(percent, limits):
+            percent = _read_background(trim.station, trim.grey, trim.code)
+    return checks.light(percent, limits)
+
+
+def _read_greys(
     read: Callable[[int], GreyFlicker], taps: Sequence[int], own: int, usual: Collection[int]
 ) -> list[GreyFlicker]:
     """Flicker at each tap, and at the first unit's `usual` greys. `own` is VCOM's grey.
@@ -99,13 +113,13 @@ def read_greys(
     return found
 
 
-def with_background(
+def _with_background(
     station: Station, one: GreyFlicker, share: float | None, code: int | None = None
 ) -> GreyFlicker:
     if one.percent == TOO_DARK:
         return one
     return replace(
-        one, noise=FlickerNoise(share, background=read_background(station, one.grey, code))
+        one, noise=FlickerNoise(share, background=_read_background(station, one.grey, code))
     )
 
 
@@ -115,19 +129,38 @@ class Patterns:
     Until one pattern stands out, a grey's flicker is that of its worst pattern.
     """
 
-    def __init__(self, station: Station, inversion: str) -> None:
-        self.inversion, self._station = inversion, station
+    def __init__(self, station: Station, inversion: str, noise: float | None) -> None:
+        self.inversion, self._station, self._noise = inversion, station, noise
 
-    def read(self, grey: int) -> GreyFlicker:
+    def read(
+        self, taps: Sequence[int], limits: Limits, is_needed: bool
+    ) -> list[GreyFlicker] | Unread:
+        """Unless flicker `is_needed`, a bench that never gives a reading of it is no failure."""
+        try:
+            if limits.first and self.inversion == AUTO and "flicker" not in limits.given:
+                read = [self._read(limits.vcom_grey)]  # No other grey has a limit.
+            else:
+                read = _read_greys(self._read, taps, limits.vcom_grey, limits.first_nulls)
+        except NoFlicker:
+            return NO_FLICKER
+        except (MeterFailed, NotShown) as failure:
+            if is_needed or any("flicker" in entry for entry in self._station.readings):
+                raise
+            return Unread(str(failure))
+        if checks.flicker(read, limits).result != checks.FAIL:
+            return read
+        return [_with_background(self._station, one, self._noise) for one in read]
+
+    def _read(self, grey: int) -> GreyFlicker:
         self._station.stage, seen = "checking flicker", {}
         for name in INVERSIONS if self.inversion == AUTO else [self.inversion]:
-            if isinstance(percent := read_flicker(self._station, grey, name, None), Unread):
+            if isinstance(percent := _read_flicker(self._station, grey, name, None), Unread):
                 return GreyFlicker(grey, percent)
             seen[name] = percent
         *others, worst = sorted(seen, key=seen.__getitem__)
         if others and stands_out(seen[worst], seen[others[-1]]):
             # Once more, since a stray reading does not repeat.
-            again = read_flicker(self._station, grey, worst, None)
+            again = _read_flicker(self._station, grey, worst, None)
             if isinstance(again, Unread) or stands_out(again, seen[others[-1]]):
                 self.inversion = worst
         return GreyFlicker(grey, seen[worst])
@@ -155,15 +188,24 @@ class Flickers:
         def read(grey: int) -> GreyFlicker:
             if found and grey == trim.grey:
                 return self._with_kick(at_minimum(grey, found, trim.step_volts))
-            return GreyFlicker(grey, read_flicker(trim.station, grey, trim.inversion, trim.code))
+            return GreyFlicker(grey, _read_flicker(trim.station, grey, trim.inversion, trim.code))
 
         trim.station.stage = "checking flicker" if found else "balancing"
-        return read_greys(read, self._taps, trim.grey, self._usual)
+        return _read_greys(read, self._taps, trim.grey, self._usual)
 
-    def with_background(self, one: GreyFlicker) -> GreyFlicker:
-        return with_background(self.trim.station, one, self.trim.noise, self.trim.code)
+    def for_verdict(
+        self, found: Minimum, limits: Limits, with_dc: bool
+    ) -> tuple[list[GreyFlicker], bool]:
+        """Also whether the DC was measured, as it is if the flicker leaves it in doubt."""
+        trim, read = self.trim, self.read(found)
+        if with_dc := with_dc or checks.doubts_dc(read, limits):
+            trim.station.stage = "measuring DC"
+            read = [self._with_dc(one) for one in read]
+        if with_dc or checks.flicker(read, limits).result == checks.FAIL:
+            read = [_with_background(trim.station, one, trim.noise, trim.code) for one in read]
+        return read, with_dc
 
-    def with_dc(self, one: GreyFlicker) -> GreyFlicker:
+    def _with_dc(self, one: GreyFlicker) -> GreyFlicker:
         """Steps VCOM through this grey's own minimum."""
         if one.percent == TOO_DARK or isinstance(one.null, Null):
             return replace(one, null=TOO_DARK) if one.percent == TOO_DARK else one
@@ -204,7 +246,7 @@ class Flickers:
         swings = self.ladder.swings(self.ladder.outputs.now)
         room_volts = _MOST_SPREAD * (swings[-1] - swings[0]) / 2
         for _ in range(_BALANCING_ROUNDS):
-            found = [self.with_dc(one) for one in self.read()]
+            found = [self._with_dc(one) for one in self.read()]
             dc = {grey: one.dc_volts for grey, one in nulls_of(found).items()}
             if not dc:
                 return

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import least_squares
 
+from gammafs.lab._verdict.evidence import Grade
 from gammafs.lab.fit import Floats
-from gammafs.lab.grading import Grade
 from gammafs.lab.model import Reading
 from gammafs.lab.pairs import Codes, Ladder
 

@@ -7,32 +7,27 @@ from dataclasses import dataclass, replace
 
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
-from gammafs.lab._grey_flicker import (
-    Flickers,
-    Patterns,
-    read_background,
-    read_greys,
-    with_background,
-)
+from gammafs.lab._grey_flicker import NO_FLICKER, Flickers, Patterns, check_light
 from gammafs.lab._verdict import checks
-from gammafs.lab._verdict.checks import FAIL, GIVEN, UNCHECKED, Check, Limits
+from gammafs.lab._verdict.checks import FAIL, GIVEN, Check, Limits
 from gammafs.lab._verdict.evidence import (
     NOT_REACHED,
     Creep,
     Ended,
     Evidence,
+    Grade,
     GreyFlicker,
     Unread,
     nulls_of,
 )
 from gammafs.lab._verdict.loop import decide, failure_of
+from gammafs.lab.checkup import turned_ends
 from gammafs.lab.flicker import FlatFlicker, Minimum, NoMinimum
-from gammafs.lab.grading import Grade, turned_ends
 from gammafs.lab.like_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
 from gammafs.lab.meters import NoFlicker, TooDark
 from gammafs.lab.model import Reading, Scale
 from gammafs.lab.pairs import Ladder
-from gammafs.lab.station import MeterFailed, NotShown, Station, UnitFault
+from gammafs.lab.station import Station, UnitFault
 from gammafs.lab.sweeper import Sweeper
 from gammafs.lab.targets import Target
 from gammafs.lab.tuning import Tuner
@@ -45,7 +40,6 @@ _FLICKER_READINGS_A_TAP, _BALANCE_READINGS_A_TAP = 4, 8
 _BALANCED_VOLTS = 0.04
 _MOST_ROUNDS = 8
 _SHORT_WAY = Unread("the short way leaves it out")
-_NO_FLICKER = "the meter cannot read flicker"
 CANDELAS = "cd/m2"
 
 
@@ -86,7 +80,7 @@ class Calibration:
     def __init__(
         self, station: Station, ladder: Ladder | None, plan: Plan, say: Callable[[str], None]
     ) -> None:
-        """Only `verify` can do without a ladder."""
+        """Without a ladder, it can only judge."""
         self.vcom: VcomTrim | None = None
         # Why VCOM was not set, if it was not.
         self.gamma_alone: str | None = None
@@ -95,7 +89,9 @@ class Calibration:
         self.minimum: Minimum | None = None
         self.evidence = Evidence()
         # Without VCOM nothing shows an inversion to be wrong, so only a first unit's is believed.
-        self.patterns = Patterns(station, plan.first.inversion if plan.first else AUTO)
+        self.patterns = Patterns(
+            station, plan.first.inversion if plan.first else AUTO, plan.flicker_noise
+        )
         # Balancing gives the ladder another start, and a step back must find the first.
         if ladder:
             self._ladder = copy.copy(ladder)
@@ -130,7 +126,9 @@ class Calibration:
     def _forget_readings(self) -> None:
         evidence, self.minimum = self.evidence, None
         evidence.grade = evidence.flickers = NOT_REACHED
-        evidence.survey = evidence.stepped = NOT_REACHED if self.tuner else _SHORT_WAY
+        evidence.survey = evidence.stepped = (
+            _SHORT_WAY if evidence.pins == _SHORT_WAY else NOT_REACHED
+        )
         if self.gamma_alone:
             evidence.vcom = evidence.stepped = Unread(self.gamma_alone)
 
@@ -154,13 +152,8 @@ class Calibration:
             start = outputs.now[output]
             reach = reach_of(device, start, plan.reach_volts)
             usual = self.limits.first_nulls.get(plan.grey)
-            known = (
-                plan.inversion,
-                plan.flicker_noise,
-                usual.slope if usual else None,
-                plan.target.white,
-            )
-            trim = VcomTrim(self._station, outputs, device, reach, plan.grey, *known)
+            known = plan.inversion, plan.flicker_noise, usual.slope if usual else None
+            trim = VcomTrim(self._station, outputs, device, reach, plan.grey, *known, plan.taps[-1])
             self._say(f"setting VCOM of {device.label}")
             try:
                 with self._checking("vcom"):
@@ -168,7 +161,7 @@ class Calibration:
             except NoFlicker as lack:
                 if plan.balance:
                     raise BadInput(f"--balance needs a meter that reads flicker: {lack}") from None
-                self.gamma_alone = _NO_FLICKER
+                self.gamma_alone = NO_FLICKER.why
                 return
             except TooDark as dark:
                 raise Failure(f"at grey {plan.grey}, {dark}; give a brighter --grey") from None
@@ -192,16 +185,9 @@ class Calibration:
         self._check_light(trim)
 
     def _check_light(self, trim: VcomTrim) -> None:
-        """A lamp's ripple would spoil every later reading. It shows in the least flicker so far."""
-        read = [entry["flicker"] for entry in self._station.readings if entry.get("flicker")]
-        percent: float | Unread = min(read, default=0.0)
-        for _ in range(2):  # One flat grey could be a stray reading.
-            if checks.light(percent, self.limits):
-                percent = read_background(self._station, trim.grey, trim.code)
-        if not (ended := checks.light(percent, self.limits)):
-            return
-        self.evidence.flickers = ended
-        decide(lambda: self.checks, self._sweeper.examine)
+        if ended := check_light(trim, self.limits):
+            self.evidence.flickers = ended
+            decide(lambda: self.checks, self._sweeper.examine)
 
     def set_gamma(self) -> None:
         """Raises unless the unit passes every check, on the codes that it leaves."""
@@ -225,23 +211,6 @@ class Calibration:
                 raise
             self._start_again(f"on the first unit's balance, {failure}, so it was balanced itself")
             self._search_fully(balance=True)
-
-    def verify(self) -> None:
-        """Raises unless the unit passes every check that can be made without moving an output."""
-        plan, evidence = self._plan, self.evidence
-        self.gamma_alone = "verify moves no output"
-        evidence.pins = Unread(self.gamma_alone)
-        step_volts = max((chip.step_volts or 0 for chip in plan.vcom_chips), default=0)
-        self.limits = replace(self.limits, sets_vcom=False, vcom_step_volts=step_volts)
-        greys = [*plan.taps, *reference_greys(plan.taps)]
-        self._station.planned = len(greys) + _FLICKER_READINGS_A_TAP * len(plan.taps)
-
-        def conclude() -> Grade:
-            grade = evidence.survey = survey(self._sweeper, greys, plan.target, self.limits)
-            self._sweeper.check_linear()
-            return grade
-
-        self._judge(conclude, None)
 
     def _lacks_balance(self, failure: Failure) -> bool:
         """Whether this is the verdict on a given limit for flicker alone, which balancing can meet.
@@ -338,6 +307,7 @@ class Calibration:
     def _judge(self, conclude: Callable[[], Grade | None], flickers: Flickers | None) -> None:
         """`conclude` reads the greys. It may move the taps, and gives None if that came last."""
         self._say("verifying")
+        plan = self._plan
 
         def measure() -> list[Check]:
             self._forget_readings()
@@ -345,36 +315,18 @@ class Calibration:
                 self._read_until_still(conclude, flickers)
             while not self.grade:
                 self.evidence.grade = conclude() or NOT_REACHED
-            if not flickers:
-                self.evidence.flickers = self._read_without_vcom()
-            for check in (found := self.checks):
-                if check.result == UNCHECKED and check.name in self.limits.given:
-                    sentence = f"the limit for {check.name} was not checked: {check.note}"
-                    self._station.warn(sentence, check.name)
-            return found
+            if self.gamma_alone == NO_FLICKER.why:
+                self.evidence.flickers = NO_FLICKER
+            elif not flickers:
+                is_needed = "flicker" in self.limits.given or bool(
+                    plan.first and plan.first.flickers
+                )
+                self.evidence.flickers = self.patterns.read(plan.taps, self.limits, is_needed)
+            return self.checks
 
         decide(measure, self._sweeper.examine)
-
-    def _read_without_vcom(self) -> Sequence[GreyFlicker] | Unread:
-        plan, limits, station = self._plan, self.limits, self._station
-        if self.gamma_alone == _NO_FLICKER:
-            return Unread(_NO_FLICKER)
-        try:
-            if plan.first and self.patterns.inversion == AUTO and "flicker" not in limits.given:
-                read = [self.patterns.read(plan.grey)]  # No other grey has a limit.
-            else:
-                read = read_greys(self.patterns.read, plan.taps, plan.grey, limits.first_nulls)
-            if checks.flicker(read, limits).result == FAIL:
-                read = [with_background(station, one, plan.flicker_noise) for one in read]
-        except NoFlicker:
-            return Unread(_NO_FLICKER)
-        except (MeterFailed, NotShown) as failure:
-            # A bench for the gamma alone need not know that flicker is asked of it.
-            has_worked = any("flicker" in entry for entry in station.readings)
-            if has_worked or "flicker" in limits.given or (plan.first and plan.first.flickers):
-                raise
-            return Unread(str(failure))
-        return read
+        for sentence in checks.warnings(self.evidence, self.limits):
+            self._station.warn(sentence)
 
     def _read_until_still(self, conclude: Callable[[], Grade | None], flickers: Flickers) -> None:
         """VCOM is proved first, and looked at again last. All is repeated if anything has moved."""
@@ -391,13 +343,9 @@ class Calibration:
             if not self.grade or outputs.now != codes:
                 crept_from = None
                 continue
-            read = evidence.flickers = flickers.read(found)
-            is_stepped = self.tuner or "dc" in limits.given or checks.doubts_dc(read, limits)
-            if is_stepped:
-                self._station.stage = "measuring DC"
-                read = [flickers.with_dc(one) for one in read]
-            if is_stepped or checks.flicker(read, limits).result == FAIL:
-                read = evidence.flickers = [flickers.with_background(one) for one in read]
+            with_dc = bool(self.tuner) or "dc" in limits.given
+            read, is_stepped = flickers.for_verdict(found, limits, with_dc)
+            evidence.flickers = read
             evidence.stepped = read if is_stepped else _SHORT_WAY
             creep = evidence.vcom = trim.creep(found)
             outputs.check_held()
@@ -419,9 +367,7 @@ class Calibration:
 
     def _warn_of_dc(self) -> None:
         """For a first unit, whose middles all later ones take."""
-        flickers, limits, warn = self.flickers, self.limits, self._station.warn
-        if (leak := checks.leak(flickers, limits)).result == FAIL:
-            warn(f"dc: {leak.note}, unless other units show the same; take another as the first")
+        flickers, warn = self.flickers, self._station.warn
         dc = {grey: abs(one.dc_volts) for grey, one in nulls_of(flickers).items()}
         if dc and dc[grey := max(dc, key=dc.__getitem__)] > _BALANCED_VOLTS:
             kept = f"grey {grey} keeps {1000 * dc[grey]:.0f} mV of DC, which flickers and burns in"

@@ -8,7 +8,8 @@ import numpy as np
 from gammafs.client.profile import Setting
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.grading import Grade, check_contrast, check_rising
+from gammafs.lab._verdict.evidence import Grade
+from gammafs.lab.checkup import check_contrast, check_rising
 from gammafs.lab.measurements import Measurements
 from gammafs.lab.model import Model, Reading, Scale, seems_normally_white, sweep_at
 from gammafs.lab.pairs import Ladder, Outputs

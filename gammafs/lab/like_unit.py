@@ -16,9 +16,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from gammafs.lab._response import Response, best_codes, slopes_of
-from gammafs.lab._verdict.evidence import GreyFlicker
+from gammafs.lab._verdict.evidence import Grade, GreyFlicker
 from gammafs.lab.fit import Floats
-from gammafs.lab.grading import Grade
 from gammafs.lab.model import Reading, Scale, placed
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.sweeper import Sweeper

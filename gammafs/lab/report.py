@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from gammafs.lab._verdict.evidence import Grade
 from gammafs.lab.fit import Floats
-from gammafs.lab.grading import Grade
 from gammafs.lab.plot import new_figure, percent_axis, save
 
 _COLOURS = {"before": "C1", "after": "C2", "measured": "C0"}

@@ -17,7 +17,7 @@ import numpy as np
 
 from gammafs.errors import Failure
 from gammafs.lab import checkup
-from gammafs.lab.grading import check_light, turned_ends
+from gammafs.lab.checkup import check_light, turned_ends
 from gammafs.lab.model import Reading
 from gammafs.lab.scatter import Scatter, resolution
 from gammafs.lab.station import Station

@@ -8,8 +8,9 @@ import numpy as np
 from gammafs.lab import DEFAULT_TOLERANCE
 from gammafs.lab._response import Response, best_codes
 from gammafs.lab._verdict.checks import pins
+from gammafs.lab._verdict.evidence import Grade
+from gammafs.lab.checkup import turned_ends
 from gammafs.lab.fit import Floats
-from gammafs.lab.grading import Grade, turned_ends
 from gammafs.lab.model import Model, Reading, Scale, placed
 from gammafs.lab.pairs import Codes, Ladder, Output
 from gammafs.lab.station import Station

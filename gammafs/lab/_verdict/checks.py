@@ -408,7 +408,9 @@ def flicker_at(one: GreyFlicker, limits: Limits) -> Check:
             cause = "; that is more than the meter reads, and is from the slope of its valley"
             return _flickers_at_most(replace(check, value=likely), one.noise, limits, cause)
     if isinstance(percent, Unread):
-        if percent == OVER_RANGE and check.source == GIVEN:
+        if percent == OVER_RANGE and (
+            check.source == GIVEN or (check.limit and one.null == NOT_READ)
+        ):
             what = f"grey {one.grey} flickers by more than the meter reads, which may be over"
             return _failed(check, what, "; the meter's range may be too short")
         return replace(check, result=UNCHECKED, note=percent.why)
@@ -441,6 +443,22 @@ def _ripple(background: float) -> str:
         f"a flat grey flickers by {background:.3g}%, which no DC can cause: the light ripples, as "
         "that of a dimmed backlight or a lamp does, or is too little for the meter"
     )
+
+
+def warnings(evidence: Evidence, limits: Limits) -> list[str]:
+    """Of a limit that was given and not checked, and of a leak that is only a guess."""
+    checks = judge(evidence, limits)
+    left = (check for check in checks if check.result == UNCHECKED and check.name in limits.given)
+    found = [f"the limit for {check.name} was not checked: {check.note}" for check in left]
+    if (
+        isinstance(evidence.stepped, Sequence)
+        and (guess := leak(evidence.stepped, limits)).result == FAIL
+    ):
+        advice = "unless other units show the same" + "; take another as the first" * (
+            not limits.first
+        )
+        found.append(f"dc: {guess.note}, {advice}")
+    return found
 
 
 def light(flat: float | Unread, limits: Limits) -> Ended | None:

@@ -106,7 +106,7 @@ class Bench:
         return [self.outputs.now[subject.device, n] for n in range(subject.part.channels)]
 
     def holds_its_codes(self, subject: Subject) -> bool:
-        disturbed = self.outputs._look_again([subject.device])
+        disturbed = self.outputs.look_again([subject.device])
         if self.outputs._written_by_others:
             raise Failure(f"another program wrote to {subject.label} during the run")
         return not disturbed

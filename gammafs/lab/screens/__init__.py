@@ -55,9 +55,9 @@ class _ForMeterAndEye(Screen, PatternScreen, Protocol):
     pass
 
 
-def _confirm_shown(screen: Screen | PatternScreen | None) -> None:
+def confirm_shown(screen: Screen | PatternScreen | None) -> None:
     """Raises if another program has taken the display. Only some screens can tell."""
-    if confirm := getattr(screen, "_confirm_shown", None):
+    if confirm := getattr(screen, "confirm_shown", None):
         confirm()
 
 

@@ -45,7 +45,7 @@ class Framebuffer:
             self._undo.callback(os.close, self._file)
             self._is_open = True
             self._read_layout()
-            self._confirm_shown()
+            self.confirm_shown()
             self._keep_console_off()
             # Not every driver can blank, or has one mode to set.
             with contextlib.suppress(OSError):
@@ -71,7 +71,7 @@ class Framebuffer:
                 f"{self._path}: the console could not be put back: {cause(error)}"
             ) from None
 
-    def _confirm_shown(self) -> None:
+    def confirm_shown(self) -> None:
         if self._is_open and _drm.has_master(self._file):
             raise Failure(
                 f"another program has the display (it is DRM master), so {self._path} does not "
@@ -176,7 +176,7 @@ class Framebuffer:
         with contextlib.suppress(OSError):
             shown = fcntl.ioctl(self._file, _GET_VARIABLE, bytes(_VARIABLE.size))
             fcntl.ioctl(self._file, _PAN, shown)
-        self._confirm_shown()
+        self.confirm_shown()
 
     def caption(self, pattern: Pattern) -> str:
         caption = f"Showing {self._fitted(pattern)}"

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from gammafs.client.signals import Interrupted, Signals
-from gammafs.lab.screens import PatternScreen, _confirm_shown
+from gammafs.lab.screens import PatternScreen, confirm_shown
 from gammafs.lab.screens.patterns import Pattern
 
 _STDIN, _STDERR = 0, 2
@@ -71,7 +71,7 @@ def _wait(screen: PatternScreen, listening: bool, keys: bool, seconds: float | N
     while True:
         left_s = max(0, deadline - time.monotonic())
         sources = [source for source, _ in events.poll(min(left_s, _WATCH_S) * 1000)]
-        _confirm_shown(screen)
+        confirm_shown(screen)
         if not sources and left_s > _WATCH_S:
             continue
         if sources != [_STDIN]:

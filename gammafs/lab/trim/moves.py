@@ -151,7 +151,7 @@ class Trim:
 
     def follow_chips(self) -> None:
         """Takes over codes that something else has changed, and then says so with a Failure."""
-        now, earlier = self.outputs.now, self.outputs._look_again()
+        now, earlier = self.outputs.now, self.outputs.look_again()
         if others := {output: now[output] for output in earlier if now[output] != earlier[output]}:
             for codes in (self.new, self._origin):
                 codes.update(others)

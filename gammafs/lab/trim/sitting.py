@@ -5,7 +5,7 @@ import contextlib
 from gammafs.client._custody import Custody
 from gammafs.client.signals import Interrupted
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.screens import _confirm_shown
+from gammafs.lab.screens import confirm_shown
 from gammafs.lab.trim import view
 from gammafs.lab.trim._pastes import Fingers
 from gammafs.lab.trim.menu import Menu
@@ -50,7 +50,7 @@ def _serve(menu: Menu, title: str, terminal: Terminal) -> None:
             caption = "Esc: the old codes go back in a moment"
         terminal.draw(view.lay_out(menu, title, caption, *terminal.size()))
         keys = fingers.read(_IDLE_S)
-        _confirm_shown(menu.screen)
+        confirm_shown(menu.screen)
         if keys is None:
             menu.message = "Waiting for the end of a paste"
             terminal.draw(view.lay_out(menu, title, caption, *terminal.size()))
