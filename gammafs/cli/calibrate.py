@@ -3,8 +3,8 @@
 A first unit needs a spec or --taps, and codes that give a picture. Keep what --json prints for it.
 With that record as --like, a later unit may be blank, and takes about a fifth of the readings.
 
-The unit is held to limits for its error, flicker, white and contrast. One that is not given has a
-default, which for a later unit comes from the first.
+The unit is held to limits for its error, flicker, white, contrast, banding and DC. One that is not
+given has a default, which for a later unit comes from the first.
 
 The last line is PASS or FAIL. After FAIL comes "unit" if the unit is proved faulty, "bench" if the
 bench is, and "undecided" if neither is. Either way, the starting codes are back and nothing is
