@@ -64,7 +64,7 @@ def flicker_entry(one: GreyFlicker, limit: float | None) -> Record:
     null = asdict(one.null) if isinstance(one.null, Null) else {}
     return {
         "grey": one.grey,
-        **{key: (own := null.get(key)) and float(own) for key in _FLICKER_FIGURES},
+        **{key: None if null.get(key) is None else float(null[key]) for key in _FLICKER_FIGURES},
         "flicker": None if isinstance(one.percent, Unread) else one.percent,
         "background": None if isinstance(flat := one.noise.background, Unread) else flat,
         "too_dark": one.percent == TOO_DARK,
