@@ -1,6 +1,7 @@
 """`calibrate` on synthetic units, through a real mount."""
 
 import copy
+import csv
 import json
 import re
 import signal
@@ -409,7 +410,7 @@ def test_the_log_has_a_row_for_each_unit(blank, first, tmp_path):
     log = tmp_path / "line.csv"
     passed = like(blank, first, "--log", log, "--serial", "007", "--store")
     like(blank, first, "--log", log, "--serial", "SN-8", meter="sim:clip=300", status=1)
-    header, one, other = (row.split(",") for row in log.read_text().splitlines())
+    header, one, other = csv.reader(log.read_text().splitlines())
     row = dict(zip(header, one, strict=True))
     assert row["serial"] == "'007"
     assert row["verdict"] == "PASS"

@@ -132,9 +132,17 @@ def test_other_text_that_the_code_page_lacks_is_escaped(tmp_path):
     assert rows_of(path.read_text("cp1252"))[-1]["reason"] == "no \\u03a9 at 25 °C"
 
 
+def test_an_older_logs_own_columns_stay_empty_if_they_have_a_newer_title(tmp_path):
+    older = COLUMNS[: COLUMNS.index("not_checked") + 1]
+    (path := tmp_path / "log.csv").write_text(",".join([*older, "Meter", "target"]) + "\n")
+    append(path, "A1")
+    (row,) = rows_of(path.read_text())
+    assert (row["serial"], row["Meter"], row["target"]) == ("A1", "", "")
+
+
 def test_a_row_follows_the_logs_own_titles(tmp_path):
     append(usual := tmp_path / "usual.csv", "A1")
-    own = ['"Checked|\nby"', "meter", "", *(title.upper() for title in COLUMNS[::-1]), "serial"]
+    own = ['"Checked|\nby"', "operator", "", *(title.upper() for title in COLUMNS[::-1]), "serial"]
     (path := tmp_path / "log.csv").write_text(f"sep=|\n{'|'.join(own)}\n")
     append(path, "A1")
     (row,) = rows_of(usual.read_text())

@@ -148,8 +148,10 @@ class UnitLog:
             if len(missing) < len(_REQUIRED) / 2:
                 why = f"its header lacks {', '.join(missing)}"
             raise Failure(f"{self._path} is not a log of calibrate's: {why}")
+        # In a log that was begun without these, such a title is the user's own.
+        ours = set(COLUMNS) - (set() if "failed_checks" in titles else {"target", "meter"})
         columns = [
-            title if title in COLUMNS and titles.index(title) == position else ""
+            title if title in ours and titles.index(title) == position else ""
             for position, title in enumerate(titles)
         ]
         return columns, separator
