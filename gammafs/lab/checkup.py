@@ -157,7 +157,9 @@ def examine(station: Station, white: int) -> Checkup:
         blacks += [station.luminance(0) for _ in range(_MANY_BLACKS - _FEW_BLACKS)]
     top, bottom = median(whites), median(blacks)
     if top > 0 and max(whites) < 1.2 * min(whites) and bottom > 1.5 * top:
-        raise _lagging()
+        # An inverted picture reads so too, but its black does not depend on the grey before it.
+        station.luminance(white // 2)
+        raise _lagging() if bottom > 1.5 * station.luminance(0) else Failure(*_lagging().args)
     check_light(bottom, top)
     unsettled = (first_black - bottom) / (top - bottom)
     if unsettled > 0.7:
@@ -210,7 +212,8 @@ def _check_saturation(station: Station, white: int, black: float, scatter: Scatt
     # A pattern's crosstalk changes gradually with the grey, while saturation sets in at one point.
     is_sudden = lost > min(2 * abs(1 - lower / max(near, 1e-12)), _PLAINLY_LOST)
     if is_sudden and lost > _LOST + 4 * scatter.sigma(lit) / lit:
-        raise BenchFault(
+        # A black that is bright may itself have upset the comparison.
+        raise (BenchFault if lost > 2 * black / lit else Failure)(
             f"white reads {lost:.0%} less than twice its half, so the meter clips: it is over its "
             "range; dim the backlight, lower the sensor's gain, or put a filter on the probe"
         )
