@@ -1,15 +1,18 @@
 """What `verify` does with a run: the verdict of `calibrate`, on codes that stay as they are."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
 
 from gammafs.api.calibrating import Calibrating
 from gammafs.api.first_unit import chip_entry
 from gammafs.client.outputs import Outputs
+from gammafs.client.tree import Device
 from gammafs.errors import Failure
 from gammafs.lab._verdict.evidence import Grade, Unread
 from gammafs.lab.calibration import Calibration, survey
 from gammafs.lab.like_unit import reference_greys
+from gammafs.text import quote
 
 # Without --taps, flicker is read at these greys of 255.
 _USUAL_TAPS = (0, 32, 64, 128, 192, 224, 255)
@@ -54,12 +57,7 @@ class Verifying(Calibrating):
             "vcom": [],
         }
         with contextlib.suppress(Failure):  # A daemon before 0.4.0 does not know.
-            changed = [one.label for one in devices if one.read("eeprom_state") != "stored"]
-            record["stored"] = not changed
-            for label in changed:
-                run.warn(
-                    f"{label}'s codes are not the stored ones, so a power cycle may change them"
-                )
+            self._compare_with_stored(devices)
         wiring = {"chips": "+".join(device.label for device in devices)} | spec.for_simulator()
         station, plan = self._open(plan, wiring)
 
@@ -73,3 +71,14 @@ class Verifying(Calibrating):
             self._note_results(outputs, plan)
             record.update(method="verify", codes_after=record["codes"])
             outputs.check_held()  # Codes that changed meanwhile void any verdict.
+
+    def _compare_with_stored(self, devices: Sequence[Device]) -> None:
+        run, serial = self._run, self._order.serial
+        changed = [one.label for one in devices if one.read("eeprom_state") != "stored"]
+        run.record["stored"] = not changed
+        for label in changed:
+            run.warn(f"{label}'s codes are not the stored ones, so a power cycle may change them")
+        for device in devices if serial else ():
+            if (stored := device.eeprom_info().get("SERIAL", serial)) != serial:
+                names = f"{quote(stored)}, and not {quote(serial)}"
+                run.warn(f"{device.label} was stored with the serial number {names}")
