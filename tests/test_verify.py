@@ -111,3 +111,16 @@ def test_its_record_is_no_first_units(board):
     bench = Bench(open_board(board.mount), "sim")
     with pytest.raises(BadInput, match="not a record of 'gammafs calibrate"):
         bench.calibrate("cluster", like=bench.verify("cluster"))
+
+
+def test_another_serial_number_than_the_stored_one_is_warned_of(board):
+    open_board(board.mount).store("cluster", serial="SN7")
+    assert verify(board, serial="SN7").record["warnings"] == []
+    assert verify(board, serial="SN8").record["warnings"] == [
+        "cluster was stored with the serial number 'SN7', and not 'SN8'"
+    ]
+
+
+def test_the_first_units_pattern_is_not_taken_on_trust(board, first):
+    faults = {"inversion": "row", "leak": [6], "leak_share": 0.04}
+    assert failed(verify(board, faults, like=first).record) == ["flicker"]

@@ -129,18 +129,30 @@ class Patterns:
     Until one pattern stands out, a grey's flicker is that of its worst pattern.
     """
 
-    def __init__(self, station: Station, inversion: str, noise: float | None) -> None:
-        self.inversion, self._station, self._noise = inversion, station, noise
+    def __init__(self, station: Station, usual: str, noise: float | None) -> None:
+        """A first unit's `usual` pattern saves reading the others, but not at VCOM's grey."""
+        self.inversion, self._station, self._usual, self._noise = AUTO, station, usual, noise
 
     def read(
         self, taps: Sequence[int], limits: Limits, is_needed: bool
     ) -> list[GreyFlicker] | Unread:
         """Unless flicker `is_needed`, a bench that never gives a reading of it is no failure."""
         try:
-            if limits.first and self.inversion == AUTO and "flicker" not in limits.given:
-                read = [self._read(limits.vcom_grey)]  # No other grey has a limit.
-            else:
-                read = _read_greys(self._read, taps, limits.vcom_grey, limits.first_nulls)
+            read = [own := self._read(limits.vcom_grey)]
+            self.inversion = self._usual if self.inversion == AUTO else self.inversion
+            # With nothing but VCOM's grey to judge, a later unit is spared five patterns a grey.
+            if (
+                self.inversion != AUTO
+                or not limits.first
+                or limits.first_nulls
+                or "flicker" in limits.given
+            ):
+                read = _read_greys(
+                    lambda grey: own if grey == own.grey else self._read(grey),
+                    taps,
+                    own.grey,
+                    limits.first_nulls,
+                )
         except NoFlicker:
             return NO_FLICKER
         except (MeterFailed, NotShown) as failure:

@@ -88,9 +88,9 @@ class Calibration:
         self.tuner: Tuner | None = None
         self.minimum: Minimum | None = None
         self.evidence = Evidence()
-        # Without VCOM nothing shows an inversion to be wrong, so only a first unit's is believed.
+        # Without VCOM nothing shows --inversion to be wrong, so only a first unit's is used.
         self.patterns = Patterns(
-            station, plan.first.inversion if plan.first else AUTO, plan.flicker_noise
+            station, plan.first.inversion if plan.first and ladder else AUTO, plan.flicker_noise
         )
         # Balancing gives the ladder another start, and a step back must find the first.
         if ladder:
