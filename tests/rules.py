@@ -37,9 +37,10 @@ def a_pass_rests_on_a_measurement(record):
             assert value is None or value >= limit, name  # A black of 0 has no ratio.
         elif name != "pins":
             assert value <= limit, name
-        if name in ("flicker", "dc"):
-            assert not any(own["too_dark"] for own in record["flickers"]), name
+        if name == "dc":
+            assert not any(own["too_dark"] and not own["background"] for own in record["flickers"])
         if name == "flicker":
+            assert not any(own["too_dark"] for own in record["flickers"])
             assert all(own["flicker"] <= own["limit"] for own in record["flickers"] if own["limit"])
         if name == "worst_error":
             assert all(abs(own["error"]) <= limit for own in record["greys"])

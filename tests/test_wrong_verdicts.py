@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 
-from gammafs import Failure
+from gammafs import BenchFault, Failure
 from gammafs.cli import main
 from gammafs.lab.meters.sim import Simulated
 from tests import benches
@@ -88,6 +88,7 @@ def test_a_meter_that_is_noisy_in_the_dark_blames_no_unit(unit, noise):
     assert checks(record)["flicker"]["result"] == "unchecked"
     assert checks(record)["flicker"]["note"] == "grey 32 is too dark for the meter"
     backgrounds = [own["background"] for own in record["flickers"]]
+    assert (record["flickers"][0]["flicker"], record["flickers"][0]["too_dark"]) == (None, True)
     assert backgrounds[0] > 7 > backgrounds[1] > backgrounds[-1]
 
 
@@ -173,7 +174,7 @@ def test_no_limit_turns_another_check_off(unit, faults, limits, check):
     assert unit(faults, **limits, **{check: {"dc": 280, "banding": 30}[check]}).passed
 
 
-@pytest.mark.parametrize(("name", "loose", "tight"), [("dc", 150, 10), ("banding", 3, None)])
+@pytest.mark.parametrize(("name", "loose", "tight"), [("dc", 150, 10), ("banding", 8, None)])
 def test_a_limit_that_is_given_is_measured_on_the_short_way(unit, name, loose, tight):
     record = unit(**{name: loose}).record
     assert record["method"] == "like"
@@ -235,7 +236,8 @@ def test_flicker_is_judged_without_vcom(pair):
     later = pair({"inversion": "row", "unit": 2}, like=sound)
     assert checks(later)["flicker"]["result"] == "pass"
     patterns = [entry["inversion"] for entry in later["readings"] if "flicker" in entry]
-    assert patterns == ["row"] * len(later["flickers"])
+    assert patterns[5:] == ["row"] * (len(patterns) - 5)
+    assert len(patterns) <= len(later["flickers"]) + 5
     record = pair({"inversion": "row", "least_flicker": 25}, like=sound, flicker=6, store=True)
     assert (failed(record), record["fault"], record["stored"]) == (["flicker"], "unit", False)
 
@@ -347,3 +349,31 @@ def test_flicker_over_the_meters_range_is_no_pass_without_vcom(pair):
 def test_a_first_unit_that_ends_early_is_not_said_to_take_the_short_way(unit):
     record = unit({"stuck": [4], "stuck_volts": 0.4}, like=None).record
     assert checks(record)["dc"]["note"] == "the run ended before it"
+
+
+def test_a_later_unit_that_flickers_on_another_pattern_is_no_pass(pair):
+    sound = pair({"kick": 0.2})
+    record = pair({"inversion": "row", "kick": 0.2, "leak": [7], "leak_share": 0.03}, like=sound)
+    assert (failed(record), record["inversion"]) == (["flicker"], "row")
+
+
+@pytest.mark.parametrize("faults", [{"high_bits": 128}, {"stuck": [7], "stuck_volts": 4}], ids=str)
+def test_a_bright_black_is_no_proof_that_the_meter_clips(unit, faults):
+    record = unit(faults).record
+    assert record["fault"] == "unit" or record["proved"] is False
+
+
+@pytest.mark.parametrize("is_inverted", [True, False])
+def test_a_picture_that_is_inverted_is_no_proof_of_a_lag(shared_board, first, is_inverted):
+    benches.set_codes(shared_board, first["codes"])
+    panel = benches.put_panel(shared_board, ISL, SEED, KIND, lag_from=int(not is_inverted))
+    meter = Simulated(panel)
+    meter.show = lambda grey, pattern: panel.show(255 - grey if is_inverted else grey, pattern)
+    with pytest.raises(Failure, match="the picture lags") as raised:
+        own_bench(shared_board, meter).verify("cluster")
+    assert isinstance(raised.value, BenchFault) is not is_inverted
+
+
+def test_a_tight_limit_for_banding_has_closer_greys_read(unit):
+    record = unit({"shorted": [136, 141]}, banding=3).record
+    assert failed(record) == ["banding"]

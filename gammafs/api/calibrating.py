@@ -24,7 +24,7 @@ from gammafs.api.first_unit import (
     read_reference,
     sweep_entries,
 )
-from gammafs.api.run import Run
+from gammafs.api.run import Record, Run
 from gammafs.api.storing import NotStored, check_serial
 from gammafs.api.unit_log import UnitLog
 from gammafs.client._spec import AUTO, LIMITS, Spec
@@ -35,7 +35,8 @@ from gammafs.client.outputs import Output, Outputs
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, BenchFault, Failure
-from gammafs.lab._verdict.checks import Check, flicker_limit
+from gammafs.lab._verdict.checks import Check, Limits, flicker_at
+from gammafs.lab._verdict.evidence import TOO_DARK, GreyFlicker
 from gammafs.lab.calibration import Calibration, Plan
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.station import Station, UnitFault
@@ -231,8 +232,7 @@ class Calibrating:
         record["method"] = ("like, then full" if tuner else "like") if plan.first else "full"
         record["checks"] = [_check_entry(check) for check in calibration.checks]
         record["flickers"] = [
-            flicker_entry(one, flicker_limit(one, calibration.limits).limit)
-            for one in calibration.flickers
+            _flicker_entry(one, calibration.limits) for one in calibration.flickers
         ]
         if not trim and calibration.flickers:
             found = calibration.patterns.inversion
@@ -283,6 +283,14 @@ class Calibrating:
             run.record["store"] = failure.record
             kept = f"; the preset {order.preset} has this run's codes" * bool(run.record["preset"])
             raise Failure(f"the store failed: {failure}{kept}") from None
+
+
+def _flicker_entry(one: GreyFlicker, limits: Limits) -> Record:
+    """A reading that may be all the meter's noise is not given as the grey's flicker."""
+    check = flicker_at(one, limits)
+    return flicker_entry(
+        replace(one, percent=TOO_DARK) if check.note == TOO_DARK.why else one, check.limit
+    )
 
 
 def _check_entry(check: Check) -> dict[str, Any]:

@@ -73,7 +73,7 @@ def test_vcoms_step_is_no_fault_of_the_units(dc_volts, result):
 
 @pytest.mark.parametrize(
     ("valley", "result"),
-    [(NOT_READ, "unchecked"), (Null(0.06, 1, 500), "unchecked"), (Null(0.2, 1, 500), "fail")],
+    [(NOT_READ, "fail"), (Null(0.06, 1, 500), "unchecked"), (Null(0.2, 1, 500), "fail")],
 )
 def test_flicker_over_the_meters_range_is_judged_by_its_valley(valley, result):
     own = GreyFlicker(127, 1.0, Null(0, 1, 500))

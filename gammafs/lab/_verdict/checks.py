@@ -284,7 +284,7 @@ def _inner(grade: Grade) -> NDArray[np.bool_]:
 
 def band_edges(grade: Grade, limits: Limits) -> list[int]:
     """The greys to read beside those that look alike, if their number decides `banding`."""
-    if banding(grade, limits).result == FAIL:
+    if (check := banding(grade, limits)).result == FAIL:
         return []
     greys, step = grade.greys.astype(int), max(1, round(2 * limits.level))
     alike = np.diff(greys + grade.errors) < _MAYBE_ALIKE * np.diff(greys)
@@ -292,6 +292,9 @@ def band_edges(grade: Grade, limits: Limits) -> list[int]:
     for at in np.flatnonzero(alike & inner[:-1] & inner[1:]):
         edges |= {*range(greys[at], greys[at - 1], -step)}
         edges |= {*range(greys[at + 1], greys[at + 2], step)}
+    if (limit := check.limit or math.inf) < _BANDING_LEVELS * limits.level:
+        # A band as narrow as this limit could lie between two greys of the survey.
+        edges |= {*range(0, limits.white_grey, max(round(limits.level), int(limit / 2), 1))}
     return sorted(edges - {*greys})
 
 
@@ -353,7 +356,7 @@ def _lowest(flickers: Sequence[GreyFlicker]) -> float:
     return min((one.percent for one in flickers if not isinstance(one.percent, Unread)), default=0)
 
 
-def flicker_limit(one: GreyFlicker, limits: Limits) -> Check:
+def _flicker_limit(one: GreyFlicker, limits: Limits) -> Check:
     """A first unit has a default limit only at VCOM's grey."""
     floor, source = limits.least_flicker
     limit = limits.firsts_flicker(one.grey, floor, _LATER_DC_VOLTS)
@@ -398,7 +401,7 @@ def left_out(why_by_grey: Mapping[Any, str]) -> str:
 
 
 def flicker_at(one: GreyFlicker, limits: Limits) -> Check:
-    check, percent = flicker_limit(one, limits), one.percent
+    check, percent = _flicker_limit(one, limits), one.percent
     if not check.limit and limits.first_nulls and percent != TOO_DARK:
         return replace(check, result=UNCHECKED, note="not in the first unit's record")
     if percent == OVER_RANGE and check.limit:
@@ -463,7 +466,7 @@ def warnings(evidence: Evidence, limits: Limits) -> list[str]:
 
 def light(flat: float | Unread, limits: Limits) -> Ended | None:
     """The end of a run in whose light no unit could pass. `flat` is VCOM's grey's background."""
-    limit = flicker_limit(GreyFlicker(limits.vcom_grey, NOT_READ), limits).limit or 0
+    limit = _flicker_limit(GreyFlicker(limits.vcom_grey, NOT_READ), limits).limit or 0
     if isinstance(flat, Unread) or flat - _SURE * FlickerNoise().sigma(flat) <= limit:
         return None
     return Ended(f"{_ripple(flat)}; the limit is {limit:.3g}%")
