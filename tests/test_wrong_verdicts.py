@@ -351,9 +351,8 @@ def test_a_first_unit_that_ends_early_is_not_said_to_take_the_short_way(unit):
     assert checks(record)["dc"]["note"] == "the run ended before it"
 
 
-def test_a_later_unit_that_flickers_on_another_pattern_is_no_pass(pair):
-    sound = pair({"kick": 0.2})
-    record = pair({"inversion": "row", "kick": 0.2, "leak": [7], "leak_share": 0.03}, like=sound)
+def test_a_later_unit_that_flickers_on_another_pattern_is_no_pass(unit):
+    record = unit({"inversion": "row", "stuck": [15], "stuck_volts": 0.2}, vcom="none").record
     assert (failed(record), record["inversion"]) == (["flicker"], "row")
 
 
