@@ -124,3 +124,8 @@ def test_another_serial_number_than_the_stored_one_is_warned_of(board):
 def test_the_first_units_pattern_is_not_taken_on_trust(board, first):
     faults = {"inversion": "row", "leak": [6], "leak_share": 0.04}
     assert failed(verify(board, faults, like=first).record) == ["flicker"]
+
+
+def test_a_misspelt_limit_is_refused(shared_board):
+    with pytest.raises(TypeError, match="'bandng'"):
+        Bench(open_board(shared_board.mount), "sim").verify("cluster", bandng=3)

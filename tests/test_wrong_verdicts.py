@@ -1,16 +1,19 @@
 """Benches and units on which a verdict could rest on something that was not measured."""
 
+import contextlib
 import csv
 import json
 
 import numpy as np
 import pytest
 
-from gammafs import BenchFault, Failure
+from gammafs import Bench, BenchFault, Failure, open_board
 from gammafs.cli import main
+from gammafs.lab.meters import TooDark
 from gammafs.lab.meters.sim import Simulated
 from tests import benches
 from tests.panels import RIGS
+from tests.support import gammafs
 from tests.test_acceptance import KIND, SEED, checks, failed, first, stages, unit  # noqa: F401
 from tests.test_calibrate import own_bench
 
@@ -376,3 +379,138 @@ def test_a_picture_that_is_inverted_is_no_proof_of_a_lag(shared_board, first, is
 def test_a_tight_limit_for_banding_has_closer_greys_read(unit):
     record = unit({"shorted": [136, 141]}, banding=3).record
     assert failed(record) == ["banding"]
+
+
+def meddled(board, first, change, faults=None, **options):
+    """A later unit's record. `change` gets each flicker, and the pictures of all so far."""
+
+    def show(grey, pattern):
+        shown[:] = grey, pattern
+        panel.show(grey, pattern)
+
+    def flicker():
+        pictures.append(tuple(shown))
+        return change(panel.flicker(), pictures)
+
+    benches.set_codes(board, first["codes"])
+    meter = Simulated(panel := benches.put_panel(board, ISL, SEED, KIND, **faults or {}))
+    meter.show, meter.flicker, shown, pictures = show, flicker, [], []
+    bench = own_bench(board, meter)
+    with contextlib.suppress(Failure):
+        bench.calibrate("cluster", **{"like": first} | options)
+    return bench.record
+
+
+def test_one_stray_flat_grey_does_not_end_the_run(shared_board, first):
+    def change(percent, pictures):
+        is_first_flat = [pattern for _, pattern in pictures].count("") == 1 and not pictures[-1][1]
+        return 40.0 if is_first_flat else percent
+
+    assert meddled(shared_board, first, change, {"least_flicker": 20})["fault"] == "unit"
+
+
+def test_a_ripple_that_hides_the_valley_is_named(shared_board, first):
+    assert "the light ripples" in meddled(shared_board, first, lambda *_: 30.0)["error"]
+
+
+def test_a_flat_grey_that_is_too_dark_is_read_brighter(shared_board, first):
+    def change(percent, pictures):
+        if pictures[-1] == (23, ""):
+            raise TooDark("too dark")
+        return percent
+
+    record = meddled(shared_board, first, change, dc=200)
+    assert record["flickers"][0]["background"] == pytest.approx(1, rel=0.1)
+
+
+def test_a_grey_that_gets_too_dark_as_vcom_moves_leaves_vcom_right(shared_board, first):
+    def change(percent, pictures):
+        if pictures[-1] == (224, "dot") and pictures.count(pictures[-1]) > 2:
+            raise TooDark("too dark")
+        return percent
+
+    record = meddled(shared_board, first, change, dc=200)
+    assert checks(record)["dc"]["note"] == "grey 224 is too dark for the meter"
+    flat = {
+        entry["code"] for entry in record["readings"] if entry["stage"] == "reading a flat grey"
+    }
+    assert flat == {record["vcom"]["after"]["code"]}
+
+
+def test_a_later_unit_starts_from_the_first_units_darkest_grey(unit):
+    dim = unit({"least_light": 5}, like=None, number=1).record
+    readings = unit({"least_light": 4.5}, like=dim, number=1).record["readings"]
+    assert [entry["grey"] for entry in readings if entry.get("too_dark")] == [32]
+
+
+def test_one_stray_reading_does_not_choose_the_pattern(shared_board, first):
+    def change(percent, pictures):
+        return (
+            7.0 if pictures[-1] == (127, "row") and pictures.count(pictures[-1]) == 1 else percent
+        )
+
+    assert meddled(shared_board, first, change, vcom="none")["inversion"] == "dot"
+
+
+@pytest.mark.parametrize("mishap", ["meter", "brown-out"])
+def test_a_mishap_in_the_last_flicker_reading_without_vcom_is_no_pass(shared_board, first, mishap):
+    def change(percent, pictures):
+        if pictures[-1][0] == 224 and mishap == "meter":
+            raise Failure("the meter fell off")
+        if pictures[-1][0] == 224:
+            shared_board.chip("cluster").power_cycle()
+        return min(percent, 5)
+
+    options = {"like": None, "taps": first["taps"], "vcom": "none"}
+    assert mishap in meddled(shared_board, first, change, **options)["error"]
+
+
+def test_a_meter_need_not_have_a_method_for_flicker(shared_board, first):
+    meter = Simulated(benches.put_panel(shared_board, ISL, SEED, KIND))
+    del meter.flicker
+    record = own_bench(shared_board, meter).calibrate("cluster", like=first, vcom="none")
+    assert checks(record)["flicker"]["note"] == "the meter cannot read flicker"
+
+
+def test_a_meter_that_does_not_open_is_the_benchs_fault(shared_board, first):
+    argv = ["cluster", "--taps", ",".join(map(str, first["taps"])), "--show", "command:true"]
+    benches.set_codes(shared_board, first["codes"])
+    done = gammafs(
+        "calibrate", *argv, "--meter", "ca310:/nonexistent", board=shared_board, status=1
+    )
+    assert done.stdout.startswith("FAIL (simulated): bench: ")
+
+
+def test_another_program_is_the_benchs_fault(shared_board, first):
+    def change(percent, pictures):
+        for code in (first["codes"]["cluster"][0] + 1, first["codes"]["cluster"][0]):
+            shared_board.chip("cluster").write("out_voltage0_raw", code)
+        return percent
+
+    record = meddled(shared_board, first, change)
+    assert ("another program" in record["error"], record["proved"]) == (True, True)
+    with (shared_board.mount / "claims").open("w") as claim:
+        print("cluster: a script", file=claim, flush=True)
+        record = meddled(shared_board, first, change)
+    assert ("a script" in record["error"], record["proved"]) == (True, True)
+
+
+def test_checks_that_a_faulty_bench_failed_are_not_held_against_the_unit(shared_board, first):
+    benches.set_codes(shared_board, first["codes"])
+    panel = benches.put_panel(shared_board, ISL, SEED, KIND, least_flicker=20)
+    bad = benches.run(shared_board, panel, "calibrate", "cluster", like=first).record
+    number = [entry["stage"] for entry in bad["readings"]].index("checking the bench")
+    panel = benches.put_panel(shared_board, ISL, SEED, KIND, least_flicker=20, lag_from=number + 1)
+    record = benches.run(shared_board, panel, "calibrate", "cluster", like=first).record
+    assert (record["fault"], record["proved"], failed(record)) == ("bench", True, [])
+
+
+def test_a_specs_contrast_response_yields_to_another_target(shared_board, first, tmp_path):
+    benches.set_codes(shared_board, first["codes"])
+    benches.put_panel(shared_board, ISL, SEED, KIND, unit=1)
+    (spec := tmp_path / "spec.toml").write_text(
+        '[panel]\ngamma = "dicom"\n[accept]\ncontrast_response = "10%"\ndc = "0.1 V"\n'
+    )
+    bench = Bench(open_board(shared_board.mount), "sim", spec=spec)
+    settings = bench.verify("cluster", gamma=2.2)["settings"]
+    assert (settings["contrast_response"], settings["dc"]) == (None, 100)

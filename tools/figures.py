@@ -163,10 +163,17 @@ def line_faults(board, args):
         for names, result in failed
     )
     needless = sum(set(names) <= benches.HARMLESS for names, _ in failed)
+    benchs = [
+        (names, result.record["proved"])
+        for names, result in failed
+        if result.record["fault"] == "bench"
+    ]
+    undecided = sum(not proved for _, proved in benchs)
+    unjust = sum(proved and set(names) <= benches.OF_THE_UNIT for names, proved in benchs)
     header = ["units", "failed", "wrong passes", "failed but stored", "sound but blamed"]
     table(
-        [*header, "needless refusals"],
-        [[len(runs), len(failed), wrong, stored, scrapped, needless]],
+        [*header, "needless refusals", "undecided", "sound benches blamed"],
+        [[len(runs), len(failed), wrong, stored, scrapped, needless, undecided, unjust]],
     )
     return wrong + stored
 

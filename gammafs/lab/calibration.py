@@ -125,7 +125,7 @@ class Calibration:
 
     def _forget_readings(self) -> None:
         evidence, self.minimum = self.evidence, None
-        evidence.grade = evidence.flickers = NOT_REACHED
+        evidence.grade = evidence.flickers = evidence.vcom = NOT_REACHED
         evidence.survey = evidence.stepped = (
             _SHORT_WAY if evidence.pins == _SHORT_WAY else NOT_REACHED
         )
@@ -324,7 +324,11 @@ class Calibration:
                 self.evidence.flickers = self.patterns.read(plan.taps, self.limits, is_needed)
             return self.checks
 
-        decide(measure, self._sweeper.examine)
+        def examine() -> None:
+            self._forget_readings()  # If the bench proves faulty, they say nothing of the unit.
+            self._sweeper.examine()
+
+        decide(measure, examine)
         for sentence in checks.warnings(self.evidence, self.limits):
             self._station.warn(sentence)
 
@@ -335,10 +339,10 @@ class Calibration:
         # The code that was proved on the present taps, before it was seen to creep.
         crept_from = None
         for number in range(1, _MOST_ROUNDS + 1):
+            evidence.flickers = evidence.stepped = evidence.vcom = NOT_REACHED
             with self._checking("vcom"):
                 found = self.minimum = trim.prove(afresh=bool(self.tuner) or number > 1)
             codes = dict(outputs.now)
-            evidence.flickers = evidence.stepped = evidence.vcom = NOT_REACHED
             self.evidence.grade = conclude() or NOT_REACHED
             if not self.grade or outputs.now != codes:
                 crept_from = None

@@ -19,6 +19,7 @@ from gammafs.lab._verdict.evidence import (
     Null,
 )
 from gammafs.lab.model import Reading, Scale
+from gammafs.lab.targets import Target
 from tests.benches import GAMMA
 
 GREYS = np.arange(0, 256, 5)
@@ -120,3 +121,64 @@ def kicks(*millivolts):
 )
 def test_a_leak(millivolts, result):
     assert checks.leak(kicks(*millivolts), FIRST).result == result
+
+
+def test_banding_lists_the_greys_that_read_as_black():
+    check = checks.banding(grade(blind_grey=40), FIRST)
+    assert (check.result, check.note) == ("unchecked", "greys 15, 20 are not resolved by the meter")
+
+
+def test_a_contrast_just_under_its_default_is_no_pass():
+    assert checks.contrast(grade(black=4.5, sigmas=0.1 + 0 * GREYS), FIRST).result == "unchecked"
+
+
+@pytest.mark.parametrize(
+    ("grey", "percent", "background", "result", "suspects_unit", "words"),
+    [
+        (64, 20.0, 1.0, "fail", True, "over the limit"),
+        (64, 20.0, TOO_DARK, "fail", False, "a flat grey to compare it with"),
+        (64, 7.0, 3.0, "fail", False, "may explain that"),
+        (64, 9.0, 7.0, "unchecked", False, "too dark"),
+        (64, 30.0, 7.0, "fail", True, "over the limit"),
+        (127, 9.0, 7.0, "fail", False, "the light ripples"),
+    ],
+)
+def test_flicker_against_a_flat_grey(grey, percent, background, result, suspects_unit, words):
+    one = GreyFlicker(grey, percent, noise=replace(QUIET, background=background))
+    check = checks.flicker([one], replace(FIRST, given={"flicker": 5}))
+    assert (check.result, check.suspects_unit) == (result, suspects_unit)
+    assert words in check.note
+
+
+def test_a_vcom_that_is_not_moved_may_be_a_step_off():
+    audit = replace(FIRST, first_nulls={127: Null(0, 1, 600)}, vcom_step_volts=0.014)
+    assert checks.flicker([GreyFlicker(127, 9.0)], audit).result == "pass"
+
+
+def test_the_first_units_floor_in_the_dark_is_no_dc():
+    later = replace(FIRST, first_nulls={32: Null(0, 30, 300), 127: Null(0, 1, 300)})
+    assert not checks.doubts_dc([GreyFlicker(32, 31.0), GreyFlicker(127, 1.0)], later)
+
+
+@pytest.mark.parametrize(("given", "background"), [({"dc": 900}, 0.5), ({}, 58.0)])
+def test_a_grey_that_no_vcom_quiets_may_be_allowed_or_too_noisy(given, background):
+    one = GreyFlicker(64, 70.0, Bracket(0.1, math.inf, 60), replace(QUIET, background=background))
+    check = checks.dc([one, GreyFlicker(127, 1.0, Null(0, 1, 500))], replace(FIRST, given=given))
+    assert check.result == "unchecked"
+
+
+def test_a_limit_for_dc_is_the_one_in_the_record():
+    usual = {one.grey: one.null for one in kicks(800, 800, 800, 800, 800)}
+    check = checks.dc(
+        kicks(800, 800, 830, 800, 800), replace(FIRST, first_nulls=usual, given={"dc": 20})
+    )
+    assert (check.result, check.limit) == ("pass", 20)
+
+
+@pytest.mark.parametrize(("uncertainty", "suspects_unit"), [(0.01, True), (1.0, False)])
+def test_a_contrast_response_within_the_meters_scatter_suspects_no_unit(uncertainty, suspects_unit):
+    off = grade(GREYS + 8 * np.sin(GREYS / 255 * np.pi), uncertainty=uncertainty)
+    off.scale.target = Target.named("dicom", 255).on_panel(0.3, 300)
+    limits = replace(FIRST, given={"contrast_response": off.contrast_response_error - 3})
+    check = checks.contrast_response(off, limits)
+    assert (check.result, check.suspects_unit) == ("fail", suspects_unit)
