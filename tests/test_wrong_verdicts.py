@@ -446,10 +446,11 @@ def test_a_later_unit_starts_from_the_first_units_darkest_grey(unit):
 def test_one_stray_reading_does_not_choose_the_pattern(shared_board, first):
     def change(percent, pictures):
         return (
-            7.0 if pictures[-1] == (127, "row") and pictures.count(pictures[-1]) == 1 else percent
+            70.0 if pictures[-1] == (127, "row") and pictures.count(pictures[-1]) == 1 else percent
         )
 
-    assert meddled(shared_board, first, change, vcom="none")["inversion"] == "dot"
+    record = meddled(shared_board, first, change, {"flicker_gain": 0}, vcom="none")
+    assert (record["error"], record["inversion"]) == (None, "dot")
 
 
 @pytest.mark.parametrize("mishap", ["meter", "brown-out"])

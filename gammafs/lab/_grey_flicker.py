@@ -173,9 +173,10 @@ class Patterns:
         if others and stands_out(seen[worst], seen[others[-1]]):
             # Once more, since a stray reading does not repeat.
             again = _read_flicker(self._station, grey, worst, None)
-            if isinstance(again, Unread) or stands_out(again, seen[others[-1]]):
+            seen[worst] = seen[worst] if isinstance(again, Unread) else again
+            if stands_out(seen[worst], seen[others[-1]]):
                 self.inversion = worst
-        return GreyFlicker(grey, seen[worst])
+        return GreyFlicker(grey, max(seen.values()))
 
 
 class Flickers:
