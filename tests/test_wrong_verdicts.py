@@ -20,6 +20,8 @@ from tests.test_calibrate import own_bench
 # The fixtures `first` and `unit` are imported, and each test names them again.
 # ruff: noqa: F811
 
+pytestmark = pytest.mark.slow
+
 ISL, EL5625, PAIR = RIGS
 
 
@@ -186,7 +188,6 @@ def test_a_limit_that_is_given_is_measured_on_the_short_way(unit, name, loose, t
     assert not tight or failed(unit(**{name: tight}).record) == [name]
 
 
-@pytest.mark.slow
 def test_dicoms_contrast_response_has_a_limit(unit):
     dicom = unit(like=None, gamma="dicom", tolerance=20).record
     check = checks(dicom)["contrast_response"]
@@ -504,6 +505,14 @@ def test_checks_that_a_faulty_bench_failed_are_not_held_against_the_unit(shared_
     panel = benches.put_panel(shared_board, ISL, SEED, KIND, least_flicker=20, lag_from=number + 1)
     record = benches.run(shared_board, panel, "calibrate", "cluster", like=first).record
     assert (record["fault"], record["proved"], failed(record)) == ("bench", True, [])
+
+
+def test_check_refuses_a_contrast_response_for_another_target(shared_board, tmp_path):
+    (spec := tmp_path / "spec.toml").write_text(
+        '[panel]\nchips = ["cluster"]\ngamma = "srgb"\n[accept]\ncontrast_response = 10\n'
+    )
+    done = gammafs("check", "--spec", spec, board=shared_board, status=2)
+    assert "contrast_response is only for the dicom target" in done.stderr
 
 
 def test_a_specs_contrast_response_yields_to_another_target(shared_board, first, tmp_path):

@@ -157,6 +157,7 @@ class Spec:
             elif len(self.channels) % 2:
                 raise BadInput("a tap has two channels, so give an even number of them")
         _ = self.target_room_light, self.is_from_file("grey") and self.flicker_grey
+        _ = self.is_from_file("gamma") and self.limits
         return self
 
     def devices(self, tree: Tree) -> list[Device]:
