@@ -238,9 +238,8 @@ def worst_error(grade: Grade, limits: Limits) -> Check:
     what = f"grey {grey} is {error:.1f} grey levels off, over"
     most = np.abs(grade.errors) + grade.doubts * (grade.greys <= grade.blind_grey)
     left = grade.greys[grade.read & (most > float(check.limit or 0)) & (grade.greys != grey)]
-    return _over_all(
-        [_at_most(check, _SURE * grade.doubts[at], what, _no_better(limits)), *_unresolved(left)]
-    )
+    cause = _no_better(limits) * (grade.rms_error <= limits.tolerance)  # Or rms_error says it.
+    return _over_all([_at_most(check, _SURE * grade.doubts[at], what, cause), *_unresolved(left)])
 
 
 def _unresolved(greys: Iterable[float]) -> list[Check]:
@@ -444,7 +443,8 @@ def _flickers_at_most(check: Check, noise: FlickerNoise, limits: Limits, cause: 
 def _ripple(background: float) -> str:
     return (
         f"a flat grey flickers by {background:.3g}%, which no DC can cause: the light ripples, as "
-        "that of a dimmed backlight or a lamp does, or is too little for the meter"
+        "that of a dimmed backlight or a lamp does; or it is too little for the meter; or the "
+        "panel flickers on any picture"
     )
 
 
