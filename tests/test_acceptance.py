@@ -12,10 +12,11 @@ from gammafs.lab.like_unit import LikeUnit
 from gammafs.lab.meters import TooDark
 from gammafs.lab.meters.sim import Simulated
 from tests import benches
-from tests.miswired import slow
 from tests.panels import RIGS
 from tests.support import DATA, gammafs
 from tests.test_calibrate import own_bench
+
+pytestmark = pytest.mark.slow
 
 ISL, _, PAIR = RIGS
 # The design of the record that 0.2.0 wrote.
@@ -88,7 +89,7 @@ BAD_UNITS = [
 
 
 @pytest.mark.parametrize(("faults", "check", "fault"), BAD_UNITS, ids=str)
-@pytest.mark.parametrize("options", [{}, slow({"like": None})], ids=["later", "first"])
+@pytest.mark.parametrize("options", [{}, {"like": None}], ids=["later", "first"])
 def test_a_bad_unit_fails_by_default(unit, options, faults, check, fault):
     record = unit(faults, **options).record
     assert check in failed(record)
@@ -109,13 +110,11 @@ def test_a_bad_unit_fails_by_default(unit, options, faults, check, fault):
     ],
     ids=str,
 )
-@pytest.mark.slow
 def test_a_unit_that_would_do_as_a_first_can_be_plainly_worse_than_the_first(unit, faults, check):
     assert failed(unit(faults).record) == [check]
     assert unit(faults, like=None).passed
 
 
-@pytest.mark.slow
 def test_a_strong_kick_back_hides_no_leak_of_a_later_unit(unit):
     strong = unit({"kick": 0.35}, like=None).record
     assert unit({"kick": 0.35}, like=strong, number=3).passed
@@ -167,7 +166,6 @@ def test_a_minimum_beyond_the_reach_blames_no_unit(shared_board, unit):
         ({"kick": 1.05}, {"flicker": 8}, "dc"),
     ],
 )
-@pytest.mark.slow
 def test_a_strict_limit_turns_no_check_off(unit, faults, limits, check):
     assert check in failed(unit(faults, like=None, **limits).record)
 
@@ -191,7 +189,6 @@ def test_a_later_units_errors_are_held_to_the_firsts(unit, first):
     ],
     ids=str,
 )
-@pytest.mark.slow
 def test_a_limit_that_is_given_replaces_its_default(unit, faults, limits):
     record = unit(faults, **limits).record
     assert record["error"] is None
@@ -222,7 +219,6 @@ def test_a_sound_unit_is_held_to_a_tighter_limit(
     assert f"the limit of {limit}" in done.stdout
 
 
-@pytest.mark.slow
 def test_later_units_keep_the_limits_that_the_first_was_given(unit):
     strict = unit(like=None, white=400, tolerance=4).record
     record = unit({"backlight": 0.8}, like=strict).record
@@ -299,7 +295,6 @@ def test_flicker_over_the_meters_range(unit):
 
 
 @pytest.mark.parametrize(("faults", "check"), [({"kick": 0.7}, "flicker"), ({"kick": 2}, "dc")])
-@pytest.mark.slow
 def test_the_meters_range_hides_no_dc(unit, tmp_path, faults, check):
     files = {"log": tmp_path / "log.csv", "report": tmp_path / "unit.svg"}
     assert check in failed(unit({"flicker_range": 25, **faults}, **files).record)

@@ -19,6 +19,8 @@ from tests.panels import RIGS
 from tests.support import all_codes, gammafs, i2c
 from tests.test_calibrate import WithoutFlicker, own_bench
 
+pytestmark = pytest.mark.slow
+
 ISL, EL5625, PAIR = RIGS
 TAPS = RIGS[ISL][1]
 KICK = 0.3
@@ -56,7 +58,6 @@ def test_balancing(shared_board, rig, kind):
     )
 
 
-@pytest.mark.slow
 def test_a_later_unit_over_a_given_limit_is_balanced_itself_if_that_is_asked(shared_board):
     first = first_unit(shared_board, balance=True, flicker=15)[1].record
 
@@ -130,7 +131,6 @@ def balanced_with(board, flicker):
     return bench.record
 
 
-@pytest.mark.slow
 def test_a_minimum_that_does_not_follow_its_tap_cannot_take_that_far(shared_board):
     record = balanced_with(shared_board, lambda volts: math.hypot(1, 100 * (volts - 0.25)))
     own = middles(record["codes"]["cluster"])
@@ -146,7 +146,6 @@ def test_a_minimum_that_does_not_follow_its_tap_cannot_take_that_far(shared_boar
     ],
     ids=["flat", "shallow", "noisy"],
 )
-@pytest.mark.slow
 def test_a_grey_that_shows_no_minimum_moves_with_the_next(shared_board, flicker):
     record = balanced_with(shared_board, flicker)
     before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))

@@ -12,6 +12,8 @@ from tests.benches import GAMMA, new_panel, nudge_vcom, put_panel
 from tests.panels import RIGS, true_rms
 from tests.support import all_codes, gammafs
 
+pytestmark = pytest.mark.slow
+
 ISL, EL5625, PAIR = RIGS
 TAPS = RIGS[ISL][1]
 TUNE = ["tune", "cluster", "--taps", ",".join(map(str, TAPS))]
@@ -280,7 +282,6 @@ def test_a_later_vcom_says_that_the_tuning_no_longer_holds(board):
     assert "an earlier 'tune' or 'measure' no longer holds" in done.stdout
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "faults",
     [
@@ -407,7 +408,6 @@ def test_spread_is_not_swayed_by_one_stray_reading():
     assert spread(values) == pytest.approx(1, rel=0.2)
 
 
-@pytest.mark.slow
 def test_no_wrong_pass_on_benches_with_random_faults(board):
     for number in range(120):
         names, results = benches.faulty_bench(board, number)

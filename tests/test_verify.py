@@ -80,6 +80,7 @@ def test_a_unit_is_not_retuned_before_it_is_judged(board):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_unit_that_has_changed_fails(board, first, faults, limits, check):
     result = verify(board, faults, like=first, **limits)
     assert check in failed(result.record)
