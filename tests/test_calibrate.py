@@ -106,7 +106,7 @@ def test_without_json_the_last_line_is_the_verdict(blank, first):
     assert passed.stdout.startswith("PASS SN7 (simulated): ")
     assert passed.stdout.endswith("readings, not stored\n")
     assert re.search(r"at VCOM \d+ and [\d.]+% at grey 32, ", passed.stdout)
-    assert "setting VCOM of cluster" in passed.stderr
+    assert "setting VCOM with cluster" in passed.stderr
     assert blank.chip("cluster").get("eeprom_cycles") == "0"
     failed = gammafs(*argv, "sim:clip=300", board=blank, status=1)
     assert failed.stdout.startswith("FAIL SN7 (simulated): bench: ")
@@ -241,7 +241,9 @@ def test_a_board_without_vcom_gets_the_gamma_alone(board):
 def test_a_vcom_output_that_is_not_wired(board):
     new_panel(board, ISL, 0, "tn")
     argv = ["cluster", "--taps", TAPS]
-    assert "drives its VCOM" in calibrate(board, *argv, meter="sim:vcom=none", status=1)["error"]
+    assert (
+        "is wired to cluster" in calibrate(board, *argv, meter="sim:vcom=none", status=1)["error"]
+    )
     record = calibrate(board, *argv, "--vcom", "none", meter="sim:vcom=none")
     assert Bench(open_board(board.mount), "sim:vcom=none").calibrate("cluster", like=record)["ok"]
 

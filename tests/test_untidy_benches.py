@@ -173,7 +173,9 @@ def test_a_meter_that_reads_no_flicker_at_all(board):
 
 def test_a_vcom_that_does_not_follow_is_told_from_a_wrong_pattern(board):
     new_panel(board, ISL, 0, "tn")
-    assert "does not follow cluster's code" in refusal(board, VCOM, "stuck=15,stuck_volts=0.2")
+    assert "does not follow the codes of cluster" in refusal(
+        board, VCOM, "stuck=15,stuck_volts=0.2"
+    )
 
 
 def test_a_minimum_that_does_not_stand_clear_of_the_scatter_fails(board):

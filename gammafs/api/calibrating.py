@@ -40,7 +40,6 @@ from gammafs.lab._verdict.evidence import TOO_DARK, GreyFlicker
 from gammafs.lab.calibration import Calibration, Plan
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.station import Station, UnitFault
-from gammafs.lab.vcom_trim import reach_of
 
 
 @dataclass(frozen=True)
@@ -146,15 +145,13 @@ class Calibrating:
         plan = self._plan(devices, spec, first)
         outputs = run.take(devices)
         if first:
-            start = _start_from(first, devices).now
+            start = _start_from(first, devices)
         else:
-            Ladder(outputs, len(plan.taps), spec.channels)  # Refuses codes with no picture.
-            start = dict(outputs.now)
-        for device in plan.vcom_chips:
-            reach_of(device, start[device, device.gamma_channels], plan.reach_volts)
+            start = Ladder(outputs, len(plan.taps), spec.channels)  # Refuses codes with no picture.
+        plan.vcoms(start)  # Refuses a VCOM that has no room to move.
         station, plan = self._open(plan)
 
-        outputs.set(start)
+        outputs.set(start.start)
         ladder = Ladder(outputs, len(plan.taps), spec.channels)
         outputs.work_on([*ladder.wired, *((d, d.gamma_channels) for d in plan.vcom_chips)])
         run.record["wiring"] = {
@@ -241,7 +238,7 @@ class Calibrating:
                 f["flicker"] for f in record["flickers"] if f["grey"] == plan.grey
             )
         if trim:
-            record["wiring"]["vcom"] = [trim.device.label]
+            record["wiring"]["vcom"] = [trim.device.label] if trim.device else []
             record.update(inversion=trim.inversion, flicker_noise=trim.noise)
         if trim and calibration.minimum:
             record["vcom"] = panel_runs.vcom_states(trim, calibration.minimum)
@@ -307,7 +304,7 @@ def _pass_on_warning(run: Run, note: str) -> None:
         run.warn(note.removeprefix("warning: "))
 
 
-def _start_from(first: Reference, devices: Sequence[Device]) -> Outputs:
+def _start_from(first: Reference, devices: Sequence[Device]) -> Ladder:
     """The first unit's codes, as if they were on these chips."""
     for device in devices:
         if device.powered_down:
@@ -317,10 +314,9 @@ def _start_from(first: Reference, devices: Sequence[Device]) -> Outputs:
         for device, codes in zip(devices, first.codes, strict=True):
             if problem := codes_problem(device, codes):
                 raise Failure(f"{device.label}: {problem}")
-        Ladder(start, len(first.settings.taps), first.settings.channels)
+        return Ladder(start, len(first.settings.taps), first.settings.channels)
     except Failure as failure:
         raise BadInput(f"{first.name}: this board cannot take its codes: {failure}") from None
-    return start
 
 
 def _own_trims(outputs: Outputs, calibration: Calibration) -> dict[Output, int]:

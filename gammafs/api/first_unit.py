@@ -11,7 +11,7 @@ from gammafs._inversions import INVERSIONS
 from gammafs.api.run import DEFAULT_BITS, Record
 from gammafs.client._kept_codes import RECORD_VERSION as RECORD_VERSION
 from gammafs.client._kept_codes import check_passed, parse_record
-from gammafs.client._spec import LIMITS, Spec
+from gammafs.client._spec import AUTO, LIMITS, Spec
 from gammafs.client._taps import outputs_of
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
@@ -29,7 +29,6 @@ from gammafs.lab.calibration import CANDELAS
 from gammafs.lab.flicker import Minimum
 from gammafs.lab.like_unit import FirstUnit
 from gammafs.lab.model import Reading
-from gammafs.lab.vcom_trim import AUTO
 from gammafs.parts import PARTS
 from gammafs.text import decode, quote, read_limited
 

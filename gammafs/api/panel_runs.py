@@ -10,6 +10,7 @@ from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
 from gammafs.lab import _default_tolerance, pairs
+from gammafs.lab._vcom.search import VcomSearch
 from gammafs.lab._verdict.evidence import Grade
 from gammafs.lab.checkup import reversals, turned_ends
 from gammafs.lab.flicker import MOST_READINGS, SEARCH_READINGS, Minimum
@@ -84,14 +85,14 @@ def note_kind(run: Run, normally_white: bool) -> str:
     return kind
 
 
-def vcom_states(trim: VcomTrim, found: Minimum) -> dict[str, dict[str, float | None]]:
+def vcom_states(trim: VcomSearch, found: Minimum) -> dict[str, dict[str, float | None]]:
     """A flicker that is over the meter's range is None."""
     states = {"before": trim.before, "after": (found.code, found.flicker)}
     states |= {"below": found.sides[0], "above": found.sides[1]}
     return {
         name: {
             "code": code,
-            "volts": trim.device.known_volts(code),
+            "volts": trim.vcom.known_volts(code),
             "flicker": flicker if flicker < math.inf else None,
         }
         for name, (code, flicker) in states.items()

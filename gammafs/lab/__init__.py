@@ -10,8 +10,8 @@ The bench
 With a meter
   pairs, tap_check    taps as pairs of outputs; whether each follows its code
   model, tuning       a panel's response and string, fitted to readings; the full search
-  flicker, vcom_trim  the valley of flicker; its pattern, and the chip that moves along it
-  flicker_fit         what readings say of that valley
+  flicker             the valley of flicker; `flicker_fit` has what readings say of it
+  _vcom/              what moves VCOM along it, and the search; `vcom_trim` is that for a chip
   like_unit           the short way, for a unit that is like a first one
   _response           what that way knows of the first unit
   _grey_flicker       flicker and DC at each tap, and balancing

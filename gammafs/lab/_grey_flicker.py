@@ -11,6 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from gammafs.client._spec import AUTO
+from gammafs.lab._vcom.search import VcomSearch, stands_out
 from gammafs.lab._verdict import checks
 from gammafs.lab._verdict.checks import Limits
 from gammafs.lab._verdict.evidence import (
@@ -28,7 +30,6 @@ from gammafs.lab.meters import NoFlicker, TooDark
 from gammafs.lab.pairs import Ladder
 from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.station import MeterFailed, NotShown, Station
-from gammafs.lab.vcom_trim import AUTO, VcomTrim, stands_out
 
 # Shares of the grey scale. Nearer to black and white than the first, a panel hardly flickers. If
 # no tap is within the second of an end, the grey at the third is read too.
@@ -42,15 +43,15 @@ _BALANCING_ROUNDS = 4
 _MOST_SPREAD = 0.15
 
 
-def at_minimum(grey: int, found: Minimum, step_volts: float) -> GreyFlicker:
+def at_minimum(grey: int, found: Minimum, volts_a_code: float) -> GreyFlicker:
     """VCOM's own grey, from the three readings that proved its minimum."""
     (code, below), (_, above) = found.sides
     bend = below**2 + above**2 - 2 * found.flicker**2
-    away_volts = (found.code - code) * step_volts
-    if not 0 < bend < math.inf or away_volts <= 0:
+    away_volts = (found.code - code) * volts_a_code
+    if not 0 < bend < math.inf or not away_volts:
         return GreyFlicker(grey, found.flicker)
     dc_volts = away_volts * (below**2 - above**2) / (2 * bend)
-    slope = math.sqrt(bend / 2) / away_volts
+    slope = math.sqrt(bend / 2) / abs(away_volts)
     least = math.sqrt(max(found.flicker**2 - (slope * dc_volts) ** 2, 0))
     return GreyFlicker(grey, found.flicker, Null(dc_volts, least, slope))
 
@@ -84,7 +85,7 @@ def _read_background(station: Station, grey: int, code: int | None) -> float | U
     return percent
 
 
-def check_light(trim: VcomTrim, limits: Limits) -> Ended | None:
+def check_light(trim: VcomSearch, limits: Limits) -> Ended | None:
     """A lamp's ripple would spoil every later reading. It shows in the least flicker so far."""
     read = [entry["flicker"] for entry in trim.station.readings if entry.get("flicker")]
     percent: float | Unread = min(read, default=0.0)
@@ -184,7 +185,7 @@ class Flickers:
 
     def __init__(
         self,
-        trim: VcomTrim,
+        trim: VcomSearch,
         ladder: Ladder,
         taps: Sequence[int],
         normally_white: bool,
@@ -200,7 +201,7 @@ class Flickers:
 
         def read(grey: int) -> GreyFlicker:
             if found and grey == trim.grey:
-                return self._with_kick(at_minimum(grey, found, trim.step_volts))
+                return self._with_kick(at_minimum(grey, found, trim.vcom.volts_a_code))
             return GreyFlicker(grey, _read_flicker(trim.station, grey, trim.inversion, trim.code))
 
         trim.station.stage = "checking flicker" if found else "balancing"
@@ -234,7 +235,7 @@ class Flickers:
     def _with_kick(self, one: GreyFlicker) -> GreyFlicker:
         if not isinstance(null := one.null, Null):
             return one
-        best_volts = self.trim.device.volts(self.trim.code) + null.dc_volts
+        best_volts = self.trim.vcom.pin_volts + null.dc_volts
         middle_volts = float(np.interp(one.grey, self._taps, self._middles))
         return replace(one, null=replace(null, kick_volts=middle_volts - best_volts))
 

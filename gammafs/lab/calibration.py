@@ -5,9 +5,13 @@ import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from gammafs.client._spec import AUTO
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 from gammafs.lab._grey_flicker import NO_FLICKER, Flickers, Patterns, check_light
+from gammafs.lab._vcom.base import Vcom
+from gammafs.lab._vcom.chip import ChipVcom, reach_of
+from gammafs.lab._vcom.search import CREEP_VOLTS, VcomDoesNotFollow, VcomSearch
 from gammafs.lab._verdict import checks
 from gammafs.lab._verdict.checks import FAIL, GIVEN, Check, Limits
 from gammafs.lab._verdict.evidence import (
@@ -31,7 +35,6 @@ from gammafs.lab.station import Station, UnitFault
 from gammafs.lab.sweeper import Sweeper
 from gammafs.lab.targets import Target
 from gammafs.lab.tuning import Tuner
-from gammafs.lab.vcom_trim import AUTO, CREEP_VOLTS, VcomDoesNotFollow, VcomTrim, reach_of
 
 # For the count that the operator sees: about how many readings VCOM takes, and the gamma.
 _VCOM_READINGS, _FIRST_READINGS_A_TAP, _LATER_READINGS_A_TAP = 10, 24, 3
@@ -61,6 +64,15 @@ class Plan:
     # What this meter's luminances are in, as a FirstUnit has it.
     light_unit: str = CANDELAS
 
+    def vcoms(self, ladder: Ladder) -> list[Vcom]:
+        """What may move the panel's VCOM, from the ladder's present codes."""
+        outputs = ladder.outputs
+        starts = {chip: outputs.now[chip, chip.gamma_channels] for chip in self.vcom_chips}
+        return [
+            ChipVcom(outputs, chip, reach_of(chip, start, self.reach_volts))
+            for chip, start in starts.items()
+        ]
+
 
 def survey(sweeper: Sweeper, greys: Sequence[int], target: Target, limits: Limits) -> Grade:
     """Reads these greys, and more beside any that look alike."""
@@ -81,7 +93,7 @@ class Calibration:
         self, station: Station, ladder: Ladder | None, plan: Plan, say: Callable[[str], None]
     ) -> None:
         """Without a ladder, it can only judge."""
-        self.vcom: VcomTrim | None = None
+        self.vcom: VcomSearch | None = None
         # Why VCOM was not set, if it was not.
         self.gamma_alone: str | None = None
         # The full search, if there was one. It knows what a later unit needs.
@@ -142,19 +154,16 @@ class Calibration:
             raise
 
     def set_vcom(self) -> None:
-        outputs, plan, failures = self._ladder.outputs, self._plan, []
+        plan, failures = self._plan, []
         a_tap = _LATER_READINGS_A_TAP if plan.first else _FIRST_READINGS_A_TAP
         self._station.planned = _VCOM_READINGS + a_tap * len(plan.taps)
-        if not plan.vcom_chips:
+        if not (vcoms := plan.vcoms(self._ladder)):
             self.gamma_alone = "no chip makes the panel's VCOM"
-        for device in plan.vcom_chips:
-            output = device, device.gamma_channels
-            start = outputs.now[output]
-            reach = reach_of(device, start, plan.reach_volts)
-            usual = self.limits.first_nulls.get(plan.grey)
+        for vcom in vcoms:
+            start, usual = vcom.code, self.limits.first_nulls.get(plan.grey)
             known = plan.inversion, plan.flicker_noise, usual.slope if usual else None
-            trim = VcomTrim(self._station, outputs, device, reach, plan.grey, *known, plan.taps[-1])
-            self._say(f"setting VCOM of {device.label}")
+            trim = VcomSearch(self._station, vcom, plan.grey, *known, plan.taps[-1])
+            self._say(f"setting VCOM with {vcom.name}")
             try:
                 with self._checking("vcom"):
                     self._search_vcom(trim)
@@ -167,7 +176,7 @@ class Calibration:
                 raise Failure(f"at grey {plan.grey}, {dark}; give a brighter --grey") from None
             except (FlatFlicker, VcomDoesNotFollow) as failure:
                 # Of a pair that both have the output, the other may be the one that is wired.
-                outputs.set({output: start})
+                vcom.set(start)
                 failures.append(failure)
             else:
                 self.vcom = trim
@@ -176,7 +185,7 @@ class Calibration:
         if failures:
             raise failures[-1]
 
-    def _search_vcom(self, trim: VcomTrim) -> None:
+    def _search_vcom(self, trim: VcomSearch) -> None:
         try:
             trim.search()
         except NoMinimum:
@@ -184,7 +193,7 @@ class Calibration:
             raise
         self._check_light(trim)
 
-    def _check_light(self, trim: VcomTrim) -> None:
+    def _check_light(self, trim: VcomSearch) -> None:
         if ended := check_light(trim, self.limits):
             self.evidence.flickers = ended
             decide(lambda: self.checks, self._sweeper.examine)
@@ -352,7 +361,7 @@ class Calibration:
             evidence.flickers = read
             evidence.stepped = read if is_stepped else _SHORT_WAY
             creep = evidence.vcom = trim.creep(found)
-            outputs.check_held()
+            trim.vcom.check_held()
             if isinstance(creep, Unread):
                 return
             # Once it has been seen to creep, it is given the time to come nearer to rest.
