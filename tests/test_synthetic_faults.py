@@ -95,3 +95,14 @@ def test_bad_options(panel, shared_board, option):
     panel()
     done = gammafs("measure", "--meter", f"sim:{option}", board=shared_board, status=2)
     assert f"sim: {option.partition('=')[0]} " in done.stderr
+
+
+def test_a_vcom_of_the_boards_own(panel, tmp_path):
+    best = panel(vcom="none").true_vcom(127)
+    (path := tmp_path / "volts").write_text(str(best))
+    fixed, from_file = (panel(vcom="none", board_vcom=own) for own in (best + 0.1, path))
+    for one in (fixed, from_file):
+        one.show(127, "dot")
+    assert from_file.flicker() < 3 < 10 < fixed.flicker()
+    path.write_text(str(best + 0.1))
+    assert from_file.flicker() > 10

@@ -52,7 +52,7 @@ class Wiring:
     # The references of the highest and the lowest pin.
     top_volts: float
     bottom_volts: float
-    # Without this pin, the board makes a perfect VCOM by itself.
+    # Without this pin, the board makes VCOM by itself.
     vcom: Pin | None = None
 
 
@@ -103,6 +103,8 @@ class Traits:
     trapped_s: float = 10.0
     # Pins that do not reach the source driver, counted as for `stuck`. The string runs past them.
     open: Sequence[int] = ()
+    # The volts of a VCOM that the board makes, or a file that holds them. Otherwise it is perfect.
+    board_vcom: float | Path | None = None
 
 
 def _between(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
@@ -223,7 +225,15 @@ class SyntheticPanel:
         for pin in self.traits.leak:
             volts[pin - 1] *= 1 - self.traits.leak_share
         taps = [level + error for level, error in zip(volts, self._dac_volts, strict=False)]
-        return taps, volts[-1] if self.wiring.vcom else None
+        return taps, volts[-1] if self.wiring.vcom else self._board_vcom()
+
+    def _board_vcom(self) -> float | None:
+        if not isinstance(source := self.traits.board_vcom, Path):
+            return source
+        try:
+            return float(source.read_text())
+        except (OSError, ValueError):
+            raise Failure(f"sim: board_vcom: {source} does not hold a number of volts") from None
 
     def _sides(self, grey: int, taps: Sequence[float]) -> tuple[float, float]:
         """A grey's swing, and the VCOM at which its two polarities would be alike."""
@@ -273,7 +283,7 @@ class SyntheticPanel:
 
     @property
     def vcom_volts(self) -> float | None:
-        """What the panel gets from its VCOM pin, if it has one."""
+        """What the panel gets, unless its VCOM is a perfect one."""
         pins = self._volts()
         return pins[1] if pins else None
 

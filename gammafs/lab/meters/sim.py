@@ -7,6 +7,7 @@ the tree. `tune` leaves its wiring there, so that the next command sees the same
 import contextlib
 import re
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,10 @@ def _table(path: str) -> list[float]:
     return list(np.interp(every, table.drive[order], table.levels[order]))
 
 
+def _volts_or_file(text: str) -> float | Path:
+    return Path(text) if "/" in text else _number(0, 20)(text)
+
+
 _TRAITS: Mapping[str, Any] = {
     "kind": lambda text: KINDS[KINDS.index(text.lower())],
     "seed": int,
@@ -81,6 +86,7 @@ _TRAITS: Mapping[str, Any] = {
     "shorted": _stretch,
     "leak_share": _number(-1, 1),
     **dict.fromkeys(("stuck_bits", "high_bits"), _number(0, 4095, int)),
+    "board_vcom": _volts_or_file,
 }
 _FAULTS: Mapping[str, Any] = {
     "sag": _number(-1, 1),
