@@ -9,7 +9,7 @@ from gammafs.client.tree import Tree
 from gammafs.lab.targets import Target
 from tests import rules
 from tests.panels import ALL_RIGS as RIGS
-from tests.panels import light_up, true_rms
+from tests.panels import EVERY_RIG, light_up, true_rms
 
 GAMMA = Target(2.2, 255)
 WHITE = 450
@@ -103,7 +103,7 @@ def run(board, panel, command, *labels, **options):
 def put_panel(board, rig, seed, kind, **options):
     """The codes stay, and the panel is replaced."""
     board.write("sim/_panel", "")
-    labels, taps = RIGS[rig]
+    labels, taps = EVERY_RIG[rig]
     return board.panel(*labels, taps=taps, seed=seed, kind=kind, white=WHITE, **options)
 
 

@@ -21,6 +21,12 @@ RIGS = {
     "SPI pair, 12 taps": (["upper", "lower"], [0, 8, 16, 32, 64, 96, 128, 160, 192, 224, 244, 255]),
 }
 ALL_RIGS = {**RIGS, "EL5625, 7 taps": (["tv"], RIGS["ISL76534, 7 taps"][1])}
+# These are on the board of tests/boards_vcom.py.
+OTHER_RIGS = {
+    "EL5225 pair, 7 taps": (["high", "low"], RIGS["ISL76534, 7 taps"][1]),
+    "EL5525, 7 taps": (["single"], RIGS["ISL76534, 7 taps"][1]),
+}
+EVERY_RIG = ALL_RIGS | OTHER_RIGS
 
 
 def pins(middles, swings):
@@ -47,7 +53,7 @@ def exact_swings(panel, middles, ends, wanted):
 
 def light_up(board, rig, seed=0, **traits):
     """A panel whose taps give a picture, with a wrong gamma and a middle for each pair."""
-    labels, taps = ALL_RIGS[rig]
+    labels, taps = EVERY_RIG[rig]
     panel = board.panel(*labels, taps=taps, seed=seed, **{"kind": "tn", "table": "", **traits})
     wiring, chance, tree = panel.wiring, random.Random(seed), Tree(board.mount)
     span = wiring.top_volts - wiring.bottom_volts

@@ -183,6 +183,7 @@ class TuneRecord(_TapRun):
 
 class VcomState(TypedDict):
     code: int
+    # The chip's output, or how far the taps are above their table.
     volts: float
     flicker: float | None
 
@@ -194,7 +195,13 @@ class VcomStates(TypedDict):
     above: VcomState
 
 
-class VcomRecord(_MeterRun, VcomStates):
+class _VcomRun(TypedDict):
+    # What moved VCOM, and how far its next higher code raises VCOM as the cell sees it.
+    vcom_by: Literal["chip", "taps"] | None
+    vcom_step_volts: float | None
+
+
+class VcomRecord(_MeterRun, _VcomRun, VcomStates):
     inversion: str
     grey: int
     reach: list[int]
@@ -271,7 +278,7 @@ class Sweep(TypedDict):
     sigma: list[float]
 
 
-class CalibrationRecord(_TapRun):
+class CalibrationRecord(_TapRun, _VcomRun):
     version: int
     serial: str | None
     verdict: Literal["PASS", "FAIL"]
@@ -345,6 +352,8 @@ class BenchRecord(_MeterRun):
     tolerance: Any
     uncertainty: Any
     vcom: Any
+    vcom_by: Any
+    vcom_step_volts: Any
     verdict: Any
     version: Any
     waited_seconds: Any

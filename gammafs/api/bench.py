@@ -124,18 +124,28 @@ class Bench:
     def vcom(
         self,
         label: str | None = None,
+        lower: str | None = None,
         *,
         inversion: str | None = None,
         grey: int | None = None,
         reach: float | None = None,
         bits: int | None = None,
+        vcom: str | None = None,
+        taps: Sequence[int] | None = None,
+        channels: Sequence[str] | None = None,
     ) -> VcomRecord:
-        """Set the VCOM of the chip `label`, or else the panel's, for the least flicker."""
-        from gammafs.api.panel_runs import vcom
+        """Set the VCOM of the chip `label`, or else the panel's, for the least flicker.
+
+        `lower` is the second chip of a pair.
+        """
+        from gammafs.api._vcom_run import set_vcom
 
         record: VcomRecord = self._perform(
             "vcom",
-            lambda run: vcom(run, label),
+            lambda run: set_vcom(run, [own for own in (label, lower) if own]),
+            vcom=vcom,
+            taps=taps,
+            channels=channels,
             inversion=inversion,
             grey=grey,
             reach=reach,

@@ -27,7 +27,7 @@ from gammafs.api.first_unit import (
 from gammafs.api.run import Record, Run
 from gammafs.api.storing import NotStored, check_serial
 from gammafs.api.unit_log import UnitLog
-from gammafs.client._spec import AUTO, LIMITS, Spec
+from gammafs.client._spec import AUTO, CHIP, LIMITS, TAPS, Spec
 from gammafs.client._spec import NO_VCOM as NO_VCOM
 from gammafs.client.change import codes_problem
 from gammafs.client.output import clear_picture
@@ -35,6 +35,7 @@ from gammafs.client.outputs import Output, Outputs
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, BenchFault, Failure
+from gammafs.lab._vcom.taps import TapsVcom
 from gammafs.lab._verdict.checks import Check, Limits, flicker_at
 from gammafs.lab._verdict.evidence import TOO_DARK, GreyFlicker
 from gammafs.lab.calibration import Calibration, Plan
@@ -144,6 +145,9 @@ class Calibrating:
             check_room(devices, order.preset)
         plan = self._plan(devices, spec, first)
         outputs = run.take(devices)
+        if (by := spec.vcom_by(devices)) == TAPS:
+            code, reach_volts = first.vcom_code if first else 0, plan.reach_volts
+            plan = replace(plan, other_vcom=lambda ladder: TapsVcom(ladder, reach_volts, code))
         if first:
             start = _start_from(first, devices)
         else:
@@ -161,6 +165,7 @@ class Calibrating:
             "bits": run.bits,
             "vcom": [device.label for device in plan.vcom_chips],
         }
+        run.record["vcom_by"] = by if plan.vcom_chips or plan.other_vcom else None
         try:
             run.attend(lambda: self._calibrate(station, ladder, plan))
         finally:
@@ -175,8 +180,11 @@ class Calibrating:
                 raise BadInput(f"{first.name} is of a simulated panel, and these chips are real")
             run.record["like"] = first.about
             vcom_chips = [chip for chip in vcom_chips if first.makes_vcom[devices.index(chip)]]
-        if self._order.balance and not vcom_chips:
-            raise BadInput("--balance steps VCOM to find each grey's DC, and no chip makes VCOM")
+        if self._order.balance and not vcom_chips and spec.vcom_by(devices) in (None, CHIP):
+            raise BadInput(
+                "--balance steps VCOM to find each grey's DC, and no chip makes VCOM; give --vcom "
+                "taps, or --vcom command:CMD"
+            )
         if self._order.balance and first and not first.is_balanced:
             raise BadInput(
                 f"--balance: later units take it from the first, and {first.name} is not "
@@ -190,7 +198,7 @@ class Calibrating:
             vcom_chips,
             spec.inversion or AUTO,
             spec.flicker_grey,
-            spec.reach,
+            spec.vcom_reach(devices),
             first.flicker_noise if first else None,
             first.unit if first else None,
             spec.limits,
@@ -240,6 +248,9 @@ class Calibrating:
         if trim:
             record["wiring"]["vcom"] = [trim.device.label] if trim.device else []
             record.update(inversion=trim.inversion, flicker_noise=trim.noise)
+            record["vcom_step_volts"] = round(trim.vcom.volts_a_code, 9)
+        if calibration.gamma_alone:
+            record["vcom_by"] = None
         if trim and calibration.minimum:
             record["vcom"] = panel_runs.vcom_states(trim, calibration.minimum)
             record["flicker"] = calibration.minimum.flicker

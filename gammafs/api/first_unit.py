@@ -11,7 +11,7 @@ from gammafs._inversions import INVERSIONS
 from gammafs.api.run import DEFAULT_BITS, Record
 from gammafs.client._kept_codes import RECORD_VERSION as RECORD_VERSION
 from gammafs.client._kept_codes import check_passed, parse_record
-from gammafs.client._spec import AUTO, LIMITS, Spec
+from gammafs.client._spec import AUTO, CHIP, LIMITS, TAPS, Spec
 from gammafs.client._taps import outputs_of
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
@@ -40,6 +40,11 @@ _FLICKER_FIGURES = {
     "slope": (0, 1e9),
     "dc_volts": (-1, 1),
     "kick_volts": (-20, 20),
+}
+_ITS_VCOM = {
+    CHIP: "one of its chips made VCOM",
+    TAPS: "its taps were moved in place of VCOM",
+    None: "its VCOM was not set",
 }
 # References that differ by less than this give the same voltages.
 _SAME_VOLTS = 0.001
@@ -126,6 +131,9 @@ class Reference:
     panel_name: str | None = None
     has_set_vcom: bool = False
     is_balanced: bool = False
+    # What moved its VCOM, and the code that it ended at.
+    vcom_by: str | None = None
+    vcom_code: int = 0
 
     def complete(self, spec: Spec, devices: Sequence[Device]) -> Spec:
         """The spec, with this unit's settings for those that it lacks. They must agree."""
@@ -133,6 +141,7 @@ class Reference:
         self._check_wiring(spec, devices)
         kind = "white" if self.unit.normally_white else "black"
         theirs = {**asdict(self.settings), "normally": kind, "name": self.panel_name}
+        theirs["vcom"] = TAPS if self.vcom_by == TAPS else None
         if spec.is_from_file("inversion") and spec.inversion == AUTO:
             spec = spec.with_value("inversion", theirs["inversion"], self.name)
         for key, value in theirs.items():
@@ -163,11 +172,12 @@ class Reference:
                         f"{self.name} is of other wiring: its --channels were {channels}"
                     )
         chosen = spec.vcom_chips(devices) if spec.vcom else []
+        by = spec.vcom_by(devices) if spec.vcom else None
         with spec.blaming("vcom"):
             if chosen and not self.makes_vcom[devices.index(chosen[0])]:
                 raise BadInput(f"{self.name} is of other wiring: its VCOM was not on {spec.vcom}")
-            if spec.is_from_file("vcom") and not chosen and self.has_set_vcom:
-                raise BadInput(f"{self.name} is of other wiring: one of its chips made VCOM")
+            if by not in (CHIP, self.vcom_by) and (by or spec.is_from_file("vcom")):
+                raise BadInput(f"{self.name} is of other wiring: {_ITS_VCOM[self.vcom_by]}")
 
     def check_board(self, devices: Sequence[Device]) -> None:
         """Labels may differ, as between the places of a fixture."""
@@ -286,6 +296,9 @@ def _reference(name: str, record: _Watched) -> Reference:
     meter = _of(str, record["meter"])
     in_candelas = _of(bool, record.get("in_candelas", ", in_" not in meter))
     unit = light_unit(in_candelas, meter, _text(record.get("station")))
+    vcom_by = record.get("vcom_by", CHIP if record.get("vcom") else None)
+    if vcom_by not in _ITS_VCOM:
+        raise ValueError(f"{quote(vcom_by)} is unknown")
     return Reference(
         name,
         {"serial": _text(record["serial"]), "time": _text(record["time"])},
@@ -301,10 +314,13 @@ def _reference(name: str, record: _Watched) -> Reference:
             _flickers(record, settings),
             unit,
             found if found in INVERSIONS else AUTO,
+            abs(_of(float, record.get("vcom_step_volts") or 0.0)),
         ),
         _of(str, record.get("panel_name") or "") or None,
         bool(record.get("vcom")),
         _of(bool, record.get("balanced", False)),
+        vcom_by,
+        _of(int, record.table("vcom")["after"]["code"]) if vcom_by == TAPS else 0,
     )
 
 

@@ -1,30 +1,23 @@
 """What `measure`, `tune` and `vcom` do with a run, and put in its record."""
 
 import contextlib
-import math
 from collections.abc import Sequence
 
+from gammafs.api import _vcom_run
+from gammafs.api._vcom_run import vcom_states as vcom_states
 from gammafs.api.run import Run
-from gammafs.client._spec import NO_VCOM, Spec
 from gammafs.client.outputs import Outputs
-from gammafs.client.tree import Device, Tree
+from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 from gammafs.lab import _default_tolerance, pairs
-from gammafs.lab._vcom.search import VcomSearch
 from gammafs.lab._verdict.evidence import Grade
 from gammafs.lab.checkup import reversals, turned_ends
-from gammafs.lab.flicker import MOST_READINGS, SEARCH_READINGS, Minimum
 from gammafs.lab.grading import check_tolerance
 from gammafs.lab.model import Scale
-from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.station import Station
 from gammafs.lab.sweeper import Sweeper
 from gammafs.lab.targets import Target
 from gammafs.lab.tuning import Tuner
-from gammafs.lab.vcom_trim import AUTO, VcomTrim, reach_of
-
-# A VCOM that moves further than this changes the greys by about a level.
-_GREYS_CHANGE_VOLTS = 0.05
 
 
 def target_of(
@@ -83,20 +76,6 @@ def note_kind(run: Run, normally_white: bool) -> str:
         )
     kind = run.record["panel"] = f"normally {found}"
     return kind
-
-
-def vcom_states(trim: VcomSearch, found: Minimum) -> dict[str, dict[str, float | None]]:
-    """A flicker that is over the meter's range is None."""
-    states = {"before": trim.before, "after": (found.code, found.flicker)}
-    states |= {"below": found.sides[0], "above": found.sides[1]}
-    return {
-        name: {
-            "code": code,
-            "volts": trim.vcom.known_volts(code),
-            "flicker": flicker if flicker < math.inf else None,
-        }
-        for name, (code, flicker) in states.items()
-    }
 
 
 def measure(
@@ -186,17 +165,6 @@ def tune(
     return None
 
 
-def _vcom_chip(spec: Spec, tree: Tree) -> Device:
-    if spec.vcom and spec.vcom.lower() != NO_VCOM and not spec.chips:
-        with spec.blaming("vcom"):
-            return tree.device(spec.vcom)
-    chips = spec.vcom_chips(spec.devices(tree))
-    if len(chips) != 1:
-        why = "two of its chips have a VCOM output" if chips else "no chip makes its panel's VCOM"
-        raise BadInput(f"{spec.path}: {why}; name one as vcom in [panel], or give its label")
-    return chips[0]
-
-
 def vcom(
     run: Run,
     label: str | None = None,
@@ -204,44 +172,5 @@ def vcom(
     grey: int | None = None,
     reach_volts: float | None = None,
 ) -> None:
-    spec, tree = run.describe(inversion=inversion, grey=grey, reach=reach_volts), run.tree()
-    spec.check_board(tree)
-    device = tree.device(label) if label else _vcom_chip(spec, tree)
-    grey, inversion = spec.flicker_grey, spec.inversion or "dot"
-    outputs, output = run.take([device]), (device, len(device.names) - 1)
-    reach = reach_of(device, outputs.start[output], spec.reach)
-    outputs.work_on([output])
-    outputs.check_picture()
-    run.record.update(inversion=inversion, grey=grey, reach=[reach[0], reach[-1]])
-    is_the_specs = device.label.lower() in map(str.lower, spec.chips)
-    wiring = spec.for_simulator() if is_the_specs else {}
-    station = run.open({key: own for key, own in wiring.items() if "vcom" not in key}, device)
-
-    def search() -> tuple[VcomTrim, Minimum]:
-        station.planned = MOST_READINGS + (len(INVERSIONS) + 2 if inversion == AUTO else 0)
-        trim = VcomTrim(station, outputs, device, reach, grey, inversion, white_grey=run.white)
-        trim.search(SEARCH_READINGS - 1, 0)
-        trim.warn_of_creep(found := trim.prove())
-        return trim, found
-
-    trim, found = run.attend(search)
-    states = vcom_states(trim, found)
-    run.record.update(states, inversion=trim.inversion)
-    if inversion == AUTO:
-        run.lines.append(f"the panel flickers on the pattern for {trim.inversion} inversion")
-    for name, state in states.items():
-        flicker = (
-            "over the meter's range" if state["flicker"] is None else f"{state['flicker']:.2f}%"
-        )
-        run.lines.append(
-            f"{name}: VCOM {state['code']} ({state['volts']:.3f} V), flicker {flicker}"
-        )
-    run.lines.append(
-        "passed, since flicker rises on both sides: the new code is set, and not yet stored"
-    )
-    moved_volts = abs(device.volts(found.code) - device.volts(trim.before[0]))
-    if moved_volts > _GREYS_CHANGE_VOLTS:
-        run.lines.append(
-            f"VCOM moved by {moved_volts:.2f} V, which changes the greys; an earlier 'tune' or "
-            "'measure' no longer holds"
-        )
+    run.describe(inversion=inversion, grey=grey, reach=reach_volts)
+    _vcom_run.set_vcom(run, [label] if label else [])

@@ -28,7 +28,7 @@ _REQUIRED = (
 # A new log's columns. One that is added here is left out of the logs that were begun without it.
 COLUMNS = (
     *(*_REQUIRED, "panel_name", "station", "white", "worst_flicker", "not_checked"),
-    *("proved", "failed_checks", "target", "meter", "first_unit"),
+    *("proved", "failed_checks", "target", "meter", "first_unit", "vcom_by"),
 )
 # Text that gammafs words itself, and that a spreadsheet may read as it likes.
 _UNGUARDED = ("time", "gammafs")

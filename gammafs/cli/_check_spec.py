@@ -62,6 +62,7 @@ def describe(spec: Spec, config: Sequence[BusSpec], mount: Path | None) -> dict[
         "normally": spec.normally,
         "taps": _taps(spec, taps, {device.label: device for device in devices}),
         "vcom": [device.label for device in spec.vcom_chips(devices)] if devices else None,
+        "vcom_by": spec.vcom_by(devices) if devices else None,
     }
 
 
@@ -120,4 +121,5 @@ def show(found: dict[str, Any]) -> None:
     if rows:
         options.print_table([["grey", "positive", "negative"], *rows])
     if found["vcom"] is not None:
-        print(f"VCOM: {' or '.join(found['vcom']) or 'made by the board'}")
+        moved = f", and set by the {found['vcom_by']}" if found["vcom_by"] else ""
+        print(f"VCOM: {' or '.join(found['vcom']) or f'made by the board{moved}'}")

@@ -62,11 +62,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--preset", metavar="NAME", help="keep the codes as this preset, if the unit passes")
     add("--balance", action="store_true", help="take the DC off every grey")
     add_flicker(parser, "auto")
-    add(
-        "--vcom",
-        metavar="LABEL",
-        help="the chip that makes the panel's VCOM; none if the board does (default: found out)",
-    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -104,7 +99,8 @@ def _last_line(record: Record) -> str:
     facts = [f"{record['rms_error']:.2f} grey levels RMS"]
     read = {own["grey"]: own["flicker"] for own in record["flickers"] if own["flicker"]}
     if (flicker := record["flicker"]) is not None:
-        code = f" at VCOM {record['vcom']['after']['code']}" if record["vcom"] else ""
+        setting = " with the taps at {:+}" if record["vcom_by"] == "taps" else " at VCOM {}"
+        code = setting.format(record["vcom"]["after"]["code"]) if record["vcom"] else ""
         facts.append(f"flicker {flicker:.2f}%{code}")
         if read and read[worst := max(read, key=read.__getitem__)] > flicker:
             facts[-1] += f" and {read[worst]:.3g}% at grey {worst}"

@@ -112,13 +112,24 @@ def add_limits(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(option, type=_option(parse), metavar=unit, help=words)
 
 
+def add_vcom(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--vcom",
+        metavar="HOW",
+        help="what moves VCOM: a chip's label; taps, to move every tap together in its place; "
+        "command:CMD, for a part of the board's own; or none (default: the chip with a VCOM "
+        "output)",
+    )
+
+
 def add_flicker(parser: argparse.ArgumentParser, inversion: str) -> None:
     add = parser.add_argument
+    add_vcom(parser)
     add(
         "--reach",
         type=volts,
         metavar="VOLTS",
-        help="how far VCOM may go to either side of where it starts (default: 1)",
+        help="how far VCOM may go to either side of where it starts (default: 1; 0.3 for the taps)",
     )
     add(
         "--inversion",

@@ -6,20 +6,25 @@ the exit status is 1.
 
 Example:
   gammafs vcom cluster --meter ca410:/dev/ttyACM0 --show fb --inversion auto
+  gammafs vcom upper lower --vcom taps --taps 0,32,64,128,192,224,255 --meter sim
 """
 
 import argparse
 
 from gammafs.cli import session
-from gammafs.cli.panel_options import add_bits, add_flicker
+from gammafs.cli.panel_options import add_bits, add_flicker, add_taps
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "label", nargs="?", metavar="LABEL", help="the chip that makes VCOM (default: the spec's)"
+        "label",
+        nargs="*",
+        metavar="LABEL",
+        help="the chip that makes VCOM; with --vcom, the panel's chips (default: the spec's)",
     )
     session.add_arguments(parser)
     add_flicker(parser, "dot")
+    add_taps(parser)
     add_bits(parser)
 
 
@@ -28,6 +33,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _search(run: session.Session) -> None:
-    from gammafs.api.panel_runs import vcom
+    from gammafs.api._vcom_run import set_vcom
 
-    vcom(run, run.args.label)
+    set_vcom(run, run.args.label)

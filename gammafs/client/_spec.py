@@ -19,6 +19,10 @@ from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
 
 AUTO, NO_VCOM = "auto", "none"
+# What can move a panel's VCOM, as a record names it.
+CHIP, TAPS = "chip", "taps"
+# A source driver has little headroom, so this is the default reach of the taps, in volts.
+_TAPS_REACH = 0.3
 # The keys of [accept] that `tune` does not have.
 LIMITS = ("worst_error", "flicker", "white", "contrast", "dc", "banding", "contrast_response")
 
@@ -169,16 +173,37 @@ class Spec:
                 raise BadInput(ONE_OR_TWO_CHIPS)
         return devices
 
+    def vcom_by(self, devices: Sequence[Device]) -> str | None:
+        """What is to move the panel's VCOM. A chip's label goes before the word `taps`."""
+        if self.vcom_chips(devices):
+            return CHIP
+        return TAPS if self._names_vcom(TAPS) else None
+
+    def is_vcom_the_boards(self, tree: Tree) -> bool:
+        """Whether `vcom` names a way to set a VCOM that no chip makes."""
+        return self._names_vcom(TAPS) and not (
+            tree.is_chip(TAPS) and "VCOM" in tree.device(TAPS).names
+        )
+
+    def vcom_reach(self, devices: Sequence[Device]) -> float:
+        is_usual = "reach" not in self.origins and self.vcom_by(devices) == TAPS
+        return _TAPS_REACH if is_usual else self.reach
+
+    def _names_vcom(self, word: str) -> bool:
+        return isinstance(self.vcom, str) and self.vcom.lower() == word.lower()
+
     def vcom_chips(self, devices: Sequence[Device]) -> list[Device]:
         """Those of the panel's chips that may make its VCOM."""
-        chips, named = [device for device in devices if "VCOM" in device.names], self.vcom
-        if named is None or named.lower() == NO_VCOM:
-            return [] if named else chips
-        if chosen := [device for device in chips if device.label.lower() == named.lower()]:
+        chips = [device for device in devices if "VCOM" in device.names]
+        if self.vcom is None or self._names_vcom(NO_VCOM):
+            return [] if self.vcom else chips
+        chosen = [device for device in chips if self._names_vcom(device.label)]
+        if chosen or self._names_vcom(TAPS):
             return chosen[:1]
-        offered = ", ".join([*(device.label for device in chips), NO_VCOM])
+        offered = ", ".join([*(device.label for device in chips), TAPS])
         raise BadInput(
-            f"{self.origins['vcom']}: give {offered}; {named!r} is no chip of this panel with VCOM"
+            f"{self.origins['vcom']}: {self.vcom!r} is no chip of this panel with a VCOM output; "
+            f"give {offered}, or {NO_VCOM} to leave VCOM as it is"
         )
 
     def tap_map(self, devices: Sequence[Device]) -> TapMap:
@@ -230,12 +255,14 @@ class Spec:
         """The options that wire a synthetic panel like this one, and make it of this kind."""
         wiring = {"chips": self.chips, "taps": self.taps, "channels": self.channels}
         options = {key: "+".join(map(str, own)) for key, own in wiring.items() if self.taps}
+        if is_the_boards := self._names_vcom(TAPS):
+            options |= {"usual vcom": NO_VCOM, "usual board_vcom": "centre"}
         if not self.path:
             return options
         usual = {
             "kind": "va" if self.normally == "black" else None,
             "inversion": self.inversion if self.is_from_file("inversion") else None,
-            "vcom": self.vcom if self.is_from_file("vcom") else None,
+            "vcom": self.vcom if self.is_from_file("vcom") and not is_the_boards else None,
         }
         return options | {
             f"usual {key}": value for key, value in usual.items() if value and value != AUTO

@@ -203,7 +203,9 @@ class _Reader:
     def _no_vcom(self) -> str:
         labels = " or ".join(device.label for device in self._given)
         why = (
-            "the spec's vcom is none" if self._taps.vcom == [] else f"there is no VCOM on {labels}"
+            "the spec's vcom names no chip"
+            if self._taps.vcom == []
+            else f"there is no VCOM on {labels}"
         )
         return f"{why}, so the board must make the table's VCOM"
 

@@ -22,8 +22,8 @@ from gammafs.lab._verdict.evidence import (
     FlickerNoise,
     GreyFlicker,
     Null,
+    PastReach,
     Unread,
-    nulls_of,
 )
 from gammafs.lab.flicker import Minimum
 from gammafs.lab.meters import NoFlicker, TooDark
@@ -261,7 +261,7 @@ class Flickers:
         room_volts = _MOST_SPREAD * (swings[-1] - swings[0]) / 2
         for _ in range(_BALANCING_ROUNDS):
             found = [self._with_dc(one) for one in self.read()]
-            dc = {grey: one.dc_volts for grey, one in nulls_of(found).items()}
+            dc = {o.grey: o.null.dc_volts for o in found if isinstance(o.null, Null | PastReach)}
             if not dc:
                 return
             wanted = self._middles - np.interp(self._taps, list(dc), list(dc.values()))

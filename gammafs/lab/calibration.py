@@ -63,9 +63,13 @@ class Plan:
     balance: bool = False
     # What this meter's luminances are in, as a FirstUnit has it.
     light_unit: str = CANDELAS
+    # Gives what moves VCOM, if that is no chip's output.
+    other_vcom: Callable[[Ladder], Vcom] | None = None
 
     def vcoms(self, ladder: Ladder) -> list[Vcom]:
         """What may move the panel's VCOM, from the ladder's present codes."""
+        if self.other_vcom:
+            return [self.other_vcom(ladder)]
         outputs = ladder.outputs
         starts = {chip: outputs.now[chip, chip.gamma_channels] for chip in self.vcom_chips}
         return [

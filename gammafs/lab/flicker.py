@@ -36,6 +36,12 @@ class NoMinimum(Failure):
     """The search for VCOM found none that it could prove."""
 
 
+class BeyondReach(NoMinimum):
+    """Flicker falls all the way to the code `end`."""
+
+    end = 0
+
+
 class FlatFlicker(NoMinimum):
     """Flicker does not depend on VCOM."""
 
@@ -74,8 +80,11 @@ class Valley:
         # Whether the caller reads the valley once more after the proof, which shows a lag too.
         self.is_watched = False
         self._read, self._start, self._first_step = read, start, first_step
-        self._low, self._high = reach[0], reach[-1]
+        self.keep_within(reach)
         self._longest_step = max(first_step, (self._high - self._low) // 8)
+
+    def keep_within(self, reach: range) -> None:
+        self._low, self._high = reach[0], reach[-1]
 
     def _look(self, code: float) -> float:
         chosen = self._within_reach(code)
@@ -253,11 +262,13 @@ class Valley:
             ("higher", self._high, self._high - inwards),
         ):
             if abs(best - end) < inwards and self._compare(inside, end)[0]:
-                return NoMinimum(
+                beyond = BeyondReach(
                     f"the flicker is {least:.3g}% at code {best}, and does not rise towards {way} "
                     f"codes, so there is no minimum within reach (codes {self._low} to "
                     f"{self._high}); widen --reach or the limits"
                 )
+                beyond.end = end
+                return beyond
         return ShallowFlicker(
             f"the flicker is least near code {best}, but the minimum does not stand clear of the "
             "meter's scatter, or is too lopsided to be placed; try a longer --settle, or another "

@@ -143,12 +143,31 @@ class Ladder:
 
     @property
     def start(self) -> dict[Output, int]:
-        """The gamma codes as they were when the ladder was made, with VCOM as it is now."""
-        return {**self.outputs.now, **_gamma_only(self._start)}
+        """The gamma codes that the ladder began with, plus any shift. VCOM is as it is now."""
+        return self.start_with({})
 
     def set(self, codes: Codes) -> None:
         """VCOM is left alone."""
         self.outputs.set(_gamma_only(codes))
+
+    def shifted(self, moves: Codes) -> dict[Output, int]:
+        """The present codes, with every tap's pins moved by so many codes."""
+        return self.start_with({pin: self.outputs.now[pin] + moves[pin] for pin in self.wired})
+
+    def shift(self, moves: Codes) -> None:
+        """Move all taps together. Their middles and their starting codes go along."""
+        self.set(self.shifted(moves))
+        self._start = self._start | {pin: self._start[pin] + moves[pin] for pin in self.wired}
+        self.pairs = [
+            replace(p, middle=p.middle + p.middle_of(moves) - p.middle_of(dict.fromkeys(moves, 0)))
+            for p in self.pairs
+        ]
+
+    def go_back(self, codes: Codes) -> None:
+        """To the swings of these earlier codes. A shift that came since then stays."""
+        now = self.outputs.now
+        is_shifted = any(codes[pin] != now[pin] for pin in self.pairs[-1].pins)
+        self.set(self.codes_for(self.swings(codes)) if is_shifted else codes)
 
     def _check_middles(self, swings: Sequence[float]) -> None:
         """With too few taps named, one polarity's outputs would be paired with each other."""
@@ -218,17 +237,20 @@ class Ladder:
 
     def start_with(self, moved: Codes) -> dict[Output, int]:
         """The starting codes, but for these."""
-        return self._with_spares_in_order({**self.start, **moved})
+        start = {(d, n): d.clamp(n, code) for (d, n), code in _gamma_only(self._start).items()}
+        return self._with_spares_in_order({**self.outputs.now, **start, **moved})
 
     def _with_spares_in_order(self, codes: dict[Output, int]) -> dict[Output, int]:
-        """On a chip with an `order`, a spare channel between two taps must stay between them."""
+        """On a chip with an `order`, a spare channel gives way to the taps on both sides of it."""
         for device in (device for device in self.outputs.devices if device.order):
-            taps = sorted(channel for own, channel in self.wired if own is device)
-            for before, after in pairwise(taps):
-                low, high = sorted((codes[device, before], codes[device, after]))
-                for spare in range(before + 1, after):
-                    codes[device, spare] = device.clamp(
-                        spare, min(max(codes[device, spare], low), high)
+            channels = range(device.gamma_channels)[:: -1 if device.order == "ascending" else 1]
+            chain = [(device, channel) for channel in channels]
+            for at, spare in enumerate(chain):
+                if spare not in self.wired:
+                    above = [codes[pin] for pin in chain[:at] if pin in self.wired]
+                    below = [codes[pin] for pin in chain[at:] if pin in self.wired]
+                    codes[spare] = device.clamp(
+                        spare[1], min([max([codes[spare], *below]), *above])
                     )
         return codes
 

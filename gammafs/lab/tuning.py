@@ -183,7 +183,7 @@ class Tuner:
         elif clearly_worse(after.grade, before.grade) or (
             self._fails(after) and after.grade.rms_error > before.grade.rms_error
         ):
-            self._ladder.set(before.codes)
+            self._ladder.go_back(before.codes)
             old_again = self._verify().grade
         outcome = Outcome(self.normally_white, before.grade, after.grade, after.codes, old_again)
         self._warn(outcome.verdict.warnings() if is_verdict else [])
@@ -245,11 +245,11 @@ class Tuner:
 
     def _keep_better(self, last: _Pass, earlier: Codes) -> _Pass:
         """An earlier pass seemed better. It may only have been lucky, so it is measured again."""
-        self._ladder.set(earlier)
+        self._ladder.go_back(earlier)
         again = self._verify()
         if not clearly_worse(again.grade, last.grade):
             return again
-        self._ladder.set(last.codes)
+        self._ladder.go_back(last.codes)
         return self._verify()
 
     def _verify(self) -> _Pass:

@@ -45,8 +45,16 @@ class Vcom(ABC):
         """What a record gives as this code's volts."""
 
     @abstractmethod
+    def describe(self, code: int) -> str:
+        """This code, for a line of a report."""
+
+    @abstractmethod
     def check_held(self) -> None:
         """Raise if anything else has changed a code."""
+
+    def stop_at(self, end: int) -> str | None:
+        """What stops it at this end of its reach, if that is more than --reach."""
+        return None
 
 
 def codes_within(volts: float, step_volts: float, about: int) -> range:

@@ -45,5 +45,8 @@ class ChipVcom(Vcom):
     def known_volts(self, code: int) -> float | None:
         return self.device.known_volts(code)
 
+    def describe(self, code: int) -> str:
+        return f"VCOM {code} ({self.device.volts(code):.3f} V)"
+
     def check_held(self) -> None:
         self._outputs.check_held()

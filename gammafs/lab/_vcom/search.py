@@ -17,10 +17,11 @@ from gammafs.lab._verdict.evidence import (
     Ended,
     FlickerNoise,
     Null,
+    PastReach,
     Unread,
 )
 from gammafs.lab._verdict.loop import decide
-from gammafs.lab.flicker import FlatFlicker, Minimum, ShallowFlicker, Valley
+from gammafs.lab.flicker import BeyondReach, FlatFlicker, Minimum, ShallowFlicker, Valley
 from gammafs.lab.flicker_fit import WALL
 from gammafs.lab.meters import TooDark
 from gammafs.lab.screens import INVERSIONS
@@ -133,7 +134,8 @@ class VcomSearch:
             return Null(dc_volts, floor.depth, slope, floor.sigma * self.step_volts)
         lowest, at = min((own, at) for at, own in valley.seen)
         if at in (whole[0], whole[-1]):
-            return Unread("least at the end of VCOM's reach")
+            why, falls = "least at the end of VCOM's reach", min(-low, high) < math.inf
+            return PastReach(why, (at - code) * volts_a_code) if falls else Unread(why)
         return Bracket(low, high, lowest if lowest < math.inf else OVER_RANGE)
 
     def creep(self, found: Minimum, earlier: tuple[int, float] | None = None) -> Creep | Unread:
@@ -198,6 +200,7 @@ class VcomSearch:
 
         def prove() -> Minimum:
             self.station.stage = "verifying VCOM"
+            self._valley.keep_within(self.reach)
             if not afresh and (found := self._valley.confirm()):
                 return found
             self._valley = self._new_valley()
@@ -217,6 +220,8 @@ class VcomSearch:
         def measure() -> list[checks.Check]:
             try:
                 results.append(step())
+            except BeyondReach as beyond:
+                raise BeyondReach(f"{beyond}{self._stops(beyond.end)}") from None
             except FlatFlicker as flat:
                 stuck = self._why_flat(flat)
                 self.vcom.set(code)
@@ -226,6 +231,10 @@ class VcomSearch:
 
         decide(measure, self._examine, VcomDoesNotFollow)
         return results[0]
+
+    def _stops(self, *ends: int) -> str:
+        ends = ends or (self.reach[0], self.reach[-1])
+        return "".join(f"; {why}" for why in map(self.vcom.stop_at, ends) if why)
 
     def _find_inversion(self) -> str | None:
         for nudge in _NUDGES:
@@ -252,13 +261,15 @@ class VcomSearch:
         self.station.stage = "trying other patterns"
         found, most = self._find_inversion(), max(percent for _, percent in self._valley.seen)
         if found == self.inversion and most == math.inf:
-            raise FlatFlicker(f"{flat}; the meter's range is too short, or VCOM is beyond --reach")
+            why = "the meter's range is too short, or VCOM is beyond --reach"
+            raise FlatFlicker(f"{flat}; {why}{self._stops()}")
         if found == self.inversion and isinstance(flat, ShallowFlicker):
             raise flat
         if found == self.inversion:
             why = (
                 f"{flat}, although the panel flickers on the pattern for {found} inversion; VCOM "
                 f"does not follow the codes of {self.vcom.name}, or is far beyond --reach"
+                f"{self._stops()}"
             )
             # Far from its minimum, flicker levels off.
             if len(self.reach) * self.step_volts < _TELLING_VOLTS:

@@ -185,6 +185,13 @@ class Null:
 
 
 @dataclass(frozen=True)
+class PastReach(Unread):
+    """Flicker clearly falls all the way to an end of VCOM's reach, so the DC is at least this."""
+
+    dc_volts: float
+
+
+@dataclass(frozen=True)
 class Bracket:
     """What is known of a null that could not be placed: the DC between which it lies."""
 

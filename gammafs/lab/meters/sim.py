@@ -146,6 +146,9 @@ def make_panel(
     options = {key: value for key, value in (usual | kept | dict(options)).items() if value}
     labels, greys, names = ([*re.findall("[^+,]+", options.get(key, ""))] for key in _LISTS)
     devices = tree.devices(labels) if labels else _lit_chips(tree, vcom)
+    top, bottom = devices[0].volts(PARTS[devices[0].part].steps), devices[-1].volts(0)
+    if options.get("board_vcom") == "centre":
+        options["board_vcom"] = str((top + bottom) / 2)
     traits, faults = {}, {}
     for key, value in options.items():
         try:
@@ -163,7 +166,6 @@ def make_panel(
         room = sum(device.gamma_channels for device in devices) // 2
         fitting = DEFAULT_TAPS if room >= len(DEFAULT_TAPS) else (0, 32, 128, 224, 255)
         taps = sorted({round(grey * ((1 << bits) - 1) / 255) for grey in fitting})
-    top = devices[0].volts(PARTS[devices[0].part].steps)
     pins = [(device.label, channel) for device, channel in outputs_of(len(taps), devices, names)]
     with_vcom = [device for device in ([vcom] if vcom else devices) if "VCOM" in device.names]
     if (wired := options.get("vcom")) is not None:
@@ -171,7 +173,7 @@ def make_panel(
         if with_vcom and "VCOM" not in with_vcom[0].names:
             raise BadInput(f"sim: {wired} has no VCOM output")
     common = (with_vcom[0].label, with_vcom[0].gamma_channels) if with_vcom else None
-    wiring = Wiring(taps, pins, top, devices[-1].volts(0), common)
+    wiring = Wiring(taps, pins, top, bottom, common)
     for key in ("stuck", "leak"):
         if max(traits.get(key, [0])) > len(pins) + bool(common):
             raise BadInput(f"sim: {key} must name pins from 1 to {len(pins) + bool(common)}")
