@@ -20,6 +20,7 @@ _LIBRARY = {
     "open_board": "api.board",
     "Bench": "api.bench",
     "UnitFault": "lab.station",
+    "VcomCalibrator": "lab._vcom.calibrator",
     "Chip": "api.chip",
     "Difference": "api.chip",
     "ProbeFailed": "api.probe",
@@ -73,6 +74,7 @@ __all__ = [
     "StoreRecord",
     "TuneRecord",
     "UnitFault",
+    "VcomCalibrator",
     "VcomRecord",
     "open_board",
     "rollback_of",
@@ -99,6 +101,7 @@ if TYPE_CHECKING:
     from gammafs.client.outputs import NotRestored, Rollback, rollback_of
     from gammafs.client.signals import Interrupted
     from gammafs.errors import BadInput, BenchFault, Failure
+    from gammafs.lab._vcom.calibrator import VcomCalibrator
     from gammafs.lab.station import UnitFault
 else:
 

@@ -183,8 +183,8 @@ class TuneRecord(_TapRun):
 
 class VcomState(TypedDict):
     code: int
-    # The chip's output, or how far the taps are above their table.
-    volts: float
+    # The chip's output, or how far the taps are above their table. A command gives none.
+    volts: float | None
     flicker: float | None
 
 
@@ -197,8 +197,10 @@ class VcomStates(TypedDict):
 
 class _VcomRun(TypedDict):
     # What moved VCOM, and how far its next higher code raises VCOM as the cell sees it.
-    vcom_by: Literal["chip", "taps"] | None
+    vcom_by: Literal["chip", "taps", "command"] | None
     vcom_step_volts: float | None
+    # The command, or the name of the script's own object.
+    vcom_command: str | None
 
 
 class VcomRecord(_MeterRun, _VcomRun, VcomStates):
@@ -353,6 +355,7 @@ class BenchRecord(_MeterRun):
     uncertainty: Any
     vcom: Any
     vcom_by: Any
+    vcom_command: Any
     vcom_step_volts: Any
     verdict: Any
     version: Any

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from gammafs.api.run import Run
-from gammafs.client._spec import AUTO, CHIP, NO_VCOM, TAPS, Spec
+from gammafs.client._spec import AUTO, CHIP, COMMAND, NO_VCOM, TAPS, Spec
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput
 from gammafs.lab._vcom.base import Vcom
@@ -75,13 +75,23 @@ def _take_taps(run: Run) -> Callable[[], Vcom]:
     return lambda: TapsVcom(copy.copy(ladder), spec.vcom_reach(devices))
 
 
+def _take_calibrator(run: Run) -> Callable[[], Vcom]:
+    """The panel's chips are not moved, but they must hold still."""
+    run.claim(devices := run.spec.devices(run.tree()) if run.spec.chips else [])
+    calibrator = run.take_calibrator()
+    run.take(devices).check_picture()
+    return lambda: calibrator
+
+
 def set_vcom(run: Run, labels: Sequence[str]) -> None:
     own, tree = run.describe(), run.tree()
     own.check_board(tree)
     spec = run.describe(chips=labels)
     grey, inversion = spec.flicker_grey, spec.inversion or "dot"
     wiring, chip = spec.for_simulator(), None
-    if spec.is_vcom_the_boards(tree):
+    if spec.has_calibrator:
+        by, make = COMMAND, _take_calibrator(run)
+    elif spec.moves_taps(tree):
         by, make = TAPS, _take_taps(run)
     else:
         by, make = CHIP, _take_chip(run, chip := _chip_of(spec, tree, labels))
@@ -98,6 +108,9 @@ def set_vcom(run: Run, labels: Sequence[str]) -> None:
         trim = VcomSearch(station, make(), grey, inversion, white_grey=run.white)
         trim.search(SEARCH_READINGS - 1, 0)
         trim.warn_of_creep(found := trim.prove())
+        trim.vcom.check_held()
+        if run.outputs:
+            run.outputs.check_held()
         return trim, found
 
     trim, found = run.attend(search)
@@ -112,6 +125,8 @@ def set_vcom(run: Run, labels: Sequence[str]) -> None:
     run.lines.append(
         "passed, since flicker rises on both sides: the new code is set, and not yet stored"
     )
+    if run.calibrator:
+        run.lines.append(f"to store it, run: {run.calibrator.command} store")
     if (moved_volts := abs(found.code - trim.before[0]) * trim.step_volts) > _GREYS_CHANGE_VOLTS:
         run.lines.append(
             f"VCOM moved by {moved_volts:.2f} V, which changes the greys; an earlier 'tune' or "

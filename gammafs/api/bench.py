@@ -24,6 +24,7 @@ from gammafs.api.run import Run, Setup, ignore
 from gammafs.client._spec import LIMITS
 from gammafs.client._spec_file import read_spec
 from gammafs.errors import Failure
+from gammafs.lab._vcom.calibrator import VcomCalibrator
 from gammafs.lab.meters import Meter
 from gammafs.lab.screens import Screen
 
@@ -130,7 +131,7 @@ class Bench:
         grey: int | None = None,
         reach: float | None = None,
         bits: int | None = None,
-        vcom: str | None = None,
+        vcom: str | VcomCalibrator | None = None,
         taps: Sequence[int] | None = None,
         channels: Sequence[str] | None = None,
     ) -> VcomRecord:
@@ -160,7 +161,7 @@ class Bench:
         serial: str | None = None,
         store: bool = False,
         log: str | os.PathLike[str] | None = None,
-        vcom: str | None = None,
+        vcom: str | VcomCalibrator | None = None,
         taps: Sequence[int] | None = None,
         channels: Sequence[str] | None = None,
         bits: int | None = None,

@@ -35,6 +35,7 @@ from gammafs.client.outputs import Output, Outputs
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, BenchFault, Failure
+from gammafs.lab._vcom.calibrator import VcomCalibrator
 from gammafs.lab._vcom.taps import TapsVcom
 from gammafs.lab._verdict.checks import Check, Limits, flicker_at
 from gammafs.lab._verdict.evidence import TOO_DARK, GreyFlicker
@@ -51,7 +52,7 @@ class Order:
     # Options, by their names in the spec. None is as in the spec, or else for the first unit.
     settings: Mapping[str, Any] = field(default_factory=dict)
     like: str | os.PathLike[str] | Mapping[str, Any] | None = None
-    vcom: str | None = None
+    vcom: str | VcomCalibrator | None = None
     serial: str | None = None
     store: bool = False
     log: str | os.PathLike[str] | None = None
@@ -144,6 +145,11 @@ class Calibrating:
         if order.preset is not None:
             check_room(devices, order.preset)
         plan = self._plan(devices, spec, first)
+        if first:
+            first.check_vcom_given(spec)
+        if spec.has_calibrator:
+            calibrator = run.take_calibrator()
+            plan = replace(plan, other_vcom=lambda _: calibrator)
         outputs = run.take(devices)
         if (by := spec.vcom_by(devices)) == TAPS:
             code, reach_volts = first.vcom_code if first else 0, plan.reach_volts
@@ -225,6 +231,8 @@ class Calibrating:
             station.warn(f"only the gamma was calibrated, since {calibration.gamma_alone}")
         calibration.set_gamma()
         ladder.outputs.check_held()
+        if calibration.vcom:
+            calibration.vcom.vcom.check_held()
 
     def _note_results(self, outputs: Outputs, plan: Plan) -> None:
         """As far as they go. After a failure, `codes` are those that were tried last."""
@@ -280,17 +288,27 @@ class Calibrating:
         store = partial(board.store, expect=codes, verify=True, serial=order.serial)
         # Once it has begun, no signal stops it: a pair must not be left half stored.
         run.signals.hold()
+        calibrator, kept = run.calibrator if run.record["vcom"] else None, []
         try:
             if order.preset is not None:
                 store(preset=order.preset, signals=Signals())
                 run.record["preset"] = order.preset
+                kept.append(f"the preset {order.preset} has this run's codes")
+                if calibrator:
+                    run.warn(f"a preset does not hold the code of {calibrator.name}")
+            if order.store and calibrator:
+                # It goes first, so that no unit gets its serial number without its VCOM.
+                calibrator.store()
+                kept.append(f"{calibrator.name} has stored its code {calibrator.code}")
             if order.store:
                 run.record.update(store=store(signals=Signals()), stored=True)
                 run.release()  # The daemon now guards the stored codes, so it need not be reached.
-        except NotStored as failure:
-            run.record["store"] = failure.record
-            kept = f"; the preset {order.preset} has this run's codes" * bool(run.record["preset"])
-            raise Failure(f"the store failed: {failure}{kept}") from None
+        except Failure as failure:
+            if isinstance(failure, NotStored):
+                run.record["store"] = failure.record
+            elif not calibrator:
+                raise
+            raise Failure("; ".join([f"the store failed: {failure}", *kept])) from None
 
 
 def _flicker_entry(one: GreyFlicker, limits: Limits) -> Record:

@@ -11,7 +11,7 @@ from gammafs._inversions import INVERSIONS
 from gammafs.api.run import DEFAULT_BITS, Record
 from gammafs.client._kept_codes import RECORD_VERSION as RECORD_VERSION
 from gammafs.client._kept_codes import check_passed, parse_record
-from gammafs.client._spec import AUTO, CHIP, LIMITS, TAPS, Spec
+from gammafs.client._spec import AUTO, CHIP, COMMAND, LIMITS, TAPS, Spec
 from gammafs.client._taps import outputs_of
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
@@ -44,6 +44,7 @@ _FLICKER_FIGURES = {
 _ITS_VCOM = {
     CHIP: "one of its chips made VCOM",
     TAPS: "its taps were moved in place of VCOM",
+    COMMAND: "its VCOM was set by a command",
     None: "its VCOM was not set",
 }
 # References that differ by less than this give the same voltages.
@@ -178,6 +179,14 @@ class Reference:
                 raise BadInput(f"{self.name} is of other wiring: its VCOM was not on {spec.vcom}")
             if by not in (CHIP, self.vcom_by) and (by or spec.is_from_file("vcom")):
                 raise BadInput(f"{self.name} is of other wiring: {_ITS_VCOM[self.vcom_by]}")
+
+    def check_vcom_given(self, spec: Spec) -> None:
+        """A record may come from anywhere, so the command that it names is never run."""
+        if self.vcom_by == COMMAND and spec.vcom is None:
+            raise BadInput(
+                f"{self.name} had its VCOM set by a command, and none is ever taken from a record; "
+                "give --vcom command:CMD, or --vcom none to leave VCOM as it is"
+            )
 
     def check_board(self, devices: Sequence[Device]) -> None:
         """Labels may differ, as between the places of a fixture."""

@@ -17,6 +17,7 @@ from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, BenchFault, Failure, cause
 from gammafs.lab import meters, screens
 from gammafs.lab._numerics import warm_up
+from gammafs.lab._vcom.calibrator import Calibrator
 from gammafs.lab.meters.manual import ManualMeter
 from gammafs.lab.station import Result, Station, UnitFault, failing_as
 
@@ -70,6 +71,7 @@ class Run(Custody):
         self.lines: list[str] = []
         self.grades: dict[str, Grade] = {}
         self.station: Station | None = None
+        self.calibrator: Calibrator | None = None
 
     @property
     def simulated(self) -> list[str]:
@@ -102,6 +104,16 @@ class Run(Custody):
         tree = Tree(self.setup.mount)
         self.record["simulated_chips"] = tree.simulated
         return tree
+
+    def take_calibrator(self) -> Calibrator:
+        """Guard the code of the part that the spec's `vcom` names."""
+        spec = self.describe(timeout=self.setup.timeout_s)
+        with spec.blaming("vcom"):
+            calibrator = Calibrator(spec.vcom, spec.reach, spec.timeout)
+        self.record["vcom_command"] = calibrator.command
+        calibrator.check_room()
+        self.calibrator = self.guard_too(calibrator)
+        return calibrator
 
     def _simulate(self, wiring: Mapping[str, str], vcom: Device | None) -> "Simulated":
         from gammafs.lab.meters import sim
@@ -182,6 +194,8 @@ class Run(Custody):
             del self.lines[lines:]
             if outputs:
                 outputs.set(codes)
+            if self.calibrator:
+                self.calibrator.set(self.calibrator.start)
 
         try:
             return station.attend(work, reset)

@@ -11,6 +11,7 @@ from gammafs.client._taps import TapMap, check_taps
 from gammafs.client.tree import Device, StatusLine, Tree
 from gammafs.errors import Failure
 from gammafs.lab import meters, screens
+from gammafs.lab._vcom.calibrator import Program
 from gammafs.parts import PARTS
 
 
@@ -72,7 +73,7 @@ def _note_on_channels(note: str) -> None:
 
 
 def _check_bench(spec: Spec) -> None:
-    """Choosing a meter or a screen opens neither."""
+    """Choosing a meter, a screen or a command for VCOM starts none of them."""
     with spec.blaming("meter"):
         kind, _, rest = (spec.meter or "").partition(":")
         if kind.lower() == "sim":
@@ -81,6 +82,9 @@ def _check_bench(spec: Spec) -> None:
             parse_options(rest)
         elif spec.meter:
             meters.choose_meter(spec.meter, spec.timeout)
+    with spec.blaming("vcom"):
+        if spec.has_calibrator:
+            Program(spec.vcom.partition(":")[2], spec.timeout)
     with spec.blaming("show"):
         if spec.show and spec.show.lower() != "sim":
             screens.choose_screen(spec.show, spec.bits, spec.timeout)

@@ -3,13 +3,15 @@
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from gammafs.client._claim import Claim
 from gammafs.client.outputs import Outputs, Rollback, _pass_on_signals, reason_of, rollback_of
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
 from gammafs.errors import Failure
+
+Guard = TypeVar("Guard")
 
 
 class Custody:
@@ -66,6 +68,10 @@ class Custody:
         outputs.claim = self._claim
         self.record["codes_before"] = outputs.by_chip(outputs.start)
         return outputs
+
+    def guard_too(self, guard: contextlib.AbstractContextManager[Guard]) -> Guard:
+        """For what puts itself back. Call this before `guard`, and it cannot hold the chips up."""
+        return self._guard.enter_context(guard)
 
     def take(self, devices: Sequence[Device]) -> Outputs:
         """Claim these chips, guard their present codes, and see that they hold those."""

@@ -20,7 +20,7 @@ from gammafs.errors import BadInput, Failure
 
 AUTO, NO_VCOM = "auto", "none"
 # What can move a panel's VCOM, as a record names it.
-CHIP, TAPS = "chip", "taps"
+CHIP, TAPS, COMMAND = "chip", "taps", "command"
 # A source driver has little headroom, so this is the default reach of the taps, in volts.
 _TAPS_REACH = 0.3
 # The keys of [accept] that `tune` does not have.
@@ -47,7 +47,7 @@ class Spec:
     bits: int = _key("panel", values.whole(4, 12), 8)
     normally: str | None = _key("panel", values.one_of("white", "black"))
     inversion: str | None = _key("panel", values.one_of(AUTO, *INVERSIONS))
-    vcom: str | None = _key("panel", values.name)
+    vcom: Any = _key("panel", values.vcom)
     gamma: float | str = _key("panel", values.gamma, 2.2)
     grey: int | None = _key("panel", values.whole(0, 4095))
     reach: float = _key("panel", values.volts, 1.0)
@@ -177,13 +177,19 @@ class Spec:
         """What is to move the panel's VCOM. A chip's label goes before the word `taps`."""
         if self.vcom_chips(devices):
             return CHIP
-        return TAPS if self._names_vcom(TAPS) else None
+        return TAPS if self._names_vcom(TAPS) else COMMAND if self.has_calibrator else None
 
-    def is_vcom_the_boards(self, tree: Tree) -> bool:
-        """Whether `vcom` names a way to set a VCOM that no chip makes."""
-        return self._names_vcom(TAPS) and not (
-            tree.is_chip(TAPS) and "VCOM" in tree.device(TAPS).names
-        )
+    @property
+    def has_calibrator(self) -> bool:
+        """Whether `vcom` is a command, or a script's own object."""
+        if isinstance(self.vcom, str):
+            return self.vcom.lower().startswith(f"{COMMAND}:")
+        return self.vcom is not None
+
+    def moves_taps(self, tree: Tree) -> bool:
+        """This is `vcom_by` being `taps`, for a spec that may name no chips."""
+        is_label = tree.is_chip(TAPS) and "VCOM" in tree.device(TAPS).names
+        return self._names_vcom(TAPS) and not is_label
 
     def vcom_reach(self, devices: Sequence[Device]) -> float:
         is_usual = "reach" not in self.origins and self.vcom_by(devices) == TAPS
@@ -198,9 +204,9 @@ class Spec:
         if self.vcom is None or self._names_vcom(NO_VCOM):
             return [] if self.vcom else chips
         chosen = [device for device in chips if self._names_vcom(device.label)]
-        if chosen or self._names_vcom(TAPS):
+        if chosen or self._names_vcom(TAPS) or self.has_calibrator:
             return chosen[:1]
-        offered = ", ".join([*(device.label for device in chips), TAPS])
+        offered = ", ".join([*(device.label for device in chips), TAPS, f"{COMMAND}:CMD"])
         raise BadInput(
             f"{self.origins['vcom']}: {self.vcom!r} is no chip of this panel with a VCOM output; "
             f"give {offered}, or {NO_VCOM} to leave VCOM as it is"
@@ -255,7 +261,7 @@ class Spec:
         """The options that wire a synthetic panel like this one, and make it of this kind."""
         wiring = {"chips": self.chips, "taps": self.taps, "channels": self.channels}
         options = {key: "+".join(map(str, own)) for key, own in wiring.items() if self.taps}
-        if is_the_boards := self._names_vcom(TAPS):
+        if is_the_boards := self._names_vcom(TAPS) or self.has_calibrator:
             options |= {"usual vcom": NO_VCOM, "usual board_vcom": "centre"}
         if not self.path:
             return options

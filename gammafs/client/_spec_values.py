@@ -111,6 +111,16 @@ def name(value: object) -> str:
     return text
 
 
+def vcom(value: object) -> object:
+    """A label, a word, a command, or a script's own object."""
+    if all(callable(getattr(value, method, None)) for method in ("range", "get", "set", "store")):
+        return value
+    if not isinstance(value, str | int | float | list | dict):
+        raise BadInput("give a text, or an object with the methods range, get, set and store")
+    is_command = isinstance(value, str) and value.strip().lower().startswith("command:")
+    return _text(value) if is_command and _text(value).isprintable() else name(value)
+
+
 def gamma(value: object) -> float | str:
     standard = re.sub(r"[ ._-]", "", _text(value).lower()).replace("gsdf", "") or "dicom"
     if _text(value) and standard in ("srgb", "bt1886", "dicom"):

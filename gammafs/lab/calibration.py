@@ -365,7 +365,7 @@ class Calibration:
             evidence.flickers = read
             evidence.stepped = read if is_stepped else _SHORT_WAY
             creep = evidence.vcom = trim.creep(found)
-            trim.vcom.check_held()
+            outputs.check_held()
             if isinstance(creep, Unread):
                 return
             # Once it has been seen to creep, it is given the time to come nearer to rest.

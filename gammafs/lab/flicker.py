@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gammafs.errors import BenchFault, Failure
-from gammafs.lab.flicker_fit import CLEAR, WALL, Floor, fit_floor, judge, means_of
+from gammafs.lab.flicker_fit import CLEAR, MOST_CODES_OFF, WALL, Floor, fit_floor, judge, means_of
 from gammafs.lab.flicker_fit import Seen as Seen
 from gammafs.lab.scatter import LEAST_VALUES, resolution
 
@@ -67,13 +67,15 @@ class Valley:
         first_step: int,
         known_noise: float | None = None,
         slope: float | None = None,
+        most_off: int = MOST_CODES_OFF,
     ) -> None:
         """`read` sets a code and returns its flicker, infinite if over the meter's range.
 
         `known_noise` is the meter's, as a share of a reading, from an earlier run. So is `slope`,
-        the percent by which flicker rises for each code.
+        the percent by which flicker rises for each code. The proof puts the minimum within
+        `most_off` codes.
         """
-        self._known_noise, self._slope = known_noise, slope
+        self._known_noise, self._slope, self._most_off = known_noise, slope, most_off
         self.seen: Seen = []
         # The codes by which the minimum has moved since those were read.
         self.moved = 0.0
@@ -211,7 +213,9 @@ class Valley:
 
     def _try(self, floor: Floor, noise: float | None) -> Minimum | None:
         code = self._within_reach(floor.centre)
-        away = min(max(4, math.ceil(floor.width(_PROOF_RISE))), code - self._low, self._high - code)
+        nearest = 2 * self._most_off
+        away = max(nearest, math.ceil(floor.width(_PROOF_RISE)))
+        away = min(away, code - self._low, self._high - code)
         if not away:
             return None
         rounds: list[list[float]] = []
@@ -223,11 +227,11 @@ class Valley:
             rounds.append([self._look(at) for at in (code, code - away, code + away)])
             middle, below, above = means = means_of(rounds)
             found = Minimum(code, middle, [(code - away, below), (code + away, above)])
-            if max(means) == math.inf and away > 4:
-                away, rounds = max(4, away // 2), []
+            if max(means) == math.inf and away > nearest:
+                away, rounds = max(nearest, away // 2), []
             elif max(means) == math.inf:
                 return found if min(below, above) > WALL * middle else None
-            elif (proved := judge(rounds, away, noise, self.step)) is not None:
+            elif (proved := judge(rounds, away, noise, self.step, self._most_off)) is not None:
                 return found if proved else None
         return None
 

@@ -22,9 +22,9 @@ WALL = 2.0
 # A rise must be this many standard errors. That is many, since these come from few readings.
 CLEAR = 7.0
 _LEAST_RISE = 1.2
-# The proof must put the minimum within so many codes; and, with so many standard errors added,
-# within so many.
-_MOST_CODES_OFF, _SURE, _SURE_CODES = 2.0, 4.0, 2.9
+# The proof must put the minimum within so many codes. With so many standard errors added, it must
+# be less than one code further.
+MOST_CODES_OFF, _SURE, _SURE_MARGIN_CODES = 2, 4.0, 0.9
 
 
 @dataclass(frozen=True)
@@ -98,19 +98,22 @@ def means_of(rounds: Rounds) -> list[float]:
     return [fmean(own) for own in zip(*rounds, strict=True)]
 
 
-def judge(rounds: Rounds, away: int, noise: float | None, step: float) -> bool | None:
+def judge(
+    rounds: Rounds, away: int, noise: float | None, step: float, most_off: int = MOST_CODES_OFF
+) -> bool | None:
     """Whether the minimum is at the rounds' middle code. None if more of them may tell."""
     middle, *sides = means = means_of(rounds)
     if min(sides) <= _LEAST_RISE * middle:
         return False if len(rounds) > 1 else None
     errors = _standard_errors(rounds, noise, step)
     off, sigma = _offset(means, errors, away)
-    if abs(off) > _MOST_CODES_OFF:
-        return False if len(rounds) > 1 and abs(off) > _MOST_CODES_OFF + sigma else None
+    if abs(off) > most_off:
+        return False if len(rounds) > 1 and abs(off) > most_off + sigma else None
     clear = all(means[n] - middle > CLEAR * math.hypot(errors[n], errors[0]) for n in (1, 2))
     # Until the rounds show their own scatter, only a steep valley is believed.
     believed = len(rounds) > 3 or min(sides) > WALL * middle + 2 * step
-    return True if clear and believed and abs(off) + _SURE * sigma <= _SURE_CODES else None
+    is_sure = abs(off) + _SURE * sigma <= most_off + _SURE_MARGIN_CODES
+    return True if clear and believed and is_sure else None
 
 
 def _standard_errors(rounds: Rounds, noise: float | None, step: float) -> list[float]:

@@ -31,10 +31,12 @@ class Command:
         self._timeout_s = timeout_s
         if not self._argv:
             raise BadInput(f"{option}: give a program after 'command:'")
+        # For messages.
+        self.name = shlex.quote(self._argv[0])
 
     def run(self, *words: str, env: Mapping[str, str] | None = None) -> str:
         """Returns what it printed. That goes to files, since it may leave a viewer running."""
-        name = shlex.join([self._argv[0], *words])
+        name = " ".join([self.name, *map(shlex.quote, words)])
         with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as errors:
             try:
                 process = subprocess.Popen(

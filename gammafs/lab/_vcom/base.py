@@ -17,6 +17,8 @@ class Vcom(ABC):
     volts_a_code: float
     # The chip whose own VCOM output this is, if it is one.
     device: Device | None = None
+    # Whether only a faulty unit can explain a panel that does not follow its codes.
+    proves_unit_faulty = True
 
     @property
     def step_volts(self) -> float:

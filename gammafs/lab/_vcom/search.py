@@ -22,13 +22,15 @@ from gammafs.lab._verdict.evidence import (
 )
 from gammafs.lab._verdict.loop import decide
 from gammafs.lab.flicker import BeyondReach, FlatFlicker, Minimum, ShallowFlicker, Valley
-from gammafs.lab.flicker_fit import WALL
+from gammafs.lab.flicker_fit import MOST_CODES_OFF, WALL
 from gammafs.lab.meters import TooDark
 from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.station import Result, Station, UnitFault
 from gammafs.lab.sweeper import Sweeper
 
 _FIRST_STEP_VOLTS = 0.04
+# With steps coarser than this, the proof must put the minimum within a single one.
+_COARSE_VOLTS = 0.015
 # At its minimum no pattern flickers, so VCOM is moved by these shares of the reach until one does.
 _NUDGES = (0, 0.06, -0.2, 0.5, -1)
 # The panel's own pattern flickers this many times as much as any other, which counts as at least
@@ -100,7 +102,9 @@ class VcomSearch:
         return max(2, round(_FIRST_STEP_VOLTS / self.step_volts))
 
     def _new_valley(self, slope: float | None = None) -> Valley:
-        return Valley(self.read, self.reach, self.code, self._first_step, self.noise, slope)
+        most_off = 1 if self.step_volts > _COARSE_VOLTS else MOST_CODES_OFF
+        known = self.noise, slope, most_off
+        return Valley(self.read, self.reach, self.code, self._first_step, *known)
 
     def read(self, code: int, pattern: str | None = None, grey: int | None = None) -> float:
         self.vcom.set(code)
@@ -274,7 +278,7 @@ class VcomSearch:
             # Far from its minimum, flicker levels off.
             if len(self.reach) * self.step_volts < _TELLING_VOLTS:
                 raise FlatFlicker(why)
-            return Ended(why, suspects_unit=True)
+            return Ended(why, suspects_unit=self.vcom.proves_unit_faulty)
         if found:
             # On the wrong pattern, a seeming valley was only scatter.
             seen = "VCOM does not change the flicker" if isinstance(flat, ShallowFlicker) else flat
