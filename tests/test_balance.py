@@ -58,43 +58,112 @@ def test_balancing(shared_board, rig, kind):
     )
 
 
-def test_a_later_unit_over_a_given_limit_is_balanced_itself_if_that_is_asked(shared_board):
-    first = first_unit(shared_board, balance=True, flicker=15)[1].record
-
-    def later(faults, **options):
-        benches.set_codes(shared_board, first["codes"])
-        panel = benches.put_panel(shared_board, ISL, 1, "va", unit=2, **{"kick": KICK} | faults)
-        return benches.run(
-            shared_board, panel, "calibrate", "cluster", like=first, **options
-        ).record
-
-    assert "flicker: grey 32" in later({"kick": 0.42})["error"]
-    record = later({"kick": 0.42}, balance=True)
-    assert (record["error"], record["method"]) == (None, "like, then full")
-    assert "so it was balanced itself" in record["warnings"][0]
-    for faults in ({"leak": [5]}, {"least_flicker": 18}):
-        record = later(faults, balance=True)
-        assert "flicker: " in record["error"]
-        assert "balancing" not in {entry["stage"] for entry in record["readings"]}
+@pytest.fixture(scope="module")
+def first(_module_board):
+    return first_unit(_module_board, balance=True, flicker=15)[1].record
 
 
-def test_only_a_verdict_has_a_later_unit_balanced(shared_board):
-    first = first_unit(shared_board, balance=True, flicker=15)[1].record
-    panel = benches.put_panel(shared_board, ISL, 1, "va", unit=2, kick=0.42)
-    meter, greys = Simulated(panel), [0]
-    bench = own_bench(shared_board, meter)
+def later(board, first, faults, **options):
+    benches.set_codes(board, first["codes"])
+    panel = benches.put_panel(board, ISL, 1, "va", **{"kick": KICK, "unit": 2} | faults)
+    return panel, benches.run(board, panel, "calibrate", "cluster", like=first, **options).record
 
-    def flicker():
-        """It fails once, at the last reading of the short way."""
-        greys.append(panel._picture[0])
-        if greys[-2:] == [224, 127] and 0 in greys:
-            greys.remove(0)
-            raise Failure("the cable fell out")
-        return panel.flicker()
 
-    meter.flicker = flicker
-    with pytest.raises(Failure, match="the cable fell out"):
-        bench.calibrate("cluster", like=first, balance=True)
+def balancing(record):
+    return [entry["grey"] for entry in record["readings"] if entry["stage"] == "balancing"]
+
+
+@pytest.mark.parametrize("unit", range(2, 8))
+def test_a_later_unit_is_balanced_in_two_readings_a_tap(shared_board, first, unit):
+    panel, record = later(shared_board, first, {"unit": unit}, balance=True, flicker=8)
+    assert (record["error"], record["method"], record["warnings"]) == (None, "like", [])
+    assert balancing(record)[-8:] == [64, 64, 127, 127, 192, 192, 224, 224]
+    assert len(record["readings"]) < 45
+    for grey in (32, 64):  # The middles move in half steps of 7.2 mV.
+        assert abs(panel.true_vcom(grey) - panel.vcom_volts) < 0.0055
+    assert worst_dc_mv(panel) < 9
+    ends = [
+        (codes["cluster"][n] for n in (0, 6, 7, 13)) for codes in (first["codes"], record["codes"])
+    ]
+    assert [*ends[0]] == [*ends[1]]
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [{"kick": 0.5}, {"flicker_gain": 0.5}, {"flicker_range": 30}],
+    ids=str,
+)
+def test_a_grey_that_the_record_does_not_explain_is_stepped_through(shared_board, first, faults):
+    panel, record = later(shared_board, first, faults, balance=True)
+    assert (record["error"], record["method"]) == (None, "like")
+    assert balancing(record).count(32) > 2
+    assert worst_dc_mv(panel) < 15
+
+
+def test_without_the_option_a_later_unit_keeps_the_first_units_balance(shared_board, first):
+    record = later(shared_board, first, {"kick": 0.42})[1]
+    assert ("flicker: grey 32" in record["error"], balancing(record)) == (True, [])
+
+
+@pytest.mark.parametrize("options", [{}, {"flicker": 200}, {"dc": 20}], ids=str)
+@pytest.mark.parametrize("share", [0.02, 0.05])
+def test_a_leaky_pin_is_not_balanced_away(shared_board, first, options, share):
+    faults = {"leak": [5], "leak_share": share}
+    record = later(shared_board, first, faults, balance=True, **options)[1]
+    assert (record["fault"], "dc: " in record["error"]) == ("unit", True)
+    assert middles(record["codes"]["cluster"]) == pytest.approx(
+        middles(first["codes"]["cluster"]), abs=1
+    )
+
+
+def test_a_tight_limit_for_dc_is_met_by_balancing(shared_board, first):
+    assert "dc: " in later(shared_board, first, {"kick": 0.38}, dc=15)[1]["error"]
+    assert later(shared_board, first, {"kick": 0.38}, dc=15, balance=True)[1]["error"] is None
+
+
+def test_flicker_that_no_balance_can_stop_fails_on_the_short_way(shared_board, first):
+    record = later(shared_board, first, {"least_flicker": 18}, balance=True)[1]
+    assert ("flicker: " in record["error"], record["method"]) == (True, "like")
+
+
+def test_a_grey_that_is_too_dark_moves_with_the_next(shared_board, first):
+    record = later(shared_board, first, {"least_light": 8}, balance=True)[1]
+    assert (record["error"], record["flickers"][0]["too_dark"]) == (None, True)
+
+
+def with_flicker(board, first, flicker):
+    """`flicker` gets the panel and its true reading."""
+    panel = benches.put_panel(board, ISL, 1, "va", unit=2, kick=KICK)
+    meter = Simulated(panel)
+    meter.flicker = lambda: flicker(panel, panel.flicker())
+    bench = own_bench(board, meter)
+    with contextlib.suppress(Failure):
+        bench.calibrate("cluster", like=first, balance=True, flicker=8)
+    return bench.record
+
+
+@pytest.mark.parametrize("strays", [1, 9])
+def test_a_unit_that_still_flickers_gets_one_more_try(shared_board, first, strays):
+    left = [9] * strays
+
+    def flicker(panel, percent):
+        return left.pop() if left and panel._picture == (192, "dot") and percent < 3 else percent
+
+    record = with_flicker(shared_board, first, flicker)
+    assert (record["ok"], record["method"]) == (strays == 1, "like")
+    assert balancing(record).count(192) == 4
+    assert record["ok"] or "may need a wider limit for flicker" in record["warnings"][0]
+
+
+def test_dc_that_the_short_way_cannot_take_off_gets_the_full_search(shared_board, first):
+    def flicker(panel, percent):
+        """Grey 224's best VCOM does not follow its tap."""
+        stuck = math.hypot(1, 300 * (panel.vcom_volts - panel.true_vcom(127) - 0.03))
+        return stuck if panel._picture == (224, "dot") else percent
+
+    record = with_flicker(shared_board, first, flicker)
+    assert "the short way could not balance it" in record["warnings"][0]
+    assert record["method"] == "like, then full"
 
 
 def test_without_it_the_middles_stay(shared_board):

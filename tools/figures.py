@@ -276,6 +276,30 @@ def balance(board, args):
     return sum(row[-1] for row in rows)
 
 
+def own_balance(board, args):
+    """Later units with --balance and a limit of 5% for flicker. Some designs cannot meet that."""
+    rows, options = [], {"balance": True, "flicker": 5}
+    for kind in KINDS:
+        laters = []
+        for design in range(args.seeds // 10):
+            first = units.first(board, kind, design, balance=True)
+            laters += [units.later(board, kind, design, first, n, options) for n in range(2, 7)]
+        dc, readings = np.array([(one.worst_dc_mv, one.readings) for one in laters]).T
+        dc = dc[[one.passed for one in laters]]
+        rows.append(
+            (
+                f"{kind.upper()}, {len(laters)}",
+                f"{np.median(readings):.0f}; {readings.mean():.0f}",
+                f"{np.median(dc):.0f}; {dc.max():.0f}",
+                f"{np.median([one.rms_error for one in laters if one.passed]):.2f}",
+                sum(one.record["method"] != "like" for one in laters),
+                sum(not one.passed for one in laters),
+            )
+        )
+    header = ["later units", "readings: median; mean", "worst DC, mV: median; most", "RMS error"]
+    table([*header, "full search", "failed"], rows)
+
+
 def verdicts(board, args):
     """Every run on the tables of faults, to compare before and after a change to the verdict."""
     for name, record in units.every_fault(board, args.seeds):
@@ -298,6 +322,7 @@ PARTS = {
     "sound-units": sound_units,
     "bad-units": bad_units,
     "balance": balance,
+    "own-balance": own_balance,
     "verdicts": verdicts,
 }
 

@@ -194,6 +194,8 @@ class Flickers:
         """`usual` has the first unit's greys, for a later one."""
         self.ladder, self.trim, self._taps, self._usual = ladder, trim, taps, usual
         self._order = -1 if normally_white else 1
+        # Whether the short way's last balance found all greys within a step of the taps.
+        self.was_near = False
 
     def read(self, found: Minimum | None = None) -> list[GreyFlicker]:
         """One reading of each grey, but none of VCOM's own if its minimum was just `found`."""
@@ -202,10 +204,14 @@ class Flickers:
         def read(grey: int) -> GreyFlicker:
             if found and grey == trim.grey:
                 return self._with_kick(at_minimum(grey, found, trim.vcom.volts_a_code))
-            return GreyFlicker(grey, _read_flicker(trim.station, grey, trim.inversion, trim.code))
+            return self._read(grey)
 
         trim.station.stage = "checking flicker" if found else "balancing"
         return _read_greys(read, self._taps, trim.grey, self._usual)
+
+    def _read(self, grey: int) -> GreyFlicker:
+        trim = self.trim
+        return GreyFlicker(grey, _read_flicker(trim.station, grey, trim.inversion, trim.code))
 
     def for_verdict(
         self, found: Minimum, limits: Limits, with_dc: bool
@@ -252,22 +258,52 @@ class Flickers:
         )
         return float(middle - (np.interp(swing, *np.array(kicks).T) if kicks else 0))
 
-    def balance(self) -> None:
-        """Move each pair's middle until its grey has no DC.
+    def balance(self, limits: Limits) -> bool:
+        """Move each pair's middle until its grey has no DC. False if that could hide a leak."""
+        for number in range(_BALANCING_ROUNDS):
+            found, before = [self._with_dc(one) for one in self.read()], self._middles
+            if limits.first and not number and checks.may_leak(found, limits):
+                return False
+            if not (wanted := self._middles_without_dc(found)):
+                break
+            self.ladder.recentre(wanted)
+            # What is left is less than the codes can take up, or is held back by the limits.
+            if np.abs(np.subtract(self._middles, before)).max() < self.ladder.pairs[0].step_volts:
+                break
+        return True
+
+    def balance_like_first(self, limits: Limits) -> bool:
+        """The short way: one move, which leaves black and white. False if it could hide a leak."""
+        trim = self.trim
+
+        def read(grey: int) -> GreyFlicker:
+            if (usual := limits.first_null(grey)) and (null := trim.null_like(grey, usual)):
+                return self._with_kick(GreyFlicker(grey, null.flicker(null.dc_volts), null))
+            return self._with_dc(self._read(grey))
+
+        trim.station.stage = "balancing"
+        found = _read_greys(read, self._taps, trim.grey, self._usual)
+        self.was_near = all(
+            isinstance(one.null, Null) and abs(one.null.dc_volts) < self.ladder.pairs[0].step_volts
+            for one in found
+            if one.percent != TOO_DARK
+        )
+        if checks.may_leak(found, limits):
+            return False
+        if wanted := self._middles_without_dc(found):
+            self.ladder.recentre_inner(wanted)
+        return True
+
+    def _middles_without_dc(self, found: Sequence[GreyFlicker]) -> list[float]:
+        """In the ladder's order; or none, if no grey's DC was found.
 
         A tap beyond the greys whose DC was found moves only as far as the nearest of them does.
         """
+        dc = {o.grey: o.null.dc_volts for o in found if isinstance(o.null, Null | PastReach)}
+        if not dc:
+            return []
         swings = self.ladder.swings(self.ladder.outputs.now)
         room_volts = _MOST_SPREAD * (swings[-1] - swings[0]) / 2
-        for _ in range(_BALANCING_ROUNDS):
-            found = [self._with_dc(one) for one in self.read()]
-            dc = {o.grey: o.null.dc_volts for o in found if isinstance(o.null, Null | PastReach)}
-            if not dc:
-                return
-            wanted = self._middles - np.interp(self._taps, list(dc), list(dc.values()))
-            wanted = np.clip(wanted, np.median(wanted) - room_volts, np.median(wanted) + room_volts)
-            before = self._middles
-            self.ladder.recentre(list(wanted[:: self._order]))
-            # What is left is less than the codes can take up, or is held back by the limits.
-            if np.abs(np.subtract(self._middles, before)).max() < self.ladder.pairs[0].step_volts:
-                return
+        wanted = self._middles - np.interp(self._taps, list(dc), list(dc.values()))
+        wanted = np.clip(wanted, np.median(wanted) - room_volts, np.median(wanted) + room_volts)
+        return list(wanted[:: self._order])

@@ -24,7 +24,7 @@ from gammafs.lab._verdict.evidence import (
     Unread,
     nulls_of,
 )
-from gammafs.lab._verdict.loop import decide, failure_of
+from gammafs.lab._verdict.loop import decide
 from gammafs.lab.checkup import turned_ends
 from gammafs.lab.flicker import FlatFlicker, Minimum, NoMinimum
 from gammafs.lab.like_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
@@ -42,6 +42,8 @@ _FLICKER_READINGS_A_TAP, _BALANCE_READINGS_A_TAP = 4, 8
 # With more DC than this at any grey, a first unit needs balancing.
 _BALANCED_VOLTS = 0.04
 _MOST_ROUNDS = 8
+# How often a later unit is balanced on the short way, if it still flickers.
+_SHORT_BALANCES = 2
 _SHORT_WAY = Unread("the short way leaves it out")
 CANDELAS = "cd/m2"
 
@@ -104,6 +106,8 @@ class Calibration:
         self.tuner: Tuner | None = None
         self.minimum: Minimum | None = None
         self.evidence = Evidence()
+        # Whether this unit was not balanced, since that could have hidden a leak.
+        self._may_leak = False
         # Without VCOM nothing shows --inversion to be wrong, so only a first unit's is used.
         self.patterns = Patterns(
             station, plan.first.inversion if plan.first and ladder else AUTO, plan.flicker_noise
@@ -207,51 +211,41 @@ class Calibration:
         plan, self.limits = self._plan, replace(self.limits, sets_vcom=bool(self.vcom))
         self._forget_readings()
         if not plan.first:
-            self._search_fully(plan.balance)
+            self._search_fully()
             return
         self._say("fitting the gamma to the first unit's")
         self.evidence.pins = _SHORT_WAY
         try:
-            try:
-                self._fit_to(plan.first)
-            except TooDifferent as why:
-                self._start_again(
-                    f"this unit is unlike the first ({why}), so it got the full search"
-                )
-                self._search_fully(balance=False)
-        except Failure as failure:
-            if not (plan.balance and self._lacks_balance(failure)):
-                raise
-            self._start_again(f"on the first unit's balance, {failure}, so it was balanced itself")
-            self._search_fully(balance=True)
+            self._fit_to(plan.first)
+        except TooDifferent as why:
+            self._station.warn(f"this unit is unlike the first ({why}), so it got the full search")
+            self.evidence = Evidence()
+            self._forget_readings()
+            self._ladder.set(self._ladder.start)
+            self._search_fully()
 
-    def _lacks_balance(self, failure: Failure) -> bool:
-        """Whether this is the verdict on a given limit for flicker alone, which balancing can meet.
+    @property
+    def _lacks_balance(self) -> bool:
+        """Whether a given limit for flicker is all that fails, and balancing could meet it.
 
         It cannot at VCOM's own grey, and must not if a pin leaks.
         """
         failed = [(check.name, check.source) for check in self.checks if check.result == FAIL]
         return (
-            str(failure) == str(failure_of(self.checks))
-            and failed == [("flicker", GIVEN)]
-            and checks.leak(self.flickers, self.limits).result != FAIL
+            failed == [("flicker", GIVEN)]
+            and not checks.may_leak(self.flickers, self.limits)
             and bool(self.minimum and self.minimum.flicker <= self.limits.given["flicker"])
         )
 
-    def _start_again(self, why: str) -> None:
-        self._station.warn(why)
-        self.evidence = Evidence()
-        self._forget_readings()
-        self._ladder.set(self._ladder.start)
-
-    def _search_fully(self, balance: bool) -> None:
+    def _search_fully(self) -> None:
         plan, station = self._plan, self._station
         self._say("tuning the gamma by the full search")
         tuner = self._search(try_ends=True)
-        if balance and (flickers := self._flickers(tuner.normally_white)):
+        if plan.balance and (flickers := self._flickers(tuner.normally_white)):
             self._say("balancing the taps")
             station.planned += _BALANCE_READINGS_A_TAP * len(plan.taps)
-            flickers.balance()
+            self._may_leak = not flickers.balance(self.limits)
+        if plan.balance and not self._may_leak:
             # Black and white have moved too, so no earlier reading holds.
             self._sweeper = Sweeper(station, plan.target.white)
             self._say("tuning the gamma again")
@@ -299,7 +293,38 @@ class Calibration:
         like.search()
         if flickers:
             flickers.trim.expect_move(flickers.likely_vcom_volts(first.swings) - before_volts)
-        self._judge(conclude, flickers)
+        if flickers and plan.balance:
+            self._judge(conclude, flickers, self._balance_like_first(like, flickers))
+        else:
+            self._judge(conclude, flickers)
+
+    def _balance_like_first(self, like: LikeUnit, flickers: Flickers) -> Callable[[], bool]:
+        """Returns what gives it a second try, if that is needed, and says whether it was."""
+        tries = 0
+
+        def balance() -> bool:
+            nonlocal tries
+            if tries and not self._lacks_balance:
+                return False
+            if tries == _SHORT_BALANCES and not flickers.was_near:
+                raise TooDifferent("the short way could not balance it")
+            if tries == _SHORT_BALANCES:
+                self._station.warn(
+                    "every grey's DC is under one step of the taps, so this design may need a "
+                    "wider limit for flicker"
+                )
+                return False
+            tries += 1
+            self._station.planned += 2 * (len(self._plan.taps) - 2)
+            self._may_leak = not flickers.balance_like_first(self.limits)
+            if not self._may_leak:
+                like.place()
+                flickers.trim.expect_no_dc()
+            return True
+
+        self._say("balancing the taps")
+        balance()
+        return balance
 
     def _search(self, try_ends: bool) -> Tuner:
         plan, tolerance = self._plan, self.limits.tolerance
@@ -317,8 +342,16 @@ class Calibration:
         known = self._ladder, self._plan.taps, normally_white, self.limits.first_nulls
         return Flickers(self.vcom, *known) if self.vcom else None
 
-    def _judge(self, conclude: Callable[[], Grade | None], flickers: Flickers | None) -> None:
-        """`conclude` reads the greys. It may move the taps, and gives None if that came last."""
+    def _judge(
+        self,
+        conclude: Callable[[], Grade | None],
+        flickers: Flickers | None,
+        mend: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """`conclude` reads the greys. It may move the taps, and gives None if that came last.
+
+        `mend` may move the taps once all is read, and says whether all must be read again.
+        """
         self._say("verifying")
         plan = self._plan
 
@@ -326,6 +359,8 @@ class Calibration:
             self._forget_readings()
             if flickers:
                 self._read_until_still(conclude, flickers)
+                if mend():
+                    return measure()
             while not self.grade:
                 self.evidence.grade = conclude() or NOT_REACHED
             if self.gamma_alone == NO_FLICKER.why:
@@ -342,6 +377,8 @@ class Calibration:
             self._sweeper.examine()
 
         decide(measure, examine)
+        if self._may_leak:
+            self._station.warn("this unit was not balanced itself, since that could hide a leak")
         for sentence in checks.warnings(self.evidence, self.limits):
             self._station.warn(sentence)
 
@@ -360,7 +397,7 @@ class Calibration:
             if not self.grade or outputs.now != codes:
                 crept_from = None
                 continue
-            with_dc = bool(self.tuner) or "dc" in limits.given
+            with_dc = bool(self.tuner) or "dc" in limits.given or self._may_leak
             read, is_stepped = flickers.for_verdict(found, limits, with_dc)
             evidence.flickers = read
             evidence.stepped = read if is_stepped else _SHORT_WAY

@@ -220,6 +220,10 @@ class LikeUnit:
             self._fit()
             if self._is_too_different():
                 raise TooDifferent("no threshold, gain and tap offsets explain its readings")
+        self.place()
+
+    def place(self) -> None:
+        """Set the best codes for the fit, about the pairs' present middles. It reads nothing."""
         scale = self._scale
 
         def errors(swings: Floats) -> Floats:

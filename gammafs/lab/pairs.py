@@ -46,6 +46,8 @@ class Pair:
     positive: Output
     negative: Output
     middle: float
+    # How far its codes may be from that, in steps.
+    slack: float = 0.51
 
     @property
     def pins(self) -> tuple[Output, Output]:
@@ -69,13 +71,16 @@ class Pair:
         return _volts(self.positive, codes[self.positive]) - self.swing(codes)
 
     def about(self, middle: float, swing: float) -> "Pair":
-        """As near to this middle as the limits allow, at this swing."""
+        """As near to this middle as the limits allow, at this swing.
+
+        It then keeps to the nearest half step, since a dark grey can flicker by 4% for one of them.
+        """
         (low, high), (bottom, top) = (o[0].span(o[1]) for o in self.pins)
         least, most = max(low - swing, bottom + swing), min(high - swing, top + swing)
-        return replace(self, middle=min(max(middle, least), most))
+        return replace(self, middle=min(max(middle, least), most), slack=0.26)
 
     def is_centred(self, codes: Codes) -> bool:
-        return abs(self.middle_of(codes) - self.middle) <= 0.51 * self.step_volts
+        return abs(self.middle_of(codes) - self.middle) <= self.slack * self.step_volts
 
     def reach(self) -> tuple[float, float]:
         """The least and greatest swing that the limits allow."""
@@ -216,8 +221,21 @@ class Ladder:
                 c for n in range(_MOST_ROOM) for c in pair.codes_near(swing + n * pair.step_volts)
             )
             codes |= next((c for c in near if self._in_order(codes | c, count)), {})
-        self.set(self._placed(codes if self._in_order(codes) else dict(now), wanted))
+        self._start_anew(codes if self._in_order(codes) else dict(now), wanted)
+
+    def recentre_inner(self, middles: Sequence[float]) -> None:
+        """This is `recentre`, but black and white stay where they are."""
+        now = self.outputs.now
+        inner = list(zip(self.pairs, middles, self.swings(now), strict=True))[1:-1]
+        wanted = [(pair.about(middle, swing), swing) for pair, middle, swing in inner]
+        self._start_anew(dict(now), wanted)
+
+    def _start_anew(self, codes: dict[Output, int], wanted: Sequence[tuple[Pair, float]]) -> None:
+        """From these codes, as near to the `wanted` middles and swings as they can go."""
+        self.set(self._placed(codes, wanted))
+        now, moved = self.outputs.now, {pair.pins: pair for pair, _ in wanted}
         self._start = dict(now)
+        pairs = (moved.get(pair.pins, pair) for pair in self.pairs)
         self.pairs = [
             p if p.is_centred(now) else replace(p, middle=p.middle_of(now)) for p in pairs
         ]

@@ -42,6 +42,11 @@ _QUICK_READINGS, _QUICK_CODES = 14, 0.6
 _OTHER_GREY_VOLTS, _OTHER_GREY_WITHIN_VOLTS = 0.45, 0.003
 # Its flicker must rise by this factor on both sides, and its standard error be no more than this.
 _STANDS_CLEAR, _MOST_DOUBT_VOLTS = 1.5, 0.012
+# A later unit's valley is read this far to either side, but no higher up, where it levels off.
+_WALL_VOLTS, _WALL_PERCENT = 0.08, 50
+# It is like the first unit's if its slope is within this factor, and its lowest point within this
+# share of the way to a wall. One whose lowest point is beyond a wall fails one or the other.
+_LIKE_SLOPE, _BETWEEN = 1.35, 0.6
 # Over this many volts of VCOM, any sound panel's flicker changes.
 _TELLING_VOLTS = 1.5
 # A minimum that moves by this much within a run is creeping.
@@ -114,6 +119,35 @@ class VcomSearch:
     def expect_move(self, volts: float) -> None:
         """The taps have moved the minimum by about this much. `creep` must follow the proof."""
         self._valley.moved, self._valley.is_watched = volts / self.vcom.volts_a_code, True
+
+    def expect_no_dc(self) -> None:
+        """The taps have moved the minimum to the present code. `creep` must follow the proof."""
+        floor = self._valley.fit()
+        self.expect_move((self.code - floor.centre) * self.vcom.volts_a_code if floor else 0)
+
+    def null_like(self, grey: int, usual: Null) -> Null | None:
+        """A grey's null from a reading on each wall of its valley, if that is of the usual shape.
+
+        Such a valley's floor is known, so two readings give its slope and its lowest point.
+        """
+        code, reach, volts_a_code = self.code, self.reach, self.vcom.volts_a_code
+        away_volts = min(_WALL_VOLTS, _WALL_PERCENT / usual.slope)
+        away = min(max(1, round(away_volts / self.step_volts)), code - reach[0], reach[-1] - code)
+        if not away:
+            return None
+        try:
+            walls = [self.read(code + way * away, grey=grey) for way in (-1, 1)]
+        except TooDark:
+            walls = [0, 0]
+        self.vcom.set(code)
+        below, above = (math.sqrt(max(wall**2 - usual.least**2, 0)) for wall in walls)
+        slope = (below + above) / (2 * away * self.step_volts)
+        if not 1 / _LIKE_SLOPE < slope / usual.slope < _LIKE_SLOPE:
+            return None
+        place = (below - above) / (below + above)
+        return (
+            Null(place * away * volts_a_code, usual.least, slope) if abs(place) < _BETWEEN else None
+        )
 
     def null_of(self, grey: int, flicker: float) -> Null | Bracket | Unread:
         """Steps VCOM through the valley of a grey whose `flicker` was just read, and back."""

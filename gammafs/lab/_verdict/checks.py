@@ -492,6 +492,13 @@ def dc(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
     return _over_all(each)
 
 
+def may_leak(flickers: Sequence[GreyFlicker], limits: Limits) -> bool:
+    """Whether a grey has DC that must not be balanced away. A tight limit for `dc` has no say."""
+    floor, plain = _widened(_lowest(flickers), _LATER_FLICKER), replace(limits, given={})
+    each = [leak(flickers, limits), *(_dc_at(one, floor, plain) for one in flickers)]
+    return any(check.result == FAIL for check in each)
+
+
 def why_no_null(one: GreyFlicker) -> str:
     unread = one.null.lowest if isinstance(one.null, Bracket) else one.null
     return unread.why if isinstance(unread, Unread) else "without a clear minimum"
