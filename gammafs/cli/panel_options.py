@@ -120,17 +120,17 @@ def add_vcom(parser: argparse.ArgumentParser) -> None:
         "command:CMD, for a part of the board's own; or none (default: the chip with a VCOM "
         "output)",
     )
-
-
-def add_flicker(parser: argparse.ArgumentParser, inversion: str) -> None:
-    add = parser.add_argument
-    add_vcom(parser)
-    add(
+    parser.add_argument(
         "--reach",
         type=volts,
         metavar="VOLTS",
         help="how far VCOM may go to either side of where it starts (default: 1; 0.3 for the taps)",
     )
+
+
+def add_flicker(parser: argparse.ArgumentParser, inversion: str) -> None:
+    add = parser.add_argument
+    add_vcom(parser)
     add(
         "--inversion",
         type=str.lower,

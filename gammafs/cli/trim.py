@@ -11,20 +11,25 @@ other patterns, and h hides the pattern, which covers the menu if the panel is y
 Example:
   gammafs trim cluster
   gammafs trim upper lower --taps 0,32,64,128,192,224,255 --normally white --show fb
+  gammafs trim upper lower --taps 0,32,64,128,192,224,255 --vcom taps --show fb
 """
 
 import argparse
+from collections.abc import Sequence
 from typing import Any
 
 from gammafs.cli import options
 from gammafs.cli.eye_options import _flicker_pattern, add_screen, screen_of
-from gammafs.cli.panel_options import _add_normally, add_bits, add_taps, check_taps
+from gammafs.cli.panel_options import _add_normally, add_bits, add_taps, add_vcom, check_taps
 from gammafs.client._custody import Custody
+from gammafs.client._spec import TAPS, Spec
 from gammafs.client.output import check_writable, format_of
 from gammafs.client.outputs import Codes, Outputs
 from gammafs.client.profile import encode_profile
-from gammafs.client.tree import Tree
+from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
+from gammafs.lab._vcom.calibrator import Calibrator
+from gammafs.lab.trim._board_vcom import CalibratorTrim, TapsTrim
 from gammafs.lab.trim.menu import Menu
 from gammafs.lab.trim.moves import Trim, name_of
 
@@ -37,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser, "which tap has which grey: white for a TN panel (default), black for VA and IPS"
     )
     add_screen(parser, required=False, grey_of="VCOM's flicker pattern")
+    add_vcom(parser)
     add_bits(parser)
     add(
         "-o",
@@ -85,8 +91,18 @@ def _menu(args: argparse.Namespace, tree: Tree, custody: Custody) -> Menu:
         _check_output(args.output)
     flicker, chips = _flicker_pattern(args), "+".join(device.label for device in devices)
     screen = screen_of(args, {"chips": chips}) if spec.show else None
-    trim = Trim(Outputs(devices), spec.taps, spec.channels, spec.normally != "black")
-    return Menu(trim, screen, flicker, args.output)
+    return Menu(_trim(spec, devices), screen, flicker, args.output)
+
+
+def _trim(spec: Spec, devices: Sequence[Device]) -> Trim:
+    panel = Outputs(devices), spec.taps, spec.channels, spec.normally != "black"
+    if spec.vcom_by(devices) == TAPS:
+        spec.require("taps")
+        return TapsTrim(*panel, spec.vcom_reach(devices))
+    if spec.has_calibrator:
+        with spec.blaming("vcom"):
+            return CalibratorTrim(*panel, Calibrator(spec.vcom, spec.reach, spec.timeout))
+    return Trim(*panel)
 
 
 def _check_output(path: str) -> None:
@@ -113,9 +129,12 @@ def _report(
     warnings = [menu.screen.warning] if menu.screen and menu.screen.warning else []
     if args.json:
         record.update(ok=not problems, error="; ".join(problems) or None)
+        vcom = menu.trim.board_vcom
+        record["vcom_by"] = vcom and vcom.by
+        record["vcom"] = vcom and {"before": {"code": vcom.start}, "after": {"code": vcom.code}}
         options.print_json(record | {"warnings": warnings, "saved": menu.saved})
     elif menu.kept:
-        _print_kept(outputs)
+        _print_kept(menu.trim)
     for warning in warnings:
         options.notice(f"warning: {warning}")
     for path in menu.saved:
@@ -126,13 +145,18 @@ def _report(
         options.notice(f"to have the new codes after all: {_set_commands(outputs, left)}")
 
 
-def _print_kept(outputs: Outputs) -> None:
-    rows = []
+def _print_kept(trim: Trim) -> None:
+    outputs, rows = trim.outputs, []
     for output, code in outputs.now.items():
         if code != outputs.start[output]:
             volts = output[0].known_volts(code)
             in_volts = "" if volts is None else f"{volts:.3f} V"
             rows.append([name_of(output), outputs.start[output], "->", code, in_volts])
+    part = trim.calibrator if isinstance(trim, CalibratorTrim) else None
+    if part and part.code != part.start:
+        rows.append(
+            ["VCOM", part.start, "->", part.code, f"to store it, run: {part.command} store"]
+        )
     options.print_table(rows)
     print("These codes are set, and not yet stored." if rows else "No code has changed.")
 

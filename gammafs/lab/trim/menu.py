@@ -108,7 +108,9 @@ class Menu:
         if key == "v":
             vcoms = [at for at, row in enumerate(rows) if row.is_vcom]
             if not vcoms:
-                raise Failure("there is no VCOM output here")
+                raise Failure(
+                    "there is no VCOM output here; see --vcom taps and --vcom command:CMD"
+                )
             self.selected = next((at for at in vcoms if at > self.selected), vcoms[0])
         else:
             by = {"up": -1, "down": 1, "home": -len(rows), "end": len(rows)}[key]

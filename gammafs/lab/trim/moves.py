@@ -22,11 +22,23 @@ class Row:
 
     outputs: tuple[Output, ...]
     grey: int | None = None
+    # For a VCOM that the board makes: `taps` or `command`.
+    vcom_by: str | None = None
 
     @property
     def is_vcom(self) -> bool:
-        device, channel = self.outputs[0]
-        return channel >= device.gamma_channels
+        return bool(self.vcom_by) or all(n >= device.gamma_channels for device, n in self.outputs)
+
+
+@dataclass(frozen=True)
+class BoardVcom:
+    """The state of a row that has a `vcom_by`."""
+
+    by: str
+    start: int
+    code: int
+    # Of the taps' codes. A calibrator's voltage is unknown.
+    step_volts: float | None = None
 
 
 def name_of(output: Output) -> str:
@@ -74,6 +86,10 @@ class Trim:
     def changed(self) -> dict[Output, int]:
         """The new codes that differ from the old."""
         return {o: code for o, code in self.new.items() if code != self.outputs.start[o]}
+
+    @property
+    def board_vcom(self) -> BoardVcom | None:
+        return None
 
     def move(self, row: Row, steps: int) -> None:
         """Up, or to a greater swing. Goes as far as it may; a Failure says what stopped it."""

@@ -7,6 +7,7 @@ from gammafs.client.signals import Interrupted
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.screens import confirm_shown
 from gammafs.lab.trim import view
+from gammafs.lab.trim._board_vcom import CalibratorTrim
 from gammafs.lab.trim._pastes import Fingers
 from gammafs.lab.trim.menu import Menu
 from gammafs.lab.trim.terminal import Terminal, taken_over
@@ -24,6 +25,8 @@ def sit(menu: Menu, title: str, custody: Custody | None = None) -> list[str]:
             run.close_later(menu.screen.close)
         run.close_later(terminal.close)
         window = terminal.enter_context(taken_over())
+        if isinstance(menu.trim, CalibratorTrim):
+            run.guard_too(menu.trim.calibrator)
         run.guard(menu.trim.outputs).resend("resync")
         if menu.screen:
             menu.screen.open()

@@ -64,7 +64,9 @@ def _ascii(text: str) -> str:
 def _state(trim: Trim) -> str:
     if trim.showing_old:
         return "OLD codes; Space for new"
-    return f"NEW codes: {len(trim.changed)} changed" if trim.changed else "unchanged"
+    vcom = trim.board_vcom
+    count = len(trim.changed) + bool(vcom and not vcom.step_volts and vcom.code != vcom.start)
+    return f"NEW codes: {count} changed" if count else "unchanged"
 
 
 def _foot(menu: Menu, caption: str, width: int) -> list[str]:
@@ -100,18 +102,30 @@ def _table(trim: Trim, selected: int) -> list[str]:
         by = outputs.now[row.outputs[0]] - outputs.start[row.outputs[0]]
         return f"{by:+5}" if by else ""
 
+    def board_cells() -> list[str]:
+        vcom = trim.board_vcom
+        assert vcom
+        name, by = "all" if vcom.step_volts else "VCOM", vcom.code - vcom.start
+        shown = f"{vcom.code * vcom.step_volts:+.3f}" if vcom.step_volts else "-"
+        middle = ["taps, as VCOM" if vcom.step_volts else ""] * has_taps
+        return ["", f"{name:<5} {vcom.code:>4} {shown:>6}", *middle, f"{by:+5}" if by else ""]
+
     titles = f"{'':<5} {'code':>4} {'volts':>6}"
     if has_taps:
         table = [["grey", "pos." + titles[4:], "neg." + titles[4:], "moved"]]
         for row in trim.rows:
-            if row.is_vcom:
+            if row.vcom_by:
+                table.append(board_cells())
+            elif row.is_vcom:
                 whose = _label(row.outputs[0]) if len(outputs.devices) > 1 else ""
                 table.append(["", cell(row.outputs[0]), whose, moved(row)])
             else:
                 table.append([f"{row.grey:>4}", *map(cell, row.outputs), moved(row)])
     else:
         table = [["chip", titles, "moved"]]
-        table += [[_label(row.outputs[0]), cell(row.outputs[0]), moved(row)] for row in trim.rows]
+        for row in trim.rows:
+            own = [[_label(output), cell(output), moved(row)] for output in row.outputs]
+            table += own or [board_cells()]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return [
         ("> " if at - 1 == selected else "  ") + "  ".join(map(str.ljust, cells, widths))
@@ -144,7 +158,7 @@ def _plot(trim: Trim, chosen: Row, width: int, height: int) -> list[str]:
 
     canvas = _Canvas(width - len("00.0V|"), height)
     for row in trim.rows:
-        if row.is_vcom:
+        if row.is_vcom and not row.vcom_by:
             y = up(row.outputs[0])
             canvas.line((0, y), (1, y), "=" if row == chosen else "-")
     for curve in zip(*points, strict=True):
