@@ -62,11 +62,15 @@ class Unit(benches.Result):
         return failed or ["the bench"] * (not self.passed)
 
 
+def kick_of(design):
+    return round(0.12 + 0.23 * (design * 3 % 10) / 9, 3)
+
+
 def _calibrate(board, kind, design, number, faults, **options):
     """A design has a kick of 0.12 to 0.35 V. Its units differ in their light too."""
     chance = random.Random(f"{design} {number}")
     own = {
-        "kick": round(0.12 + 0.23 * (design * 3 % 10) / 9, 3),
+        "kick": kick_of(design),
         "backlight": chance.uniform(0.85, 1.15),
         "black": 2 ** chance.uniform(-0.5, 1),
     }

@@ -15,7 +15,7 @@ import numpy as np
 
 from gammafs.lab.synthetic import KINDS
 from gammafs.testing import Board
-from tests import benches, panels, sweeps, units
+from tests import benches, boards_vcom, panels, sweeps, units
 
 TUNE_HEADER = "RMS before", "after", "with exact taps", "ratio", "worst ratio", "over the bound"
 
@@ -300,6 +300,41 @@ def own_balance(board, args):
     table([*header, "full search", "failed"], rows)
 
 
+def board_vcom(_, args):
+    """Returns the number of units that failed."""
+    rows, failed = [], 0
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Board(Path(folder), boards_vcom.config()) as board,
+    ):
+        for kind in KINDS:
+            for rig in (boards_vcom.PAIR, boards_vcom.SINGLE):
+                runs = [board_vcom_design(board, rig, kind, n) for n in range(args.seeds // 10)]
+                *figures, failures = np.array(runs).T
+                both = [f"{np.median(own):.2g}; {own.max():.2g}" for own in figures]
+                rows.append([f"{rig.partition(',')[0]}, {kind.upper()}", *both])
+                failed += int(failures.sum())
+    header = ["median; most", "taps: DC, mV", "RMS error over", "balanced: worst DC, mV"]
+    table([*header, "command: steps off"], rows)
+    print(f"{failed} failed")
+    return failed
+
+
+def board_vcom_design(board, rig, kind, design):
+    def unit(off_volts):
+        return boards_vcom.unit(board, rig, off_volts, kind, design, kick=units.kick_of(design))
+
+    off_volts = (-1) ** design * 0.15 * (1 - design % 5 / 5)
+    right_rms = unit(0).run(flicker=200).rms_error
+    one = unit(off_volts).run(vcom="taps")
+    figures, records = [one.dc_mv, one.rms_error - right_rms], [one.record]
+    one = unit(off_volts).run(vcom="taps", balance=True)
+    figures, records = [*figures, one.worst_dc_mv], [*records, one.record]
+    one = unit(4 * off_volts)
+    one.run(vcom=one.calibrator())
+    return *figures, one.dc_mv / 17, sum(not own["ok"] for own in (*records, one.record))
+
+
 def verdicts(board, args):
     """Every run on the tables of faults, to compare before and after a change to the verdict."""
     for name, record in units.every_fault(board, args.seeds):
@@ -323,6 +358,7 @@ PARTS = {
     "bad-units": bad_units,
     "balance": balance,
     "own-balance": own_balance,
+    "board-vcom": board_vcom,
     "verdicts": verdicts,
 }
 
