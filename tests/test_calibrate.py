@@ -376,7 +376,10 @@ def test_a_record_of_version_1(blank):
     [
         ([], "give --taps for a first unit, or --like"),
         (["--taps", TAPS, "--serial", "a\nb"], "--serial"),
-        (["--taps", TAPS, "--vcom", "mirror"], "--vcom: give cluster, none"),
+        (
+            ["--taps", TAPS, "--vcom", "mirror"],
+            "VCOM output; give cluster, taps, command:CMD, or none",
+        ),
         (["--taps", TAPS, "--log", "/nonexistent/log.csv"], "--log"),
         (["--taps", TAPS, "--log", "line.xlsx"], "the log is CSV"),
         (["--like", "/nonexistent"], "No such file"),

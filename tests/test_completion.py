@@ -51,7 +51,7 @@ def bash(tmp_path_factory, script, _module_board):
         ("show mo", "nitor "),
         ("apply x.csv --device=c", "luster "),
         ("vcom --settle 1 t", "v "),
-        ("vcom tv t", ""),
+        ("vcom upper lo", "wer "),
         ("vcom tv --meter ca410:/dev/x --inversion co", "lumn "),
         ("curve --swing 1 5 my", r"\ panel.csv "),
         ("curve --swing 1 5 x.csv up", "per "),

@@ -221,7 +221,7 @@ def test_a_tables_vcom_goes_where_the_spec_says(lab):
         assert [change["device"] for change in changes if change["channel"] == "VCOM"] != [unused]
         assert f"{named}  VCOM" in gammafs("set", "VCOM=+1", "--dry-run").stdout
     lab.spec.write_text(spec_text(**pair))
-    assert "two of its chips" in gammafs("vcom", status=2).stderr
+    assert "two of the panel's chips" in gammafs("vcom", status=2).stderr
     lab.spec.write_text(spec_text(vcom="none"))
     assert "the board must make" in gammafs("apply", "table.csv", "--vcom", status=2).stderr
     assert "give --vcom" not in gammafs("apply", "table.csv").stderr
@@ -300,7 +300,7 @@ MISTAKES = [
         spec_text(channels=None, taps=list(range(0, 64, 7))),
         "[panel]: taps: 10 taps need 20 channels",
     ),
-    (spec_text(vcom="mirror"), "[panel]: vcom: give cluster, none"),
+    (spec_text(vcom="mirror"), "[panel]: vcom: 'mirror' is no chip of this panel"),
 ]
 
 

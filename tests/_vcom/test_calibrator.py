@@ -15,7 +15,7 @@ from gammafs import Bench, NotRestored, Rollback, open_board, rollback_of
 from gammafs.lab._vcom.calibrator import Calibrator
 from gammafs.lab._vcom.search import VcomSearch
 from gammafs.lab.meters.sim import Simulated
-from gammafs.lab.station import Station
+from gammafs.lab.station import Station, StepBack
 from gammafs.testing import Board
 from tests.boards_vcom import PAIR, SINGLE, TAPS, config, unit
 from tests.support import all_codes, gammafs
@@ -190,11 +190,13 @@ def test_a_part_that_clamps_in_silence_does_not_pass(rigs):
     assert part.code == 64
 
 
-def test_a_part_that_changes_after_the_proof_is_not_stored(rigs, first):
+@pytest.mark.parametrize(("store", "sound_answers"), [(False, 2), (True, 3)])
+def test_a_part_that_changes_after_the_proof_does_not_pass(rigs, first, store, sound_answers):
     one = unit(rigs, PAIR, 0.1)
-    part, answers = one.calibrator(), iter([0, 0, 1])
+    part, answers = one.calibrator(), iter([*[0] * sound_answers, 1])
     part.get = lambda: part.code + next(answers, 0)
-    assert "and gives its code as" in one.run(like=first, vcom=part).record["error"]
+    assert "and gives its code as" in one.run(like=first, vcom=part, store=store).record["error"]
+    assert part.stored is None
 
 
 def test_the_end_of_its_range_is_named(rigs):
@@ -240,6 +242,20 @@ def test_a_scripts_own_exception_puts_it_back_too(rigs):
     part.set = lambda code: 1 / 0 if code == 64 else setattr(part, "code", code)
     with pytest.raises(NotRestored, match="ZeroDivisionError"):
         bench.vcom(vcom=part)
+
+
+def test_a_step_back_begins_from_the_starting_code(rigs):
+    one = unit(rigs, PAIR, 0.3)
+    part, meter, steps = one.calibrator(), Simulated(one.panel), [StepBack()]
+
+    def flicker():
+        if steps and len(part.sets) == 3:
+            raise steps.pop()
+        return one.panel.flicker()
+
+    meter.flicker = flicker
+    record = Bench(open_board(rigs.mount), meter, meter, settle_s=0).vcom(vcom=part)
+    assert (steps, record["before"]["code"]) == ([], 64)
 
 
 def test_a_signal_puts_it_back(rigs, part):

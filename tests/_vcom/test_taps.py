@@ -8,8 +8,11 @@ import pytest
 
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device, Tree
+from gammafs.lab._vcom.search import VcomSearch
 from gammafs.lab._vcom.taps import TapsVcom
+from gammafs.lab.meters.sim import Simulated
 from gammafs.lab.pairs import Ladder
+from gammafs.lab.station import Station
 from gammafs.testing import Board
 from tests.boards_vcom import ISL, PAIR, SINGLE, TAPS, config, unit
 from tests.support import all_codes, gammafs, i2c
@@ -170,6 +173,25 @@ def test_a_search_that_goes_back_keeps_the_shift_and_the_limits(board):
     taps.set(20)
     ladder.set(ladder.start)
     assert board.chip("single").codes[:4] == [920, 820, 707, 670]
+
+
+@pytest.mark.gammafs(config(single='order = "descending"\nlimits = { OUTO = [3.2, 13] }'))
+def test_a_spare_that_cannot_give_way_stops_it(board):
+    codes = [900, 800, 700, 650, 600, 580, 560, 460, 440, 420, 370, 320, 220, 120, 120, 0, 0, 0]
+    board.chip("single").write("gamma_table", " ".join(map(str, codes)))
+    taps = TapsVcom(ladder_of(board, "single"), 0.3)
+    assert taps.reach[0] == -8
+    assert "further down, since on single, " in taps.stop_at(-8)
+
+
+@pytest.mark.gammafs(config(single="limits = { OUTC = [2, 11] }"))
+def test_the_proof_keeps_to_the_room_that_the_gamma_has_left(board):
+    one = unit(board, SINGLE, 0)
+    ladder, meter = ladder_of(board, "single"), Simulated(one.panel)
+    search = VcomSearch(Station(meter, meter, 0), TapsVcom(ladder, 0.3), 127, "dot")
+    search.search()
+    ladder.outputs.set({(device := ladder.outputs.devices[0], 2): device.allowed[2][-3]})
+    assert search.prove().sides[1][0] == search.code + 2
 
 
 def test_the_spec_and_the_simulated_meter_take_it(rigs, tmp_path):
