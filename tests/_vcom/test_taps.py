@@ -184,13 +184,13 @@ def test_a_spare_that_cannot_give_way_stops_it(board):
     assert "further down, since on single, " in taps.stop_at(-8)
 
 
-@pytest.mark.gammafs(config(single="limits = { OUTC = [2, 11] }"))
+@pytest.mark.gammafs(config(single="limits = { OUTA = [2, 12.7] }"))
 def test_the_proof_keeps_to_the_room_that_the_gamma_has_left(board):
     one = unit(board, SINGLE, 0)
     ladder, meter = ladder_of(board, "single"), Simulated(one.panel)
     search = VcomSearch(Station(meter, meter, 0), TapsVcom(ladder, 0.3), 127, "dot")
     search.search()
-    ladder.outputs.set({(device := ladder.outputs.devices[0], 2): device.allowed[2][-3]})
+    ladder.outputs.set({(device := ladder.outputs.devices[0], 0): device.allowed[0][-3]})
     assert search.prove().sides[1][0] == search.code + 2
 
 
