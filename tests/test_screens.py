@@ -79,14 +79,14 @@ def refusal(path, bits=8):
 def test_a_shallow_drm_framebuffer_gets_the_kernel_argument_for_its_own_display(make_fb, depth):
     fb = make_fb(depth, HDMI_A_1="disconnected", HDMI_A_2="connected", Writeback_1="unknown")
     said = refusal(fb)
-    assert "video=HDMI-A-2:800x12M-32@60" in said
+    assert "video=HDMI-A-2:800x12-32 " in said
     assert "cmdline.txt" in said
     assert "fbset" not in said
     assert "--bits" not in said
 
 
 def test_a_connector_that_cannot_be_found_is_left_for_the_user_to_name(make_fb):
-    assert "video=CONNECTOR:800x12M-32@60" in refusal(make_fb(16))
+    assert "video=CONNECTOR:800x12-32 " in refusal(make_fb(16))
 
 
 def test_a_driver_that_is_not_drm_may_be_set_with_fbset(make_fb):

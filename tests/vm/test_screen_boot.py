@@ -109,7 +109,7 @@ def test_the_advice_for_16_bits_names_the_kernel_s_own_connector():
     framebuffer.open()
     try:
         width, height, _ = screen.dump()
-        assert f"video=Virtual-1:{width}x{height}M-32@60 " in framebuffer._remedy(colour_bits=5)
+        assert f"video=Virtual-1:{width}x{height}-32 " in framebuffer._remedy(colour_bits=5)
     finally:
         framebuffer.close()
 

@@ -104,13 +104,16 @@ class Framebuffer:
         return shown
 
     def _remedy(self, colour_bits: int) -> str:
-        """How to get more greys. DRM's framebuffer emulation refuses every change of depth."""
+        """How to get more greys. DRM's framebuffer emulation refuses every change of depth.
+
+        A `video=` with an M or a rate can make the kernel invent a timing in place of the panel's.
+        """
         if colour_bits >= 8:
             return f"give --bits {colour_bits}, with greys on that scale"
         if b"drm" not in self._driver.lower():
             return f"run 'fbset -fb {self._path} -depth 32'"
         return (
-            f"add video={self._connector()}:{self._width}x{self._height}M-32@60 to the kernel's "
+            f"add video={self._connector()}:{self._width}x{self._height}-32 to the kernel's "
             "command line (on a Raspberry Pi, the one line of /boot/firmware/cmdline.txt), "
             "and reboot"
         )
