@@ -158,6 +158,23 @@ def test_a_held_pattern_ends_when_a_master_comes(make_fb, monkeypatch):
     assert shown
 
 
+@pytest.mark.parametrize("row", [0, HEIGHT // 2, HEIGHT - 1])
+def test_a_program_that_draws_over_the_pattern_is_noticed(make_fb, row):
+    """Such a program, as Qt's linuxfb is, is no DRM master."""
+    screen = choose_screen(f"fb:{(fb := make_fb(32))}", 8, 1)
+    screen.open()
+    screen.show(127, "dot")
+    screen.confirm_shown()
+    with fb.open("r+b") as other:
+        other.seek(4 * (WIDTH * row + WIDTH // 2))
+        other.write(b"\xff")
+    with pytest.raises(Failure, match="another program draws on"):
+        screen.confirm_shown()
+    screen.close()
+    screen.open()
+    screen.close()
+
+
 def test_a_hidden_pattern_does_not_mind_a_master(make_fb, tmp_path):
     screen = choose_pattern_screen(f"fb:{make_fb(32)}", 8, 1, None)
     screen.open()

@@ -25,6 +25,8 @@ _CONSOLES = Path("/sys/class/vtconsole")
 _DEVICES = Path("/sys/dev/char")
 # A flicker pattern repeats after this many rows, and after two pixels in a row.
 _ROWS = 4
+# The rows at these shares of the height are read back, to see that the picture is still there.
+_WATCHED = (0, 0.25, 0.5, 0.75, 1)
 
 
 class Framebuffer:
@@ -37,6 +39,8 @@ class Framebuffer:
         self._path = path
         self._bits = bits
         self._is_open = False
+        # Some rows of the picture that is up, by their numbers.
+        self._watched: dict[int, bytes] = {}
         self._undo = contextlib.ExitStack()
 
     def open(self) -> None:
@@ -63,7 +67,7 @@ class Framebuffer:
             ) from None
 
     def close(self) -> None:
-        self._is_open = False
+        self._is_open, self._watched = False, {}
         try:
             self._undo.close()
         except OSError as error:
@@ -77,6 +81,18 @@ class Framebuffer:
                 f"another program has the display (it is DRM master), so {self._path} does not "
                 f"show; stop {_drm.what_to_stop(self._cards())}, or have that show the pictures, "
                 "with --show command:CMD or --show manual"
+            )
+        try:
+            is_intact = all(
+                os.pread(self._file, self._stride, self._start + y * self._stride) == row
+                for y, row in self._watched.items()
+            )
+        except OSError as error:
+            raise Failure(f"{self._path}: {cause(error)}") from None
+        if not is_intact:
+            raise Failure(
+                f"another program draws on {self._path}, and has changed the picture; stop it, or "
+                "have it show the pictures, with --show command:CMD"
             )
 
     def _read_layout(self) -> list[int]:
@@ -174,6 +190,8 @@ class Framebuffer:
             self._put(b"".join(rows))
         except OSError as error:
             raise Failure(f"{self._path}: {cause(error)}") from None
+        watched = (round(share * (self._height - 1)) for share in _WATCHED)
+        self._watched = {y: rows[y] for y in watched}
         # A master that has let go, but not closed its card, leaves its own picture up. A pan to
         # the present place ends that. Not every driver can pan.
         with contextlib.suppress(OSError):
