@@ -3,9 +3,13 @@
 The patterns are a flat grey; a ramp of every grey; a staircase; steps near-black and near-white,
 which show crushed greys; and flicker, which lights one polarity, to set VCOM by. No output moves.
 
+With --stdin, it shows what a station asks for with --show pipe:CMD, until that pipe closes. Its
+default screen is then fb.
+
 Example:
   gammafs pattern staircase --show fb
   gammafs pattern flicker --inversion column --show fb
+  gammafs measure --meter manual --show 'pipe:ssh unit gammafs pattern --stdin'
 """
 
 import argparse
@@ -15,6 +19,8 @@ from gammafs.cli import options
 from gammafs.cli.eye_options import _flicker_pattern, add_screen, screen_of
 from gammafs.cli.panel_options import add_bits, quantity
 from gammafs.errors import BadInput
+from gammafs.lab.screens import PatternScreen, choose_far_screen
+from gammafs.lab.screens._pipe import FarEnd
 from gammafs.lab.screens.hold import hold
 from gammafs.lab.screens.patterns import NAMES, STAIRCASE_STEPS, Pattern
 
@@ -25,7 +31,8 @@ def _name(text: str) -> str:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("name", type=_name, choices=NAMES, metavar="NAME", help=", ".join(NAMES))
+    add("name", type=_name, choices=NAMES, nargs="?", metavar="NAME", help=", ".join(NAMES))
+    add("--stdin", action="store_true", help="show the patterns that standard input asks for")
     add_screen(parser, required=False, grey_of="grey and flicker")
     add(
         "--steps",
@@ -61,7 +68,26 @@ def _pattern(args: argparse.Namespace) -> Pattern:
     return Pattern(args.name, bits, grey, steps=steps)
 
 
+def _serve(args: argparse.Namespace) -> int:
+    for option in ("name", "grey", "inversion", "steps", "seconds", "bits"):
+        if getattr(args, option) is not None:
+            given = "NAME" if option == "name" else f"--{option}"
+            raise BadInput(f"with --stdin the station chooses the pictures; leave {given} out")
+    spec = options._spec_of(args)
+
+    def choose(bits: int, exact: bool) -> PatternScreen:
+        with spec.blaming("show"):
+            return choose_far_screen(spec.show or "fb", bits, spec.timeout, exact)
+
+    FarEnd(choose).serve(sys.stdin.buffer, sys.stdout.buffer)
+    return 0
+
+
 def run(args: argparse.Namespace) -> int:
+    if args.stdin:
+        return _serve(args)
+    if not args.name:
+        raise BadInput(f"give a pattern's NAME, which is one of {', '.join(NAMES)}; or --stdin")
     pattern, screen = _pattern(args), screen_of(args)
 
     def shown(keys: bool) -> None:

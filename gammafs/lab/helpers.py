@@ -9,11 +9,12 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping
+from typing import IO
 
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.text import decode, one_line
 
-_MOST_BYTES = 4096
+_MOST_BYTES, _LAST_BYTES = 4096, 300
 
 
 def split(text: str, option: str) -> list[str]:
@@ -59,12 +60,15 @@ class Command:
                         os.killpg(process.pid, signal.SIGKILL)
                     process.wait()
             if status:
-                tail = os.pread(
-                    errors.fileno(), 300, max(0, os.fstat(errors.fileno()).st_size - 300)
-                )
-                said = " ".join(decode(tail).split())
-                raise Failure(f"'{name}' failed with status {status}" + f": {said}" * bool(said))
+                raise Failure(f"'{name}' failed with status {status}{last_words(errors)}")
             return decode(os.pread(out.fileno(), _MOST_BYTES, 0))
+
+
+def last_words(errors: IO[bytes]) -> str:
+    """The end of what a program wrote to this file, after a colon; or nothing."""
+    start = max(0, os.fstat(errors.fileno()).st_size - _LAST_BYTES)
+    said = " ".join(decode(os.pread(errors.fileno(), _LAST_BYTES, start)).split())
+    return f": {said}" * bool(said)
 
 
 def reading(text: str) -> float | None:
