@@ -1,9 +1,10 @@
 """One run with a meter: its meter and screen, its record, and what becomes of the codes."""
 
+import contextlib
 import json
 import time
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 from gammafs import __version__
 from gammafs.api._records import blank
 from gammafs.client._custody import Custody
+from gammafs.client._remote import LOST, Connection
 from gammafs.client._spec import Spec
-from gammafs.client.outputs import Rollback, reason_of, rollback_of
+from gammafs.client.outputs import NotRestored, Rollback, reason_of, rollback_of
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, BenchFault, Failure, cause
 from gammafs.lab import meters, screens
@@ -28,6 +30,10 @@ if TYPE_CHECKING:
 Record = dict[str, Any]
 
 DEFAULT_SETTLE_S, DEFAULT_TIMEOUT_S, DEFAULT_BITS = Spec.settle, Spec.timeout, Spec.bits
+_LEFT_TO_THE_DAEMON = (
+    "the unit's daemon puts back the codes that were not stored, once its SSH server has dropped "
+    "the session"
+)
 
 
 def ignore(_: str) -> None:
@@ -104,6 +110,30 @@ class Run(Custody):
         tree = Tree(self.setup.mount)
         self.record["simulated_chips"] = tree.simulated
         return tree
+
+    def perform(self, work: Callable[[], Failure | None]) -> None:
+        def watched_work() -> Failure | None:
+            if connection := Connection.of(self.setup.mount):
+                self.guard_too(self._watching(connection))
+            return work()
+
+        super().perform(watched_work)
+
+    @contextlib.contextmanager
+    def _watching(self, connection: Connection) -> Iterator[None]:
+        """A lost connection is named in place of the errors that follow from it."""
+        with connection.watched(self.describe(timeout=self.setup.timeout_s).timeout):
+            try:
+                yield
+            except (Failure, OSError) as error:
+                if not connection.is_lost:
+                    raise
+                left = [self.calibrator.left] if self.calibrator and self.calibrator.left else []
+                if self.outputs and self.outputs.rollback == Rollback.FAILED:
+                    left.append(_LEFT_TO_THE_DAEMON)
+                if left:
+                    raise NotRestored(f"{LOST}; {Rollback.FAILED}: {'; '.join(left)}") from error
+                raise Failure(LOST) from error
 
     def take_calibrator(self) -> Calibrator:
         """Guard the code of the part that the spec's `vcom` names."""

@@ -8,6 +8,7 @@ import time
 import weakref
 from collections.abc import Mapping, Sequence
 
+from gammafs.client._remote import Connection, true_error
 from gammafs.client.tree import OLDER_DAEMON, Device, Root, read
 from gammafs.errors import BenchFault, Failure
 from gammafs.text import one_line
@@ -34,7 +35,9 @@ class Claim:
     """Making one raises a Failure that names the holder, if a chip has one."""
 
     def __init__(self, command: str, devices: Sequence[Device]) -> None:
-        labels, name = [device.label for device in devices], f"{command}, process {os.getpid()}"
+        where = f" on {os.uname().nodename}" * bool(Connection.of(devices[0].mount))
+        labels = [device.label for device in devices]
+        name = f"{command}{where}, process {os.getpid()}"
         self._text = f"{' '.join(labels)}: {name}"
         # The claim's first line in `claims`.
         self._shown = one_line(f"{labels[0]}: {name.strip()}")
@@ -105,11 +108,11 @@ class Claim:
             try:
                 (self._file or self._open()).write(f"{line}\n".encode())
             except OSError as error:
-                if error.errno not in _BROKEN:
+                if true_error(self._root.mount, error).errno not in _BROKEN:
                     raise
                 self._open().write(f"{line}\n".encode())
         except OSError as error:
-            raise self._failure(error) from None
+            raise self._failure(true_error(self._root.mount, error)) from None
 
     def _open(self) -> io.FileIO:
         """A daemon that still has the claim is not told its codes again: a store changes them."""

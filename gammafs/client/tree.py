@@ -12,6 +12,7 @@ from functools import cached_property
 from pathlib import Path
 
 from gammafs._tables import LABEL, NO_PRESET
+from gammafs.client._remote import Connection, true_error
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.parts import PARTS
 from gammafs.text import _nearest, quote
@@ -98,7 +99,8 @@ class Folder:
         try:
             return read(self.path / name)
         except OSError as error:
-            why = OLDER_DAEMON if self._is_too_new(name, error) else cause(error)
+            true = true_error(self.mount, error, of_write=False)
+            why = OLDER_DAEMON if self._is_too_new(name, error) else cause(true)
             raise Failure(f"{self.label}: cannot read {name}: {why}") from None
 
     def _is_too_new(self, name: str, error: OSError) -> bool:
@@ -117,6 +119,7 @@ class Folder:
 
     def explain(self, name: str, error: OSError) -> Failure:
         """Why this thread's write to the file `name` failed."""
+        error = true_error(self.mount, error)
         if isinstance(error, PermissionError):
             return Refused(
                 f"{self.label}: {name}: permission denied; join the daemon's group, or use sudo"
@@ -350,6 +353,7 @@ class Tree:
         self.mount = mount
         self._devices: dict[str, Device] = {}
         self._named: dict[str, list[StatusLine]] = {}
+        connection = Connection.of(mount)
         try:
             os.statvfs(mount)
             os.stat(mount / "by-label")
@@ -358,7 +362,14 @@ class Tree:
                 errno.ENOTCONN: "its daemon has died",
                 errno.EACCES: "another user mounted it",
             }.get(error.errno or 0, "gammafs is not mounted there")
+            if connection:
+                why = cause(connection.true_error(error, of_write=False))
+                raise Failure(f"{mount}: {why}; mount the unit's /run/gammafs there") from None
             raise Failure(f"{mount}: {why}; start 'gammafs serve', or give --mount") from None
+        if connection and not Root(mount).has("own_error"):
+            raise Failure(f"{mount}: a station needs gammafs 0.4.0 or later on the unit")
+        if connection:
+            connection.check_options()
 
     @property
     def simulated(self) -> bool:

@@ -1,6 +1,8 @@
 """The file `own_error`, which tells each thread why its own last write was refused.
 
 A folder's `last_error` is shared, so another program's refusal can replace it before it is read.
+A write to the file itself is refused, and not logged. By that, a program on another machine tries
+whether refusals reach it.
 """
 
 import errno
@@ -12,11 +14,15 @@ from gammafs.text import one_line
 _MOST_THREADS = 256
 
 
+def _refuse(_: bytes) -> None:
+    raise Fault(errno.EPERM, "own_error takes no value")
+
+
 class OwnError(Attribute):
     """Its size is that of `none`, which is what a program that only reads gets."""
 
     def __init__(self) -> None:
-        super().__init__("none")
+        super().__init__("none", _refuse)
         self._by_thread: dict[int, bytes] = {}
 
     def note(self, pid: int, fault: Fault) -> None:

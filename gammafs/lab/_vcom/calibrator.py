@@ -84,6 +84,8 @@ class Calibrator(Vcom):
         self.start = self._code = self._get()
         self._reach = overlap(self.codes, codes_within(reach_volts, self.step_volts, self.start))
         self._is_touched = False
+        # What the user must do, if the starting code did not go back.
+        self.left: str | None = None
 
     def _range(self) -> tuple[range, float]:
         found: Any = self._part.range()
@@ -163,10 +165,8 @@ class Calibrator(Vcom):
         with Signals(held=True):
             problem = self._go_back()
         if problem:
-            raise NotRestored(
-                f"{reason_of(error)}; {Rollback.FAILED}: set {self.name} to {self.start} "
-                f"yourself, since {problem}"
-            ) from error
+            self.left = f"set {self.name} to {self.start} yourself, since {problem}"
+            raise NotRestored(f"{reason_of(error)}; {Rollback.FAILED}: {self.left}") from error
         tell_rollback(error, Rollback.DONE)
 
     def _go_back(self) -> str | None:
