@@ -426,7 +426,15 @@ def replying(board, reply):
 
 @pytest.mark.parametrize(
     "reply",
-    ["P1: 7.930 V DC AUTO", "P1: 7930.0 mV DC", "7.930E0,VDC,NORMAL,NONE", "+7.93000E+000"],
+    [
+        "P1: 7.930 V DC AUTO",
+        "P1: 7930.0 mV DC",
+        "7.930E0,VDC,NORMAL,NONE",
+        "+7.93000E+000",
+        "QM,+7.930 V DC",
+        "0\rQM,+7.930 V DC",
+        "0\r\n7.930E0,VDC,NORMAL,NONE",
+    ],
 )
 def test_the_replies_of_real_meters(board, reply):
     assert replying(board, reply)["readings"][0]["volts"] == 7.93
@@ -441,6 +449,10 @@ def test_the_replies_of_real_meters(board, reply):
         ("0E0,VDC,OL,NONE", "an overload"),
         ("P1: inf V DC", "an overload"),
         ("O.L", "an overload"),
+        ("P1: NaN V DC", "an overload"),
+        ("0\r0E0,VDC,OL,NONE", "an overload"),
+        ("5\r7.930E0,VDC,NORMAL,NONE", "not one number of volts"),
+        ("0\n7.93", "not one number of volts"),
         ("P1: 7.930 k\N{OHM SIGN} AUTO", "in ohms"),
         ("7.930E0,OHM,NORMAL,NONE", "in ohms"),
         ("P1: 7.930 V AC RMS AUTO", "in AC volts"),

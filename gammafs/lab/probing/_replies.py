@@ -10,10 +10,12 @@ _LEAST_VOLTS, _MOST_VOLTS = -0.5, 25.0
 _OVERLOAD = 1e37
 _MOST_CHARS = 80
 _REPLY = re.compile(
-    r"(?:[a-z][a-z0-9]{0,9}: ?)?"  # sigrok-cli's name for the channel
-    r"(?P<number>[+-]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]{1,3})?|inf|0?\.?o\.?l))"
+    r"(?:[a-z][a-z0-9]{0,9}: ?|qm,)?"  # sigrok-cli's name for the channel, or an older Fluke's echo
+    r"(?P<number>[+-]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]{1,3})?|inf|nan|0?\.?o\.?l))"
     r"(?P<words>.*)"
 )
+# A Fluke acknowledges a command with a line of 0, before a reply that has commas.
+_ACKNOWLEDGED = re.compile(r"^0[\r\n]+(?=qm,|[^,]*,[a-z])")
 _UNIT = re.compile(r"([m\N{GREEK SMALL LETTER MU}u]?)v(?:olts?)?(?:_?dc)?")
 _PER_VOLT = {"": 1, "m": 1e3, "\N{GREEK SMALL LETTER MU}": 1e6, "u": 1e6}
 _HARMLESS = ("dc", "auto", "normal", "none")
@@ -38,6 +40,7 @@ class NoNumber(NoVolts):
 def volts_in(reply: str) -> float:
     said = quote(reply.strip())
     text = reply.strip().replace("\N{MINUS SIGN}", "-").casefold()
+    text = _ACKNOWLEDGED.sub("", text)
     not_understood = NoNumber(f"{said} is not one number of volts")
     if len(text) > _MOST_CHARS or not (found := _REPLY.fullmatch(text)):
         raise not_understood
@@ -48,7 +51,7 @@ def volts_in(reply: str) -> float:
     unit = _UNIT.fullmatch(words[0]) if words else None
     if any(word not in _HARMLESS for word in words[bool(unit) :]):
         raise not_understood
-    if found["number"].endswith("l"):
+    if found["number"].endswith(("l", "nan")):
         raise NoVolts(f"{said} is {_OVERLOADED}")
     return possible(float(found["number"].replace(",", ".")) / _PER_VOLT[unit[1] if unit else ""])
 
