@@ -151,11 +151,14 @@ def test_no_reading_holds_light_of_the_last_picture(bench, name, files, integrat
         return shown if began_s >= changed_s else 0
 
     bench.live[LUX] = last_result
+    if name == "tsl2591":  # At this gain and time, a count is a lux.
+        files = files | {"calibscale": 1.36, "in_intensity_both_raw": 0, "in_intensity_ir_raw": 0}
+        bench.live = {"in_intensity_both_raw": last_result}
     meter = bench.sensor({LUX: 0, **files}, name)
     for shown in range(1, 50):
         bench.sleep(chance.random())
         changed_s = bench.now_s
-        assert meter.luminance() == shown
+        assert meter.luminance() == pytest.approx(shown)
         assert bench.now_s - changed_s < 3 * cycle_s + 1
 
 
@@ -193,6 +196,49 @@ def test_saturation(bench, files):
 def test_a_wide_count_is_not_saturated_at_16_bits(bench):
     files = {RAW: 65535, "scan_elements/in_illuminance_type": "le:u20/32>>0"}
     assert bench.sensor(files).luminance() == 65535
+
+
+@pytest.mark.parametrize("number", [errno.EIO, errno.ETIMEDOUT])
+def test_a_bad_conversion_gets_a_few_more_tries(bench, number):
+    meter = bench.sensor({LUX: 0, **QUICK})
+    bench.live[LUX] = failing(number, number, number, then=5)
+    assert meter.luminance() == 5
+    bench.live[LUX] = failing(*[number] * 4, then=5)
+    with pytest.raises(Failure, match=os.strerror(number)):
+        meter.luminance()
+
+
+@pytest.mark.parametrize("by_path", [False, True])
+@pytest.mark.parametrize(("both", "infrared", "lux"), [(1000, 200, 2611.2), (0, 0, 0), (3, 4, 0)])
+def test_a_tsl2591s_lux_is_never_asked_of_the_kernel(bench, by_path, both, infrared, lux):
+    """At its lowest gain, or at a count of 0, an older driver divides by zero."""
+    counts = {"in_intensity_both_raw": both, "in_intensity_ir_raw": infrared}
+    folder = bench.add("tsl2591", {LUX: 0, "calibscale": 1, "integration_time": 1, **counts})
+    bench.live[LUX] = lambda: pytest.fail("the kernel has crashed")
+    meter = bench.open(folder / LUX if by_path else "tsl2591")
+    assert meter.luminance() == pytest.approx(lux)
+
+
+@pytest.mark.parametrize(
+    ("name", "scale", "lux", "gain"),
+    [
+        ("veml6030", "0.125000", 1500, "1/8"),
+        ("veml6030", "0.25", 1500, "1/4"),
+        ("veml7700", "0.537600000", 1500, "1/8"),
+        ("veml7700", "0.268800000", 1500, "1/4"),
+        ("veml7700", "0.067200000", 1500, None),
+        ("veml6030", "1.000000", 1500, None),
+        ("veml6030", "0.125000", 900, None),
+        ("bh1750", "0.125000", 1500, None),
+    ],
+)
+def test_a_veml_that_bends_at_a_low_gain_is_warned_of(bench, name, scale, lux, gain):
+    """An older driver's scale is the gain itself, and a newer one's is lux a count."""
+    files = {RAW: 3000, LUX: lux, "in_illuminance_scale": scale}
+    meter = bench.sensor(files | {"in_illuminance_integration_time": "0.100000"}, name)
+    for _ in range(2):
+        meter.luminance()
+    assert [f"a gain of {gain}," in said for said in meter.warnings] == [True] * bool(gain)
 
 
 def test_errors_of_the_driver(bench):

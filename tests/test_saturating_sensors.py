@@ -22,7 +22,7 @@ class TwoChannels:
 
     def __init__(self, folder, name, tenths, ceiling, noise=0.003):
         self.counts, self._ceiling, self._noise = lambda: 0, ceiling, noise
-        self._chance, self._per_lux = random.Random(name), max(tenths, 1) * 100 * 25 // 408
+        self._chance, self._per_lux = random.Random(name), max(float(tenths), 1) * 100 * 25 // 408
         folder.add(
             name, {LUX: 0, BOTH: 0, IR: 0, **({"integration_time": tenths} if tenths else {})}
         )
@@ -52,11 +52,19 @@ def folder(tmp_path, monkeypatch):
     return mock_sysfs(tmp_path, monkeypatch)
 
 
-@pytest.mark.parametrize("name", ["tsl2591", "another"])
+@pytest.mark.parametrize(
+    ("name", "time"), [("tsl2591", 1), ("tsl2583", "0.000100"), ("tsl2563", 0.1)]
+)
 @pytest.mark.parametrize("counts", [36_900, 39_400, 41_000])
-def test_the_integration_time_says_where_the_count_ends(folder, name, counts):
+def test_the_integration_time_says_where_the_count_ends(folder, name, time, counts):
     with pytest.raises(OverRange, match="saturated"):
-        TwoChannels(folder, name, 1, 37_889, noise=0).read(counts)
+        TwoChannels(folder, name, time, 37_889, noise=0).read(counts)
+
+
+def test_one_drivers_unit_of_time_is_not_taken_for_anothers(folder):
+    sensor = TwoChannels(folder, "ltr501", 0.1, 65_535, noise=0)
+    sensor.read(3700)
+    assert sensor.meter.luminance() > 0
 
 
 @pytest.mark.parametrize(("noise", "counts"), [(0.003, [21_000] * 3), (0, [21_600, 20_500])])

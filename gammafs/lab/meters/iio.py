@@ -25,13 +25,15 @@ _CHANNELS = (
 )
 _LIGHT = "in_(?:illuminance|intensity)"
 _NOT_READY = (errno.EAGAIN, errno.EBUSY, errno.ENODATA)
+# Drivers give these for one bad conversion too: a wrong CRC, or data that came late.
+_SPOILT, _MORE_TRIES = (errno.EIO, errno.ETIMEDOUT), 3
 _RETRY_S = 0.05
 _FULL_16_BITS = 0xFFFF
 # Many converters with a broadband and an infrared channel count a clock, so a short integration
 # ends below their largest count: at this many a second by their datasheets, or up to 3% more.
 _COUNTS_A_SECOND, _FASTER = 368_630, 1.03
-# Drivers state that time in seconds, in tenths of one, or a thousand times too short.
-_UNITS = (1, 0.1, 1000)
+# Two drivers may state that time in other units than seconds.
+_SECONDS_A_UNIT = {"tsl2591": 0.1, "tsl2583": 1000}
 # A high count stands still if so many readings of it are this near to each other. Infrared moves
 # meanwhile if it does by this many times as much, and lux if it does by this share.
 _HIGH_COUNT, _STILL_READINGS, _STILL_COUNTS = 1000, 6, 2
@@ -44,7 +46,12 @@ _UNSTATED_INTEGRATION_S = 0.8
 # A shorter time is not believed: the tsl2583 driver gives its milliseconds as microseconds.
 _LEAST_INTEGRATION_S = 0.001
 # The tsl2591 driver counts its integration time in tenths of a second, from 1 to 6.
-_COUNTS_TENTHS = "tsl2591"
+_TSL2591 = "tsl2591"
+# Its lux is this many times the visible count, for each millisecond and unit of gain.
+_TSL2591_LUX_FACTOR, _TSL2591_USUAL_GAIN = 408, 25
+# At a gain under 1, these read low above so many lux. A newer driver's scale is the second figure
+# over the gain and the seconds of integration, and an older one's is the gain itself.
+_BENDING, _BENDS_LUX, _VEML_LUX_SECONDS = ("veml6030", "veml7700"), 1000, 0.00672
 # Time between measurements that no attribute shows. The veml6030 driver turns on a power-saving
 # pause. The max44009 measures every 0.8 s, and may spend one measurement on changing its range.
 _HIDDEN_PAUSE_S = {"veml6030": 1.0, "veml6035": 1.0, "veml7700": 1.0, "max44009": 1.6}
@@ -126,6 +133,7 @@ class LightSensor:
         self.warnings: list[str] = []
         self._wanted = device
         self._timeout_s = timeout_s
+        self._is_warned = False
         # The highest broadband count so far, and the other channel's values beside it.
         self._top = 0.0
         self._beside_top: list[float] = []
@@ -156,7 +164,7 @@ class LightSensor:
     def _stated_times_s(self) -> tuple[float, float]:
         """The integration time and the sampling period. Either is 0 if it is not stated."""
         integration_s = max(self._settings("integration_time"), default=0)
-        if self._part == _COUNTS_TENTHS and integration_s >= 1:
+        if self._part == _TSL2591 and integration_s >= 1:
             integration_s /= 10
         if integration_s < _LEAST_INTEGRATION_S:
             integration_s = 0
@@ -172,17 +180,45 @@ class LightSensor:
         return _SLOW_CLOCK * (cycle_s + integration_s)
 
     def _value(self, file: Path) -> float:
-        deadline = time.monotonic() + self._timeout_s
+        if (self._part, file.name) == (_TSL2591, "in_illuminance_input"):
+            return self._tsl2591_lux()
+        deadline, spoilt = time.monotonic() + self._timeout_s, 0
         while True:
             try:
                 text = _text(file)
                 break
             except OSError as error:
-                self._raise_unless_passing(error, file, late=time.monotonic() > deadline)
+                spoilt += error.errno in _SPOILT
+                is_late = time.monotonic() > deadline or spoilt > _MORE_TRIES
+                self._raise_unless_passing(error, file, is_late)
             time.sleep(_RETRY_S)
         if (value := _number(text)) is None:
             raise Failure(f"{file} holds {quote(text)}, not a number")
         return value
+
+    def _tsl2591_lux(self) -> float:
+        """From its two counts, since older kernels divide by zero in this sum, and crash."""
+        both, infrared = (
+            self._value(self._folder / f"in_intensity_{n}_raw") for n in ("both", "ir")
+        )
+        gain = self._setting("calibscale", _TSL2591_USUAL_GAIN) or 1
+        exposure = gain * 1000 * (self._stated_times_s()[0] or _UNSTATED_INTEGRATION_S)
+        return _TSL2591_LUX_FACTOR * max(both - infrared, 0) ** 2 / max(both, 1) / exposure
+
+    def _warn_if_bending(self) -> None:
+        lux = self._folder / "in_illuminance_input"
+        if self._part not in _BENDING or self._is_warned or not lux.exists():
+            return
+        gain, integration_s = self._setting("scale", 1), self._stated_times_s()[0]
+        if gain not in (0, 0.125, 0.25, 1, 2) and integration_s:
+            gain = _VEML_LUX_SECONDS / gain / integration_s
+        if 0 < gain < 0.5 and self._value(lux) > _BENDS_LUX:
+            self._is_warned = True
+            self.warnings.append(
+                f"{self.name} has a gain of 1/{1 / gain:.0f}, at which it reads low above "
+                f"{_BENDS_LUX} lx, and the gamma can come out about 3 levels wrong; set a gain of "
+                "1 and a shorter integration time"
+            )
 
     def _raise_unless_passing(self, error: OSError, file: Path, late: bool) -> None:
         if error.errno in (errno.EOVERFLOW, errno.ERANGE):
@@ -192,7 +228,7 @@ class LightSensor:
                 f"{self.name}: another program, such as iio-sensor-proxy, has its buffer on; "
                 "stop that program"
             ) from None
-        if late or error.errno not in _NOT_READY:
+        if late or error.errno not in (*_NOT_READY, *_SPOILT):
             raise Failure(f"{file}: {cause(error)}") from None
 
     def _saturated(self) -> OverRange:
@@ -227,6 +263,7 @@ class LightSensor:
             )
         time.sleep(wait_s)
         value = self._count(self._reading)
+        self._warn_if_bending()
         # Lux is worked out from counts, and falls again once the broadband one is saturated.
         if self._reading.name.endswith(("_input", "_both_raw")):
             for broadband in sorted(self._folder.glob("in_*_both_raw"))[:1]:
@@ -242,9 +279,8 @@ class LightSensor:
         infrared = next(self._folder.glob("in_*_ir_raw"), None)
         if count > self._top + _STILL_COUNTS:
             self._top, self._beside_top = count, []
-        ends = [
-            _COUNTS_A_SECOND * t * k for t in self._settings("integration_time") for k in _UNITS
-        ]
+        times, units = self._settings("integration_time"), (1, _SECONDS_A_UNIT.get(self._part, 1))
+        ends = [_COUNTS_A_SECOND * own * unit for own in times for unit in units]
         if any(round(end) <= count <= self._top <= _FASTER * end for end in ends):
             raise self._saturated()
         while count > _HIGH_COUNT and abs(count - self._top) <= _STILL_COUNTS:
