@@ -362,7 +362,7 @@ def test_a_brown_out_during_the_last_readings_is_no_pass(shared_board, first):
 def test_a_run_that_ends_early_names_its_check(unit):
     record = unit({"stuck": [4], "stuck_volts": 0.4}).record
     assert failed(record) == ["pins"]
-    assert checks(record)["white"]["note"] == "the run ended before it"
+    assert checks(record)["white"]["note"] == "the run ended before this check"
     assert failed(unit({"stuck": [15], "stuck_volts": 0.3}).record) == ["vcom"]
 
 

@@ -352,7 +352,7 @@ def test_flicker_over_the_meters_range_is_no_pass_without_vcom(pair):
 
 def test_a_first_unit_that_ends_early_is_not_said_to_take_the_short_way(unit):
     record = unit({"stuck": [4], "stuck_volts": 0.4}, like=None).record
-    assert checks(record)["dc"]["note"] == "the run ended before it"
+    assert checks(record)["dc"]["note"] == "the run ended before this check"
 
 
 def test_a_later_unit_that_flickers_on_another_pattern_is_no_pass(unit):

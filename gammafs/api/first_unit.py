@@ -170,15 +170,17 @@ class Reference:
                 if [device.names[channel] for device, channel in wired] != theirs:
                     channels = ",".join(theirs)
                     raise BadInput(
-                        f"{self.name} is of other wiring: its --channels were {channels}"
+                        f"{self.name} was made with other wiring: its --channels were {channels}"
                     )
         chosen = spec.vcom_chips(devices) if spec.vcom else []
         by = spec.vcom_by(devices) if spec.vcom else None
         with spec.blaming("vcom"):
             if chosen and not self.makes_vcom[devices.index(chosen[0])]:
-                raise BadInput(f"{self.name} is of other wiring: its VCOM was not on {spec.vcom}")
+                raise BadInput(
+                    f"{self.name} was made with other wiring: its VCOM was not on {spec.vcom}"
+                )
             if by not in (CHIP, self.vcom_by) and (by or spec.is_from_file("vcom")):
-                raise BadInput(f"{self.name} is of other wiring: {_ITS_VCOM[self.vcom_by]}")
+                raise BadInput(f"{self.name} was made with other wiring: {_ITS_VCOM[self.vcom_by]}")
 
     def check_vcom_given(self, spec: Spec) -> None:
         """A record may come from anywhere, so the command that it names is never run."""
@@ -192,7 +194,7 @@ class Reference:
         """Labels may differ, as between the places of a fixture."""
         if len(devices) != len(self.chips):
             labels = " and ".join(quote(chip["label"]) for chip in self.chips)
-            raise BadInput(f"{self.name} is of other wiring: its panel was on {labels}")
+            raise BadInput(f"{self.name} was made with other wiring: its panel was on {labels}")
         for device, chip, codes in zip(devices, self.chips, self.codes, strict=True):
             own = chip_entry(device)
             if own["part"] != chip["part"] or len(codes) != len(device.names):

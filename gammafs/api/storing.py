@@ -283,7 +283,7 @@ class Store:
             for line in self._tree.chips():
                 if line.label in stored and DEFAULT_LABEL in line.detail:
                     self._notify(
-                        f"warning: {line.label} is {DEFAULT_LABEL}; give it one of its own"
+                        f"warning: {line.label} is {DEFAULT_LABEL}; give it a label of its own"
                     )
                 for notice in line.detail.split("; ") if line.label in stored else ():
                     if NO_COPY in notice or OTHER_UNIT in notice:

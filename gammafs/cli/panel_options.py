@@ -107,7 +107,12 @@ def add_limits(parser: argparse.ArgumentParser) -> None:
         ("--contrast", values.amount, "RATIO", "the least contrast that passes, as in 500"),
         ("--dc", values.millivolts, "MV", "the most DC that passes at any grey, in millivolts"),
         ("--banding", values.levels, "LEVELS", "the most levels lost among greys that look alike"),
-        ("--contrast-response", values.percent, "PERCENT", "the most that DICOM's may be off"),
+        (
+            "--contrast-response",
+            values.percent,
+            "PERCENT",
+            "the greatest error of DICOM's contrast response that passes",
+        ),
     ):
         parser.add_argument(option, type=_option(parse), metavar=unit, help=words)
 

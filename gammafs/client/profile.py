@@ -219,7 +219,9 @@ class _Reader:
             return self._table.place(device, name)
         if (position := self._table._position(name)) is None:
             if len(self._given) == 2:
-                raise BadInput(f"{quote(name)} is no tap; for two chips, add a device column")
+                raise BadInput(
+                    f"{quote(name)} is not a tap such as V1; for two chips, add a device column"
+                )
             return device, name
         if is_not_connected(row):
             taps.pin(position)

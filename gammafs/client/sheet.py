@@ -154,7 +154,7 @@ class _Search:
         self._halves_by = halves_by
         self._room = _MOST_TITLES
         self._closeness = (-1, False)
-        self.nearest = "it has no line that could be one"
+        self.nearest = "no line of the file could be a header"
 
     def header_in(self, page: Iterator[grid.Start]) -> tuple[grid.Start, Parts] | None:
         for start in _with_merged_titles(page):

@@ -44,7 +44,7 @@ _BALANCED_VOLTS = 0.04
 _MOST_ROUNDS = 8
 # How often a later unit is balanced on the short way, if it still flickers.
 _SHORT_BALANCES = 2
-_SHORT_WAY = Unread("the short way leaves it out")
+_SHORT_WAY = Unread("a later unit on the short way is not measured for it")
 CANDELAS = "cd/m2"
 
 

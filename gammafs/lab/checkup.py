@@ -214,8 +214,9 @@ def _check_saturation(station: Station, white: int, black: float, scatter: Scatt
     if is_sudden and lost > _LOST + 4 * scatter.sigma(lit) / lit:
         # A black that is bright may itself have upset the comparison.
         raise (BenchFault if lost > 2 * black / lit else Failure)(
-            f"white reads {lost:.0%} less than twice its half, so the meter clips: it is over its "
-            "range; dim the backlight, lower the sensor's gain, or put a filter on the probe"
+            f"the meter clips: white reads {lost:.0%} too low, going by a pattern that lights half "
+            "of the subpixels, so white is over its range; dim the backlight, lower the sensor's "
+            "gain, or put a filter on the probe"
         )
 
 

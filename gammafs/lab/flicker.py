@@ -282,8 +282,8 @@ class Valley:
 
 def _lagging() -> Failure:
     return BenchFault(
-        "the flicker at one code is not the same twice: the meter gives the reading before, or "
-        "--settle is too short"
+        "two readings of flicker at one VCOM code differ: the meter answers with its previous "
+        "reading, or --settle is too short"
     )
 
 

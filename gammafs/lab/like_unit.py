@@ -219,7 +219,7 @@ class LikeUnit:
             self._readings = [r for r in self._readings if r not in last] + again
             self._fit()
             if self._is_too_different():
-                raise TooDifferent("no threshold, gain and tap offsets explain its readings")
+                raise TooDifferent("its greys do not fit the first unit's response")
         self.place()
 
     def place(self) -> None:

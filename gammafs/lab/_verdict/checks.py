@@ -336,8 +336,8 @@ def _contrasts(grade: Grade) -> list[float]:
 
 def pins(unproved: Sequence[str], _: Limits | None = None) -> Check:
     why = (
-        f"{', '.join(unproved)} cannot be seen to follow: as far as limits and order let a pin "
-        "move, its grey does not have to change"
+        f"{', '.join(unproved)} cannot be seen to follow: the limits and the taps' order let a "
+        "pin move too little to change its grey"
     )
     return _unchecked("pins", why) if unproved else Check("pins", PASS)
 

@@ -25,7 +25,7 @@ class Unread:
 
 OVER_RANGE = Unread("over the meter's range")
 TOO_DARK = Unread("too dark for the meter")
-NOT_REACHED = Unread("the run ended before it")
+NOT_REACHED = Unread("the run ended before this check")
 NOT_READ = Unread("not read")
 
 

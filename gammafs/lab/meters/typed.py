@@ -60,7 +60,9 @@ class Typed:
                 self._given += 1
                 return value
             if self._path and not self._given:
-                raise BadInput(f"{self._path}: its readings are of another command or other codes")
+                raise BadInput(
+                    f"{self._path}: its readings are of another command, or other starting codes"
+                )
             del self._readings[self._given :]
         return None
 

@@ -132,7 +132,11 @@ def _finding(
 ) -> Finding | None:
     label = case.subject.label
     if not explanations:
-        return plain(label, Kind.UNEXPLAINED, "no one or two faults give these readings")
+        return plain(
+            label,
+            Kind.UNEXPLAINED,
+            "no single fault, and no pair of faults, explains these readings",
+        )
     if faulty := [causes for causes in dict.fromkeys(explanations) if causes]:
         return Finding(label, sorted(faulty, key=lambda causes: list(Kind).index(causes[0].kind)))
     if rivals := case.rivals(runners_up):

@@ -227,7 +227,12 @@ class PinWalk:
         causes = [Cause(Kind.SHORTED_PINS, " and ".join(map(subject.pin, involved)))]
         last = subject.part.gamma_channels - 1
         if (channel, sources) in ((0, [1]), (last, [last - 1])):
-            causes.append(Cause(Kind.STUCK_PIN, f"{subject.pin(channel)} is open, on a string"))
+            causes.append(
+                Cause(
+                    Kind.STUCK_PIN,
+                    f"{subject.pin(channel)} is open, and follows the resistor string",
+                )
+            )
         return Finding(subject.label, [(c,) for c in causes], [subject.names[n] for n in involved])
 
     def _crossed(self, channel: int, followed: dict[int, list[int]]) -> Finding:
@@ -247,7 +252,7 @@ class PinWalk:
         causes = [Cause(Kind.STUCK_PIN, text)]
         names = [subject.names[n] for n in stuck]
         if names == ["VCOM"]:
-            causes.append(Cause(Kind.VCOM_AMPLIFIER, "it has no supply, or no feedback"))
+            causes.append(Cause(Kind.VCOM_AMPLIFIER, "the amplifier has no supply, or no feedback"))
         for other in PARTS.values():
             lacked = [n for n in subject.channels if n >= other.channels]
             if (other.bus, other.bits, lacked) == (subject.part.bus, subject.part.bits, stuck):
@@ -262,5 +267,10 @@ class PinWalk:
             f"and {other.volts:.2f} V at {other.code}"
         )
         if name == "VCOM":
-            return plain(subject.label, Kind.VCOM_AMPLIFIER, f"it is no buffer: {text}", [name])
+            return plain(
+                subject.label,
+                Kind.VCOM_AMPLIFIER,
+                f"the amplifier is not wired as a buffer: {text}",
+                [name],
+            )
         return plain(subject.label, Kind.WRONG_LEVEL, text, [name])

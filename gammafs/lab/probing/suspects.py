@@ -112,7 +112,9 @@ def chip_suspects(evidence: Evidence) -> Iterator[Suspect]:
         text = f"{subject.pin(channel)} and another"
         for kind, share in ((Kind.SHORTED_PINS, 0.5), (Kind.SWAPPED_PINS, 1.0)):
             yield Suspect(Cause(kind, text), _mixed=_Mix(channel, inner, share))
-    cause = Cause(Kind.SWAPPED_PINS, "the two that were read, and perhaps all, run backwards")
+    cause = Cause(
+        Kind.SWAPPED_PINS, "the two pins that were read, and perhaps all, are in reverse order"
+    )
     yield Suspect(cause, mirrored=True)
     if part.bus != "spi":
         return
