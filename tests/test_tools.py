@@ -54,7 +54,7 @@ def anchors(page):
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in [REPO / "README.md", *(REPO / "docs").glob("*.md")]:
+    for page in [*REPO.glob("*.md"), *(REPO / "docs").glob("*.md")]:
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose(page)):
             target = page.parent / name if name else page
             assert target.exists(), (page, name)
