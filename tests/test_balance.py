@@ -106,10 +106,11 @@ def test_without_the_option_a_later_unit_keeps_the_first_units_balance(shared_bo
 
 
 @pytest.mark.parametrize("options", [{}, {"flicker": 200}, {"dc": 20}], ids=str)
-@pytest.mark.parametrize("share", [0.02, 0.05])
-def test_a_leaky_pin_is_not_balanced_away(shared_board, first, options, share):
-    faults = {"leak": [5], "leak_share": share}
+@pytest.mark.parametrize(("pin", "method"), [(2, "like"), (5, "like, then full")])
+def test_a_leaky_pin_is_not_balanced_away(shared_board, first, options, pin, method):
+    faults = {"leak": [pin], "leak_share": 0.018 if method == "like" else 0.05}
     record = later(shared_board, first, faults, balance=True, **options)[1]
+    assert record["method"] == method
     assert (record["fault"], "dc: " in record["error"]) == ("unit", True)
     assert middles(record["codes"]["cluster"]) == pytest.approx(
         middles(first["codes"]["cluster"]), abs=1
@@ -184,7 +185,7 @@ def test_black_and_white_move_no_further_than_their_neighbours(shared_board):
     assert abs(moves[0] - moves[-1]) > 15
 
 
-def balanced_with(board, flicker):
+def balanced_with(board, flicker, **options):
     """Grey 224 flickers as this function of VCOM's volts from the best for grey 127."""
     benches.new_panel(board, ISL, 1, "va")
     panel = benches.put_panel(board, ISL, 1, "va", kick=KICK)
@@ -196,8 +197,14 @@ def balanced_with(board, flicker):
     )
     bench = own_bench(board, meter)
     with contextlib.suppress(Failure):
-        bench.calibrate("cluster", taps=TAPS, balance=True)
+        bench.calibrate("cluster", taps=TAPS, balance=True, **options)
     return bench.record
+
+
+def test_a_grey_that_hardly_falls_to_the_end_of_the_reach_moves_with_the_next(shared_board):
+    record = balanced_with(shared_board, lambda volts: 3 - volts, reach=0.3)
+    before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))
+    assert after[1] - before[1] == pytest.approx(after[2] - before[2], abs=2)
 
 
 def test_a_minimum_that_does_not_follow_its_tap_cannot_take_that_far(shared_board):

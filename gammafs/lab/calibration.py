@@ -228,13 +228,11 @@ class Calibration:
     def _lacks_balance(self) -> bool:
         """Whether a given limit for flicker is all that fails, and balancing could meet it.
 
-        It cannot at VCOM's own grey, and must not if a pin leaks.
+        It cannot at VCOM's own grey.
         """
         failed = [(check.name, check.source) for check in self.checks if check.result == FAIL]
-        return (
-            failed == [("flicker", GIVEN)]
-            and not checks.may_leak(self.flickers, self.limits)
-            and bool(self.minimum and self.minimum.flicker <= self.limits.given["flicker"])
+        return failed == [("flicker", GIVEN)] and bool(
+            self.minimum and self.minimum.flicker <= self.limits.given["flicker"]
         )
 
     def _search_fully(self) -> None:
@@ -397,7 +395,7 @@ class Calibration:
             if not self.grade or outputs.now != codes:
                 crept_from = None
                 continue
-            with_dc = bool(self.tuner) or "dc" in limits.given or self._may_leak
+            with_dc = bool(self.tuner) or "dc" in limits.given
             read, is_stepped = flickers.for_verdict(found, limits, with_dc)
             evidence.flickers = read
             evidence.stepped = read if is_stepped else _SHORT_WAY

@@ -17,7 +17,7 @@ from gammafs.lab._vcom.search import VcomSearch
 from gammafs.lab.meters.sim import Simulated
 from gammafs.lab.station import Station, StepBack
 from gammafs.testing import Board
-from tests.boards_vcom import PAIR, SINGLE, TAPS, config, unit
+from tests.boards_vcom import ISL, PAIR, SINGLE, TAPS, config, unit
 from tests.support import all_codes, gammafs
 from tests.test_calibrate import WithoutFlicker
 
@@ -197,6 +197,23 @@ def test_a_part_that_changes_after_the_proof_does_not_pass(rigs, first, store, s
     part.get = lambda: part.code + next(answers, 0)
     assert "and gives its code as" in one.run(like=first, vcom=part, store=store).record["error"]
     assert part.stored is None
+
+
+@pytest.mark.parametrize("what", ["the part", "a chip"])
+def test_vcom_looks_at_every_code_after_its_last_reading(rigs, what):
+    one = unit(rigs, ISL, 0.1, vcom="none")
+    part, chip, answers = one.calibrator(), rigs.chip("cluster"), iter([0, 0, 1])
+
+    def get():
+        if next(answers, 0) and what == "the part":
+            return part.code + 1
+        if what == "a chip" and part.sets:
+            chip.upset([chip.codes[0] - 1, *chip.codes[1:]])
+        return part.code
+
+    part.get = get
+    said = "and gives its code as" if what == "the part" else "a brown-out"
+    assert said in one.run("vcom", vcom=part).record["error"]
 
 
 def test_the_end_of_its_range_is_named(rigs):
