@@ -25,7 +25,7 @@ class Audit(Calibration):
         self.gamma_alone = "verify moves no output"
         evidence.pins = Unread(self.gamma_alone)
         steps = [chip.step_volts or 0 for chip in plan.vcom_chips]
-        step_volts = max([*steps, plan.first.vcom_step_volts if plan.first else 0])
+        step_volts = max([*steps, abs(plan.first.vcom_step_volts) if plan.first else 0])
         self.limits = replace(self.limits, sets_vcom=False, vcom_step_volts=step_volts)
         greys = [*plan.taps, *reference_greys(plan.taps)]
         self._station.planned = len(greys) + 3 * len(plan.taps)

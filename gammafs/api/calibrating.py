@@ -150,6 +150,8 @@ class Calibrating:
         if spec.has_calibrator:
             calibrator = run.take_calibrator()
             plan = replace(plan, other_vcom=lambda _: calibrator)
+            if first:
+                first.check_step(calibrator.volts_a_code)
         outputs = run.take(devices)
         if (by := spec.vcom_by(devices)) == TAPS:
             code, reach_volts = first.vcom_code if first else 0, plan.reach_volts
@@ -193,7 +195,7 @@ class Calibrating:
             )
         if self._order.balance and first and not first.is_balanced:
             raise BadInput(
-                f"--balance: later units take it from the first, and {first.name} is not "
+                f"--balance needs a first unit that was balanced, and {first.name} is not "
                 "balanced; calibrate a new first unit with --balance"
             )
         run.record["balanced"] = first.is_balanced if first else self._order.balance

@@ -49,6 +49,8 @@ _ITS_VCOM = {
 }
 # References that differ by less than this give the same voltages.
 _SAME_VOLTS = 0.001
+# Two stations' programs may round a calibrator's step differently, by this share.
+_SAME_STEP = 0.1
 
 
 def chip_entry(device: Device) -> Record:
@@ -190,6 +192,14 @@ class Reference:
                 "give --vcom command:CMD, or --vcom none to leave VCOM as it is"
             )
 
+    def check_step(self, volts_a_code: float) -> None:
+        """A calibrator's stated step is measured on the first unit alone."""
+        if not math.isclose(volts_a_code, theirs := self.unit.vcom_step_volts, rel_tol=_SAME_STEP):
+            raise BadInput(
+                f"{self.name} was made with other wiring: its VCOM had a step of {theirs:+g} V, "
+                f"and this command gives {volts_a_code:+g} V"
+            )
+
     def check_board(self, devices: Sequence[Device]) -> None:
         """Labels may differ, as between the places of a fixture."""
         if len(devices) != len(self.chips):
@@ -325,7 +335,7 @@ def _reference(name: str, record: _Watched) -> Reference:
             _flickers(record, settings),
             unit,
             found if found in INVERSIONS else AUTO,
-            abs(_of(float, record.get("vcom_step_volts") or 0.0)),
+            _of(float, record.get("vcom_step_volts") or 0.0),
         ),
         _of(str, record.get("panel_name") or "") or None,
         bool(record.get("vcom")),

@@ -4,6 +4,7 @@ Kick-back depends on the grey, so each grey has a best VCOM of its own. What lie
 the VCOM that is set stays on the cell as DC.
 """
 
+import copy
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from gammafs.client._spec import AUTO
+from gammafs.errors import Failure
 from gammafs.lab._vcom.search import VcomSearch, stands_out
 from gammafs.lab._verdict import checks
 from gammafs.lab._verdict.checks import Limits
@@ -41,6 +43,8 @@ NO_FLICKER = Unread("the meter cannot read flicker")
 _BALANCING_ROUNDS = 4
 # The middles stay within this share of the swings' range of each other, as a Ladder expects.
 _MOST_SPREAD = 0.15
+# To measure VCOM's step, the middles move about this far. The step may be off by this share.
+_TRIAL_VOLTS, _STEP_OFF = 0.08, 0.25
 
 
 def at_minimum(grey: int, found: Minimum, volts_a_code: float) -> GreyFlicker:
@@ -257,6 +261,33 @@ class Flickers:
             if one.kick_volts is not None
         )
         return float(middle - (np.interp(swing, *np.array(kicks).T) if kicks else 0))
+
+    def check_step(self) -> None:
+        """Raise if VCOM's step is not as it is stated, since every DC is reckoned in those steps.
+
+        The inner taps' middles move for a moment by known volts, and the minimum must follow.
+        """
+        trim, codes, middles = self.trim, dict(self.ladder.outputs.now), self._middles
+        trim.station.stage = "measuring VCOM's step"
+        before = self._with_dc(self._read(trim.grey)).null
+        wanted = [own + _TRIAL_VOLTS for own in middles[:: self._order]]
+        copy.copy(self.ladder).recentre_inner(wanted)
+        moved = float(np.interp(trim.grey, self._taps, np.subtract(self._middles, middles)))
+        after = self._with_dc(self._read(trim.grey)).null
+        self.ladder.set(codes)
+        if not (isinstance(before, Null) and isinstance(after, Null) and moved > _TRIAL_VOLTS / 2):
+            trim.station.warn(
+                f"the step of {trim.vcom.name} could not be measured, so every DC rests on the "
+                "step that it states"
+            )
+            return
+        seen, stated = after.dc_volts - before.dc_volts, trim.vcom.volts_a_code
+        doubt = 3 * math.hypot(before.doubt_volts, after.doubt_volts)
+        if abs(seen - moved) > _STEP_OFF * moved + doubt:
+            raise Failure(
+                f"{trim.vcom.name} gives its step as {stated:+g} V, but on this panel it seems to "
+                f"be {stated * moved / (seen or math.nan):+.2g} V; correct the volts of its range"
+            )
 
     def balance(self, limits: Limits) -> bool:
         """Move each pair's middle until its grey has no DC. False if that could hide a leak."""

@@ -239,7 +239,10 @@ class Calibration:
         plan, station = self._plan, self._station
         self._say("tuning the gamma by the full search")
         tuner = self._search(try_ends=True)
-        if plan.balance and (flickers := self._flickers(tuner.normally_white)):
+        flickers = self._flickers(tuner.normally_white)
+        if flickers and flickers.trim.vcom.is_users and not plan.first:
+            flickers.check_step()
+        if flickers and plan.balance:
             self._say("balancing the taps")
             station.planned += _BALANCE_READINGS_A_TAP * len(plan.taps)
             self._may_leak = not flickers.balance(self.limits)
@@ -421,7 +424,8 @@ class Calibration:
         """For a first unit, whose middles all later ones take."""
         flickers, warn = self.flickers, self._station.warn
         dc = {grey: abs(one.dc_volts) for grey, one in nulls_of(flickers).items()}
-        if dc and dc[grey := max(dc, key=dc.__getitem__)] > _BALANCED_VOLTS:
+        most_volts = 0 if self._lacks_balance and not self._plan.balance else _BALANCED_VOLTS
+        if dc and dc[grey := max(dc, key=dc.__getitem__)] > most_volts:
             kept = f"grey {grey} keeps {1000 * dc[grey]:.0f} mV of DC, which flickers and burns in"
             if self._plan.balance:
                 warn(f"{kept}; limits or the taps' order keep its tap from moving further")

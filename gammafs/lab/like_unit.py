@@ -61,7 +61,7 @@ class FirstUnit:
     light_unit: str = ""
     # The pattern on which it was seen to flicker, or "auto".
     inversion: str = "auto"
-    # The volts of one step of its VCOM, if that is known.
+    # How far the next higher code raised its VCOM, if that is known.
     vcom_step_volts: float = 0.0
 
     @property

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from gammafs import Bench, NotRestored, Rollback, open_board, rollback_of
 from gammafs.lab._vcom.calibrator import Calibrator
 from gammafs.lab._vcom.search import VcomSearch
 from gammafs.lab.meters.sim import Simulated
+from gammafs.lab.pairs import Ladder
 from gammafs.lab.station import Station, StepBack
 from gammafs.testing import Board
 from tests.boards_vcom import ISL, PAIR, SINGLE, TAPS, config, unit
@@ -190,7 +192,7 @@ def test_a_part_that_clamps_in_silence_does_not_pass(rigs):
     assert part.code == 64
 
 
-@pytest.mark.parametrize(("store", "sound_answers"), [(False, 2), (True, 3)])
+@pytest.mark.parametrize(("store", "sound_answers"), [(False, 3), (True, 4)])
 def test_a_part_that_changes_after_the_proof_does_not_pass(rigs, first, store, sound_answers):
     one = unit(rigs, PAIR, 0.1)
     part, answers = one.calibrator(), iter([*[0] * sound_answers, 1])
@@ -202,7 +204,7 @@ def test_a_part_that_changes_after_the_proof_does_not_pass(rigs, first, store, s
 @pytest.mark.parametrize("what", ["the part", "a chip"])
 def test_vcom_looks_at_every_code_after_its_last_reading(rigs, what):
     one = unit(rigs, ISL, 0.1, vcom="none")
-    part, chip, answers = one.calibrator(), rigs.chip("cluster"), iter([0, 0, 1])
+    part, chip, answers = one.calibrator(), rigs.chip("cluster"), iter([0, 0, 0, 1])
 
     def get():
         if next(answers, 0) and what == "the part":
@@ -214,6 +216,41 @@ def test_vcom_looks_at_every_code_after_its_last_reading(rigs, what):
     part.get = get
     said = "and gives its code as" if what == "the part" else "a brown-out"
     assert said in one.run("vcom", vcom=part).record["error"]
+
+
+@pytest.mark.parametrize("stated", [0.017, -0.0017, -0.034])
+def test_a_first_unit_measures_the_step_that_the_part_states(rigs, stated):
+    """With the wrong sign, balancing would add DC. With too small a step, `dc` would pass."""
+    one = unit(rigs, PAIR, 0.1)
+    part = one.calibrator()
+    part.range = lambda: (0, 127, stated)
+    record = one.run(vcom=part, balance=True).record
+    said = re.search(r"but on this panel it seems to be (\S+) V", record["error"] or "")
+    assert 0.5 < float(said[1]) / -0.017 < 2
+    assert (record["proved"], part.code) == (False, 64)
+
+
+def test_a_step_that_cannot_be_measured_is_a_warning(rigs, monkeypatch):
+    monkeypatch.setattr(Ladder, "recentre_inner", lambda *_: None)
+    one = unit(rigs, PAIR, 0.1)
+    assert "could not be measured" in " ".join(one.run(vcom=one.calibrator()).record["warnings"])
+
+
+@pytest.mark.parametrize("stated", [0.017, -0.0017])
+def test_a_later_units_step_must_be_the_first_ones(rigs, first, stated):
+    one = unit(rigs, PAIR, 0.1)
+    record = one.run(like=first, vcom=one.calibrator(step=stated)).record
+    assert (record["fault"], "its VCOM had a step of -0.017 V" in record["error"]) == (
+        "input",
+        True,
+    )
+
+
+def test_a_set_that_does_nothing_is_noticed_at_once(part):
+    part["set"] = "exit 0"
+    record = part.run("vcom", status=1)
+    assert "and gives its code as 64" in record["error"]
+    assert len(record["readings"]) == 1
 
 
 def test_the_end_of_its_range_is_named(rigs):

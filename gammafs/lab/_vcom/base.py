@@ -17,8 +17,9 @@ class Vcom(ABC):
     volts_a_code: float
     # The chip whose own VCOM output this is, if it is one.
     device: Device | None = None
-    # Whether only a faulty unit can explain a panel that does not follow its codes.
-    proves_unit_faulty = True
+    # Whether it is set through a user's program. That program may be wrong about its step, and a
+    # panel that does not follow its codes is no proof against the unit.
+    is_users = False
 
     @property
     def step_volts(self) -> float:

@@ -42,7 +42,9 @@ class Program:
         self.name = self._command.name = shlex.join(split(text, "--vcom"))
 
     def range(self) -> Sequence[float]:
-        return self._numbers("range", 3, "the lowest code, the highest, and the volts a code")
+        return self._numbers(
+            "range", 3, "the lowest code, the highest and the volts of a step, as in 0 127 -0.017"
+        )
 
     def get(self) -> int:
         return int(self._numbers("get", 1, "one code")[0])
@@ -73,8 +75,7 @@ def _code(word: str) -> int | None:
 class Calibrator(Vcom):
     """As a `with` block, it puts the starting code back on any exception, as Outputs does."""
 
-    # The user's program is part of the bench.
-    proves_unit_faulty = False
+    is_users = True
 
     def __init__(self, part: VcomCalibrator | str, reach_volts: float, timeout_s: float) -> None:
         self._part = Program(part.partition(":")[2], timeout_s) if isinstance(part, str) else part
@@ -134,9 +135,11 @@ class Calibrator(Vcom):
     def set(self, code: int) -> None:
         """Some parts wear with each write, so none is made in vain."""
         if code != self._code:
-            self._is_touched = True
+            is_first, self._is_touched = not self._is_touched, True
             self._part.set(code)
             self._code = code
+            if is_first:
+                self.check_held()
 
     def known_volts(self, code: int) -> None:
         return None

@@ -312,7 +312,7 @@ class VcomSearch:
             # Far from its minimum, flicker levels off.
             if len(self.reach) * self.step_volts < _TELLING_VOLTS:
                 raise FlatFlicker(why)
-            return Ended(why, suspects_unit=self.vcom.proves_unit_faulty)
+            return Ended(why, suspects_unit=not self.vcom.is_users)
         if found:
             # On the wrong pattern, a seeming valley was only scatter.
             seen = "VCOM does not change the flicker" if isinstance(flat, ShallowFlicker) else flat
