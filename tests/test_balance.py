@@ -167,6 +167,22 @@ def test_dc_that_the_short_way_cannot_take_off_gets_the_full_search(shared_board
     assert record["method"] == "like, then full"
 
 
+def test_a_first_unit_that_fails_for_a_little_dc_is_told_to_balance(shared_board):
+    benches.new_panel(shared_board, ISL, 1, "va")
+    panel = benches.put_panel(shared_board, ISL, 1, "va", kick=0.1)
+    record = benches.run(shared_board, panel, "calibrate", "cluster", taps=TAPS, flicker=7).record
+    assert worst_dc_mv(panel) < 40
+    assert ("flicker: " in record["error"], "with --balance" in record["warnings"][-1]) == (
+        True,
+        True,
+    )
+
+
+def test_a_faulty_panel_is_not_put_down_to_too_few_taps(shared_board):
+    record = first_unit(shared_board, faults={"shorted": [128, 152]}, tolerance=3)[1].record
+    assert ("rms_error: " in record["error"], "no better" in record["error"]) == (True, False)
+
+
 def test_without_it_the_middles_stay(shared_board):
     record = first_unit(shared_board)[1].record
     before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))

@@ -31,6 +31,7 @@ from gammafs.cli.panel_options import (
     add_target,
     add_tolerance,
 )
+from gammafs.client._spec import TAPS
 from gammafs.client.signals import Interrupted
 from gammafs.errors import Failure
 from gammafs.text import one_line
@@ -99,11 +100,16 @@ def _last_line(record: Record) -> str:
     facts = [f"{record['rms_error']:.2f} grey levels RMS"]
     read = {own["grey"]: own["flicker"] for own in record["flickers"] if own["flicker"]}
     if (flicker := record["flicker"]) is not None:
-        setting = " with the taps at {:+}" if record["vcom_by"] == "taps" else " at VCOM {}"
-        code = setting.format(record["vcom"]["after"]["code"]) if record["vcom"] else ""
-        facts.append(f"flicker {flicker:.2f}%{code}")
+        code, by_taps = (
+            record["vcom"] and record["vcom"]["after"]["code"],
+            record["vcom_by"] == TAPS,
+        )
+        where = f" at VCOM {code}" if record["vcom"] and not by_taps else ""
+        facts.append(f"flicker {flicker:.2f}%{where}")
         if read and read[worst := max(read, key=read.__getitem__)] > flicker:
             facts[-1] += f" and {read[worst]:.3g}% at grey {worst}"
+        if by_taps:
+            facts.append(f"taps moved by {code:+} codes")
     if record["gamma_alone"] and record["command"] == "calibrate":
         facts.append("gamma alone")
     if left := [check["name"] for check in record["checks"] if check["result"] == "unchecked"]:

@@ -273,10 +273,12 @@ class Valley:
                 )
                 beyond.end = end
                 return beyond
+        # Far from its minimum, flicker levels off.
+        is_near_end = min(best - self._low, self._high - best) < inwards
         return ShallowFlicker(
             f"the flicker is least near code {best}, but the minimum does not stand clear of the "
             "meter's scatter, or is too lopsided to be placed; try a longer --settle, or another "
-            "--grey"
+            f"--grey{', or a wider --reach, since that code is near its end' * is_near_end}"
         )
 
 

@@ -29,7 +29,7 @@ class Command:
 
     def __init__(self, text: str, option: str, timeout_s: float) -> None:
         self._argv = split(text, option)
-        self._timeout_s = timeout_s
+        self._option, self._timeout_s = option, timeout_s
         if not self._argv:
             raise BadInput(f"{option}: give a program after 'command:'")
         # For messages.
@@ -49,7 +49,7 @@ class Command:
                     start_new_session=True,
                 )
             except OSError as error:
-                raise Failure(f"{self._argv[0]}: {cause(error)}") from None
+                raise Failure(f"{self._option}: {self._argv[0]}: {cause(error)}") from None
             try:
                 status = process.wait(self._timeout_s)
             except subprocess.TimeoutExpired:

@@ -87,4 +87,4 @@ def test_the_commands_in_the_demo(tmp_path):
     argv = [REPO / "tools/demo", "bash", "-euc", DEMO]
     done = subprocess.run(argv, capture_output=True, text=True, env=env)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "with the taps at " in done.stdout
+    assert "taps moved by " in done.stdout

@@ -102,6 +102,10 @@ def test_the_pin_that_stops_it_is_named(board, command):
     assert all_codes(board) == before
 
 
+def test_a_vcom_so_far_off_that_flicker_levels_off_is_said_to_be_beyond_reach(rigs):
+    assert "--reach" in unit(rigs, PAIR, -0.9).run(vcom="taps").record["error"]
+
+
 def test_a_reference_stops_it_too(rigs):
     error = unit(rigs, PAIR, -0.9).run("vcom", vcom="taps", reach=1).record["error"]
     assert "further down, since low OUTG has reached its reference, at 2.00 V" in error
@@ -202,7 +206,7 @@ def test_the_spec_and_the_simulated_meter_take_it(rigs, tmp_path):
     )
     assert "set by the taps" in gammafs("check", "--spec", spec, board=rigs).stdout
     assert "after: taps +" in gammafs("vcom", "--spec", spec, board=rigs).stdout
-    assert "with the taps at " in gammafs("calibrate", "--spec", spec, board=rigs).stdout
+    assert "taps moved by " in gammafs("calibrate", "--spec", spec, board=rigs).stdout
 
 
 @pytest.mark.gammafs(i2c(("taps", "refin = 14.75")))

@@ -137,7 +137,7 @@ def test_a_contrast_just_under_its_default_is_no_pass():
     [
         (64, 20.0, 1.0, "fail", True, "over the limit"),
         (64, 20.0, TOO_DARK, "fail", False, "a flat grey to compare it with"),
-        (64, 7.0, 3.0, "fail", False, "may explain that"),
+        (64, 7.0, 3.0, "fail", False, "may explain the excess"),
         (64, 9.0, 7.0, "unchecked", False, "too dark"),
         (64, 30.0, 7.0, "fail", True, "over the limit"),
         (127, 9.0, 7.0, "fail", False, "the light ripples"),

@@ -153,6 +153,8 @@ def judge(evidence: Evidence, limits: Limits) -> list[Check]:
             else check(found, limits)
         )
 
+    if (bands := of(evidence.survey, banding)).result == FAIL:
+        limits = replace(limits, best_of_taps=0)  # More taps would not mend such a panel.
     checks = [
         of(evidence.grade, rms_error),
         of(evidence.grade, worst_error),
@@ -161,7 +163,7 @@ def judge(evidence: Evidence, limits: Limits) -> list[Check]:
         of(evidence.grade, contrast),
         of(evidence.vcom, vcom),
         of(evidence.pins, pins),
-        of(evidence.survey, banding),
+        bands,
         of(evidence.stepped, dc),
     ]
     if isinstance(evidence.grade, Grade) and evidence.grade.scale.target.is_dicom:
@@ -436,14 +438,14 @@ def _flickers_at_most(check: Check, noise: FlickerNoise, limits: Limits, cause: 
         return _failed(check, what, ", but VCOM may only need trimming")
     if value - doubt > limit:
         return _failed(check, what, cause, suspects_unit=True)
-    noisy = f"a flat grey reads {background:.2g}%, so the lamp's ripple or the meter's noise"
-    return _failed(check, what, f", but {noisy} may explain that")
+    noisy = f"a flat grey reads {background:.2g}%, which with the meter's scatter"
+    return _failed(check, what, f", but {noisy} may explain the excess")
 
 
 def _ripple(background: float) -> str:
     return (
         f"a flat grey flickers by {background:.3g}%, which no DC can cause: the light ripples, as "
-        "that of a dimmed backlight or a lamp does; or it is too little for the meter; or the "
+        "that of a dimmed backlight or a lamp does; or this grey is too dark for the meter; or the "
         "panel flickers on any picture"
     )
 
@@ -457,8 +459,8 @@ def warnings(evidence: Evidence, limits: Limits) -> list[str]:
         isinstance(evidence.stepped, Sequence)
         and (guess := leak(evidence.stepped, limits)).result == FAIL
     ):
-        advice = "unless other units show the same" + "; take another as the first" * (
-            not limits.first
+        advice = "unless other units show the same" + (
+            "; to find out, calibrate another as the first unit" * (not limits.first)
         )
         found.append(f"dc: {guess.note}, {advice}")
     return found

@@ -62,4 +62,6 @@ def _choose(text: str, bits: int, timeout_s: float, exact: bool) -> _ForMeterAnd
         from gammafs.lab.screens.manual import ManualScreen
 
         return ManualScreen()
+    if text.lower() == "sim":
+        raise BadInput(f"--show: sim goes only with --meter sim; with this meter, use {FORMS}")
     raise BadInput(f"--show: {quote(text)} is unknown; use {FORMS if exact else PATTERN_FORMS}")

@@ -49,7 +49,7 @@ class PipeScreen:
             )
         except OSError as error:
             self._errors.close()
-            raise Failure(f"{self._argv[0]}: {cause(error)}") from None
+            raise Failure(f"--show: {self._argv[0]}: {cause(error)}") from None
         warning = self._ask("open", bits=self._bits, exact=self._exact).get("warning")
         self.warning = one_line(str(warning)) if warning else None
 
