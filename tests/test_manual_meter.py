@@ -85,7 +85,9 @@ def test_readings_of_other_codes_are_not_taken_over(board):
     argv = [*FIVE_GREYS, "--mount", board.mount]
     path = kept_file(typing(READINGS[:4], status=1, argv=argv))
     board.chip("cluster").write("out_voltage3_raw", 77)
-    assert "other codes" in typing(READINGS[4:], f"manual:{path}", status=2, argv=argv).stderr
+    assert (
+        "other starting codes" in typing(READINGS[4:], f"manual:{path}", status=2, argv=argv).stderr
+    )
 
 
 class Person(io.TextIOBase):

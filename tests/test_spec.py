@@ -192,7 +192,7 @@ def test_a_taps_name_means_one_pin_everywhere(lab, tmp_path):
     lab.spec.write_text(spec_text("a pair"))
     assert "has V7 on lower, not on upper" in pin("set", "upper", "V7=5", status=2)
     assert "which chip's OUTA" in pin("set", "OUTA=5", status=2)
-    assert "is no tap" in pin("apply", "-", input="channel,code\nOUTA,5\n", status=2)
+    assert "is not a tap such as V1" in pin("apply", "-", input="channel,code\nOUTA,5\n", status=2)
     assert "order" not in pin("apply", "table.csv")
     for name, status, said in (("V7", 0, "OUTD (V7)"), ("V2", 2, "has V2 on upper")):
         half = f"tap,volts\n{name},4.8\n"

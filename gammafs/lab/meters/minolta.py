@@ -117,7 +117,9 @@ class _Analyser:
         if found := re.fullmatch(f"OK(?P<warnings>[0-9]{{1,3}}){shape}", reply):
             return found
         if reply.startswith("OK"):
-            why = "the reply is not of the mode that was set; is another program using the meter?"
+            why = (
+                "the reply has no value in the mode that was set; is another program on the meter?"
+            )
         else:
             why = _ERRORS.get(reply, "check the model, and that it is set to 38400 baud")
         raise _Unexpected(f"{self._where}: {command} gave {quote(reply)}: {why}", reply)
