@@ -2,7 +2,10 @@
 
 import os
 import re
+import shutil
 import subprocess
+import sys
+from textwrap import indent
 
 import pytest
 
@@ -83,3 +86,17 @@ def test_the_benchmark_runs():
     assert "| exec to the first frame |" in done.stdout
     assert "| a chain of two | " in done.stdout
     assert "| time on the wire |" in done.stdout, done.stderr
+
+
+def test_the_meter_in_the_guide_for_contributors(tmp_path):
+    """Its three blocks, put where the guide says, in a copy of the package."""
+    guide = (REPO / "CONTRIBUTING.md").read_text()
+    module, branch, test = re.findall(r"(?s)```python\n(.*?)```", guide)
+    shutil.copytree(REPO / "gammafs", tmp_path / "gammafs")
+    meters, anchor = tmp_path / "gammafs/lab/meters", '    if kind == "argyll":\n'
+    (meters / "_acme.py").write_text(module)
+    chooser = (meters / "__init__.py").read_text()
+    (meters / "__init__.py").write_text(chooser.replace(anchor, indent(branch, "    ") + anchor))
+    script = f"{test}\ntest_it_reads_a_luminance_and_names_a_bad_reply()"
+    env = {**os.environ, "PYTHONPATH": str(REPO)}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=env, check=True)
