@@ -17,6 +17,7 @@ from gammafs.client._remote import SSHFS_OPTIONS
 from gammafs.client.tree import Refused, Tree
 from gammafs.lab.meters.sim import Simulated
 from tests import benches
+from tests.boards_vcom import Calibrator
 from tests.support import REPO, all_codes, gammafs, i2c
 from tests.terminal import GAMMAFS
 
@@ -157,12 +158,12 @@ def test_claims_hold_both_ways(shared_board, mounted, first, unit):
         assert f"a script on {os.uname().nodename}, process" in shared_board.read("claims")
 
 
-def run_until(near, first, unit, event, **options):
+def run_until(near, first, unit, event, vcom=None, **options):
     """`event` comes at the fourth reading, when the unit has the first one's codes."""
     meter = Simulated(unit)
     meter.flicker = lambda: (unit.readings == 3 and event(), unit.flicker())[1]
     bench = Bench(open_board(near.mount), meter, meter, settle_s=0, **options)
-    return bench.calibrate("cluster", like=first, store=True)
+    return bench.calibrate("cluster", like=first, vcom=vcom, store=True)
 
 
 def test_a_session_that_is_dropped_leaves_the_starting_codes(shared_board, mounted, first, unit):
@@ -170,6 +171,20 @@ def test_a_session_that_is_dropped_leaves_the_starting_codes(shared_board, mount
     with pytest.raises(NotRestored, match=r"^the connection to the unit is lost; NOT RESTORED: "):
         run_until(near, first, unit, near.drop)
     assert (shared_board.read("claims"), all_codes(shared_board)) == ("none", before)
+
+
+def test_a_calibrator_that_is_lost_with_the_unit_is_named(
+    shared_board, mounted, first, unit, tmp_path
+):
+    near, part = mounted(shared_board), Calibrator(tmp_path / "volts", 7.5)
+    like = json.loads(first.read_text()) | {"vcom_by": "command", "vcom_step_volts": part.step}
+
+    def drop():
+        near.drop()
+        part.set = part.get = lambda *_: 1 / 0
+
+    with pytest.raises(NotRestored, match=r"is lost; NOT RESTORED: set .* to 64 yourself.*daemon"):
+        run_until(near, like, unit, drop, part)
 
 
 @pytest.mark.root
@@ -207,8 +222,10 @@ def test_a_run_goes_on_after_the_units_daemon_restarts(board, mounted, first):
 
 
 def test_a_unit_whose_daemon_is_down_is_not_said_to_be_lost(board, mounted):
-    near = mounted(board)
-    board.stop()
+    chip = Tree((near := mounted(board)).mount).device("cluster")
+    board.stop(signal.SIGKILL)
+    with pytest.raises(Failure, match="see whether its daemon is running"):
+        chip.codes()
     said = gammafs("list", board=near, status=1).stderr
     assert "mount the unit's /run/gammafs there" in said
     assert "connection" not in said

@@ -103,7 +103,8 @@ def test_the_pin_that_stops_it_is_named(board, command):
 
 
 def test_a_vcom_so_far_off_that_flicker_levels_off_is_said_to_be_beyond_reach(rigs):
-    assert "--reach" in unit(rigs, PAIR, -0.9).run(vcom="taps").record["error"]
+    error = unit(rigs, PAIR, -1, "tn").run("vcom", vcom="taps").record["error"]
+    assert "or a wider --reach, since that code is near its end" in error
 
 
 def test_a_reference_stops_it_too(rigs):
