@@ -157,7 +157,7 @@ def test_vcom_goes_little_further_from_the_minimum_than_it_began(board, off_volt
 def test_a_meter_that_gives_the_flicker_before_never_passes(board, seed, reading):
     nudge_vcom(board, new_panel(board, ISL, seed, "tn"), 0.2)
     faults = f"stale_from={reading},flicker_gain={0.1 if seed % 2 else 1}"
-    assert "the reading before" in refusal(board, VCOM, faults)
+    assert "answers with its previous reading" in refusal(board, VCOM, faults)
 
 
 def test_a_shallow_minimum_is_not_said_to_be_out_of_reach(board):
