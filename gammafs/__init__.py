@@ -19,22 +19,22 @@ _LIBRARY = {
     "Board": "api.board",
     "open_board": "api.board",
     "Bench": "api.bench",
-    "UnitFault": "lab.station",
-    "VcomCalibrator": "lab._vcom.calibrator",
+    "UnitFault": "lab.bench.reader",
+    "VcomCalibrator": "lab.vcom.calibrator",
     "Chip": "api.chip",
     "Difference": "api.chip",
-    "ProbeFailed": "api.probe",
+    "ProbeFailed": "api.runs.probe",
     "Applied": "api.profiles",
     "Compared": "api.profiles",
-    "BenchRecord": "api._records",
-    "CalibrationRecord": "api._records",
-    "ChipPresets": "api._records",
-    "ChipSnapshot": "api._records",
-    "MeasureRecord": "api._records",
-    "ProbeRecord": "api._records",
-    "StoreRecord": "api._records",
-    "TuneRecord": "api._records",
-    "VcomRecord": "api._records",
+    "BenchRecord": "api.records.types",
+    "CalibrationRecord": "api.records.types",
+    "ChipPresets": "api.records.types",
+    "ChipSnapshot": "api.records.types",
+    "MeasureRecord": "api.records.types",
+    "ProbeRecord": "api.records.types",
+    "StoreRecord": "api.records.types",
+    "TuneRecord": "api.records.types",
+    "VcomRecord": "api.records.types",
     "NotStored": "api.storing",
     "StoreInterrupted": "api.storing",
     "NotRestored": "client.outputs",
@@ -81,7 +81,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from gammafs.api._records import (
+    from gammafs.api.bench import Bench
+    from gammafs.api.board import Board, open_board
+    from gammafs.api.chip import Chip, Difference
+    from gammafs.api.profiles import Applied, Compared
+    from gammafs.api.records.types import (
         BenchRecord,
         CalibrationRecord,
         ChipPresets,
@@ -92,17 +96,13 @@ if TYPE_CHECKING:
         TuneRecord,
         VcomRecord,
     )
-    from gammafs.api.bench import Bench
-    from gammafs.api.board import Board, open_board
-    from gammafs.api.chip import Chip, Difference
-    from gammafs.api.probe import ProbeFailed
-    from gammafs.api.profiles import Applied, Compared
+    from gammafs.api.runs.probe import ProbeFailed
     from gammafs.api.storing import NotStored, StoreInterrupted
     from gammafs.client.outputs import NotRestored, Rollback, rollback_of
     from gammafs.client.signals import Interrupted
     from gammafs.errors import BadInput, BenchFault, Failure
-    from gammafs.lab._vcom.calibrator import VcomCalibrator
-    from gammafs.lab.station import UnitFault
+    from gammafs.lab.bench.reader import UnitFault
+    from gammafs.lab.vcom.calibrator import VcomCalibrator
 else:
 
     def __getattr__(name: str) -> object:

@@ -4,7 +4,7 @@ import codecs
 import os
 from collections.abc import Iterable
 
-from gammafs.code_pages import decode_legacy
+from gammafs.api.records.code_pages import decode_legacy
 from gammafs.errors import BadInput, cause
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import gammafs
 from gammafs.client.tree import Tree
-from gammafs.lab.targets import Target
+from gammafs.lab.maths.targets import Target
 from tests import rules
 from tests.panels import ALL_RIGS as RIGS
 from tests.panels import EVERY_RIG, light_up, true_rms

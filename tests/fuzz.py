@@ -18,11 +18,11 @@ from zipfile import ZIP_DEFLATED, ZipFile
 from gammafs.board import config, kernel
 from gammafs.board.properties import table_from_properties
 from gammafs.board.schema import read_bus
-from gammafs.client.profile import load_profile
+from gammafs.client.profiles.profile import load_profile
 from gammafs.client.tree import Tree
+from gammafs.daemon.iio import values
 from gammafs.errors import BadInput, Fault
-from gammafs.iio import values
-from gammafs.lab.measurements import read_measurements
+from gammafs.lab.curves.measurements import read_measurements
 from gammafs.testing import Board
 from tests.support import DATA
 

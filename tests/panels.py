@@ -8,11 +8,11 @@ from scipy.optimize import brentq
 
 import gammafs
 from gammafs.client.tree import Tree
+from gammafs.lab.bench.reader import Station
+from gammafs.lab.gamma.full_search import Tuner
+from gammafs.lab.ladder import Ladder, Outputs
+from gammafs.lab.maths.targets import Target
 from gammafs.lab.meters.sim import Simulated
-from gammafs.lab.pairs import Ladder, Outputs
-from gammafs.lab.station import Station
-from gammafs.lab.targets import Target
-from gammafs.lab.tuning import Tuner
 
 GREYS = list(range(256))
 RIGS = {

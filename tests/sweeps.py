@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gammafs.client.sheet import Row, Sheet
-from gammafs.lab.measurements import Measurements
-from gammafs.lab.panel import fit_panel
-from gammafs.lab.targets import Target
+from gammafs.client.sheets.sheet import Row, Sheet
+from gammafs.lab.curves.measurements import Measurements
+from gammafs.lab.curves.transmission import fit_panel
+from gammafs.lab.maths.targets import Target
 
 TAPS = np.array([0, 8, 16, 32, 64, 96, 128, 160, 192, 224, 244, 255])
 TARGET = Target(2.2, 255)

@@ -8,7 +8,7 @@ from itertools import groupby
 import pytest
 
 from gammafs import BadInput, Bench, Failure, open_board
-from gammafs.lab.like_unit import LikeUnit
+from gammafs.lab.gamma.later_unit import LikeUnit
 from gammafs.lab.meters import TooDark
 from gammafs.lab.meters.sim import Simulated
 from tests import benches

@@ -51,7 +51,7 @@ def with_signal_in_import(folder, module, number):
     return {"env": {**os.environ, "PYTHONPATH": str(folder)}, "timeout": 60}
 
 
-@pytest.mark.parametrize("module", ["trio", "gammafs.sim.board"])
+@pytest.mark.parametrize("module", ["trio", "gammafs.daemon.sim.board"])
 def test_serve_stops_at_a_signal_that_lands_in_an_import(tmp_path, module):
     options = with_signal_in_import(tmp_path, module, signal.SIGTERM)
     options["env"]["TMPDIR"] = str(tmp_path)
@@ -184,7 +184,7 @@ def test_the_outcome_is_told_although_standard_output_is_full(board, argv, said)
 
 
 OUT_OF_ROOM = """
-import gammafs, gammafs.api.calibrating, re, resource, signal, sys
+import gammafs, gammafs.api.runs.calibrate, re, resource, signal, sys
 bench = gammafs.Bench(gammafs.open_board(sys.argv[1], spec=sys.argv[2]))
 taken = int(re.search(r"VmSize:\\s+(\\d+)", open("/proc/self/status").read())[1]) << 10
 resource.setrlimit(resource.RLIMIT_AS, (taken + (16 << 20),) * 2)

@@ -10,9 +10,9 @@ import pytest
 from gammafs import BadInput, Bench, Failure, open_board
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device, Tree
-from gammafs.lab._grey_flicker import flicker_greys
+from gammafs.lab.ladder import Ladder
 from gammafs.lab.meters.sim import Simulated
-from gammafs.lab.pairs import Ladder
+from gammafs.lab.vcom.balance import flicker_greys
 from tests import benches
 from tests.benches import worst_dc_mv
 from tests.panels import RIGS

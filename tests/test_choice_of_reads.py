@@ -8,16 +8,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gammafs.checks.kernel import sendfile
+from gammafs.cli.doctor.kernel import sendfile
 from tests.support import gammafs, patched_board, spi
 
 # With O_DIRECT, every kernel's sendfile is as a mended one's.
-MENDED = "_reads._TRIAL = _reads._TRIAL.replace('O_RDONLY', 'O_DIRECT')"
-CUTTING = "_reads._TRIAL = _reads._TRIAL.replace('64', '1')"
+MENDED = "choice._TRIAL = choice._TRIAL.replace('O_RDONLY', 'O_DIRECT')"
+CUTTING = "choice._TRIAL = choice._TRIAL.replace('64', '1')"
 
 
 def board_with(folder, patch, *args):
-    imports = "import sys\nfrom gammafs.fs import _reads\n"
+    imports = "import sys\nfrom gammafs.daemon.fs.private_reads import choice\n"
     board = patched_board(folder, spi(("el5225", "a")), imports + patch)
     board.args += args
     return board
@@ -48,9 +48,9 @@ def test_auto_follows_this_kernel(shared_board):
         (MENDED, "auto", "shared", "reads the whole value", "ok"),
         (CUTTING, "auto", "private", "stops at the size", "ok"),
         ("sys.executable = '/nonexistent'", "auto", "private", "No such file", "ok"),
-        ("_reads._TRIAL = 'raise OSError(38)'", "auto", "private", "tried (OSError: 38)", "ok"),
+        ("choice._TRIAL = 'raise OSError(38)'", "auto", "private", "tried (OSError: 38)", "ok"),
         (
-            "_reads._TRIAL, _reads._TRIAL_DEADLINE_S = 'import time; time.sleep(99)', 0.1",
+            "choice._TRIAL, choice._TRIAL_DEADLINE_S = 'import time; time.sleep(99)', 0.1",
             *("auto", "private", "no answer", "ok"),
         ),
         (MENDED, "private", "private", "set by --reads", "ok"),
@@ -73,7 +73,7 @@ def test_the_choice_holds_and_the_log_and_doctor_tell_it(tmp_path, patch, asked,
 
 
 def test_a_file_that_is_opened_during_the_trial_is_served_as_chosen(tmp_path):
-    slow = f"{MENDED}; _reads._TRIAL = 'import time; time.sleep(0.5); ' + _reads._TRIAL"
+    slow = f"{MENDED}; choice._TRIAL = 'import time; time.sleep(0.5); ' + choice._TRIAL"
     board = board_with(tmp_path, slow)
     table = board.mount / "by-label/a/gamma_table"
 

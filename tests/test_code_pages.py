@@ -2,8 +2,8 @@
 
 import pytest
 
-from gammafs.client.sheet import Picks
-from gammafs.lab.measurements import read_measurements
+from gammafs.client.sheets.sheet import Picks
+from gammafs.lab.curves.measurements import read_measurements
 from gammafs.text import decode
 from tests.support import DATA
 

@@ -145,7 +145,7 @@ def test_the_daemon_imports_no_tool_and_nothing_heavy():
     unwanted = (
         "gammafs.client",
         "gammafs.lab",
-        "gammafs.sim",
+        "gammafs.daemon.sim",
         "numpy",
         "serial",
         "matplotlib",

@@ -7,7 +7,8 @@ import subprocess
 import pytest
 
 from gammafs.cli import COMMANDS
-from gammafs.lab import meters, screens, targets
+from gammafs.lab import meters, screens
+from gammafs.lab.maths import targets
 from tests.bash import Bash
 from tests.support import LABELS, gammafs
 from tools import completion, manuals

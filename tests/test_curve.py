@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import pytest
 
 from gammafs.errors import BadInput
-from gammafs.lab.panel import read_panel
+from gammafs.lab.curves.transmission import read_panel
 from tests.support import gammafs, spi
 
 TAPS = [0, 16, 32, 64, 128, 192, 224, 248, 255]

@@ -4,11 +4,11 @@ import re
 
 import pytest
 
-from gammafs.client.profile import load_profile
-from gammafs.client.sheet import Picks
+from gammafs.client.profiles.profile import load_profile
+from gammafs.client.sheets.sheet import Picks
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput
-from gammafs.lab.measurements import read_measurements
+from gammafs.lab.curves.measurements import read_measurements
 from tests.support import DATA, all_codes, gammafs
 
 VOLTS = [13.6, 11.6, 10.9, 10.1, 9.55, 9.25, 8.2, 6.7, 5.65, 5.35, 4.75, 3.9, 3.2, 1.15]

@@ -9,7 +9,7 @@ import pytest
 from gammafs.board import config
 from gammafs.board.discovery import survey
 from gammafs.board.nodes import BusNode
-from gammafs.checks.kernel import chip_select
+from gammafs.cli.doctor.kernel import chip_select
 from tests.support import REPO, i2c, spi
 
 # As much of a Raspberry Pi's tree as the overlay refers to.

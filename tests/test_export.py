@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from gammafs.board import config
-from gammafs.sim.board import SimBoard
+from gammafs.daemon.sim.board import SimBoard
 from tests.support import gammafs, i2c, spi
 
 MIXED = spi(

@@ -6,9 +6,9 @@ import subprocess
 import openpyxl
 import pytest
 
-from gammafs.client.sheet import Picks
+from gammafs.client.sheets.sheet import Picks
 from gammafs.errors import BadInput
-from gammafs.lab.measurements import read_measurements
+from gammafs.lab.curves.measurements import read_measurements
 from tests.support import DATA, REPO, gammafs
 
 INPUTS = DATA / "inputs"

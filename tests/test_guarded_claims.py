@@ -12,8 +12,8 @@ import sys
 import pytest
 
 from gammafs import Failure, NotRestored, Rollback, open_board, rollback_of
-from gammafs.client import _claim
-from gammafs.drivers._way_back import _rounds_down
+from gammafs.client import claim as _claim
+from gammafs.daemon.drivers.way_back import _rounds_down
 from tests.support import REPO, all_codes, gammafs, i2c, patched_board, refused, spi
 
 FALLING = list(range(950, 50, -65))

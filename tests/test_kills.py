@@ -6,7 +6,8 @@ import signal
 import pytest
 
 from gammafs import Bench, Board, Failure, NotRestored, open_board
-from gammafs.client import _claim, outputs
+from gammafs.client import claim as _claim
+from gammafs.client import outputs
 from tests import benches, kills
 from tests.kills import KILLED_RIGS, RESTARTS, Unit
 from tests.support import all_codes, gammafs

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from gammafs.lab.like_unit import _fitting_greys, reference_greys, verifying_greys
-from gammafs.lab.tuning import Tuner
+from gammafs.lab.gamma.full_search import Tuner
+from gammafs.lab.gamma.later_unit import _fitting_greys, reference_greys, verifying_greys
 from tests import benches
 from tests.panels import GREYS, RIGS
 
@@ -46,7 +46,7 @@ def test_a_fault_that_round_greys_hide_is_in_the_error(shared_board, first, faul
 
 
 def test_the_meters_range_is_tested_on_any_first_unit(shared_board, monkeypatch):
-    monkeypatch.setattr("gammafs.lab.sweeper._levels_off", lambda *_: False)
+    monkeypatch.setattr("gammafs.lab.bench.sweeper._levels_off", lambda *_: False)
     readings = benches.first_unit(shared_board, ISL, 3, "ips")["readings"]
     assert sum(entry["stage"] == "checking the meter's range" for entry in readings) == 1
 

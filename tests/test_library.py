@@ -25,7 +25,9 @@ def test_importing_is_light_and_the_library_needs_no_extra():
     output = subprocess.check_output([sys.executable, "-c", script], text=True)
     at_first, later = map(str.split, output.splitlines())
     assert [name for name in at_first if name.startswith("gammafs")] == ["gammafs"]
-    assert not {"numpy", "trio", "pyfuse3", "gammafs.client.profile", "gammafs.lab"} & set(later)
+    assert not {"numpy", "trio", "pyfuse3", "gammafs.client.profiles.profile", "gammafs.lab"} & set(
+        later
+    )
 
 
 def test_type_checkers_see_the_names_that_load():

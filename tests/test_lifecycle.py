@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gammafs.state.live import LiveState, current_boot
+from gammafs.daemon.state.live import LiveState, current_boot
 from gammafs.testing import Daemon
 from tests.support import DATA, LABELS, all_codes, gammafs, i2c, refused, spi
 

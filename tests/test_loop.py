@@ -14,10 +14,10 @@ import trio
 from gammafs.board.config import load
 from gammafs.board.discovery import Placement
 from gammafs.daemon.attachment import Attachment
-from gammafs.drivers.bus import Host
-from gammafs.sim.board import SimBoard
-from gammafs.state.live import LiveState
-from gammafs.state.stored import StoredCodes
+from gammafs.daemon.drivers.bus import Host
+from gammafs.daemon.sim.board import SimBoard
+from gammafs.daemon.state.live import LiveState
+from gammafs.daemon.state.stored import StoredCodes
 from gammafs.testing import Daemon
 from tests.support import gammafs, i2c, refused, spi
 

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from gammafs.client.sheet import Picks
+from gammafs.client.sheets.sheet import Picks
 from gammafs.errors import BadInput
-from gammafs.lab.measurements import read_measurements
-from gammafs.lab.panel import read_panel
+from gammafs.lab.curves.measurements import read_measurements
+from gammafs.lab.curves.transmission import read_panel
 from tests.support import DATA, gammafs
 from tests.sweeps import SHAPES, TAPS, errors, true_grey
 

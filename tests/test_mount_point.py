@@ -82,7 +82,7 @@ def test_a_new_daemon_gets_past_a_hung_one(tmp_path):
 
 AS_IF_NOT_ROOT = """
 import sys
-from gammafs.fs import mountpoint
+from gammafs.daemon.fs import mountpoint
 
 def refuse(*_):
     raise PermissionError

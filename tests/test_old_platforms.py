@@ -12,10 +12,10 @@ from gammafs.testing import Daemon
 from tests.support import HAS_POLL, gammafs, i2c, spi
 
 NO_POLL = """
-import errno, pyfuse3, gammafs.fs.operations
+import errno, pyfuse3, gammafs.daemon.fs.operations
 async def poll(*_):
     raise pyfuse3.FUSEError(errno.ENOSYS)
-gammafs.fs.operations.Operations.poll = poll
+gammafs.daemon.fs.operations.Operations.poll = poll
 """
 
 

@@ -9,9 +9,9 @@ import pyfuse3
 import pytest
 import trio
 
-from gammafs.fs.operations import Operations
-from gammafs.fs.tree import Attribute, Folder
-from gammafs.log import BURST, INTERVAL_S, RateLimit
+from gammafs.daemon.fs.operations import Operations
+from gammafs.daemon.fs.tree import Attribute, Folder
+from gammafs.daemon.log import BURST, INTERVAL_S, RateLimit
 
 
 def test_an_exception_in_a_handler_becomes_eio():

@@ -11,8 +11,9 @@ from subprocess import PIPE
 import pytest
 
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.screens import _pipe, choose_far_screen, choose_screen
-from gammafs.lab.screens._pipe import FarEnd
+from gammafs.lab.screens import choose_far_screen, choose_screen
+from gammafs.lab.screens import pipe as _pipe
+from gammafs.lab.screens.pipe import FarEnd
 from tests.support import gammafs
 from tests.terminal import GAMMAFS
 from tests.test_screens import make_fb  # noqa: F401

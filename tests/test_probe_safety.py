@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from gammafs import Rollback, rollback_of
-from gammafs.lab.probing import bench
+from gammafs.lab.probing import probe as bench
 from gammafs.testing import Board
 from tests.miswired import NAMES, by_name, gaps, limited, named, run, slow, watched
 from tests.support import gammafs, i2c, spi

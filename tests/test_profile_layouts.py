@@ -6,8 +6,8 @@ import re
 import openpyxl
 import pytest
 
-from gammafs.client.profile import load_profile
-from gammafs.client.sheet import Picks
+from gammafs.client.profiles.profile import load_profile
+from gammafs.client.sheets.sheet import Picks
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput
 from tests.support import DATA, REPO, all_codes, gammafs, spi

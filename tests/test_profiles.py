@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from gammafs.client.profile import read_profile
+from gammafs.client.profiles.profile import read_profile
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput
 from tests.support import LABELS, SHAPES, all_codes, gammafs, i2c, spi

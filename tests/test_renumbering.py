@@ -8,7 +8,7 @@ import pytest
 from gammafs import Failure, open_board
 from gammafs.client import outputs, tree
 from gammafs.client.change import Change
-from gammafs.client.profile import Setting
+from gammafs.client.profiles.profile import Setting
 from tests import in_process
 from tests.benches import new_panel
 from tests.panels import RIGS

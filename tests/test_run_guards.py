@@ -7,8 +7,8 @@ import pytest
 
 from gammafs import BadInput, Bench, Failure, open_board
 from gammafs.client import tree
-from gammafs.lab.flicker import find_minimum
 from gammafs.lab.meters.sim import Simulated
+from gammafs.lab.vcom.valley import find_minimum
 from tests import benches
 from tests.panels import RIGS
 from tests.support import DATA, gammafs, i2c

@@ -14,7 +14,7 @@ from subprocess import DEVNULL, PIPE
 import pytest
 
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.screens import _drm, choose_pattern_screen, choose_screen, framebuffer, hold
+from gammafs.lab.screens import choose_pattern_screen, choose_screen, drm, framebuffer, hold
 from gammafs.lab.screens.patterns import Pattern
 from tests.support import REPO, gammafs
 from tests.terminal import CTRL_C, GAMMAFS, UP, Terminal
@@ -36,7 +36,7 @@ def make_fb(tmp_path, monkeypatch):
     """
     monkeypatch.setattr(framebuffer, "_CONSOLES", tmp_path / "no consoles")
     monkeypatch.setattr(framebuffer, "_DEVICES", tmp_path)
-    monkeypatch.setattr(_drm, "_PROCESSES", tmp_path / "proc")
+    monkeypatch.setattr(drm, "_PROCESSES", tmp_path / "proc")
 
     def make(depth, driver=b"vc4drmfb", unknown=errno.ENOTTY, **connectors):
         stride = WIDTH * depth // 8
@@ -151,7 +151,7 @@ def test_a_held_pattern_ends_when_a_master_comes(make_fb, monkeypatch):
     monkeypatch.setattr(hold, "_WATCH_S", 0)
     screen = choose_pattern_screen(f"fb:{make_fb(32)}", 8, 1, None)
     answers = iter([False] * 5 + [True])
-    monkeypatch.setattr(_drm, "has_master", lambda _: next(answers))
+    monkeypatch.setattr(drm, "has_master", lambda _: next(answers))
     shown = []
     with pytest.raises(Failure, match=TAKEN):
         hold.hold(screen, Pattern("ramp"), 30, shown.append)

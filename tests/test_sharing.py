@@ -13,7 +13,7 @@ import pytest
 
 from gammafs import Bench, Failure, NotRestored, Rollback, open_board, rollback_of
 from gammafs.client import outputs, tree
-from gammafs.client._claim import Claim
+from gammafs.client.claim import Claim
 from gammafs.lab.meters import OverRange
 from gammafs.lab.meters.sim import Simulated
 from tests.benches import new_panel, nudge_vcom

@@ -5,12 +5,12 @@ import sys
 
 import pytest
 
-from gammafs.drivers import loopback
-from gammafs.sim.el_chips import ElChip
-from gammafs.sim.i2c import SimI2c
-from gammafs.sim.isl76534 import IslChip
-from gammafs.sim.model import HIGH, LOW
-from gammafs.sim.spi import SimSpi
+from gammafs.daemon.drivers import loopback
+from gammafs.daemon.sim.el_chips import ElChip
+from gammafs.daemon.sim.i2c import SimI2c
+from gammafs.daemon.sim.isl76534 import IslChip
+from gammafs.daemon.sim.model import HIGH, LOW
+from gammafs.daemon.sim.spi import SimSpi
 from tests.support import refused
 
 
@@ -120,7 +120,7 @@ def test_the_isl76534_is_busy_while_it_programs_and_recalls(wire):
 
 
 def test_the_models_share_no_knowledge_with_the_drivers():
-    script = "import gammafs.sim.spi, gammafs.sim.i2c, sys; print(*sys.modules)"
+    script = "import gammafs.daemon.sim.spi, gammafs.daemon.sim.i2c, sys; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     ours = [name for name in modules if name.startswith("gammafs.")]
-    assert all(name.startswith("gammafs.sim") for name in ours)
+    assert all(name.startswith("gammafs.daemon.sim") for name in ours)

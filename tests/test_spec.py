@@ -8,7 +8,7 @@ import shutil
 import pytest
 
 from gammafs import BadInput, Bench, open_board
-from gammafs.lab.targets import Target
+from gammafs.lab.maths.targets import Target
 from gammafs.testing import Board
 from tests.support import DATA, REPO, all_codes, gammafs, i2c, spi
 from tests.terminal import DOWN, ENTER, GAMMAFS, RIGHT, Terminal

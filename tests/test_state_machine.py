@@ -28,13 +28,13 @@ from hypothesis.stateful import (
 )
 
 from gammafs.board import config
-from gammafs.drivers.bus import Counters, Host
-from gammafs.drivers.chain import Chain
-from gammafs.drivers.i2c_bus import I2cBus
+from gammafs.daemon.drivers.bus import Counters, Host
+from gammafs.daemon.drivers.chain import Chain
+from gammafs.daemon.drivers.i2c_bus import I2cBus
+from gammafs.daemon.sim.board import SimBoard
+from gammafs.daemon.state.live import LiveState
+from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Fault
-from gammafs.sim.board import SimBoard
-from gammafs.state.live import LiveState
-from gammafs.state.stored import StoredCodes
 from tests.support import i2c, spi
 
 BOARD = (

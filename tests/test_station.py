@@ -12,8 +12,8 @@ from types import SimpleNamespace
 import pytest
 
 from gammafs import Bench, Failure, NotRestored, open_board
-from gammafs.client import _remote
-from gammafs.client._remote import SSHFS_OPTIONS
+from gammafs.client import remote
+from gammafs.client.remote import SSHFS_OPTIONS
 from gammafs.client.tree import Refused, Tree
 from gammafs.lab.meters.sim import Simulated
 from tests import benches
@@ -194,7 +194,7 @@ def test_a_silent_unit_does_not_hang_the_station(
     """No ssh is there to give up, so the station must."""
     near, before = mounted(shared_board), all_codes(shared_board)
     (connections := tmp_path / "connections").mkdir()
-    monkeypatch.setattr(_remote, "_CONNECTIONS", connections)
+    monkeypatch.setattr(remote, "_CONNECTIONS", connections)
     subprocess.run(["mount", "-t", "fusectl", "none", connections], check=True)
     # If the station does hang, this frees it, and the test fails below.
     rescue = subprocess.Popen(["sh", "-c", f"sleep 60; kill -9 {near.server}"], process_group=0)

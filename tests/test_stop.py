@@ -17,8 +17,8 @@ ONE_BUS = spi(("el5225", "a"))
 # that. So does a task whose wait is over when it is cancelled.
 LATE = """
 import os, pyfuse3, trio
-from gammafs.bus.errand import Errand
-from gammafs.daemon._signals import Requests
+from gammafs.daemon.bus.errand import Errand
+from gammafs.daemon.signals import Requests
 from gammafs.daemon.sources import Simulation
 from gammafs.daemon.supervisor import Supervisor
 

@@ -8,8 +8,8 @@ import sys
 
 import pytest
 
+from gammafs.daemon.state.stored import read_codes
 from gammafs.parts import PARTS
-from gammafs.state.stored import read_codes
 from tests.support import DATA, LABELS, all_codes, gammafs, refused, spi
 
 TABLE = list(range(1000, 0, -100))
@@ -139,7 +139,7 @@ def test_a_full_or_read_only_folder_fails_the_store_and_keeps_the_last(gammafs_f
 KILLED_STORE = """
 import os, pathlib, sys
 from gammafs.parts import PARTS
-from gammafs.state import stored
+from gammafs.daemon.state import stored
 
 folder, calls = pathlib.Path(sys.argv[1]), [int(sys.argv[2])]
 

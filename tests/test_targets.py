@@ -7,7 +7,7 @@ import pytest
 from colour.models import eotf_BT1886
 
 from gammafs.errors import BadInput
-from gammafs.lab.targets import Target
+from gammafs.lab.maths.targets import Target
 
 GREYS = np.arange(256)
 PANELS = [(0.3, 400), (1.5, 120), (0.05, 1000)]

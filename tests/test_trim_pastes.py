@@ -11,7 +11,7 @@ import termios
 
 import pytest
 
-from gammafs.lab.trim import _pastes, keys
+from gammafs.lab.trim import keys, pastes
 from tests.terminal import CTRL_C, DOWN, ENTER, ESC, GAMMAFS, LEFT, RIGHT, Terminal
 
 START, END = "\x1b[200~", "\x1b[201~"
@@ -55,8 +55,8 @@ def hear(monkeypatch):
         line = Line([(0, ANSWER)] * answers + [(1 + at_s, text) for at_s, text in chunks])
         for name in ("os", "select", "time"):
             monkeypatch.setattr(keys, name, line)
-        monkeypatch.setattr(_pastes, "time", line)
-        fingers, heard = _pastes.Fingers(keys.Keyboard(0, 1)), []
+        monkeypatch.setattr(pastes, "time", line)
+        fingers, heard = pastes.Fingers(keys.Keyboard(0, 1)), []
         end_s = line.chunks[-1][0] + 100
         while line.now_s < end_s:
             if (pressed := fingers.read(0.25)) is None:

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from gammafs.client.tree import Tree
-from gammafs.lab.model import Reading, Scale, seems_normally_white
-from gammafs.lab.pairs import Ladder, Outputs
-from gammafs.lab.targets import Target
+from gammafs.lab.ladder import Ladder, Outputs
+from gammafs.lab.maths.panel_model import Reading, Scale, seems_normally_white
+from gammafs.lab.maths.targets import Target
 from tests.mock_meters import Minolta
 from tests.panels import RIGS, light_up, trim_vcom, true_rms, tune
 from tests.support import DATA, all_codes, gammafs, i2c, spi
@@ -369,8 +369,8 @@ def test_the_synthetic_panel_settles_and_sees_only_pins(board):
 
 
 def test_the_synthetic_panel_shares_no_model_with_the_tuner():
-    script = "import gammafs.lab.synthetic, sys; print(*sys.modules)"
+    script = "import gammafs.lab.simulation.panel, sys; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert [name for name in modules if name.startswith("gammafs.lab.")] == [
-        "gammafs.lab.synthetic"
+        "gammafs.lab.simulation.panel"
     ]

@@ -5,7 +5,7 @@ import os
 import re
 import subprocess
 
-from gammafs.api.unit_log import COLUMNS
+from gammafs.api.records.unit_log import COLUMNS
 from gammafs.lab.meters.sim import _FAULTS, _TRAITS
 from tests.support import DATA, REPO, gammafs
 

@@ -9,8 +9,8 @@ import time
 
 import pytest
 
-from gammafs.api import unit_log
-from gammafs.api.unit_log import COLUMNS, UnitLog
+from gammafs.api.records import unit_log
+from gammafs.api.records.unit_log import COLUMNS, UnitLog
 from gammafs.errors import BadInput, Failure
 from tests.benches import put_panel
 from tests.panels import RIGS

@@ -13,7 +13,7 @@ import time
 import pytest
 
 from gammafs import open_board
-from gammafs.log import BURST
+from gammafs.daemon.log import BURST
 from tests.support import DATA, HAS_POLL, REPO, gammafs, i2c, patched_board, refused, sent, spi
 
 BOARD = spi(("el5625", "tv", "refh = 13.5\nrefl = 0.5")) + i2c(("isl", "refin = 14.75"))

@@ -2,7 +2,7 @@
 
 import pytest
 
-from gammafs.lab.tap_check import TapCheck
+from gammafs.lab.gamma.tap_check import TapCheck
 from tests import benches
 from tests.panels import RIGS
 from tests.support import i2c
@@ -32,7 +32,7 @@ def test_a_tap_that_seems_stuck_near_black_is_tried_further_off(shared_board, mo
     """On a flat of the response, even its neighbour's voltage may change nothing."""
     monkeypatch.setattr(TapCheck, "_expected_levels", lambda _, at, __: 999.0 * (at == 1))
     monkeypatch.setattr(TapCheck, "_try_near", lambda _, at, __: at != 1)
-    monkeypatch.setattr("gammafs.lab.tap_check._CLEAR_SIGMAS", 9999)
+    monkeypatch.setattr("gammafs.lab.gamma.tap_check._CLEAR_SIGMAS", 9999)
     benches.new_panel(shared_board, ISL, 0, "va")
     record = calibrate(shared_board, ISL, "va")
     assert record["error"] is None

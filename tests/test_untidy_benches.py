@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from gammafs.lab.scatter import resolution, spread
-from gammafs.lab.targets import Target
+from gammafs.lab.maths.scatter import resolution, spread
+from gammafs.lab.maths.targets import Target
 from tests import benches
 from tests.benches import GAMMA, new_panel, nudge_vcom, put_panel
 from tests.panels import RIGS, true_rms

@@ -9,11 +9,11 @@ from zipfile import ZipFile
 import openpyxl
 import pytest
 
-from gammafs.client.output import format_table, write_output
-from gammafs.client.profile import load_profile
+from gammafs.client.files import format_table, write_output
+from gammafs.client.profiles.profile import load_profile
 from gammafs.client.tree import Tree
 from gammafs.errors import Failure
-from gammafs.lab.measurements import read_measurements
+from gammafs.lab.curves.measurements import read_measurements
 from tests.support import DATA, gammafs
 
 INPUTS = DATA / "inputs"

@@ -299,7 +299,7 @@ def test_a_fault_that_is_not_proved_says_so(unit, tmp_path, faults, fault, prove
 def test_a_crash_is_nobodys_fault(shared_board, first, tmp_path, monkeypatch, capsys):
     benches.put_panel(shared_board, ISL, SEED, KIND)
     (like := tmp_path / "first.json").write_text(json.dumps(first))
-    monkeypatch.setattr("gammafs.lab.like_unit.LikeUnit.search", lambda _: 1 / 0)
+    monkeypatch.setattr("gammafs.lab.gamma.later_unit.LikeUnit.search", lambda _: 1 / 0)
     argv = ["calibrate", "cluster", "--like", like, "--meter", "sim", "--mount", shared_board.mount]
     assert main(list(map(str, argv))) == 1
     printed = capsys.readouterr()

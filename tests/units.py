@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gammafs.lab.synthetic import KINDS
+from gammafs.lab.simulation.panel import KINDS
 from tests import benches
 from tests.panels import GREYS
 

@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 from gammafs.board.config import BUILTIN_BOARD
-from gammafs.fs import mountpoint
+from gammafs.daemon.fs import mountpoint
 
 TOOLS = Path(__file__).parent
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gammafs.lab.synthetic import KINDS
+from gammafs.lab.simulation.panel import KINDS
 from gammafs.testing import Board
 from tests import benches, boards_vcom, panels, sweeps, units
 

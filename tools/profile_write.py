@@ -15,14 +15,14 @@ import pyfuse3
 import trio
 
 from gammafs.board import config
-from gammafs.bus.linux import LinuxBackend
-from gammafs.drivers.bus import Counters, Host
-from gammafs.drivers.chain import Chain
-from gammafs.fs.operations import Operations
-from gammafs.fs.tree import Folder
-from gammafs.iio.device import device_files
-from gammafs.state.live import LiveState
-from gammafs.state.stored import StoredCodes
+from gammafs.daemon.bus.linux import LinuxBackend
+from gammafs.daemon.drivers.bus import Counters, Host
+from gammafs.daemon.drivers.chain import Chain
+from gammafs.daemon.fs.operations import Operations
+from gammafs.daemon.fs.tree import Folder
+from gammafs.daemon.iio.device import device_files
+from gammafs.daemon.state.live import LiveState
+from gammafs.daemon.state.stored import StoredCodes
 
 CALLS = 5000
 

@@ -22,7 +22,7 @@ from pathlib import Path
 
 from bench_rig import Rig
 
-from gammafs.fs import mountpoint
+from gammafs.daemon.fs import mountpoint
 from gammafs.testing import Board, Daemon
 
 BOARD = '[[spi]]\ndevice = "/dev/bus"\n[[spi.chip]]\npart = "el5525"\nlabel = "chip"\n'

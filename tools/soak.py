@@ -23,9 +23,9 @@ import traceback
 from pathlib import Path
 
 from gammafs.board import config
+from gammafs.daemon.sim.board import SimBoard
+from gammafs.daemon.state.stored import read_codes
 from gammafs.parts import PARTS as PARTS_BY_NAME
-from gammafs.sim.board import SimBoard
-from gammafs.state.stored import read_codes
 from gammafs.testing import Board
 
 PARTS = ("el5525", "el5325a", "el5625", "el5225")

@@ -7,26 +7,26 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
-from gammafs.api._records import (
+from gammafs.api.arguments import File
+from gammafs.api.board import Board
+from gammafs.api.records.types import (
     BenchRecord,
     CalibrationRecord,
     MeasureRecord,
     TuneRecord,
     VcomRecord,
 )
-from gammafs.api._types import File
-from gammafs.api.board import Board
-from gammafs.api.run import DEFAULT_BITS as DEFAULT_BITS
-from gammafs.api.run import DEFAULT_SETTLE_S as DEFAULT_SETTLE_S
-from gammafs.api.run import DEFAULT_TIMEOUT_S as DEFAULT_TIMEOUT_S
-from gammafs.api.run import Record as Record
-from gammafs.api.run import Run, Setup, ignore
-from gammafs.client._spec import LIMITS
-from gammafs.client._spec_file import read_spec
+from gammafs.api.runs.base import DEFAULT_BITS as DEFAULT_BITS
+from gammafs.api.runs.base import DEFAULT_SETTLE_S as DEFAULT_SETTLE_S
+from gammafs.api.runs.base import DEFAULT_TIMEOUT_S as DEFAULT_TIMEOUT_S
+from gammafs.api.runs.base import Record as Record
+from gammafs.api.runs.base import Run, Setup, ignore
+from gammafs.client.spec.file import read_spec
+from gammafs.client.spec.model import LIMITS
 from gammafs.errors import Failure
-from gammafs.lab._vcom.calibrator import VcomCalibrator
 from gammafs.lab.meters import Meter
 from gammafs.lab.screens import Screen
+from gammafs.lab.vcom.calibrator import VcomCalibrator
 
 
 class Bench:
@@ -85,7 +85,7 @@ class Bench:
         greys: Sequence[int] | None = None,
     ) -> MeasureRecord:
         """Read the panel's greys, and change no output."""
-        from gammafs.api.panel_runs import measure
+        from gammafs.api.runs.measure_tune import measure
 
         record: MeasureRecord = self._perform(
             "measure",
@@ -107,7 +107,7 @@ class Bench:
         tolerance: float | None = None,
     ) -> TuneRecord:
         """Over the tolerance it raises too, but leaves the better of the old and the new codes."""
-        from gammafs.api.panel_runs import tune
+        from gammafs.api.runs.measure_tune import tune
 
         record: TuneRecord = self._perform(
             "tune",
@@ -139,7 +139,7 @@ class Bench:
 
         `lower` is the second chip of a pair.
         """
-        from gammafs.api._vcom_run import set_vcom
+        from gammafs.api.runs.vcom import set_vcom
 
         record: VcomRecord = self._perform(
             "vcom",
@@ -188,7 +188,7 @@ class Bench:
 
         `rms_error` is another name for `tolerance`.
         """
-        from gammafs.api.calibrating import Calibrating, Order
+        from gammafs.api.runs.calibrate import Calibrating, Order
 
         settings = {
             "taps": taps,
@@ -231,8 +231,8 @@ class Bench:
         **limits: float | None,
     ) -> CalibrationRecord:
         """Judge the unit as it is, and write to no chip. `limits` are those of `calibrate`."""
-        from gammafs.api._verifying import Verifying
-        from gammafs.api.calibrating import Order
+        from gammafs.api.runs.calibrate import Order
+        from gammafs.api.runs.verify import Verifying
 
         if (rms_error := limits.pop("rms_error", None)) is not None:
             limits["tolerance"] = rms_error

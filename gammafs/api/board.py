@@ -14,22 +14,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gammafs import DEFAULT_MOUNT
-from gammafs.api import _presets, watching
-from gammafs.api._records import ChipPresets, ChipSnapshot, ProbeRecord, StoreRecord
-from gammafs.api._types import File as File
-from gammafs.api._types import Notify as Notify
+from gammafs.api import presets as _presets
+from gammafs.api import watching
+from gammafs.api.arguments import File as File
+from gammafs.api.arguments import Notify as Notify
 from gammafs.api.chip import Channel, Chip
-from gammafs.client._spec import Spec
-from gammafs.client._spec_file import read_spec
-from gammafs.client._taps import TapMap
+from gammafs.api.records.types import ChipPresets, ChipSnapshot, ProbeRecord, StoreRecord
 from gammafs.client.outputs import Outputs
 from gammafs.client.signals import Interrupted, Signals
+from gammafs.client.spec.file import read_spec
+from gammafs.client.spec.model import Spec
 from gammafs.client.tree import Device, Root, StatusLine, Tree
+from gammafs.client.wiring import TapMap
 from gammafs.errors import BadInput, Failure
 
 if TYPE_CHECKING:
     from gammafs.api.profiles import Applied, Compared
-    from gammafs.client.profile import Profile
+    from gammafs.client.profiles.profile import Profile
 
 
 def open_board(
@@ -117,7 +118,7 @@ class Board:
         `channels` are those to guard on each chip, by default all. Other programs are told `name`,
         by default the script's.
         """
-        from gammafs.api._claiming import claiming
+        from gammafs.api.claiming import claiming
 
         named = [channels] if isinstance(channels, str | int) else channels
         numbers = {
@@ -276,7 +277,7 @@ class Board:
         `voltmeter` is as for the command, or a function from a chip's and a channel's label to
         volts. The voltages that it sets can damage a panel, so `panel_unplugged` must be true.
         """
-        from gammafs.api.probe import probe
+        from gammafs.api.runs.probe import probe
 
         return probe(
             self.tree.mount,

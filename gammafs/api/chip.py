@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from gammafs.client import spares
-from gammafs.client._taps import TapMap
 from gammafs.client.outputs import Outputs
+from gammafs.client.profiles import spares
 from gammafs.client.tree import Device
 from gammafs.client.values import allowed_code, code_for, code_for_volts
+from gammafs.client.wiring import TapMap
 from gammafs.errors import BadInput
 from gammafs.text import quote
 

@@ -5,15 +5,15 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from gammafs.api._types import File, Notify
+from gammafs.api.arguments import File, Notify
 from gammafs.api.chip import Difference
-from gammafs.client import spares
-from gammafs.client._spec import Spec
 from gammafs.client.change import Change, codes_problem, table_problem
-from gammafs.client.output import format_of, write_output
+from gammafs.client.files import format_of, write_output
 from gammafs.client.outputs import Output
-from gammafs.client.profile import Profile, Setting, encode_profile, load_profile
-from gammafs.client.sheet import Picks
+from gammafs.client.profiles import spares
+from gammafs.client.profiles.profile import Profile, Setting, encode_profile, load_profile
+from gammafs.client.sheets.sheet import Picks
+from gammafs.client.spec.model import Spec
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput
 

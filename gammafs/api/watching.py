@@ -7,9 +7,9 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from gammafs.api._records import ChannelSnapshot, ChipSnapshot
-from gammafs.client._taps import TapMap
+from gammafs.api.records.types import ChannelSnapshot, ChipSnapshot
 from gammafs.client.tree import Device, StatusLine, Tree
+from gammafs.client.wiring import TapMap
 from gammafs.errors import Failure
 from gammafs.parts import PARTS
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
-from gammafs._tables import LABEL
 from gammafs.errors import BadInput
+from gammafs.stored_format import LABEL
 from gammafs.text import _nearest, quote
 
 _INTEGER = re.compile(r"0x[0-9a-f]{1,8}|[0-9]{1,10}", re.IGNORECASE)

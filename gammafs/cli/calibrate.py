@@ -21,9 +21,9 @@ import sys
 import traceback
 from collections.abc import Callable
 
-from gammafs.api.run import Record, Run
-from gammafs.cli import options, session
-from gammafs.cli.panel_options import (
+from gammafs.api.runs.base import Record, Run
+from gammafs.cli.shared import options, session
+from gammafs.cli.shared.panel_options import (
     add_flicker,
     add_limits,
     add_room_light,
@@ -31,8 +31,8 @@ from gammafs.cli.panel_options import (
     add_target,
     add_tolerance,
 )
-from gammafs.client._spec import TAPS
 from gammafs.client.signals import Interrupted
+from gammafs.client.spec.model import TAPS
 from gammafs.errors import Failure
 from gammafs.text import one_line
 
@@ -67,7 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     unit = Run("calibrate", session.setup(args))
-    from gammafs.api.calibrating import Calibrating, Order
+    from gammafs.api.runs.calibrate import Calibrating, Order
 
     order = Order(**{key: getattr(args, key) for key in _ORDER})
     return conclude(unit, Calibrating(unit, order, session.say).perform, args.json)

@@ -10,7 +10,7 @@ from collections.abc import Container, Mapping, Sequence
 from typing import NoReturn
 
 from gammafs import __version__
-from gammafs.cli.options import drop_stdout, notice
+from gammafs.cli.shared.options import drop_stdout, notice
 from gammafs.errors import Failure, cause
 from gammafs.text import one_line
 

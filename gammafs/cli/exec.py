@@ -14,7 +14,7 @@ import signal
 from pathlib import Path
 
 from gammafs import libc
-from gammafs.cli import options
+from gammafs.cli.shared import options
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput, Failure, cause
 

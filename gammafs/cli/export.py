@@ -20,8 +20,8 @@ from pathlib import Path
 from gammafs import DEFAULT_STATE_DIR
 from gammafs.board import sysfs
 from gammafs.board.discovery import Placement, survey
-from gammafs.cli import options
-from gammafs.client.output import write_output
+from gammafs.cli.shared import options
+from gammafs.client.files import write_output
 from gammafs.errors import BadInput
 from gammafs.text import quote
 
@@ -87,8 +87,8 @@ def _numbers(chains: Sequence[Placement], given: Sequence[tuple[str, int, int]])
 
 
 def run(args: argparse.Namespace) -> int:
-    from gammafs.boot.formats import c_arrays, u_boot
-    from gammafs.boot.rehearsal import rehearse
+    from gammafs.daemon.boot.formats import c_arrays, u_boot
+    from gammafs.daemon.boot.rehearsal import rehearse
 
     if args.state_dir and not args.state_dir.is_dir():
         options.notice(f"warning: {args.state_dir} is no folder, so no stored codes are used")

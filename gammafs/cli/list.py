@@ -7,7 +7,7 @@ Example:
 import argparse
 from dataclasses import asdict, astuple
 
-from gammafs.cli import options
+from gammafs.cli.shared import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,9 +11,9 @@ Example:
 import argparse
 import json
 
-from gammafs.cli import session
-from gammafs.cli.panel_options import add_room_light, add_target, greys
-from gammafs.client.output import format_of, format_table, write_output
+from gammafs.cli.shared import session
+from gammafs.cli.shared.panel_options import add_room_light, add_target, greys
+from gammafs.client.files import format_of, format_table, write_output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _measure(run: session.Session) -> None:
-    from gammafs.api.panel_runs import measure
+    from gammafs.api.runs.measure_tune import measure
 
     args = run.args
     format_of(args.output)

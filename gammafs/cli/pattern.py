@@ -15,14 +15,14 @@ Example:
 import argparse
 import sys
 
-from gammafs.cli import options
-from gammafs.cli.eye_options import _flicker_pattern, add_screen, screen_of
-from gammafs.cli.panel_options import add_bits, quantity
+from gammafs.cli.shared import options
+from gammafs.cli.shared.eye_options import _flicker_pattern, add_screen, screen_of
+from gammafs.cli.shared.panel_options import add_bits, quantity
 from gammafs.errors import BadInput
 from gammafs.lab.screens import PatternScreen, choose_far_screen
-from gammafs.lab.screens._pipe import FarEnd
 from gammafs.lab.screens.hold import hold
 from gammafs.lab.screens.patterns import NAMES, STAIRCASE_STEPS, Pattern
+from gammafs.lab.screens.pipe import FarEnd
 
 
 def _name(text: str) -> str:

@@ -10,11 +10,11 @@ Example:
 import argparse
 
 from gammafs.api.profiles import as_if_applied, load_to_compare
-from gammafs.cli import options
-from gammafs.cli.panel_options import add_panel_arguments, read_response
-from gammafs.client._taps import ONE_OR_TWO_CHIPS
-from gammafs.client.output import write_output
+from gammafs.cli.shared import options
+from gammafs.cli.shared.panel_options import add_panel_arguments, read_response
+from gammafs.client.files import write_output
 from gammafs.client.tree import Tree
+from gammafs.client.wiring import ONE_OR_TWO_CHIPS
 from gammafs.errors import BadInput
 
 
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
     file_format = options.picture_format(args.output)
     if not args.panel and (args.taps or args.centre):
         raise BadInput("--taps and --centre need --panel")
-    from gammafs.lab.plot import render_several
+    from gammafs.lab.plots.voltages import render_several
 
     tree, spec = Tree(args.mount), options._spec_of(args)
     spec.check_board(tree)

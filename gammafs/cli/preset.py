@@ -11,7 +11,7 @@ Example:
 
 import argparse
 
-from gammafs.cli import options
+from gammafs.cli.shared import options
 from gammafs.errors import BadInput
 
 

@@ -13,15 +13,15 @@ Example:
 import argparse
 import sys
 
-from gammafs.api._records import ProbedChip, ProbeRecord
-from gammafs.api.probe import Record as Record
-from gammafs.api.probe import probe
-from gammafs.cli import options
-from gammafs.cli.panel_options import _add_waits, quantity
+from gammafs.api.records.types import ProbedChip, ProbeRecord
+from gammafs.api.runs.probe import Record as Record
+from gammafs.api.runs.probe import probe
+from gammafs.cli.shared import options
+from gammafs.cli.shared.panel_options import _add_waits, quantity
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.helpers import ask
 from gammafs.lab.probing.findings import Kind
 from gammafs.lab.probing.voltmeters import FORMS
+from gammafs.lab.programs import ask
 from gammafs.text import one_line
 
 

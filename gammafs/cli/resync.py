@@ -8,7 +8,7 @@ Example:
 
 import argparse
 
-from gammafs.cli import options
+from gammafs.cli.shared import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,8 +8,8 @@ Example:
 
 import argparse
 
-from gammafs.cli import options
-from gammafs.client.output import format_of
+from gammafs.cli.shared import options
+from gammafs.client.files import format_of
 from gammafs.errors import BadInput
 
 

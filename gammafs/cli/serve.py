@@ -16,9 +16,9 @@ from functools import partial
 from pathlib import Path
 
 from gammafs import DEFAULT_MOUNT, DEFAULT_RUNTIME_DIR, DEFAULT_STATE_DIR
-from gammafs.cli import options
+from gammafs.cli.shared import options
+from gammafs.daemon.fs.mountpoint import resolved
 from gammafs.errors import BadInput
-from gammafs.fs.mountpoint import resolved
 from gammafs.text import quote
 
 

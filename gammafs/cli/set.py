@@ -18,8 +18,8 @@ from dataclasses import asdict
 
 from gammafs.api.board import Board
 from gammafs.api.chip import _set_together
-from gammafs.cli import options
-from gammafs.client._spec import Spec
+from gammafs.cli.shared import options
+from gammafs.client.spec.model import Spec
 from gammafs.client.tree import is_vcom, tap_number
 from gammafs.errors import BadInput
 from gammafs.text import quote

@@ -11,8 +11,8 @@ import shutil
 import sys
 import textwrap
 
-from gammafs.api._records import ChipSnapshot
-from gammafs.cli import options
+from gammafs.api.records.types import ChipSnapshot
+from gammafs.cli.shared import options
 from gammafs.parts import PARTS
 
 _BAR_WIDTH = 32

@@ -10,10 +10,10 @@ Example:
 
 import argparse
 
-from gammafs.api._records import StoreRecord
+from gammafs.api.records.types import StoreRecord
 from gammafs.api.storing import NotStored, StoreInterrupted, new_record, refusal
 from gammafs.api.storing import Record as Record
-from gammafs.cli import options
+from gammafs.cli.shared import options
 from gammafs.client.signals import Interrupted, Signals
 from gammafs.errors import Failure
 

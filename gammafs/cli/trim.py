@@ -18,20 +18,20 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from gammafs.cli import options
-from gammafs.cli.eye_options import _flicker_pattern, add_screen, screen_of
-from gammafs.cli.panel_options import _add_normally, add_bits, add_taps, add_vcom, check_taps
-from gammafs.client._custody import Custody
-from gammafs.client._spec import TAPS, Spec
-from gammafs.client.output import check_writable, format_of
+from gammafs.cli.shared import options
+from gammafs.cli.shared.eye_options import _flicker_pattern, add_screen, screen_of
+from gammafs.cli.shared.panel_options import _add_normally, add_bits, add_taps, add_vcom, check_taps
+from gammafs.client.custody import Custody
+from gammafs.client.files import check_writable, format_of
 from gammafs.client.outputs import Codes, Outputs
-from gammafs.client.profile import encode_profile
+from gammafs.client.profiles.profile import encode_profile
+from gammafs.client.spec.model import TAPS, Spec
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
-from gammafs.lab._vcom.calibrator import Calibrator
-from gammafs.lab.trim._board_vcom import CalibratorTrim, TapsTrim
+from gammafs.lab.trim.board_vcom import CalibratorTrim, TapsTrim
 from gammafs.lab.trim.menu import Menu
 from gammafs.lab.trim.moves import Trim, name_of
+from gammafs.lab.vcom.calibrator import Calibrator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,13 +11,13 @@ Example:
 
 import argparse
 
-from gammafs.cli import options, session
-from gammafs.cli.panel_options import add_room_light, add_taps, add_target, add_tolerance
-from gammafs.client.output import format_of
-from gammafs.client.profile import encode_profile
+from gammafs.cli.shared import options, session
+from gammafs.cli.shared.panel_options import add_room_light, add_taps, add_target, add_tolerance
+from gammafs.client.files import format_of
+from gammafs.client.profiles.profile import encode_profile
 from gammafs.errors import BadInput, Failure
 from gammafs.lab import DEFAULT_TOLERANCE as DEFAULT_TOLERANCE
-from gammafs.lab.pairs import gamma_settings
+from gammafs.lab.ladder import gamma_settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _tune(run: session.Session) -> Failure | None:
-    from gammafs.api.panel_runs import tune
+    from gammafs.api.runs.measure_tune import tune
 
     args = run.args
     if args.json and args.output == "-":

@@ -6,8 +6,8 @@ Example:
 
 import argparse
 
-from gammafs.cli import options
-from gammafs.client.output import write_output
+from gammafs.cli.shared import options
+from gammafs.client.files import write_output
 from gammafs.client.trace import parse_trace
 from gammafs.client.tree import Folder, Tree
 from gammafs.errors import BadInput
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gammafs.lab.waveform import i2c_vcd, spi_vcd
+    from gammafs.lab.plots.waveform import i2c_vcd, spi_vcd
 
     tree = Tree(args.mount)
     if not tree.simulated:

@@ -11,8 +11,8 @@ Example:
 
 import argparse
 
-from gammafs.cli import session
-from gammafs.cli.panel_options import add_bits, add_flicker, add_taps
+from gammafs.cli.shared import session
+from gammafs.cli.shared.panel_options import add_bits, add_flicker, add_taps
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +33,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _search(run: session.Session) -> None:
-    from gammafs.api._vcom_run import set_vcom
+    from gammafs.api.runs.vcom import set_vcom
 
     set_vcom(run, run.args.label)

@@ -10,9 +10,10 @@ Example:
 
 import argparse
 
-from gammafs.api.run import Run
-from gammafs.cli import calibrate, session
-from gammafs.cli.panel_options import add_grey
+from gammafs.api.runs.base import Run
+from gammafs.cli import calibrate
+from gammafs.cli.shared import session
+from gammafs.cli.shared.panel_options import add_grey
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     unit = Run("verify", session.setup(args))
-    from gammafs.api._verifying import Verifying
-    from gammafs.api.calibrating import Order
+    from gammafs.api.runs.calibrate import Order
+    from gammafs.api.runs.verify import Verifying
 
     order = Order(like=args.like, serial=args.serial, log=args.log, report=args.report)
     return calibrate.conclude(unit, Verifying(unit, order, session.say).perform, args.json)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from gammafs.board.model import order_error
 from gammafs.client.outputs import Output, Outputs
-from gammafs.client.profile import Setting
+from gammafs.client.profiles.profile import Setting
 from gammafs.client.tree import Device, Folder, Tree
 from gammafs.errors import BadInput
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from enum import StrEnum
 from typing import Literal, Self
 
-from gammafs.client._claim import Claim
+from gammafs.client.claim import Claim
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device, Refused, Tree
 from gammafs.errors import BenchFault, Failure, cause

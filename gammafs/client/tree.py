@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from gammafs._tables import LABEL, NO_PRESET
-from gammafs.client._remote import Connection, true_error
+from gammafs.client.remote import Connection, true_error
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.parts import PARTS
+from gammafs.stored_format import LABEL, NO_PRESET
 from gammafs.text import _nearest, quote
 
 # A panel's datasheet numbers its gamma voltages from 1.

@@ -7,13 +7,13 @@ from collections.abc import Callable, Hashable
 import trio
 
 from gammafs.board.discovery import Placement
-from gammafs.bus.errand import Errand
-from gammafs.drivers.bus import BusDriver, Counters, Host
-from gammafs.drivers.chain import Chain
-from gammafs.drivers.chip import Chip
-from gammafs.drivers.i2c_bus import I2cBus
+from gammafs.daemon.bus.errand import Errand
+from gammafs.daemon.drivers.bus import BusDriver, Counters, Host
+from gammafs.daemon.drivers.chain import Chain
+from gammafs.daemon.drivers.chip import Chip
+from gammafs.daemon.drivers.i2c_bus import I2cBus
+from gammafs.daemon.log import log
 from gammafs.errors import Fault, cause, missing_module
-from gammafs.log import log
 
 # Retries back off from the first to the second. With nothing to retry there is no timer at all.
 FIRST_RETRY_S, LAST_RETRY_S = 0.02, 1.0

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from gammafs.board.model import ChipSpec
+from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Fault
 from gammafs.notices import DEFAULT_LABEL, ORPHAN
-from gammafs.state.stored import StoredCodes
 
 _MOST_NAMED = 3
 

@@ -14,20 +14,20 @@ import trio
 
 from gammafs import DEFAULT_RUNTIME_DIR, DEFAULT_STATE_DIR
 from gammafs.board.model import BusSpec
-from gammafs.bus.errand import Errand
 from gammafs.daemon import systemd
-from gammafs.daemon._signals import Requests
+from gammafs.daemon.bus.errand import Errand
+from gammafs.daemon.drivers.bus import Host
+from gammafs.daemon.fs import mountpoint
+from gammafs.daemon.fs.mount import mounted, skip_flushes
+from gammafs.daemon.fs.private_reads.choice import Reads
+from gammafs.daemon.fs.relay import serve_requests
+from gammafs.daemon.log import log, log_to_stderr
+from gammafs.daemon.signals import Requests
 from gammafs.daemon.sources import Listeners, Machine, Simulation, Source
+from gammafs.daemon.state.live import LiveState, current_boot
+from gammafs.daemon.state.stored import StoredCodes
 from gammafs.daemon.supervisor import Supervisor
-from gammafs.drivers.bus import Host
 from gammafs.errors import Failure, Fault, cause
-from gammafs.fs import mountpoint
-from gammafs.fs._reads import Reads
-from gammafs.fs.mount import mounted, skip_flushes
-from gammafs.fs.relay import serve_requests
-from gammafs.log import log, log_to_stderr
-from gammafs.state.live import LiveState, current_boot
-from gammafs.state.stored import StoredCodes
 
 # How long the mount waits for buses that neither answer nor fail.
 ATTACH_DEADLINE_S = 2.0

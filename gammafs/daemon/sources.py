@@ -13,12 +13,12 @@ from gammafs.board import sysfs
 from gammafs.board.discovery import Placement, Survey, survey
 from gammafs.board.model import BusSpec
 from gammafs.board.nodes import Udev, udevd_runs
-from gammafs.bus.errand import Errand
-from gammafs.bus.linux import LinuxBackend
-from gammafs.bus.ports import Backend
 from gammafs.daemon import sleep
-from gammafs.fs.tree import Folder
-from gammafs.log import log
+from gammafs.daemon.bus.errand import Errand
+from gammafs.daemon.bus.linux import LinuxBackend
+from gammafs.daemon.bus.ports import Backend
+from gammafs.daemon.fs.tree import Folder
+from gammafs.daemon.log import log
 
 # IN_MOVED_FROM, IN_MOVED_TO, IN_CREATE and IN_DELETE.
 _INOTIFY_NAMES = 0x40 | 0x80 | 0x100 | 0x200
@@ -100,7 +100,7 @@ async def _follow(
 
 class Simulation:
     def __init__(self, runtime_dir: Path, state_dir: Path) -> None:
-        from gammafs.sim.board import SimBoard
+        from gammafs.daemon.sim.board import SimBoard
 
         self.backend = SimBoard(runtime_dir / "sim", state_dir / "sim")
         self._folder = Folder()
@@ -111,7 +111,7 @@ class Simulation:
         self._listeners = listeners
 
     async def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
-        from gammafs.sim.files import show_board
+        from gammafs.daemon.sim.files import show_board
 
         if config != self.backend.specs:
             self.backend.wire(config)

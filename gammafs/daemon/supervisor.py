@@ -8,14 +8,14 @@ import trio
 from gammafs.board.discovery import Survey
 from gammafs.board.model import BusSpec
 from gammafs.daemon.attachment import NOT_TRIED, Attachment
+from gammafs.daemon.drivers.bus import Host
+from gammafs.daemon.drivers.chip import Chip
+from gammafs.daemon.iio.layout import Layout
 from gammafs.daemon.labels import StoredLabels
-from gammafs.drivers.bus import Host
-from gammafs.drivers.chip import Chip
+from gammafs.daemon.log import log
+from gammafs.daemon.state.claims import ClaimFiles
 from gammafs.errors import Fault
-from gammafs.iio.layout import Layout
-from gammafs.log import log
 from gammafs.notices import BLANK
-from gammafs.state._claims import ClaimFiles
 from gammafs.text import one_line
 
 

@@ -5,16 +5,26 @@ import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from gammafs.client._spec import AUTO
+from gammafs.client.spec.model import AUTO
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
-from gammafs.lab._grey_flicker import NO_FLICKER, Flickers, Patterns, check_light
-from gammafs.lab._vcom.base import Vcom
-from gammafs.lab._vcom.chip import ChipVcom, reach_of
-from gammafs.lab._vcom.search import CREEP_VOLTS, VcomDoesNotFollow, VcomSearch
-from gammafs.lab._verdict import checks
-from gammafs.lab._verdict.checks import FAIL, GIVEN, Check, Limits
-from gammafs.lab._verdict.evidence import (
+from gammafs.lab.bench.diagnosis import turned_ends
+from gammafs.lab.bench.reader import Station, UnitFault
+from gammafs.lab.bench.sweeper import Sweeper
+from gammafs.lab.gamma.full_search import Tuner
+from gammafs.lab.gamma.later_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
+from gammafs.lab.ladder import Ladder
+from gammafs.lab.maths.panel_model import Reading, Scale
+from gammafs.lab.maths.targets import Target
+from gammafs.lab.meters import NoFlicker, TooDark
+from gammafs.lab.vcom.balance import NO_FLICKER, Flickers, Patterns, check_light
+from gammafs.lab.vcom.base import Vcom
+from gammafs.lab.vcom.chip import ChipVcom, reach_of
+from gammafs.lab.vcom.search import CREEP_VOLTS, VcomDoesNotFollow, VcomSearch
+from gammafs.lab.vcom.valley import FlatFlicker, Minimum, NoMinimum
+from gammafs.lab.verdict import checks
+from gammafs.lab.verdict.checks import FAIL, GIVEN, Check, Limits
+from gammafs.lab.verdict.evidence import (
     NOT_REACHED,
     Creep,
     Ended,
@@ -24,17 +34,7 @@ from gammafs.lab._verdict.evidence import (
     Unread,
     nulls_of,
 )
-from gammafs.lab._verdict.loop import decide
-from gammafs.lab.checkup import turned_ends
-from gammafs.lab.flicker import FlatFlicker, Minimum, NoMinimum
-from gammafs.lab.like_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
-from gammafs.lab.meters import NoFlicker, TooDark
-from gammafs.lab.model import Reading, Scale
-from gammafs.lab.pairs import Ladder
-from gammafs.lab.station import Station, UnitFault
-from gammafs.lab.sweeper import Sweeper
-from gammafs.lab.targets import Target
-from gammafs.lab.tuning import Tuner
+from gammafs.lab.verdict.loop import decide
 
 # For the count that the operator sees: about how many readings VCOM takes, and the gamma.
 _VCOM_READINGS, _FIRST_READINGS_A_TAP, _LATER_READINGS_A_TAP = 10, 24, 3

@@ -1,15 +1,15 @@
 """Released names for grading a sweep. Their work is in `checkup` and `_verdict`."""
 
-from gammafs.lab._verdict.checks import Limits, rms_error
-from gammafs.lab._verdict.evidence import Grade as Grade
-from gammafs.lab._verdict.loop import failure_of
-from gammafs.lab.checkup import check_contrast as check_contrast
-from gammafs.lab.checkup import check_light as check_light
-from gammafs.lab.checkup import check_range as check_range
-from gammafs.lab.checkup import check_rising as check_rising
-from gammafs.lab.checkup import over_range as over_range
-from gammafs.lab.checkup import reversals as reversals
-from gammafs.lab.checkup import turned_ends as turned_ends
+from gammafs.lab.bench.diagnosis import check_contrast as check_contrast
+from gammafs.lab.bench.diagnosis import check_light as check_light
+from gammafs.lab.bench.diagnosis import check_range as check_range
+from gammafs.lab.bench.diagnosis import check_rising as check_rising
+from gammafs.lab.bench.diagnosis import over_range as over_range
+from gammafs.lab.bench.diagnosis import reversals as reversals
+from gammafs.lab.bench.diagnosis import turned_ends as turned_ends
+from gammafs.lab.verdict.checks import Limits, rms_error
+from gammafs.lab.verdict.evidence import Grade as Grade
+from gammafs.lab.verdict.loop import failure_of
 
 
 def check_tolerance(grade: Grade, tolerance: float) -> None:

@@ -11,7 +11,7 @@ from gammafs.client.trace import Transfer, parse_trace
 from gammafs.testing.daemon import Daemon
 
 if TYPE_CHECKING:
-    from gammafs.lab.synthetic import SyntheticPanel
+    from gammafs.lab.simulation.panel import SyntheticPanel
 
 _SOUND = {
     **dict.fromkeys(("reversed", "chips_ahead", "extra_chips", "shift_bits"), "0"),

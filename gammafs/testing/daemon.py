@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Self
 
 from gammafs.client import tree
-from gammafs.fs import mountpoint
+from gammafs.daemon.fs import mountpoint
 
 _PATIENCE_S = 60.0
 

@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 from gammafs import Bench, NotRestored, Rollback, open_board, rollback_of
-from gammafs.lab._vcom.calibrator import Calibrator
-from gammafs.lab._vcom.search import VcomSearch
+from gammafs.lab.bench.reader import Station, StepBack
+from gammafs.lab.ladder import Ladder
 from gammafs.lab.meters.sim import Simulated
-from gammafs.lab.pairs import Ladder
-from gammafs.lab.station import Station, StepBack
+from gammafs.lab.vcom.calibrator import Calibrator
+from gammafs.lab.vcom.search import VcomSearch
 from gammafs.testing import Board
 from tests.boards_vcom import ISL, PAIR, SINGLE, TAPS, config, unit
 from tests.support import all_codes, gammafs

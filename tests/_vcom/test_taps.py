@@ -8,11 +8,11 @@ import pytest
 
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device, Tree
-from gammafs.lab._vcom.search import VcomSearch
-from gammafs.lab._vcom.taps import TapsVcom
+from gammafs.lab.bench.reader import Station
+from gammafs.lab.ladder import Ladder
 from gammafs.lab.meters.sim import Simulated
-from gammafs.lab.pairs import Ladder
-from gammafs.lab.station import Station
+from gammafs.lab.vcom.search import VcomSearch
+from gammafs.lab.vcom.taps import TapsVcom
 from gammafs.testing import Board
 from tests.boards_vcom import ISL, PAIR, SINGLE, TAPS, config, unit
 from tests.support import all_codes, gammafs, i2c

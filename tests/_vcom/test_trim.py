@@ -8,7 +8,7 @@ import pytest
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Tree
 from gammafs.errors import Failure
-from gammafs.lab.trim._board_vcom import TapsTrim
+from gammafs.lab.trim.board_vcom import TapsTrim
 from tests._vcom.test_calibrator import Part
 from tests._vcom.test_taps import TAPS_OPTION
 from tests.boards_vcom import PAIR, TAPS, config, unit

@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gammafs.lab._verdict import checks
-from gammafs.lab._verdict.checks import Limits
-from gammafs.lab._verdict.evidence import (
+from gammafs.lab.maths.panel_model import Reading, Scale
+from gammafs.lab.maths.targets import Target
+from gammafs.lab.verdict import checks
+from gammafs.lab.verdict.checks import Limits
+from gammafs.lab.verdict.evidence import (
     NOT_READ,
     OVER_RANGE,
     TOO_DARK,
@@ -18,8 +20,6 @@ from gammafs.lab._verdict.evidence import (
     GreyFlicker,
     Null,
 )
-from gammafs.lab.model import Reading, Scale
-from gammafs.lab.targets import Target
 from tests.benches import GAMMA
 
 GREYS = np.arange(0, 256, 5)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from gammafs.api.first_unit import flicker_entry
-from gammafs.lab._verdict.evidence import OVER_RANGE, TOO_DARK, FlickerNoise, GreyFlicker, Null
+from gammafs.api.records.first_unit import flicker_entry
+from gammafs.lab.verdict.evidence import OVER_RANGE, TOO_DARK, FlickerNoise, GreyFlicker, Null
 
 
 def test_a_record_has_plain_numbers_even_for_nought():

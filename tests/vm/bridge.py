@@ -6,7 +6,7 @@ import struct
 from pathlib import Path
 
 from gammafs.board import config
-from gammafs.sim.board import SimBoard
+from gammafs.daemon.sim.board import SimBoard
 
 POWERED = Path("/run/fakeboard")
 LINES = ("PANEL_EN", "UPPER_OSC", "LOWER_SHDN", "TV_RESET", "TV_RD", "MIRROR_WP")

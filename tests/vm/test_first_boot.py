@@ -30,7 +30,7 @@ from guest import (
 )
 
 from gammafs.daemon.attachment import RESTORE_AFTER_S
-from gammafs.sim.model import FLOATING, HIGH, LOW
+from gammafs.daemon.sim.model import FLOATING, HIGH, LOW
 
 
 def test_install_starts_the_service_with_no_config_and_no_bus():

@@ -11,8 +11,8 @@ import time
 from pathlib import Path
 
 from gammafs.errors import Failure, cause
-from gammafs.lab.helpers import ask, split
-from gammafs.lab.meters._protocol import NoFlicker
+from gammafs.lab.meters.protocol import NoFlicker
+from gammafs.lab.programs import ask, split
 
 _READY = "any other key to take a reading: "
 # Its prompts end without a newline.

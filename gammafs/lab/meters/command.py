@@ -3,8 +3,8 @@
 import re
 
 from gammafs.errors import Failure, TooDark
-from gammafs.lab.helpers import Command, reading
-from gammafs.lab.meters._protocol import NoFlicker, OverRange
+from gammafs.lab.meters.protocol import NoFlicker, OverRange
+from gammafs.lab.programs import Command, reading
 from gammafs.text import quote
 
 _OVER_RANGE = re.compile(r"over([ _-]?range)?|\+?inf(inity)?")

@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 from gammafs.errors import Failure, cause
-from gammafs.lab.meters._protocol import NoFlicker, OverRange
+from gammafs.lab.meters.protocol import NoFlicker, OverRange
 from gammafs.text import quote, read_without_waiting
 
 DEVICES = Path("/sys/bus/iio/devices")

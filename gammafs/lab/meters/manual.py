@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gammafs.errors import TooDark
-from gammafs.lab.helpers import ask, reading
-from gammafs.lab.meters._protocol import Entry, NoFlicker, StepBack
+from gammafs.lab.meters.protocol import Entry, NoFlicker, StepBack
 from gammafs.lab.meters.typed import WORDS, Typed
+from gammafs.lab.programs import ask, reading
 
 _BACK = ("b", "back")
 # The contrast method gives no more, in percent.

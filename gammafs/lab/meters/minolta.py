@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from gammafs.errors import Failure, TooDark
-from gammafs.lab.meters._protocol import OverRange
+from gammafs.lab.meters.protocol import OverRange
 from gammafs.lab.meters.serial_line import SerialLine
 from gammafs.text import quote
 

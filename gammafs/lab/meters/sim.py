@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from gammafs._inversions import INVERSIONS
 from gammafs.client import tree as files
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.measurements import read_measurements
-from gammafs.lab.pairs import outputs_of
-from gammafs.lab.synthetic import KINDS, SyntheticPanel, Traits, Wiring
+from gammafs.inversions import INVERSIONS
+from gammafs.lab.curves.measurements import read_measurements
+from gammafs.lab.ladder import outputs_of
+from gammafs.lab.simulation.bench_faults import BenchFaults
+from gammafs.lab.simulation.panel import KINDS, SyntheticPanel, Traits, Wiring
 from gammafs.parts import PARTS
-from gammafs.sim.bench_faults import BenchFaults
 from gammafs.text import quote
 
 DEFAULT_TAPS = (0, 32, 64, 128, 192, 224, 255)

@@ -6,9 +6,9 @@ import tempfile
 from collections.abc import Mapping
 from typing import Any
 
-from gammafs.client import grid
+from gammafs.client.sheets import grid
 from gammafs.errors import BadInput
-from gammafs.lab.helpers import reading
+from gammafs.lab.programs import reading
 from gammafs.text import quote, read_limited
 
 # `run` stands for the command and the codes that it began with.

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from gammafs.errors import Failure
-from gammafs.lab.probing.bench import Bench
 from gammafs.lab.probing.diagnosis import INVERTED_REFERENCES, OTHER_REFERENCES, Case, diagnose
 from gammafs.lab.probing.findings import Cause, Finding, Kind, plain
 from gammafs.lab.probing.levels import Measured
 from gammafs.lab.probing.pin_walk import PinWalk, Walked
+from gammafs.lab.probing.probe import Bench
 from gammafs.lab.probing.spot_check import _first_look, spot_check
 from gammafs.lab.probing.subject import Subject
 

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
-from gammafs.lab.probing.bench import Bench, Reading
 from gammafs.lab.probing.findings import Cause, Finding, Kind, plain
 from gammafs.lab.probing.levels import Gauge, Measured, Point, References
+from gammafs.lab.probing.probe import Bench, Reading
 from gammafs.lab.probing.subject import Subject
 from gammafs.parts import PARTS
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from gammafs.client.tree import StatusLine
-from gammafs.lab.probing.bench import Reading
 from gammafs.lab.probing.findings import INCONCLUSIVE, Kind
 from gammafs.lab.probing.inspection import Result
+from gammafs.lab.probing.probe import Reading
 from gammafs.lab.probing.subject import Subject
 
 

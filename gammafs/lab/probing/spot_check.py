@@ -9,9 +9,9 @@ import random
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gammafs.lab.probing.bench import Bench, Reading
 from gammafs.lab.probing.diagnosis import Case
 from gammafs.lab.probing.levels import _MOST_REFERENCE_VOLTS, Gauge
+from gammafs.lab.probing.probe import Bench, Reading
 from gammafs.lab.probing.subject import Subject
 from gammafs.lab.probing.suspects import Evidence, bus_suspects, mistakable_neighbours
 from gammafs.parts import PARTS

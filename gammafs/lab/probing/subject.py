@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from itertools import pairwise
 
 from gammafs.client.tree import Device
-from gammafs.lab.probing._spacing import (
+from gammafs.lab.probing.spacing import (
     CODE_GRAIN,
     MOST_VOLTS,
     USED_VOLTS,

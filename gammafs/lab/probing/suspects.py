@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gammafs.lab.probing.bench import Reading, Write
 from gammafs.lab.probing.findings import Cause, Kind
 from gammafs.lab.probing.levels import Fixed, Level, Steady
+from gammafs.lab.probing.probe import Reading, Write
 from gammafs.lab.probing.subject import Subject
 from gammafs.parts import PARTS, Part
 

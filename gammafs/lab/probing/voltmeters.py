@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from gammafs.client.tree import Folder, Tree
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.helpers import Command, ask
-from gammafs.lab.probing._replies import NoNumber, NoVolts, possible, volts_in
+from gammafs.lab.probing.replies import NoNumber, NoVolts, possible, volts_in
 from gammafs.lab.probing.subject import Subject
+from gammafs.lab.programs import Command, ask
 from gammafs.text import quote
 
 FORMS = "manual, command:CMD or sim"

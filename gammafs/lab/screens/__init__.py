@@ -7,11 +7,11 @@ A meter needs a `Screen`. An eye needs a `PatternScreen`, which draws what `patt
 from pathlib import Path
 from typing import Protocol
 
-from gammafs._inversions import INVERSIONS as INVERSIONS
 from gammafs.errors import BadInput
-from gammafs.lab.screens._protocol import PatternScreen as PatternScreen
-from gammafs.lab.screens._protocol import Screen as Screen
-from gammafs.lab.screens._protocol import confirm_shown as confirm_shown
+from gammafs.inversions import INVERSIONS as INVERSIONS
+from gammafs.lab.screens.protocol import PatternScreen as PatternScreen
+from gammafs.lab.screens.protocol import Screen as Screen
+from gammafs.lab.screens.protocol import confirm_shown as confirm_shown
 from gammafs.text import quote
 
 FORMS = "fb, fb:DEVICE, command:CMD, pipe:CMD or manual"
@@ -55,7 +55,7 @@ def _choose(text: str, bits: int, timeout_s: float, exact: bool) -> _ForMeterAnd
 
         return CommandScreen(rest, timeout_s)
     if kind.lower() == "pipe":
-        from gammafs.lab.screens._pipe import PipeScreen
+        from gammafs.lab.screens.pipe import PipeScreen
 
         return PipeScreen(rest, bits, timeout_s, exact)
     if text.lower() == "manual":

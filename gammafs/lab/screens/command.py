@@ -1,6 +1,6 @@
 """Any screen, through a program that is given `grey N`, `flicker N`, `ramp N` and so on."""
 
-from gammafs.lab.helpers import Command
+from gammafs.lab.programs import Command
 from gammafs.lab.screens.patterns import Pattern
 
 

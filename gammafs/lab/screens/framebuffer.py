@@ -9,9 +9,9 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from gammafs._inversions import INVERSIONS
 from gammafs.errors import BadInput, Failure, cause
-from gammafs.lab.screens import _drm
+from gammafs.inversions import INVERSIONS
+from gammafs.lab.screens import drm
 from gammafs.lab.screens.patterns import Pattern
 
 # linux/fb.h and linux/kd.h
@@ -76,10 +76,10 @@ class Framebuffer:
             ) from None
 
     def confirm_shown(self) -> None:
-        if self._is_open and _drm.has_master(self._file):
+        if self._is_open and drm.has_master(self._file):
             raise Failure(
                 f"another program has the display (it is DRM master), so {self._path} does not "
-                f"show; stop {_drm.what_to_stop(self._cards())}, or have that show the pictures, "
+                f"show; stop {drm.what_to_stop(self._cards())}, or have that show the pictures, "
                 "with --show command:CMD or --show manual"
             )
         try:

@@ -1,6 +1,6 @@
 """Any screen, set by the user."""
 
-from gammafs.lab.helpers import ask
+from gammafs.lab.programs import ask
 from gammafs.lab.screens.patterns import Pattern
 
 

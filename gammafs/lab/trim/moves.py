@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from gammafs.client.output import format_of, write_output
+from gammafs.client.files import format_of, write_output
 from gammafs.client.outputs import Codes, Output, Outputs
-from gammafs.client.profile import Setting, encode_profile
+from gammafs.client.profiles.profile import Setting, encode_profile
 from gammafs.client.tree import Device
 from gammafs.errors import Failure
-from gammafs.lab.pairs import Ladder
+from gammafs.lab.ladder import Ladder
 
 # Fewer different codes than this are no table, whichever way they run.
 _LEAST_TABLE_CODES = 3

@@ -2,14 +2,14 @@
 
 import contextlib
 
-from gammafs.client._custody import Custody
+from gammafs.client.custody import Custody
 from gammafs.client.signals import Interrupted
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.screens import confirm_shown
 from gammafs.lab.trim import view
-from gammafs.lab.trim._board_vcom import CalibratorTrim
-from gammafs.lab.trim._pastes import Fingers
+from gammafs.lab.trim.board_vcom import CalibratorTrim
 from gammafs.lab.trim.menu import Menu
+from gammafs.lab.trim.pastes import Fingers
 from gammafs.lab.trim.terminal import Terminal, taken_over
 
 # How often the window's size, a lone Esc, the display and the chips are looked at while idle.

@@ -19,7 +19,7 @@ from subprocess import PIPE
 import pytest
 
 from gammafs import Bench, NotRestored, open_board
-from gammafs.client._remote import SSHFS_OPTIONS
+from gammafs.client.remote import SSHFS_OPTIONS
 from gammafs.lab.meters.sim import Simulated
 from gammafs.testing import Board
 from tests import benches

@@ -1,0 +1,1 @@
+"""Import paths and names that earlier releases had."""

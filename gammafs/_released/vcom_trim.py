@@ -1,0 +1,28 @@
+"""Sets a chip's own VCOM with a meter."""
+
+from gammafs.client.outputs import Outputs
+from gammafs.client.spec.model import AUTO as AUTO
+from gammafs.client.tree import Device
+from gammafs.lab.bench.reader import Station
+from gammafs.lab.vcom.chip import ChipVcom
+from gammafs.lab.vcom.chip import reach_of as reach_of
+from gammafs.lab.vcom.search import CREEP_VOLTS as CREEP_VOLTS
+from gammafs.lab.vcom.search import VcomDoesNotFollow as VcomDoesNotFollow
+from gammafs.lab.vcom.search import VcomSearch
+
+
+class VcomTrim(VcomSearch):
+    def __init__(
+        self,
+        station: Station,
+        outputs: Outputs,
+        device: Device,
+        reach: range,
+        grey: int,
+        inversion: str,
+        noise: float | None = None,
+        slope: float | None = None,
+        white_grey: int = 0,
+    ) -> None:
+        vcom = ChipVcom(outputs, device, reach)
+        super().__init__(station, vcom, grey, inversion, noise, slope, white_grey)

@@ -1,0 +1,102 @@
+"""Lists, switches and removes the presets of a panel's chips."""
+
+from collections.abc import Sequence
+
+from gammafs.api.arguments import Notify
+from gammafs.api.records.types import ChipPresets
+from gammafs.client.outputs import Outputs
+from gammafs.client.tree import Device, Folder, Tree
+from gammafs.errors import BadInput, Failure
+from gammafs.notices import (
+    OTHER_PANEL,
+    OTHER_REFERENCES,
+    OTHER_UNIT,
+    RECALL_FIRST,
+    UNLISTED,
+    UNUSABLE_PRESET,
+    WITHHELD,
+)
+from gammafs.stored_format import MOST_PRESETS, NO_PRESET, preset_name_problem
+from gammafs.text import quote
+
+_NOT_OFFERED = (UNUSABLE_PRESET, UNLISTED, WITHHELD)
+
+
+def panel_chips(tree: Tree, labels: Sequence[str], notify: Notify) -> list[Device]:
+    """The chips named, or else each that has a preset. Their notices on presets are passed on.
+
+    A chip whose presets are damaged or withheld counts, or half a panel could be switched.
+    """
+    offered = {device: device.presets() for device in tree.devices(labels)}
+    details = {line.label: line.detail.split("; ") for line in tree.chips()}
+    chosen = []
+    for device, names in offered.items():
+        notices = details.get(device.label, [])
+        lacking = [own for own in notices if any(words in own for words in _NOT_OFFERED)]
+        doubts = [own for own in notices if OTHER_REFERENCES in own or OTHER_UNIT in own]
+        if labels or names or lacking:
+            chosen.append(device)
+            for notice in (*lacking, *doubts):
+                notify(f"warning: {device.label}: {notice}")
+    return chosen
+
+
+def listing(devices: Sequence[Device]) -> list[ChipPresets]:
+    held = {device: device.read("preset") for device in devices}
+    return [
+        ChipPresets(label=d.label, presets=d.presets(), present=None if name == NO_PRESET else name)
+        for d, name in held.items()
+    ]
+
+
+def _has(device: Device, name: str) -> bool:
+    return name.lower() in map(str.lower, device.presets())
+
+
+def check_room(devices: Sequence[Device], name: str) -> None:
+    """Refuses a preset that one of these chips could not keep, before any of them gets it."""
+    if problem := preset_name_problem(name):
+        raise BadInput(f"--preset: {problem}")
+    for device in devices:
+        if len(device.presets()) >= MOST_PRESETS and not _has(device, name):
+            raise BadInput(f"--preset: {device.label} has {MOST_PRESETS} presets; remove one")
+        is_unknown = device.read("eeprom_state") == "unknown"
+        if is_unknown and OTHER_PANEL in Tree(device.mount).line(device.label).detail:
+            raise Failure(f"{device.label}: {RECALL_FIRST}")
+
+
+def switch(tree: Tree, devices: Sequence[Device], name: str) -> None:
+    """A chain is switched in one write. If a later write fails, the earlier ones are undone."""
+    if not devices:
+        raise BadInput("no chip has a preset; make one with 'gammafs store --preset NAME'")
+    if lacking := [device for device in devices if not _has(device, name)]:
+        there = " ".join(lacking[0].presets()) or "none"
+        advice = "; if that chip drives another panel, name the chips to switch with --device"
+        hint = advice if lacking != devices else ""
+        raise BadInput(f"{lacking[0].label} has no preset {quote(name)}; it has: {there}{hint}")
+    steps: dict[Folder, list[Device]] = {
+        chain: members
+        for chain, members in tree.chains(devices).items()
+        if set(members) <= set(devices)
+    }
+    chained = {device for members in steps.values() for device in members}
+    steps |= {device: [device] for device in devices if device not in chained}
+    with Outputs(devices) as outputs:
+        for folder, members in steps.items():
+            with outputs.writing(members):
+                folder.write("preset", name)
+
+
+def remove(tree: Tree, devices: Sequence[Device], name: str) -> None:
+    damaged = f"; {name} {UNUSABLE_PRESET}".lower()
+    labels = {line.label for line in tree.chips() if damaged in line.detail.lower()}
+    if not (having := [d for d in devices if d.label in labels or _has(d, name)]):
+        raise BadInput(f"no chip has a preset {quote(name)}")
+    problems = []
+    for device in having:
+        try:
+            device.write("preset_remove", name)
+        except Failure as failure:
+            problems.append(str(failure))
+    if problems:
+        raise Failure("; ".join(problems))

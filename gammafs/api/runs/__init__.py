@@ -1,0 +1,1 @@
+"""What each command that uses a meter does with its run."""

@@ -1,0 +1,85 @@
+"""What `verify` does with a run: the verdict of `calibrate`, on codes that stay as they are."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+from gammafs.api.records.first_unit import chip_entry
+from gammafs.api.runs.calibrate import Calibrating
+from gammafs.client.outputs import Outputs
+from gammafs.client.tree import Device
+from gammafs.errors import Failure
+from gammafs.lab.calibration import Calibration, survey
+from gammafs.lab.gamma.later_unit import reference_greys
+from gammafs.lab.verdict.evidence import Grade, Unread
+from gammafs.text import quote
+
+# Without --taps, flicker is read at these greys of 255.
+_USUAL_TAPS = (0, 32, 64, 128, 192, 224, 255)
+
+
+class Audit(Calibration):
+    def judge(self) -> None:
+        """Raises unless the unit passes every check that can be made without moving an output."""
+        plan, evidence = self._plan, self.evidence
+        self.gamma_alone = "verify moves no output"
+        evidence.pins = Unread(self.gamma_alone)
+        steps = [chip.step_volts or 0 for chip in plan.vcom_chips]
+        step_volts = max([*steps, abs(plan.first.vcom_step_volts) if plan.first else 0])
+        self.limits = replace(self.limits, sets_vcom=False, vcom_step_volts=step_volts)
+        greys = [*plan.taps, *reference_greys(plan.taps)]
+        self._station.planned = len(greys) + 3 * len(plan.taps)
+
+        def conclude() -> Grade:
+            grade = evidence.survey = survey(self._sweeper, greys, plan.target, self.limits)
+            self._sweeper.check_linear()
+            return grade
+
+        self._judge(conclude, None)
+
+
+class Verifying(Calibrating):
+    def _work(self) -> None:
+        run, record = self._run, self._run.record
+        spec, first = self._prepare()
+        devices = spec.devices(run.tree())
+        taps = spec.taps or [round(grey * run.white / 255) for grey in _USUAL_TAPS]
+        plan = self._plan(devices, spec, first)
+        plan = replace(plan, taps=sorted({0, *(tap for tap in taps if tap < run.white), run.white}))
+        # These are not guarded, since putting codes back would be a write.
+        outputs = Outputs(devices)
+        record["codes_before"] = outputs.by_chip(outputs.start)
+        record["taps"] = sorted(spec.taps)
+        record["wiring"] = {
+            "chips": [chip_entry(device) for device in devices],
+            "taps": record["taps"],
+            "channels": list(spec.channels),
+            "bits": run.bits,
+            "vcom": [],
+        }
+        with contextlib.suppress(Failure):  # A daemon before 0.4.0 does not know.
+            self._compare_with_stored(devices)
+        wiring = {"chips": "+".join(device.label for device in devices)} | spec.for_simulator()
+        station, plan = self._open(plan, wiring)
+
+        def judge() -> None:
+            audit = self._calibration = Audit(station, None, plan, self._say)
+            audit.judge()
+
+        try:
+            run.attend(judge)
+        finally:
+            self._note_results(outputs, plan)
+            record.update(method="verify", codes_after=record["codes"])
+            outputs.check_held()  # Codes that changed meanwhile void any verdict.
+
+    def _compare_with_stored(self, devices: Sequence[Device]) -> None:
+        run, serial = self._run, self._order.serial
+        changed = [one.label for one in devices if one.read("eeprom_state") != "stored"]
+        run.record["stored"] = not changed
+        for label in changed:
+            run.warn(f"{label}'s codes are not the stored ones, so a power cycle may change them")
+        for device in devices if serial else ():
+            if (stored := device.eeprom_info().get("SERIAL", serial)) != serial:
+                names = f"{quote(stored)}, and not {quote(serial)}"
+                run.warn(f"{device.label} was stored with the serial number {names}")

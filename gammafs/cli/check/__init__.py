@@ -1,0 +1,146 @@
+"""Validate a board's description or a panel's spec, and print it, without touching a bus.
+
+A spec is checked against the config that is named, or else the board that is running. Each of its
+taps is printed with its grey, and the names, chips and pins of its two voltages.
+
+Example:
+  gammafs check board.toml
+  gammafs check --spec panel.toml
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from gammafs import DEFAULT_CONFIG
+from gammafs.board import sysfs
+from gammafs.board.config import is_read
+from gammafs.board.discovery import Placement, Survey, survey
+from gammafs.board.model import ChipSpec
+from gammafs.cli.check import spec as _check_spec
+from gammafs.cli.doctor import band_gap
+from gammafs.cli.shared import options
+from gammafs.client.spec.file import is_spec
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "path", nargs="?", type=Path, metavar="PATH", help="the same as --config or --spec"
+    )
+    options.add_config(parser)
+    parser.add_argument("--simulate", action="store_true", help="default to the built-in board")
+    parser.add_argument(
+        "--discover", action="store_true", help="add what udev and the kernel describe"
+    )
+    options.add_json(parser)
+    options.add_spec(parser)
+    options.add_mount(parser)
+
+
+def _chip(spec: ChipSpec, number: int) -> dict[str, Any]:
+    names = spec.part.channel_labels
+    return {
+        "device": f"iio:device{number}",
+        "label": spec.label,
+        "part": spec.part.name,
+        "address": spec.address or None,
+        "references": spec.references and [float(volts) for volts in spec.references],
+        "initial": spec.initial,
+        "initial_vcom": spec.initial_vcom,
+        "allowed_codes": {
+            names[n]: [spec.allowed[n][0], spec.allowed[n][-1]] for n in sorted(spec.limits)
+        },
+        "order": spec.order,
+        "oscillator": spec.oscillator,
+        "bandgap_trim": spec.bandgap_trim,
+        "verify": spec.verify if spec.part.bus == "i2c" else None,
+        "gpios": {role: str(gpio) for role, gpio in spec.pins.items()},
+    }
+
+
+def _describe(found: Survey) -> list[dict[str, Any]]:
+    buses, count = [], 0
+    for placement in found.placements:
+        spec, spi = placement.spec, placement.spec.kind == "spi"
+        buses.append(
+            {
+                "kind": spec.kind,
+                "name": spec.name,
+                "device": placement.node or spec.where,
+                "place": spec.place,
+                "speed_hz": spec.speed_hz if spi else None,
+                "loopback": spec.loopback if spi else None,
+                "supply_gpio": spec.supply and str(spec.supply),
+                "refresh_s": spec.refresh_s or None,
+                "chips": [_chip(chip, count + n) for n, chip in enumerate(spec.chips)],
+            }
+        )
+        count += len(spec.chips)
+    return buses
+
+
+def _extras(table: dict[str, Any], *shown: str) -> str:
+    def flat(value: object) -> str:
+        if isinstance(value, dict):
+            return " ".join(f"{key}={item}" for key, item in value.items())
+        return str(value).lower() if isinstance(value, bool) else str(value)
+
+    given = {key: value for key, value in table.items() if key not in shown}
+    return ", ".join(
+        f"{key} {flat(value)}" for key, value in given.items() if value not in (None, {})
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.path and not args.spec and is_spec(args.path):
+        args.spec, args.path = args.path, None
+    spec = options._spec_of(args)
+    config = options.load_config(args.path or args.config, args.simulate)
+    folder = args.path or args.config or Path(DEFAULT_CONFIG)
+    listed = folder.is_dir() and (args.path or args.config or not args.simulate)
+    skipped = sorted(file.name for file in folder.iterdir() if not is_read(file)) if listed else []
+    if skipped:
+        options.notice(f"skipped {', '.join(skipped)} in {folder}: only NAME.toml files are read")
+    found = Survey([Placement(bus, bus.device) for bus in config])
+    if args.discover:
+        missing = sysfs.without_nodes()
+        found = survey(config, [*sysfs.present(), *missing])
+        for node in missing:
+            options.notice(f"{node.path} is not there yet; the udev rules or the daemon make it")
+    buses = _describe(found)
+    warnings = [finding.detail for finding in band_gap.described(found.placements)]
+    panel = None
+    if spec.path:
+        is_named = args.path or args.config or args.simulate or args.discover
+        described = [placement.spec for placement in found.placements]
+        panel = _check_spec.describe(spec, described, None if is_named else args.mount)
+    if args.json:
+        record = {"buses": buses, "problems": found.problems, "skipped": skipped}
+        record["warnings"] = warnings
+        options.print_json({**record, "spec": panel} if panel else record)
+    else:
+        for bus in buses:
+            extras = _extras(bus, "kind", "name", "device", "chips")
+            options.print_table([[bus["kind"], bus["name"], bus["device"], extras]])
+            rows = [
+                [
+                    chip["device"],
+                    chip["label"],
+                    chip["part"] + (f" at {chip['address']:#x}" if chip["address"] else ""),
+                    "{:g} to {:g} V".format(*chip["references"])
+                    if chip["references"]
+                    else "no references",
+                    _extras(chip, "device", "label", "part", "address", "references"),
+                ]
+                for chip in bus["chips"]
+            ]
+            options.print_table(rows, indent="  ")
+        if panel:
+            _check_spec.show(panel)
+        elif not buses:
+            print("No buses are described.")
+    for warning in warnings:
+        options.notice(f"warning: {warning}")
+    for problem in found.problems:
+        options.notice(problem)
+    return 2 if found.problems else 0

@@ -1,0 +1,53 @@
+"""The arguments of the commands whose patterns are judged by eye: `pattern` and `trim`."""
+
+import argparse
+
+from gammafs.cli.shared import options
+from gammafs.cli.shared.panel_options import _add_timeout
+from gammafs.lab import screens
+from gammafs.lab.screens.patterns import Pattern
+
+
+def add_screen(parser: argparse.ArgumentParser, required: bool, grey_of: str) -> None:
+    add = parser.add_argument
+    add(
+        "--show",
+        required=required,
+        metavar="SCREEN",
+        help=f"what puts patterns on the panel: {screens.PATTERN_FORMS}",
+    )
+    add(
+        "--grey",
+        "--gray",
+        type=int,
+        metavar="N",
+        help=f"the grey level of {grey_of} (default: 127 of 255)",
+    )
+    add(
+        "--inversion",
+        type=str.lower,
+        choices=list(screens.INVERSIONS),
+        help="the panel's, which decides the flicker pattern (default: dot)",
+    )
+    _add_timeout(parser, "a command:CMD")
+
+
+def flicker_grey(args: argparse.Namespace) -> int:
+    return options._spec_of(args).flicker_grey
+
+
+def _flicker_pattern(args: argparse.Namespace) -> Pattern:
+    """Without a meter nothing finds the inversion, so a spec's `auto` gives the default."""
+    spec = options._spec_of(args)
+    inversion = spec.inversion if spec.inversion in screens.INVERSIONS else "dot"
+    return Pattern("flicker", spec.bits, flicker_grey(args), inversion)
+
+
+def screen_of(
+    args: argparse.Namespace, wiring: dict[str, str] | None = None
+) -> screens.PatternScreen:
+    spec = options._spec_of(args)
+    spec.require("show")
+    wiring = spec.for_simulator() | (wiring or {})
+    with spec.blaming("show"):
+        return screens.choose_pattern_screen(spec.show, spec.bits, spec.timeout, args.mount, wiring)

@@ -1,0 +1,1 @@
+"""Profiles: tables that give channels their codes or voltages."""

@@ -1,0 +1,1 @@
+"""The spec, which is the one description of a panel and its bench."""

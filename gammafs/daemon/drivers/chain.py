@@ -1,0 +1,297 @@
+"""A daisy chain of SPI parts on one chip select. A lone chip is a chain of one.
+
+Every frame carries one word for every chip, the farthest chip's first. No word is documented as
+doing nothing, so a chip with nothing new to hear is told one of its own codes again.
+"""
+
+import contextlib
+import errno
+import itertools
+import struct
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
+
+from gammafs.board.model import BusSpec
+from gammafs.daemon.bus.ports import SpiPort
+from gammafs.daemon.drivers import loopback, pins
+from gammafs.daemon.drivers.bus import BusDriver, Counters, Host, TableWriter
+from gammafs.daemon.drivers.chip import Chip
+from gammafs.daemon.drivers.spi_chip import Settings, SpiChip, record_words
+from gammafs.errors import Fault
+
+
+class Chain(BusDriver):
+    port: SpiPort
+
+    def __init__(
+        self, host: Host, spec: BusSpec, node: str, counters: Counters, wake: Callable[[], None]
+    ) -> None:
+        self.port = host.backend.spi(spec, node)
+        super().__init__(host, spec, node, counters, wake)
+        self.members: list[SpiChip] = []  # nearest to the host first
+        # What the members were attached as. `spec` moves ahead of it during a reload.
+        self._wired = spec
+        # A frame that changes nothing: each chip's OUTA as it is.
+        self._idle_frame = b""
+        self._measured = False
+        self._speed_hz = spec.speed_hz
+        # Why the chips may differ from what their SpiChip holds.
+        self._doubt: str | None = None
+        # EL5625s whose register 19 a failed change may have written.
+        self._control_touched: set[SpiChip] = set()
+
+    @property
+    def chips(self) -> Mapping[str, SpiChip]:
+        return {chip.spec.label: chip for chip in self.members}
+
+    @property
+    def table_writer(self) -> TableWriter:
+        return self.write_tables
+
+    def trouble(self, label: str) -> str | None:
+        return self._doubt
+
+    async def write(self, chip: SpiChip, first: int, codes: Sequence[int]) -> None:
+        """Set a run of one chip's channels, a frame for each."""
+        async with self.lane.turn:
+            chip.check_present()
+            if self._doubt:
+                await self._repair()
+            after = chip.codes.copy()
+            after[first : first + len(codes)] = codes
+            at, idle = chip.frame_offset, self._idle_frame
+            farther, nearer, frames = idle[:at], idle[at + 2 :], b""
+            for word in chip.words(first, codes, chip.settings):
+                frames += farther + word.to_bytes(2) + nearer
+            try:
+                await self._send_if_on(frames, partial(chip.record.save, (*chip.settings, *after)))
+            except Fault as fault:
+                await self._undo(fault)
+                raise
+            chip.accept_codes(first, codes)
+            if first == 0:
+                self._update_idle_frame()
+
+    async def write_tables(self, tables: Mapping[Chip, Sequence[int]]) -> None:
+        """Set each chip's channels from the first on, in as many frames as the longest run."""
+        async with self.lane.turn:
+            if list(tables) != self.members:
+                raise Fault(errno.ENODEV, "the chain was removed or described anew")
+            if self._doubt:
+                await self._repair()
+            pairs = [(chip, tables[chip]) for chip in self.members]
+            frames = _frames([c.words(0, t, c.settings) for c, t in pairs])
+            records = {c.record: [*c.settings, *t, *c.codes[len(t) :]] for c, t in pairs}
+            try:
+                await self._send_if_on(frames, partial(self.host.live.save_together, records))
+            except Fault as fault:
+                await self._undo(fault)
+                raise
+            for chip, table in pairs:
+                chip.accept_codes(0, table)
+            self._update_idle_frame()
+
+    async def change(
+        self,
+        chip: SpiChip,
+        fields: Mapping[str, int],
+        supply_off: bool | None = None,
+        reset: bool = False,
+    ) -> None:
+        """Change one chip's settings or the chain's supply, and program the chain in full."""
+        async with self.lane.turn:
+            chip.check_present()
+            self.lane.check()
+            wanted = self._settings()
+            wanted[chip] = wanted[chip]._replace(**fields)
+            if supply_off is not None:
+                wanted = {c: s._replace(supply_off=int(supply_off)) for c, s in wanted.items()}
+            if fields.keys() & {"external", "trim"}:
+                self._control_touched.add(chip)
+            # Whoever asks for the chain to be programmed may have cycled its lines' power too.
+            if not fields and supply_off is None and not reset:
+                self.forget_levels()
+            try:
+                if reset:
+                    await pins.assert_reset(self, chip.spec)
+                await self._establish(wanted)
+                await self._record(wanted)
+            except Fault as fault:
+                await self._undo(fault)
+                raise
+            for member, settings in wanted.items():
+                member.accept_settings(settings)
+            self._update_idle_frame()
+
+    async def refresh(self, chip: SpiChip | None = None) -> None:
+        """Send the chain its words again. Unlike a resync, this takes its lines to be as driven."""
+        async with self.lane.turn:
+            if chip:
+                chip.check_present()
+            try:
+                await (self._repair() if self._doubt else self._establish(self._settings()))
+            except Fault as fault:
+                self._doubt = str(fault)
+                if chip:
+                    self.wake()
+                raise
+
+    async def resync(self) -> dict[str, Fault]:
+        try:
+            for chip in self.members[:1]:
+                await chip.resync()
+        except Fault as fault:
+            return dict.fromkeys(self.chips, fault)
+        return {}
+
+    def _settings(self) -> dict[SpiChip, Settings]:
+        return {chip: chip.settings for chip in self.members}
+
+    def _update_idle_frame(self) -> None:
+        self._idle_frame = _frames([c.words(0, c.codes[:1], c.settings) for c in self.members])
+
+    async def _establish(self, wanted: Mapping[SpiChip, Settings]) -> None:
+        """Bring every pin and register of the chain to a known state, whatever it was."""
+        supply = self._wired.supply
+        if supply and any(settings.supply_off for settings in wanted.values()):
+            await pins.power_off(self, supply, [chip.spec for chip in wanted])
+        else:
+            waking = await pins.power_on(
+                self,
+                supply,
+                [(c.spec, c.is_external(s), bool(s.shutdown)) for c, s in wanted.items()],
+            )
+            words = [c.all_words(s, c in self._control_touched) for c, s in wanted.items()]
+            if self._wired.loopback and not self._measured:
+                await self._measure(_frames([own[:1] for own in words]))
+            await self.transfer(self._clock_out, _frames(words))
+            # Whether a chip takes codes during SHDN is undocumented, so they go before and after.
+            for shdn in waking:
+                await self.drive(shdn, False)
+            if waking:
+                await self.transfer(self._clock_out, _frames(words))
+        self._doubt = None
+        self._control_touched.clear()
+
+    def _send_if_on(self, frames: bytes, record: Callable[[], None]) -> Awaitable[None]:
+        # Clocking an unpowered chip would feed it through its inputs. Waking sends every code.
+        if self.members[0].settings.supply_off:
+            return self.lane.call(record)
+        return self.transfer(self._clock_out, frames, record)
+
+    def _clock_out(self, frames: bytes, record: Callable[[], None] | None = None) -> None:
+        """On the lane's thread. Recording live state in the same call saves a hand-off."""
+        size = len(self._idle_frame)
+        if self._wired.loopback:
+            sent, window = loopback.with_echo(frames, size)
+            received = self.port.transfer(sent, window, self._speed_hz, True)
+            if not loopback.echoed(sent, received, size):
+                self._measured = False
+                raise Fault(errno.EIO, f"{self.node}: a frame's echo on SDO was wrong")
+        else:
+            self.port.transfer(frames, size, self._speed_hz, False)
+        # If the lane has given up on this call, the writer was told that it failed.
+        if record and not self.lane.stuck:
+            record()
+
+    async def _measure(self, frame: bytes) -> None:
+        sent = loopback.probe(frame)
+        received = await self.transfer(self.port.transfer, sent, len(sent), self._speed_hz, True)
+        length, described = loopback.chain_length(sent, received), len(frame) // 2
+        if length is None:
+            raise Fault(errno.EIO, f"{self.node}: loopback found no echo on MISO")
+        if length != described:
+            raise Fault(
+                errno.EIO,
+                f"{self.node}: loopback measured {length} chips, but {described} are described",
+            )
+        self._measured = True
+
+    async def _undo(self, fault: Fault) -> None:
+        """A frame cut short latches shifted words, so no chip on the chain can be trusted."""
+        self._doubt = str(fault)
+        try:
+            await self._repair()
+        except Fault:
+            self.wake()
+
+    async def _repair(self) -> None:
+        self.lane.check()
+        self.counters.retries += 1
+        await self._program()
+        for chip in self.members:
+            chip.count_repair()
+
+    async def _program(self) -> None:
+        await self._establish(self._settings())
+        await self._record(self._settings())
+
+    async def _record(self, settings: Mapping[SpiChip, Settings]) -> None:
+        records = {chip.record: [*own, *chip.codes] for chip, own in settings.items()}
+        await self.lane.call(self.host.live.save_together, records)
+
+    async def _tend(self, refresh: bool, slept: bool) -> None:
+        if not (self.members and (self._doubt or refresh or slept)):
+            return
+        with contextlib.suppress(Fault):
+            await self.refresh()
+
+    async def _attach(self) -> None:
+        self._speed_hz = self.spec.speed_within(self.port.max_hz)
+        if self.members and self.spec == self._wired:
+            return
+        try:
+            async with self.lane.turn:
+                try:
+                    await self._rewire()
+                except Fault:
+                    self._drop(self.members)
+                    raise
+            self.waiting = {}
+        except Fault as fault:
+            self.waiting = {chip.label: str(fault) for chip in self.spec.chips}
+
+    async def _rewire(self) -> None:
+        spec, was = self.spec, self._wired
+        self._drop(
+            [
+                chip
+                for chip in self.members
+                if chip.spec not in spec.chips or bool(spec.supply) != bool(was.supply)
+            ]
+        )
+        self._wired, self._measured = spec, False
+        await self.release_unused_lines()
+        kept = self.chips
+        for chip_spec in spec.chips:
+            if chip_spec.label not in kept:
+                label, part, words = chip_spec.label, chip_spec.part.name, record_words(chip_spec)
+                record = await self.lane.call(self.host.live.open, label, part, words)
+                chip = SpiChip(chip_spec, self, record, self.host.stored, bool(spec.supply))
+                self.members.append(chip)
+                await chip.load(await self.lane.call(record.load))
+        self.members = [self.chips[chip_spec.label] for chip_spec in spec.chips]
+        supply_off = max(chip.settings.supply_off for chip in self.members)
+        for position, chip in enumerate(reversed(self.members)):
+            chip.frame_offset = 2 * position
+            chip.accept_settings(chip.settings._replace(supply_off=supply_off))
+        self._update_idle_frame()
+        await self._program()
+
+    def _drop(self, chips: Sequence[SpiChip]) -> None:
+        for chip in chips:
+            chip.removed = True
+            chip.record.close()
+        self.members = [chip for chip in self.members if chip not in chips]
+
+    async def _detach(self) -> None:
+        await self.lane.turn.drain()
+        self._drop(self.members)
+
+
+def _frames(words: Sequence[Sequence[int]]) -> bytes:
+    """Each chip's words, nearest chip first, as frames. A chip that runs out repeats its last."""
+    count = max(map(len, words))
+    columns = [[*own, *[own[-1]] * (count - len(own))] for own in reversed(words)]
+    flat = list(itertools.chain.from_iterable(zip(*columns, strict=True)))
+    return struct.pack(f">{len(flat)}H", *flat)

@@ -1,0 +1,83 @@
+"""What the host knows of one ISL76534, and its layout in the live record.
+
+The chip outlives the daemon, and a transfer can fail at any byte. So each operation records what
+it is about to do, and clears that only after it has seen the result. Whatever is still recorded
+is mended before the next operation, by this daemon or by the next one:
+
+| interrupted | recorded beforehand                  | what mends it                           |
+|-------------|--------------------------------------|-----------------------------------------|
+| write       | `sent`: the codes as they will be    | channels that hold their `sent` code    |
+|             |                                      | get their entry of `codes` again        |
+| the probe   | `sent`: one channel moved by one LSB | the same                                |
+| recall      | `sent`: ANY for every channel        | every channel gets `codes` again        |
+| store       | the probe's `sent`, `programming`    | wait out the EEPROM, then as a write    |
+| powerdown   | the probe's `sent`,                  | as a write, and the control register is |
+|             | `control_in_doubt`                   | written from `powered_down`, with probe |
+| resync      | `control_in_doubt`, if powered down  | the same                                |
+| attach      | `initial_due`                        | the initial codes are written           |
+
+Between operations on a healthy bus, `sent` is None and those three flags are false. `codes`,
+`wanted` and `powered_down` change only together with clearing them, so they always describe the
+last operation that succeeded. The one exception is that a read updates `codes`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from gammafs.daemon.drivers.isl76534_wire import CHANNELS
+
+# In `sent`: the channel may hold anything. In the record: the list is absent.
+ANY = 0xFFFE
+_ABSENT = [0xFFFF] * CHANNELS
+RECORD_WORDS = 5 + 4 * CHANNELS
+
+
+@dataclass(slots=True)
+class Knowledge:
+    # What the chip was last seen to hold.
+    codes: list[int]
+    # What it should hold, and what `resync` sends. It differs from `codes` after a brown-out, or
+    # once another panel has been plugged in.
+    wanted: list[int]
+    # What an unfinished operation may have left in the registers.
+    sent: list[int] | None = None
+    # What the last store programmed, until the next write. While the chip still reads the same,
+    # another store need not wear the EEPROM.
+    stored: list[int] | None = None
+    # A bit for each channel written since the last store or recall. A store fails if the chip has
+    # lost one of these.
+    unstored: int = 0
+    powered_down: bool = False
+    # The control register may not match `powered_down`. It cannot be read to find out.
+    control_in_doubt: bool = False
+    # The EEPROM may be programming, so the chip must be left alone.
+    programming: bool = False
+    # The description's initial codes have not been applied in this boot.
+    initial_due: bool = False
+
+    def to_words(self) -> list[int]:
+        return [
+            self.powered_down,
+            self.control_in_doubt,
+            self.programming,
+            self.initial_due,
+            self.unstored,
+            *self.codes,
+            *self.wanted,
+            *(self.sent or _ABSENT),
+            *(self.stored or _ABSENT),
+        ]
+
+    @classmethod
+    def from_words(cls, words: Sequence[int]) -> "Knowledge":
+        codes, wanted, sent, stored = (
+            list(words[at : at + CHANNELS]) for at in range(5, RECORD_WORDS, CHANNELS)
+        )
+        return cls(
+            codes,
+            wanted,
+            None if sent == _ABSENT else sent,
+            None if stored == _ABSENT else stored,
+            words[4],
+            *map(bool, words[:4]),
+        )

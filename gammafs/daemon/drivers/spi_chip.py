@@ -1,0 +1,216 @@
+"""One EL5225, EL5325A, EL5525 or EL5625: its words and its state.
+
+Datasheets FN7356 (EL5225), FN7393 (EL5525), FN7488 (EL5625) and the EL5325A's: Table 1 of each.
+The chips are write-only, so what the host remembers is the only copy that can be read.
+"""
+
+import errno
+from collections.abc import Awaitable, Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from gammafs.board.model import OSCILLATORS, ChipSpec
+from gammafs.daemon.drivers.chip import Chip, Control, Topic, differing, overwrite
+from gammafs.daemon.drivers.memory import NO_NAMES, Memory, Names
+from gammafs.daemon.log import log
+from gammafs.daemon.state.live import LiveRecord
+from gammafs.daemon.state.stored import StoredCodes
+from gammafs.errors import Fault
+from gammafs.notices import DEFAULT_LABEL
+from gammafs.parts import MAX_BANDGAP_TRIM
+
+WORD_EXTERNAL_OSCILLATOR = 1 << 14
+CONTROL_REGISTER = 19  # EL5625 Table 3
+CONTROL_EXTERNAL_OSCILLATOR = 1 << 7
+
+# In Settings: not set through the tree in this boot, so the description decides.
+UNSET = 0xFFFF
+
+
+class Settings(NamedTuple):
+    """Everything but the codes. The fields, in this order, begin the chip's live record."""
+
+    supply_off: int = 0
+    shutdown: int = 0
+    external: int = UNSET
+    trim: int = UNSET
+
+
+class Lower(Protocol):
+    """What a chip needs of its chain. A change ends with the chip's `accept_` methods."""
+
+    async def write(self, chip: "SpiChip", first: int, codes: Sequence[int]) -> None: ...
+
+    async def change(
+        self,
+        chip: "SpiChip",
+        fields: Mapping[str, int],
+        supply_off: bool | None = None,
+        reset: bool = False,
+    ) -> None: ...
+
+    async def refresh(self, chip: "SpiChip") -> None: ...
+
+
+def record_words(spec: ChipSpec) -> int:
+    return len(Settings._fields) + spec.part.channels
+
+
+class SpiChip(Chip):
+    eeprom_backend = "host"
+    write_only = True
+
+    def __init__(
+        self, spec: ChipSpec, lower: Lower, record: LiveRecord, folder: StoredCodes, switched: bool
+    ) -> None:
+        """`switched` says whether a GPIO switches the chain's supply."""
+        super().__init__(spec)
+        self.frame_offset = 0  # of its word, in bytes
+        self.settings = Settings()
+        self.codes = [spec.part.steps // 2] * spec.part.channels
+        self.record = record
+        self.can_power_down = switched or "shdn" in spec.pins
+        self._lower = lower
+        self.memory = Memory(spec, folder, self.memory_changed)
+        self._switched = switched
+        self._stored: Sequence[int] | None = None
+        if spec.part.oscillator != "pin" or "osc_select" in spec.pins:
+            self.controls.append(
+                Control(
+                    "oscillator",
+                    lambda: self.is_external(self.settings),
+                    self.set_oscillator,
+                    choices=OSCILLATORS,
+                )
+            )
+        if spec.part.has_bandgap_trim:
+            self.controls.append(
+                Control(
+                    "bandgap_trim",
+                    lambda: self.trim(self.settings),
+                    self.set_trim,
+                    top=MAX_BANDGAP_TRIM,
+                )
+            )
+        self.commands["refresh"] = lambda: lower.refresh(self)
+        if "reset" in spec.pins:
+            self.commands["reset"] = self.reset
+
+    async def load(self, live: Sequence[int] | None) -> None:
+        """Take the first of: the live record's words, stored codes, `initial`, mid-scale."""
+        spec = self.spec
+        await self.memory.load()
+        stored = self.memory.stored and self.memory.stored.codes
+        if live:
+            found = Settings(*live[: len(self.settings)])
+            self.settings = found._replace(
+                supply_off=found.supply_off if self._switched else 0,
+                shutdown=found.shutdown if "shdn" in spec.pins else 0,
+            )
+        earlier = live[len(self.settings) :] if live else stored
+        codes = earlier or spec.with_initial(self.codes)
+        self.codes = [spec.clamp(channel, code) for channel, code in enumerate(codes)]
+        if earlier and (moved := differing(earlier, self.codes)):
+            names = ", ".join(spec.part.channel_labels[channel] for channel in moved)
+            self.notices["limits"] = f"{names} moved to stay within limits"
+
+    def is_external(self, settings: Settings) -> bool:
+        if settings.external == UNSET:
+            return self.spec.oscillator == "external"
+        return bool(settings.external)
+
+    def trim(self, settings: Settings) -> int:
+        return (self.spec.bandgap_trim or 0) if settings.trim == UNSET else settings.trim
+
+    def words(self, first: int, codes: Sequence[int], settings: Settings) -> list[int]:
+        part = self.spec.part
+        every_word = part.oscillator == "word" and self.is_external(settings)
+        flag, bits = WORD_EXTERNAL_OSCILLATOR if every_word else 0, part.bits
+        return [flag | channel << bits | code for channel, code in enumerate(codes, first)]
+
+    def all_words(self, settings: Settings, control: bool = False) -> list[int]:
+        """The whole chip. Register 19's power-on value is unknown, so it waits to be asked for."""
+        spec = self.spec
+        words = self.words(0, self.codes, settings)
+        described = spec.oscillator is not None or spec.bandgap_trim is not None
+        chosen = settings.external != UNSET or settings.trim != UNSET
+        if spec.part.oscillator == "register" and (control or described or chosen):
+            flag = CONTROL_EXTERNAL_OSCILLATOR if self.is_external(settings) else 0
+            words.append(CONTROL_REGISTER << spec.part.bits | flag | self.trim(settings))
+        return words
+
+    def accept_codes(self, first: int, codes: Sequence[int]) -> None:
+        self._stored = None
+        channels = overwrite(self.codes, first, codes)
+        self.count_writes(channels)
+        self.changed(channels)
+
+    def accept_settings(self, settings: Settings) -> None:
+        before = self._shown()
+        self.settings = settings
+        if topics := [topic for topic, value in self._shown().items() if value != before[topic]]:
+            self.count_writes()
+            self.changed(topics)
+
+    def _shown(self) -> dict[Topic, int]:
+        return {"powerdown": self.powered_down, **{c.name: c.get() for c in self.controls}}
+
+    @property
+    def last_codes(self) -> Sequence[int]:
+        return self.codes
+
+    @property
+    def powered_down(self) -> bool:
+        return bool(self.settings.supply_off or self.settings.shutdown)
+
+    async def read(self, first: int, count: int) -> Sequence[int]:
+        return self.codes[first : first + count]
+
+    def write(self, first: int, codes: Sequence[int]) -> Awaitable[None]:
+        return self._lower.write(self, first, codes)
+
+    async def set_powerdown(self, down: bool) -> None:
+        # SHDN stops this chip alone, so it is preferred. Waking needs the supply in any case.
+        if not down:
+            await self._lower.change(self, {"shutdown": 0}, supply_off=False)
+        elif "shdn" in self.spec.pins:
+            await self._lower.change(self, {"shutdown": 1})
+        else:
+            await self._lower.change(self, {}, supply_off=True)
+
+    async def set_oscillator(self, external: int) -> None:
+        await self._lower.change(self, {"external": int(external)})
+
+    async def set_trim(self, trim: int) -> None:
+        await self._lower.change(self, {"trim": trim})
+
+    async def reset(self) -> None:
+        await self._lower.change(self, {}, reset=True)
+
+    async def resync(self) -> None:
+        await self._lower.change(self, {})
+
+    async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
+        spec, memory, codes = self.spec, self.memory, tuple(self.codes)
+        self.check_expected(codes, expected)
+        if self._stored == codes:
+            await memory.read_stored(raising=False)  # It may be damaged or gone by now.
+            if memory.is_stored(codes, names):
+                return
+        await memory.store(codes, names)
+        self._stored = codes
+        self.count_store()
+        if spec.label_is_default and self.stores == 1:
+            log.warning("%s is %s", spec.label, DEFAULT_LABEL)
+
+    async def recall(self) -> None:
+        spec = self.spec
+        if self.powered_down:
+            raise Fault(errno.EBUSY, "cannot recall while powered down")
+        codes = await self.memory.read_stored()
+        if codes is None:
+            if spec.initial is None:
+                raise Fault(errno.ENODATA, "nothing is stored, and the config has no initial codes")
+            codes = spec.with_initial(self.codes)
+        if problem := spec.range_error(0, codes):
+            raise Fault(errno.EINVAL, f"stored {problem}")
+        await self.write(0, codes)

@@ -1,0 +1,107 @@
+"""Takes chips back to earlier codes, by a way that is as safe as its two ends.
+
+On the way, no output of a chip passes another. Nor are two outputs ever further apart than they are
+at one of the ends, or than a sixteenth of the span: `probe` relies on that, in case of a short.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import permutations
+
+import trio
+
+from gammafs.daemon.drivers.chip import Chip
+from gammafs.errors import Fault
+
+# A sixteenth of the widest span, the ISL76534's 19 V, is 1.2 V.
+_STRIDES_IN_A_SPAN = 16
+# An SPI part takes up to 0.86 ms to pass a new code to its output.
+_FOLLOW_S = 0.001
+
+Goals = Mapping[Chip, Mapping[int, int]]
+
+
+def _rounds_down(
+    now: Sequence[int], goal: Sequence[int], places: Sequence[int], stride: int
+) -> Iterator[list[tuple[int, int]]]:
+    """Rounds of writes, as channel and height, that take each output down to its goal.
+
+    Of two outputs that are level at both ends, the one with the higher place stays on top. In each
+    round, each output falls as far as the others let it, and some output always can.
+    """
+    least: dict[int, dict[int, int]] = {channel: {} for channel in range(len(now))}
+    for a, b in permutations(least, 2):
+        ends = now[a] - now[b], goal[a] - goal[b]
+        stays_above = min(ends) >= 0 and (max(ends) > 0 or places[a] > places[b])
+        least[a][b] = 0 if stays_above else min(*ends, -stride)
+    heights = list(now)
+    while heights != list(goal):
+        writes = []
+        for a in sorted(least, key=lambda channel: (heights[channel], places[channel])):
+            lowest = max(goal[a], *(heights[b] + gap for b, gap in least[a].items()))
+            if lowest < heights[a]:
+                heights[a] = lowest
+                writes.append((a, lowest))
+        yield writes
+
+
+async def _move(chip: Chip, codes: Mapping[int, int], sign: int) -> None:
+    """With a `sign` of 1, move the outputs that must fall. With -1, move those that must rise."""
+    spec, held = chip.spec, list(chip.last_codes)
+    now = [sign * code for code in held]
+    goal = [min(height, sign * codes.get(n, held[n])) for n, height in enumerate(now)]
+    first, last = (held[n] + codes.get(n, held[n]) for n in (0, spec.part.gamma_channels - 1))
+    ascends = spec.order == "ascending" if spec.order else first < last
+    places = [sign * (n if ascends else -n) for n in range(len(held))]
+    for writes in _rounds_down(now, goal, places, spec.part.steps // _STRIDES_IN_A_SPAN):
+        for channel, height in writes:
+            await chip.write(channel, [sign * height])
+        await trio.sleep(_FOLLOW_S)
+
+
+async def _goal(chip: Chip, codes: Mapping[int, int], is_late: bool) -> Mapping[int, int]:
+    held = await chip.read(0, chip.spec.part.channels)
+    if chip.write_only:
+        # Limits may have changed since. Only a chip with an EEPROM can be found outside them.
+        return {channel: chip.spec.clamp(channel, code) for channel, code in codes.items()}
+    trials = [channel for channel, code in codes.items() if chip.sent_codes[channel] != code]
+    # A chip that was out of reach, and holds no trial code now, may be another panel's too.
+    may_be_another = is_late or not chip.memory.is_own
+    if may_be_another and all(held[channel] != chip.sent_codes[channel] for channel in trials):
+        return {channel: held[channel] for channel in trials}
+    return codes
+
+
+async def _finish(chip: Chip, codes: Mapping[int, int]) -> None:
+    """The chip may have lost power during the trial."""
+    if chip.write_only:
+        await chip.resync()
+    for channel, code in codes.items():
+        if chip.sent_codes[channel] != code:  # Or a resync would bring the trial code back.
+            await chip.write(channel, [code])
+
+
+def _middle_volts(chip: Chip) -> float:
+    return float(sum(chip.spec.references or ())) / 2
+
+
+async def put_back(wanted: Goals, is_late: bool = False) -> dict[Chip, Fault]:
+    """Returns each chip's fault. One chip that fails does not keep the others from going back.
+
+    The lower chip of a pair falls first and rises last, so that the two do not cross either.
+    """
+    chips, goals = sorted(wanted, key=_middle_volts), dict(wanted)
+    faults: dict[Chip, Fault] = {}
+    for stage in ("look", "fall", "rise", "finish"):
+        for chip in reversed(chips) if stage == "rise" else chips:
+            if chip in faults:
+                continue
+            try:
+                if stage == "look":
+                    goals[chip] = await _goal(chip, wanted[chip], is_late)
+                elif stage == "finish":
+                    await _finish(chip, goals[chip])
+                else:
+                    await _move(chip, goals[chip], 1 if stage == "fall" else -1)
+            except Fault as fault:
+                faults[chip] = fault
+    return faults

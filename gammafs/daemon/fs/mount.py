@@ -1,0 +1,83 @@
+"""Mounts and unmounts the tree."""
+
+import contextlib
+import os
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import pyfuse3
+import trio
+
+from gammafs.daemon.fs.operations import Operations
+from gammafs.daemon.fs.private_reads.choice import Reads
+from gammafs.daemon.fs.private_reads.operations import PrivateOperations
+from gammafs.daemon.fs.private_reads.pages import Pages
+from gammafs.daemon.fs.shell import run_shell
+from gammafs.daemon.fs.tree import Folder
+from gammafs.daemon.log import log
+from gammafs.errors import Failure
+
+
+def _may_allow_others() -> bool:
+    if os.geteuid() == 0:
+        return True
+    try:
+        return bool(
+            re.search(rb"(?m)^\s*user_allow_other\s*$", Path("/etc/fuse.conf").read_bytes())
+        )
+    except OSError:
+        return False
+
+
+@contextlib.contextmanager
+def mounted(
+    root: Folder, path: str, group: int | None, reads: Reads, children: trio.Nursery
+) -> Iterator[Callable[[], None]]:
+    """Yields what ends `serve_requests`. Requests in progress are still answered.
+
+    `children` must outlast the mount: one of them may wait on it until it is gone.
+    """
+    pages = Pages(path, children)
+    operations = (
+        PrivateOperations(root, group, reads, pages) if reads.private else Operations(root, group)
+    )
+
+    def stop() -> None:
+        if not pages.stopping:
+            pages.stopping = True
+            pyfuse3.terminate()
+
+    options = {"default_permissions", "fsname=gammafs", "subtype=gammafs"}
+    if _may_allow_others():
+        options.add("allow_other")
+    elif group is not None:
+        log.warning("the group cannot reach the mount: /etc/fuse.conf lacks user_allow_other")
+    # libfuse and fusermount3 explain a failure only on standard error.
+    with open(os.memfd_create("libfuse"), "rb") as said:
+        stderr = os.dup(2)
+        os.dup2(said.fileno(), 2)
+        try:
+            pyfuse3.init(operations, path, options)
+        except RuntimeError as error:
+            said.seek(0)
+            why = " ".join(said.read().decode(errors="replace").split()) or error
+            raise Failure(f"cannot mount {path}: {why}") from None
+        finally:
+            os.dup2(stderr, 2)
+            os.close(stderr)
+    try:
+        yield stop
+    finally:
+        # pyfuse3 frees its session here, and would crash at a later stop or a later wake of `poll`.
+        pages.stopping = True
+        operations.forget_pollers()
+        pyfuse3.close(unmount=True)
+
+
+async def skip_flushes(file: str) -> None:
+    """Close one of the tree's files, from which the kernel learns that it need never flush.
+
+    Otherwise the first `close` is a request, and fails if it meets the daemon on its way out.
+    """
+    await run_shell(': < "$0"', file)

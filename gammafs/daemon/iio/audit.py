@@ -1,0 +1,35 @@
+"""The log's lines on who has changed a unit. Plain writes get none."""
+
+from collections import defaultdict
+
+from gammafs.daemon.fs.callers import Process, about
+from gammafs.daemon.fs.tree import Opening
+from gammafs.daemon.log import RateLimit, dropped_note, log
+
+# Each chip has a limit for each kind of line, so that a flood of one hides no other.
+_limits: dict[tuple[str, str], RateLimit] = defaultdict(RateLimit)
+
+
+def audit(kind: str, who: Opening, label: str, event: str) -> None:
+    if (dropped := _limits[kind, label].admit()) is not None:
+        asker = f"{_process(who.pid)} of {_user(who.uid)}"
+        log.info("%s: %s, asked by %s%s", label, event, asker, dropped_note(dropped))
+
+
+def _process(thread: int) -> str:
+    if not (process := Process.of(thread)):
+        return f"process {thread}" if thread else "a process in another pid namespace"
+    name = about(process.pid, "comm").decode(errors="replace").removesuffix("\n")
+    return f"{name} (process {process.pid})"
+
+
+def _user(uid: int) -> str:
+    """From /etc/passwd alone, since a name service on the network could hold up every bus."""
+    try:
+        with open("/etc/passwd", errors="replace") as users:
+            for name, *fields in (line.split(":") for line in users):
+                if fields[1:2] == [str(uid)]:
+                    return f"user {name} ({uid})"
+    except OSError:
+        pass
+    return f"user {uid}"

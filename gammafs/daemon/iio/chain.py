@@ -1,0 +1,54 @@
+"""The files of one chains/LABEL."""
+
+import errno
+from collections.abc import Awaitable, Sequence, Set
+
+from gammafs.daemon.drivers.bus import TableWriter
+from gammafs.daemon.drivers.chip import MEMORY, Chip, Topic
+from gammafs.daemon.fs.tree import Entry
+from gammafs.daemon.iio import values
+from gammafs.daemon.iio.claims import Claims, no_claims
+from gammafs.daemon.iio.files import Files
+from gammafs.daemon.iio.unit_files import add_chain_presets
+from gammafs.errors import Fault
+
+
+def chain_files(
+    name: str, chips: Sequence[Chip], write: TableWriter, claims: Claims | None = None
+) -> dict[str, Entry]:
+    widths = [chip.spec.part.gamma_channels for chip in chips]
+
+    def show() -> str:
+        tables = (chip.last_codes[:width] for chip, width in zip(chips, widths, strict=True))
+        return values.format_table([code for table in tables for code in table])
+
+    def store(data: bytes) -> Awaitable[None]:
+        codes = values.parse_table(data)
+        if len(codes) != sum(widths):
+            raise Fault(
+                errno.EINVAL, f"this chain's table has {sum(widths)} codes, not {len(codes)}"
+            )
+        tables, start = {}, 0
+        for chip, width in zip(chips, widths, strict=True):
+            tables[chip] = codes[start : start + width]
+            start += width
+            if problem := chip.spec.table_error(tables[chip]):
+                raise Fault(errno.EINVAL, f"{chip.spec.label}: {problem}")
+        return write(tables)
+
+    files, claims, labels = Files(name), claims or no_claims(), [chip.spec.label for chip in chips]
+    table = files.add("gamma_table", show, claims.after_undo(labels, store))
+    files.add("chips", " ".join(labels))
+    preset, available = add_chain_presets(files, chips, write, claims)
+    for chip, width in zip(chips, widths, strict=True):
+
+        def notify(topics: Sequence[Topic], gamma: Set[Topic] = frozenset(range(width))) -> None:
+            if not gamma.isdisjoint(topics):
+                table.notify()
+            if MEMORY in topics:
+                available.notify()
+            if topics:
+                preset.notify()
+
+        chip.on_change["chain"] = notify
+    return files.finish()

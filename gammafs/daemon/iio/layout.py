@@ -1,0 +1,111 @@
+"""The top of the tree, laid out as /sys/bus/iio is."""
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from functools import partial
+
+from gammafs.daemon.drivers.bus import Counters, TableWriter
+from gammafs.daemon.drivers.chip import Chip
+from gammafs.daemon.fs.tree import Attribute, Folder, Link, Node
+from gammafs.daemon.iio.chain import chain_files
+from gammafs.daemon.iio.claims import Claims
+from gammafs.daemon.iio.device import device_files
+from gammafs.daemon.iio.files import Files
+from gammafs.daemon.state.claims import ClaimFiles
+
+# A chain's chips, and what writes all their tables.
+ChainTable = tuple[Sequence[Chip], TableWriter]
+
+
+class Layout:
+    def __init__(
+        self,
+        status: Callable[[], str],
+        resync: Callable[[], Awaitable[None]],
+        claim_files: ClaimFiles | None = None,
+    ) -> None:
+        self.status = Attribute(status)
+        self._limits_text = ""
+        self._limits = Attribute(lambda: self._limits_text)
+        files = Files("the board")
+        files.command("resync", resync)
+        # A label keeps its number for as long as the daemon runs, attached or not.
+        self._numbers: dict[str, int] = {}
+        self._shown_chips: dict[str, Chip] = {}
+        self.claims = files.nodes["claims"] = Claims(
+            self._numbers, self._shown_chips, claim_files, partial(files.refused, "claims")
+        )
+        self._by_label, self._chains, self._devices, self._buses = (Folder() for _ in range(4))
+        self.root = Folder(
+            lambda: {
+                "status": self.status,
+                "limits": self._limits,
+                "by-label": self._by_label,
+                "chains": self._chains,
+                "devices": self._devices,
+                "buses": self._buses,
+                **files.finish(),
+            }
+        )
+        self._shown_chains: dict[str, ChainTable] = {}
+        self._shown_counters: dict[str, Counters] = {}
+
+    def number(self, labels: Iterable[str]) -> None:
+        for label in labels:
+            self._numbers.setdefault(label, len(self._numbers))
+
+    def device_name(self, label: str) -> str:
+        return f"iio:device{self._numbers[label]}"
+
+    def show(
+        self,
+        chips: Mapping[str, Chip],
+        chains: Mapping[str, ChainTable],
+        counters: Mapping[str, Counters],
+    ) -> None:
+        """Make the tree show these. What is unchanged keeps its nodes, and so its open files."""
+        for label, chip in self._shown_chips.items():
+            if chips.get(label) is not chip:
+                self._by_label.remove(label)
+                self._devices.remove(self.device_name(label))
+        for label, chip in chips.items():
+            if self._shown_chips.get(label) is not chip:
+                self._devices.add(
+                    self.device_name(label), Folder(partial(device_files, chip, self.claims))
+                )
+                chip.on_notice = self.status.notify
+                self._by_label.add(label, Link(f"../devices/{self.device_name(label)}"))
+        for label in sorted(chips, key=self._numbers.__getitem__):
+            self._devices.move_to_end(self.device_name(label))
+            self._by_label.move_to_end(label)
+
+        for name in self._shown_chains.keys() - chains.keys():
+            self._chains.remove(name)
+        for name, chain in chains.items():
+            if self._shown_chains.get(name) != chain:
+                self._chains.add(name, Folder(partial(chain_files, name, *chain, self.claims)))
+
+        for name in self._shown_counters.keys() - counters.keys():
+            self._buses.remove(name)
+        for name, counted in counters.items():
+            if self._shown_counters.get(name) is not counted:
+                self._buses.add(name, Folder(partial(_counter_files, counted)))
+        if chips != self._shown_chips:
+            self._limits_text = "\n".join(
+                f"{label} {channel} {allowed[0]} {allowed[-1]}"
+                for label, chip in chips.items()
+                for channel, allowed in enumerate(chip.spec.allowed if chip.spec.limits else ())
+                if channel in chip.spec.limits
+            )
+            self._limits.notify()
+            self._shown_chips.clear()
+            self._shown_chips.update(chips)
+            self.claims.chips_changed()
+        self._shown_chains, self._shown_counters = dict(chains), dict(counters)
+
+
+def _counter_files(counters: Counters) -> dict[str, Node]:
+    return {
+        "transfers": Attribute(lambda: str(counters.transfers)),
+        "errors": Attribute(lambda: str(counters.errors)),
+        "retries": Attribute(lambda: str(counters.retries)),
+    }

@@ -1,0 +1,184 @@
+"""The files through which a chip's unit is stored and remembered: `eeprom_*` and `preset*`."""
+
+import contextlib
+import errno
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
+
+from gammafs.daemon.drivers.bus import TableWriter
+from gammafs.daemon.drivers.chip import MEMORY, Chip, Topic
+from gammafs.daemon.drivers.memory import NO_NAMES, Names
+from gammafs.daemon.fs.tree import Attribute, Link, Opening, Personal, PersonalStore
+from gammafs.daemon.iio import values
+from gammafs.daemon.iio.audit import audit
+from gammafs.daemon.iio.claims import Claims
+from gammafs.daemon.iio.files import Files
+from gammafs.errors import Fault
+from gammafs.stored_format import NAME_KEYS, NO_PRESET, unit_name_problem
+from gammafs.text import one_line, quote
+
+
+class UnitFiles:
+    def __init__(
+        self,
+        chip: Chip,
+        files: Files,
+        claims: Claims,
+        showing: Mapping[Topic, list[Attribute]],
+    ) -> None:
+        """`showing` has, for each topic, the attributes that are told of its changes."""
+        self._chip, self._files, self._claims, self._showing = chip, files, claims, showing
+        self._label, memory = chip.spec.label, chip.memory
+        gated = partial(claims.after_undo, [self._label])
+        files.personal("eeprom_store", "0", gated(partial(_if_true, self._store)))
+        files.nodes["store_eeprom"] = Link("eeprom_store")
+        files.personal("eeprom_store_if", "0", gated(self._store_if))
+        files.personal("eeprom_recall", "0", gated(partial(_if_true, self._recall)))
+        files.add("eeprom_backend", chip.eeprom_backend)
+        # Until one of these is first opened, no write has to tell it of a change.
+        files.nodes |= {
+            "eeprom_state": partial(self._of_codes, lambda: memory.state(chip.last_codes)),
+            "eeprom_info": partial(self._of_memory, lambda: _lines(memory.info)),
+            "preset": partial(self._of_codes, partial(_present, [chip]), gated(self._switch)),
+            "preset_available": partial(self._of_memory, partial(_available, [chip])),
+        }
+        files.personal("preset_store", NO_PRESET, gated(self._store_preset))
+        files.personal("preset_remove", NO_PRESET, self._remove_preset)
+
+    async def _look(self) -> None:
+        await self._chip.read(0, self._chip.spec.part.channels)
+
+    def _of_codes(self, peek: Callable[[], str], store: PersonalStore | None = None) -> Attribute:
+        async def show() -> str:
+            await self._look()
+            return peek()
+
+        refused = partial(self._files.refused, "preset")
+        file = Personal(show, store, refused, peek) if store else Attribute(show, peek=peek)
+        for topic in (MEMORY, *range(self._chip.spec.part.channels)):
+            self._showing[topic].append(file)
+        return file
+
+    def _of_memory(self, peek: Callable[[], str]) -> Attribute:
+        async def show() -> str:
+            # The panel may have been changed. But these files serve while its bus is down too.
+            with contextlib.suppress(Fault):
+                await self._look()
+            return peek()
+
+        self._showing[MEMORY].append(file := Attribute(show, peek=peek))
+        return file
+
+    def _remark(self) -> str:
+        """For the log's line on a store, whose codes may be another program's trial."""
+        holder = self._claims.holder(self._label)
+        return f" while claimed by {holder}" if holder else ""
+
+    async def _store(
+        self, who: Opening, expected: Sequence[int] | None = None, names: Names = NO_NAMES
+    ) -> None:
+        remark = self._remark()
+        await self._chip.store(expected, names)
+        serial = self._chip.memory.info.get("SERIAL")
+        audit("store", who, self._label, f"stored{f' as {serial}' if serial else ''}{remark}")
+        await self._claims.after_store(self._label, who)
+
+    def _store_if(self, who: Opening, data: bytes) -> Awaitable[None]:
+        table, names = _with_keys(data, NAME_KEYS)
+        return self._store(who, self._all_codes(table), names)
+
+    def _all_codes(self, text: str) -> list[int]:
+        codes, part = values.parse_table(text.encode()), self._chip.spec.part
+        if len(codes) != part.channels:
+            vcom = ", with VCOM last" if part.channels > part.gamma_channels else ""
+            raise Fault(errno.EINVAL, f"give all {part.channels} codes{vcom}, not {len(codes)}")
+        return codes
+
+    async def _recall(self, who: Opening) -> None:
+        await self._chip.recall()
+        audit("recall", who, self._label, "recalled")
+
+    async def _switch(self, who: Opening, data: bytes) -> None:
+        _switched([self._chip], await self._chip.switch(values.parse_text(data)), who)
+
+    async def _store_preset(self, who: Opening, data: bytes) -> None:
+        name, names = _with_keys(data, (*NAME_KEYS, "CODES"))
+        expected = self._all_codes(names.pop("CODES")) if "CODES" in names else None
+        remark = self._remark()
+        codes = await self._chip.codes_to_store(expected)
+        name = await self._chip.memory.store_preset(name, codes, names)
+        audit("preset_store", who, self._label, f"stored preset {name}{remark}")
+
+    async def _remove_preset(self, who: Opening, data: bytes) -> None:
+        name = await self._chip.memory.remove_preset(values.parse_text(data))
+        audit("preset_remove", who, self._label, f"removed preset {name}")
+
+
+def add_chain_presets(
+    files: Files, chips: Sequence[Chip], write: TableWriter, claims: Claims
+) -> list[Attribute]:
+    """A chain has the presets that all of its chips have. Returns the files that show them."""
+
+    async def switch(who: Opening, data: bytes) -> None:
+        name, tables = values.parse_text(data), {}
+        for chip in chips:
+            try:
+                name, tables[chip] = chip.memory.preset(name)
+            except Fault as fault:
+                raise Fault(fault.errno, f"{chip.spec.label}: {fault}") from None
+        await write(tables)
+        _switched(chips, name, who)
+
+    gated = claims.after_undo([chip.spec.label for chip in chips], switch)
+    return [
+        files.personal("preset", partial(_present, chips), gated),
+        files.add("preset_available", partial(_available, chips)),
+    ]
+
+
+def _switched(chips: Sequence[Chip], name: str, who: Opening) -> None:
+    for chip in chips:
+        chip.memory.last_preset = name
+        chip.changed([MEMORY])  # Two presets may have the same codes.
+    audit("preset", who, ", ".join(chip.spec.label for chip in chips), f"switched to preset {name}")
+
+
+def _shared(lists: Sequence[Sequence[str]]) -> list[str]:
+    """The first list's names that are in every list, in any case."""
+    folded = [{name.lower() for name in names} for names in lists]
+    return [name for name in lists[0] if all(name.lower() in own for own in folded)]
+
+
+def _present(chips: Sequence[Chip]) -> str:
+    return [*_shared([chip.memory.presets_of(chip.last_codes) for chip in chips]), NO_PRESET][0]
+
+
+def _available(chips: Sequence[Chip]) -> str:
+    return " ".join(_shared([chip.memory.presets for chip in chips])) or NO_PRESET
+
+
+def _lines(info: Mapping[str, str]) -> str:
+    # libiio fails on an empty value.
+    return "\n".join(one_line(f"{key}={value}") for key, value in info.items()) or "none"
+
+
+def _if_true(
+    action: Callable[[Opening], Awaitable[None]], who: Opening, data: bytes
+) -> Awaitable[None] | None:
+    return action(who) if values.parse_boolean(data) else None
+
+
+def _with_keys(data: bytes, keys: Sequence[str]) -> tuple[str, dict[str, str]]:
+    """A value, and the KEY=value lines that came with it in the same write."""
+    lines, given = [], {}
+    for line in values.parse_text(data).split("\n"):
+        key, is_key, value = (part.strip() for part in line.partition("="))
+        if not is_key:
+            lines.append(line)
+        elif (key := key.upper()) not in keys or key in given:
+            raise Fault(errno.EINVAL, f"{quote(line)}: give each of {', '.join(keys)} at most once")
+        elif key in NAME_KEYS and (problem := unit_name_problem(value)):
+            raise Fault(errno.EINVAL, f"{key}: {problem}")
+        else:
+            given[key] = value
+    return "\n".join(lines).strip(), given

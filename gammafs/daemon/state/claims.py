@@ -1,0 +1,110 @@
+"""Claims that guard codes, kept in the runtime folder so that they outlast the daemon.
+
+Each claim is one small JSON file, replaced by a rename. As with live state, nothing is synced, and
+a file of another boot is ignored.
+"""
+
+import contextlib
+import json
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from gammafs.daemon.bus.lane import Lane
+from gammafs.daemon.log import log
+from gammafs.daemon.state.live import LiveState
+from gammafs.errors import Fault, cause
+from gammafs.parts import PARTS
+from gammafs.text import read_without_waiting
+
+VERSION = 1
+_MOST_BYTES = 1 << 21
+
+
+@dataclass
+class Guarded:
+    """The codes that one chip is to go back to, by channel."""
+
+    part: str
+    codes: dict[int, int] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class ClaimRecord:
+    name: str
+    labels: list[str]
+    # The holder's pid and start time, unless the daemon cannot see the holder or it has gone.
+    process: tuple[int, int] | None
+    guarded: dict[str, Guarded] = field(default_factory=dict)
+    file_name: str = field(default_factory=lambda: f"{os.urandom(8).hex()}.claim")
+
+
+def _decode(path: Path, boot: str) -> ClaimRecord:
+    saved = json.loads(read_without_waiting(path, _MOST_BYTES))
+    if (saved["version"], saved["boot"]) != (VERSION, boot):
+        raise ValueError
+    guarded = {}
+    for label, (name, pairs) in saved["guarded"].items():
+        part, codes = PARTS[name], {int(channel): int(code) for channel, code in pairs}
+        if not all(0 <= n < part.channels and 0 <= c < part.steps for n, c in codes.items()):
+            raise ValueError
+        guarded[label] = Guarded(name, codes)
+    process = saved["process"] and (int(saved["process"][0]), int(saved["process"][1]))
+    labels = [*map(str, saved["labels"])]
+    return ClaimRecord(str(saved["name"]), labels, process, guarded, path.name)
+
+
+def _write(path: Path, text: str | None) -> None:
+    draft = path.with_suffix(".draft")
+    try:
+        if text is not None:
+            draft.write_text(text)
+            draft.replace(path)
+            return
+    except OSError as error:
+        log.warning("cannot record a claim in %s: %s; a restart will end it", path, cause(error))
+    # After a failure the earlier file goes too, since its codes may be wrong by now.
+    for left in (path, draft):
+        with contextlib.suppress(OSError):
+            left.unlink()
+
+
+class ClaimFiles:
+    def __init__(self, live: LiveState) -> None:
+        self._folder, self._boot = live.folder, live.boot.hex()
+        self._written: dict[str, str] = {}
+
+    @cached_property
+    def _lane(self) -> Lane:
+        return Lane(f"the runtime folder {self._folder}")
+
+    def _read_all(self) -> list[ClaimRecord]:
+        records = []
+        for path in self._folder.glob("*.claim"):
+            try:
+                records.append(_decode(path, self._boot))
+            except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
+                _write(path, None)
+        return records
+
+    async def load(self) -> list[ClaimRecord]:
+        """The claims that an earlier daemon of this boot left."""
+        with contextlib.suppress(Fault, OSError):
+            async with self._lane.turn:
+                records = await self._lane.call(self._read_all)
+            self._written = {record.file_name: "" for record in records}
+            return records
+        return []
+
+    async def save(self, record: ClaimRecord) -> None:
+        """A claim that guards no code has no file."""
+        async with self._lane.turn:
+            guarded = {label: [g.part, [*g.codes.items()]] for label, g in record.guarded.items()}
+            saved = {"version": VERSION, "boot": self._boot, "name": record.name}
+            saved |= {"labels": record.labels, "process": record.process, "guarded": guarded}
+            text = json.dumps(saved) if guarded else None
+            if text != self._written.get(record.file_name):
+                await self._lane.call(_write, self._folder / record.file_name, text)
+                self._written.pop(record.file_name, None)
+                self._written |= {record.file_name: text} if text else {}

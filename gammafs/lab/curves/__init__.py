@@ -1,0 +1,1 @@
+"""Computes codes from a table of a panel's response, without a meter."""

@@ -1,0 +1,1 @@
+"""Moves the taps until the measured greys follow their target."""

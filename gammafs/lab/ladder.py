@@ -1,0 +1,276 @@
+"""Taps as pairs of outputs, one in each polarity, which move about their own middle."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from gammafs.client.change import table_problem
+from gammafs.client.outputs import NO_PICTURE
+from gammafs.client.outputs import Codes as Codes
+from gammafs.client.outputs import Output as Output
+from gammafs.client.outputs import Outputs as Outputs
+from gammafs.client.profiles.profile import Setting
+from gammafs.client.tree import Device
+from gammafs.client.wiring import ONE_OR_TWO_CHIPS as ONE_OR_TWO_CHIPS
+from gammafs.client.wiring import check_taps as check_taps
+from gammafs.client.wiring import outputs_of as outputs_of
+from gammafs.errors import BadInput, Failure
+
+# Black and white must differ by at least this many codes of swing.
+_LEAST_RANGE_CODES = 20
+# A pair's swing may grow by so many codes, to make room for the middle of a pair inside it.
+_MOST_ROOM = 8
+
+
+def check_ends(taps: Sequence[int], white: int) -> None:
+    """For what leaves black and white where they are."""
+    if len(taps) < 3 or (min(taps), max(taps)) != (0, white):
+        raise BadInput(f"--taps must have black (0), white ({white}), and a grey between them")
+
+
+def gamma_settings(codes: Codes) -> list[Setting]:
+    """Every gamma channel, so that `store --profile` checks them all."""
+    return [Setting(d, n, code) for (d, n), code in _gamma_only(codes).items()]
+
+
+def _gamma_only(codes: Codes) -> dict[Output, int]:
+    return {(d, n): code for (d, n), code in codes.items() if n < d.gamma_channels}
+
+
+def _volts(output: Output, code: int) -> float:
+    return output[0].volts(code)
+
+
+@dataclass(frozen=True)
+class Pair:
+    positive: Output
+    negative: Output
+    middle: float
+    # How far its codes may be from that, in steps.
+    slack: float = 0.51
+
+    @property
+    def pins(self) -> tuple[Output, Output]:
+        return self.positive, self.negative
+
+    @property
+    def name(self) -> str:
+        return " and ".join(f"{device.label} {device.names[n]}" for device, n in self.pins)
+
+    @property
+    def step_volts(self) -> float:
+        return max(self.positive[0].step_volts or 0, self.negative[0].step_volts or 0)
+
+    def swing(self, codes: Codes) -> float:
+        return (
+            _volts(self.positive, codes[self.positive])
+            - _volts(self.negative, codes[self.negative])
+        ) / 2
+
+    def middle_of(self, codes: Codes) -> float:
+        return _volts(self.positive, codes[self.positive]) - self.swing(codes)
+
+    def about(self, middle: float, swing: float) -> "Pair":
+        """As near to this middle as the limits allow, at this swing.
+
+        It then keeps to the nearest half step, since a dark grey can flicker by 4% for one of them.
+        """
+        (low, high), (bottom, top) = (o[0].span(o[1]) for o in self.pins)
+        least, most = max(low - swing, bottom + swing), min(high - swing, top + swing)
+        return replace(self, middle=min(max(middle, least), most), slack=0.26)
+
+    def is_centred(self, codes: Codes) -> bool:
+        return abs(self.middle_of(codes) - self.middle) <= self.slack * self.step_volts
+
+    def reach(self) -> tuple[float, float]:
+        """The least and greatest swing that the limits allow."""
+        (low, high), (bottom, top) = (o[0].span(o[1]) for o in (self.positive, self.negative))
+        return max(low - self.middle, self.middle - top), min(
+            high - self.middle, self.middle - bottom
+        )
+
+    def codes_near(self, swing: float) -> list[dict[Output, int]]:
+        """The nearest first. One side alone moves both swing and middle by half a step."""
+        sides = [
+            [
+                code
+                for code in range(device.nearest_code(volts) - 2, device.nearest_code(volts) + 3)
+                if code in device.allowed[channel]
+            ]
+            for (device, channel), volts in (
+                (self.positive, self.middle + swing),
+                (self.negative, self.middle - swing),
+            )
+        ]
+        ranked = []
+        for above in sides[0]:
+            for below in sides[1]:
+                codes = {self.positive: above, self.negative: below}
+                if self.is_centred(codes):
+                    off = abs(self.middle_of(codes) - self.middle)
+                    ranked.append((abs(self.swing(codes) - swing) + off / 10, codes))
+        return [codes for _, codes in sorted(ranked, key=lambda entry: entry[0])]
+
+
+class Ladder:
+    """The pairs, from the least swing to the greatest. The first and the last never move."""
+
+    def __init__(self, outputs: Outputs, count: int, names: Sequence[str]) -> None:
+        self.outputs = outputs
+        start = self._start = dict(outputs.now)
+        wired = self.wired = outputs_of(count, outputs.devices, names)
+        volts = [_volts(output, start[output]) for output in wired]
+        outputs.check_picture()
+        for at in range(1, len(wired)):
+            if volts[at] > volts[at - 1] + 1e-6:
+                first, second = (f"{d.label} {d.names[n]}" for d, n in wired[at - 1 : at + 1])
+                raise Failure(
+                    f"{second} is above {first}, so the taps are out of order; check --taps, "
+                    f"--channels and that the upper chip is named first, or {NO_PICTURE}"
+                )
+        self.pairs = [
+            Pair(
+                wired[count - 1 - n],
+                wired[count + n],
+                (volts[count - 1 - n] + volts[count + n]) / 2,
+            )
+            for n in range(count)
+        ]
+        swings = self.swings(start)
+        if swings[-1] - swings[0] < _LEAST_RANGE_CODES * self.pairs[0].step_volts:
+            raise Failure(f"the taps are all but equal, which gives no picture; {NO_PICTURE}")
+        for device in outputs.devices:
+            if problem := table_problem(device, outputs.by_chip(start)[device.label]):
+                raise Failure(f"{device.label}: {problem}; correct that first")
+        self._check_middles(swings)
+        if len(outputs.devices) == 1 and not names:
+            self._check_spares(*wired[-1])
+
+    @property
+    def start(self) -> dict[Output, int]:
+        """The gamma codes that the ladder began with, plus any shift. VCOM is as it is now."""
+        return self.start_with({})
+
+    def set(self, codes: Codes) -> None:
+        """VCOM is left alone."""
+        self.outputs.set(_gamma_only(codes))
+
+    def shifted(self, moves: Codes) -> dict[Output, int]:
+        """The present codes, with every tap's pins moved by so many codes."""
+        return self.start_with({pin: self.outputs.now[pin] + moves[pin] for pin in self.wired})
+
+    def shift(self, moves: Codes) -> None:
+        """Move all taps together. Their middles and their starting codes go along."""
+        self.set(self.shifted(moves))
+        self._start = self._start | {pin: self._start[pin] + moves[pin] for pin in self.wired}
+        self.pairs = [
+            replace(p, middle=p.middle + p.middle_of(moves) - p.middle_of(dict.fromkeys(moves, 0)))
+            for p in self.pairs
+        ]
+
+    def go_back(self, codes: Codes) -> None:
+        """To the swings of these earlier codes. A shift that came since then stays."""
+        now = self.outputs.now
+        is_shifted = any(codes[pin] != now[pin] for pin in self.pairs[-1].pins)
+        self.set(self.codes_for(self.swings(codes)) if is_shifted else codes)
+
+    def _check_middles(self, swings: Sequence[float]) -> None:
+        """With too few taps named, one polarity's outputs would be paired with each other."""
+        middles = [pair.middle for pair in self.pairs]
+        if max(middles) - min(middles) > (swings[-1] - swings[0]) / 6:
+            raise Failure(
+                f"the taps' midpoints run from {min(middles):.2f} to {max(middles):.2f} V, so "
+                "these outputs do not mirror each other; check --taps and --channels"
+            )
+
+    def _check_spares(self, device: Device, last: int) -> None:
+        codes = [self.start[device, n] for n in range(last, device.gamma_channels)][:3]
+        if last and len(codes) == 3 and codes[0] > codes[1] > codes[2]:
+            raise Failure(
+                f"{device.label}'s table goes on falling after {device.names[last]}, so these "
+                "outputs do not mirror each other; give every tap in --taps, or give --channels"
+            )
+
+    def swings(self, codes: Codes) -> list[float]:
+        return [pair.swing(codes) for pair in self.pairs]
+
+    def bounds(self) -> list[tuple[float, float]]:
+        swings = self.swings(self.start)
+        reaches = [pair.reach() for pair in self.pairs]
+        return [(max(low, swings[0]), min(high, swings[-1])) for low, high in reaches]
+
+    def _in_order(self, codes: Codes, innermost: int | None = None) -> bool:
+        """Of all pairs, or of so many from the middle."""
+        outside = len(self.pairs) - (innermost or len(self.pairs))
+        volts = [_volts(o, codes[o]) for o in self.wired[outside : len(self.wired) - outside]]
+        return all(after <= before + 1e-6 for before, after in pairwise(volts))
+
+    def codes_for(self, swings: Sequence[float]) -> dict[Output, int]:
+        """As near to these swings as order, limits and each pair's middle allow."""
+        return self._placed(dict(self.start), list(zip(self.pairs, swings, strict=True))[1:-1])
+
+    def recentre(self, middles: Sequence[float]) -> None:
+        """Move all pairs as near to these middles as they can go, and start anew from there."""
+        now = self.outputs.now
+        swings = self.swings(now)
+        pairs = [p.about(*own) for p, *own in zip(self.pairs, middles, swings, strict=True)]
+        # Close taps can move only together, so each makes room for those inside it.
+        codes, wanted = dict(now), list(zip(pairs, swings, strict=True))
+        for count, (pair, swing) in enumerate(wanted, 1):
+            near = (
+                c for n in range(_MOST_ROOM) for c in pair.codes_near(swing + n * pair.step_volts)
+            )
+            codes |= next((c for c in near if self._in_order(codes | c, count)), {})
+        self._start_anew(codes if self._in_order(codes) else dict(now), wanted)
+
+    def recentre_inner(self, middles: Sequence[float]) -> None:
+        """This is `recentre`, but black and white stay where they are."""
+        now = self.outputs.now
+        inner = list(zip(self.pairs, middles, self.swings(now), strict=True))[1:-1]
+        wanted = [(pair.about(middle, swing), swing) for pair, middle, swing in inner]
+        self._start_anew(dict(now), wanted)
+
+    def _start_anew(self, codes: dict[Output, int], wanted: Sequence[tuple[Pair, float]]) -> None:
+        """From these codes, as near to the `wanted` middles and swings as they can go."""
+        self.set(self._placed(codes, wanted))
+        now, moved = self.outputs.now, {pair.pins: pair for pair, _ in wanted}
+        self._start = dict(now)
+        pairs = (moved.get(pair.pins, pair) for pair in self.pairs)
+        self.pairs = [
+            p if p.is_centred(now) else replace(p, middle=p.middle_of(now)) for p in pairs
+        ]
+
+    def _placed(
+        self, codes: dict[Output, int], wanted: Sequence[tuple[Pair, float]]
+    ) -> dict[Output, int]:
+        # A pair may have to wait for its neighbour to make room.
+        for pair, swing in [*wanted, *reversed(wanted)] * 2:
+            present = pair.swing(codes)
+            for share in (1, 0.9, 0.75, 0.5, 0.25):
+                near = pair.codes_near(present + share * (swing - present))
+                if fitting := next((c for c in near if self._in_order(codes | c)), None):
+                    codes |= fitting
+                    break
+        return self._with_spares_in_order(codes)
+
+    def start_with(self, moved: Codes) -> dict[Output, int]:
+        """The starting codes, but for these."""
+        start = {(d, n): d.clamp(n, code) for (d, n), code in _gamma_only(self._start).items()}
+        return self._with_spares_in_order({**self.outputs.now, **start, **moved})
+
+    def _with_spares_in_order(self, codes: dict[Output, int]) -> dict[Output, int]:
+        """On a chip with an `order`, a spare channel gives way to the taps on both sides of it."""
+        for device in (device for device in self.outputs.devices if device.order):
+            channels = range(device.gamma_channels)[:: -1 if device.order == "ascending" else 1]
+            chain = [(device, channel) for channel in channels]
+            for at, spare in enumerate(chain):
+                if spare not in self.wired:
+                    above = [codes[pin] for pin in chain[:at] if pin in self.wired]
+                    below = [codes[pin] for pin in chain[at:] if pin in self.wired]
+                    codes[spare] = device.clamp(
+                        spare[1], min([max([codes[spare], *below]), *above])
+                    )
+        return codes
+
+    def settings(self, codes: Codes) -> list[Setting]:
+        return gamma_settings(codes)

@@ -1,0 +1,1 @@
+"""Fits, statistics and target curves. Nothing here takes a reading or moves an output."""
