@@ -69,7 +69,7 @@ def new_reading_board(request, tmp_path_factory, reads):
 @pytest.fixture(scope="session")
 def shim(tmp_path_factory):
     library = tmp_path_factory.mktemp("shim") / "shim.so"
-    source = Path(__file__).with_name("kernel_shim.c")
+    source = Path(__file__).parent / "helpers/kernel_shim.c"
     subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source, "-ldl"], check=True)
     return library
 
@@ -95,7 +95,7 @@ class Kernel:
 
 @pytest.fixture
 def kernel(tmp_path, shim):
-    """Runs the real ports on tests/kernel_shim.c."""
+    """Runs the real ports on tests/helpers/kernel_shim.c."""
     return Kernel(tmp_path, shim)
 
 

@@ -11,8 +11,8 @@ from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont
 
 from gammafs.testing import Board
-from tests.support import REPO, gammafs
-from tests.terminal import CTRL_C, DOWN, GAMMAFS, RIGHT, Terminal
+from tests.helpers.support import REPO, gammafs
+from tests.helpers.terminal import CTRL_C, DOWN, GAMMAFS, RIGHT, Terminal
 
 INK, PAPER = 225, 24
 CELL_WIDTH, CELL_HEIGHT, MARGIN, FONT_PIXELS = 10, 20, 10, 16

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import REPO
+from tests.helpers.support import REPO
 
 SPI = "/soc/bus@2000000/spba-bus@2000000/spi@2008000"
 # The labels that a Raspberry Pi OS device tree has. The board's flash stands in for its spidev.

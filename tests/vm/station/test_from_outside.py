@@ -22,9 +22,9 @@ from gammafs import Bench, NotRestored, open_board
 from gammafs.client.remote import SSHFS_OPTIONS
 from gammafs.lab.meters.sim import Simulated
 from gammafs.testing import Board
-from tests import benches
-from tests.panels import true_rms
-from tests.support import gammafs
+from tests.helpers import benches
+from tests.helpers.panels import true_rms
+from tests.helpers.support import gammafs
 
 WORK, PORT = Path(os.environ["VM_WORK"]), int(os.environ["VM_PORT"])
 RIG, LOOPBACK = benches.LINE_RIGS[0], "127.0.0.1"
