@@ -158,6 +158,19 @@ def measure_paced(rig, rounds, against):
         return paced(operations, pids, rounds)
 
 
+def measure_relay(rig, rounds):
+    """Costs are named "relay NAME" and "stock NAME". An unknown pyfuse3 gets the stock loop."""
+    (site := next(rig.names)).mkdir()
+    (site / "sitecustomize.py").write_text("import pyfuse3; pyfuse3.__version__ = '99.0'")
+    with contextlib.ExitStack() as stack:
+        operations, pids = {}, {}
+        for prefix, env in {"relay": {}, "stock": {"PYTHONPATH": str(site)}}.items():
+            mount, pid, _ = stack.enter_context(rig.serve(rig.builtin_board(), env))
+            for name, operation in clients(stack, mount).items():
+                operations[f"{prefix} {name}"], pids[f"{prefix} {name}"] = operation, pid
+        return paced(operations, pids, rounds)
+
+
 def measure_switches(rig, rounds):
     """Costs are named "NAME switch" and "NAME table". Both go to and fro between two tables."""
     with contextlib.ExitStack() as stack:
@@ -254,6 +267,16 @@ def measure_start(rig, rounds):
     return map(median, zip(*samples, strict=True))
 
 
+def measure_footprint(rig, rounds, against):
+    """Milliseconds to the mount, and resident MiB: of this daemon, and of that of a commit."""
+    samples = {REPO: [], rig.check_out(against): []}
+    for _ in range(rounds):
+        for source, found in samples.items():
+            with rig.serve(rig.builtin_board(), source=source) as (_, pid, took_ms):
+                found.append((took_ms, resident_mib(pid)))
+    return [list(map(median, zip(*found, strict=True))) for found in samples.values()]
+
+
 def measure_endurance(rig, writes, idle_s):
     """Resident memory before and after, and wake-ups while idle without and with a watchdog."""
     settled_s = 12  # trio ends a thread that start-up used after 10 s without work.
@@ -298,6 +321,17 @@ def report_paced(rig, args):
         for (measure, own, _), mode in itertools.product(PACED, MODES):
             if "read" not in own and cost[f"{mode} {own}"] > SAME_COST * cost[f"earlier {own}"]:
                 yield f"{measure} is dearer than at {args.against}, with {mode} reads"
+
+
+def report_relay(rig, args):
+    cost = measure_relay(rig, args.rounds)
+    rows = [
+        [measure, ratio(cost[f"stock {name}"], cost[f"relay {name}"])]
+        for measure, name, _ in PACED
+        if "write" in measure
+    ]
+    print_table(["CPU time, 1 ms apart", "pyfuse3's own loop / the relay"], rows)
+    return []
 
 
 def report_switches(rig, args):
@@ -348,6 +382,17 @@ def report_process(rig, args):
         yield "an idle daemon wakes"
 
 
+def report_footprint(rig, args):
+    if args.against:
+        (ms, mib), (earlier_ms, earlier_mib) = measure_footprint(rig, args.starts, args.against)
+        rows = {
+            "exec to mounted": ratio(ms, earlier_ms, "ms"),
+            "resident memory": ratio(1024 * mib, 1024 * earlier_mib, "KiB"),
+        }
+        print_table(["at the start", f"now / {args.against}"], rows.items())
+    return []
+
+
 def report_inside(rig, _):
     (rig.folder / "pair.toml").write_text(rig.chains([2]))
     argv = [sys.executable, TOOLS / "profile_write.py", rig.folder / "pair.toml"]
@@ -362,10 +407,12 @@ def report_inside(rig, _):
 # Each prints its tables, and yields what is wrong.
 REPORTS = {
     "paced": report_paced,
+    "relay": report_relay,
     "switches": report_switches,
     "readers": report_readers,
     "tight": report_tight,
     "process": report_process,
+    "footprint": report_footprint,
     "inside": report_inside,
 }
 
@@ -373,7 +420,7 @@ REPORTS = {
 def main():
     parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
     parser.add_argument("--only", choices=REPORTS, action="append", help="just these tables")
-    parser.add_argument("--against", metavar="COMMIT", help="also compare CPU time with its daemon")
+    parser.add_argument("--against", metavar="COMMIT", help="also compare with its daemon")
     parser.add_argument("--rounds", type=int, default=20, help=f"of {BATCH} operations each")
     parser.add_argument("--starts", type=int, default=15, help="for the start-up figures")
     parser.add_argument("--writes", type=int, default=200_000, help="for the memory figure")
