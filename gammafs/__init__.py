@@ -26,15 +26,15 @@ _LIBRARY = {
     "ProbeFailed": "api.runs.probe",
     "Applied": "api.profiles",
     "Compared": "api.profiles",
-    "BenchRecord": "api.records.types",
-    "CalibrationRecord": "api.records.types",
-    "ChipPresets": "api.records.types",
-    "ChipSnapshot": "api.records.types",
-    "MeasureRecord": "api.records.types",
-    "ProbeRecord": "api.records.types",
-    "StoreRecord": "api.records.types",
-    "TuneRecord": "api.records.types",
-    "VcomRecord": "api.records.types",
+    "BenchRecord": "records",
+    "CalibrationRecord": "records",
+    "ChipPresets": "records",
+    "ChipSnapshot": "records",
+    "MeasureRecord": "records",
+    "ProbeRecord": "records",
+    "StoreRecord": "records",
+    "TuneRecord": "records",
+    "VcomRecord": "records",
     "NotStored": "api.storing",
     "StoreInterrupted": "api.storing",
     "NotRestored": "client.outputs",
@@ -85,7 +85,14 @@ if TYPE_CHECKING:
     from gammafs.api.board import Board, open_board
     from gammafs.api.chip import Chip, Difference
     from gammafs.api.profiles import Applied, Compared
-    from gammafs.api.records.types import (
+    from gammafs.api.runs.probe import ProbeFailed
+    from gammafs.api.storing import NotStored, StoreInterrupted
+    from gammafs.client.outputs import NotRestored, Rollback, rollback_of
+    from gammafs.client.signals import Interrupted
+    from gammafs.errors import BadInput, BenchFault, Failure
+    from gammafs.lab.bench.reader import UnitFault
+    from gammafs.lab.vcom.calibrator import VcomCalibrator
+    from gammafs.records import (
         BenchRecord,
         CalibrationRecord,
         ChipPresets,
@@ -96,13 +103,6 @@ if TYPE_CHECKING:
         TuneRecord,
         VcomRecord,
     )
-    from gammafs.api.runs.probe import ProbeFailed
-    from gammafs.api.storing import NotStored, StoreInterrupted
-    from gammafs.client.outputs import NotRestored, Rollback, rollback_of
-    from gammafs.client.signals import Interrupted
-    from gammafs.errors import BadInput, BenchFault, Failure
-    from gammafs.lab.bench.reader import UnitFault
-    from gammafs.lab.vcom.calibrator import VcomCalibrator
 else:
 
     def __getattr__(name: str) -> object:

@@ -9,13 +9,6 @@ from typing import Any, cast
 
 from gammafs.api.arguments import File
 from gammafs.api.board import Board
-from gammafs.api.records.types import (
-    BenchRecord,
-    CalibrationRecord,
-    MeasureRecord,
-    TuneRecord,
-    VcomRecord,
-)
 from gammafs.api.runs.base import DEFAULT_BITS as DEFAULT_BITS
 from gammafs.api.runs.base import DEFAULT_SETTLE_S as DEFAULT_SETTLE_S
 from gammafs.api.runs.base import DEFAULT_TIMEOUT_S as DEFAULT_TIMEOUT_S
@@ -27,6 +20,13 @@ from gammafs.errors import Failure
 from gammafs.lab.meters import Meter
 from gammafs.lab.screens import Screen
 from gammafs.lab.vcom.calibrator import VcomCalibrator
+from gammafs.records import (
+    BenchRecord,
+    CalibrationRecord,
+    MeasureRecord,
+    TuneRecord,
+    VcomRecord,
+)
 
 
 class Bench:

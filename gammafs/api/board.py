@@ -19,7 +19,6 @@ from gammafs.api import watching
 from gammafs.api.arguments import File as File
 from gammafs.api.arguments import Notify as Notify
 from gammafs.api.chip import Channel, Chip
-from gammafs.api.records.types import ChipPresets, ChipSnapshot, ProbeRecord, StoreRecord
 from gammafs.client.outputs import Outputs
 from gammafs.client.signals import Interrupted, Signals
 from gammafs.client.spec.file import read_spec
@@ -27,6 +26,7 @@ from gammafs.client.spec.model import Spec
 from gammafs.client.tree import Device, Root, StatusLine, Tree
 from gammafs.client.wiring import TapMap
 from gammafs.errors import BadInput, Failure
+from gammafs.records import ChipPresets, ChipSnapshot, ProbeRecord, StoreRecord
 
 if TYPE_CHECKING:
     from gammafs.api.profiles import Applied, Compared

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from gammafs.api.arguments import Notify
-from gammafs.api.records.types import ChipPresets
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device, Folder, Tree
 from gammafs.errors import BadInput, Failure
@@ -16,6 +15,7 @@ from gammafs.notices import (
     UNUSABLE_PRESET,
     WITHHELD,
 )
+from gammafs.records import ChipPresets
 from gammafs.stored_format import MOST_PRESETS, NO_PRESET, preset_name_problem
 from gammafs.text import quote
 

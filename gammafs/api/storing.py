@@ -8,7 +8,6 @@ from datetime import UTC, datetime
 from typing import Any
 
 from gammafs.api.presets import check_room
-from gammafs.api.records.types import StoredChip, StoreRecord
 from gammafs.client.change import codes_problem
 from gammafs.client.outputs import Outputs, Rollback
 from gammafs.client.profiles.profile import Profile
@@ -16,6 +15,7 @@ from gammafs.client.signals import Interrupted, Signals
 from gammafs.client.tree import OLDER_DAEMON, Device, Tree
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.notices import DEFAULT_LABEL, NO_COPY, OTHER_PANEL, OTHER_UNIT, WITHHELD
+from gammafs.records import StoredChip, StoreRecord
 from gammafs.stored_format import unit_name_problem
 
 Record = dict[str, Any]

@@ -7,11 +7,11 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from gammafs.api.records.types import ChannelSnapshot, ChipSnapshot
 from gammafs.client.tree import Device, StatusLine, Tree
 from gammafs.client.wiring import TapMap
 from gammafs.errors import Failure
 from gammafs.parts import PARTS
+from gammafs.records import ChannelSnapshot, ChipSnapshot
 
 # With more chips than this, keeping their files open would run into the limit on descriptors.
 _MOST_WATCHED = 256

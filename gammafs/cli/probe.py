@@ -13,7 +13,6 @@ Example:
 import argparse
 import sys
 
-from gammafs.api.records.types import ProbedChip, ProbeRecord
 from gammafs.api.runs.probe import Record as Record
 from gammafs.api.runs.probe import probe
 from gammafs.cli.shared import options
@@ -22,6 +21,7 @@ from gammafs.errors import BadInput, Failure
 from gammafs.lab.probing.findings import Kind
 from gammafs.lab.probing.voltmeters import FORMS
 from gammafs.lab.programs import ask
+from gammafs.records import ProbedChip, ProbeRecord
 from gammafs.text import one_line
 
 

@@ -11,9 +11,9 @@ import shutil
 import sys
 import textwrap
 
-from gammafs.api.records.types import ChipSnapshot
 from gammafs.cli.shared import options
 from gammafs.parts import PARTS
+from gammafs.records import ChipSnapshot
 
 _BAR_WIDTH = 32
 _LEAST_COLUMNS = 25

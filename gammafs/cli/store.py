@@ -10,12 +10,12 @@ Example:
 
 import argparse
 
-from gammafs.api.records.types import StoreRecord
 from gammafs.api.storing import NotStored, StoreInterrupted, new_record, refusal
 from gammafs.api.storing import Record as Record
 from gammafs.cli.shared import options
 from gammafs.client.signals import Interrupted, Signals
 from gammafs.errors import Failure
+from gammafs.records import StoreRecord
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,6 @@ from dataclasses import asdict, dataclass, replace
 from itertools import groupby
 from typing import Any
 
-from gammafs.api.records.types import Record
 from gammafs.client.profiles.from_records import RECORD_VERSION as RECORD_VERSION
 from gammafs.client.profiles.from_records import check_passed, parse_record
 from gammafs.client.spec.model import AUTO, CHIP, COMMAND, LIMITS, TAPS, Spec
@@ -30,6 +29,7 @@ from gammafs.lab.verdict.evidence import (
     Unread,
 )
 from gammafs.parts import PARTS
+from gammafs.records import Record
 from gammafs.text import decode, quote, read_limited
 
 _MOST_BYTES, _MOST_READINGS, _MOST_TAPS = 4 << 20, 1000, 18

@@ -10,8 +10,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gammafs import __version__
-from gammafs.api.records.types import Record as Record
-from gammafs.api.records.types import blank
 from gammafs.client.custody import Custody
 from gammafs.client.outputs import NotRestored, Rollback, reason_of, rollback_of
 from gammafs.client.remote import LOST, Connection
@@ -23,6 +21,8 @@ from gammafs.lab.bench.reader import Result, Station, UnitFault, failing_as
 from gammafs.lab.maths.warm_up import warm_up
 from gammafs.lab.meters.manual import ManualMeter
 from gammafs.lab.vcom.calibrator import Calibrator
+from gammafs.records import Record as Record
+from gammafs.records import blank
 
 if TYPE_CHECKING:
     from gammafs.lab.meters.sim import Simulated

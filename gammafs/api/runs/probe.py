@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, cast
 
 from gammafs import __version__
-from gammafs.api.records.types import ProbeRecord, blank
 from gammafs.client.custody import Custody
 from gammafs.client.outputs import NotRestored, Outputs, Rollback
 from gammafs.client.spec.model import Spec
@@ -19,6 +18,7 @@ from gammafs.lab.probing import report, voltmeters
 from gammafs.lab.probing.inspection import Result, inspect_bus, unreadable, unusable
 from gammafs.lab.probing.probe import Bench
 from gammafs.lab.probing.subject import Subject
+from gammafs.records import ProbeRecord, blank
 from gammafs.text import quote
 
 Record = dict[str, Any]
