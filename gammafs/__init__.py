@@ -19,11 +19,11 @@ _LIBRARY = {
     "Board": "api.board",
     "open_board": "api.board",
     "Bench": "api.bench",
-    "UnitFault": "lab.bench.reader",
+    "UnitFault": "errors",
     "VcomCalibrator": "lab.vcom.calibrator",
     "Chip": "api.chip",
     "Difference": "api.chip",
-    "ProbeFailed": "api.runs.probe",
+    "ProbeFailed": "errors",
     "Applied": "api.profiles",
     "Compared": "api.profiles",
     "BenchRecord": "records",
@@ -35,12 +35,12 @@ _LIBRARY = {
     "StoreRecord": "records",
     "TuneRecord": "records",
     "VcomRecord": "records",
-    "NotStored": "api.storing",
-    "StoreInterrupted": "api.storing",
-    "NotRestored": "client.outputs",
-    "Rollback": "client.outputs",
-    "rollback_of": "client.outputs",
-    "Interrupted": "client.signals",
+    "NotStored": "errors",
+    "StoreInterrupted": "errors",
+    "NotRestored": "errors",
+    "Rollback": "errors",
+    "rollback_of": "errors",
+    "Interrupted": "errors",
     "BadInput": "errors",
     "BenchFault": "errors",
     "Failure": "errors",
@@ -85,12 +85,19 @@ if TYPE_CHECKING:
     from gammafs.api.board import Board, open_board
     from gammafs.api.chip import Chip, Difference
     from gammafs.api.profiles import Applied, Compared
-    from gammafs.api.runs.probe import ProbeFailed
-    from gammafs.api.storing import NotStored, StoreInterrupted
-    from gammafs.client.outputs import NotRestored, Rollback, rollback_of
-    from gammafs.client.signals import Interrupted
-    from gammafs.errors import BadInput, BenchFault, Failure
-    from gammafs.lab.bench.reader import UnitFault
+    from gammafs.errors import (
+        BadInput,
+        BenchFault,
+        Failure,
+        Interrupted,
+        NotRestored,
+        NotStored,
+        ProbeFailed,
+        Rollback,
+        StoreInterrupted,
+        UnitFault,
+        rollback_of,
+    )
     from gammafs.lab.vcom.calibrator import VcomCalibrator
     from gammafs.records import (
         BenchRecord,

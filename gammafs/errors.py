@@ -1,19 +1,45 @@
-"""The errors that reach users. Each carries a sentence that names the cause."""
+"""The exceptions that users catch. Each carries a sentence that names the cause.
 
-# Only what every Python has built in, since this module must say which others are missing.
-import sys
+Each `__module__` is the path that the docs give for the class, so tracebacks and pickles show it.
+"""
+
+import signal
+from enum import StrEnum
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gammafs.records import ProbeRecord, StoreRecord
 
 
-class Fault(Exception):
-    """A refused read or write: the client gets `errno`, and `last_error` gets the words."""
+class Rollback(StrEnum):
+    """What became of the codes after an exception."""
 
-    def __init__(self, errno: int, message: str) -> None:
-        super().__init__(message)
-        self.errno = errno
+    __module__ = "gammafs"
+
+    NOT_NEEDED = "nothing was written"
+    # `Board.restoring` cannot see other programs' writes, but only the codes that they leave.
+    UNCHANGED = "the codes are unchanged"
+    DONE = "the earlier codes are back"
+    # Only `probe` does this, since its earlier codes would have the two outputs fight.
+    LEVELLED = "the earlier codes are back, except on the chip with the short"
+    FAILED = "NOT RESTORED"
+
+
+def rollback_of(error: BaseException) -> Rollback | None:
+    """What became of the codes, if this exception has left a block that guards them."""
+    return getattr(error, "rollback", None)
+
+
+def _as_it_stands(error: BaseException) -> tuple[object, ...]:
+    """Pickle an exception without a second call of `__init__`, whose arguments are not `args`."""
+    return type(error).__new__, (type(error), *error.args), vars(error)
 
 
 class Failure(Exception):
-    """Ends a command with one line on standard error."""
+    """A command or a call failed. A command prints the message as one line, and exits."""
+
+    __module__ = "gammafs"
+    __reduce__ = _as_it_stands
 
     exit_status = 1
 
@@ -21,66 +47,98 @@ class Failure(Exception):
 class BadInput(Failure):
     """A mistake in a file or an argument, found before anything was changed."""
 
+    __module__ = "gammafs"
+
     exit_status = 2
+
+
+class NotRestored(Failure):
+    """The codes could not all be put back. Its `__cause__` is what made that necessary."""
+
+    __module__ = "gammafs"
+
+    rollback = Rollback.FAILED
+
+
+class NotStored(Failure):
+    """Not every chip is known to be stored. `record` says which are."""
+
+    __module__ = "gammafs"
+
+    def __init__(self, message: str, record: "StoreRecord", exit_status: int = 1) -> None:
+        super().__init__(message)
+        self.record = record
+        self.exit_status = exit_status
+
+
+class ProbeFailed(Failure):
+    """Not every chip passed a probe. `record` says what was found."""
+
+    __module__ = "gammafs"
+
+    record: "ProbeRecord"
 
 
 class BenchFault(Failure):
     """The bench is proved to be at fault: its meter, its screen, or another program."""
 
+    __module__ = "gammafs"
+
+
+class UnitFault(Failure):
+    """The bench is sound, and the panel or its board is not."""
+
+    __module__ = "gammafs"
+
+
+class OverRange(Failure):
+    """A light meter says that the value is higher than it can measure."""
+
+    __module__ = "gammafs.lab.meters"
+
 
 class TooDark(Failure):
     """A light meter cannot read flicker on this picture, since it has too little light."""
 
-
-class Library:
-    """Where a module comes from. Those of the `lab` extra are optional."""
-
-    def __init__(self, pip: str, debian: str, lab: bool = False) -> None:
-        self.pip = pip
-        self.debian = debian
-        self.lab = lab
+    __module__ = "gammafs.lab.meters"
 
 
-LIBRARIES = {
-    "gpiod": Library("gpiod", "python3-libgpiod"),
-    "pyfuse3": Library("pyfuse3", "python3-pyfuse3"),
-    "pyudev": Library("pyudev", "python3-pyudev"),
-    "smbus2": Library("smbus2", "python3-smbus2"),
-    "spidev": Library("spidev", "python3-spidev"),
-    "trio": Library("trio", "python3-trio"),
-    "matplotlib": Library("matplotlib", "python3-matplotlib", lab=True),
-    # Whatever misses numpy would miss scipy next.
-    "numpy": Library("numpy", "python3-numpy python3-scipy", lab=True),
-    "openpyxl": Library("openpyxl", "python3-openpyxl", lab=True),
-    "scipy": Library("scipy", "python3-scipy", lab=True),
-    "serial": Library("pyserial", "python3-serial", lab=True),
-    # Debian 12 does not package it.
-    "vcd": Library("pyvcd", "", lab=True),
-}
+class NoFlicker(Failure):
+    """A light meter cannot measure flicker at all."""
+
+    __module__ = "gammafs.lab.meters"
 
 
-def missing_module(error: ImportError) -> str:
-    """Why a module could not be imported, and how to get it."""
-    reason = str(error).strip().partition("\n")[0]
-    if not error.name:
-        return f"a Python module cannot be loaded ({reason})"
-    absent = isinstance(error, ModuleNotFoundError)
-    state = "is not installed" if absent else f"cannot be loaded ({reason})"
-    problem = f"the Python module {error.name} {state}"
-    advice = _how_to_get(error.name.partition(".")[0])
-    return f"{problem}; {advice}" if advice else problem
+class Interrupted(KeyboardInterrupt):
+    """SIGINT, SIGTERM, SIGHUP or SIGQUIT stopped a call. `number` is the signal's."""
+
+    __module__ = "gammafs"
+    __reduce__ = _as_it_stands
+
+    def __init__(self, number: int) -> None:
+        super().__init__(f"interrupted by {signal.Signals(number).name}")
+        self.number = number
+        self.exit_status = 128 + number
 
 
-def _how_to_get(package: str) -> str | None:
-    if package in sys.stdlib_module_names:
-        return "get Python's whole standard library: python3 on Debian, python3-modules in Yocto"
-    if not (library := LIBRARIES.get(package)):
-        return None
-    command = f"apt install {library.debian}" if library.debian else f"pip install {library.pip}"
-    if library.lab:
-        extra = "get it from the lab extra, with pip install '.[lab]' in a gammafs checkout"
-        return f"run {command}, or {extra}"
-    return f"run {command}, or pip install {library.pip}"
+class StoreInterrupted(Interrupted):
+    """A signal came during a store. `record` says which chips were done."""
+
+    __module__ = "gammafs"
+
+    def __init__(self, number: int, record: "StoreRecord") -> None:
+        super().__init__(number)
+        self.record = record
+
+
+class Fault(Exception):
+    """The daemon refuses a read or a write. Its client gets `errno`, and `last_error` the words."""
+
+    __reduce__ = _as_it_stands
+
+    def __init__(self, errno: int, message: str) -> None:
+        super().__init__(message)
+        self.errno = errno
 
 
 def cause(error: OSError) -> str:

@@ -20,12 +20,12 @@ from gammafs.api.arguments import File as File
 from gammafs.api.arguments import Notify as Notify
 from gammafs.api.chip import Channel, Chip
 from gammafs.client.outputs import Outputs
-from gammafs.client.signals import Interrupted, Signals
+from gammafs.client.signals import Signals
 from gammafs.client.spec.file import read_spec
 from gammafs.client.spec.model import Spec
 from gammafs.client.tree import Device, Root, StatusLine, Tree
 from gammafs.client.wiring import TapMap
-from gammafs.errors import BadInput, Failure
+from gammafs.errors import BadInput, Failure, Interrupted
 from gammafs.records import ChipPresets, ChipSnapshot, ProbeRecord, StoreRecord
 
 if TYPE_CHECKING:
@@ -206,7 +206,8 @@ class Board:
         record as usual if the signal came too late to stop anything.
         """
         from gammafs.api import profiles
-        from gammafs.api.storing import NotStored, Store, StoreInterrupted
+        from gammafs.api.storing import Store
+        from gammafs.errors import NotStored, StoreInterrupted
 
         def read_profile() -> Profile | None:
             if profile is not None:

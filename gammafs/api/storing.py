@@ -9,11 +9,19 @@ from typing import Any
 
 from gammafs.api.presets import check_room
 from gammafs.client.change import codes_problem
-from gammafs.client.outputs import Outputs, Rollback
+from gammafs.client.outputs import Outputs
 from gammafs.client.profiles.profile import Profile
-from gammafs.client.signals import Interrupted, Signals
+from gammafs.client.signals import Signals
 from gammafs.client.tree import OLDER_DAEMON, Device, Tree
-from gammafs.errors import BadInput, Failure, cause
+from gammafs.errors import (
+    BadInput,
+    Failure,
+    Interrupted,
+    NotStored,
+    Rollback,
+    StoreInterrupted,
+    cause,
+)
 from gammafs.notices import DEFAULT_LABEL, NO_COPY, OTHER_PANEL, OTHER_UNIT, WITHHELD
 from gammafs.records import StoredChip, StoreRecord
 from gammafs.stored_format import unit_name_problem
@@ -22,23 +30,6 @@ Record = dict[str, Any]
 
 # An ISL76534 takes 0.43 s, so a large board stores several chips at a time.
 _CHIPS_A_WORKER, _MOST_WORKERS = 16, 8
-
-
-class NotStored(Failure):
-    """Not every chip is known to be stored. `record` says which are."""
-
-    def __init__(self, message: str, record: StoreRecord, exit_status: int = 1) -> None:
-        super().__init__(message)
-        self.record = record
-        self.exit_status = exit_status
-
-
-class StoreInterrupted(Interrupted):
-    """A signal came during a store. `record` says which chips were done."""
-
-    def __init__(self, number: int, record: StoreRecord) -> None:
-        super().__init__(number)
-        self.record = record
 
 
 def new_record() -> StoreRecord:

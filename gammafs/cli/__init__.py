@@ -4,7 +4,7 @@
 # other imports wait until it runs.
 import sys
 
-from gammafs.errors import missing_module
+from gammafs.libraries import missing_module
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

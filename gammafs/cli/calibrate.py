@@ -31,9 +31,8 @@ from gammafs.cli.shared.panel_options import (
     add_target,
     add_tolerance,
 )
-from gammafs.client.signals import Interrupted
 from gammafs.client.spec.model import TAPS
-from gammafs.errors import Failure
+from gammafs.errors import Failure, Interrupted
 from gammafs.text import one_line
 
 _ORDER = ("like", "serial", "store", "log", "balance", "report", "preset")

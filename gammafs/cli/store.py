@@ -10,11 +10,11 @@ Example:
 
 import argparse
 
-from gammafs.api.storing import NotStored, StoreInterrupted, new_record, refusal
 from gammafs.api.storing import Record as Record
+from gammafs.api.storing import new_record, refusal
 from gammafs.cli.shared import options
-from gammafs.client.signals import Interrupted, Signals
-from gammafs.errors import Failure
+from gammafs.client.signals import Signals
+from gammafs.errors import Failure, Interrupted, NotStored, StoreInterrupted
 from gammafs.records import StoreRecord
 
 

@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 from typing import Any, Self, TypeVar
 
 from gammafs.client.claim import Claim
-from gammafs.client.outputs import Outputs, Rollback, _pass_on_signals, reason_of, rollback_of
+from gammafs.client.outputs import Outputs, _pass_on_signals, reason_of
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
-from gammafs.errors import Failure
+from gammafs.errors import Failure, Rollback, rollback_of
 
 Guard = TypeVar("Guard")
 

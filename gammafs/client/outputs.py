@@ -3,13 +3,12 @@
 import contextlib
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from enum import StrEnum
 from typing import Literal, Self
 
 from gammafs.client.claim import Claim
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device, Refused, Tree
-from gammafs.errors import BenchFault, Failure, cause
+from gammafs.errors import BenchFault, Failure, NotRestored, Rollback, cause, rollback_of
 from gammafs.parts import PARTS
 
 Output = tuple[Device, int]
@@ -18,29 +17,6 @@ Codes = Mapping[Output, int]
 NO_PICTURE = "apply the panel datasheet's table of voltages first, with 'gammafs apply'"
 # The daemon mends a failed write within a second of the bus working again.
 _RESTORE_TRIES, _RESTORE_GAP_S = 10, 0.2
-
-
-class Rollback(StrEnum):
-    """What became of the codes."""
-
-    NOT_NEEDED = "nothing was written"
-    # With `any_writer`, writes cannot be seen, but only what they leave.
-    UNCHANGED = "the codes are unchanged"
-    DONE = "the earlier codes are back"
-    # Only `probe` does this, since its earlier codes would have the two outputs fight.
-    LEVELLED = "the earlier codes are back, except on the chip with the short"
-    FAILED = "NOT RESTORED"
-
-
-class NotRestored(Failure):
-    """The codes could not all be put back. Its `__cause__` is what made that necessary."""
-
-    rollback = Rollback.FAILED
-
-
-def rollback_of(error: BaseException) -> Rollback | None:
-    """What became of the codes, if this exception has left a block that guards them."""
-    return getattr(error, "rollback", None)
 
 
 def reason_of(error: BaseException) -> str:

@@ -6,14 +6,9 @@ import threading
 from types import FrameType
 from typing import Any, Self
 
+from gammafs.errors import Interrupted
+
 _STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
-
-
-class Interrupted(KeyboardInterrupt):
-    def __init__(self, number: int) -> None:
-        super().__init__(f"interrupted by {signal.Signals(number).name}")
-        self.number = number
-        self.exit_status = 128 + number
 
 
 class Signals:

@@ -13,7 +13,8 @@ from gammafs.daemon.drivers.chain import Chain
 from gammafs.daemon.drivers.chip import Chip
 from gammafs.daemon.drivers.i2c_bus import I2cBus
 from gammafs.daemon.log import log
-from gammafs.errors import Fault, cause, missing_module
+from gammafs.errors import Fault, cause
+from gammafs.libraries import missing_module
 
 # Retries back off from the first to the second. With nothing to retry there is no timer at all.
 FIRST_RETRY_S, LAST_RETRY_S = 0.02, 1.0

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 from gammafs.client.spec.model import AUTO
 from gammafs.client.tree import Device
-from gammafs.errors import BadInput, Failure
+from gammafs.errors import BadInput, Failure, UnitFault
 from gammafs.lab.bench.diagnosis import turned_ends
-from gammafs.lab.bench.reader import Station, UnitFault
+from gammafs.lab.bench.reader import Station
 from gammafs.lab.bench.sweeper import Sweeper
 from gammafs.lab.gamma.full_search import Tuner
 from gammafs.lab.gamma.later_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys

@@ -10,8 +10,8 @@ import pytest
 
 from gammafs.client import outputs as module
 from gammafs.client import tree
-from gammafs.client.outputs import NotRestored, Outputs, Rollback, rollback_of
-from gammafs.errors import Failure
+from gammafs.client.outputs import Outputs
+from gammafs.errors import Failure, NotRestored, Rollback, rollback_of
 from tests.helpers.support import all_codes, gammafs, i2c, sent, spi
 
 PROFILE = "device,channel,code\ntv,V1,9\ncluster,V1,9\nmirror,V1,9\n"

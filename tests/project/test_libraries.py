@@ -7,7 +7,7 @@ import tomllib
 
 import pytest
 
-from gammafs.errors import LIBRARIES, missing_module
+from gammafs.libraries import LIBRARIES, missing_module
 from tests.helpers.support import REPO, i2c, spi
 
 # From python3-manifest.json in openembedded-core: the package of each module that is not in core.

@@ -11,13 +11,22 @@ from typing import TYPE_CHECKING
 
 from gammafs import __version__
 from gammafs.client.custody import Custody
-from gammafs.client.outputs import NotRestored, Rollback, reason_of, rollback_of
+from gammafs.client.outputs import reason_of
 from gammafs.client.remote import LOST, Connection
 from gammafs.client.spec.model import Spec
 from gammafs.client.tree import Device, Tree
-from gammafs.errors import BadInput, BenchFault, Failure, cause
+from gammafs.errors import (
+    BadInput,
+    BenchFault,
+    Failure,
+    NotRestored,
+    Rollback,
+    UnitFault,
+    cause,
+    rollback_of,
+)
 from gammafs.lab import meters, screens
-from gammafs.lab.bench.reader import Result, Station, UnitFault, failing_as
+from gammafs.lab.bench.reader import Result, Station, failing_as
 from gammafs.lab.maths.warm_up import warm_up
 from gammafs.lab.meters.manual import ManualMeter
 from gammafs.lab.vcom.calibrator import Calibrator

@@ -25,7 +25,7 @@ from gammafs.api.records.first_unit import (
 from gammafs.api.records.unit_log import UnitLog
 from gammafs.api.runs import measure_tune
 from gammafs.api.runs.base import Record, Run
-from gammafs.api.storing import NotStored, check_serial
+from gammafs.api.storing import check_serial
 from gammafs.client.change import codes_problem
 from gammafs.client.files import clear_picture
 from gammafs.client.outputs import Output, Outputs
@@ -33,8 +33,8 @@ from gammafs.client.signals import Signals
 from gammafs.client.spec.model import AUTO, CHIP, LIMITS, TAPS, Spec
 from gammafs.client.spec.model import NO_VCOM as NO_VCOM
 from gammafs.client.tree import Device
-from gammafs.errors import BadInput, BenchFault, Failure
-from gammafs.lab.bench.reader import Station, UnitFault
+from gammafs.errors import BadInput, BenchFault, Failure, NotStored, UnitFault
+from gammafs.lab.bench.reader import Station
 from gammafs.lab.calibration import Calibration, Plan
 from gammafs.lab.ladder import Ladder
 from gammafs.lab.plots.unit import UnitReport

@@ -10,10 +10,10 @@ from typing import Any, cast
 
 from gammafs import __version__
 from gammafs.client.custody import Custody
-from gammafs.client.outputs import NotRestored, Outputs, Rollback
+from gammafs.client.outputs import Outputs
 from gammafs.client.spec.model import Spec
 from gammafs.client.tree import Device, StatusLine, Tree, tap_number
-from gammafs.errors import BadInput, Failure, cause
+from gammafs.errors import BadInput, Failure, NotRestored, ProbeFailed, Rollback, cause
 from gammafs.lab.probing import report, voltmeters
 from gammafs.lab.probing.inspection import Result, inspect_bus, unreadable, unusable
 from gammafs.lab.probing.probe import Bench
@@ -25,12 +25,6 @@ Record = dict[str, Any]
 
 # A pin follows its code sooner than a panel does.
 _SETTLE_S = 0.05
-
-
-class ProbeFailed(Failure):
-    """Not every chip passed. `record` says what was found."""
-
-    record: ProbeRecord
 
 
 def probe(

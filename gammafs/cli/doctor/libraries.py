@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from gammafs.cli.doctor.finding import Finding
 from gammafs.client.tree import Tree
 from gammafs.daemon.bus.gpio import GET_GPIOD_2, HAS_GPIOD_2
-from gammafs.errors import missing_module
+from gammafs.libraries import missing_module
 
 
 def libraries(tree: Tree | None) -> Iterator[Finding]:

@@ -163,7 +163,7 @@ def load_config(path: Path | None, simulate: bool = False) -> "list[BusSpec]":
 @contextlib.contextmanager
 def interrupt_as_failure() -> Iterator[None]:
     """A command that is stopped while it writes must still say what became of the codes."""
-    from gammafs.client.outputs import NotRestored, rollback_of
+    from gammafs.errors import NotRestored, rollback_of
 
     try:
         yield

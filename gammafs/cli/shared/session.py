@@ -10,8 +10,7 @@ from gammafs.api.runs.base import Run, Setup
 from gammafs.cli.shared import options
 from gammafs.cli.shared.panel_options import _add_waits
 from gammafs.client.files import check_writable, clear_picture, write_output
-from gammafs.client.signals import Interrupted
-from gammafs.errors import BadInput, Failure
+from gammafs.errors import BadInput, Failure, Interrupted
 from gammafs.lab import meters, screens
 from gammafs.lab.maths.warm_up import check_memory
 

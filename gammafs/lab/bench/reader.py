@@ -19,10 +19,6 @@ _GREATEST = 1e9
 Result = TypeVar("Result")
 
 
-class UnitFault(Failure):
-    """The bench is sound, and the panel or its board is not."""
-
-
 class NotShown(BenchFault):
     """The screen refused a pattern, as not every one can draw them."""
 

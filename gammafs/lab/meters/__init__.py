@@ -1,10 +1,10 @@
 """Light meters. Each module has one kind, behind the one protocol."""
 
 from gammafs.errors import BadInput
+from gammafs.errors import NoFlicker as NoFlicker
+from gammafs.errors import OverRange as OverRange
 from gammafs.errors import TooDark as TooDark
 from gammafs.lab.meters.protocol import Meter as Meter
-from gammafs.lab.meters.protocol import NoFlicker as NoFlicker
-from gammafs.lab.meters.protocol import OverRange as OverRange
 from gammafs.text import quote
 
 FORMS = "ca210:PORT, ca310:PORT, ca410:PORT, argyll, iio:DEVICE, command:CMD, manual or sim"

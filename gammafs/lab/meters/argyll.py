@@ -10,8 +10,7 @@ import sys
 import time
 from pathlib import Path
 
-from gammafs.errors import Failure, cause
-from gammafs.lab.meters.protocol import NoFlicker
+from gammafs.errors import Failure, NoFlicker, cause
 from gammafs.lab.programs import ask, split
 
 _READY = "any other key to take a reading: "

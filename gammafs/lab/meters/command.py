@@ -2,8 +2,7 @@
 
 import re
 
-from gammafs.errors import Failure, TooDark
-from gammafs.lab.meters.protocol import NoFlicker, OverRange
+from gammafs.errors import Failure, NoFlicker, OverRange, TooDark
 from gammafs.lab.programs import Command, reading
 from gammafs.text import quote
 

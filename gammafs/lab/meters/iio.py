@@ -11,8 +11,7 @@ import re
 import time
 from pathlib import Path
 
-from gammafs.errors import Failure, cause
-from gammafs.lab.meters.protocol import NoFlicker, OverRange
+from gammafs.errors import Failure, NoFlicker, OverRange, cause
 from gammafs.text import quote, read_without_waiting
 
 DEVICES = Path("/sys/bus/iio/devices")

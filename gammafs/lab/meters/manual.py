@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from gammafs.errors import TooDark
-from gammafs.lab.meters.protocol import Entry, NoFlicker, StepBack
+from gammafs.errors import NoFlicker, TooDark
+from gammafs.lab.meters.protocol import Entry, StepBack
 from gammafs.lab.meters.typed import WORDS, Typed
 from gammafs.lab.programs import ask, reading
 

@@ -13,8 +13,7 @@ import re
 from collections.abc import Callable
 from typing import TypeVar
 
-from gammafs.errors import Failure, TooDark
-from gammafs.lab.meters.protocol import OverRange
+from gammafs.errors import Failure, OverRange, TooDark
 from gammafs.lab.meters.serial_line import SerialLine
 from gammafs.text import quote
 

@@ -2,22 +2,12 @@
 
 from typing import Any, Protocol
 
-from gammafs.errors import Failure
-
 # One reading, as it stands in a run's record.
 Entry = dict[str, Any]
 
 
 class StepBack(Exception):
     """Raised by a meter whose user wants to take the last reading again."""
-
-
-class OverRange(Failure):
-    """The meter says that the value is higher than it can measure."""
-
-
-class NoFlicker(Failure):
-    """This meter cannot measure flicker at all."""
 
 
 class Meter(Protocol):

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gammafs.client.files import _picture_format, check_writable, write_output
-from gammafs.errors import BadInput, missing_module
+from gammafs.errors import BadInput
 from gammafs.lab.maths.targets import Target
+from gammafs.libraries import missing_module
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gammafs.client.outputs import Codes, Outputs, Rollback
+from gammafs.client.outputs import Codes, Outputs
 from gammafs.client.tree import Device
-from gammafs.errors import Failure
+from gammafs.errors import Failure, Rollback
 from gammafs.lab.probing.levels import Gauge
 from gammafs.lab.probing.subject import Subject
 from gammafs.lab.probing.voltmeters import Touch, Voltmeter

@@ -8,7 +8,8 @@ import termios
 import time
 from collections.abc import Callable, Iterator
 
-from gammafs.client.signals import Interrupted, Signals
+from gammafs.client.signals import Signals
+from gammafs.errors import Interrupted
 from gammafs.lab.screens import PatternScreen, confirm_shown
 from gammafs.lab.screens.patterns import Pattern
 

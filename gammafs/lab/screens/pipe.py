@@ -14,8 +14,8 @@ import time
 from collections.abc import Callable, Mapping
 from typing import IO, Any
 
-from gammafs.client.signals import Interrupted, Signals
-from gammafs.errors import BadInput, Failure, cause
+from gammafs.client.signals import Signals
+from gammafs.errors import BadInput, Failure, Interrupted, cause
 from gammafs.inversions import INVERSIONS
 from gammafs.lab.programs import last_words, split
 from gammafs.lab.screens.patterns import NAMES, Pattern

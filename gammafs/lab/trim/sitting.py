@@ -3,8 +3,7 @@
 import contextlib
 
 from gammafs.client.custody import Custody
-from gammafs.client.signals import Interrupted
-from gammafs.errors import BadInput, Failure
+from gammafs.errors import BadInput, Failure, Interrupted
 from gammafs.lab.screens import confirm_shown
 from gammafs.lab.trim import view
 from gammafs.lab.trim.board_vcom import CalibratorTrim

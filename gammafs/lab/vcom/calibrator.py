@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, Protocol, Self
 
-from gammafs.client.outputs import NotRestored, Rollback, reason_of, tell_rollback
+from gammafs.client.outputs import reason_of, tell_rollback
 from gammafs.client.signals import Signals
-from gammafs.errors import BadInput, Failure
+from gammafs.errors import BadInput, Failure, NotRestored, Rollback
 from gammafs.lab.programs import Command, reading, split
 from gammafs.lab.vcom.base import LEAST_CODES, Vcom, codes_within, overlap
 from gammafs.text import quote

@@ -7,7 +7,8 @@ from functools import partial
 
 from gammafs.client.spec.model import AUTO
 from gammafs.client.tree import Device
-from gammafs.lab.bench.reader import Result, Station, UnitFault
+from gammafs.errors import UnitFault
+from gammafs.lab.bench.reader import Result, Station
 from gammafs.lab.bench.sweeper import Sweeper
 from gammafs.lab.meters import TooDark
 from gammafs.lab.screens import INVERSIONS

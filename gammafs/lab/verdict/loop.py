@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from gammafs.errors import Failure
-from gammafs.lab.bench.reader import UnitFault
+from gammafs.errors import Failure, UnitFault
 from gammafs.lab.verdict.checks import FAIL, Check
 
 
