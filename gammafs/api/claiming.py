@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 
 from gammafs.client.claim import Claim
-from gammafs.client.outputs import reason_of, tell_rollback
+from gammafs.client.rollback import reason_of, tell_rollback
 from gammafs.client.tree import Device
 from gammafs.errors import Failure, NotRestored, Rollback
 

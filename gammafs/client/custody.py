@@ -6,7 +6,8 @@ from datetime import UTC, datetime
 from typing import Any, Self, TypeVar
 
 from gammafs.client.claim import Claim
-from gammafs.client.outputs import Outputs, _pass_on_signals, reason_of
+from gammafs.client.outputs import Outputs
+from gammafs.client.rollback import pass_on_signals, reason_of
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
 from gammafs.errors import Failure, Rollback, rollback_of
@@ -48,7 +49,11 @@ class Custody:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self.release()
         self.signals.__exit__()
-        _pass_on_signals(self.signals, self.outputs.rollback if self.outputs else None, error)
+        # The exception also knows of a calibrator's code, which `outputs` does not.
+        rollback = rollback_of(error) if error else None
+        if not rollback and self.outputs:
+            rollback = self.outputs.rollback
+        pass_on_signals(self.signals, rollback, error)
 
     def claim(self, devices: Sequence[Device]) -> None:
         """Call this before their codes are read, which another run could still be moving."""
@@ -70,7 +75,11 @@ class Custody:
         return outputs
 
     def guard_too(self, guard: contextlib.AbstractContextManager[Guard]) -> Guard:
-        """For what puts itself back. Call this before `guard`, and it cannot hold the chips up."""
+        """Enter another block, such as a calibrator's rollback, until the work of `perform` ends.
+
+        A block that is entered before `guard` ends after the chips' codes have gone back, so it
+        cannot delay them.
+        """
         return self._guard.enter_context(guard)
 
     def take(self, devices: Sequence[Device]) -> Outputs:

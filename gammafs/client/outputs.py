@@ -1,14 +1,14 @@
-"""Moves outputs in a safe order, and puts them back. This is the commands' only rollback."""
+"""Moves outputs in a safe order, notices other programs' writes, and puts the outputs back."""
 
 import contextlib
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Literal, Self
+from typing import Literal
 
 from gammafs.client.claim import Claim
-from gammafs.client.signals import Signals
+from gammafs.client.rollback import Restorer
 from gammafs.client.tree import Device, Refused, Tree
-from gammafs.errors import BenchFault, Failure, NotRestored, Rollback, cause, rollback_of
+from gammafs.errors import BenchFault, Failure, Rollback
 from gammafs.parts import PARTS
 
 Output = tuple[Device, int]
@@ -19,50 +19,8 @@ NO_PICTURE = "apply the panel datasheet's table of voltages first, with 'gammafs
 _RESTORE_TRIES, _RESTORE_GAP_S = 10, 0.2
 
 
-def reason_of(error: BaseException) -> str:
-    """The cause in words, without what became of the codes."""
-    if isinstance(error, KeyboardInterrupt):
-        return str(error) or "interrupted"
-    if isinstance(error, OSError):
-        return f"{error.filename}: {cause(error)}" if error.filename else cause(error)
-    return getattr(error, "_reason", str(error)) if isinstance(error, Failure) else repr(error)
-
-
-def tell_rollback(error: BaseException, rollback: Rollback) -> None:
-    """Blocks may be nested. An outer one has news only if it undid what no inner one had to."""
-    earlier = rollback_of(error)
-    if earlier in (Rollback.DONE, Rollback.FAILED):
-        return
-    vars(error)["rollback"] = rollback
-    if isinstance(error, Failure):
-        reason = vars(error)["_reason"] = reason_of(error).removesuffix(f"; {Rollback.NOT_NEEDED}")
-        error.args = (f"{reason}; {rollback}",)
-    else:
-        if earlier:
-            error.__notes__.remove(f"gammafs: {earlier}")
-        error.add_note(f"gammafs: {rollback}")
-
-
-def _pass_on_signals(
-    signals: Signals, rollback: Rollback | None, error: BaseException | None = None
-) -> None:
-    """A signal that was held outranks any `error` but another signal, or a script would go on."""
-    if isinstance(error, KeyboardInterrupt):
-        return
-    try:
-        signals.pass_on()
-    except BaseException as stop:
-        if rollback:
-            tell_rollback(stop, rollback)
-        raise
-
-
-class Outputs:
+class Outputs(Restorer):
     """Some chips' codes: as they were found, and as they are now.
-
-    As a `with` block, it puts them back on any exception, which then says so: a Failure at the end
-    of its message, any other in a note, and both to `rollback_of`. If they do not go back,
-    NotRestored is raised instead. Within the block, SIGTERM and SIGHUP raise as Ctrl-C does.
 
     The outputs that go back are its own: those that it has written, or that a run works on. After a
     brown-out, all of that chip's do. With `any_writer`, every output goes back, whoever changed it.
@@ -86,8 +44,6 @@ class Outputs:
             for channel, code in enumerate(found[device] if found else device.codes())
         }
         self.now = dict(self.start)
-        # Set by `restore`.
-        self.rollback: Rollback | None = None
         self._written_by_others: set[Output] = set()
         # Those that changed without a write. The daemon would send their earlier codes at a resync.
         self._lost: set[Output] = set()
@@ -120,26 +76,6 @@ class Outputs:
 
     def _is_anothers(self, output: Output) -> bool:
         return output in self._written_by_others and output not in self._own
-
-    def __enter__(self) -> Self:
-        self._signals = Signals(again=True).__enter__()
-        return self
-
-    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        signals = self._signals
-        signals.hold()
-        try:
-            if error is not None:
-                self._undo(error)
-        finally:
-            signals.__exit__()
-            _pass_on_signals(signals, self.rollback, error)
-
-    def _undo(self, error: BaseException) -> None:
-        if problem := self.restore():
-            raise NotRestored(f"{reason_of(error)}; {Rollback.FAILED}: {problem}") from error
-        assert self.rollback
-        tell_rollback(error, self.rollback)
 
     def resend(self, command: Literal["resync", "refresh"], devices: Sequence[Device] = ()) -> None:
         """Send the SPI chips all their codes again, since nothing shows whether they lost power.
@@ -262,26 +198,18 @@ class Outputs:
         if written := [d for d in self.devices if d._count_writes() != self._writes.get(d)]:
             self.check_held(written)
 
-    def restore(self) -> str | None:
-        """Put the starting codes back. Returns why that could not be done, if so.
-
-        A signal does not cut it short, but takes its course afterwards.
-        """
-        with Signals(held=True) as signals:
-            for attempt in range(_RESTORE_TRIES):
-                if attempt:
-                    time.sleep(_RESTORE_GAP_S)
-                failures = self._try_to_restore()
-                if all(isinstance(failure, Refused) for failure in failures):
-                    break
-            if failures:
-                self.rollback = Rollback.FAILED
-            elif self.touched:
-                self.rollback = self._once_restored
-            else:
-                self.rollback = Rollback.UNCHANGED if self._any_writer else Rollback.NOT_NEEDED
-        _pass_on_signals(signals, self.rollback)
-        return "; ".join(map(str, failures)) or None
+    def _put_back(self) -> tuple[Rollback, str | None]:
+        for attempt in range(_RESTORE_TRIES):
+            if attempt:
+                time.sleep(_RESTORE_GAP_S)
+            failures = self._try_to_restore()
+            if all(isinstance(failure, Refused) for failure in failures):
+                break
+        if failures:
+            return Rollback.FAILED, "; ".join(map(str, failures))
+        if self.touched:
+            return self._once_restored, None
+        return Rollback.UNCHANGED if self._any_writer else Rollback.NOT_NEEDED, None
 
     def _try_to_restore(self) -> list[Failure]:
         """Each chip's failure. One that fails does not keep the others from going back."""

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 from gammafs import __version__
 from gammafs.client.custody import Custody
-from gammafs.client.outputs import reason_of
 from gammafs.client.remote import LOST, Connection
+from gammafs.client.rollback import reason_of
 from gammafs.client.spec.model import Spec
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import (

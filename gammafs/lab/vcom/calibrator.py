@@ -5,11 +5,10 @@ import re
 import shlex
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
-from gammafs.client.outputs import reason_of, tell_rollback
-from gammafs.client.signals import Signals
-from gammafs.errors import BadInput, Failure, NotRestored, Rollback
+from gammafs.client.rollback import Restorer, reason_of
+from gammafs.errors import BadInput, Failure, Rollback
 from gammafs.lab.programs import Command, reading, split
 from gammafs.lab.vcom.base import LEAST_CODES, Vcom, codes_within, overlap
 from gammafs.text import quote
@@ -72,8 +71,8 @@ def _code(word: str) -> int | None:
     return int(word, 16 if "x" in word.lower() else 10)
 
 
-class Calibrator(Vcom):
-    """As a `with` block, it puts the starting code back on any exception, as Outputs does."""
+class Calibrator(Vcom, Restorer):
+    """A user's part as the thing that moves VCOM. As a `with` block, it guards the part's code."""
 
     is_users = True
 
@@ -159,21 +158,16 @@ class Calibrator(Vcom):
         self.check_held()
         self._part.store()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        if error is None or not self._is_touched:
-            return
-        with Signals(held=True):
-            problem = self._go_back()
-        if problem:
+    def _put_back(self) -> tuple[Rollback | None, str | None]:
+        if not self._is_touched:
+            return None, None
+        if problem := self._set_start():
             self.left = f"set {self.name} to {self.start} yourself, since {problem}"
-            raise NotRestored(f"{reason_of(error)}; {Rollback.FAILED}: {self.left}") from error
-        tell_rollback(error, Rollback.DONE)
+            return Rollback.FAILED, self.left
+        return Rollback.DONE, None
 
-    def _go_back(self) -> str | None:
-        """Returns why it may not be back. What the part reads back outweighs how the write went."""
+    def _set_start(self) -> str | None:
+        """Returns why the starting code may not be back. A read-back outweighs a failed write."""
         problem, self._code = None, self.start
         try:
             self._part.set(self.start)

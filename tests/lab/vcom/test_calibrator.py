@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gammafs import Bench, NotRestored, Rollback, open_board, rollback_of
+from gammafs import Bench, Interrupted, NotRestored, Rollback, open_board, rollback_of
 from gammafs.lab.bench.reader import Station, StepBack
 from gammafs.lab.ladder import Ladder
 from gammafs.lab.meters.sim import Simulated
@@ -322,6 +322,27 @@ def test_a_signal_puts_it_back(rigs, part):
         process.send_signal(signal.SIGTERM)
         assert "SIGTERM; the starting codes are back" in process.communicate()[1]
     assert part["code"] == "64"
+
+
+@pytest.mark.parametrize("goes_back", [True, False])
+def test_a_signal_on_the_way_back_stops_the_script_afterwards(rigs, goes_back):
+    one = unit(rigs, PAIR, 0.3)
+    part, meter = one.calibrator(), Simulated(one.panel)
+    meter.flicker = lambda: one.panel.flicker() / (len(part.sets) < 3)
+    plain_set = part.set
+
+    def set_and_signal(code):
+        is_way_back = len(part.sets) >= 3
+        if is_way_back:
+            signal.raise_signal(signal.SIGTERM)
+        if goes_back or not is_way_back:
+            plain_set(code)
+
+    part.set = set_and_signal
+    with pytest.raises(Interrupted, match="SIGTERM") as caught:
+        Bench(open_board(rigs.mount), meter, meter, settle_s=0).vcom(vcom=part)
+    assert (part.code == 64) is goes_back
+    assert rollback_of(caught.value) is (Rollback.DONE if goes_back else Rollback.FAILED)
 
 
 def test_a_spec_may_name_it_and_check_does_not_run_it(rigs, part, tmp_path):
