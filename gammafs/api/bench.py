@@ -55,7 +55,7 @@ class Bench:
     ) -> None:
         # Of the last call, whether it passed or not.
         self.record = cast(BenchRecord, {})
-        own = board._spec if spec is None else read_spec(spec)
+        own = board.spec if spec is None else read_spec(spec)
         mount = board.tree.mount
         self._setup = Setup(mount, meter, show, settle_s, timeout_s, board.notify, progress, own)
 

@@ -55,22 +55,22 @@ class Board:
     def __init__(self, tree: Tree, notify: Notify | None = None, spec: Spec | None = None) -> None:
         self.tree = tree
         self.notify: Notify = notify or _log
-        self._spec = spec or Spec()
-        self._spec.check().check_board(tree)
+        self.spec = spec or Spec()
+        self.spec.check().check_board(tree)
 
     def _taps_for(self, device: Device) -> TapMap:
         """Another panel's chip is of use even while one of the spec's is not attached."""
-        if self._spec.chips and device.label not in self._panel_labels():
-            return self._known_taps()
-        return self._spec.tap_map_on(self.tree, [device.label])
+        if self.spec.chips and device.label not in self._panel_labels():
+            return self.known_taps()
+        return self.spec.tap_map_on(self.tree, [device.label])
 
     def _panel_labels(self) -> list[str]:
-        return [self.tree.line(name).label for name in self._spec.chips]
+        return [self.tree.line(name).label for name in self.spec.chips]
 
-    def _known_taps(self) -> TapMap:
+    def known_taps(self) -> TapMap:
         """They are left unnamed while one of the panel's chips is not attached."""
         try:
-            return self._spec.tap_map_on(self.tree)
+            return self.spec.tap_map_on(self.tree)
         except Failure:
             return TapMap()
 
@@ -93,12 +93,12 @@ class Board:
     def snapshot(self, *labels: str) -> list[ChipSnapshot]:
         """What `show --json` prints."""
         chosen = [self.tree.device(name).label for name in labels]
-        return watching.snapshot(self.tree, chosen, self._known_taps())
+        return watching.snapshot(self.tree, chosen, self.known_taps())
 
     def watch(self, *labels: str) -> Iterator[list[ChipSnapshot]]:
         """A snapshot now, and another whenever it has changed."""
         chosen = [self.tree.device(name).label for name in labels]
-        return watching.watch(self.tree.mount, chosen, self._known_taps())
+        return watching.watch(self.tree.mount, chosen, self.known_taps())
 
     def restoring(self, *labels: str) -> Outputs:
         """A `with` block that puts the present codes back on any exception, whoever changed them.
@@ -142,9 +142,7 @@ class Board:
         """Set all of a profile's channels, or none. Its VCOM rows are skipped without `vcom`."""
         from gammafs.api import profiles
 
-        loaded = profiles.load(
-            self.tree, profile, vcom, _labels(device), columns, sheet, self._spec
-        )
+        loaded = profiles.load(self.tree, profile, vcom, _labels(device), columns, sheet, self.spec)
         if vcom and not any(setting.name == "VCOM" for setting in loaded.settings):
             self.notify("warning: the profile has no VCOM row, so VCOM keeps its code")
         return profiles.apply(self.tree, loaded, move_spares, dry_run, self.notify)
@@ -170,9 +168,7 @@ class Board:
 
         paths = [os.fspath(path) for path in (profile, other) if path is not None]
         labels = _labels(device)
-        loaded = profiles.load_to_compare(
-            self.tree, paths, vcom, labels, columns, sheet, self._spec
-        )
+        loaded = profiles.load_to_compare(self.tree, paths, vcom, labels, columns, sheet, self.spec)
         for path, own in zip(paths, loaded, strict=True):
             for note in own.notes:
                 self.notify(f"{path}: {note}")
@@ -212,18 +208,18 @@ class Board:
         def read_profile() -> Profile | None:
             if profile is not None:
                 return profiles.load(
-                    self.tree, profile, False, _labels(device), columns, sheet, self._spec
+                    self.tree, profile, False, _labels(device), columns, sheet, self.spec
                 )
             if device or columns or sheet:
                 raise BadInput("--device, --column and --sheet are for --profile")
             return None
 
         def panel_of(label: str) -> str | None:
-            is_the_specs = not self._spec.chips or label in self._panel_labels()
-            return self._spec.name if is_the_specs else None
+            is_the_specs = not self.spec.chips or label in self._panel_labels()
+            return self.spec.name if is_the_specs else None
 
         if preset is not None and not (labels or expect):
-            labels = tuple(self._spec.chips)
+            labels = tuple(self.spec.chips)
         store = Store(self.tree, verify, self.notify, preset, serial, panel_of)
         if signals:
             return store.run(labels, expect or {}, read_profile, signals)
@@ -260,7 +256,7 @@ class Board:
         _presets.remove(self.tree, self._preset_chips(labels), name)
 
     def _preset_chips(self, labels: Sequence[str]) -> list[Device]:
-        return _presets.panel_chips(self.tree, labels or self._spec.chips, self.notify)
+        return _presets.panel_chips(self.tree, labels or self.spec.chips, self.notify)
 
     def probe(
         self,
@@ -290,7 +286,7 @@ class Board:
             accuracy_percent=accuracy_percent,
             settle_s=settle_s,
             timeout_s=timeout_s,
-            _spec=self._spec,
+            spec=self.spec,
         )
 
     def resync(self, *labels: str) -> None:

@@ -45,7 +45,7 @@ class Chip:
 
     def __init__(self, device: Device, taps: TapMap | None = None) -> None:
         self.device = device
-        self._taps = taps or TapMap()
+        self.taps = taps or TapMap()
 
     def __repr__(self) -> str:
         return f"<Chip {self.label}>"
@@ -85,7 +85,7 @@ class Chip:
 
     def tap(self, channel: Channel) -> str | None:
         """The spec's name for the voltage that a channel makes, such as "V7"."""
-        return self._taps.name(self.label, self._number(channel))
+        return self.taps.name(self.label, self._number(channel))
 
     def volts(self, channel: Channel) -> float:
         """What the code and the references give. Nothing is measured."""
@@ -107,9 +107,9 @@ class Chip:
         dry_run: bool = False,
     ) -> list[Difference]:
         """Set all of these channels or none, and return what each was and is."""
-        return _set_together({self: values}, dry_run)
+        return set_together({self: values}, dry_run)
 
-    def _checked_codes(self, values: _Values, before: Sequence[int]) -> dict[int, int]:
+    def checked_codes(self, values: _Values, before: Sequence[int]) -> dict[int, int]:
         device = self.device
         codes: dict[int, int] = {}
         for name, value in values.items() if isinstance(values, Mapping) else values:
@@ -129,11 +129,11 @@ class Chip:
         self.device.write("eeprom_recall", 1)
 
     def _number(self, channel: Channel) -> int:
-        return self._taps.channel(self.device, str(channel))
+        return self.taps.channel(self.device, str(channel))
 
     def _spares_along(self, before: Sequence[int], codes: Mapping[int, int]) -> dict[int, int]:
         """The spec's spare channels that must give way to these codes, to keep the chip's order."""
-        spare = set(self._taps.spares(self.device)) - codes.keys()
+        spare = set(self.taps.spares(self.device)) - codes.keys()
         taps = {
             n: codes.get(n, before[n]) for n in range(self.device.gamma_channels) if n not in spare
         }
@@ -157,13 +157,13 @@ class Chip:
                 )
 
 
-def _set_together(values: Mapping[Chip, _Values], dry_run: bool) -> list[Difference]:
+def set_together(values: Mapping[Chip, _Values], dry_run: bool) -> list[Difference]:
     """Every chip's values are checked before the first is written."""
     found = {chip.device: chip.codes() for chip in values}
     codes = {
         (chip.device, channel): code
         for chip, own in values.items()
-        for channel, code in chip._checked_codes(own, found[chip.device]).items()
+        for channel, code in chip.checked_codes(own, found[chip.device]).items()
     }
     differences = [Difference.of(d, n, found[d][n], code) for (d, n), code in codes.items()]
     if not dry_run:

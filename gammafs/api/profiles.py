@@ -67,7 +67,7 @@ def apply(
     for note in profile.notes:
         notify(note)
     skipped = [device.label for device in profile.skipped]
-    if skipped and not profile._has_foreign_vcom:
+    if skipped and not profile.has_foreign_vcom:
         notify(f"skipped VCOM of {', '.join(skipped)}; give --vcom to set it")
 
     def difference(new: Setting) -> Difference:

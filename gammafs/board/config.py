@@ -94,7 +94,7 @@ def _explain(error: ValueError, source: str) -> str:
     return str(error)[:200]
 
 
-def _parse(source: str, name: str) -> dict[str, object]:
+def parse_toml(source: str, name: str) -> dict[str, object]:
     try:
         try:
             return _load(source, name)
@@ -111,7 +111,7 @@ def _parse(source: str, name: str) -> dict[str, object]:
 
 def _tables_in(source: str, name: str) -> Iterator[tuple[BusKind, object, str]]:
     source = _ANY_HEADER.sub(lambda header: header[0].lower(), source)
-    top = Fields(name, _parse(source, name))
+    top = Fields(name, parse_toml(source, name))
     top.allow_only(_KINDS)
     tables = {}
     for kind, value in top.values.items():

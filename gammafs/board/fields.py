@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from gammafs.errors import BadInput
 from gammafs.stored_format import LABEL
-from gammafs.text import _nearest, quote
+from gammafs.text import nearest_name, quote
 
 _INTEGER = re.compile(r"0x[0-9a-f]{1,8}|[0-9]{1,10}", re.IGNORECASE)
 _DECIMAL = re.compile(r"[0-9]{1,10}(\.[0-9]{1,12})?")
@@ -38,7 +38,7 @@ class Fields:
         known = list(known)
         for key in self.values:
             if key not in known:
-                close = _nearest(key, known)
+                close = nearest_name(key, known)
                 mend = f"did you mean {close}?" if close else f"use {', '.join(known)}"
                 raise self.error(quote(key), f"unknown key; {mend}")
 

@@ -16,7 +16,7 @@ import argparse
 import sys
 
 from gammafs.cli.shared import options
-from gammafs.cli.shared.eye_options import _flicker_pattern, add_screen, screen_of
+from gammafs.cli.shared.eye_options import add_screen, flicker_pattern, screen_of
 from gammafs.cli.shared.panel_options import add_bits, quantity
 from gammafs.errors import BadInput
 from gammafs.lab.screens import PatternScreen, choose_far_screen
@@ -56,8 +56,8 @@ def _pattern(args: argparse.Namespace) -> Pattern:
         if getattr(args, option) is not None and args.name not in names:
             raise BadInput(f"--{option} is for {' and '.join(names)}, not for {args.name}")
     if args.name == "flicker":
-        return _flicker_pattern(args)
-    bits = options._spec_of(args).bits
+        return flicker_pattern(args)
+    bits = options.spec_of(args).bits
     greys = 1 << bits
     grey = greys // 2 - 1 if args.grey is None else args.grey
     steps = STAIRCASE_STEPS if args.steps is None else args.steps
@@ -73,7 +73,7 @@ def _serve(args: argparse.Namespace) -> int:
         if getattr(args, option) is not None:
             given = "NAME" if option == "name" else f"--{option}"
             raise BadInput(f"with --stdin the station chooses the pictures; leave {given} out")
-    spec = options._spec_of(args)
+    spec = options.spec_of(args)
 
     def choose(bits: int, exact: bool) -> PatternScreen:
         with spec.blaming("show"):

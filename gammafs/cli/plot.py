@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
         raise BadInput("--taps and --centre need --panel")
     from gammafs.lab.plots.voltages import render_several
 
-    tree, spec = Tree(args.mount), options._spec_of(args)
+    tree, spec = Tree(args.mount), options.spec_of(args)
     spec.check_board(tree)
     paths = list(dict.fromkeys(args.profile))
     # --column and --sheet are for the panel's table, if there is one.
@@ -64,6 +64,6 @@ def run(args: argparse.Namespace) -> int:
     response = read_response(args, devices) if args.panel else None
     if response:
         options.notice(f"{args.panel}: {options.columns_used(response.columns)}")
-    taps = options.open_board(args)._known_taps()
+    taps = options.open_board(args).known_taps()
     write_output(args.output, render_several(drawn or {"": present}, response, file_format, taps))
     return 0

@@ -16,7 +16,7 @@ import sys
 from gammafs.api.runs.probe import Record as Record
 from gammafs.api.runs.probe import probe
 from gammafs.cli.shared import options
-from gammafs.cli.shared.panel_options import _add_waits, quantity
+from gammafs.cli.shared.panel_options import add_waits, quantity
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.probing.findings import Kind
 from gammafs.lab.probing.voltmeters import FORMS
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PERCENT",
         help="the most by which the voltmeter can be wrong (default: 0.5)",
     )
-    _add_waits(parser, "running CMD (default: 0.05)", "CMD")
+    add_waits(parser, "running CMD (default: 0.05)", "CMD")
     options.add_spec(parser)
     options.add_mount(parser)
     options.add_json(parser)
@@ -70,8 +70,8 @@ def run(args: argparse.Namespace) -> int:
             all_pins=args.all,
             skip=args.skip,
             accuracy_percent=args.accuracy,
-            _spec=options._spec_of(args),
-            _warn=options.notice,
+            spec=options.spec_of(args),
+            warn=options.notice,
         )
     except (Failure, KeyboardInterrupt) as error:
         if not hasattr(error, "record"):

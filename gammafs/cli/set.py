@@ -17,7 +17,7 @@ import argparse
 from dataclasses import asdict
 
 from gammafs.api.board import Board
-from gammafs.api.chip import _set_together
+from gammafs.api.chip import set_together
 from gammafs.cli.shared import options
 from gammafs.client.spec.model import Spec
 from gammafs.client.tree import is_vcom, tap_number
@@ -72,7 +72,7 @@ def _by_chip(args: argparse.Namespace, board: Board) -> dict[str, list[tuple[str
         raise BadInput(str(error)) from None
     by_chip: dict[str, list[tuple[str, str]]] = {}
     for channel, value in values:
-        label = _chip_of(channel, options._spec_of(args), board)
+        label = _chip_of(channel, options.spec_of(args), board)
         by_chip.setdefault(label, []).append((channel, value))
     return by_chip
 
@@ -83,13 +83,13 @@ def run(args: argparse.Namespace) -> int:
     for chip, values in chips.items():
         names = [channel for channel, _ in values]
         for note in filter(
-            None, [chip.device.numbering(names), *chip._taps.doubts(chip.device, names)]
+            None, [chip.device.numbering(names), *chip.taps.doubts(chip.device, names)]
         ):
             options.notice(note)
         if chip.powered_down and not args.dry_run:
             options.notice(f"{chip.label} is powered down; the codes show when it wakes")
     with options.interrupt_as_failure():
-        changes = _set_together(chips, args.dry_run)
+        changes = set_together(chips, args.dry_run)
     if args.json:
         options.print_json({"written": not args.dry_run, "changes": list(map(asdict, changes))})
     else:

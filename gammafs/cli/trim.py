@@ -19,8 +19,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from gammafs.cli.shared import options
-from gammafs.cli.shared.eye_options import _flicker_pattern, add_screen, screen_of
-from gammafs.cli.shared.panel_options import _add_normally, add_bits, add_taps, add_vcom, check_taps
+from gammafs.cli.shared.eye_options import add_screen, flicker_pattern, screen_of
+from gammafs.cli.shared.panel_options import add_bits, add_normally, add_taps, add_vcom, check_taps
 from gammafs.client.custody import Custody
 from gammafs.client.files import check_writable, format_of
 from gammafs.client.outputs import Codes, Outputs
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     options.add_labels(parser)
     add_taps(parser)
-    _add_normally(
+    add_normally(
         parser, "which tap has which grey: white for a TN panel (default), black for VA and IPS"
     )
     add_screen(parser, required=False, grey_of="VCOM's flicker pattern")
@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _menu(args: argparse.Namespace, tree: Tree, custody: Custody) -> Menu:
-    spec = options._spec_of(args, args.labels)
+    spec = options.spec_of(args, args.labels)
     devices = spec.devices(tree)
     custody.claim(devices)
     spec.tap_map(devices)
@@ -89,7 +89,7 @@ def _menu(args: argparse.Namespace, tree: Tree, custody: Custody) -> Menu:
         raise BadInput("--channels and --normally describe the taps; give --taps too")
     if args.output:
         _check_output(args.output)
-    flicker, chips = _flicker_pattern(args), "+".join(device.label for device in devices)
+    flicker, chips = flicker_pattern(args), "+".join(device.label for device in devices)
     screen = screen_of(args, {"chips": chips}) if spec.show else None
     return Menu(_trim(spec, devices), screen, flicker, args.output)
 
@@ -117,7 +117,7 @@ def _title(args: argparse.Namespace, menu: Menu, simulated: bool) -> str:
     title = " + ".join(device.label for device in menu.trim.outputs.devices)
     if simulated:
         title += " (simulated)"
-    if (spec := options._spec_of(args)).taps:
+    if (spec := options.spec_of(args)).taps:
         title += f", normally {spec.normally or 'white (assumed)'}"
     return title
 

@@ -21,7 +21,7 @@ def format_of(path: str) -> str:
     return suffix if suffix in ("tsv", "xlsx", "json") else "csv"
 
 
-def _picture_format(path: str) -> str:
+def picture_format(path: str) -> str:
     if (file_format := Path(path).suffix.lower().removeprefix(".")) not in ("png", "svg"):
         raise BadInput(f"{path}: the name must end in .png or .svg")
     return file_format
@@ -30,7 +30,7 @@ def _picture_format(path: str) -> str:
 def clear_picture(path: str) -> None:
     """Before a run, so that one which fails or is killed leaves no earlier run's picture."""
     with contextlib.suppress(BadInput, OSError, ValueError):
-        _picture_format(path)
+        picture_format(path)
         if os.path.isfile(path):
             try:
                 os.unlink(os.path.realpath(path))

@@ -37,21 +37,21 @@ class Outputs(Restorer):
         # For a short change, the counts are needed only to know a brown-out.
         counted = [] if any_writer else [d for d in devices if not found or _has_eeprom(d)]
         # The daemon's counts of writes as they should be, if nobody else has written.
-        self._writes = {device: device._count_writes() for device in counted}
+        self._writes = {device: device.count_writes() for device in counted}
         self.start = {
             (device, channel): code
             for device in devices
             for channel, code in enumerate(found[device] if found else device.codes())
         }
         self.now = dict(self.start)
-        self._written_by_others: set[Output] = set()
+        self.written_by_others: set[Output] = set()
         # Those that changed without a write. The daemon would send their earlier codes at a resync.
         self._lost: set[Output] = set()
         # A run's claim. It is told each starting code before that output is first moved.
         self.claim: Claim | None = None
         # A run may take a chip back by a way of its own, or choose to leave it elsewhere.
-        self._lead_back: Callable[[Device, Codes], None] = lambda device, codes: None
-        self._once_restored = Rollback.DONE
+        self.lead_back: Callable[[Device, Codes], None] = lambda device, codes: None
+        self.once_restored = Rollback.DONE
         self._any_writer = any_writer
         self._own = set(self.start if any_writer else ())
         self._touched: set[Device] = set()
@@ -74,8 +74,8 @@ class Outputs(Restorer):
             for device in dict.fromkeys(device for device, _ in outputs):
                 self.claim.guard(device, {n: self.start[d, n] for d, n in outputs if d is device})
 
-    def _is_anothers(self, output: Output) -> bool:
-        return output in self._written_by_others and output not in self._own
+    def is_anothers(self, output: Output) -> bool:
+        return output in self.written_by_others and output not in self._own
 
     def resend(self, command: Literal["resync", "refresh"], devices: Sequence[Device] = ()) -> None:
         """Send the SPI chips all their codes again, since nothing shows whether they lost power.
@@ -164,17 +164,17 @@ class Outputs(Restorer):
     def _look(self, device: Device) -> dict[Output, int]:
         # The codes come first, so that every write that they show has been counted.
         codes, expected = device.codes(), self._writes.get(device)
-        counts = self._writes[device] = None if self._any_writer else device._count_writes()
+        counts = self._writes[device] = None if self._any_writer else device.count_writes()
         disturbed = {}
         for channel, code in enumerate(codes):
             output = device, channel
             # A daemon that was restarted counts from 0 again.
             if is_written := bool(counts and expected and counts[channel] > expected[channel]):
-                self._written_by_others.add(output)
+                self.written_by_others.add(output)
             if is_written or code != self.now[output]:
                 disturbed[output], self.now[output] = self.now[output], code
         if _has_eeprom(device):
-            self._lost |= (lost := disturbed.keys() - self._written_by_others)
+            self._lost |= (lost := disturbed.keys() - self.written_by_others)
             if lost - self._own:
                 self.work_on(_outputs(device))
         if not self._any_writer and any(output in self._own for output in disturbed):
@@ -195,7 +195,7 @@ class Outputs(Restorer):
         """This is `check_held` without a bus transfer, so it does not see a brown-out."""
         if self.claim:
             self.claim.renew()
-        if written := [d for d in self.devices if d._count_writes() != self._writes.get(d)]:
+        if written := [d for d in self.devices if d.count_writes() != self._writes.get(d)]:
             self.check_held(written)
 
     def _put_back(self) -> tuple[Rollback, str | None]:
@@ -208,7 +208,7 @@ class Outputs(Restorer):
         if failures:
             return Rollback.FAILED, "; ".join(map(str, failures))
         if self.touched:
-            return self._once_restored, None
+            return self.once_restored, None
         return Rollback.UNCHANGED if self._any_writer else Rollback.NOT_NEEDED, None
 
     def _try_to_restore(self) -> list[Failure]:
@@ -226,7 +226,7 @@ class Outputs(Restorer):
                     o: (self.start if o in self._own else self.now)[o] for o in _outputs(device)
                 }
                 self._recall_if_beyond_limits(device, codes)
-                self._lead_back(device, codes)
+                self.lead_back(device, codes)
                 wanted |= codes
             except Failure as failure:
                 failures[device] = failure

@@ -15,7 +15,7 @@ from gammafs.client.remote import Connection, true_error
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.parts import PARTS
 from gammafs.stored_format import LABEL, NO_PRESET
-from gammafs.text import _nearest, quote
+from gammafs.text import nearest_name, quote
 
 # A panel's datasheet numbers its gamma voltages from 1.
 TAP_NAME = re.compile(r"(?:V|G|V?GMA|V?GM|VG|V?GAMMA)[ _]?([0-9]{1,2})", re.IGNORECASE)
@@ -296,7 +296,7 @@ class Device(Folder):
         texts = [self.read("gamma_table"), *(self.read(f"out_voltage{n}_raw") for n in vcom)]
         return [int(code) for code in " ".join(texts).split()]
 
-    def _count_writes(self) -> list[int] | None:
+    def count_writes(self) -> list[int] | None:
         """How often a write has changed each output, or None if the daemon does not tell."""
         try:
             return [int(count) for count in read(self.path / "writes").split()]
@@ -422,7 +422,7 @@ class Tree:
         if len(found) != 1:
             labels = [line.label for line in self.chips()]
             known = ", ".join(labels[:_MOST_NAMED]) + ", ..." * (len(labels) > _MOST_NAMED)
-            close = _nearest(name, labels) if len(labels) > 1 else None
+            close = nearest_name(name, labels) if len(labels) > 1 else None
             hint = f"; did you mean {close}?" if close else ""
             raise BadInput(
                 f"no chip is called {quote(name)}; the board has {known or 'none'}{hint}"

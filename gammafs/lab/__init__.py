@@ -33,5 +33,5 @@ Without a light meter
 DEFAULT_TOLERANCE = 0.02
 
 
-def _default_tolerance(white_grey: int) -> float:
+def default_tolerance(white_grey: int) -> float:
     return round(DEFAULT_TOLERANCE * white_grey, 2)

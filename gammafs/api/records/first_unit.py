@@ -14,7 +14,7 @@ from gammafs.client.tree import Device
 from gammafs.client.wiring import outputs_of
 from gammafs.errors import BadInput
 from gammafs.inversions import INVERSIONS
-from gammafs.lab import _default_tolerance
+from gammafs.lab import default_tolerance
 from gammafs.lab.calibration import CANDELAS
 from gammafs.lab.gamma.later_unit import FirstUnit
 from gammafs.lab.maths.panel_model import Reading
@@ -349,7 +349,7 @@ def _given_tolerance(record: Mapping[str, Any], tolerance: float, white: int) ->
     """A default yields to the limit that this unit sets for later ones. 0.2.0 lists no checks."""
     checks = _list_of(dict, record.get("checks", []))
     is_given = any((own["name"], own["source"]) == ("rms_error", "given") for own in checks)
-    return tolerance if is_given or tolerance != _default_tolerance(white) else None
+    return tolerance if is_given or tolerance != default_tolerance(white) else None
 
 
 def _optional(value: Any) -> Any:

@@ -15,7 +15,7 @@ from typing import Any
 from gammafs.api.records.code_pages import WESTERN, _likeliest_page
 from gammafs.api.records.torn_rows import closed, without_padding
 from gammafs.client.files import format_of
-from gammafs.client.sheets.grid import _SEP_LINE
+from gammafs.client.sheets.grid import SEP_LINE
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.text import _wide_encoding, decode, one_line, quote
 
@@ -186,7 +186,7 @@ def _header(text: str) -> tuple[str, list[str]]:
     """The separator that gives the most of a log's titles, and the titles in lower case."""
     first, _, rest = text.partition("\n")
     separators = ",;\t"
-    if (declared := _SEP_LINE.fullmatch(first)) and declared[1] not in '"\0':
+    if (declared := SEP_LINE.fullmatch(first)) and declared[1] not in '"\0':
         separators, text = declared[1], rest
     headers = []
     for separator in separators:

@@ -10,7 +10,7 @@ from gammafs.api.runs.vcom import vcom_states as vcom_states
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
-from gammafs.lab import _default_tolerance
+from gammafs.lab import default_tolerance
 from gammafs.lab import ladder as pairs
 from gammafs.lab.bench.diagnosis import reversals, turned_ends
 from gammafs.lab.bench.reader import Station
@@ -38,7 +38,7 @@ def check_meter(station: Station, target: Target) -> None:
 
 
 def tolerance_of(run: Run, tolerance: float | None = None) -> float:
-    levels = run.describe(tolerance=tolerance).tolerance or _default_tolerance(run.white)
+    levels = run.describe(tolerance=tolerance).tolerance or default_tolerance(run.white)
     run.record["tolerance"] = levels
     return levels
 

@@ -37,8 +37,8 @@ def probe(
     accuracy_percent: float = 0.5,
     settle_s: float | None = None,
     timeout_s: float | None = None,
-    _spec: Spec | None = None,
-    _warn: Callable[[str], None] = warnings.warn,
+    spec: Spec | None = None,
+    warn: Callable[[str], None] = warnings.warn,
 ) -> ProbeRecord:
     """Check the chips named, or else all, and return what `probe --json` prints.
 
@@ -50,6 +50,7 @@ def probe(
     passes, ProbeFailed is raised. That, any other Failure and a KeyboardInterrupt all have the
     record so far as their `record`.
     """
+    given_spec = spec or Spec()
     custody = Custody("probe", blank("probe"))
     record, name = custody.record, voltmeter if isinstance(voltmeter, str) else "function"
     record.update(
@@ -70,7 +71,7 @@ def probe(
             raise BadInput("the voltmeter's accuracy must be from 0 to 5%")
         tree = Tree(Path(mount))
         record["simulated"] = record["simulated_chips"] = tree.simulated
-        spec = (_spec or Spec()).overridden(settle=settle_s, timeout=timeout_s)
+        spec = given_spec.overridden(settle=settle_s, timeout=timeout_s)
         spec.check_board(tree)
         wait_s = spec.settle if "settle" in spec.origins else _SETTLE_S
         if isinstance(voltmeter, str):
@@ -81,7 +82,7 @@ def probe(
         run = _Run(tree, labels, [_by_chips_name(tree, spec, pin) for pin in pins], spec, custody)
         record["warnings"] = run.hazards()
         for hazard in record["warnings"]:
-            _warn(hazard)
+            warn(hazard)
         if not (panel_unplugged() if callable(panel_unplugged) else panel_unplugged):
             raise BadInput(
                 "probe sets voltages that can damage a panel; unplug it, and confirm that "
@@ -161,7 +162,7 @@ class _Run:
             self._subjects[line.label] = Subject(device, skipped, self._found[device], taps)
 
     def hazards(self) -> list[str]:
-        return [hazard for subject in self._chosen if (hazard := subject._hazard())]
+        return [hazard for subject in self._chosen if (hazard := subject.hazard())]
 
     def inspect(
         self, meter: voltmeters.Voltmeter, meter_error: float, all_pins: bool
@@ -175,7 +176,7 @@ class _Run:
                 chosen = [subject for subject in bus if subject in self._chosen]
                 for label, result in inspect_bus(bench, bus, chosen, all_pins):
                     self._results[label] = result
-                if any(result._bridged for result in self._results.values()):
+                if any(result.bridged for result in self._results.values()):
                     break
         finally:
             hazards = record["warnings"]
@@ -187,9 +188,9 @@ class _Run:
         if problem := outputs.restore():
             return NotRestored(f"{Rollback.FAILED}: {problem}")
         for label, result in self._results.items():
-            if result._bridged:
+            if result.bridged:
                 left = outputs.by_chip(outputs.now)[label]
-                note = report._after_short(self._subjects[label], result._bridged, left)
+                note = report.after_short(self._subjects[label], result.bridged, left)
                 record["warnings"].insert(0, note)
         if failed := [chip["label"] for chip in record["chips"] if chip["result"] != "passed"]:
             return ProbeFailed(f"{', '.join(failed)} did not pass; leave the panel unplugged")

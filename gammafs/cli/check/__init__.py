@@ -94,7 +94,7 @@ def _extras(table: dict[str, Any], *shown: str) -> str:
 def run(args: argparse.Namespace) -> int:
     if args.path and not args.spec and is_spec(args.path):
         args.spec, args.path = args.path, None
-    spec = options._spec_of(args)
+    spec = options.spec_of(args)
     config = options.load_config(args.path or args.config, args.simulate)
     folder = args.path or args.config or Path(DEFAULT_CONFIG)
     listed = folder.is_dir() and (args.path or args.config or not args.simulate)

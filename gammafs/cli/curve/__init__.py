@@ -19,7 +19,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from gammafs.cli.shared import options
-from gammafs.cli.shared.panel_options import _add_normally, add_panel_arguments, read_response
+from gammafs.cli.shared.panel_options import add_normally, add_panel_arguments, read_response
 from gammafs.client.files import format_of, write_output
 from gammafs.client.profiles.profile import encode_profile
 from gammafs.client.tree import Tree
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("panel", metavar="TABLE", help="the panel's measurements")
     options.add_labels(parser)
     add_panel_arguments(parser)
-    _add_normally(parser, "for a table of greys: white for a TN panel, black for VA and IPS")
+    add_normally(parser, "for a table of greys: white for a TN panel, black for VA and IPS")
     parser.add_argument(
         "-o", "--output", default="-", metavar="FILE", help="the profile (default: standard output)"
     )
@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
     if args.output != "-" and os.path.realpath(args.output) == os.path.realpath(args.panel):
         raise BadInput(f"{args.output} holds the measurements; write the profile to another file")
     file_format = format_of(args.output)
-    spec = options._spec_of(args, args.labels)
+    spec = options.spec_of(args, args.labels)
     spec.require("taps")
     devices = spec.devices(Tree(args.mount))
     table = read_measurements(args.panel, options.picks(args), spec.top_grey)

@@ -20,7 +20,7 @@ def run(args: argparse.Namespace, devices: Sequence[Device], table: Measurements
             f"{table.sheet.name} is a table of grey against luminance, so each pair of taps keeps "
             "its own middle; --centre, --swing and --volts-from are not used"
         )
-    spec = options._spec_of(args)
+    spec = options.spec_of(args)
     target = Target.named(spec.gamma, check_end_taps(args, devices))
     normally_white = spec.normally == "white" if spec.normally else None
     step = step_from_table(table, devices, spec.channels, spec.taps, target, normally_white)

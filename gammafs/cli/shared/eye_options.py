@@ -3,7 +3,7 @@
 import argparse
 
 from gammafs.cli.shared import options
-from gammafs.cli.shared.panel_options import _add_timeout
+from gammafs.cli.shared.panel_options import add_timeout
 from gammafs.lab import screens
 from gammafs.lab.screens.patterns import Pattern
 
@@ -29,16 +29,16 @@ def add_screen(parser: argparse.ArgumentParser, required: bool, grey_of: str) ->
         choices=list(screens.INVERSIONS),
         help="the panel's, which decides the flicker pattern (default: dot)",
     )
-    _add_timeout(parser, "a command:CMD")
+    add_timeout(parser, "a command:CMD")
 
 
 def flicker_grey(args: argparse.Namespace) -> int:
-    return options._spec_of(args).flicker_grey
+    return options.spec_of(args).flicker_grey
 
 
-def _flicker_pattern(args: argparse.Namespace) -> Pattern:
+def flicker_pattern(args: argparse.Namespace) -> Pattern:
     """Without a meter nothing finds the inversion, so a spec's `auto` gives the default."""
-    spec = options._spec_of(args)
+    spec = options.spec_of(args)
     inversion = spec.inversion if spec.inversion in screens.INVERSIONS else "dot"
     return Pattern("flicker", spec.bits, flicker_grey(args), inversion)
 
@@ -46,7 +46,7 @@ def _flicker_pattern(args: argparse.Namespace) -> Pattern:
 def screen_of(
     args: argparse.Namespace, wiring: dict[str, str] | None = None
 ) -> screens.PatternScreen:
-    spec = options._spec_of(args)
+    spec = options.spec_of(args)
     spec.require("show")
     wiring = spec.for_simulator() | (wiring or {})
     with spec.blaming("show"):

@@ -38,7 +38,7 @@ def add_spec(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _spec_of(args: argparse.Namespace, chips: Sequence[str] = ()) -> "Spec":
+def spec_of(args: argparse.Namespace, chips: Sequence[str] = ()) -> "Spec":
     """The spec, with the options that were given in place of its keys. The first call reads it."""
     from gammafs.client.spec.file import read_spec
     from gammafs.client.spec.model import KEYS, Spec
@@ -75,7 +75,7 @@ def open_board(args: argparse.Namespace) -> "Board":
     from gammafs.api.board import Board
     from gammafs.client.tree import Tree
 
-    return Board(Tree(args.mount), notice, _spec_of(args))
+    return Board(Tree(args.mount), notice, spec_of(args))
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
@@ -139,9 +139,9 @@ def profile_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def picture_format(path: str) -> str:
-    from gammafs.client.files import _picture_format
+    from gammafs.client.files import picture_format
 
-    return _picture_format(path)
+    return picture_format(path)
 
 
 def columns_used(titles: Mapping[str, str]) -> str:

@@ -45,7 +45,7 @@ def greys(text: str) -> list[int]:
 volts = _option(values.volts)
 
 
-def _add_timeout(parser: argparse.ArgumentParser, answerer: str) -> None:
+def add_timeout(parser: argparse.ArgumentParser, answerer: str) -> None:
     parser.add_argument(
         "--timeout",
         type=quantity(values.SECONDS, 0.1, 3600, "seconds from 0.1 to 3600"),
@@ -54,17 +54,17 @@ def _add_timeout(parser: argparse.ArgumentParser, answerer: str) -> None:
     )
 
 
-def _add_waits(parser: argparse.ArgumentParser, reading: str, answerer: str) -> None:
+def add_waits(parser: argparse.ArgumentParser, reading: str, answerer: str) -> None:
     parser.add_argument(
         "--settle",
         type=_option(values.settle),
         metavar="SECONDS",
         help=f"the wait between a change and {reading}",
     )
-    _add_timeout(parser, answerer)
+    add_timeout(parser, answerer)
 
 
-def _add_normally(parser: argparse.ArgumentParser, words: str) -> None:
+def add_normally(parser: argparse.ArgumentParser, words: str) -> None:
     parser.add_argument("--normally", type=str.lower, choices=("white", "black"), help=words)
 
 
@@ -212,7 +212,7 @@ def add_panel_arguments(parser: argparse.ArgumentParser, required: bool = False)
 
 def check_taps(args: argparse.Namespace, devices: Sequence[Device]) -> int:
     """Returns the highest grey level."""
-    spec = options._spec_of(args)
+    spec = options.spec_of(args)
     spec.check_wiring(devices, options.notice)
     return spec.top_grey
 
@@ -220,7 +220,7 @@ def check_taps(args: argparse.Namespace, devices: Sequence[Device]) -> int:
 def check_end_taps(args: argparse.Namespace, devices: Sequence[Device]) -> int:
     """As `check_taps`, for the commands that leave black and white where they are."""
     white = check_taps(args, devices)
-    with (spec := options._spec_of(args)).blaming("taps"):
+    with (spec := options.spec_of(args)).blaming("taps"):
         pairs.check_ends(spec.taps, white)
     return white
 
@@ -245,7 +245,7 @@ def read_response(
     from gammafs.lab.curves.response import Response, Target, wire_taps
     from gammafs.lab.curves.transmission import fit_panel
 
-    spec = options._spec_of(args)
+    spec = options.spec_of(args)
     if not spec.taps or spec.centre is None:
         lacking = ["--taps"] * (not spec.taps) + ["--centre"] * (spec.centre is None)
         raise BadInput(f"a table of volts needs {' and '.join(lacking)}")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from gammafs.api.runs.base import Run, Setup
 from gammafs.cli.shared import options
-from gammafs.cli.shared.panel_options import _add_waits
+from gammafs.cli.shared.panel_options import add_waits
 from gammafs.client.files import check_writable, clear_picture, write_output
 from gammafs.errors import BadInput, Failure, Interrupted
 from gammafs.lab import meters, screens
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_spec(parser)
     add("--meter", help=meters.FORMS)
     add("--show", metavar="SCREEN", help=f"{screens.FORMS}; not with the sim meter")
-    _add_waits(parser, "a reading (default: 0.25)", "the meter or the screen")
+    add_waits(parser, "a reading (default: 0.25)", "the meter or the screen")
     options.add_mount(parser)
     options.add_json(parser)
 
@@ -45,7 +45,7 @@ def setup(args: argparse.Namespace) -> Setup:
     """Call this before numpy is imported, so that too little memory is met here."""
     if report := getattr(args, "report", None):
         clear_picture(report)
-    spec = options._spec_of(args, getattr(args, "labels", ()))
+    spec = options.spec_of(args, getattr(args, "labels", ()))
     spec.require("meter")
     check_memory(["gammafs.api.runs.calibrate", *["gammafs.lab.plots.greys"] * bool(report)])
     return Setup(args.mount, notify=_notice, progress=_progress, spec=spec)

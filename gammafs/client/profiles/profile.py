@@ -58,7 +58,7 @@ class Profile:
     # The channels that the table marks as not connected, or that the spec leaves spare.
     unconnected: Sequence[tuple[Device, int]] = ()
     # Whether some of the skipped VCOM rows are for a voltage that the board makes.
-    _has_foreign_vcom: bool = False
+    has_foreign_vcom: bool = False
 
 
 def format_profile(settings: Iterable[Setting]) -> str:

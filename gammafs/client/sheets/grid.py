@@ -19,7 +19,7 @@ HEADER_WITHIN_LINES = 200
 _SEPARATORS = "\t;,| "
 _LONGEST_HEADER = 50_000
 _MOST_JSON_KEYS = 8
-_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 # A spreadsheet's #N/A, #DIV/0! or #### in the first column is a broken row, and no comment.
 _COMMENT = re.compile(r"\s*+#(?!N/?[A-Z]\b|[A-Z/0¡¿]++[!?]|#++[,;\t|])")
 # Full-width forms and no-break spaces, as plain ASCII.
@@ -78,7 +78,7 @@ def starts(name: str, data: bytes, titles: Iterable[str] = ()) -> Iterator[Start
         yield _from_json(name, source)
         return
     lines = source.split("\n")
-    declared = _SEP_LINE.fullmatch(next((line for line in lines if line.strip()), ""))
+    declared = SEP_LINE.fullmatch(next((line for line in lines if line.strip()), ""))
     if declared and declared[1] in '"\0':
         raise BadInput(f"{name}: {text.quote(declared[1])} cannot be the separator")
     for index, line in enumerate(lines[:HEADER_WITHIN_LINES]):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from gammafs.client.spec.model import KEYS, Spec
 from gammafs.errors import BadInput
-from gammafs.text import _nearest, _wide_encoding, decode, quote, read_limited
+from gammafs.text import _wide_encoding, decode, nearest_name, quote, read_limited
 
 TABLES = ("panel", "bench", "accept")
 _MOST_BYTES = 1 << 16
@@ -77,9 +77,9 @@ def _may_be_garbled(text: str, data: bytes) -> bool:
 
 def _load(name: str, data: bytes) -> dict[str, object]:
     # Not at the top, since the commands that set an output must start quickly without a spec.
-    from gammafs.board.config import _parse
+    from gammafs.board.config import parse_toml
 
-    return _parse(decode(data), name)
+    return parse_toml(decode(data), name)
 
 
 def _lowered(table: Mapping[str, object], where: str) -> dict[str, object]:
@@ -99,13 +99,13 @@ def _mend(key: str, table: str | None) -> str:
     if table is None and key in ("spi", "i2c"):
         return "this is a board's config, and no spec"
     if table is None and key not in _FIELDS:
-        close = _nearest(key, TABLES)
+        close = nearest_name(key, TABLES)
         mend = f"did you mean [{close}]?" if close else f"use {', '.join(TABLES)}"
         return f"unknown table; {mend}"
     homes = {name: KEYS[field].metadata["table"] for name, field in _FIELDS.items()}
     if key in homes:
         return f"it belongs under [{homes[key]}]"
-    if close := "rms_error" if key == "tolerance" else _nearest(key, homes):
+    if close := "rms_error" if key == "tolerance" else nearest_name(key, homes):
         under = "" if homes[close] == table else f", under [{homes[close]}]"
         return f"unknown key; did you mean {close}{under}?"
     return f"unknown key; use {', '.join(name for name, home in homes.items() if home == table)}"

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 
 from gammafs.errors import BadInput
-from gammafs.text import _nearest, quote
+from gammafs.text import nearest_name, quote
 
 _HEX = re.compile(r"(?:0x|\$)([0-9a-f]{1,4})|([0-9a-f]{1,4})h", re.IGNORECASE)
 _MOST_ITEMS, _MOST_NAME_CHARS = 4096, 100
@@ -98,7 +98,7 @@ def one_of(*choices: str) -> Callable[[object], str]:
     def parse(value: object) -> str:
         if (text := _text(value).lower()) in choices:
             return text
-        hint = f"; did you mean {close}?" if (close := _nearest(text, choices)) else ""
+        hint = f"; did you mean {close}?" if (close := nearest_name(text, choices)) else ""
         raise BadInput(f"give {', '.join(choices)}, not {quote(value)}{hint}")
 
     return parse

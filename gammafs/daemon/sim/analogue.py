@@ -117,7 +117,7 @@ def drive(
     return volts
 
 
-def _partner(offsets: Sequence[int], output: int, count: int) -> int:
+def partner_of(offsets: Sequence[int], output: int, count: int) -> int:
     other = output + offsets[output]
     return other if other < count else output
 
@@ -125,7 +125,7 @@ def _partner(offsets: Sequence[int], output: int, count: int) -> int:
 def wire(driven: Sequence[float | None], faults: Faults) -> list[float | None]:
     """What is left of those volts on the board's nets. None floats."""
     outputs = range(len(driven))
-    pins = [driven[_partner(faults.swapped_with, output, len(driven))] for output in outputs]
+    pins = [driven[partner_of(faults.swapped_with, output, len(driven))] for output in outputs]
     held = {}
     for output in (output for output in outputs if faults.stuck[output]):
         if math.isnan(faults.stuck_volts[output]):
@@ -134,7 +134,7 @@ def wire(driven: Sequence[float | None], faults: Faults) -> list[float | None]:
             held[output] = faults.stuck_volts[output]
     nets = []
     for output in outputs:
-        joined = {output, _partner(faults.shorted_to, output, len(driven))}
+        joined = {output, partner_of(faults.shorted_to, output, len(driven))}
         # Two like amplifiers meet half way, and a rail overpowers either.
         levels = [held[pin] for pin in joined if pin in held] or [
             volts for pin in joined if (volts := pins[pin]) is not None

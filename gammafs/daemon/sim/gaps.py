@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import cache
 
-from gammafs.daemon.sim.analogue import DATASHEETS, Faults, _partner
+from gammafs.daemon.sim.analogue import DATASHEETS, Faults, partner_of
 
 Pair = tuple[int, int]
 
@@ -24,10 +24,10 @@ def _side_by_side(part: str) -> set[Pair]:
 def _watched(part: str, faults: Faults) -> Iterator[Pair]:
     """Swapped tracks bring other DACs together on the board than in the package."""
     count = len(DATASHEETS[part].outputs)
-    bridged = {(net, _partner(faults.shorted_to, net, count)) for net in range(count)}
+    bridged = {(net, partner_of(faults.shorted_to, net, count)) for net in range(count)}
     yield from _side_by_side(part)
     for nets in _side_by_side(part) | bridged:
-        one, other = sorted(_partner(faults.swapped_with, net, count) for net in nets)
+        one, other = sorted(partner_of(faults.swapped_with, net, count) for net in nets)
         if one != other:
             yield one, other
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gammafs.client.files import _picture_format, check_writable, write_output
+from gammafs.client.files import check_writable, picture_format, write_output
 from gammafs.errors import BadInput
 from gammafs.lab.maths.targets import Target
 from gammafs.libraries import missing_module
@@ -34,7 +34,7 @@ _HEADS = {
 class UnitReport:
     def __init__(self, path: str) -> None:
         """Refuses a file that could not be written, before the unit's time is spent."""
-        self._path, self._format = path, _picture_format(path)
+        self._path, self._format = path, picture_format(path)
         check_writable(path)
         try:
             from gammafs.lab.plots import voltages as plot

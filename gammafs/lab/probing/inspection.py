@@ -38,7 +38,7 @@ class Result:
     measured: Measured | None = None
     every_pin_read: bool = False
     # The channels of a short that was proved.
-    _bridged: list[int] = field(default_factory=list)
+    bridged: list[int] = field(default_factory=list)
 
 
 def unusable(label: str, why: str) -> Result:
@@ -79,9 +79,9 @@ def inspect_bus(
         whole = all_pins and _worth_walking(findings[index])
         doubted = cases[index]._perhaps_bridged(findings[index])
         walked = walk.run() if whole else walk._first_short(doubted)
-        if walked and (bridged := _bridged(subject, walked)):
+        if walked and (bridged := _shorted_channels(subject, walked)):
             bench._spare(subject, bridged)
-            yield subject.label, Result(walked.findings, _bridged=bridged)
+            yield subject.label, Result(walked.findings, bridged=bridged)
             return
         if whole:
             if walked and not walked.findings and not _agree(walked, result):
@@ -134,7 +134,7 @@ def _worth_walking(finding: Finding | None) -> bool:
     return any(len(own) > 1 or own[0].kind not in _OF_EVERY_PIN for own in finding.explanations)
 
 
-def _bridged(subject: Subject, walked: Walked) -> list[int]:
+def _shorted_channels(subject: Subject, walked: Walked) -> list[int]:
     shorts = [finding for finding in walked.findings if Kind.SHORTED_PINS in finding.kinds]
     return sorted({subject.names.index(pin) for finding in shorts for pin in finding.pins})
 

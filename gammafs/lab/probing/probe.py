@@ -58,7 +58,7 @@ class Bench:
         self.readings: list[Reading] = []
         self._voltmeter = voltmeter
         self._moved: dict[Device, Subject] = {}
-        outputs._lead_back = self._lead_back
+        outputs.lead_back = self._lead_back
 
     def set_table(self, subject: Subject, codes: Sequence[int]) -> None:
         """Go to these codes, from the first channel's on, by a way that keeps neighbours close."""
@@ -74,7 +74,7 @@ class Bench:
             if code != table[channel]:
                 self.set_channel(subject, channel, table[channel])
         # Outputs follow in turn, so without a wait some could be two tables behind the others.
-        time.sleep(subject._refresh_s)
+        time.sleep(subject.refresh_s)
 
     def _lead_back(self, device: Device, codes: Codes) -> None:
         goal = [codes[device, channel] for channel in range(len(device.names))]
@@ -86,7 +86,7 @@ class Bench:
         table = subject._spacing.resting(bridged)
         codes = {(subject.device, channel): code for channel, code in enumerate(table)}
         if not codes.items() <= self.outputs.start.items():
-            self.outputs._once_restored = Rollback.LEVELLED
+            self.outputs.once_restored = Rollback.LEVELLED
             self.outputs.start.update(codes)
             self.outputs.work_on(codes)
 
@@ -107,7 +107,7 @@ class Bench:
 
     def holds_its_codes(self, subject: Subject) -> bool:
         disturbed = self.outputs.look_again([subject.device])
-        if self.outputs._written_by_others:
+        if self.outputs.written_by_others:
             raise Failure(f"another program wrote to {subject.label} during the run")
         return not disturbed
 

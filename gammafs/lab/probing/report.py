@@ -110,7 +110,7 @@ def _caveats(
         yield f"{label}'s {', '.join(skipped)} went unchecked, as asked."
 
 
-def _after_short(subject: Subject, bridged: Sequence[int], table: Sequence[int]) -> str:
+def after_short(subject: Subject, bridged: Sequence[int], table: Sequence[int]) -> str:
     """`table` is what the rollback has left."""
     codes = [str(table[channel]) for channel in bridged]
     pins = " and ".join(subject.names[channel] for channel in bridged)

@@ -48,7 +48,7 @@ class Subject:
         self.external_oscillator = (
             part.oscillator == "word" and device.read("oscillator") == "external"
         )
-        self._refresh_s = part.channels / _SLOWEST_CLOCK_HZ if part.bus == "spi" else 0.0
+        self.refresh_s = part.channels / _SLOWEST_CLOCK_HZ if part.bus == "spi" else 0.0
         self._found = _found or device.codes()
         # In every package, outputs on neighbouring pins are also neighbouring gamma channels.
         self._neighbours = {*pairwise(range(part.gamma_channels)), *pairwise(_taps)}
@@ -111,7 +111,7 @@ class Subject:
         first, rest = (level, lifted) if self.device.order == "ascending" else (lifted, level)
         return first[:step] + rest[step:]
 
-    def _hazard(self) -> str | None:
+    def hazard(self) -> str | None:
         """A warning, if its limits keep neighbours too far apart."""
         step_volts = self._span_volts / self.part.steps
         gaps = {pair: gap * step_volts for pair, gap in self._spacing.widest_gaps().items()}

@@ -172,7 +172,7 @@ class Trim:
             for codes in (self.new, self._origin):
                 codes.update(others)
             # Or a flip to the old codes would undo what another program has set.
-            self.outputs.start |= {o: others[o] for o in others if self.outputs._is_anothers(o)}
+            self.outputs.start |= {o: others[o] for o in others if self.outputs.is_anothers(o)}
             first, *more = others
             raise Failure(
                 f"{name_of(first)}{f' and {len(more)} more' if more else ''} changed: "

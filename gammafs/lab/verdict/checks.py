@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gammafs.lab import _default_tolerance
+from gammafs.lab import default_tolerance
 from gammafs.lab.verdict.evidence import (
     DICOM_GREYS,
     NOT_READ,
@@ -111,7 +111,7 @@ class Limits:
         return Check(name, PASS, value, from_first, FIRST_UNIT)
 
     def of_rms(self, value: float) -> Check:
-        usual, own = _default_tolerance(self.white_grey), None
+        usual, own = default_tolerance(self.white_grey), None
         if self.first:
             own = min(usual, _widened(self.first.rms_error, _LATER_RMS, self.level))
         return self.passing("rms_error", value, usual, own)
@@ -223,12 +223,12 @@ def rms_error(grade: Grade, limits: Limits) -> Check:
     note += f", but the meter's own {grade.uncertainty:.2f} may explain that" * (not is_clear)
     note += ", which is from the first unit" * from_first
     note += _no_better(limits) * is_clear
-    is_borne = from_first and not is_clear and error <= _default_tolerance(limits.white_grey)
+    is_borne = from_first and not is_clear and error <= default_tolerance(limits.white_grey)
     return replace(check, result=UNCHECKED if is_borne else FAIL, note=note, suspects_unit=is_clear)
 
 
 def worst_error(grade: Grade, limits: Limits) -> Check:
-    at, usual = grade.worst_place, _default_tolerance(limits.white_grey)
+    at, usual = grade.worst_place, default_tolerance(limits.white_grey)
     error, grey = abs(float(grade.errors[at])), int(grade.greys[at])
     # Whoever allows a wider RMS error expects a wider worst one.
     wider = max(1, limits.given.get("rms_error", 0) / usual)
