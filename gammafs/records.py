@@ -63,7 +63,7 @@ class StoreRecord(TypedDict):
     chips: list[StoredChip]
 
 
-class _Run(TypedDict):
+class RunRecord(TypedDict):
     time: str
     command: str
     ok: bool
@@ -109,7 +109,7 @@ class PinReading(TypedDict):
     slipped: bool
 
 
-class ProbeRecord(_Run):
+class ProbeRecord(RunRecord):
     version: str
     system: str
     voltmeter: str
@@ -131,7 +131,7 @@ class MeterReading(TypedDict):
     too_dark: NotRequired[bool]
 
 
-class _MeterRun(_Run):
+class _MeterRun(RunRecord):
     gammafs: str
     panel_name: str | None
     station: str | None
@@ -147,7 +147,7 @@ class _TargetRun(_MeterRun):
     room_light: float
 
 
-class Grade(TypedDict):
+class GradeEntry(TypedDict):
     black: float
     white: float
     contrast: float | None
@@ -164,7 +164,7 @@ class GreyReading(TypedDict):
     luminance: float
 
 
-class MeasureRecord(_TargetRun, Grade):
+class MeasureRecord(_TargetRun, GradeEntry):
     in_candelas: bool
     greys: list[GreyReading]
 
@@ -178,9 +178,9 @@ class _TapRun(_TargetRun):
 
 class TuneRecord(_TapRun):
     kept: Literal["new", "old"]
-    before: Grade
-    after: Grade
-    verdict: Grade
+    before: GradeEntry
+    after: GradeEntry
+    verdict: GradeEntry
 
 
 class VcomState(TypedDict):
@@ -217,7 +217,7 @@ class WiredChip(TypedDict):
     references: list[float]
 
 
-class Wiring(TypedDict):
+class WiringEntry(TypedDict):
     chips: list[WiredChip]
     taps: list[int]
     channels: list[str]
@@ -243,7 +243,7 @@ class Aims(TypedDict):
     contrast_response: float | None
 
 
-class Check(TypedDict):
+class CheckEntry(TypedDict):
     name: str
     result: Literal["pass", "fail", "unchecked"]
     value: float | None
@@ -257,7 +257,7 @@ class GreyError(GreyReading):
     error: float
 
 
-class GreyFlicker(TypedDict):
+class GreyFlickerEntry(TypedDict):
     grey: int
     flicker: float | None
     limit: float | None
@@ -293,22 +293,22 @@ class CalibrationRecord(_TapRun, _VcomRun):
     waited_seconds: float
     method: Literal["full", "like", "like, then full", "verify"]
     like: FirstUnitName | None
-    wiring: Wiring
+    wiring: WiringEntry
     settings: Aims
     inversion: str | None
     vcom: VcomStates | None
     flicker: float | None
     flicker_noise: float | None
     gamma_alone: str | None
-    gamma: Grade
+    gamma: GradeEntry
     codes: Codes
     store: StoreRecord | None
     # The preset that the codes were kept as.
     preset: str | None
     sweeps: list[Sweep] | None
-    checks: list[Check]
+    checks: list[CheckEntry]
     greys: list[GreyError]
-    flickers: list[GreyFlicker]
+    flickers: list[GreyFlickerEntry]
     in_candelas: bool
     balanced: bool
 

@@ -28,7 +28,7 @@ class Damaged(Exception):
 
 
 @dataclass(frozen=True)
-class Table:
+class StoredTable:
     part: str
     # Every channel's code, with VCOM last.
     codes: tuple[int, ...]
@@ -54,7 +54,7 @@ def _info_checksum(of_codes: object, info: object) -> str:
     return _checksum(of_codes, json.dumps(info, sort_keys=True))
 
 
-def decode(saved: Any) -> Table:
+def decode(saved: Any) -> StoredTable:
     """`saved` is the file's JSON. Damaged `info` is left out, and costs no codes."""
     try:
         if saved["version"] != VERSION:
@@ -73,7 +73,7 @@ def decode(saved: Any) -> Table:
         type(code) is int and 0 <= code < part.steps for code in codes
     ):
         raise Damaged("is damaged: its codes do not fit the part")
-    return Table(name, codes, info if is_sound else None)
+    return StoredTable(name, codes, info if is_sound else None)
 
 
 def reference_info(part: Part, low_volts: float, high_volts: float) -> dict[str, str]:

@@ -3,7 +3,7 @@
 from gammafs.client.outputs import Outputs
 from gammafs.client.spec.model import AUTO as AUTO
 from gammafs.client.tree import Device
-from gammafs.lab.bench.reader import Station
+from gammafs.lab.bench.reader import Reader
 from gammafs.lab.vcom.chip import ChipVcom
 from gammafs.lab.vcom.chip import reach_of as reach_of
 from gammafs.lab.vcom.search import CREEP_VOLTS as CREEP_VOLTS
@@ -14,7 +14,7 @@ from gammafs.lab.vcom.search import VcomSearch
 class VcomTrim(VcomSearch):
     def __init__(
         self,
-        station: Station,
+        station: Reader,
         outputs: Outputs,
         device: Device,
         reach: range,

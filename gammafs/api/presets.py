@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from gammafs.api.arguments import Notify
 from gammafs.client.outputs import Outputs
-from gammafs.client.tree import Device, Folder, Tree
+from gammafs.client.tree import AttributeFolder, Device, Tree
 from gammafs.errors import BadInput, Failure
 from gammafs.notices import (
     OTHER_PANEL,
@@ -74,7 +74,7 @@ def switch(tree: Tree, devices: Sequence[Device], name: str) -> None:
         advice = "; if that chip drives another panel, name the chips to switch with --device"
         hint = advice if lacking != devices else ""
         raise BadInput(f"{lacking[0].label} has no preset {quote(name)}; it has: {there}{hint}")
-    steps: dict[Folder, list[Device]] = {
+    steps: dict[AttributeFolder, list[Device]] = {
         chain: members
         for chain, members in tree.chains(devices).items()
         if set(members) <= set(devices)

@@ -8,7 +8,7 @@ from pathlib import Path
 from gammafs import text
 from gammafs.board.fields import Fields
 from gammafs.board.model import BusSpec
-from gammafs.board.schema import Board, read_bus
+from gammafs.board.schema import Description, read_bus
 from gammafs.errors import BadInput, cause
 from gammafs.parts import BusKind
 
@@ -41,7 +41,7 @@ _LOOKALIKES = str.maketrans({"\xa0": " ", "\u201c": '"', "\u201d": '"'})
 
 
 def load(path: Path) -> list[BusSpec]:
-    board = Board()
+    board = Description()
     for kind, table, where in bus_tables(path):
         board.add(read_bus(kind, table, where))
     return board.buses

@@ -9,7 +9,7 @@ from gammafs.board import kernel
 from gammafs.board.model import BusSpec
 from gammafs.board.nodes import BusNode
 from gammafs.board.properties import table_from_properties
-from gammafs.board.schema import Board, read_bus
+from gammafs.board.schema import Description, read_bus
 from gammafs.errors import BadInput
 
 
@@ -36,7 +36,7 @@ def survey(
     seen: Sequence[BusSpec] = (),
 ) -> Survey:
     """`nodes` is None without libudev. Discovered buses in `seen` stay listed once gone."""
-    result, board = Survey(), Board()
+    result, board = Survey(), Description()
     # A bus has one description. Even an ambiguous match keeps lesser ones off its candidates.
     taken = {os.path.realpath(bus.device) for bus in config if bus.device}
     for bus in config:

@@ -259,7 +259,7 @@ def _gpio(owner: Fields, role: str) -> Gpio | None:
     return Gpio(line, chip and os.path.join("/dev", chip), active_low, drive or "push-pull")
 
 
-class Board:
+class Description:
     """Buses in description order. A bus that clashes with an earlier one is refused whole."""
 
     def __init__(self) -> None:

@@ -9,7 +9,7 @@ import argparse
 from gammafs.cli.shared import options
 from gammafs.client.files import write_output
 from gammafs.client.trace import parse_trace
-from gammafs.client.tree import Folder, Tree
+from gammafs.client.tree import AttributeFolder, Tree
 from gammafs.errors import BadInput
 from gammafs.text import quote
 
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
     if args.name not in folders:
         raise BadInput(f"nothing is called {quote(args.name)}; use {', '.join(folders)}")
     path = folders[args.name]
-    bus = Folder(args.name, path / "bus" if (path / "bus").exists() else path)
+    bus = AttributeFolder(args.name, path / "bus" if (path / "bus").exists() else path)
     transfers = parse_trace(bus.read("trace"))
     spi = bus.read("kind") == "spi"
     vcd = spi_vcd(transfers, int(bus.read("speed_hz"))) if spi else i2c_vcd(transfers)

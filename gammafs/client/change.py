@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from gammafs.board.model import order_error
 from gammafs.client.outputs import Output, Outputs
 from gammafs.client.profiles.profile import Setting
-from gammafs.client.tree import Device, Folder, Tree
+from gammafs.client.tree import AttributeFolder, Device, Tree
 from gammafs.errors import BadInput
 
 Codes = Mapping[Device, Sequence[int]]
@@ -26,10 +26,10 @@ def codes_problem(device: Device, codes: Sequence[int]) -> str | None:
 
 
 @dataclass(frozen=True)
-class _Step:
+class _TableWrite:
     """One write: the table of one chip or a whole chain, or else one VCOM."""
 
-    folder: Folder
+    folder: AttributeFolder
     devices: Sequence[Device]
     vcom: bool = False
 
@@ -66,7 +66,7 @@ class Change:
             if setting.channel < device.gamma_channels:
                 tables[device] = None
             else:
-                vcoms.append(_Step(device, [device], vcom=True))
+                vcoms.append(_TableWrite(device, [device], vcom=True))
         for device in tables:
             if problem := table_problem(device, self.after[device]):
                 raise BadInput(f"{device.label}: {problem}; nothing was written")
@@ -76,10 +76,10 @@ class Change:
             for device in members:
                 self._read(device)
             if not any(table_problem(device, self.after[device]) for device in members):
-                self._steps.append(_Step(chain, members))
+                self._steps.append(_TableWrite(chain, members))
                 for device in members:
                     tables.pop(device, None)
-        self._steps += [_Step(device, [device]) for device in tables] + vcoms
+        self._steps += [_TableWrite(device, [device]) for device in tables] + vcoms
 
     def _read(self, device: Device) -> None:
         if device not in self.before:

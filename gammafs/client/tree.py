@@ -82,7 +82,7 @@ def write(path: Path, value: object) -> None:
         os.close(descriptor)
 
 
-class Folder:
+class AttributeFolder:
     """A folder of attributes, one level below `by-label` or `chains`."""
 
     def __init__(self, label: str, path: Path) -> None:
@@ -147,7 +147,7 @@ class Folder:
         self.write("gamma_table", " ".join(map(str, codes)))
 
 
-class Root(Folder):
+class Root(AttributeFolder):
     """The files at the top of the tree."""
 
     def __init__(self, mount: Path) -> None:
@@ -158,7 +158,7 @@ class Root(Folder):
         return self.path
 
 
-class _Chain(Folder):
+class _ChainFolder(AttributeFolder):
     """A chain's files go by the chips' places, which a reload or a restart can change."""
 
     def __init__(self, path: Path) -> None:
@@ -176,7 +176,7 @@ class _Chain(Folder):
             raise self.explain(name, error) from None
 
 
-class Device(Folder):
+class Device(AttributeFolder):
     # Its part of the tree's `limits` file, which saves reading a file for each channel.
     limits: Mapping[int, range] | None = None
 
@@ -473,14 +473,16 @@ class Tree:
                 raise Failure("the board has no chips; 'gammafs doctor' may tell why")
         return list(dict.fromkeys(map(self.device, names)))
 
-    def chains(self, holding: Collection[Device] | None = None) -> dict[Folder, list[Device]]:
+    def chains(
+        self, holding: Collection[Device] | None = None
+    ) -> dict[AttributeFolder, list[Device]]:
         """Every chain, or only those that have more than one of these chips."""
         labels = None if holding is None else {device.label for device in holding}
         if labels is not None and len(labels) < 2:
             return {}
-        chains: dict[Folder, list[Device]] = {}
+        chains: dict[AttributeFolder, list[Device]] = {}
         for path in sorted((self.mount / "chains").iterdir()):
-            chain = _Chain(path)
+            chain = _ChainFolder(path)
             if labels is None or len(labels.intersection(chain.members)) > 1:
                 chains[chain] = self.devices(chain.members)
         return chains

@@ -10,7 +10,7 @@ from gammafs.board.discovery import Placement
 from gammafs.daemon.bus.errand import Errand
 from gammafs.daemon.drivers.bus import BusDriver, Counters, Host
 from gammafs.daemon.drivers.chain import Chain
-from gammafs.daemon.drivers.chip import Chip
+from gammafs.daemon.drivers.chip import ChipDriver
 from gammafs.daemon.drivers.i2c_bus import I2cBus
 from gammafs.daemon.log import log
 from gammafs.errors import Fault, cause
@@ -29,7 +29,7 @@ class Attachment:
         self.counters = Counters()
         self.driver: BusDriver | None = None
         # The chips that are ready for use. The driver's own list also has those half attached.
-        self.chips: dict[str, Chip] = {}
+        self.chips: dict[str, ChipDriver] = {}
         # Set once everything asked of it so far has been tried.
         self.tried = trio.Event()
         self._host = host

@@ -97,7 +97,7 @@ async def _run(
         async with trio.open_nursery() as buses, trio.open_nursery() as background:
             supervisor = Supervisor(host, buses)
             try:
-                daemon = _Daemon(options, config, source, supervisor)
+                daemon = _Server(options, config, source, supervisor)
                 await daemon.run(background, signals, unmountable)
             except Failure as failure:
                 return failure
@@ -107,7 +107,7 @@ async def _run(
     return None
 
 
-class _Daemon:
+class _Server:
     def __init__(
         self, options: Options, config: Sequence[BusSpec], source: Source, supervisor: Supervisor
     ) -> None:

@@ -9,7 +9,7 @@ from gammafs.board.discovery import Survey
 from gammafs.board.model import BusSpec
 from gammafs.daemon.attachment import NOT_TRIED, Attachment
 from gammafs.daemon.drivers.bus import Host
-from gammafs.daemon.drivers.chip import Chip
+from gammafs.daemon.drivers.chip import ChipDriver
 from gammafs.daemon.iio.layout import Layout
 from gammafs.daemon.labels import StoredLabels
 from gammafs.daemon.log import log
@@ -119,7 +119,7 @@ class Supervisor:
             attachment.stop()
 
     def publish(self) -> None:
-        chips: dict[str, Chip] = {}
+        chips: dict[str, ChipDriver] = {}
         chains, counters = {}, {}
         for attachment in self._attachments.values():
             spec, driver = attachment.placement.spec, attachment.driver

@@ -9,7 +9,7 @@ from gammafs.client.spec.model import AUTO
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure, UnitFault
 from gammafs.lab.bench.diagnosis import turned_ends
-from gammafs.lab.bench.reader import Station
+from gammafs.lab.bench.reader import Reader
 from gammafs.lab.bench.sweeper import Sweeper
 from gammafs.lab.gamma.full_search import Tuner
 from gammafs.lab.gamma.later_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
@@ -96,7 +96,7 @@ class Calibration:
     """Its attributes hold what is known so far, also after a failure."""
 
     def __init__(
-        self, station: Station, ladder: Ladder | None, plan: Plan, say: Callable[[str], None]
+        self, station: Reader, ladder: Ladder | None, plan: Plan, say: Callable[[str], None]
     ) -> None:
         """Without a ladder, it can only judge."""
         self.vcom: VcomSearch | None = None

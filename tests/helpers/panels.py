@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import gammafs
 from gammafs.client.tree import Tree
-from gammafs.lab.bench.reader import Station
+from gammafs.lab.bench.reader import Reader
 from gammafs.lab.gamma.full_search import Tuner
 from gammafs.lab.ladder import Ladder, Outputs
 from gammafs.lab.maths.targets import Target
@@ -104,7 +104,7 @@ def tune(board, rig, seed, gamma=2.2, **traits):
         exact_rms(panel, ladder, target),
         time.process_time(),
     )
-    outcome = Tuner(Station(meter, meter, 0.25, meter.wait), ladder, taps, target).run()
+    outcome = Tuner(Reader(meter, meter, 0.25, meter.wait), ladder, taps, target).run()
     took_s = time.process_time() - start
     assert outcome.normally_white == panel.normally_white
     return before, true_rms(panel, target), exact, panel.readings / len(taps), took_s

@@ -118,7 +118,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Reference:
+class FirstUnitRecord:
     """A first unit's record, checked."""
 
     name: str
@@ -231,7 +231,7 @@ def _span(chip: Record) -> str:
     return "{:g} to {:g} V".format(*chip["references"])
 
 
-def read_reference(source: str | os.PathLike[str] | Mapping[str, Any]) -> Reference:
+def read_reference(source: str | os.PathLike[str] | Mapping[str, Any]) -> FirstUnitRecord:
     """From a file, or from a record that the library has just returned."""
     record: Any = source
     name = "the first unit's record"
@@ -286,7 +286,7 @@ def _list_of(kind: Any, values: Any) -> list[Any]:
     return [_of(kind, value) for value in _of(list, values)]
 
 
-def _reference(name: str, record: _Watched) -> Reference:
+def _reference(name: str, record: _Watched) -> FirstUnitRecord:
     wiring = record.table("wiring")
     taps, channels = sorted(_list_of(int, wiring["taps"])), _list_of(str, wiring["channels"])
     bits, vcom_chips = _of(int, wiring["bits"]), _list_of(str, wiring["vcom"])
@@ -320,7 +320,7 @@ def _reference(name: str, record: _Watched) -> Reference:
     vcom_by = record.get("vcom_by", CHIP if record.get("vcom") else None)
     if vcom_by not in _ITS_VCOM:
         raise ValueError(f"{quote(vcom_by)} is unknown")
-    return Reference(
+    return FirstUnitRecord(
         name,
         {"serial": _text(record["serial"]), "time": _text(record["time"])},
         _of(bool, record["simulated_meter"]),

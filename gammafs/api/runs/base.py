@@ -26,7 +26,7 @@ from gammafs.errors import (
     rollback_of,
 )
 from gammafs.lab import meters, screens
-from gammafs.lab.bench.reader import Result, Station, failing_as
+from gammafs.lab.bench.reader import Reader, Returned, failing_as
 from gammafs.lab.maths.warm_up import warm_up
 from gammafs.lab.meters.manual import ManualMeter
 from gammafs.lab.vcom.calibrator import Calibrator
@@ -85,7 +85,7 @@ class Run(Custody):
         # The report for people, and the sweeps that a picture of it shows.
         self.lines: list[str] = []
         self.grades: dict[str, Grade] = {}
-        self.station: Station | None = None
+        self.station: Reader | None = None
         self.calibrator: Calibrator | None = None
 
     @property
@@ -171,7 +171,7 @@ class Run(Custody):
         wiring: Mapping[str, str] | None = None,
         vcom: Device | None = None,
         needs_flicker: bool = False,
-    ) -> Station:
+    ) -> Reader:
         """`wiring` and `vcom` tell a simulated panel what it is connected to."""
         setup = self.setup
         spec = self.describe(settle=setup.settle_s, timeout=setup.timeout_s)
@@ -197,7 +197,7 @@ class Run(Custody):
             codes = zlib.crc32(json.dumps(self.record["codes_before"]).encode())
             meter.typed.run = f"{self.record['command']} {codes:08x}"
             meter.typed.serial = self.record.get("serial")
-        station = self.station = Station(meter, screen, spec.settle, wait, setup.progress)
+        station = self.station = Reader(meter, screen, spec.settle, wait, setup.progress)
         station.check_reading = self._check_reading
         start_s = time.monotonic()
         for part in (meter, screen):
@@ -223,7 +223,7 @@ class Run(Custody):
                 self.station.meter.typed.take_back()  # Or the next run would take it over.
             raise
 
-    def attend(self, work: Callable[[], Result]) -> Result:
+    def attend(self, work: Callable[[], Returned]) -> Returned:
         """Do the part that takes readings. It begins anew when a user goes a step back."""
         station, outputs, lines = self.station, self.outputs, len(self.lines)
         assert station

@@ -15,7 +15,7 @@ from gammafs.api.board import Board
 from gammafs.api.presets import check_room
 from gammafs.api.records.first_unit import (
     RECORD_VERSION,
-    Reference,
+    FirstUnitRecord,
     chip_entry,
     flicker_entry,
     light_unit,
@@ -34,7 +34,7 @@ from gammafs.client.spec.model import AUTO, CHIP, LIMITS, TAPS, Spec
 from gammafs.client.spec.model import NO_VCOM as NO_VCOM
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, BenchFault, Failure, NotStored, UnitFault
-from gammafs.lab.bench.reader import Station
+from gammafs.lab.bench.reader import Reader
 from gammafs.lab.calibration import Calibration, Plan
 from gammafs.lab.ladder import Ladder
 from gammafs.lab.plots.unit import UnitReport
@@ -105,7 +105,7 @@ class Calibrating:
         if failures and record["verdict"] == "PASS":
             raise failures[0]
 
-    def _prepare(self) -> tuple[Spec, Reference | None]:
+    def _prepare(self) -> tuple[Spec, FirstUnitRecord | None]:
         """Refuses a bad order, and completes the spec from the first unit's record."""
         run, order = self._run, self._order
         with contextlib.suppress(Failure):  # A refusal's record too says what is simulated.
@@ -127,7 +127,7 @@ class Calibrating:
             spec = run.spec = first.complete(spec, spec.devices(run.tree()))
         return spec, first
 
-    def _open(self, plan: Plan, wiring: Mapping[str, str] | None = None) -> tuple[Station, Plan]:
+    def _open(self, plan: Plan, wiring: Mapping[str, str] | None = None) -> tuple[Reader, Plan]:
         """The plan is completed with what is known of the meter."""
         run = self._run
         station = run.open(wiring, needs_flicker=self._order.balance)
@@ -181,7 +181,7 @@ class Calibrating:
         if order.store or order.preset is not None:
             self._store(outputs)
 
-    def _plan(self, devices: Sequence[Device], spec: Spec, first: Reference | None) -> Plan:
+    def _plan(self, devices: Sequence[Device], spec: Spec, first: FirstUnitRecord | None) -> Plan:
         run, vcom_chips = self._run, spec.vcom_chips(devices)
         if first:
             if first.simulated and not run.record["simulated_chips"]:
@@ -224,7 +224,7 @@ class Calibrating:
         }
         return plan
 
-    def _calibrate(self, station: Station, ladder: Ladder, plan: Plan) -> None:
+    def _calibrate(self, station: Reader, ladder: Ladder, plan: Plan) -> None:
         calibration = self._calibration = Calibration(station, ladder, plan, self._say)
         calibration.set_vcom()
         if plan.first:
@@ -335,7 +335,7 @@ def _pass_on_warning(run: Run, note: str) -> None:
         run.warn(note.removeprefix("warning: "))
 
 
-def _start_from(first: Reference, devices: Sequence[Device]) -> Ladder:
+def _start_from(first: FirstUnitRecord, devices: Sequence[Device]) -> Ladder:
     """The first unit's codes, as if they were on these chips."""
     for device in devices:
         if device.powered_down:

@@ -13,7 +13,7 @@ from gammafs.errors import BadInput, Failure
 from gammafs.lab import default_tolerance
 from gammafs.lab import ladder as pairs
 from gammafs.lab.bench.diagnosis import reversals, turned_ends
-from gammafs.lab.bench.reader import Station
+from gammafs.lab.bench.reader import Reader
 from gammafs.lab.bench.sweeper import Sweeper
 from gammafs.lab.gamma.full_search import Tuner
 from gammafs.lab.maths.panel_model import Scale
@@ -30,7 +30,7 @@ def target_of(
     return target
 
 
-def check_meter(station: Station, target: Target) -> None:
+def check_meter(station: Reader, target: Target) -> None:
     if station.candelas is None and (target.is_dicom or target.room_light):
         raise BadInput(
             f"{target} needs a meter that reads cd/m2, and {station.meter.name} does not"
@@ -58,7 +58,7 @@ def tapped_chips(
 
 def open_tapped(
     run: Run, devices: Sequence[Device], taps: Sequence[int] = (), channels: Sequence[str] = ()
-) -> Station:
+) -> Reader:
     run.describe(chips=[device.label for device in devices], taps=taps, channels=channels)
     return run.open()
 

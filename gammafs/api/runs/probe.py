@@ -15,8 +15,8 @@ from gammafs.client.spec.model import Spec
 from gammafs.client.tree import Device, StatusLine, Tree, tap_number
 from gammafs.errors import BadInput, Failure, NotRestored, ProbeFailed, Rollback, cause
 from gammafs.lab.probing import report, voltmeters
-from gammafs.lab.probing.inspection import Result, inspect_bus, unreadable, unusable
-from gammafs.lab.probing.probe import Bench
+from gammafs.lab.probing.inspection import ChipResult, inspect_bus, unreadable, unusable
+from gammafs.lab.probing.probe import Probe
 from gammafs.lab.probing.subject import Subject
 from gammafs.records import ProbeRecord, blank
 from gammafs.text import quote
@@ -79,7 +79,9 @@ def probe(
         else:
             meter = voltmeters.by_name(voltmeter, wait_s)
         pins = [skip] if isinstance(skip, str) else skip
-        run = _Run(tree, labels, [_by_chips_name(tree, spec, pin) for pin in pins], spec, custody)
+        run = _Probing(
+            tree, labels, [_by_chips_name(tree, spec, pin) for pin in pins], spec, custody
+        )
         record["warnings"] = run.hazards()
         for hazard in record["warnings"]:
             warn(hazard)
@@ -123,14 +125,14 @@ def _by_chips_name(tree: Tree, spec: Spec, pin: str) -> str:
     return f"{device.label}:{device.names[taps.channel(device, name)]}"
 
 
-class _Run:
+class _Probing:
     def __init__(
         self, tree: Tree, labels: Sequence[str], skip: Collection[str], spec: Spec, custody: Custody
     ) -> None:
         """Claims and reads the chips, with the others on their buses, and moves nothing."""
         self._custody = custody
         self._lines = _chosen_lines(tree, labels)
-        self._results: dict[str, Result] = {}
+        self._results: dict[str, ChipResult] = {}
         self._subjects: dict[str, Subject] = {}
         self._found: dict[Device, list[int]] = {}
         self._buses: list[list[Subject]] = []
@@ -170,7 +172,7 @@ class _Run:
         """The codes go back whatever the result, but for those of a chip with a short."""
         record = self._custody.record
         outputs = self._custody.guard(Outputs(list(self._found), self._found))
-        bench = Bench(outputs, meter, meter_error)
+        bench = Probe(outputs, meter, meter_error)
         try:
             for bus in self._buses:
                 chosen = [subject for subject in bus if subject in self._chosen]

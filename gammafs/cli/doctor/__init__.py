@@ -24,9 +24,9 @@ from gammafs.board.config import files_in
 from gammafs.board.discovery import survey
 from gammafs.board.nodes import Udev, udevd_runs
 from gammafs.cli.doctor import band_gap
-from gammafs.cli.doctor.finding import Finding
+from gammafs.cli.doctor.finding import Observation
 from gammafs.cli.doctor.kernel import chip_select, sendfile
-from gammafs.cli.doctor.libraries import libraries
+from gammafs.cli.doctor.libraries import library_versions
 from gammafs.cli.doctor.service import program_files, reach
 from gammafs.cli.install import INIT_SCRIPTS, RULES, SERVICE
 from gammafs.cli.shared import options
@@ -74,13 +74,17 @@ def run(args: argparse.Namespace) -> int:
     tree = None
     try:
         tree = Tree(args.mount)
-        mount = [Finding("mount", "ok", str(args.mount)), *_chips(tree), *band_gap.running(tree)]
+        mount = [
+            Observation("mount", "ok", str(args.mount)),
+            *_chips(tree),
+            *band_gap.running(tree),
+        ]
     except Failure as failure:
         detail, _, mend = str(failure).rpartition("; ")
-        mount = [Finding("mount", "failed", detail, mend)]
+        mount = [Observation("mount", "failed", detail, mend)]
     # With a daemon running, it is the one that needs FUSE and the nodes.
     findings = [*_fuse(serving=tree is not None), sendfile(tree.mount if tree else None)]
-    findings += libraries(tree)
+    findings += library_versions(tree)
     if not (tree and tree.simulated):
         findings += [*_buses(args.config, serving=tree is not None), _rules(), _service()]
         findings += _reach(args.config or Path(gammafs.DEFAULT_CONFIG))
@@ -96,64 +100,68 @@ def run(args: argparse.Namespace) -> int:
     return int(any(finding.result == "failed" for finding in findings))
 
 
-def _fuse(serving: bool) -> Iterator[Finding]:
+def _fuse(serving: bool) -> Iterator[Observation]:
     severity = "warning" if serving else "failed"
     if problem := fuse_problem():
-        yield Finding("fuse", severity, *problem.split("; ", 1))
+        yield Observation("fuse", severity, *problem.split("; ", 1))
     elif os.geteuid() != 0 and not shutil.which("fusermount3"):
-        yield Finding("fuse", severity, "fusermount3 is missing", "install the fuse3 package")
+        yield Observation("fuse", severity, "fusermount3 is missing", "install the fuse3 package")
     else:
-        yield Finding("fuse", "ok", "/dev/fuse can be opened")
+        yield Observation("fuse", "ok", "/dev/fuse can be opened")
 
 
-def _buses(path: Path | None, serving: bool) -> Iterator[Finding]:
+def _buses(path: Path | None, serving: bool) -> Iterator[Observation]:
     try:
         config = options.load_config(path)
-        yield Finding("config", "ok", f"{len(config)} buses")
+        yield Observation("config", "ok", f"{len(config)} buses")
     except Failure as failure:
         config = []
-        yield Finding("config", "failed", str(failure), "correct it, and run 'gammafs check'")
+        yield Observation("config", "failed", str(failure), "correct it, and run 'gammafs check'")
     try:
         nodes = Udev().scan()
     except ImportError:
         nodes = sysfs.scan()
         mend = "if you describe the board in udev rules, install libudev1"
-        yield Finding("libudev", "warning", "missing, so udev properties are not read", mend)
+        yield Observation("libudev", "warning", "missing, so udev properties are not read", mend)
     found = survey(config, nodes)
     for problem in found.problems:
-        yield Finding("description", "failed", problem, "correct the udev rule or the overlay")
+        yield Observation("description", "failed", problem, "correct the udev rule or the overlay")
     yield from band_gap.described(found.placements)
     for missing in sysfs.without_nodes():
         detail = f"the kernel knows a chip on {missing.device.name}, which has no {missing.path}"
         mend = f"'modprobe {sysfs.MODULES[missing.kind]}', and {_INSTALL}"
-        yield Finding("node", "failed", detail, mend)
+        yield Observation("node", "failed", detail, mend)
     if not found.placements:
         mend = "describe the board in /etc/gammafs, in udev properties or in the device tree"
-        yield Finding("node", "failed", "no bus is described or discovered", mend)
+        yield Observation("node", "failed", "no bus is described or discovered", mend)
     for placement in found.placements:
         node, module = placement.node, sysfs.MODULES[placement.spec.kind]
         if node is None:
-            yield Finding("node", "failed", placement.why, "compare match with 'udevadm info -a'")
+            yield Observation(
+                "node", "failed", placement.why, "compare match with 'udevadm info -a'"
+            )
         elif not os.path.exists(node):
             mend = f"enable the bus in the device tree, and 'modprobe {module}'"
-            yield Finding("node", "failed", f"{node} does not exist", mend)
+            yield Observation("node", "failed", f"{node} does not exist", mend)
         elif not serving and not os.access(node, os.R_OK | os.W_OK):
             mend = "run the daemon as root, or join the node's group"
-            yield Finding("rights", "failed", f"you may not open {node}", mend)
+            yield Observation("rights", "failed", f"you may not open {node}", mend)
         else:
-            yield Finding("node", "ok", node)
+            yield Observation("node", "ok", node)
         for known in nodes:
             if node and known.path == os.path.realpath(node):
                 yield from chip_select(known)
 
 
-def _rules() -> Finding:
+def _rules() -> Observation:
     if not udevd_runs():
-        return Finding("udev rules", "ok", "not needed: without udevd, the daemon makes the nodes")
+        return Observation(
+            "udev rules", "ok", "not needed: without udevd, the daemon makes the nodes"
+        )
     for folder in _RULE_FOLDERS:
         if (path := Path(folder, "udev/rules.d", RULES)).exists():
-            return Finding("udev rules", "ok", str(path))
-    return Finding("udev rules", "warning", "not installed", _INSTALL)
+            return Observation("udev rules", "ok", str(path))
+    return Observation("udev rules", "warning", "not installed", _INSTALL)
 
 
 @cache
@@ -164,7 +172,7 @@ def _unit() -> dict[str, str] | None:
     return dict(line.partition("=")[::2] for line in shown.splitlines())
 
 
-def _reach(config: Path) -> Iterator[Finding]:
+def _reach(config: Path) -> Iterator[Observation]:
     started = re.search(r"path=(\S+)", (_unit() or {}).get("ExecStart", ""))
     program = Path(started[1] if started else sys.argv[0])
     files = program_files(program)
@@ -177,19 +185,19 @@ def _reach(config: Path) -> Iterator[Finding]:
     yield from reach("config", files, installed=bool(started))
 
 
-def _service() -> Finding:
+def _service() -> Observation:
     if (unit := _unit()) is None:
         for script in INIT_SCRIPTS.values():
             if Path("/", script).exists():
-                return Finding("service", "ok", f"/{script}")
+                return Observation("service", "ok", f"/{script}")
         mend = "run 'gammafs install --init busybox', or '--init sysv'"
-        return Finding("service", "warning", "systemd is not running", mend)
+        return Observation("service", "warning", "systemd is not running", mend)
     if unit.get("LoadState") != "loaded":
-        return Finding("service", "warning", "not installed", _INSTALL)
+        return Observation("service", "warning", "not installed", _INSTALL)
     if unit.get("ActiveState") != "active":
         mend = "see 'journalctl -u gammafs', then run 'sudo systemctl restart gammafs'"
-        return Finding("service", "failed", unit.get("ActiveState", "unknown"), mend)
-    return Finding("service", "ok", "active")
+        return Observation("service", "failed", unit.get("ActiveState", "unknown"), mend)
+    return Observation("service", "ok", "active")
 
 
 def _mend(line: StatusLine, notices: str) -> str:
@@ -204,22 +212,26 @@ def _mend(line: StatusLine, notices: str) -> str:
     return "; also, ".join(mends) or "check its codes with 'gammafs show', correct them, and store"
 
 
-def _chips(tree: Tree) -> Iterator[Finding]:
+def _chips(tree: Tree) -> Iterator[Observation]:
     status = tree.status()
     for line in status:
         if line.state == "attached":
             if notices := line.detail.partition("; ")[2]:
-                yield Finding(f"chip {line.label}", "warning", line.detail, _mend(line, notices))
+                yield Observation(
+                    f"chip {line.label}", "warning", line.detail, _mend(line, notices)
+                )
             else:
-                yield Finding(f"chip {line.label}", "ok", line.detail)
+                yield Observation(f"chip {line.label}", "ok", line.detail)
         elif line.state == "refused":
-            yield Finding("description", "failed", line.detail, "correct it, and reload the daemon")
+            yield Observation(
+                "description", "failed", line.detail, "correct it, and reload the daemon"
+            )
         else:
             mend = "check its supply, wiring and description; the daemon keeps trying"
-            yield Finding(f"chip {line.label}", "failed", line.detail, mend)
+            yield Observation(f"chip {line.label}", "failed", line.detail, mend)
     for line in [line for line in status if line.in_tree][:1]:
         if os.access(tree.device(line.label).path / "gamma_table", os.W_OK):
-            yield Finding("rights", "ok", "you may set outputs")
+            yield Observation("rights", "ok", "you may set outputs")
         else:
             mend = "run 'sudo usermod -aG gammafs $USER', and log in again"
-            yield Finding("rights", "warning", "you may only read", mend)
+            yield Observation("rights", "warning", "you may only read", mend)

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterable, Iterator
 
 from gammafs.board.discovery import Placement
-from gammafs.cli.doctor.finding import Finding
+from gammafs.cli.doctor.finding import Observation
 from gammafs.client.tree import Tree
 from gammafs.errors import Failure
 from gammafs.parts import PARTS
@@ -15,14 +15,14 @@ _BAND_GAP_MV = 1242
 _USUAL_VS_VOLTS, _MOST_VS_VOLTS = 15, 16.5
 
 
-def described(placements: Iterable[Placement]) -> Iterator[Finding]:
+def described(placements: Iterable[Placement]) -> Iterator[Observation]:
     for placement in placements:
         for chip in placement.spec.chips:
             if chip.bandgap_trim:
                 yield _finding(chip.label, chip.bandgap_trim)
 
 
-def running(tree: Tree) -> Iterator[Finding]:
+def running(tree: Tree) -> Iterator[Observation]:
     """A trim can be written through the tree, whatever the description says."""
     for line in tree.status():
         if line.in_tree and PARTS[line.part].has_bandgap_trim:
@@ -31,7 +31,7 @@ def running(tree: Tree) -> Iterator[Finding]:
                     yield _finding(line.label, trim)
 
 
-def _finding(label: str, trim: int) -> Finding:
+def _finding(label: str, trim: int) -> Observation:
     share = sum(mv for bit, mv in enumerate(_TRIM_MV) if trim >> bit & 1) / _BAND_GAP_MV
     volts = _USUAL_VS_VOLTS * (1 + share)
     if share < 0:
@@ -40,7 +40,7 @@ def _finding(label: str, trim: int) -> Finding:
         risk = f"past its limit of {_MOST_VS_VOLTS} V"
     else:
         risk = f"against a limit of {_MOST_VS_VOLTS} V"
-    return Finding(
+    return Observation(
         "band gap",
         "warning",
         f"{label}: bandgap_trim {trim} {'lowers' if share < 0 else 'raises'} the band gap by "

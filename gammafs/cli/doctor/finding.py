@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Finding:
+class Observation:
     check: str
     result: str  # ok, warning or failed
     detail: str

@@ -2,30 +2,30 @@
 
 from collections.abc import Iterator
 
-from gammafs.cli.doctor.finding import Finding
+from gammafs.cli.doctor.finding import Observation
 from gammafs.client.tree import Tree
 from gammafs.daemon.bus.gpio import GET_GPIOD_2, HAS_GPIOD_2
 from gammafs.libraries import missing_module
 
 
-def libraries(tree: Tree | None) -> Iterator[Finding]:
+def library_versions(tree: Tree | None) -> Iterator[Observation]:
     try:
         import pyfuse3
 
         from gammafs.daemon.fs.relay import hook_fits
     except ImportError as error:
-        yield Finding("libraries", "failed", missing_module(error), "install it")
+        yield Observation("libraries", "failed", missing_module(error), "install it")
     else:
         if not hook_fits():
             detail = f"{pyfuse3.__version__} is new to gammafs, so each write takes longer"
-            yield Finding("pyfuse3", "warning", detail, "upgrade gammafs")
+            yield Observation("pyfuse3", "warning", detail, "upgrade gammafs")
         if tree.signals_changes if tree else hasattr(pyfuse3, "PollHandle"):
-            yield Finding("poll", "ok", "changes are signalled")
+            yield Observation("poll", "ok", "changes are signalled")
         else:
             detail = "changes are not signalled, so 'show --watch' uses a timer"
-            yield Finding("poll", "warning", detail, "if you need poll, install pyfuse3 3.5")
+            yield Observation("poll", "warning", detail, "if you need poll, install pyfuse3 3.5")
     if HAS_GPIOD_2:
-        yield Finding("gpiod", "ok", "pins can be driven")
+        yield Observation("gpiod", "ok", "pins can be driven")
     else:
         detail = "version 2 is missing, so a chip with a described pin cannot be attached"
-        yield Finding("gpiod", "warning", detail, f"if you describe pins, {GET_GPIOD_2}")
+        yield Observation("gpiod", "warning", detail, f"if you describe pins, {GET_GPIOD_2}")

@@ -9,7 +9,7 @@ import stat
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from gammafs.cli.doctor.finding import Finding
+from gammafs.cli.doctor.finding import Observation
 
 _READ, _SEARCH = 4, 1
 
@@ -44,9 +44,9 @@ def program_files(program: Path) -> list[Path]:
     return files
 
 
-def reach(what: str, paths: Iterable[Path], installed: bool) -> Iterator[Finding]:
+def reach(what: str, paths: Iterable[Path], installed: bool) -> Iterator[Observation]:
     for closed in dict.fromkeys(filter(None, map(obstacle, paths))):
-        yield Finding(
+        yield Observation(
             what,
             "failed" if installed else "warning",
             f"the service is root without the right to pass modes, and {closed} is closed to it",

@@ -115,7 +115,7 @@ def load_profile(
         own = {tree.line(name).label for name in spec.chips}
         is_half = {device.label for device in given} < own
         taps = spec.tap_map_on(tree) if is_half else spec.tap_map(given)
-    return _Reader(sheet, tree, given, vcom, taps, labels_optional).profile()
+    return _RowReader(sheet, tree, given, vcom, taps, labels_optional).profile()
 
 
 def _of_kept_codes(kept: KeptCodes, chips: Mapping[Device, KeptChip], vcom: bool) -> Profile:
@@ -145,7 +145,7 @@ def _of_kept_codes(kept: KeptCodes, chips: Mapping[Device, KeptChip], vcom: bool
     return Profile(settings, skipped, {}, notes)
 
 
-class _Reader:
+class _RowReader:
     """Turns a sheet's rows into settings, and keeps track of the rows that give none."""
 
     def __init__(

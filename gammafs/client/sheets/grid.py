@@ -33,7 +33,7 @@ Line = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
-class Start:
+class TableStart:
     """A line that may be the header, and the lines that would then be its rows."""
 
     where: str
@@ -59,7 +59,7 @@ def clean(cell: str) -> str:
     return cell.strip("'") if cell.startswith("'") else cell
 
 
-def _from_json(name: str, source: str) -> Start:
+def _from_json(name: str, source: str) -> TableStart:
     """A list of objects, as `save` and `measure` write it. The first one's keys are the header."""
     try:
         entries = json.loads(source)
@@ -68,10 +68,10 @@ def _from_json(name: str, source: str) -> Start:
         cells = [["" if cell is None else str(cell) for cell in row] for row in rows]
     except (ValueError, AttributeError, RecursionError) as error:
         raise BadInput(f"{name}: not a table in JSON: {str(error)[:100]}") from None
-    return Start(name, 0, keys, "", enumerate(cells, 1))
+    return TableStart(name, 0, keys, "", enumerate(cells, 1))
 
 
-def starts(name: str, data: bytes, titles: Iterable[str] = ()) -> Iterator[Start]:
+def starts(name: str, data: bytes, titles: Iterable[str] = ()) -> Iterator[TableStart]:
     """`titles` are expected in the file, and help to tell its code page."""
     source = plain(text.decode(data, titles))
     if re.match(r"\s*+\[\s*+\{", source):
@@ -93,7 +93,9 @@ def starts(name: str, data: bytes, titles: Iterable[str] = ()) -> Iterator[Start
                 cells = [clean(cell) for cell in next(_reader([header], separator), [])]
             except csv.Error:
                 continue
-            yield Start(name, index + 1, cells, separator, _body(name, lines, index + 1, separator))
+            yield TableStart(
+                name, index + 1, cells, separator, _body(name, lines, index + 1, separator)
+            )
 
 
 def _reader(lines: Sequence[str], separator: str) -> "Reader":

@@ -135,9 +135,9 @@ def find_table(
     return _rows(*found[0])
 
 
-def _with_merged_titles(page: Iterator[grid.Start]) -> Iterator[grid.Start]:
+def _with_merged_titles(page: Iterator[grid.TableStart]) -> Iterator[grid.TableStart]:
     """A datasheet's header may take two rows, with Min, Typ and Max under one title."""
-    above: dict[str, grid.Start] = {}
+    above: dict[str, grid.TableStart] = {}
     for start in page:
         yield start
         upper = above.get(start.separator)
@@ -156,7 +156,7 @@ class _Search:
         self._closeness = (-1, False)
         self.nearest = "no line of the file could be a header"
 
-    def header_in(self, page: Iterator[grid.Start]) -> tuple[grid.Start, Parts] | None:
+    def header_in(self, page: Iterator[grid.TableStart]) -> tuple[grid.TableStart, Parts] | None:
         for start in _with_merged_titles(page):
             self._room -= len(start.cells)
             if self._room < 0:
@@ -213,7 +213,7 @@ def _without(header: Header, positions: Collection[int]) -> Header:
     return [Title(t.position, "", "", "") if t.position in positions else t for t in header]
 
 
-def _notes_on_hidden(start: grid.Start, used: Collection[int]) -> list[str]:
+def _notes_on_hidden(start: grid.TableStart, used: Collection[int]) -> list[str]:
     if isinstance(start, Turned):
         start, used = start.upright, ()
     hidden = [n for n, title in enumerate(start.cells) if title and n in start.hidden_columns]
@@ -229,7 +229,7 @@ def _notes_on_hidden(start: grid.Start, used: Collection[int]) -> list[str]:
     return [f"{what}: {columns.some_of(which)}" for what, which in findings.items() if which]
 
 
-def _rows(start: grid.Start, parts: Parts) -> Sheet:
+def _rows(start: grid.TableStart, parts: Parts) -> Sheet:
     units = {role: title.unit for role, title in parts[0].items()}
     places = [{title.position: role for role, title in part.items()} for part in parts]
     used = {position for place in places for position in place}
@@ -294,7 +294,9 @@ def _units_in(parts: Sequence[Row]) -> dict[str, str] | None:
     return {role: unit for role, unit in first.items() if unit != "-"}
 
 
-def _has_split_number(cells: list[str], start: grid.Start, width: int, spills: list[int]) -> bool:
+def _has_split_number(
+    cells: list[str], start: grid.TableStart, width: int, spills: list[int]
+) -> bool:
     count = len(start.cells)
     return any(cells[count:]) or any(
         (n >= width or len(cells) > count) and cells[n].isdigit() and (cells[n - 1] + "0").isdigit()

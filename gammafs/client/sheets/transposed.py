@@ -5,20 +5,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice, tee, zip_longest
 
-from gammafs.client.sheets.grid import HEADER_WITHIN_LINES, Start
+from gammafs.client.sheets.grid import HEADER_WITHIN_LINES, TableStart
 
 _READING = re.compile(r"[-+LG]?[.,]?[0-9]")
 _FEWEST_READINGS, _MOST_COLUMNS = 3, 5000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Turned(Start):
+class Turned(TableStart):
     """Its header is the table's first column, and its lines are the other columns."""
 
-    upright: Start
+    upright: TableStart
 
 
-def with_turned(page: Iterator[Start]) -> Iterator[Start]:
+def with_turned(page: Iterator[TableStart]) -> Iterator[TableStart]:
     """Also offers the table turned, from the first line that has a title and then numbers."""
     for start in page:
         # The second column may hold units.
@@ -33,7 +33,7 @@ def with_turned(page: Iterator[Start]) -> Iterator[Start]:
     yield from page
 
 
-def _turn(start: Start) -> Turned | None:
+def _turn(start: TableStart) -> Turned | None:
     lines = [start.cells, *(cells for _, cells in islice(start.body, HEADER_WITHIN_LINES))]
     if len(lines) > HEADER_WITHIN_LINES or max(map(len, lines)) > _MOST_COLUMNS:
         return None

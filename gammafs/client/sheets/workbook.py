@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import openpyxl
 
 from gammafs.client.sheets.footnotes import RAISED
-from gammafs.client.sheets.grid import HEADER_WITHIN_LINES, Line, Start, clean, plain
+from gammafs.client.sheets.grid import HEADER_WITHIN_LINES, Line, TableStart, clean, plain
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.text import quote
 
@@ -103,7 +103,7 @@ def _raised(xml: bytes) -> bytes:
 
 
 @dataclass
-class _Page:
+class _Worksheet:
     lines: list[Line] = field(default_factory=list)
     hidden_lines: list[int] = field(default_factory=list)
     hidden_columns: frozenset[int] = frozenset()
@@ -131,7 +131,7 @@ def _hidden_in(page: Any) -> tuple[set[int], frozenset[int]]:
     return rows, frozenset(columns)
 
 
-def _load(name: str, data: bytes, chosen: str | None) -> dict[str, _Page]:
+def _load(name: str, data: bytes, chosen: str | None) -> dict[str, _Worksheet]:
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     pages = [page for page in book.worksheets if page.sheet_state == "visible"]
     if chosen is not None:
@@ -139,12 +139,12 @@ def _load(name: str, data: bytes, chosen: str | None) -> dict[str, _Page]:
         if not pages:
             known = ", ".join(quote(title) for title in book.sheetnames[:_MOST_SHEETS])
             raise BadInput(f"{name}: no sheet is called {quote(chosen)}; it has {known}")
-    sheets: dict[str, _Page] = {}
+    sheets: dict[str, _Worksheet] = {}
     room = _MOST_CELLS
     for page in pages:
         page.reset_dimensions()  # Some programs record a wrong size, which would cut the table.
         hidden_rows, hidden_columns = _hidden_in(page)
-        own = sheets[page.title] = _Page(hidden_columns=hidden_columns)
+        own = sheets[page.title] = _Worksheet(hidden_columns=hidden_columns)
         for number, values in enumerate(page.iter_rows(values_only=True), 1):
             if (room := room - 1 - len(values)) < 0 or len(sheets) > _MOST_SHEETS:
                 raise BadInput(f"{name}: its cells lie too far apart; save the one table as CSV")
@@ -157,7 +157,7 @@ def _load(name: str, data: bytes, chosen: str | None) -> dict[str, _Page]:
     return sheets
 
 
-def sheets(name: str, data: bytes, chosen: str | None) -> list[Iterator[Start]]:
+def sheets(name: str, data: bytes, chosen: str | None) -> list[Iterator[TableStart]]:
     """For each sheet, the rows that may be its header."""
     try:
         _check_size(name, data)
@@ -170,12 +170,12 @@ def sheets(name: str, data: bytes, chosen: str | None) -> list[Iterator[Start]]:
         why = f"the workbook is damaged ({quote(str(error))})"
         raise BadInput(f"{name}: {why}; save it as CSV") from None
 
-    def starts(title: str, page: _Page) -> Iterator[Start]:
+    def starts(title: str, page: _Worksheet) -> Iterator[TableStart]:
         where, lines = f"{name}, sheet {quote(title)}", page.lines
         for index, (number, cells) in enumerate(lines[:HEADER_WITHIN_LINES]):
             rows = (line for line in lines[index + 1 :] if not line[1][0].startswith("# "))
             hidden = page.hidden_lines[bisect(page.hidden_lines, number) :]
-            yield Start(where, number, cells, "", rows, hidden, page.hidden_columns)
+            yield TableStart(where, number, cells, "", rows, hidden, page.hidden_columns)
 
     return [starts(title, page) for title, page in pages.items()]
 

@@ -3,14 +3,14 @@
 import re
 from collections.abc import Sequence
 
-from gammafs.daemon.boot.rehearsal import Start
+from gammafs.daemon.boot.rehearsal import ChainStart
 from gammafs.errors import BadInput
 
 # MAX_SPI_BYTES in U-Boot's cmd/spi.c, unless a board sets another.
 SSPI_MOST_BYTES = 32
 
 # A chain's start, with the bootloader's numbers for its bus and chip select.
-Wired = tuple[Start, int, int]
+Wired = tuple[ChainStart, int, int]
 
 _HEADING = "Gamma codes from 'gammafs export'. Export again after each store."
 # The simple parser takes # for an unknown command, and ends a script at the first one.

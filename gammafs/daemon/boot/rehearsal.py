@@ -18,7 +18,7 @@ from gammafs.errors import Failure
 
 
 @dataclass
-class Start:
+class ChainStart:
     """One chain at power-up: the steps for its lines, in words, and then its frames."""
 
     spec: BusSpec
@@ -27,10 +27,10 @@ class Start:
     warnings: list[str] = field(default_factory=list)
 
 
-class _Port:
+class _NotingPort:
     max_hz = 0
 
-    def __init__(self, start: Start) -> None:
+    def __init__(self, start: ChainStart) -> None:
         self._start = start
 
     def open(self) -> None:
@@ -43,8 +43,8 @@ class _Port:
         return b""
 
 
-class _Line:
-    def __init__(self, start: Start, gpio: Gpio) -> None:
+class _NotingLine:
+    def __init__(self, start: ChainStart, gpio: Gpio) -> None:
         self._start = start
         self._gpio = gpio
 
@@ -70,24 +70,24 @@ class _Line:
 
 
 class _Notes:
-    def __init__(self, start: Start) -> None:
+    def __init__(self, start: ChainStart) -> None:
         self._start = start
 
     def identify(self, bus: BusSpec, node: str) -> Hashable:
         return node
 
-    def spi(self, bus: BusSpec, node: str) -> _Port:
-        return _Port(self._start)
+    def spi(self, bus: BusSpec, node: str) -> _NotingPort:
+        return _NotingPort(self._start)
 
     def i2c(self, bus: BusSpec, node: str) -> I2cPort:
         raise ValueError("only SPI chains are rehearsed")
 
-    def line(self, gpio: Gpio) -> _Line:
-        return _Line(self._start, gpio)
+    def line(self, gpio: Gpio) -> _NotingLine:
+        return _NotingLine(self._start, gpio)
 
 
-async def _rehearse(specs: Sequence[BusSpec], state_dir: Path, live: LiveState) -> list[Start]:
-    stored, starts = StoredCodes(state_dir), [Start(spec) for spec in specs]
+async def _rehearse(specs: Sequence[BusSpec], state_dir: Path, live: LiveState) -> list[ChainStart]:
+    stored, starts = StoredCodes(state_dir), [ChainStart(spec) for spec in specs]
     for start in starts:
         # Loopback's extra bits pass through every chip, and change nothing that is latched.
         spec = replace(start.spec, loopback=False)
@@ -106,6 +106,6 @@ async def _rehearse(specs: Sequence[BusSpec], state_dir: Path, live: LiveState) 
     return starts
 
 
-def rehearse(specs: Sequence[BusSpec], state_dir: Path) -> list[Start]:
+def rehearse(specs: Sequence[BusSpec], state_dir: Path) -> list[ChainStart]:
     with tempfile.TemporaryDirectory(prefix="gammafs-") as folder:
         return trio.run(_rehearse, specs, state_dir, LiveState(Path(folder), bytes(16)))

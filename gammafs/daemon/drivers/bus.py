@@ -12,13 +12,13 @@ import trio
 from gammafs.board.model import BusSpec, Gpio
 from gammafs.daemon.bus.lane import Lane
 from gammafs.daemon.bus.ports import Backend, Line, Port
-from gammafs.daemon.drivers.chip import Chip
+from gammafs.daemon.drivers.chip import ChipDriver
 from gammafs.daemon.state.live import LiveState
 from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Fault, cause
 
 T = TypeVar("T")
-TableWriter = Callable[[Mapping[Chip, Sequence[int]]], Awaitable[None]]
+TableWriter = Callable[[Mapping[ChipDriver, Sequence[int]]], Awaitable[None]]
 
 # What spidev and i2c-dev answer once their controller is gone.
 _GONE = (errno.ENODEV, errno.ESHUTDOWN)
@@ -68,7 +68,7 @@ class BusDriver(ABC):
 
     @property
     @abstractmethod
-    def chips(self) -> Mapping[str, Chip]: ...
+    def chips(self) -> Mapping[str, ChipDriver]: ...
 
     @property
     def table_writer(self) -> TableWriter | None:

@@ -15,8 +15,8 @@ from gammafs.board.model import BusSpec
 from gammafs.daemon.bus.ports import SpiPort
 from gammafs.daemon.drivers import loopback, pins
 from gammafs.daemon.drivers.bus import BusDriver, Counters, Host, TableWriter
-from gammafs.daemon.drivers.chip import Chip
-from gammafs.daemon.drivers.spi_chip import Settings, SpiChip, record_words
+from gammafs.daemon.drivers.chip import ChipDriver
+from gammafs.daemon.drivers.spi_chip import SpiChip, SpiSettings, record_words
 from gammafs.errors import Fault
 
 
@@ -72,7 +72,7 @@ class Chain(BusDriver):
             if first == 0:
                 self._update_idle_frame()
 
-    async def write_tables(self, tables: Mapping[Chip, Sequence[int]]) -> None:
+    async def write_tables(self, tables: Mapping[ChipDriver, Sequence[int]]) -> None:
         """Set each chip's channels from the first on, in as many frames as the longest run."""
         async with self.lane.turn:
             if list(tables) != self.members:
@@ -144,13 +144,13 @@ class Chain(BusDriver):
             return dict.fromkeys(self.chips, fault)
         return {}
 
-    def _settings(self) -> dict[SpiChip, Settings]:
+    def _settings(self) -> dict[SpiChip, SpiSettings]:
         return {chip: chip.settings for chip in self.members}
 
     def _update_idle_frame(self) -> None:
         self._idle_frame = _frames([c.words(0, c.codes[:1], c.settings) for c in self.members])
 
-    async def _establish(self, wanted: Mapping[SpiChip, Settings]) -> None:
+    async def _establish(self, wanted: Mapping[SpiChip, SpiSettings]) -> None:
         """Bring every pin and register of the chain to a known state, whatever it was."""
         supply = self._wired.supply
         if supply and any(settings.supply_off for settings in wanted.values()):
@@ -226,7 +226,7 @@ class Chain(BusDriver):
         await self._establish(self._settings())
         await self._record(self._settings())
 
-    async def _record(self, settings: Mapping[SpiChip, Settings]) -> None:
+    async def _record(self, settings: Mapping[SpiChip, SpiSettings]) -> None:
         records = {chip.record: [*own, *chip.codes] for chip, own in settings.items()}
         await self.lane.call(self.host.live.save_together, records)
 

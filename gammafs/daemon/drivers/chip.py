@@ -29,7 +29,7 @@ class Control:
     top: int = 0
 
 
-class Chip(ABC):
+class ChipDriver(ABC):
     """Callers check codes against the spec first. Each method either holds or raises Fault."""
 
     eeprom_backend: str

@@ -19,7 +19,7 @@ from gammafs.daemon.drivers.memory import Codes, Memory, Names
 from gammafs.daemon.log import log
 from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Fault
-from gammafs.stored_format import Table
+from gammafs.stored_format import StoredTable
 
 FACTORY_CODES = (0,) * (CHANNELS - 1) + (0x200,)
 # In the copy's `info`: the codes of each store that was begun since the last one that ended well.
@@ -179,7 +179,7 @@ class EepromMemory(Memory):
             raise Fault(errno.EBUSY, notices.RECALL_FIRST)
         assert self.seen.codes
         await self._begin_anew()
-        await self._save(Table(self._spec.part.name, self.seen.codes))
+        await self._save(StoredTable(self._spec.part.name, self.seen.codes))
         await self._see(replace(self.seen, is_other_panel=False))
 
     def _other_panel(self) -> str:

@@ -20,7 +20,7 @@ import trio
 from gammafs import DEFAULT_STATE_DIR
 from gammafs.board.model import ChipSpec, Gpio
 from gammafs.daemon.bus.lane import Turn
-from gammafs.daemon.drivers.chip import Chip, differing, spliced
+from gammafs.daemon.drivers.chip import ChipDriver, differing, spliced
 from gammafs.daemon.drivers.eeprom_memory import FACTORY_CODES, SEEN_WORDS, EepromMemory, Seen
 from gammafs.daemon.drivers.isl76534_state import ANY, RECORD_WORDS, Knowledge
 from gammafs.daemon.drivers.isl76534_wire import CHANNELS, MAX_CODE, STORE_ALL_S, Transactions, Wire
@@ -34,7 +34,7 @@ T = TypeVar("T")
 _PROTECTED = "the chip ignores writes: WP is low or floating"
 
 
-class Lower(Transactions, Protocol):
+class BusAccess(Transactions, Protocol):
     """What the chip needs of its bus."""
 
     def check(self) -> None:
@@ -48,7 +48,7 @@ class Lower(Transactions, Protocol):
     async def off_loop(self, function: Callable[..., T], *args: object) -> T: ...
 
 
-class Isl76534(Chip):
+class Isl76534(ChipDriver):
     eeprom_backend = "chip"
     memory: EepromMemory
     can_power_down = True
@@ -57,7 +57,7 @@ class Isl76534(Chip):
     def __init__(
         self,
         spec: ChipSpec,
-        lower: Lower,
+        lower: BusAccess,
         record: LiveRecord,
         seen: LiveRecord | None = None,
         folder: StoredCodes | None = None,
@@ -81,7 +81,7 @@ class Isl76534(Chip):
 
     @classmethod
     async def attach(
-        cls, spec: ChipSpec, lower: Lower, live: LiveState, folder: StoredCodes | None = None
+        cls, spec: ChipSpec, lower: BusAccess, live: LiveState, folder: StoredCodes | None = None
     ) -> "Isl76534":
         with contextlib.ExitStack() as undo:
             records = []

@@ -19,7 +19,7 @@ from gammafs.stored_format import (
     MOST_PRESETS,
     NAME_KEYS,
     REFERENCE_KEYS,
-    Table,
+    StoredTable,
     preset_name_problem,
     reference_info,
     references_in_words,
@@ -43,11 +43,11 @@ class Memory:
     ) -> None:
         """`tell` is called after every change, with the chip's notices by subject."""
         self._spec, self._folder, self._tell = spec, folder, tell
-        self.stored: Table | None = None
+        self.stored: StoredTable | None = None
         # Why the file of stored codes is of no use, if it is there.
         self._fault: Fault | None = None
         # By name, each preset that can be set, and why each of the others cannot.
-        self._presets: dict[str, Table] = {}
+        self._presets: dict[str, StoredTable] = {}
         self._unusable: dict[str, Fault] = {}
         self._unlisted: Fault | None = None
         # Of presets with the same codes, this one is shown.
@@ -94,14 +94,14 @@ class Memory:
         references = self._spec.references
         return reference_info(self._spec.part, *map(float, references)) if references else {}
 
-    def _table(self, codes: Sequence[int], names: Names) -> Table:
+    def _table(self, codes: Sequence[int], names: Names) -> StoredTable:
         """The unit keeps its names, unless it is given another serial number."""
         now, earlier = time.gmtime(), self.info
         info = {"TIME": time.strftime("%Y-%m-%dT%H:%M:%SZ", now)} if now[0] >= _FIRST_YEAR else {}
         if len({own["SERIAL"] for own in (earlier, names) if "SERIAL" in own}) < 2:
             names = {**earlier, **names}
         info |= self._references() | {key: names[key] for key in NAME_KEYS if key in names}
-        return Table(self._spec.part.name, tuple(codes), info)
+        return StoredTable(self._spec.part.name, tuple(codes), info)
 
     def is_stored(self, codes: Sequence[int], names: Names) -> bool:
         """Whether a store of these would change nothing in the file but its time."""
@@ -114,7 +114,7 @@ class Memory:
         async with self._changing:
             await self._save(self._table(codes, names))
 
-    async def _save(self, table: Table) -> None:
+    async def _save(self, table: StoredTable) -> None:
         kept = await self._folder.save_table(self._spec.label, self._spec.part, table)
         self.stored, self._fault = table, None
         self._announce(f"an unusable stored file was moved to {kept}" if kept else None)
@@ -155,7 +155,7 @@ class Memory:
         spec = self._spec
         return spec.table_error(codes[: spec.part.gamma_channels]) or spec.range_error(0, codes)
 
-    def _admit(self, name: str, preset: Table | Fault) -> None:
+    def _admit(self, name: str, preset: StoredTable | Fault) -> None:
         self._presets.pop(name, None)
         self._unusable.pop(name, None)
         if isinstance(preset, Fault):
@@ -206,11 +206,11 @@ class Memory:
         now, serial = self._references(), self.info.get("SERIAL")
         presets = {name: self._presets[name] for name in self.presets}
 
-        def other_references(table: Table) -> dict[str, str]:
+        def other_references(table: StoredTable) -> dict[str, str]:
             then = table.some_info(REFERENCE_KEYS)
             return then if now and then != now else {}
 
-        def of_presets(test: Callable[[Table], object], words: str) -> str | None:
+        def of_presets(test: Callable[[StoredTable], object], words: str) -> str | None:
             names = [name for name, table in presets.items() if test(table)]
             return f"presets {words}: {' '.join(names)}" if names else None
 

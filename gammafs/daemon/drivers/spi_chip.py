@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from gammafs.board.model import OSCILLATORS, ChipSpec
-from gammafs.daemon.drivers.chip import Chip, Control, Topic, differing, overwrite
+from gammafs.daemon.drivers.chip import ChipDriver, Control, Topic, differing, overwrite
 from gammafs.daemon.drivers.memory import NO_NAMES, Memory, Names
 from gammafs.daemon.log import log
 from gammafs.daemon.state.live import LiveRecord
@@ -26,7 +26,7 @@ CONTROL_EXTERNAL_OSCILLATOR = 1 << 7
 UNSET = 0xFFFF
 
 
-class Settings(NamedTuple):
+class SpiSettings(NamedTuple):
     """Everything but the codes. The fields, in this order, begin the chip's live record."""
 
     supply_off: int = 0
@@ -35,7 +35,7 @@ class Settings(NamedTuple):
     trim: int = UNSET
 
 
-class Lower(Protocol):
+class ChainAccess(Protocol):
     """What a chip needs of its chain. A change ends with the chip's `accept_` methods."""
 
     async def write(self, chip: "SpiChip", first: int, codes: Sequence[int]) -> None: ...
@@ -52,20 +52,25 @@ class Lower(Protocol):
 
 
 def record_words(spec: ChipSpec) -> int:
-    return len(Settings._fields) + spec.part.channels
+    return len(SpiSettings._fields) + spec.part.channels
 
 
-class SpiChip(Chip):
+class SpiChip(ChipDriver):
     eeprom_backend = "host"
     write_only = True
 
     def __init__(
-        self, spec: ChipSpec, lower: Lower, record: LiveRecord, folder: StoredCodes, switched: bool
+        self,
+        spec: ChipSpec,
+        lower: ChainAccess,
+        record: LiveRecord,
+        folder: StoredCodes,
+        switched: bool,
     ) -> None:
         """`switched` says whether a GPIO switches the chain's supply."""
         super().__init__(spec)
         self.frame_offset = 0  # of its word, in bytes
-        self.settings = Settings()
+        self.settings = SpiSettings()
         self.codes = [spec.part.steps // 2] * spec.part.channels
         self.record = record
         self.can_power_down = switched or "shdn" in spec.pins
@@ -101,7 +106,7 @@ class SpiChip(Chip):
         await self.memory.load()
         stored = self.memory.stored and self.memory.stored.codes
         if live:
-            found = Settings(*live[: len(self.settings)])
+            found = SpiSettings(*live[: len(self.settings)])
             self.settings = found._replace(
                 supply_off=found.supply_off if self._switched else 0,
                 shutdown=found.shutdown if "shdn" in spec.pins else 0,
@@ -113,21 +118,21 @@ class SpiChip(Chip):
             names = ", ".join(spec.part.channel_labels[channel] for channel in moved)
             self.notices["limits"] = f"{names} moved to stay within limits"
 
-    def is_external(self, settings: Settings) -> bool:
+    def is_external(self, settings: SpiSettings) -> bool:
         if settings.external == UNSET:
             return self.spec.oscillator == "external"
         return bool(settings.external)
 
-    def trim(self, settings: Settings) -> int:
+    def trim(self, settings: SpiSettings) -> int:
         return (self.spec.bandgap_trim or 0) if settings.trim == UNSET else settings.trim
 
-    def words(self, first: int, codes: Sequence[int], settings: Settings) -> list[int]:
+    def words(self, first: int, codes: Sequence[int], settings: SpiSettings) -> list[int]:
         part = self.spec.part
         every_word = part.oscillator == "word" and self.is_external(settings)
         flag, bits = WORD_EXTERNAL_OSCILLATOR if every_word else 0, part.bits
         return [flag | channel << bits | code for channel, code in enumerate(codes, first)]
 
-    def all_words(self, settings: Settings, control: bool = False) -> list[int]:
+    def all_words(self, settings: SpiSettings, control: bool = False) -> list[int]:
         """The whole chip. Register 19's power-on value is unknown, so it waits to be asked for."""
         spec = self.spec
         words = self.words(0, self.codes, settings)
@@ -144,7 +149,7 @@ class SpiChip(Chip):
         self.count_writes(channels)
         self.changed(channels)
 
-    def accept_settings(self, settings: Settings) -> None:
+    def accept_settings(self, settings: SpiSettings) -> None:
         before = self._shown()
         self.settings = settings
         if topics := [topic for topic, value in self._shown().items() if value != before[topic]]:

@@ -9,7 +9,7 @@ from itertools import permutations
 
 import trio
 
-from gammafs.daemon.drivers.chip import Chip
+from gammafs.daemon.drivers.chip import ChipDriver
 from gammafs.errors import Fault
 
 # A sixteenth of the widest span, the ISL76534's 19 V, is 1.2 V.
@@ -17,7 +17,7 @@ _STRIDES_IN_A_SPAN = 16
 # An SPI part takes up to 0.86 ms to pass a new code to its output.
 _FOLLOW_S = 0.001
 
-Goals = Mapping[Chip, Mapping[int, int]]
+Goals = Mapping[ChipDriver, Mapping[int, int]]
 
 
 def _rounds_down(
@@ -44,7 +44,7 @@ def _rounds_down(
         yield writes
 
 
-async def _move(chip: Chip, codes: Mapping[int, int], sign: int) -> None:
+async def _move(chip: ChipDriver, codes: Mapping[int, int], sign: int) -> None:
     """With a `sign` of 1, move the outputs that must fall. With -1, move those that must rise."""
     spec, held = chip.spec, list(chip.last_codes)
     now = [sign * code for code in held]
@@ -58,7 +58,7 @@ async def _move(chip: Chip, codes: Mapping[int, int], sign: int) -> None:
         await trio.sleep(_FOLLOW_S)
 
 
-async def _goal(chip: Chip, codes: Mapping[int, int], is_late: bool) -> Mapping[int, int]:
+async def _goal(chip: ChipDriver, codes: Mapping[int, int], is_late: bool) -> Mapping[int, int]:
     held = await chip.read(0, chip.spec.part.channels)
     if chip.write_only:
         # Limits may have changed since. Only a chip with an EEPROM can be found outside them.
@@ -71,7 +71,7 @@ async def _goal(chip: Chip, codes: Mapping[int, int], is_late: bool) -> Mapping[
     return codes
 
 
-async def _finish(chip: Chip, codes: Mapping[int, int]) -> None:
+async def _finish(chip: ChipDriver, codes: Mapping[int, int]) -> None:
     """The chip may have lost power during the trial."""
     if chip.write_only:
         await chip.resync()
@@ -80,17 +80,17 @@ async def _finish(chip: Chip, codes: Mapping[int, int]) -> None:
             await chip.write(channel, [code])
 
 
-def _middle_volts(chip: Chip) -> float:
+def _middle_volts(chip: ChipDriver) -> float:
     return float(sum(chip.spec.references or ())) / 2
 
 
-async def put_back(wanted: Goals, is_late: bool = False) -> dict[Chip, Fault]:
+async def put_back(wanted: Goals, is_late: bool = False) -> dict[ChipDriver, Fault]:
     """Returns each chip's fault. One chip that fails does not keep the others from going back.
 
     The lower chip of a pair falls first and rises last, so that the two do not cross either.
     """
     chips, goals = sorted(wanted, key=_middle_volts), dict(wanted)
-    faults: dict[Chip, Fault] = {}
+    faults: dict[ChipDriver, Fault] = {}
     for stage in ("look", "fall", "rise", "finish"):
         for chip in reversed(chips) if stage == "rise" else chips:
             if chip in faults:

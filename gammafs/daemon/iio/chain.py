@@ -4,7 +4,7 @@ import errno
 from collections.abc import Awaitable, Sequence, Set
 
 from gammafs.daemon.drivers.bus import TableWriter
-from gammafs.daemon.drivers.chip import MEMORY, Chip, Topic
+from gammafs.daemon.drivers.chip import MEMORY, ChipDriver, Topic
 from gammafs.daemon.fs.tree import Entry
 from gammafs.daemon.iio import values
 from gammafs.daemon.iio.claims import Claims, no_claims
@@ -14,7 +14,7 @@ from gammafs.errors import Fault
 
 
 def chain_files(
-    name: str, chips: Sequence[Chip], write: TableWriter, claims: Claims | None = None
+    name: str, chips: Sequence[ChipDriver], write: TableWriter, claims: Claims | None = None
 ) -> dict[str, Entry]:
     widths = [chip.spec.part.gamma_channels for chip in chips]
 

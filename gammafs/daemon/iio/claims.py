@@ -16,7 +16,7 @@ from typing import ParamSpec
 
 import trio
 
-from gammafs.daemon.drivers.chip import Chip
+from gammafs.daemon.drivers.chip import ChipDriver
 from gammafs.daemon.drivers.way_back import put_back
 from gammafs.daemon.fs.callers import Process
 from gammafs.daemon.fs.tree import Opening, Personal
@@ -33,7 +33,7 @@ _MOST_NAME_CHARS = 200
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.02, 1.0
 
 
-class _Claim:
+class _HeldClaim:
     def __init__(self, record: ClaimRecord, opening: Opening | None) -> None:
         self.record = record
         self.opening = opening
@@ -63,14 +63,14 @@ class Claims(Personal):
     def __init__(
         self,
         labels: Container[str],
-        chips: Mapping[str, Chip],
+        chips: Mapping[str, ChipDriver],
         files: ClaimFiles | None,
         on_refusal: Callable[[Fault], None],
     ) -> None:
         """`labels` are the described chips, and `chips` those that are attached."""
         super().__init__(self._show_settled, self._write, on_refusal, peek=self._show)
         self._labels, self._chips, self._files = labels, chips, files
-        self._by_label: dict[str, _Claim] = {}
+        self._by_label: dict[str, _HeldClaim] = {}
         self._chips_changed = trio.Event()
         self._nursery: trio.Nursery
 
@@ -78,7 +78,7 @@ class Claims(Personal):
         """Take over the claims of an earlier daemon. Codes are put back by tasks in `nursery`."""
         self._nursery = nursery
         for record in await self._files.load() if self._files else ():
-            claim = _Claim(record, None)
+            claim = _HeldClaim(record, None)
             self._by_label |= dict.fromkeys(record.labels, claim)
             nursery.start_soon(self._outwait, claim)
 
@@ -98,10 +98,10 @@ class Claims(Personal):
             await self._settle(label)
         return self._show()
 
-    def _of(self, opening: Opening) -> _Claim | None:
+    def _of(self, opening: Opening) -> _HeldClaim | None:
         return next((own for own in self._by_label.values() if own.opening is opening), None)
 
-    def _hold(self, claim: _Claim, labels: Sequence[str]) -> None:
+    def _hold(self, claim: _HeldClaim, labels: Sequence[str]) -> None:
         """Have the claim hold just these chips. The codes of the others stay as they are."""
         record, before = claim.record, self._show()
         for label in record.labels:
@@ -113,7 +113,7 @@ class Claims(Personal):
         if self._show() != before:
             self.notify()
 
-    async def _save(self, claim: _Claim) -> None:
+    async def _save(self, claim: _HeldClaim) -> None:
         if self._files:
             await self._files.save(claim.record)
 
@@ -140,7 +140,7 @@ class Claims(Personal):
                 f"or guard, undo or {_NONE}",
             )
 
-    def _held_by(self, opening: Opening) -> _Claim:
+    def _held_by(self, opening: Opening) -> _HeldClaim:
         if not (claim := self._of(opening)):
             raise Fault(errno.EINVAL, "claim the chips first, and keep the file open")
         return claim
@@ -158,7 +158,7 @@ class Claims(Personal):
                 if claim or not holder.awaits(process):
                     raise Fault(errno.EBUSY, f"{label} is claimed by {holder}")
                 claim = holder
-        claim = claim or _Claim(ClaimRecord(name, [], process), opening)
+        claim = claim or _HeldClaim(ClaimRecord(name, [], process), opening)
         if claim.record.name != name:
             self.notify()
         claim.opening, claim.record.name = opening, name
@@ -172,7 +172,7 @@ class Claims(Personal):
             self._hold(claim, [])
             await self._save(claim)
 
-    async def _guard(self, claim: _Claim, words: Sequence[str]) -> None:
+    async def _guard(self, claim: _HeldClaim, words: Sequence[str]) -> None:
         """`words` are nothing, for every chip; or a label, and perhaps some of its channels."""
         found = {}
         for label in words[:1] or claim.record.labels:
@@ -186,11 +186,11 @@ class Claims(Personal):
         claim.record.guarded |= found
         await self._save(claim)
 
-    async def _undo(self, claim: _Claim) -> None:
+    async def _undo(self, claim: _HeldClaim) -> None:
         for label, fault in (await self._put_back(claim)).items():
             raise Fault(fault.errno, f"{label}: {fault}")
 
-    async def _put_back(self, claim: _Claim) -> dict[str, Fault]:
+    async def _put_back(self, claim: _HeldClaim) -> dict[str, Fault]:
         """Returns what went wrong, by label. Another part under the same label is left alone."""
         guarded = claim.record.guarded
         chips = {label: chip for label in guarded if (chip := self._chips.get(label))}
@@ -207,19 +207,19 @@ class Claims(Personal):
         if claim := self._of(opening):
             self._abandon(claim)
 
-    async def _outwait(self, claim: _Claim) -> None:
+    async def _outwait(self, claim: _HeldClaim) -> None:
         if claim.process:
             await claim.process.wait_for_exit()
         if claim.is_orphan:
             self._abandon(claim)
 
-    def _abandon(self, claim: _Claim) -> None:
+    def _abandon(self, claim: _HeldClaim) -> None:
         claim.opening, claim.abandoned, claim.record.process = None, True, None
         self._hold(claim, list(claim.record.guarded))
         if claim.record.guarded:
             self._nursery.start_soon(self._keep_trying, claim)
 
-    async def _keep_trying(self, claim: _Claim) -> None:
+    async def _keep_trying(self, claim: _HeldClaim) -> None:
         retry_s = _FIRST_RETRY_S
         while True:
             changed = self._chips_changed
@@ -232,7 +232,7 @@ class Claims(Personal):
                 await changed.wait()
             retry_s = min(2 * retry_s, _LAST_RETRY_S)
 
-    async def _try_once(self, claim: _Claim) -> None:
+    async def _try_once(self, claim: _HeldClaim) -> None:
         """Put an abandoned claim's codes back, and let go of each chip that has them."""
         async with claim.undoing:
             # The next daemon, if any, learns from the file that the claim is abandoned.
@@ -244,7 +244,7 @@ class Claims(Personal):
             with contextlib.suppress(Fault):
                 await self._save(claim)
 
-    def _report(self, claim: _Claim, faults: Mapping[str, Fault]) -> None:
+    def _report(self, claim: _HeldClaim, faults: Mapping[str, Fault]) -> None:
         before, claim.problem = claim.problem, next(map(str, faults.values()), None)
         if claim.problem != before:
             self.notify()
@@ -315,7 +315,7 @@ def no_claims() -> Claims:
 
 
 async def _codes_to_guard(
-    chip: Chip, words: Sequence[str], earlier: Mapping[int, int]
+    chip: ChipDriver, words: Sequence[str], earlier: Mapping[int, int]
 ) -> dict[int, int]:
     """Each word is CHANNEL=CODE; or a channel, for its guarded code or else its present one."""
     spec, names = chip.spec, chip.spec.part.channel_labels

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from fractions import Fraction
 from functools import cache, partial
 
-from gammafs.daemon.drivers.chip import Chip, Control, Topic
+from gammafs.daemon.drivers.chip import ChipDriver, Control, Topic
 from gammafs.daemon.fs.tree import Attribute, Entry, Link, Opening, Store
 from gammafs.daemon.iio import values
 from gammafs.daemon.iio.audit import audit
@@ -17,8 +17,8 @@ from gammafs.daemon.iio.unit_files import UnitFiles
 from gammafs.errors import Fault
 
 
-def device_files(chip: Chip, claims: Claims | None = None) -> dict[str, Entry]:
-    return _Device(chip, claims or no_claims()).files.finish()
+def device_files(chip: ChipDriver, claims: Claims | None = None) -> dict[str, Entry]:
+    return _DeviceFiles(chip, claims or no_claims()).files.finish()
 
 
 @cache
@@ -30,8 +30,8 @@ def _refuse_constant(data: bytes) -> None:
     raise Fault(errno.EINVAL, "it follows from the references, which the description sets")
 
 
-class _Device:
-    def __init__(self, chip: Chip, claims: Claims) -> None:
+class _DeviceFiles:
+    def __init__(self, chip: ChipDriver, claims: Claims) -> None:
         self.chip = chip
         self._claims = claims
         self.spec = spec = chip.spec

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 from gammafs.daemon.drivers.bus import Counters, TableWriter
-from gammafs.daemon.drivers.chip import Chip
+from gammafs.daemon.drivers.chip import ChipDriver
 from gammafs.daemon.fs.tree import Attribute, Folder, Link, Node
 from gammafs.daemon.iio.chain import chain_files
 from gammafs.daemon.iio.claims import Claims
@@ -13,7 +13,7 @@ from gammafs.daemon.iio.files import Files
 from gammafs.daemon.state.claims import ClaimFiles
 
 # A chain's chips, and what writes all their tables.
-ChainTable = tuple[Sequence[Chip], TableWriter]
+ChainTable = tuple[Sequence[ChipDriver], TableWriter]
 
 
 class Layout:
@@ -30,7 +30,7 @@ class Layout:
         files.command("resync", resync)
         # A label keeps its number for as long as the daemon runs, attached or not.
         self._numbers: dict[str, int] = {}
-        self._shown_chips: dict[str, Chip] = {}
+        self._shown_chips: dict[str, ChipDriver] = {}
         self.claims = files.nodes["claims"] = Claims(
             self._numbers, self._shown_chips, claim_files, partial(files.refused, "claims")
         )
@@ -58,7 +58,7 @@ class Layout:
 
     def show(
         self,
-        chips: Mapping[str, Chip],
+        chips: Mapping[str, ChipDriver],
         chains: Mapping[str, ChainTable],
         counters: Mapping[str, Counters],
     ) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
 
 from gammafs.daemon.drivers.bus import TableWriter
-from gammafs.daemon.drivers.chip import MEMORY, Chip, Topic
+from gammafs.daemon.drivers.chip import MEMORY, ChipDriver, Topic
 from gammafs.daemon.drivers.memory import NO_NAMES, Names
 from gammafs.daemon.fs.tree import Attribute, Link, Opening, Personal, PersonalStore
 from gammafs.daemon.iio import values
@@ -21,7 +21,7 @@ from gammafs.text import one_line, quote
 class UnitFiles:
     def __init__(
         self,
-        chip: Chip,
+        chip: ChipDriver,
         files: Files,
         claims: Claims,
         showing: Mapping[Topic, list[Attribute]],
@@ -115,7 +115,7 @@ class UnitFiles:
 
 
 def add_chain_presets(
-    files: Files, chips: Sequence[Chip], write: TableWriter, claims: Claims
+    files: Files, chips: Sequence[ChipDriver], write: TableWriter, claims: Claims
 ) -> list[Attribute]:
     """A chain has the presets that all of its chips have. Returns the files that show them."""
 
@@ -136,7 +136,7 @@ def add_chain_presets(
     ]
 
 
-def _switched(chips: Sequence[Chip], name: str, who: Opening) -> None:
+def _switched(chips: Sequence[ChipDriver], name: str, who: Opening) -> None:
     for chip in chips:
         chip.memory.last_preset = name
         chip.changed([MEMORY])  # Two presets may have the same codes.
@@ -149,11 +149,11 @@ def _shared(lists: Sequence[Sequence[str]]) -> list[str]:
     return [name for name in lists[0] if all(name.lower() in own for own in folded)]
 
 
-def _present(chips: Sequence[Chip]) -> str:
+def _present(chips: Sequence[ChipDriver]) -> str:
     return [*_shared([chip.memory.presets_of(chip.last_codes) for chip in chips]), NO_PRESET][0]
 
 
-def _available(chips: Sequence[Chip]) -> str:
+def _available(chips: Sequence[ChipDriver]) -> str:
     return " ".join(_shared([chip.memory.presets for chip in chips])) or NO_PRESET
 
 

@@ -12,14 +12,14 @@ from gammafs.daemon.sim.bus import SimBus, bus_error
 from gammafs.daemon.sim.el_chips import ElChip
 from gammafs.daemon.sim.i2c import SimI2c
 from gammafs.daemon.sim.isl76534 import IslChip
-from gammafs.daemon.sim.model import FLOATING, HIGH, LOW, Model
+from gammafs.daemon.sim.model import FLOATING, HIGH, LOW, ChipModel
 from gammafs.daemon.sim.spi import SimSpi
 
 # The pins that act when low. A description that says otherwise implies an inverter.
 _ACTIVE_LOW_PINS = ("reset", "wp")
 
 
-class _Port:
+class _SimPort:
     def __init__(self, bus: SimBus, lock: Path | None) -> None:
         self._bus = bus
         self._lock = lock
@@ -36,7 +36,7 @@ class _Port:
             os.close(descriptor)
 
 
-class _SpiPort(_Port):
+class _SimSpiPort(_SimPort):
     _bus: SimSpi
     max_hz = 0
 
@@ -48,7 +48,7 @@ class _SpiPort(_Port):
         return self._bus.transfer(data, window, speed_hz, read)
 
 
-class _I2cPort(_Port):
+class _SimI2cPort(_SimPort):
     _bus: SimI2c
 
     def claim(self, address: int) -> None:
@@ -61,7 +61,7 @@ class _I2cPort(_Port):
         return self._bus.read(address, pointer, length)
 
 
-class _Line:
+class _SimLine:
     """Keeps its level when closed, which a real GPIO need not do."""
 
     def __init__(self, board: "SimBoard", gpio: Gpio) -> None:
@@ -100,8 +100,8 @@ class SimBoard:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.buses: dict[str, SimSpi | SimI2c] = {}
-        self.chips: dict[str, Model] = {}
-        self.nets: dict[Gpio, tuple[SimBus, str, Sequence[Model]]] = {}
+        self.chips: dict[str, ChipModel] = {}
+        self.nets: dict[Gpio, tuple[SimBus, str, Sequence[ChipModel]]] = {}
         self.levels: dict[Gpio, int] = {}
         self.specs: Sequence[BusSpec] = ()
         self.panel = "kind=tn"
@@ -109,7 +109,7 @@ class SimBoard:
         self._lasting = lasting
         self._clock = clock
         self._made_buses: dict[tuple[str, str], SimSpi | SimI2c] = {}
-        self._made_chips: dict[tuple[str, str, SimBus], Model] = {}
+        self._made_chips: dict[tuple[str, str, SimBus], ChipModel] = {}
 
     def wire(self, specs: Sequence[BusSpec]) -> None:
         """Build the board. Buses and chips that were there before stay as they are."""
@@ -155,7 +155,7 @@ class SimBoard:
                 for described in spec.chips:
                     self.chips[described.label].power_cycle()
 
-    def _model(self, bus: SimBus, owner: BusSpec, spec: ChipSpec) -> Model:
+    def _model(self, bus: SimBus, owner: BusSpec, spec: ChipSpec) -> ChipModel:
         part, label = spec.part.name, spec.label
         model = self._made_chips.get((label, part, bus))
         if model is None:
@@ -184,11 +184,11 @@ class SimBoard:
             raise bus_error(errno.ENOENT)
         return int(switches.plugs)
 
-    def spi(self, bus: BusSpec, node: str) -> _SpiPort:
-        return _SpiPort(self._bus(bus), self._lock(bus))
+    def spi(self, bus: BusSpec, node: str) -> _SimSpiPort:
+        return _SimSpiPort(self._bus(bus), self._lock(bus))
 
-    def i2c(self, bus: BusSpec, node: str) -> _I2cPort:
-        return _I2cPort(self._bus(bus), self._lock(bus))
+    def i2c(self, bus: BusSpec, node: str) -> _SimI2cPort:
+        return _SimI2cPort(self._bus(bus), self._lock(bus))
 
-    def line(self, gpio: Gpio) -> _Line:
-        return _Line(self, gpio)
+    def line(self, gpio: Gpio) -> _SimLine:
+        return _SimLine(self, gpio)

@@ -14,7 +14,7 @@ from gammafs.daemon.sim.memory import Violations, mapped
 TRACE_LINES = 4096
 
 
-class _Switches(ctypes.Structure):
+class _BusWiring(ctypes.Structure):
     """Wiring, which stays as it is set when the daemon restarts. Zero is a healthy board."""
 
     _fields_ = (
@@ -42,7 +42,7 @@ class SimBus:
     def __init__(self, name: str, clock: Callable[[], float], folder: Path | None = None) -> None:
         self.name = name
         self.clock = clock
-        self.switches = mapped(_Switches, folder and folder / f"{name}.bus")
+        self.switches = mapped(_BusWiring, folder and folder / f"{name}.bus")
         self.violations = Violations(folder and folder / f"{name}.violations")
         # Held by whichever thread is looking at the bus's chips.
         self.lock = threading.RLock()

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from gammafs.daemon.sim.model import HIGH, LOW, Model
+from gammafs.daemon.sim.model import HIGH, LOW, ChipModel
 
 # Outputs, and what B15 to B0 mean: Test, Oscillator, Address, Data.
 _WORDS = {
@@ -20,7 +20,7 @@ _FIELDS = {
 }
 
 
-class ElChip(Model):
+class ElChip(ChipModel):
     kin = tuple(_WORDS)
 
     def __init__(

@@ -11,7 +11,7 @@ from gammafs.daemon.sim.board import SimBoard
 from gammafs.daemon.sim.el_chips import ElChip
 from gammafs.daemon.sim.i2c import SimI2c
 from gammafs.daemon.sim.isl76534 import IslChip
-from gammafs.daemon.sim.model import Model
+from gammafs.daemon.sim.model import ChipModel
 from gammafs.daemon.sim.spi import SimSpi
 from gammafs.daemon.sim.switches import Switches, add_bus_faults, add_chip_faults
 from gammafs.errors import Fault
@@ -92,7 +92,7 @@ def _bus_files(name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]) -> 
 
 
 def _chip_files(
-    chip: Model, bus_name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]
+    chip: ChipModel, bus_name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]
 ) -> dict[str, Entry]:
     def upset(data: bytes) -> None:
         codes = values.parse_table(data)

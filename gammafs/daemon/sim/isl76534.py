@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from gammafs.daemon.sim.memory import mapped
-from gammafs.daemon.sim.model import HIGH, Model
+from gammafs.daemon.sim.model import HIGH, ChipModel
 
 _FACTORY_CODES = [0x000] * 14 + [0x200]  # Table 6
 _PROGRAM_ONE_S, _PROGRAM_ALL_S = 0.035, 0.420
@@ -20,7 +20,7 @@ class _Eeprom(ctypes.Structure):
     )
 
 
-class IslChip(Model):
+class IslChip(ChipModel):
     part = "isl76534"
     # The chip has no ID register, and I2C muxes and port expanders answer at its addresses too.
     kin = (part, "other")

@@ -34,7 +34,7 @@ class _Silicon(ctypes.Structure):
     )
 
 
-class Model(ABC):
+class ChipModel(ABC):
     part: str
     # What can be fitted in its place.
     kin: tuple[str, ...]

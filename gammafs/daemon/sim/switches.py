@@ -12,7 +12,7 @@ from gammafs.daemon.iio.files import Files
 from gammafs.daemon.sim.analogue import DATASHEETS
 from gammafs.daemon.sim.i2c import SimI2c
 from gammafs.daemon.sim.isl76534 import IslChip
-from gammafs.daemon.sim.model import Model
+from gammafs.daemon.sim.model import ChipModel
 from gammafs.daemon.sim.spi import SimSpi
 from gammafs.errors import Fault
 from gammafs.text import decode, quote
@@ -64,7 +64,7 @@ def add_bus_faults(files: Switches, bus: SimSpi | SimI2c) -> None:
         files.number("shift_bits", bus.switches, "shift_bits", -_MOST_SHIFT, _MOST_SHIFT)
 
 
-def add_chip_faults(files: Switches, chip: Model) -> None:
+def add_chip_faults(files: Switches, chip: ChipModel) -> None:
     faults, pins = chip.faults, _PinFaults(chip)
     files.value(
         "part", lambda: chip.fitted, lambda data: chip.fit(values.parse_choice(data, chip.kin))
@@ -106,7 +106,7 @@ def _words(data: bytes) -> list[str]:
     return [] if words == ["NONE"] else words
 
 
-def _set_references(chip: Model, data: bytes) -> None:
+def _set_references(chip: ChipModel, data: bytes) -> None:
     volts = [_decimal(word, _MOST_VOLTS) for word in _words(data)]
     if isinstance(chip, IslChip) and len(volts) == 1:
         volts.insert(0, 0.0)
@@ -120,7 +120,7 @@ def _set_references(chip: Model, data: bytes) -> None:
 class _PinFaults:
     """Lists of a chip's outputs, as text. A write replaces the whole list."""
 
-    def __init__(self, chip: Model) -> None:
+    def __init__(self, chip: ChipModel) -> None:
         self._faults = chip.faults
         self._rewired = chip._watch_gaps
         self.names = DATASHEETS[chip.part].outputs

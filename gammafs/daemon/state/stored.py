@@ -13,7 +13,7 @@ from gammafs.daemon.bus.lane import Lane
 from gammafs.errors import Fault, cause
 from gammafs.parts import Part
 from gammafs.stored_format import VERSION as VERSION
-from gammafs.stored_format import Damaged, Table, decode, preset_name_problem
+from gammafs.stored_format import Damaged, StoredTable, decode, preset_name_problem
 from gammafs.text import read_without_waiting
 
 # An SD card can take many seconds over an fsync.
@@ -40,7 +40,7 @@ def _census(folder: Path, described: set[str]) -> tuple[set[str], dict[str, list
     return filed, orphans
 
 
-def _read_table(path: Path, part: Part) -> Table | None:
+def _read_table(path: Path, part: Part) -> StoredTable | None:
     try:
         table = decode(_read_json(path))
         if table.part == part.name:
@@ -62,8 +62,8 @@ def read_codes(path: Path, part: Part) -> tuple[int, ...] | None:
     return table.codes if table else None
 
 
-def _read_presets(folder: Path, part: Part) -> dict[str, Table | Fault]:
-    presets: dict[str, Table | Fault] = {}
+def _read_presets(folder: Path, part: Part) -> dict[str, StoredTable | Fault]:
+    presets: dict[str, StoredTable | Fault] = {}
     try:
         names = sorted(name[:-5] for name in os.listdir(folder) if name.endswith(".json"))
     except (FileNotFoundError, NotADirectoryError):
@@ -94,7 +94,7 @@ def _make_folder(folder: Path) -> None:
         _sync_folder(folder.parent)
 
 
-def _write_draft(draft: Path, table: Table) -> None:
+def _write_draft(draft: Path, table: StoredTable) -> None:
     _make_folder(draft.parent)
     try:
         draft.unlink(missing_ok=True)
@@ -173,20 +173,22 @@ class StoredCodes:
         table = await self.load_table(label, part)
         return table.codes if table else None
 
-    async def load_table(self, label: str, part: Part, preset: str | None = None) -> Table | None:
+    async def load_table(
+        self, label: str, part: Part, preset: str | None = None
+    ) -> StoredTable | None:
         async with self.lane.turn:
             return await self.lane.call(_read_table, self._file(label, preset), part)
 
-    async def load_presets(self, label: str, part: Part) -> dict[str, Table | Fault]:
+    async def load_presets(self, label: str, part: Part) -> dict[str, StoredTable | Fault]:
         """By name, each preset or why its file is of no use."""
         async with self._turn("look"):
             return await self.lane.call(_read_presets, self._presets(label), part)
 
     async def save(self, label: str, part: Part, codes: Sequence[int]) -> Path | None:
-        return await self.save_table(label, part, Table(part.name, tuple(codes)))
+        return await self.save_table(label, part, StoredTable(part.name, tuple(codes)))
 
     async def save_table(
-        self, label: str, part: Part, table: Table, preset: str | None = None
+        self, label: str, part: Part, table: StoredTable, preset: str | None = None
     ) -> Path | None:
         """Store durably. Returns where an unusable earlier file was moved to, if there was one."""
         path = self._file(label, preset)

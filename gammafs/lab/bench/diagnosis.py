@@ -10,7 +10,7 @@ from statistics import median
 import numpy as np
 
 from gammafs.errors import BenchFault, Failure
-from gammafs.lab.bench.reader import NotShown, Station
+from gammafs.lab.bench.reader import NotShown, Reader
 from gammafs.lab.maths.panel_model import Reading
 from gammafs.lab.maths.scatter import METER_NOISE, Scatter, resolution, spread
 
@@ -137,16 +137,16 @@ def check_rising(readings: Sequence[Reading], white: float) -> None:
             )
 
 
-def luminances(station: Station) -> list[Reading]:
+def luminances(station: Reader) -> list[Reading]:
     """Returns the readings of flat greys, as the meter gave them."""
     return [Reading(e["grey"], e["luminance"]) for e in station.readings if "inversion" not in e]
 
 
-def first_white(station: Station) -> float:
+def first_white(station: Reader) -> float:
     return float(next(entry["luminance"] for entry in station.readings if "luminance" in entry))
 
 
-def examine(station: Station, white: int) -> Checkup:
+def examine(station: Reader, white: int) -> Checkup:
     """Read white and black several times each. Raises if the bench cannot be worked with."""
     station.luminance(white // 2)  # So that a picture which lags shows neither black nor white.
     whites = [station.luminance(white) for _ in range(_FEW_WHITES)]
@@ -183,14 +183,14 @@ def examine(station: Station, white: int) -> Checkup:
     return Checkup(scatter, top, bottom, unsettled)
 
 
-def _half_lit(station: Station, grey: int, black: float, full: float | None = None) -> float:
+def _half_lit(station: Reader, grey: int, black: float, full: float | None = None) -> float:
     """What a flicker pattern reads, as a share of half of what the flat grey reads."""
     half = station.luminance(grey, patient=True, pattern="dot")
     full = station.luminance(grey, patient=True) if full is None else full
     return 2 * (half - black) / max(full - black, 1e-12)
 
 
-def may_saturate(station: Station, white: int, top: float, black: float) -> bool:
+def may_saturate(station: Reader, white: int, top: float, black: float) -> bool:
     """A sensor can saturate and still scatter, or even fall. Half of the light shows that.
 
     A pattern may not be just half as bright, so white is compared with a grey below it.
@@ -204,7 +204,7 @@ def may_saturate(station: Station, white: int, top: float, black: float) -> bool
     return 0.6 < own < 1.9 and own > (1 + _LINEAR) * lower
 
 
-def _check_saturation(station: Station, white: int, black: float, scatter: Scatter) -> None:
+def _check_saturation(station: Reader, white: int, black: float, scatter: Scatter) -> None:
     greys = [white - n * (white // 8) for n in (0, 1, 2)]
     rounds = [[_half_lit(station, grey, black) for grey in greys] for _ in range(_LINEAR_ROUNDS)]
     top, near, lower = (median(own) for own in zip(*rounds, strict=True))
@@ -227,7 +227,7 @@ def _lagging() -> Failure:
     )
 
 
-def check_light_is_left(station: Station, white: float) -> None:
+def check_light_is_left(station: Reader, white: float) -> None:
     first = first_white(station)
     if white < _LEAST_LIGHT * first:
         raise Failure(
@@ -236,7 +236,7 @@ def check_light_is_left(station: Station, white: float) -> None:
         )
 
 
-def check_ceiling(station: Station, white: int, top: float) -> bool:
+def check_ceiling(station: Reader, white: int, top: float) -> bool:
     """For a meter that has given exactly `top`, and never more, at white and once more.
 
     Raises if the meter is over its range. It may also be a quiet one before a flat panel.
@@ -277,9 +277,7 @@ def check_ceiling(station: Station, white: int, top: float) -> bool:
     return True
 
 
-def _is_flat_when_half_lit(
-    station: Station, grey: int, white: int, top: float, step: float
-) -> bool:
+def _is_flat_when_half_lit(station: Reader, grey: int, white: int, top: float, step: float) -> bool:
     """A flicker pattern brings both greys well within the meter's range."""
     try:
         low, high = (station.luminance(own, pattern="dot") for own in (grey, white))

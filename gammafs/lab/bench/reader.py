@@ -16,7 +16,7 @@ from gammafs.lab.screens import Screen
 _UNDER_ZERO = 0.02
 _GREATEST = 1e9
 
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 
 
 class NotShown(BenchFault):
@@ -53,7 +53,7 @@ def _no_flicker() -> float:
     raise NoFlicker("the meter does not measure flicker")
 
 
-class Station:
+class Reader:
     def __init__(
         self,
         meter: Meter,
@@ -93,7 +93,7 @@ class Station:
         """A later sentence on the same topic replaces the earlier."""
         self._warnings[topic or sentence] = sentence
 
-    def attend(self, work: Callable[[], Result], reset: Callable[[], None]) -> Result:
+    def attend(self, work: Callable[[], Returned], reset: Callable[[], None]) -> Returned:
         """To go a step back, the work is done anew, on the readings that the meter recalls."""
         while True:
             try:

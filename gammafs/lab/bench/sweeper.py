@@ -18,7 +18,7 @@ import numpy as np
 from gammafs.errors import Failure
 from gammafs.lab.bench import diagnosis as checkup
 from gammafs.lab.bench.diagnosis import check_light, turned_ends
-from gammafs.lab.bench.reader import Station
+from gammafs.lab.bench.reader import Reader
 from gammafs.lab.maths.panel_model import Reading
 from gammafs.lab.maths.scatter import Scatter, resolution
 from gammafs.lab.maths.strays import Levels, find_strays, is_ragged
@@ -46,7 +46,7 @@ class _Doubt(Exception):
 class Sweeper:
     """Luminances are given as they would be at the first sweep's backlight."""
 
-    def __init__(self, station: Station, white_grey: int, usual_black: float | None = None) -> None:
+    def __init__(self, station: Reader, white_grey: int, usual_black: float | None = None) -> None:
         """`usual_black`, as a share of white, saves reading black twice if it is no brighter."""
         self.station = station
         self.scatter = Scatter()

@@ -92,7 +92,7 @@ def _lut(lines: Iterator[_Line]) -> GreyFile:
 
 
 @dataclass
-class _Table:
+class _CgatsTable:
     """One of a CGATS file's tables."""
 
     keywords: dict[str, _Line] = field(default_factory=dict)
@@ -110,7 +110,7 @@ class _Table:
             yield row, [_number(row, words[position]) for position in positions]
 
 
-def _tables(name: str, lines: Iterator[_Line]) -> list[_Table]:
+def _tables(name: str, lines: Iterator[_Line]) -> list[_CgatsTable]:
     def until(end: str) -> Iterator[_Line]:
         for line in lines:
             if line[1][0].upper() == end:
@@ -118,14 +118,14 @@ def _tables(name: str, lines: Iterator[_Line]) -> list[_Table]:
             yield line
         raise BadInput(f"{name}: it is cut short, with no {end}")
 
-    tables, table = [], _Table()
+    tables, table = [], _CgatsTable()
     for row, (first, *rest) in lines:
         if first.upper() == "BEGIN_DATA_FORMAT":
             table.fields = [word.upper() for _, words in until("END_DATA_FORMAT") for word in words]
         elif first.upper() == "BEGIN_DATA":
             table.sets = list(until("END_DATA"))
             tables.append(table)
-            table = _Table()
+            table = _CgatsTable()
         else:
             table.keywords[first.upper()] = row, rest
     if not tables:
@@ -133,7 +133,7 @@ def _tables(name: str, lines: Iterator[_Line]) -> list[_Table]:
     return tables
 
 
-def _check_drive(name: str, patches: _Table, others: Sequence[_Table]) -> None:
+def _check_drive(name: str, patches: _CgatsTable, others: Sequence[_CgatsTable]) -> None:
     """A patch's percentage must be the level that reached the panel."""
     if patches.says("DEVICE_CLASS") not in ("", "DISPLAY"):
         raise BadInput(f"{name}: these are not a display's measurements")
@@ -148,7 +148,7 @@ def _check_drive(name: str, patches: _Table, others: Sequence[_Table]) -> None:
                 )
 
 
-def _candelas(patches: _Table) -> float | None:
+def _candelas(patches: _CgatsTable) -> float | None:
     """Y is scaled to make white 100, unless the file says otherwise."""
     if patches.says("NORMALIZED_TO_Y_100") == "NO":
         return 1.0

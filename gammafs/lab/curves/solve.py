@@ -17,7 +17,7 @@ MOST_DOUBT = 0.02
 
 
 @dataclass(frozen=True)
-class Result:
+class Solution:
     grey: int
     positive: Setting
     negative: Setting
@@ -39,7 +39,7 @@ class Result:
 
 @dataclass(frozen=True)
 class Curve:
-    results: list[Result]
+    results: list[Solution]
     settings: list[Setting]
     # In grey levels, each with the table's doubt.
     worst_at_taps: float
@@ -78,7 +78,7 @@ def _nearest(output: Output, volts: float) -> Setting:
     return Setting(device, channel, device.clamp(channel, device.nearest_code(volts)))
 
 
-def solve(response: Response) -> list[Result]:
+def solve(response: Response) -> list[Solution]:
     """A tap out of reach is cut back equally in both polarities, since DC burns a panel."""
     panel, target, taps, centre = response.panel, response.target, response.taps, response.centre
     wanted = panel.volts_for(target.transmission([tap.grey for tap in taps]))
@@ -103,7 +103,7 @@ def solve(response: Response) -> list[Result]:
         below = centre - negative.device.volts(negative.code)
         shown = float(target.grey(panel.transmission_at([above, below]).mean()))
         results.append(
-            Result(
+            Solution(
                 tap.grey,
                 positive,
                 negative,
@@ -123,11 +123,11 @@ def solve(response: Response) -> list[Result]:
     return sorted(results, key=lambda result: result.grey)
 
 
-def where_to_measure(response: Response, results: Sequence[Result]) -> list[str]:
+def where_to_measure(response: Response, results: Sequence[Solution]) -> list[str]:
     """A line for each stretch of the table that leaves a tap in too much doubt."""
     assert response.panel.readings
     measured = np.unique(response.panel.readings[0])
-    stretches: dict[tuple[int, bool], list[Result]] = {}
+    stretches: dict[tuple[int, bool], list[Solution]] = {}
     for result in results:
         if result.doubt > MOST_DOUBT * response.target.white:
             above = int(np.clip(np.searchsorted(measured, result.swing), 1, len(measured) - 1))
@@ -150,7 +150,7 @@ def worst_between_taps(response: Response, settings: Sequence[Setting]) -> float
     return float((np.abs(grey(shown) - greys) + doubt).max())
 
 
-def settings_for(results: Sequence[Result], devices: Sequence[Device]) -> list[Setting]:
+def settings_for(results: Sequence[Solution], devices: Sequence[Device]) -> list[Setting]:
     """The taps' codes. On a chip with an `order`, spare channels repeat a neighbour to keep it."""
     taps = [setting for result in results for setting in (result.positive, result.negative)]
     settings = []

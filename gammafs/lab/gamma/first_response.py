@@ -27,7 +27,7 @@ _ROUGHNESS = 0.3
 _END = 0.04
 
 
-class Response:
+class FirstResponse:
     """Swings are held as positions, from 0 at black's tap to 1 at white's."""
 
     def __init__(

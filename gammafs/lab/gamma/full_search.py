@@ -7,13 +7,13 @@ import numpy as np
 
 from gammafs.lab import DEFAULT_TOLERANCE
 from gammafs.lab.bench.diagnosis import turned_ends
-from gammafs.lab.bench.reader import Station
+from gammafs.lab.bench.reader import Reader
 from gammafs.lab.bench.sweeper import Sweeper
-from gammafs.lab.gamma.first_response import Response, best_codes
+from gammafs.lab.gamma.first_response import FirstResponse, best_codes
 from gammafs.lab.gamma.tap_check import TapCheck
 from gammafs.lab.ladder import Codes, Ladder, Output
 from gammafs.lab.maths.fit import Floats
-from gammafs.lab.maths.panel_model import Model, Reading, Scale, placed
+from gammafs.lab.maths.panel_model import PanelModel, Reading, Scale, placed
 from gammafs.lab.maths.targets import Target
 from gammafs.lab.verdict.checks import pins
 from gammafs.lab.verdict.evidence import Grade
@@ -68,7 +68,7 @@ def samples(taps: Sequence[int], count: int, shift: float = 0.0) -> list[int]:
 
 
 def next_codes(
-    ladder: Ladder, model: Model, normally_white: bool, present: Codes, most_step: float = 1.0
+    ladder: Ladder, model: PanelModel, normally_white: bool, present: Codes, most_step: float = 1.0
 ) -> dict[Output, int]:
     """`most_step` is a share of the way from black's swing to white's."""
     order = -1 if normally_white else 1
@@ -98,7 +98,7 @@ class Tuner:
 
     def __init__(
         self,
-        station: Station,
+        station: Reader,
         ladder: Ladder,
         taps: Sequence[int],
         target: Target,
@@ -216,7 +216,7 @@ class Tuner:
         """Move the taps if a close survey shows that they could be clearly better."""
         ladder, order = self._ladder, -1 if self.normally_white else 1
         now = np.array(ladder.swings(ladder.outputs.now)[::order])
-        response = Response(self._taps, self.readings, survey, now)
+        response = FirstResponse(self._taps, self.readings, survey, now)
         weights = np.sqrt(np.gradient(survey.greys) / np.gradient(survey.greys).sum())
 
         def errors(swings: Floats) -> Floats:
@@ -271,7 +271,7 @@ class Tuner:
         return Scale(self._target, self._readings, self._station.candelas)
 
     def _move(self, present: Codes) -> None:
-        model = Model(self._taps, self.readings, self._scale())
+        model = PanelModel(self._taps, self.readings, self._scale())
         error = self._passes[-1].grade.rms_error / self._target.white
         most_step = min(_STEP_FOR_ERROR * error, _MOST_STEP)
         codes = next_codes(self._ladder, model, self.normally_white, present, most_step)

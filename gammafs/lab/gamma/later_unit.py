@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from gammafs.lab.bench.sweeper import Sweeper
-from gammafs.lab.gamma.first_response import Response, best_codes, slopes_of
+from gammafs.lab.gamma.first_response import FirstResponse, best_codes, slopes_of
 from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.fit import Floats
 from gammafs.lab.maths.panel_model import Reading, Scale, placed
@@ -137,7 +137,7 @@ class LikeUnit:
         self._unit = target.white / 255
         known, swings = first.grade(target, sweeper.station.candelas), np.array(first.swings)
         self._first_scale = known.scale
-        self._response = Response(self._taps, first.readings, known, swings)
+        self._response = FirstResponse(self._taps, first.readings, known, swings)
         self._greys = known.greys.astype(int)
         self._weights = np.sqrt(np.gradient(known.greys))
         self._fitting = self._nearest(_fitting_greys(self._taps))

@@ -12,7 +12,7 @@ from gammafs.lab.bench.diagnosis import check_contrast, check_rising
 from gammafs.lab.curves.measurements import Measurements
 from gammafs.lab.gamma.full_search import next_codes
 from gammafs.lab.ladder import Ladder, Outputs
-from gammafs.lab.maths.panel_model import Model, Reading, Scale, seems_normally_white, sweep_at
+from gammafs.lab.maths.panel_model import PanelModel, Reading, Scale, seems_normally_white, sweep_at
 from gammafs.lab.maths.targets import Target
 from gammafs.lab.verdict.evidence import Grade
 
@@ -53,7 +53,7 @@ def step_from_table(
             f"{table.sheet.name} does not show whether more voltage makes this panel darker or "
             "brighter; give --normally white (TN) or --normally black (VA, IPS)"
         )
-    model = Model(taps, sweep_at(swings, readings, normally_white), scale)
+    model = PanelModel(taps, sweep_at(swings, readings, normally_white), scale)
     codes = next_codes(ladder, model, normally_white, present)
     errors = model.errors(ladder.swings(codes)[:: -1 if normally_white else 1])
     return Step(

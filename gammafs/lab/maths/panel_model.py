@@ -88,7 +88,7 @@ def _weights(at: Floats, knots: Floats) -> Floats:
     return matrix
 
 
-class Model:
+class PanelModel:
     """Swings are held as positions, from 0 at black's tap to 1 at white's."""
 
     def __init__(
@@ -225,7 +225,10 @@ def seems_normally_white(
 ) -> bool | None:
     """Judge by the kinks that the taps leave in one sweep. None means that it does not show."""
     white, black = (
-        max(Model(taps, sweep_at(swings, sweep, way), scale, _STIFF_STRING_BEND).misfit, len(taps))
+        max(
+            PanelModel(taps, sweep_at(swings, sweep, way), scale, _STIFF_STRING_BEND).misfit,
+            len(taps),
+        )
         for way in (True, False)
     )
     return white < black if max(white, black) > _DECISIVE * min(white, black) else None

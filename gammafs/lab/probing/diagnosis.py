@@ -7,7 +7,7 @@ from gammafs.lab.probing.levels import Gauge, Level, Measured, Steady
 from gammafs.lab.probing.suspects import (
     SOUND,
     STILL,
-    Evidence,
+    ChipReadings,
     Suspect,
     bus_suspects,
     chip_suspects,
@@ -23,7 +23,7 @@ _UNEXPLAINED_WEIGHT = 4
 class Case:
     """One chip's evidence, held against each suspect."""
 
-    def __init__(self, evidence: Evidence, meter_error: float) -> None:
+    def __init__(self, evidence: ChipReadings, meter_error: float) -> None:
         self.evidence = evidence
         self.subject = evidence.subject
         self.gauge = Gauge(self.subject, meter_error)

@@ -8,7 +8,7 @@ from gammafs.lab.probing.diagnosis import INVERTED_REFERENCES, OTHER_REFERENCES,
 from gammafs.lab.probing.findings import Cause, Finding, Kind, plain
 from gammafs.lab.probing.levels import Measured
 from gammafs.lab.probing.pin_walk import PinWalk, Walked
-from gammafs.lab.probing.probe import Bench
+from gammafs.lab.probing.probe import Probe
 from gammafs.lab.probing.spot_check import _first_look, spot_check
 from gammafs.lab.probing.subject import Subject
 
@@ -32,7 +32,7 @@ _OF_EVERY_PIN = (
 
 
 @dataclass
-class Result:
+class ChipResult:
     findings: list[Finding] = field(default_factory=list)
     # Only where the outputs follow their codes, so that these are the references.
     measured: Measured | None = None
@@ -41,22 +41,22 @@ class Result:
     bridged: list[int] = field(default_factory=list)
 
 
-def unusable(label: str, why: str) -> Result:
+def unusable(label: str, why: str) -> ChipResult:
     """For a chip that the daemon cannot read or write."""
     kind = next((kind for words, kind in _DAEMON_WORDS.items() if words in why), Kind.NOT_PROBED)
-    return Result([plain(label, kind, why.removeprefix(f"{label}: "))])
+    return ChipResult([plain(label, kind, why.removeprefix(f"{label}: "))])
 
 
-def unreadable(label: str, why: str) -> Result:
+def unreadable(label: str, why: str) -> ChipResult:
     """For an ISL76534 that was attached once. A failed read comes with no explanation."""
     silent = Cause(Kind.NOT_FOLLOWING, why.removeprefix(f"{label}: "))
     foreign = Cause(Kind.WRONG_PART, "another device has its address")
-    return Result([Finding(label, [(silent,), (foreign,)])])
+    return ChipResult([Finding(label, [(silent,), (foreign,)])])
 
 
 def inspect_bus(
-    bench: Bench, bus: Sequence[Subject], chosen: Sequence[Subject], all_pins: bool
-) -> Iterator[tuple[str, Result]]:
+    bench: Probe, bus: Sequence[Subject], chosen: Sequence[Subject], all_pins: bool
+) -> Iterator[tuple[str, ChipResult]]:
     """A result for each `chosen` chip, by label. The others on the `bus` are not moved.
 
     A short that is proved is the last result.
@@ -81,7 +81,7 @@ def inspect_bus(
         walked = walk.run() if whole else walk._first_short(doubted)
         if walked and (bridged := _shorted_channels(subject, walked)):
             bench._spare(subject, bridged)
-            yield subject.label, Result(walked.findings, bridged=bridged)
+            yield subject.label, ChipResult(walked.findings, bridged=bridged)
             return
         if whole:
             if walked and not walked.findings and not _agree(walked, result):
@@ -97,12 +97,12 @@ def inspect_bus(
         yield subject.label, result
 
 
-def _refusal(bench: Bench, subject: Subject) -> Result | None:
+def _refusal(bench: Probe, subject: Subject) -> ChipResult | None:
     """Whether the chip can be probed at all, which takes no voltmeter to find out."""
     label = subject.label
     if subject.device.powered_down:
         why = "it is powered down; write 0 to its powerdown file"
-        return Result([plain(label, Kind.NOT_PROBED, why)])
+        return ChipResult([plain(label, Kind.NOT_PROBED, why)])
     # Two tables, since a chip that ignores writes may hold one of them already.
     for height in (0.4, 0.6):
         try:
@@ -113,18 +113,18 @@ def _refusal(bench: Bench, subject: Subject) -> Result | None:
             return unusable(label, str(failure))
         if not bench.holds_its_codes(subject):
             why = "its registers ignore writes; is WP low?"
-            return Result([plain(label, Kind.NOT_FOLLOWING, why)])
+            return ChipResult([plain(label, Kind.NOT_FOLLOWING, why)])
     return None
 
 
-def _from_spot_check(case: Case, finding: Finding | None) -> Result:
+def _from_spot_check(case: Case, finding: Finding | None) -> ChipResult:
     if finding is None:
-        return Result([], case.measure())
+        return ChipResult([], case.measure())
     if finding.explanations[0] == (OTHER_REFERENCES,):
-        return Result([finding], case.measure())
+        return ChipResult([finding], case.measure())
     if finding.explanations[0] == (INVERTED_REFERENCES,):
-        return Result([finding], case.measure(inverted=True))
-    return Result([finding])
+        return ChipResult([finding], case.measure(inverted=True))
+    return ChipResult([finding])
 
 
 def _worth_walking(finding: Finding | None) -> bool:
@@ -139,17 +139,17 @@ def _shorted_channels(subject: Subject, walked: Walked) -> list[int]:
     return sorted({subject.names.index(pin) for finding in shorts for pin in finding.pins})
 
 
-def _agree(walked: Walked, spot: Result) -> bool:
+def _agree(walked: Walked, spot: ChipResult) -> bool:
     kinds = [finding.kinds[0] for finding in spot.findings]
     if not kinds or kinds == [Kind.UNDECIDED]:
         return True
     return kinds == [Kind.WRONG_REFERENCES] and not walked.as_described
 
 
-def _after_walk(subject: Subject, spot: Result, walked: Walked | None) -> Result:
+def _after_walk(subject: Subject, spot: ChipResult, walked: Walked | None) -> ChipResult:
     if walked is None:
         unexplained = plain(subject.label, Kind.UNEXPLAINED, "most of its pins are wrong")
-        return Result(spot.findings or [unexplained], every_pin_read=True)
+        return ChipResult(spot.findings or [unexplained], every_pin_read=True)
     findings = list(walked.findings)
     if subject.references and not walked.as_described:
         # The walk has looked at every pin, but it too sees codes at half value as half the span.
@@ -162,4 +162,4 @@ def _after_walk(subject: Subject, spot: Result, walked: Walked | None) -> Result
         ]
         findings.insert(0, Finding(subject.label, [(OTHER_REFERENCES,), *shifted]))
     # Wrong pins account for whatever the first readings showed. Sound ones do not.
-    return Result(findings or spot.findings, walked.measured, every_pin_read=True)
+    return ChipResult(findings or spot.findings, walked.measured, every_pin_read=True)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from gammafs.lab.probing.findings import Cause, Finding, Kind, plain
 from gammafs.lab.probing.levels import Gauge, Measured, Point, References
-from gammafs.lab.probing.probe import Bench, Reading
+from gammafs.lab.probing.probe import Probe, VoltReading
 from gammafs.lab.probing.subject import Subject
 from gammafs.parts import PARTS
 
@@ -35,7 +35,7 @@ class _Spot(NamedTuple):
 
 
 class PinWalk:
-    def __init__(self, bench: Bench, subject: Subject, _likely: References | None = None) -> None:
+    def __init__(self, bench: Probe, subject: Subject, _likely: References | None = None) -> None:
         """`_likely` are references that earlier readings have shown."""
         self._bench = bench
         self._subject = subject
@@ -44,7 +44,7 @@ class PinWalk:
         self._low = subject._up(0)
         # A pin that agrees with none of these is traced at once.
         self._lines = [line for line in (subject.references, _likely) if line]
-        self._readings: dict[_Spot, Reading] = {}
+        self._readings: dict[_Spot, VoltReading] = {}
         self._read_twice: set[_Spot] = set()
         # Pins that were seen to move with another channel. Some references may still suit them.
         self._astray: set[int] = set()
@@ -84,11 +84,11 @@ class PinWalk:
     def _either_side(self, channel: int) -> list[_Spot]:
         return [_Spot(channel, step, self._low) for step in (channel, channel + 1)]
 
-    def _read(self, spot: _Spot, again: bool = False) -> Reading:
+    def _read(self, spot: _Spot, again: bool = False) -> VoltReading:
         self._bench.set_table(self._subject, self._subject._table(spot.height, spot.step))
         return self._bench.read(self._subject, spot.channel, again)
 
-    def _reading(self, spot: _Spot) -> Reading:
+    def _reading(self, spot: _Spot) -> VoltReading:
         if spot not in self._readings:
             self._readings[spot] = self._read(spot)
         return self._readings[spot]
@@ -181,7 +181,7 @@ class PinWalk:
         doubt = self._gauge.meter_volts(max(one_volts, other_volts))
         return abs(one_volts - other_volts) - doubt > abs(one - other) * span / 2
 
-    def _stands_apart(self, reading: Reading, other: int, span: float) -> bool:
+    def _stands_apart(self, reading: VoltReading, other: int, span: float) -> bool:
         """Whether the reading would be off, errors and all, if it met that channel half way."""
         gap = abs(reading.code - reading.table[other]) / self._subject.part.steps * span
         return other == reading.channel or gap / 2 > 2 * self._gauge.tolerance(reading._point)

@@ -22,7 +22,7 @@ class Write(NamedTuple):
 
 
 @dataclass
-class Reading:
+class VoltReading:
     subject: Subject
     channel: int
     # Every code of its chip.
@@ -45,17 +45,17 @@ class Reading:
         return self.code / self.subject.part.steps, self.volts
 
 
-def _alike(one: Reading, other: Reading) -> bool:
+def _alike(one: VoltReading, other: VoltReading) -> bool:
     return (one.subject, one.channel, one.table) == (other.subject, other.channel, other.table)
 
 
-class Bench:
+class Probe:
     def __init__(self, outputs: Outputs, voltmeter: Voltmeter, meter_error: float) -> None:
         """`meter_error` is the voltmeter's, as a part of the reading."""
         self.outputs = outputs
         self.meter_error = meter_error
         self.writes: list[Write] = []
-        self.readings: list[Reading] = []
+        self.readings: list[VoltReading] = []
         self._voltmeter = voltmeter
         self._moved: dict[Device, Subject] = {}
         outputs.lead_back = self._lead_back
@@ -111,7 +111,7 @@ class Bench:
             raise Failure(f"another program wrote to {subject.label} during the run")
         return not disturbed
 
-    def read(self, subject: Subject, channel: int, again: bool = False) -> Reading:
+    def read(self, subject: Subject, channel: int, again: bool = False) -> VoltReading:
         """A reading that may be an old one is taken again, whether it is right or wrong."""
         gauge, before = Gauge(subject, self.meter_error), self.readings[-1:]
         first = self._take(subject, channel, again)
@@ -135,11 +135,11 @@ class Bench:
             )
         return third
 
-    def _take(self, subject: Subject, channel: int, again: bool) -> Reading:
+    def _take(self, subject: Subject, channel: int, again: bool) -> VoltReading:
         table = self._table(subject)
         expected = subject.device.known_volts(table[channel])
         volts = self._voltmeter(Touch(subject, channel, expected, again))
-        reading = Reading(subject, channel, table, volts, expected, len(self.writes))
+        reading = VoltReading(subject, channel, table, volts, expected, len(self.writes))
         self.readings.append(reading)
         # A person takes long, and the board must not be blamed for what happened meanwhile.
         self.outputs.check_held([subject.device])

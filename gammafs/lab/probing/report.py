@@ -5,16 +5,16 @@ from typing import Any
 
 from gammafs.client.tree import StatusLine
 from gammafs.lab.probing.findings import INCONCLUSIVE, Kind
-from gammafs.lab.probing.inspection import Result
-from gammafs.lab.probing.probe import Reading
+from gammafs.lab.probing.inspection import ChipResult
+from gammafs.lab.probing.probe import VoltReading
 from gammafs.lab.probing.subject import Subject
 
 
 def summarise(
     lines: Sequence[StatusLine],
     buses: Sequence[Sequence[Subject]],
-    results: Mapping[str, Result],
-    readings: Sequence[Reading],
+    results: Mapping[str, ChipResult],
+    readings: Sequence[VoltReading],
     all_pins: bool,
 ) -> dict[str, Any]:
     """A chip that has no result is one that the run did not get to."""
@@ -52,7 +52,7 @@ def summarise(
     }
 
 
-def _outcome(result: Result | None) -> str:
+def _outcome(result: ChipResult | None) -> str:
     if result is None:
         return "unfinished"
     if not result.findings:
@@ -78,7 +78,7 @@ def _description(subject: Subject, bus: Sequence[Subject]) -> dict[str, Any]:
     }
 
 
-def _references(subject: Subject, result: Result) -> dict[str, Any]:
+def _references(subject: Subject, result: ChipResult) -> dict[str, Any]:
     if not (measured := result.measured):
         return {}
     volts = _keyed(subject, measured.references)
@@ -93,7 +93,7 @@ def _references(subject: Subject, result: Result) -> dict[str, Any]:
 
 
 def _caveats(
-    subject: Subject, result: Result, left_out: Sequence[str], all_pins: bool
+    subject: Subject, result: ChipResult, left_out: Sequence[str], all_pins: bool
 ) -> Iterator[str]:
     label = subject.label
     if result.measured and not subject.references:
@@ -120,7 +120,7 @@ def after_short(subject: Subject, bridged: Sequence[int], table: Sequence[int]) 
     return f"The short ended the run. {subject.label}'s {pins} are left {how}."
 
 
-def _slips(readings: Sequence[Reading]) -> Iterator[str]:
+def _slips(readings: Sequence[VoltReading]) -> Iterator[str]:
     if stale := sum(reading._stale for reading in readings):
         yield (
             f"The voltmeter answered with the reading before in {stale} of {len(readings)} "
@@ -135,7 +135,7 @@ def _slips(readings: Sequence[Reading]) -> Iterator[str]:
             )
 
 
-def _reading(reading: Reading) -> dict[str, Any]:
+def _reading(reading: VoltReading) -> dict[str, Any]:
     subject = reading.subject
     name = subject.names[reading.channel]
     return {

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from gammafs.lab.probing.diagnosis import Case
 from gammafs.lab.probing.levels import _MOST_REFERENCE_VOLTS, Gauge
-from gammafs.lab.probing.probe import Bench, Reading
+from gammafs.lab.probing.probe import Probe, VoltReading
 from gammafs.lab.probing.subject import Subject
-from gammafs.lab.probing.suspects import Evidence, bus_suspects, mistakable_neighbours
+from gammafs.lab.probing.suspects import ChipReadings, bus_suspects, mistakable_neighbours
 from gammafs.parts import PARTS
 
 # A pin with this much room is not passed over for one with more.
@@ -23,7 +23,7 @@ _NUDGE = 0.07
 _MOST_GAIN = 1.5
 
 
-class _Step(NamedTuple):
+class _Heights(NamedTuple):
     """Heights. No two rise and fall alike, so no references make one pass for another."""
 
     last_pin: bool
@@ -37,14 +37,14 @@ class _Step(NamedTuple):
 
 # The last pin goes first, and twice: a smaller part lacks it, and shifted words miss it.
 _STEPS = (
-    _Step(True, 0.0, 0.85),
-    _Step(True, 0.6, 0.15),
-    _Step(False, 1.0, 0.15, other_chips_rise=True),
-    _Step(False, 0.4, 0.85, pin_goes_last=False),
+    _Heights(True, 0.0, 0.85),
+    _Heights(True, 0.6, 0.15),
+    _Heights(False, 1.0, 0.15, other_chips_rise=True),
+    _Heights(False, 0.4, 0.85, pin_goes_last=False),
 )
 
 
-def _first_look(bench: Bench, subject: Subject) -> None:
+def _first_look(bench: Probe, subject: Subject) -> None:
     """Give a confined chip its whole span, unless a pin stands far too high for its code."""
     if not subject._confined:
         return
@@ -56,16 +56,16 @@ def _first_look(bench: Bench, subject: Subject) -> None:
 
 
 def spot_check(
-    bench: Bench, subject: Subject, bus: Sequence[Subject], movable: Sequence[Subject]
+    bench: Probe, subject: Subject, bus: Sequence[Subject], movable: Sequence[Subject]
 ) -> Case:
     """Of the chips on its `bus`, only those that are `movable` get other codes."""
     first, last = _two_pins(subject)
     neighbours = [other for other in mistakable_neighbours(subject, bus) if other in movable]
     start, now = len(bench.writes), bench.outputs.now
     first_codes = {other: now[other.device, 0] for other in bus}
-    readings: list[Reading] = []
+    readings: list[VoltReading] = []
 
-    def take(step: _Step, again: bool = False) -> Reading:
+    def take(step: _Heights, again: bool = False) -> VoltReading:
         channel = last if step.last_pin else first
         # Each neighbour has a height of its own, so that the readings say which was heard.
         heights = {other: step.other_chips + _nudge(bus.index(other), step) for other in neighbours}
@@ -79,7 +79,7 @@ def spot_check(
 
     def case() -> Case:
         counted = [reading for reading in readings if not reading.slipped]
-        evidence = Evidence(subject, counted, bus, start, first_codes, bench.writes[start:])
+        evidence = ChipReadings(subject, counted, bus, start, first_codes, bench.writes[start:])
         return Case(evidence, bench.meter_error)
 
     readings += map(take, _STEPS[:2])
@@ -98,7 +98,7 @@ def spot_check(
     return case()
 
 
-def _bear_out(bench: Bench, subject: Subject, readings: Sequence[Reading]) -> None:
+def _bear_out(bench: Probe, subject: Subject, readings: Sequence[VoltReading]) -> None:
     """Gaps are for the widest span that the part allows, until readings agree with the config."""
     if references := subject.references:
         gauge = Gauge(subject, bench.meter_error)
@@ -122,11 +122,11 @@ def _two_pins(subject: Subject) -> tuple[int, int]:
     return roomy[0], roomy[-1]
 
 
-def _nudge(place: int, step: _Step) -> float:
+def _nudge(place: int, step: _Heights) -> float:
     return random.Random(f"{place} {step.height}").uniform(-_NUDGE, _NUDGE)
 
 
-def _set_apart(bench: Bench, subject: Subject, channel: int, step: _Step) -> None:
+def _set_apart(bench: Probe, subject: Subject, channel: int, step: _Heights) -> None:
     """One lift from the channels on its inner side. Those beyond it make way, to keep the order."""
     before, after = (subject._table(step.height, n) for n in (channel, channel + 1))
     if step.last_pin:

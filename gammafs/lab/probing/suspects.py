@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gammafs.lab.probing.findings import Cause, Kind
 from gammafs.lab.probing.levels import Fixed, Level, Steady
-from gammafs.lab.probing.probe import Reading, Write
+from gammafs.lab.probing.probe import VoltReading, Write
 from gammafs.lab.probing.subject import Subject
 from gammafs.parts import PARTS, Part
 
@@ -54,11 +54,11 @@ class Suspect:
 SOUND = Suspect()
 
 
-class Evidence(NamedTuple):
+class ChipReadings(NamedTuple):
     """One chip's readings, and the writes from the first that was made for them."""
 
     subject: Subject
-    readings: list[Reading]
+    readings: list[VoltReading]
     # Every described chip on its bus; on SPI, nearest to the host first.
     bus: Sequence[Subject]
     # The moment of the first write, and each chip's first code then.
@@ -98,7 +98,7 @@ def bus_suspects(bus: Sequence[Subject]) -> Iterator[Suspect]:
         yield Suspect(_shifted(bits, "words arrive"), wire_shift=bits)
 
 
-def chip_suspects(evidence: Evidence) -> Iterator[Suspect]:
+def chip_suspects(evidence: ChipReadings) -> Iterator[Suspect]:
     """Faults of one chip alone."""
     subject, bus = evidence.subject, evidence.bus
     part = subject.part
@@ -155,7 +155,7 @@ def _shift(value: int, bits: int) -> int:
     return value << bits if bits > 0 else value >> -bits
 
 
-def predict(suspect: Suspect, evidence: Evidence) -> list[Level]:
+def predict(suspect: Suspect, evidence: ChipReadings) -> list[Level]:
     """What each reading would have met."""
     subject = evidence.subject
     part = suspect.fitted or subject.part
@@ -178,7 +178,7 @@ def predict(suspect: Suspect, evidence: Evidence) -> list[Level]:
         registers = {**registers, **changes}
         states.append(registers)
 
-    def level(reading: Reading) -> Level:
+    def level(reading: VoltReading) -> Level:
         name = subject.names[reading.channel]
         if suspect.mirrored:
             name = subject.names[part.gamma_channels - 1 - reading.channel]
@@ -198,7 +198,7 @@ def predict(suspect: Suspect, evidence: Evidence) -> list[Level]:
 
 
 def _heard_on_chain(
-    evidence: Evidence, place: int, shift: int, part: Part
+    evidence: ChipReadings, place: int, shift: int, part: Part
 ) -> Iterator[dict[int, int]]:
     """For each write, the codes that a `part` at this place on the wire latches."""
     bus = evidence.bus

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gammafs.client.tree import Folder, Tree
+from gammafs.client.tree import AttributeFolder, Tree
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.probing.replies import NoNumber, NoVolts, possible, volts_in
 from gammafs.lab.probing.subject import Subject
@@ -42,7 +42,7 @@ def choose_voltmeter(name: str, tree: Tree, settle_s: float, timeout_s: float) -
             command = Command(rest, "--voltmeter", timeout_s)
             return by_name(lambda *pin: volts_in(command.run(*pin)), settle_s)
         case "sim":
-            return _Simulated(tree, rest).read
+            return _SimulatedVoltmeter(tree, rest).read
     raise BadInput(f"--voltmeter: {quote(name)} is unknown; use {FORMS}")
 
 
@@ -98,7 +98,7 @@ def _say(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-class _Simulated:
+class _SimulatedVoltmeter:
     """Exact to a millivolt. With a seed, it is within 0.5%, and shows hundredths of a volt."""
 
     def __init__(self, tree: Tree, options: str) -> None:
@@ -120,7 +120,7 @@ class _Simulated:
 
     def _touch(self, subject: Subject, name: str) -> float:
         """As a person would: by counting pins, unless the package is plainly another."""
-        chip = Folder(subject.label, self._folder / subject.label)
+        chip = AttributeFolder(subject.label, self._folder / subject.label)
         leads = [line.split() for line in chip.read("leads").splitlines()]
         if chip.read("part") in subject.part.larger_twins:
             number = str(subject.part.package.number(name))

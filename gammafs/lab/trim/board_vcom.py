@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from gammafs.client.outputs import Codes, Output, Outputs
 from gammafs.client.spec.model import COMMAND, TAPS
 from gammafs.errors import Failure
-from gammafs.lab.trim.moves import BoardVcom, Row, Trim
+from gammafs.lab.trim.moves import BoardVcom, MenuRow, Trim
 from gammafs.lab.vcom.base import codes_within
 from gammafs.lab.vcom.calibrator import Calibrator
 from gammafs.lab.vcom.taps import moves_between, step_of
@@ -13,7 +13,7 @@ from gammafs.lab.vcom.taps import moves_between, step_of
 _AT_REACH = "VCOM is at the end of --reach"
 
 
-def _with_row(rows: Sequence[Row], row: Row) -> list[Row]:
+def _with_row(rows: Sequence[MenuRow], row: MenuRow) -> list[MenuRow]:
     """It comes before any chip's VCOM, so that `v` finds it first."""
     return sorted([row, *rows], key=lambda own: own.is_vcom)
 
@@ -28,7 +28,7 @@ class TapsTrim(Trim):
         reach_volts: float,
     ) -> None:
         super().__init__(outputs, greys, names, normally_white)
-        self.rows = _with_row(self.rows, Row(tuple(self._taps), vcom_by=TAPS))
+        self.rows = _with_row(self.rows, MenuRow(tuple(self._taps), vcom_by=TAPS))
         self._step_volts = step_of(self._taps)
         self._reach = codes_within(reach_volts, self._step_volts, 0)
 
@@ -42,7 +42,7 @@ class TapsTrim(Trim):
     def board_vcom(self) -> BoardVcom:
         return BoardVcom(TAPS, 0, self._shift(self.outputs.now), self._step_volts)
 
-    def _step(self, row: Row, codes: Codes, direction: int) -> dict[Output, int]:
+    def _step(self, row: MenuRow, codes: Codes, direction: int) -> dict[Output, int]:
         shift = self._shift(codes)
         if row.vcom_by:
             moves = moves_between(self._taps, shift, shift + direction)
@@ -67,14 +67,14 @@ class CalibratorTrim(Trim):
         calibrator: Calibrator,
     ) -> None:
         super().__init__(outputs, greys, names, normally_white)
-        self.rows = _with_row(self.rows, Row((), vcom_by=COMMAND))
+        self.rows = _with_row(self.rows, MenuRow((), vcom_by=COMMAND))
         self.calibrator, self._new_code = calibrator, calibrator.code
 
     @property
     def board_vcom(self) -> BoardVcom:
         return BoardVcom(COMMAND, self.calibrator.start, self.calibrator.code)
 
-    def move(self, row: Row, steps: int) -> None:
+    def move(self, row: MenuRow, steps: int) -> None:
         part, wanted = self.calibrator, self._new_code + steps * bool(row.vcom_by)
         part.set(code := min(max(wanted, part.reach[0]), part.reach[-1]))
         self._new_code = code

@@ -9,7 +9,7 @@ from dataclasses import replace
 from gammafs.errors import Failure
 from gammafs.lab.screens import INVERSIONS, PatternScreen
 from gammafs.lab.screens.patterns import Pattern
-from gammafs.lab.trim.moves import Row, Trim
+from gammafs.lab.trim.moves import MenuRow, Trim
 
 COARSE_CODES = 10
 _STEPS = {
@@ -50,7 +50,7 @@ class Menu:
         self._screen_problem = ""
 
     @property
-    def row(self) -> Row:
+    def row(self) -> MenuRow:
         return self.trim.rows[self.selected]
 
     def press(self, key: str) -> None:

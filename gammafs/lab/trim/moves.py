@@ -17,7 +17,7 @@ _LEAST_TABLE_CODES = 3
 
 
 @dataclass(frozen=True)
-class Row:
+class MenuRow:
     """What moves as one: a single output, or a tap's positive and negative outputs."""
 
     outputs: tuple[Output, ...]
@@ -65,12 +65,12 @@ class Trim:
         self.showing_old = False
         # A pair is placed from here, never from its last place, so that rounding cannot add up.
         self._origin = dict(outputs.start)
-        singles = [Row((output,)) for output in outputs.start]
+        singles = [MenuRow((output,)) for output in outputs.start]
         if greys:
             pairs = Ladder(outputs, len(greys), names).pairs
             from_black = pairs[::-1] if normally_white else pairs
             self.rows = [
-                Row((pair.positive, pair.negative), grey)
+                MenuRow((pair.positive, pair.negative), grey)
                 for grey, pair in zip(sorted(greys), from_black, strict=True)
             ]
             self.rows += [row for row in singles if row.is_vcom]
@@ -91,7 +91,7 @@ class Trim:
     def board_vcom(self) -> BoardVcom | None:
         return None
 
-    def move(self, row: Row, steps: int) -> None:
+    def move(self, row: MenuRow, steps: int) -> None:
         """Up, or to a greater swing. Goes as far as it may; a Failure says what stopped it."""
         direction = 1 if steps > 0 else -1
         codes, obstacle = self.new, None
@@ -105,7 +105,7 @@ class Trim:
         if obstacle:
             raise Failure(obstacle)
 
-    def _step(self, row: Row, codes: Codes, direction: int) -> dict[Output, int]:
+    def _step(self, row: MenuRow, codes: Codes, direction: int) -> dict[Output, int]:
         if len(row.outputs) == 1:
             return {output: codes[output] + direction for output in row.outputs}
         # The output with the larger step moves by one code, and the other mirrors it in volts.

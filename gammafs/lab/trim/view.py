@@ -10,7 +10,7 @@ from itertools import pairwise
 
 from gammafs.client.outputs import Output
 from gammafs.lab.trim.menu import COARSE_CODES, Menu
-from gammafs.lab.trim.moves import Row, Trim
+from gammafs.lab.trim.moves import MenuRow, Trim
 from gammafs.parts import PARTS
 
 _HEAD_LINES, _FOOT_LINES = 2, 3
@@ -98,7 +98,7 @@ def _table(trim: Trim, selected: int) -> list[str]:
         shown = "-" if volts is None else f"{volts:.3f}"
         return f"{device.names[channel]:<5} {outputs.now[output]:>4} {shown:>6}"
 
-    def moved(row: Row) -> str:
+    def moved(row: MenuRow) -> str:
         by = outputs.now[row.outputs[0]] - outputs.start[row.outputs[0]]
         return f"{by:+5}" if by else ""
 
@@ -133,7 +133,7 @@ def _table(trim: Trim, selected: int) -> list[str]:
     ]
 
 
-def _plot(trim: Trim, chosen: Row, width: int, height: int) -> list[str]:
+def _plot(trim: Trim, chosen: MenuRow, width: int, height: int) -> list[str]:
     """Volts against the taps' greys, or against the channels; VCOM is a level line."""
     if width < _LEAST_PLOT_COLUMNS or height < _LEAST_PLOT_LINES:
         return [""] * height

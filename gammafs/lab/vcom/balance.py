@@ -14,7 +14,7 @@ import numpy as np
 
 from gammafs.client.spec.model import AUTO
 from gammafs.errors import Failure
-from gammafs.lab.bench.reader import MeterFailed, NotShown, Station
+from gammafs.lab.bench.reader import MeterFailed, NotShown, Reader
 from gammafs.lab.ladder import Ladder
 from gammafs.lab.meters import NoFlicker, TooDark
 from gammafs.lab.screens import INVERSIONS
@@ -72,7 +72,7 @@ def flicker_greys(taps: Sequence[int], own: int) -> list[int]:
     return sorted({own, *(grey for grey in greys if abs(grey - own) > _SAME_GREY * (white + 1))})
 
 
-def _read_flicker(station: Station, grey: int, pattern: str, code: int | None) -> float | Unread:
+def _read_flicker(station: Reader, grey: int, pattern: str, code: int | None) -> float | Unread:
     try:
         percent = station.flicker(grey, pattern, code)
     except TooDark:
@@ -80,7 +80,7 @@ def _read_flicker(station: Station, grey: int, pattern: str, code: int | None) -
     return percent if percent < math.inf else OVER_RANGE
 
 
-def _read_background(station: Station, grey: int, code: int | None) -> float | Unread:
+def _read_background(station: Reader, grey: int, code: int | None) -> float | Unread:
     """What the lamp and the meter add to this grey's pattern."""
     station.stage = "reading a flat grey"
     percent = _read_flicker(station, round(_HALF_LIT * grey), "", code)
@@ -119,7 +119,7 @@ def _read_greys(
 
 
 def _with_background(
-    station: Station, one: GreyFlicker, share: float | None, code: int | None = None
+    station: Reader, one: GreyFlicker, share: float | None, code: int | None = None
 ) -> GreyFlicker:
     if one.percent == TOO_DARK:
         return one
@@ -134,7 +134,7 @@ class Patterns:
     Until one pattern stands out, a grey's flicker is that of its worst pattern.
     """
 
-    def __init__(self, station: Station, usual: str, noise: float | None) -> None:
+    def __init__(self, station: Reader, usual: str, noise: float | None) -> None:
         """A first unit's `usual` pattern saves reading the others, but not at VCOM's grey."""
         self.inversion, self._station, self._usual, self._noise = AUTO, station, usual, noise
 

@@ -8,7 +8,7 @@ from functools import partial
 from gammafs.client.spec.model import AUTO
 from gammafs.client.tree import Device
 from gammafs.errors import UnitFault
-from gammafs.lab.bench.reader import Result, Station
+from gammafs.lab.bench.reader import Reader, Returned
 from gammafs.lab.bench.sweeper import Sweeper
 from gammafs.lab.meters import TooDark
 from gammafs.lab.screens import INVERSIONS
@@ -63,7 +63,7 @@ class VcomDoesNotFollow(UnitFault):
 class VcomSearch:
     def __init__(
         self,
-        station: Station,
+        station: Reader,
         vcom: Vcom,
         grey: int,
         inversion: str,
@@ -252,9 +252,9 @@ class VcomSearch:
         self.vcom.check_held()
         return found
 
-    def _attempt(self, step: Callable[[], Result]) -> Result:
+    def _attempt(self, step: Callable[[], Returned]) -> Returned:
         """A step that finds no valley ends the run, and says why."""
-        results, code = list[Result](), self.code
+        results, code = list[Returned](), self.code
 
         def measure() -> list[checks.Check]:
             try:

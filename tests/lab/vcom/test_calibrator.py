@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from gammafs import Bench, Interrupted, NotRestored, Rollback, open_board, rollback_of
-from gammafs.lab.bench.reader import Station, StepBack
+from gammafs.lab.bench.reader import Reader, StepBack
 from gammafs.lab.ladder import Ladder
 from gammafs.lab.meters.sim import Simulated
 from gammafs.lab.vcom.calibrator import Calibrator
@@ -374,7 +374,7 @@ def test_the_proof_turns_down_a_coarse_code_that_is_two_from_the_best(rigs, step
     one = unit(rigs, SINGLE, 0, flicker_noise=0.002)
     meter = Simulated(one.panel)
     part = Calibrator(one.calibrator(step=step), 1, 1)
-    search = VcomSearch(Station(meter, meter, 0), part, 127, "dot", noise=0.015)
+    search = VcomSearch(Reader(meter, meter, 0), part, 127, "dot", noise=0.015)
     search.search()
     search.expect_move(1.9 * step)  # It has not moved.
     one.panel.traits = replace(one.panel.traits, trapped=0.3 * step, trapped_s=1e4)

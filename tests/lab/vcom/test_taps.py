@@ -8,7 +8,7 @@ import pytest
 
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device, Tree
-from gammafs.lab.bench.reader import Station
+from gammafs.lab.bench.reader import Reader
 from gammafs.lab.ladder import Ladder
 from gammafs.lab.meters.sim import Simulated
 from gammafs.lab.vcom.search import VcomSearch
@@ -193,7 +193,7 @@ def test_a_spare_that_cannot_give_way_stops_it(board):
 def test_the_proof_keeps_to_the_room_that_the_gamma_has_left(board):
     one = unit(board, SINGLE, 0)
     ladder, meter = ladder_of(board, "single"), Simulated(one.panel)
-    search = VcomSearch(Station(meter, meter, 0), TapsVcom(ladder, 0.3), 127, "dot")
+    search = VcomSearch(Reader(meter, meter, 0), TapsVcom(ladder, 0.3), 127, "dot")
     search.search()
     ladder.outputs.set({(device := ladder.outputs.devices[0], 0): device.allowed[0][-3]})
     assert search.prove().sides[1][0] == search.code + 2
