@@ -5,7 +5,8 @@ loaded only when one of its names is first used.
 """
 
 import importlib
-from typing import TYPE_CHECKING
+import sys
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.4.0"
 
@@ -119,3 +120,19 @@ else:
 
     def __dir__() -> list[str]:
         return [*globals(), *_LIBRARY]
+
+
+class _ReleasedPaths:
+    """An import hook that lets `_released` answer for the paths and names of earlier releases."""
+
+    @staticmethod
+    def find_spec(name: str, folders: Any, target: object = None) -> Any:
+        # Every pytest run imports the plugin, which must cost it nothing more.
+        exempt = ("gammafs._released", "gammafs.pytest_plugin")
+        if not name.startswith("gammafs.") or name.startswith(exempt):
+            return None
+        return importlib.import_module("gammafs._released").find_spec(name, folders)
+
+
+# The hook comes first, or Python would load a moved package's modules again under their old paths.
+sys.meta_path.insert(0, _ReleasedPaths())
