@@ -1,46 +1,36 @@
 """Text as people save it, and users' text made safe to show."""
 
 import codecs
+import json
 import os
 from collections.abc import Iterable
 
-from gammafs.api.records.code_pages import decode_legacy
 from gammafs.errors import BadInput, cause
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
 _QUOTE_CHARS = 40
 
 
-def _wide_encoding(data: bytes) -> str | None:
-    """Which form of UTF-16 or UTF-32 this is, if any."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(0) * 4 > len(data):
-        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    return encoding
+def as_unicode(data: bytes) -> str | None:
+    """The text of a file in UTF-8, UTF-16 or UTF-32, or None if the file is in none of them."""
+    try:
+        return data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        return None
 
 
-def decode(data: bytes, expected: Iterable[str] = ()) -> str:
-    """Decode a saved file, and end its lines with LF.
+def decode(data: bytes) -> str:
+    """The text of a config, a spec, a record or a program's output, with lines that end in LF.
 
-    The code page of what is not Unicode is guessed, with the help of any text that is `expected`
-    in it. Every name and number that gammafs reads is ASCII, so a wrong guess can only garble
-    comments and titles.
+    Whatever is not Unicode is read as Windows-1252. The keys and numbers are ASCII, so another code
+    page garbles only comments and names. Tables have `client/sheets/decoding.py`.
     """
-    if encoding := _wide_encoding(data):
-        text = data.decode(encoding, "replace")
-    else:
-        data = data.removeprefix(codecs.BOM_UTF8)
-        try:
-            text = data.decode("utf-8")
-        except UnicodeDecodeError:
-            text = decode_legacy(data, expected)
-    # DOS tools end a file with Ctrl-Z.
+    if (text := as_unicode(data)) is None:
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    return with_plain_lines(text)
+
+
+def with_plain_lines(text: str) -> str:
+    """The text with LF for each line end, and without BOMs or the Ctrl-Z that ends a DOS file."""
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

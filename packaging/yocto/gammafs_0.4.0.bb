@@ -39,6 +39,7 @@ RDEPENDS:${PN} += "\
     fuse3-utils \
     ncurses-terminfo-base \
     python3-asyncio \
+    python3-charset-normalizer \
     python3-compression \
     python3-core \
     python3-crypt \

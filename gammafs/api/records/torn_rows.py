@@ -4,7 +4,7 @@ import re
 
 
 def without_padding(data: bytes, encoding: str) -> bytes:
-    """In UTF-16 and UTF-32, the last character keeps the NULs that are part of it."""
+    """The file without the NULs at its end, but for those within a UTF-16 or UTF-32 character."""
     unit, kept = len("\n".encode(encoding)), len(data.rstrip(b"\0"))
     return data[:kept] + bytes(-kept % unit)
 
@@ -29,6 +29,6 @@ def closed(data: bytes, encoding: str, separator: str, line_end: str) -> bytes:
 
 
 def _ends_in_quotes(text: str, separator: str) -> bool:
-    """A quotation mark opens a cell only as its first character."""
+    """Whether the text ends within a quoted cell. Only a cell's first character can open one."""
     cell = rf'(?<![^\ufeff\r\n{re.escape(separator)}])"[^"]*(?:""[^"]*)*("?)'
     return re.findall(cell, text)[-1:] == [""]

@@ -12,12 +12,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from gammafs.api.records.code_pages import WESTERN, _likeliest_page
+from gammafs.api.records.code_pages import WESTERN, likeliest_page, wide_encoding
 from gammafs.api.records.torn_rows import closed, without_padding
 from gammafs.client.files import format_of
 from gammafs.client.sheets.grid import SEP_LINE
 from gammafs.errors import BadInput, Failure, cause
-from gammafs.text import _wide_encoding, decode, one_line, quote
+from gammafs.text import one_line, quote, with_plain_lines
 
 # Every log has these, in any order.
 _REQUIRED = (
@@ -32,8 +32,13 @@ COLUMNS = (
 )
 # Text that gammafs words itself, and that a spreadsheet may read as it likes.
 _UNGUARDED = ("time", "gammafs")
-_LOCK_TRIES, _LOCK_GAP_S = 200, 0.05
-_HEAD_BYTES, _MOST_EVIDENCE_BYTES = 1 << 15, 1 << 18
+# Another station holds the lock only for one row, so 10 s of tries is ample.
+_LOCK_TRIES = 200
+_LOCK_GAP_S = 0.05
+# The header is looked for within these.
+_HEAD_BYTES = 1 << 15
+# No more than these are used to guess a code page.
+_MOST_EVIDENCE_BYTES = 1 << 18
 # No text has so many NULs in a row, in any encoding.
 _PADDING = bytes(8)
 _NOT_ASCII = bytes(range(0x80, 0x100))
@@ -48,7 +53,7 @@ _NOT_PLAIN = re.compile(
 
 @dataclass(frozen=True)
 class _Style:
-    """A log that a spreadsheet has saved is carried on as it was saved."""
+    """The form of a log, which new rows follow. A spreadsheet may have saved it in its own way."""
 
     # What each column holds: one of COLUMNS, or "" for a user's own.
     columns: Sequence[str]
@@ -59,14 +64,19 @@ class _Style:
     evidence: bytes = b""
 
     def holds(self, text: str) -> bool:
-        """A wrong guess of the code page tends to change once `text` is added to its evidence."""
+        """Whether `text` can be written to this log, and read back as it is.
+
+        A wrong guess of the code page tends to change once `text` is added to its evidence.
+        """
         data = text.encode(self.encoding, "replace")
         if data.decode(self.encoding) != text:
             return False
-        return not self.evidence or _likeliest_page(self.evidence + data) == self.encoding
+        return not self.evidence or likeliest_page(self.evidence + data) == self.encoding
 
 
 class UnitLog:
+    """A log file, to which one unit's row is to be added."""
+
     def __init__(self, path: str, serial: str | None = None) -> None:
         """Refuses a file that could not take this unit's row, before the unit's time is spent."""
         self._path = path
@@ -114,14 +124,15 @@ class UnitLog:
         """Close a last row that a power cut tore. Returns the log's style, unless it is empty."""
         head = os.pread(descriptor, _HEAD_BYTES, 0).partition(_PADDING)[0]
         text, header = head.rstrip(b"\0"), self._new_style.separator.join(COLUMNS).encode()
-        wide = _wide_encoding(text)
+        wide = wide_encoding(text)
         if text != header and header.startswith(text):
             # The cut came within the header, so there is no row, and the log is begun again.
             if (data := _read_all(descriptor)).rstrip(b"\0") != text:
                 raise Failure(f"{self._path} is not a log of calibrate's: {_NO_HEADER}")
             style, kept = None, b""
         else:
-            columns, separator = self._columns(without_padding(head, wide or "ascii"))
+            head = without_padding(head, wide or "ascii")
+            columns, separator = self._columns(head.decode(wide or "utf-8", "replace"))
             kept = without_padding(data := _read_all(descriptor), wide or "ascii")
             encoding, evidence = (wide, b"") if wide else _narrow_encoding(kept)
             start = kept[:_HEAD_BYTES]
@@ -140,9 +151,9 @@ class UnitLog:
             )
         return style
 
-    def _columns(self, head: bytes) -> tuple[list[str], str]:
+    def _columns(self, head: str) -> tuple[list[str], str]:
         """What each column holds, and the separator."""
-        separator, titles = _header(decode(head))
+        separator, titles = _header(with_plain_lines(head))
         if missing := [title for title in _REQUIRED if title not in titles]:
             why = _NO_HEADER
             if len(missing) < len(_REQUIRED) / 2:
@@ -157,7 +168,7 @@ class UnitLog:
         return columns, separator
 
     def append(self, record: Mapping[str, Any]) -> None:
-        """The row goes out in one write, which a kill does not cut short."""
+        """Add the row for a unit's record, in one write, which a kill does not cut short."""
         with self._locked() as descriptor:
             found = self._mend(descriptor)
             style, text = found or self._new_style, io.StringIO()
@@ -196,7 +207,7 @@ def _header(text: str) -> tuple[str, list[str]]:
 
 
 def _narrow_encoding(data: bytes) -> tuple[str, bytes]:
-    """UTF-8, or else a code page and the lines that show it, which may be anywhere in the log."""
+    """The encoding of a log that is not UTF-16 or UTF-32, and the lines that show a code page."""
     has_utf8, legacy = False, bytearray()
     # The last character is no evidence, since it may have been cut.
     for line in io.BytesIO(data.rstrip(_NOT_ASCII)):
@@ -210,7 +221,7 @@ def _narrow_encoding(data: bytes) -> tuple[str, bytes]:
                 legacy += line
     if not legacy:
         return "utf-8", b""
-    page = _likeliest_page(bytes(legacy))
+    page = likeliest_page(bytes(legacy))
     # Eastern text has bits of UTF-8 by chance. In Western text they are UTF-8 with a damaged byte.
     if has_utf8 or (page == WESTERN and not legacy.decode(errors="ignore").isascii()):
         return "ascii", b""  # Only that is the same in both of its encodings.
@@ -218,27 +229,30 @@ def _narrow_encoding(data: bytes) -> tuple[str, bytes]:
 
 
 def _row(record: Mapping[str, Any]) -> dict[str, object]:
+    """The value of each column, from a unit's record."""
     grade, codes = record["gamma"] or {}, record["codes"] or {}
     checks = record.get("checks") or ()
     flickers = record.get("flickers") or ()
-    worst = max(filter(None, (own["flicker"] for own in flickers)), default=None)
+    worst = max(filter(None, (grey["flicker"] for grey in flickers)), default=None)
     return {
         **record,
         **{key: grade.get(key) for key in ("worst_error", "gamma", "contrast", "white")},
-        "worst_flicker": "over" if any(own["over_range"] for own in flickers) else worst,
-        "not_checked": " ".join(own["name"] for own in checks if own["result"] == "unchecked"),
-        "failed_checks": " ".join(own["name"] for own in checks if own["result"] == "fail"),
+        "worst_flicker": "over" if any(grey["over_range"] for grey in flickers) else worst,
+        "not_checked": " ".join(c["name"] for c in checks if c["result"] == "unchecked"),
+        "failed_checks": " ".join(c["name"] for c in checks if c["result"] == "fail"),
         "first_unit": (first := record.get("like")) and (first["serial"] or first["time"]),
         "reason": record["error"],
         "vcom": record["vcom"] and record["vcom"]["after"]["code"],
-        "codes": " / ".join(f"{c}: {' '.join(map(str, own))}" for c, own in codes.items()),
+        "codes": " / ".join(
+            f"{label}: {' '.join(map(str, table))}" for label, table in codes.items()
+        ),
         "readings": len(record["readings"]),
         "warnings": " / ".join(record["warnings"]),
     }
 
 
 def _text(text: str | None) -> str:
-    """A leading apostrophe keeps a spreadsheet from reading anything into it."""
+    """A user's text as a cell. A leading apostrophe keeps a spreadsheet from evaluating it."""
     text = one_line(text or "")
     return f"'{text}" if _NOT_PLAIN.match(text) else text
 

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from gammafs import text
+from gammafs.client.sheets.decoding import decode_table
 from gammafs.errors import BadInput
+from gammafs.text import quote
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -29,6 +30,7 @@ _PLAIN: dict[int, int | str] = {
     0x33A1: "m2",
 }
 
+# A line's number, and its cells.
 Line = tuple[int, list[str]]
 
 
@@ -47,11 +49,13 @@ class TableStart:
 
 
 def plain(cell: str) -> str:
+    """The cell with full-width forms and no-break spaces as plain ASCII."""
     # Anywhere but in cd/m², a raised 2 must not pass for a digit.
     return cell if cell.isascii() else re.sub("(/ ?[mM])²", r"\g<1>2", cell.translate(_PLAIN))
 
 
 def clean(cell: str) -> str:
+    """The cell without the blanks around it, or a spreadsheet's mark for text."""
     # Spreadsheets mark text as ="007" or '007. The mark after v' is part of its name.
     cell = cell.strip()
     if cell.startswith('="') and cell.endswith('"'):
@@ -60,7 +64,7 @@ def clean(cell: str) -> str:
 
 
 def _from_json(name: str, source: str) -> TableStart:
-    """A list of objects, as `save` and `measure` write it. The first one's keys are the header."""
+    """A table from a JSON list of objects, as `save` writes it. The first one gives the header."""
     try:
         entries = json.loads(source)
         keys = list(entries[0])[:_MOST_JSON_KEYS]
@@ -72,15 +76,18 @@ def _from_json(name: str, source: str) -> TableStart:
 
 
 def starts(name: str, data: bytes, titles: Iterable[str] = ()) -> Iterator[TableStart]:
-    """`titles` are expected in the file, and help to tell its code page."""
-    source = plain(text.decode(data, titles))
+    """Each way to take one of a text file's first lines as its header, with each separator.
+
+    `titles` are those that the user has named, which help to tell the file's code page.
+    """
+    source = plain(decode_table(data, titles))
     if re.match(r"\s*+\[\s*+\{", source):
         yield _from_json(name, source)
         return
     lines = source.split("\n")
     declared = SEP_LINE.fullmatch(next((line for line in lines if line.strip()), ""))
     if declared and declared[1] in '"\0':
-        raise BadInput(f"{name}: {text.quote(declared[1])} cannot be the separator")
+        raise BadInput(f"{name}: {quote(declared[1])} cannot be the separator")
     for index, line in enumerate(lines[:HEADER_WITHIN_LINES]):
         if len(line) > _LONGEST_HEADER or not line.strip():
             continue
@@ -107,6 +114,7 @@ def _reader(lines: Sequence[str], separator: str) -> "Reader":
 
 
 def _body(name: str, lines: Sequence[str], start: int, separator: str) -> Iterator[Line]:
+    """The rows from the line at the index `start` on, without comments and empty rows."""
     body = ["" if "#" in line and _COMMENT.match(line) else line for line in lines[start:]]
     # A stray quote swallows every row after it, and so this last one too.
     reader, line = _reader([*body, "end"], separator), start + 1

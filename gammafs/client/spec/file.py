@@ -1,23 +1,26 @@
 """Reads a spec file. docs/spec.md has its keys."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
 from gammafs.client.spec.model import KEYS, Spec
 from gammafs.errors import BadInput
-from gammafs.text import _wide_encoding, decode, nearest_name, quote, read_limited
+from gammafs.text import as_unicode, decode, nearest_name, quote, read_limited
 
 TABLES = ("panel", "bench", "accept")
 _MOST_BYTES = 1 << 16
 # By its name in the file, each key's field.
 _FIELDS = {"rms_error" if key == "tolerance" else key: key for key in KEYS}
 _ESCAPES = {"\b": r"\b", "\t": r"\t", "\n": r"\n", "\f": r"\f", "\r": r"\r"}
+# What text in another code page looks like, when it is read as Windows-1252.
+_NOT_WESTERN = re.compile(r"[^\0-\xff]|[\x80-\xff]{4}|[\xa1-\xbf]{2}")
 _OTHER_SPELLINGS = {"gray": "grey", "center": "centre", "target": "gamma"}
 
 
 def read_spec(path: str | os.PathLike[str] | None) -> Spec:
-    """Without a path, it is $GAMMAFS_SPEC's, or else every key is at its default."""
+    """Read the spec at `path`, or else at $GAMMAFS_SPEC. With neither, all keys are defaults."""
     name = os.environ.get("GAMMAFS_SPEC") if path is None else os.fspath(path)
     if not name:
         return Spec()
@@ -57,22 +60,26 @@ def _read(name: str) -> bytes:
 
 
 def _hint_of_escapes(value: object, data: bytes) -> str:
-    """For a text into which the backslashes of a Windows path have put control characters."""
+    """Advice for a value in which a Windows path's backslashes have become control characters."""
     chars = dict.fromkeys(value if isinstance(value, str) else "")
     found = [_ESCAPES[char] for char in chars if char in _ESCAPES]
-    if not (found := [escape for escape in found if escape in decode(data)]):
+    found = [escape for escape in found if escape in decode(data)]
+    if not found:
         return ""
-    escapes = " and ".join(found) + (" are escapes" if found[1:] else " is an escape")
+    escapes = " and ".join(found) + (" are escapes" if len(found) > 1 else " is an escape")
     return f"; in double quotes, {escapes}, so put a text with backslashes in single quotes"
 
 
 def _may_be_garbled(text: str, data: bytes) -> bool:
-    """A name goes into the log, and of the code pages only a Western one's few accents are sure."""
-    if text.isascii() or _wide_encoding(data) or text.encode() in data or b"\\u" in data.lower():
+    """Whether a text of the spec may have other letters than those that the user typed.
+
+    A name goes into the log. Outside Unicode, only a few Western accents in it can be trusted.
+    """
+    if text.isascii() or as_unicode(data) or b"\\u" in data.lower():
         return False
     has_utf8 = not data.decode(errors="ignore").isascii()
     foreign = [letter for letter in text if not letter.isascii()]
-    return has_utf8 or max(foreign) > "\xff" or 3 * len(foreign) > len(text)
+    return has_utf8 or bool(_NOT_WESTERN.search(text)) or 3 * len(foreign) > len(text)
 
 
 def _load(name: str, data: bytes) -> dict[str, object]:
@@ -83,6 +90,7 @@ def _load(name: str, data: bytes) -> dict[str, object]:
 
 
 def _lowered(table: Mapping[str, object], where: str) -> dict[str, object]:
+    """The table with each key in its usual spelling, in lower case and with underscores."""
     lowered = {}
     for written, value in table.items():
         key = written.lower().replace("-", "_")
