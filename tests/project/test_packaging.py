@@ -1,14 +1,18 @@
 """The package as users get it: installed outside the checkout, with no extras."""
 
+import importlib
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import is_typeddict
 
 import pytest
 
+from tests.helpers.released import released
 from tests.helpers.support import REPO
 
 pytestmark = pytest.mark.slow
@@ -119,6 +123,36 @@ def test_the_fixture_in_a_separate_project(from_wheel, tmp_path):
         'chip = [{ part = "el5225", label = "own", refh = 10, refl = 0 }]'
     )
     assert "2 passed" in run(from_wheel / "pytest", "--strict-markers", cwd=tmp_path).stdout
+
+
+def test_a_users_mypy_knows_every_released_name(from_wheel, tmp_path):
+    lines = []
+    for number, (path, entries) in enumerate(released().items()):
+        lines.append(f"import {path}")
+        for name, member in {name.partition(".")[::2] for name, _ in entries}:
+            if member:
+                is_record = is_typeddict(getattr(importlib.import_module(path), name))
+                use = f"one[{member!r}]" if is_record else f"one.{member}"
+                lines.append(f"def use_{len(lines)}(one: {path}.{name}) -> None: {use}")
+            else:
+                lines.append(f"from {path} import {name} as {name}_{number}")
+    lines += [
+        "from gammafs.lab.station import Station",
+        "def mistyped(station: Station) -> str: return station.waited_s",
+    ]
+    (tmp_path / "station.py").write_text("\n".join(lines))
+    python = ["--python-executable", from_wheel / "python"]
+    mypy = [sys.executable, "-m", "mypy", "--strict", *python, "station.py"]
+    said = run(*mypy, status=1, cwd=tmp_path).stdout
+    errors = re.findall(r"(?m)^station.py:(\d+): error: (\w+ \w+)", said)
+    assert (errors, said.count(": error: ")) == ([(str(len(lines)), "Incompatible return")], 1), (
+        said
+    )
+
+
+def test_the_wheel_serves_old_paths_beside_their_stubs(from_wheel, tmp_path):
+    script = "import gammafs.fs.tree as old, gammafs.daemon.fs.tree as new; assert old is new"
+    run(from_wheel / "python", "-c", script, cwd=tmp_path)
 
 
 @pytest.mark.parametrize(
