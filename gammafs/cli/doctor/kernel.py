@@ -1,18 +1,31 @@
-"""Quirks of this kernel and of its SPI controllers."""
+"""Whether this kernel's FUSE can be used, and the quirks of its sendfile and SPI controllers."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
 from gammafs.board import kernel
 from gammafs.board.nodes import BusNode
-from gammafs.cli.doctor.finding import Observation
+from gammafs.cli.doctor.observation import Observation
 from gammafs.client.tree import read
+from gammafs.daemon.fs.mountpoint import fuse_problem
 from gammafs.errors import cause
 from gammafs.notices import SENDFILE_IS_WHOLE
 
 
+def fuse(serving: bool) -> Observation:
+    """Whether this user could mount a tree. If a daemon is `serving`, a lack is only a warning."""
+    severity = "warning" if serving else "failed"
+    if problem := fuse_problem():
+        return Observation("fuse", severity, *problem.split("; ", 1))
+    if os.geteuid() != 0 and not shutil.which("fusermount3"):
+        return Observation("fuse", severity, "fusermount3 is missing", "install the fuse3 package")
+    return Observation("fuse", "ok", "/dev/fuse can be opened")
+
+
 def chip_select(node: BusNode) -> Iterator[Observation]:
+    """Whether an SPI node's chip select is a GPIO line. Yields nothing if that is not known."""
     by_gpio = kernel.has_gpio_chip_select(node.device) if node.kind == "spi" else None
     if by_gpio:
         yield Observation("chip select", "ok", f"{node.path} has a line in cs-gpios")

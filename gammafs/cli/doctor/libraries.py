@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 
-from gammafs.cli.doctor.finding import Observation
+from gammafs.cli.doctor.observation import Observation
 from gammafs.client.tree import Tree
 from gammafs.daemon.bus.gpio import GET_GPIOD_2, HAS_GPIOD_2
 from gammafs.libraries import missing_module
 
 
 def library_versions(tree: Tree | None) -> Iterator[Observation]:
+    """What the installed pyfuse3 and gpiod can do. A running daemon answers for its own poll."""
     try:
         import pyfuse3
 
@@ -19,7 +20,8 @@ def library_versions(tree: Tree | None) -> Iterator[Observation]:
         if not hook_fits():
             detail = f"{pyfuse3.__version__} is new to gammafs, so each write takes longer"
             yield Observation("pyfuse3", "warning", detail, "upgrade gammafs")
-        if tree.signals_changes if tree else hasattr(pyfuse3, "PollHandle"):
+        can_poll = tree.signals_changes if tree else hasattr(pyfuse3, "PollHandle")
+        if can_poll:
             yield Observation("poll", "ok", "changes are signalled")
         else:
             detail = "changes are not signalled, so 'show --watch' uses a timer"

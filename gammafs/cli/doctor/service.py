@@ -1,25 +1,85 @@
-"""Whether the systemd unit can reach its program and its config.
+"""Whether the service is running, and whether its systemd unit can reach its program and config.
 
-It runs as root, but without CAP_DAC_OVERRIDE. So modes bind it as they do any other user.
+The unit runs as root, but without CAP_DAC_OVERRIDE. So modes bind it as they do any other user.
 """
 
 import contextlib
 import os
+import re
 import stat
+import subprocess
+import sys
 from collections.abc import Iterable, Iterator
+from functools import cache
 from pathlib import Path
 
-from gammafs.cli.doctor.finding import Observation
+import gammafs
+from gammafs.board.config import files_in
+from gammafs.cli.doctor.observation import RUN_INSTALL, Observation
+from gammafs.cli.install import INIT_SCRIPTS, SERVICE
+from gammafs.errors import Failure
 
-_READ, _SEARCH = 4, 1
+# A mode's r and x bits, within the three that are the owner's, the group's or the others'.
+_READ = 4
+_SEARCH = 1
+
+
+@cache
+def _unit_properties() -> dict[str, str] | None:
+    """What `systemctl show` says of the service, or None if systemd is not running."""
+    if not os.path.isdir("/run/systemd/system"):
+        return None
+    shown = subprocess.run(["systemctl", "show", SERVICE], capture_output=True, text=True).stdout
+    lines = (line.partition("=") for line in shown.splitlines())
+    return {key: value for key, _, value in lines}
+
+
+def service_state() -> Observation:
+    """Whether the systemd unit is active. Without systemd, whether an init script is installed."""
+    if (unit := _unit_properties()) is None:
+        for script in INIT_SCRIPTS.values():
+            if Path("/", script).exists():
+                return Observation("service", "ok", f"/{script}")
+        mend = "run 'gammafs install --init busybox', or '--init sysv'"
+        return Observation("service", "warning", "systemd is not running", mend)
+    if unit.get("LoadState") != "loaded":
+        return Observation("service", "warning", "not installed", RUN_INSTALL)
+    if unit.get("ActiveState") != "active":
+        mend = "see 'journalctl -u gammafs', then run 'sudo systemctl restart gammafs'"
+        return Observation("service", "failed", unit.get("ActiveState", "unknown"), mend)
+    return Observation("service", "ok", "active")
+
+
+def service_access(config: Path) -> Iterator[Observation]:
+    """An observation for each folder or file that keeps the unit from its program or `config`.
+
+    If no unit is installed, the program that is running stands in for the unit's.
+    """
+    exec_start = re.search(r"path=(\S+)", (_unit_properties() or {}).get("ExecStart", ""))
+    installed = exec_start is not None
+    program = Path(exec_start[1] if exec_start else sys.argv[0])
+    files = program_files(program)
+    if not installed or program.resolve() == Path(sys.argv[0]).resolve():
+        files.append(Path(gammafs.__file__))
+    yield from reach("program", files, installed)
+    files = [config]
+    with contextlib.suppress(Failure):
+        files += files_in(config)
+    yield from reach("config", files, installed)
 
 
 def _allows(path: Path, rights: int) -> bool:
+    """Whether the mode of `path` gives root these rights. A folder must also allow a search."""
     status = path.stat()
-    shift = 6 if status.st_uid == 0 else 3 if status.st_gid == 0 else 0
+    if status.st_uid == 0:
+        granted = status.st_mode >> 6
+    elif status.st_gid == 0:
+        granted = status.st_mode >> 3
+    else:
+        granted = status.st_mode
     if stat.S_ISDIR(status.st_mode):
         rights |= _SEARCH
-    return status.st_mode >> shift & rights == rights
+    return granted & rights == rights
 
 
 def obstacle(path: Path) -> Path | None:
@@ -45,6 +105,7 @@ def program_files(program: Path) -> list[Path]:
 
 
 def reach(what: str, paths: Iterable[Path], installed: bool) -> Iterator[Observation]:
+    """An observation for each obstacle on the way to `paths`, which are the unit's `what`."""
     for closed in dict.fromkeys(filter(None, map(obstacle, paths))):
         yield Observation(
             what,
