@@ -1,4 +1,8 @@
-"""The `gammafs` command. Each subcommand is a module, imported only when it is run."""
+"""The `gammafs` command. Each subcommand is a module, imported only when it is run.
+
+Such a module has `add_arguments(parser)` and `run(args)`, which returns the exit status. Its
+docstring is its --help.
+"""
 
 # An embedded image may lack any part of the standard library. So that `main` can say which, the
 # other imports wait until it runs.
@@ -10,6 +14,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
+# Each subcommand, with its line in `gammafs --help`.
 COMMANDS = {
     "serve": "attach the chips and mount the tree",
     "check": "validate a board's description or a panel's spec, and print it",
@@ -41,6 +46,7 @@ COMMANDS = {
 
 
 def main(argv: "Sequence[str] | None" = None) -> int:
+    """Run a command line, and return its exit status. A missing library is named in one line."""
     argv = sys.argv[1:] if argv is None else argv
     try:
         from gammafs.cli.dispatch import dispatch

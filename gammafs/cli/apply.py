@@ -50,9 +50,9 @@ def run(args: argparse.Namespace) -> int:
     print(options.columns_used(applied.columns))
     if args.dry_run:
         options.print_differences(applied.changes, board)
-    named, spare = len(applied.changes) - len(applied.spares), len(applied.spares)
+    spare = len(applied.spares)
+    named = len(applied.changes) - spare
     verb = "would change" if args.dry_run else "changed"
-    print(
-        f"{named} of {applied.channels} channels {verb}" + (f", and {spare} spare" if spare else "")
-    )
+    and_spare = f", and {spare} spare" if spare else ""
+    print(f"{named} of {applied.channels} channels {verb}{and_spare}")
     return 0

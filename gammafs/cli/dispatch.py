@@ -16,12 +16,14 @@ from gammafs.text import one_line
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose error message stays on one line, whatever the arguments hold."""
+
     def error(self, message: str) -> NoReturn:
         super().error(one_line(message))
 
 
 def make_parser(summaries: Mapping[str, str], chosen: Container[str]) -> argparse.ArgumentParser:
-    """Only the `chosen` subcommands are imported, and get their arguments."""
+    """Build the parser of `gammafs`. Only the `chosen` subcommands are imported and get options."""
     parser = _Parser(
         prog="gammafs",
         description="Intersil TFT-LCD gamma chips as files.",
@@ -45,7 +47,11 @@ def make_parser(summaries: Mapping[str, str], chosen: Container[str]) -> argpars
 
 
 def _mend_streams() -> None:
-    """A closed stream is reopened so that using it fails, and no other file takes its number."""
+    """Reopen each closed standard stream, and have stdout escape what it cannot encode.
+
+    A closed stream gets /dev/null, so that no other file takes its number. Standard input and
+    output get it in the wrong direction, so that using them still fails.
+    """
     for number, name in enumerate(("stdin", "stdout", "stderr")):
         if getattr(sys, name) is None:
             descriptor = os.open(os.devnull, os.O_RDONLY if number == 1 else os.O_WRONLY)
@@ -55,9 +61,11 @@ def _mend_streams() -> None:
 
 
 def _heed_stop(unraisable: "sys.UnraisableHookArgs") -> None:
-    """Python discards what a signal's handler raises in a finaliser, or in an import's callback.
+    """Exit for a signal whose exception Python is about to discard.
 
-    A command that has something to put back takes signals as Interrupted, and raises that again.
+    Python discards what a signal's handler raises in a finaliser, or in an import's callback. An
+    Interrupted is passed over in silence: a command that has something to put back takes signals
+    as that, and raises it again.
     """
     if unraisable.exc_type is SystemExit:
         os._exit(0)
@@ -68,6 +76,7 @@ def _heed_stop(unraisable: "sys.UnraisableHookArgs") -> None:
 
 
 def dispatch(summaries: Mapping[str, str], argv: Sequence[str]) -> int:
+    """Run the subcommand that `argv` names, and return its exit status."""
     _mend_streams()
     if "exec" not in argv[:1]:
         # The matrices are small. More threads would only take memory, and spin while idle.
@@ -98,6 +107,7 @@ def dispatch(summaries: Mapping[str, str], argv: Sequence[str]) -> int:
 
 
 def _flush() -> None:
+    """Flush standard output, and name it in any error."""
     try:
         sys.stdout.flush()
     except OSError as error:

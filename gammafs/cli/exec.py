@@ -18,8 +18,13 @@ from gammafs.cli.shared import options
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput, Failure, cause
 
-_CLONE_NEWNS, _CLONE_NEWUSER = 0x0002_0000, 0x1000_0000
-_MS_BIND, _MS_REC, _MS_SLAVE = 0x1000, 0x4000, 0x8_0000
+# The flags of unshare(2) and mount(2).
+_CLONE_NEWNS = 0x0002_0000
+_CLONE_NEWUSER = 0x1000_0000
+_MS_BIND = 0x1000
+_MS_REC = 0x4000
+_MS_SLAVE = 0x8_0000
+
 _BUSES = Path("/sys/bus")
 
 
@@ -59,6 +64,7 @@ def _mount(source: str | Path, target: str | Path, flags: int, kind: bytes | Non
 
 
 def _enter_namespace() -> None:
+    """Enter a new mount namespace. Without the right to, enter a user namespace along with it."""
     try:
         libc.call("unshare", _CLONE_NEWNS)
     except PermissionError:
@@ -72,6 +78,7 @@ def _enter_namespace() -> None:
 
 
 def _show_as_iio(mount: Path) -> None:
+    """Bind the tree at `mount` to /sys/bus/iio."""
     if not (_BUSES / "iio").is_dir():
         # sysfs takes no new folder, so /sys/bus is rebuilt on a tmpfs from its own entries.
         hidden = os.open(_BUSES, os.O_RDONLY | os.O_DIRECTORY)

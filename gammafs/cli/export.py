@@ -27,6 +27,7 @@ from gammafs.text import quote
 
 
 def _bus(text: str) -> tuple[str, int, int]:
+    """Parse --bus into a chain's name, which may be empty, a bus number and a chip select."""
     if not (given := re.fullmatch(r"(?:(.+)=)?([0-9]{1,5})[:.]([0-9]{1,3})", text)):
         raise argparse.ArgumentTypeError("give a bus and a chip select, as in 1:0 or panel=1:0")
     return given[1] or "", int(given[2]), int(given[3])
@@ -67,6 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _numbers(chains: Sequence[Placement], given: Sequence[tuple[str, int, int]]) -> list[list[int]]:
+    """Each chain's bus number and chip select: as `given` by --bus, or else from its node."""
     names = [chain.spec.name for chain in chains]
     chosen = {}
     for name, *numbers in given:
@@ -77,10 +79,10 @@ def _numbers(chains: Sequence[Placement], given: Sequence[tuple[str, int, int]])
     for name, chain in zip(names, chains, strict=True):
         node = os.path.basename(os.path.realpath(chain.node or "/"))
         if name not in chosen:
-            if not (found := re.fullmatch(r"spidev([0-9]+)\.([0-9]+)", node)):
+            if not (spidev := re.fullmatch(r"spidev([0-9]+)\.([0-9]+)", node)):
                 where = chain.node or chain.spec.where
                 raise BadInput(f"{where} does not say its numbers; give --bus {name}=BUS:CS")
-            chosen[name] = [int(found[1]), int(found[2])]
+            chosen[name] = [int(spidev[1]), int(spidev[2])]
     if len(set(map(tuple, chosen.values()))) < len(chosen):
         raise BadInput("--bus: two chains have the same bus and chip select")
     return [chosen[name] for name in names]
@@ -93,23 +95,25 @@ def run(args: argparse.Namespace) -> int:
     if args.state_dir and not args.state_dir.is_dir():
         options.notice(f"warning: {args.state_dir} is no folder, so no stored codes are used")
     nodes = [*sysfs.present(), *sysfs.without_nodes()]
-    found = survey(options.load_config(args.config), nodes, not args.no_discovery)
-    for problem in found.problems:
-        raise BadInput(problem)
-    for chip in (chip for placed in found.placements for chip in placed.spec.chips):
-        if chip.part.bus == "i2c" and (chip.initial or chip.initial_vcom is not None):
-            options.notice(
-                f"warning: {chip.label} gets its initial codes only from the daemon; "
-                "store them, and it has them from power-up"
-            )
-    chains = [placed for placed in found.placements if placed.spec.kind == "spi"]
+    board = survey(options.load_config(args.config), nodes, not args.no_discovery)
+    if board.problems:
+        raise BadInput(board.problems[0])
+    for placement in board.placements:
+        for chip in placement.spec.chips:
+            if chip.part.bus == "i2c" and (chip.initial or chip.initial_vcom is not None):
+                options.notice(
+                    f"warning: {chip.label} gets its initial codes only from the daemon; "
+                    "store them, and it has them from power-up"
+                )
+    chains = [placement for placement in board.placements if placement.spec.kind == "spi"]
     if not chains:
         raise BadInput("no SPI chain is described; give --config")
     numbers = _numbers(chains, args.bus)
     starts = rehearse([chain.spec for chain in chains], args.state_dir or Path(DEFAULT_STATE_DIR))
     wired = [(start, bus, select) for start, (bus, select) in zip(starts, numbers, strict=True)]
-    text = (c_arrays if args.format == "c" else u_boot)(wired)
-    for warning in (warning for start in starts for warning in start.warnings):
-        options.notice(f"warning: {warning}")
+    text = c_arrays(wired) if args.format == "c" else u_boot(wired)
+    for start in starts:
+        for warning in start.warnings:
+            options.notice(f"warning: {warning}")
     write_output(args.output, text.encode())
     return 0

@@ -57,18 +57,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _packaged(name: str) -> str:
+    """The text of one of the system files that come with gammafs."""
     package = Path(__file__).parent.parent
     # A wheel carries the files. An editable install finds them in its checkout.
-    return (
-        (package / "data" if (package / "data").is_dir() else package.parent) / name
-    ).read_text()
+    folder = package / "data" if (package / "data").is_dir() else package.parent
+    return (folder / name).read_text()
 
 
 def _program(args: argparse.Namespace) -> str:
-    program: str = args.program or (
-        _PACKAGED_PROGRAM if args.root else os.path.abspath(sys.argv[0])
-    )
-    if not args.program and not args.root and not os.access(program, os.X_OK):
+    """The path by which the installed files will run gammafs."""
+    if args.program:
+        program: str = args.program
+    elif args.root:
+        program = _PACKAGED_PROGRAM
+    elif os.access(os.path.abspath(sys.argv[0]), os.X_OK):
+        program = os.path.abspath(sys.argv[0])
+    else:
         program = str(Path(sys.executable).with_name("gammafs"))
     # systemd gives meaning to spaces, quotes, % and $.
     if not re.fullmatch(r"/[\w./+@:-]+", program):
@@ -91,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
-    live = args.root is None
+    live = args.root is None  # Otherwise the files are only staged, and nothing is run.
     prefix = args.prefix or Path("/usr/local" if live else "/usr")
     if not prefix.is_absolute():
         raise BadInput(f"--prefix: {prefix} is not a full path")
@@ -113,20 +117,24 @@ def _run(args: argparse.Namespace) -> int:
     if live and not os.path.isdir("/run/systemd/system"):
         raise Failure("systemd is not running here; give --init, or stage the files with --root")
     if args.remove:
-        _remove(lib, lib / _ENABLED, live)
+        _remove_units(lib, lib / _ENABLED, live)
     else:
-        _install(lib, lib / _ENABLED, live, _program(args))
+        _install_units(lib, lib / _ENABLED, live, _program(args))
     return 0
 
 
 def _stay_within(root: Path, paths: Iterable[Path]) -> None:
-    """An image's absolute links lead to this machine's own folders while it is staged."""
+    """Refuse paths that a link takes out of `root`.
+
+    An image's absolute links lead to this machine's own folders while it is staged.
+    """
     for path in paths:
         if not path.parent.resolve().is_relative_to(root.resolve()):
             raise BadInput(f"{path.parent} leads out of {root} through a link; nothing was changed")
 
 
 def _put(path: Path, source: str, program: str, mode: int = 0o644) -> None:
+    """Install the packaged file `source` at `path`, with `program` as the gammafs that it runs."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
     path.write_text(_packaged(source).replace(_PACKAGED_PROGRAM, program))
@@ -169,7 +177,7 @@ def _remove_script(root: Path, lib: Path, init: str, live: bool) -> None:
     _delete([*links, script, lib / _FILES[f"udev/{RULES}"]])
 
 
-def _install(lib: Path, enabled: Path, live: bool, program: str) -> None:
+def _install_units(lib: Path, enabled: Path, live: bool, program: str) -> None:
     for source, target in _FILES.items():
         _put(lib / target, source, program)
     if not live:
@@ -185,7 +193,7 @@ def _install(lib: Path, enabled: Path, live: bool, program: str) -> None:
     print(f"started {SERVICE}")
 
 
-def _remove(lib: Path, enabled: Path, live: bool) -> None:
+def _remove_units(lib: Path, enabled: Path, live: bool) -> None:
     for unit in (IIOD_SERVICE, SERVICE):
         if live and (lib / "systemd/system" / unit).exists():
             _call("systemctl", "disable", "--now", unit)

@@ -24,8 +24,16 @@ from gammafs.lab.screens.hold import hold
 from gammafs.lab.screens.patterns import NAMES, STAIRCASE_STEPS, Pattern
 from gammafs.lab.screens.pipe import FarEnd
 
+# The options that only some patterns take.
+_PATTERNS_OF_OPTION = {
+    "grey": ("grey", "flicker"),
+    "inversion": ("flicker",),
+    "steps": ("staircase",),
+}
+
 
 def _name(text: str) -> str:
+    """A pattern's name in its usual spelling."""
     return text.lower().replace("gray", "grey").replace("_", "-")
 
 
@@ -51,8 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _pattern(args: argparse.Namespace) -> Pattern:
-    takers = {"grey": ("grey", "flicker"), "inversion": ("flicker",), "steps": ("staircase",)}
-    for option, names in takers.items():
+    """The pattern that the command line asks for."""
+    for option, names in _PATTERNS_OF_OPTION.items():
         if getattr(args, option) is not None and args.name not in names:
             raise BadInput(f"--{option} is for {' and '.join(names)}, not for {args.name}")
     if args.name == "flicker":
@@ -69,6 +77,7 @@ def _pattern(args: argparse.Namespace) -> Pattern:
 
 
 def _serve(args: argparse.Namespace) -> int:
+    """Show the patterns that a station asks for on standard input, until that closes."""
     for option in ("name", "grey", "inversion", "steps", "seconds", "bits"):
         if getattr(args, option) is not None:
             given = "NAME" if option == "name" else f"--{option}"
@@ -90,12 +99,12 @@ def run(args: argparse.Namespace) -> int:
         raise BadInput(f"give a pattern's NAME, which is one of {', '.join(NAMES)}; or --stdin")
     pattern, screen = _pattern(args), screen_of(args)
 
-    def shown(keys: bool) -> None:
+    def announce(keys: bool) -> None:
         if screen.warning:
             options.notice(f"warning: {screen.warning}")
         ending = "Any key ends it." if keys else "A signal, such as SIGTERM, ends it."
         # In one write: whoever waits for this line may go as soon as it has seen the words.
         sys.stderr.write(f"{screen.caption(pattern)}. {ending}\n")
 
-    hold(screen, pattern, args.seconds, shown)
+    hold(screen, pattern, args.seconds, announce)
     return 0

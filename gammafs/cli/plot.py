@@ -8,11 +8,15 @@ Example:
 """
 
 import argparse
+from collections.abc import Sequence
 
 from gammafs.api.profiles import as_if_applied, load_to_compare
 from gammafs.cli.shared import options
-from gammafs.cli.shared.panel_options import add_panel_arguments, read_response
-from gammafs.client.files import write_output
+from gammafs.cli.shared.panel_options import add_panel_arguments
+from gammafs.cli.shared.panel_table import read_response
+from gammafs.client.files import picture_format, write_output
+from gammafs.client.profiles.profile import Profile
+from gammafs.client.spec.model import Spec
 from gammafs.client.tree import Tree
 from gammafs.client.wiring import ONE_OR_TWO_CHIPS
 from gammafs.errors import BadInput
@@ -37,8 +41,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_mount(parser)
 
 
+def _labels(args: argparse.Namespace, spec: Spec, profiles: Sequence[Profile]) -> Sequence[str]:
+    """The labels of the chips to draw. An empty list stands for every chip."""
+    given: list[str] = args.labels or (args.device if profiles else [])
+    if given:
+        return given
+    # A panel's response needs its chips, in their order.
+    if args.panel and spec.chips:
+        return spec.chips
+    in_profiles = [setting.device.label for profile in profiles for setting in profile.settings]
+    return in_profiles or spec.chips
+
+
 def run(args: argparse.Namespace) -> int:
-    file_format = options.picture_format(args.output)
+    file_format = picture_format(args.output)
     if not args.panel and (args.taps or args.centre):
         raise BadInput("--taps and --centre need --panel")
     from gammafs.lab.plots.voltages import render_several
@@ -53,10 +69,7 @@ def run(args: argparse.Namespace) -> int:
     for path, profile in profiles.items():
         for note in (options.columns_used(profile.columns), *profile.notes):
             options.notice(f"{path}: {note}")
-    named = [setting.device.label for profile in loaded for setting in profile.settings]
-    labels = args.labels or (args.device if loaded else [])
-    # A panel's response needs its chips, in their order.
-    devices = tree.devices(labels or (spec.chips if args.panel else ()) or named or spec.chips)
+    devices = tree.devices(_labels(args, spec, loaded))
     if args.panel and len(devices) < len(args.labels):
         raise BadInput(ONE_OR_TWO_CHIPS)
     present = {device: device.codes() for device in devices}

@@ -35,7 +35,10 @@ def run(args: argparse.Namespace) -> int:
     board = options.open_board(args)
     if args.preset is not None:
         with options.interrupt_as_failure():
-            (board.remove_preset if args.remove else board.preset)(args.preset, *args.device)
+            if args.remove:
+                board.remove_preset(args.preset, *args.device)
+            else:
+                board.preset(args.preset, *args.device)
         board.notify = lambda _: None  # The warnings have been given once.
     elif args.remove:
         raise BadInput("--remove: give the preset's name")

@@ -26,6 +26,7 @@ from gammafs.text import quote
 
 
 def _assignment(text: str) -> tuple[str, str]:
+    """Split CHANNEL=VALUE."""
     channel, _, value = (part.strip() for part in text.partition("="))
     if not (channel and value):
         raise argparse.ArgumentTypeError(
@@ -52,9 +53,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _chip_of(channel: str, spec: Spec, board: Board) -> str:
+    """The label of the chip that has `channel`, by the spec."""
     devices = spec.devices(board.tree)
-    if (number := tap_number(channel)) is not None and (taps := spec.tap_map(devices)).pins:
-        return taps.pin(number)[0]
+    number = tap_number(channel)
+    if number is not None:
+        taps = spec.tap_map(devices)
+        if taps.pins:
+            return taps.pin(number)[0]
     owners = spec.vcom_chips(devices) if is_vcom(channel) else devices
     if len(owners) != 1:
         raise BadInput(f"{spec.path} does not tell which chip's {channel} is meant; give its label")
@@ -62,6 +67,7 @@ def _chip_of(channel: str, spec: Spec, board: Board) -> str:
 
 
 def _by_chip(args: argparse.Namespace, board: Board) -> dict[str, list[tuple[str, str]]]:
+    """The command line's channels and values, under the label of each one's chip."""
     if "=" not in args.label:
         if not args.values:
             raise BadInput(f"give a CHANNEL=VALUE after {quote(args.label)}, as in VCOM=7.2V")
@@ -82,9 +88,8 @@ def run(args: argparse.Namespace) -> int:
     chips = {board.chip(label): values for label, values in _by_chip(args, board).items()}
     for chip, values in chips.items():
         names = [channel for channel, _ in values]
-        for note in filter(
-            None, [chip.device.numbering(names), *chip.taps.doubts(chip.device, names)]
-        ):
+        notes = [chip.device.numbering(names), *chip.taps.doubts(chip.device, names)]
+        for note in filter(None, notes):
             options.notice(note)
         if chip.powered_down and not args.dry_run:
             options.notice(f"{chip.label} is powered down; the codes show when it wakes")

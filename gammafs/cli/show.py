@@ -32,16 +32,19 @@ def run(args: argparse.Namespace) -> int:
     board = options.open_board(args)
     if not args.watch:
         chips = board.snapshot(*args.labels)
-        (options.print_json if args.json else _print)(chips)
-        return int(any("error" in chip for chip in chips))
+        if args.json:
+            options.print_json(chips)
+        else:
+            _print(chips)
+        return 1 if any("error" in chip for chip in chips) else 0
     with contextlib.suppress(KeyboardInterrupt):
-        for earlier, chips in enumerate(board.watch(*args.labels)):
+        for count, chips in enumerate(board.watch(*args.labels)):
             if args.json:
                 print(json.dumps(chips))
             else:
                 if sys.stdout.isatty():
                     print(_CLEAR_SCREEN, end="")
-                elif earlier:
+                elif count > 0:
                     print()
                 _print(chips)
             sys.stdout.flush()
@@ -49,6 +52,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _print(chips: list[ChipSnapshot]) -> None:
+    """Print each chip's state, and a line with a bar for each of its channels."""
     # Only a terminal, or COLUMNS, has a width to keep to.
     columns = max(_LEAST_COLUMNS, shutil.get_terminal_size((1 << 20, 0)).columns)
     for chip in chips:

@@ -38,9 +38,12 @@ def run(args: argparse.Namespace) -> int:
     if args.name not in folders:
         raise BadInput(f"nothing is called {quote(args.name)}; use {', '.join(folders)}")
     path = folders[args.name]
+    # A chip's folder has a link to its bus's.
     bus = AttributeFolder(args.name, path / "bus" if (path / "bus").exists() else path)
     transfers = parse_trace(bus.read("trace"))
-    spi = bus.read("kind") == "spi"
-    vcd = spi_vcd(transfers, int(bus.read("speed_hz"))) if spi else i2c_vcd(transfers)
+    if bus.read("kind") == "spi":
+        vcd = spi_vcd(transfers, int(bus.read("speed_hz")))
+    else:
+        vcd = i2c_vcd(transfers)
     write_output(args.output, vcd.encode())
     return 0

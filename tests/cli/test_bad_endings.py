@@ -95,7 +95,7 @@ def limited(board, mebibytes, *argv):
         resource.setrlimit(resource.RLIMIT_AS, (mebibytes << 20,) * 2)
 
     argv = [sys.executable, "-m", "gammafs", *argv, *SPEC, "--mount", board.mount]
-    env = {key: own for key, own in os.environ.items() if key != "OPENBLAS_NUM_THREADS"}
+    env = {key: value for key, value in os.environ.items() if key != "OPENBLAS_NUM_THREADS"}
     options = {"capture_output": True, "text": True, "timeout": 120, "env": env}
     return subprocess.run(argv, preexec_fn=limit, **options)
 
@@ -122,7 +122,7 @@ def test_the_memory_that_the_docs_name_is_enough(board, tmp_path):
 def test_a_command_starts_no_blas_threads(board, tmp_path):
     (script := tmp_path / "threads").write_text("#!/bin/sh\nls /proc/$PPID/task > $0.out; exit 1")
     script.chmod(0o755)
-    env = {key: own for key, own in os.environ.items() if key != "OPENBLAS_NUM_THREADS"}
+    env = {key: value for key, value in os.environ.items() if key != "OPENBLAS_NUM_THREADS"}
     argv = "--meter", f"command:{script}", "--show", "command:true"
     gammafs("measure", *argv, board=board, status=1, process=True, env=env)
     assert len(script.with_suffix(".out").read_text().split()) == 1

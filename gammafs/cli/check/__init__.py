@@ -16,8 +16,8 @@ from gammafs import DEFAULT_CONFIG
 from gammafs.board import sysfs
 from gammafs.board.config import is_read
 from gammafs.board.discovery import Placement, Survey, survey
-from gammafs.board.model import ChipSpec
-from gammafs.cli.check import spec as _check_spec
+from gammafs.board.model import BusSpec, ChipSpec
+from gammafs.cli.check.spec import describe_panel, print_panel
 from gammafs.cli.doctor import band_gap
 from gammafs.cli.shared import options
 from gammafs.client.spec.file import is_spec
@@ -37,7 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_mount(parser)
 
 
-def _chip(spec: ChipSpec, number: int) -> dict[str, Any]:
+def _describe_chip(spec: ChipSpec, number: int) -> dict[str, Any]:
+    """A chip as --json prints it. `number` counts the chips of all buses, from 0."""
     names = spec.part.channel_labels
     return {
         "device": f"iio:device{number}",
@@ -58,10 +59,12 @@ def _chip(spec: ChipSpec, number: int) -> dict[str, Any]:
     }
 
 
-def _describe(found: Survey) -> list[dict[str, Any]]:
+def _describe_buses(board: Survey) -> list[dict[str, Any]]:
+    """The buses and their chips, as --json prints them."""
     buses, count = [], 0
-    for placement in found.placements:
-        spec, spi = placement.spec, placement.spec.kind == "spi"
+    for placement in board.placements:
+        spec = placement.spec
+        spi = spec.kind == "spi"
         buses.append(
             {
                 "kind": spec.kind,
@@ -72,7 +75,7 @@ def _describe(found: Survey) -> list[dict[str, Any]]:
                 "loopback": spec.loopback if spi else None,
                 "supply_gpio": spec.supply and str(spec.supply),
                 "refresh_s": spec.refresh_s or None,
-                "chips": [_chip(chip, count + n) for n, chip in enumerate(spec.chips)],
+                "chips": [_describe_chip(chip, count + n) for n, chip in enumerate(spec.chips)],
             }
         )
         count += len(spec.chips)
@@ -80,6 +83,8 @@ def _describe(found: Survey) -> list[dict[str, Any]]:
 
 
 def _extras(table: dict[str, Any], *shown: str) -> str:
+    """The entries of `table` in one line, without those that are empty or already `shown`."""
+
     def flat(value: object) -> str:
         if isinstance(value, dict):
             return " ".join(f"{key}={item}" for key, item in value.items())
@@ -91,56 +96,78 @@ def _extras(table: dict[str, Any], *shown: str) -> str:
     )
 
 
+def _chip_row(chip: dict[str, Any]) -> list[str]:
+    address = f" at {chip['address']:#x}" if chip["address"] else ""
+    references = chip["references"]
+    return [
+        chip["device"],
+        chip["label"],
+        chip["part"] + address,
+        "{:g} to {:g} V".format(*references) if references else "no references",
+        _extras(chip, "device", "label", "part", "address", "references"),
+    ]
+
+
+def _print_bus(bus: dict[str, Any]) -> None:
+    extras = _extras(bus, "kind", "name", "device", "chips")
+    options.print_table([[bus["kind"], bus["name"], bus["device"], extras]])
+    options.print_table([_chip_row(chip) for chip in bus["chips"]], indent="  ")
+
+
+def _skipped_files(named: Path | None, simulate: bool) -> list[str]:
+    """The names in the config's folder that are not read. The user is told of them."""
+    folder = named or Path(DEFAULT_CONFIG)
+    if not folder.is_dir() or (simulate and not named):
+        return []
+    skipped = sorted(file.name for file in folder.iterdir() if not is_read(file))
+    if skipped:
+        options.notice(f"skipped {', '.join(skipped)} in {folder}: only NAME.toml files are read")
+    return skipped
+
+
+def _survey(config: list[BusSpec], discover: bool) -> Survey:
+    """The config's buses as written; or with `discover`, with what udev and the kernel add."""
+    if not discover:
+        return Survey([Placement(bus, bus.device) for bus in config])
+    missing = sysfs.without_nodes()
+    board = survey(config, [*sysfs.present(), *missing])
+    for node in missing:
+        options.notice(f"{node.path} is not there yet; the udev rules or the daemon make it")
+    return board
+
+
 def run(args: argparse.Namespace) -> int:
     if args.path and not args.spec and is_spec(args.path):
         args.spec, args.path = args.path, None
     spec = options.spec_of(args)
-    config = options.load_config(args.path or args.config, args.simulate)
-    folder = args.path or args.config or Path(DEFAULT_CONFIG)
-    listed = folder.is_dir() and (args.path or args.config or not args.simulate)
-    skipped = sorted(file.name for file in folder.iterdir() if not is_read(file)) if listed else []
-    if skipped:
-        options.notice(f"skipped {', '.join(skipped)} in {folder}: only NAME.toml files are read")
-    found = Survey([Placement(bus, bus.device) for bus in config])
-    if args.discover:
-        missing = sysfs.without_nodes()
-        found = survey(config, [*sysfs.present(), *missing])
-        for node in missing:
-            options.notice(f"{node.path} is not there yet; the udev rules or the daemon make it")
-    buses = _describe(found)
-    warnings = [finding.detail for finding in band_gap.described(found.placements)]
+    config_path = args.path or args.config
+    config = options.load_config(config_path, args.simulate)
+    skipped = _skipped_files(config_path, args.simulate)
+    board = _survey(config, args.discover)
+    buses = _describe_buses(board)
+    warnings = [observation.detail for observation in band_gap.described(board.placements)]
     panel = None
     if spec.path:
-        is_named = args.path or args.config or args.simulate or args.discover
-        described = [placement.spec for placement in found.placements]
-        panel = _check_spec.describe(spec, described, None if is_named else args.mount)
+        board_is_named = config_path or args.simulate or args.discover
+        described = [placement.spec for placement in board.placements]
+        panel = describe_panel(spec, described, None if board_is_named else args.mount)
     if args.json:
-        record = {"buses": buses, "problems": found.problems, "skipped": skipped}
-        record["warnings"] = warnings
+        record = {
+            "buses": buses,
+            "problems": board.problems,
+            "skipped": skipped,
+            "warnings": warnings,
+        }
         options.print_json({**record, "spec": panel} if panel else record)
     else:
         for bus in buses:
-            extras = _extras(bus, "kind", "name", "device", "chips")
-            options.print_table([[bus["kind"], bus["name"], bus["device"], extras]])
-            rows = [
-                [
-                    chip["device"],
-                    chip["label"],
-                    chip["part"] + (f" at {chip['address']:#x}" if chip["address"] else ""),
-                    "{:g} to {:g} V".format(*chip["references"])
-                    if chip["references"]
-                    else "no references",
-                    _extras(chip, "device", "label", "part", "address", "references"),
-                ]
-                for chip in bus["chips"]
-            ]
-            options.print_table(rows, indent="  ")
+            _print_bus(bus)
         if panel:
-            _check_spec.show(panel)
+            print_panel(panel)
         elif not buses:
             print("No buses are described.")
     for warning in warnings:
         options.notice(f"warning: {warning}")
-    for problem in found.problems:
+    for problem in board.problems:
         options.notice(problem)
-    return 2 if found.problems else 0
+    return 2 if board.problems else 0

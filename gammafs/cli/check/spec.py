@@ -16,7 +16,7 @@ from gammafs.parts import PARTS
 
 
 class _DescribedTree(Tree):
-    """A config's chips, with as much of a tree's as the wiring needs. It has no daemon."""
+    """A stand-in for a tree, with a config's chips and no daemon. It serves only for wiring."""
 
     def __init__(self, config: Sequence[BusSpec]) -> None:
         self._chips = {chip.label: chip for bus in config for chip in bus.chips}
@@ -31,13 +31,18 @@ class _DescribedTree(Tree):
     def devices(self, names: Sequence[str]) -> list[Device]:
         devices = []
         for label in dict.fromkeys(self.line(name).label for name in names):
-            devices.append(device := Device(label, Path()))
-            device.part, device.order = self._chips[label].part.name, self._chips[label].order
+            chip = self._chips[label]
+            device = Device(label, Path())
+            device.part, device.order = chip.part.name, chip.order
+            devices.append(device)
         return devices
 
 
-def describe(spec: Spec, config: Sequence[BusSpec], mount: Path | None) -> dict[str, Any]:
-    """The chips are those of the daemon at `mount`, if there is one, or else `config`'s."""
+def describe_panel(spec: Spec, config: Sequence[BusSpec], mount: Path | None) -> dict[str, Any]:
+    """Check a spec, and return its panel and wiring as --json prints them.
+
+    The chips are those of the daemon at `mount`, if there is one, or else `config`'s.
+    """
     _check_bench(spec)
     try:
         tree = Tree(mount) if mount else _DescribedTree(config)
@@ -61,19 +66,20 @@ def describe(spec: Spec, config: Sequence[BusSpec], mount: Path | None) -> dict[
         "name": spec.name,
         "station": spec.station,
         "normally": spec.normally,
-        "taps": _taps(spec, taps, {device.label: device for device in devices}),
+        "taps": _describe_taps(spec, taps, {device.label: device for device in devices}),
         "vcom": [device.label for device in spec.vcom_chips(devices)] if devices else None,
         "vcom_by": spec.vcom_by(devices) if devices else None,
     }
 
 
 def _note_on_channels(note: str) -> None:
+    """Print a note from `check_taps`, but not that on --bits: `describe_panel` warns of that."""
     if "--bits" not in note:
         options.notice(note)
 
 
 def _check_bench(spec: Spec) -> None:
-    """Choosing a meter, a screen or a command for VCOM starts none of them."""
+    """Refuse a spec whose meter, screen or command for VCOM is wrong. None of them is started."""
     with spec.blaming("meter"):
         kind, _, rest = (spec.meter or "").partition(":")
         if kind.lower() == "sim":
@@ -90,8 +96,11 @@ def _check_bench(spec: Spec) -> None:
             screens.choose_screen(spec.show, spec.bits, spec.timeout)
 
 
-def _taps(spec: Spec, taps: TapMap, devices: dict[str, Device]) -> list[dict[str, Any]]:
-    """The outermost pair is first. It has the greatest swing, which is a TN panel's black."""
+def _describe_taps(spec: Spec, taps: TapMap, devices: dict[str, Device]) -> list[dict[str, Any]]:
+    """Each tap's grey and its two voltages, as --json prints them.
+
+    The outermost pair is first. It has the greatest swing, which is a TN panel's black.
+    """
 
     def voltage(number: int) -> dict[str, Any]:
         label, channel = taps.pin(number)
@@ -100,6 +109,7 @@ def _taps(spec: Spec, taps: TapMap, devices: dict[str, Device]) -> list[dict[str
         return {"name": f"V{number}", "chip": label, "channel": name, "pin": pin}
 
     count = len(taps.pins) // 2
+    # A spec may name the channels and leave their greys out.
     greys = [*sorted(spec.taps, reverse=spec.normally == "black"), *[None] * count]
     return [
         {"grey": grey, "positive": voltage(1 + n), "negative": voltage(2 * count - n)}
@@ -107,23 +117,26 @@ def _taps(spec: Spec, taps: TapMap, devices: dict[str, Device]) -> list[dict[str
     ]
 
 
-def show(found: dict[str, Any]) -> None:
+def print_panel(panel: dict[str, Any]) -> None:
+    """Print what `describe_panel` returned, as text."""
+
     def words(voltage: dict[str, Any]) -> str:
         pin = f" pin {voltage['pin']}" if voltage["pin"] else ""
         return f"{voltage['name']} {voltage['chip']} {voltage['channel']}{pin}"
 
-    kind = f"normally {found['normally'] or 'white (assumed)'}"
-    options.print_table([[f"{found['path']}: {found['name'] or 'a panel'}, {kind}"]])
+    kind = f"normally {panel['normally'] or 'white (assumed)'}"
+    options.print_table([[f"{panel['path']}: {panel['name'] or 'a panel'}, {kind}"]])
     rows = [
         [
             "?" if tap["grey"] is None else tap["grey"],
             words(tap["positive"]),
             words(tap["negative"]),
         ]
-        for tap in found["taps"]
+        for tap in panel["taps"]
     ]
     if rows:
         options.print_table([["grey", "positive", "negative"], *rows])
-    if found["vcom"] is not None:
-        moved = f", and set by the {found['vcom_by']}" if found["vcom_by"] else ""
-        print(f"VCOM: {' or '.join(found['vcom']) or f'made by the board{moved}'}")
+    if panel["vcom"] is not None:
+        moved = f", and set by the {panel['vcom_by']}" if panel["vcom_by"] else ""
+        source = " or ".join(panel["vcom"]) or f"made by the board{moved}"
+        print(f"VCOM: {source}")

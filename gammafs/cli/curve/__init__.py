@@ -19,9 +19,10 @@ import sys
 from typing import TYPE_CHECKING
 
 from gammafs.cli.shared import options
-from gammafs.cli.shared.panel_options import add_normally, add_panel_arguments, read_response
+from gammafs.cli.shared.panel_options import add_normally, add_panel_arguments
+from gammafs.cli.shared.panel_table import read_response
 from gammafs.client.files import format_of, write_output
-from gammafs.client.profiles.profile import encode_profile
+from gammafs.client.profiles.profile import Setting, encode_profile
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput
 
@@ -46,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gammafs.cli.curve import greys as curve_greys
+    from gammafs.cli.curve import greys
     from gammafs.lab.curves.measurements import read_measurements
     from gammafs.lab.curves.solve import compute_curve
 
@@ -60,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
     for note in table.sheet.notes:
         options.notice(f"{args.panel}: {note}")
     if table.by_grey:
-        return curve_greys.run(args, devices, table)
+        return greys.run(args, devices, table)
     response = read_response(args, devices, table)
     curve = compute_curve(response, devices)
     if args.output != "-" or not args.json:
@@ -84,6 +85,7 @@ def _kind(response: "Response") -> str:
 
 
 def _record(response: "Response", curve: "Curve") -> dict[str, object]:
+    """What --json prints for a table of volts."""
     taps = [
         {
             **vars(result),
@@ -106,11 +108,16 @@ def _record(response: "Response", curve: "Curve") -> dict[str, object]:
     }
 
 
+def _setting_cell(setting: Setting) -> str:
+    return f"{setting.device.label} {setting.name} {setting.code}"
+
+
 def _print_report(response: "Response", curve: "Curve") -> None:
     rows = [
         (
             result.grey,
-            *(f"{s.device.label} {s.name} {s.code}" for s in (result.positive, result.negative)),
+            _setting_cell(result.positive),
+            _setting_cell(result.negative),
             f"{result.swing:.4f}",
             f"{1000 * (result.swing - result.wanted_swing):+z.1f}",
             f"{1000 * result.offset_volts:+z.1f}",

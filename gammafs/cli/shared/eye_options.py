@@ -9,6 +9,7 @@ from gammafs.lab.screens.patterns import Pattern
 
 
 def add_screen(parser: argparse.ArgumentParser, required: bool, grey_of: str) -> None:
+    """Add --show, --grey, --inversion and --timeout. `grey_of` names the patterns with a grey."""
     add = parser.add_argument
     add(
         "--show",
@@ -32,20 +33,20 @@ def add_screen(parser: argparse.ArgumentParser, required: bool, grey_of: str) ->
     add_timeout(parser, "a command:CMD")
 
 
-def flicker_grey(args: argparse.Namespace) -> int:
-    return options.spec_of(args).flicker_grey
-
-
 def flicker_pattern(args: argparse.Namespace) -> Pattern:
-    """Without a meter nothing finds the inversion, so a spec's `auto` gives the default."""
+    """The flicker pattern that the options and the spec ask for.
+
+    Without a meter nothing finds the inversion, so a spec's `auto` gives the default.
+    """
     spec = options.spec_of(args)
     inversion = spec.inversion if spec.inversion in screens.INVERSIONS else "dot"
-    return Pattern("flicker", spec.bits, flicker_grey(args), inversion)
+    return Pattern("flicker", spec.bits, spec.flicker_grey, inversion)
 
 
 def screen_of(
     args: argparse.Namespace, wiring: dict[str, str] | None = None
 ) -> screens.PatternScreen:
+    """The screen that --show or the spec names. `wiring` has more options for a simulated one."""
     spec = options.spec_of(args)
     spec.require("show")
     wiring = spec.for_simulator() | (wiring or {})

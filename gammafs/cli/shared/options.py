@@ -1,4 +1,7 @@
-"""Arguments and output that several commands share."""
+"""Arguments and output that several commands share.
+
+Every command imports this module, `serve` too. So it imports the library and the client late.
+"""
 
 import argparse
 import contextlib
@@ -39,22 +42,29 @@ def add_spec(parser: argparse.ArgumentParser) -> None:
 
 
 def spec_of(args: argparse.Namespace, chips: Sequence[str] = ()) -> "Spec":
-    """The spec, with the options that were given in place of its keys. The first call reads it."""
+    """The panel's spec, with the options that were given, and any `chips`, in place of its keys.
+
+    The first call reads the file, and keeps the result in `args.spec` for the later ones.
+    """
     from gammafs.client.spec.file import read_spec
     from gammafs.client.spec.model import KEYS, Spec
 
     if "spec" not in args:
         return Spec()
     if not isinstance(args.spec, Spec):
-        given = {key: value for key, value in vars(args).items() if key in KEYS}
-        # These are `pattern`'s NAME and `apply --vcom`, which are no keys.
-        given = {key: own for key, own in given.items() if key != "name" and type(own) is not bool}
-        if (read := read_spec(args.spec)).path and not read.origins:
-            empty = f"{read.path}: the spec is empty; describe the panel under [panel]"
+        # `pattern`'s NAME and the flag `apply --vcom` share their names with keys, but are none.
+        given = {
+            key: value
+            for key, value in vars(args).items()
+            if key in KEYS and key != "name" and not isinstance(value, bool)
+        }
+        from_file = read_spec(args.spec)
+        if from_file.path and not from_file.origins:
+            empty = f"{from_file.path}: the spec is empty; describe the panel under [panel]"
             if args.command == "check":
                 raise BadInput(empty)
             notice(f"warning: {empty}")
-        args.spec = read.overridden(chips=chips, **given).check()
+        args.spec = from_file.overridden(chips=chips, **given).check()
     spec: Spec = args.spec
     return spec
 
@@ -72,6 +82,7 @@ def add_labels(parser: argparse.ArgumentParser) -> None:
 
 
 def open_board(args: argparse.Namespace) -> "Board":
+    """The board at --mount, with the command's spec. Its warnings go to standard error."""
     from gammafs.api.board import Board
     from gammafs.client.tree import Tree
 
@@ -92,6 +103,7 @@ def add_config(parser: argparse.ArgumentParser) -> None:
 
 
 def _column(text: str) -> tuple[str, str]:
+    """Split --column's WHAT=TITLE."""
     role, _, title = text.partition("=")
     if not (role and title):
         raise argparse.ArgumentTypeError("give what it holds and its title, as in volts=Bias")
@@ -99,6 +111,7 @@ def _column(text: str) -> tuple[str, str]:
 
 
 def add_picks(parser: argparse.ArgumentParser, roles: str) -> None:
+    """Add --column and --sheet. `roles` lists, for the help, what a column may hold."""
     parser.add_argument(
         "--column",
         type=_column,
@@ -111,6 +124,7 @@ def add_picks(parser: argparse.ArgumentParser, roles: str) -> None:
 
 
 def picks(args: argparse.Namespace) -> "Picks":
+    """The columns and the sheet that the options of `add_picks` choose."""
     from gammafs.client.sheets.sheet import Picks
 
     return Picks(dict(args.column), args.sheet)
@@ -134,7 +148,7 @@ def add_profile_options(parser: argparse.ArgumentParser) -> None:
 
 
 def profile_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Those of `add_profile_options`, as the library takes them."""
+    """The options of `add_profile_options`, as the library's keyword arguments."""
     return {"device": args.device, "columns": dict(args.column), "sheet": args.sheet}
 
 
@@ -145,12 +159,16 @@ def picture_format(path: str) -> str:
 
 
 def columns_used(titles: Mapping[str, str]) -> str:
+    """A line that says which of a table's columns was read for each role."""
     used = ", ".join(f"{role} from '{title}'" for role, title in titles.items())
     return one_line(f"columns: {used}") if used else "read as a unit's own codes"
 
 
 def load_config(path: Path | None, simulate: bool = False) -> "list[BusSpec]":
-    """A path that the user names must exist. The default need not: discovery may be enough."""
+    """Read the config at `path`, or else the default one: with `simulate`, the built-in board.
+
+    A path that the user names must exist. The default need not: discovery may be enough.
+    """
     from gammafs.board import config
 
     if path is None:
@@ -162,7 +180,7 @@ def load_config(path: Path | None, simulate: bool = False) -> "list[BusSpec]":
 
 @contextlib.contextmanager
 def interrupt_as_failure() -> Iterator[None]:
-    """A command that is stopped while it writes must still say what became of the codes."""
+    """Turn a signal that stops a write into a Failure, which says what became of the codes."""
     from gammafs.errors import NotRestored, rollback_of
 
     try:
@@ -180,14 +198,20 @@ def print_json(data: object) -> None:
 
 
 def drop_stdout() -> None:
-    """After an error. Or Python would complain again when it flushes standard output at exit."""
+    """Point standard output at /dev/null, after a write to it has failed.
+
+    Otherwise Python would complain again when it flushes the stream at exit.
+    """
     null = os.open(os.devnull, os.O_WRONLY)
     os.dup2(null, sys.stdout.fileno())
     os.close(null)
 
 
 def deliver(printing: Callable[[], None]) -> str | None:
-    """Print the result of work that is done. Returns why that failed, for a word on the outcome."""
+    """Call `printing` to print the result of finished work. Returns why that failed, if it did.
+
+    The caller adds that reason to its own word on the outcome.
+    """
     try:
         printing()
         sys.stdout.flush()
@@ -205,6 +229,8 @@ def print_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:
 
 
 def print_differences(differences: Sequence["Difference"], board: "Board | None" = None) -> None:
+    """Print a line for each channel, from old to new. With a `board`, taps are named too."""
+
     def value(code: int | None, volts: float | None) -> str:
         if code is None:
             return "not given"
@@ -223,4 +249,5 @@ def print_differences(differences: Sequence["Difference"], board: "Board | None"
 
 
 def notice(message: str) -> None:
+    """Print a message on standard error, in one line."""
     print(f"gammafs: {one_line(message)}", file=sys.stderr)

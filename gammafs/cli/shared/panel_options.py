@@ -1,26 +1,23 @@
-"""The arguments that describe a panel and its source driver, for several commands."""
+"""The arguments that describe a panel and its source driver, for several commands.
+
+An option that stands for a key of the spec has no default here, since the spec has one.
+"""
 
 import argparse
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from gammafs.cli.shared import options
 from gammafs.client.spec import values
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
-from gammafs.lab import ladder as pairs
 from gammafs.lab.screens import INVERSIONS
-from gammafs.parts import PARTS
-
-if TYPE_CHECKING:
-    from gammafs.lab.curves.measurements import Measurements
-    from gammafs.lab.curves.response import Response
 
 _T = TypeVar("_T")
 
 
 def _option(parse: Callable[[str], _T]) -> Callable[[str], _T]:
-    """An option's value is read as a spec's is. It has no default here, since the spec has."""
+    """Make an argparse type from the parser of a spec's value, so that both are read alike."""
 
     def parse_option(text: str) -> _T:
         try:
@@ -34,11 +31,12 @@ def _option(parse: Callable[[str], _T]) -> Callable[[str], _T]:
 def quantity(
     units: Mapping[str, float], low: float, high: float, wanted: str
 ) -> Callable[[str], float]:
-    """Parses an option's number, which may end in one of `units`."""
+    """An argparse type for a number from `low` to `high`, which may end in one of `units`."""
     return _option(values.quantity(units, low, high, wanted))
 
 
 def greys(text: str) -> list[int]:
+    """The argparse type for a list of grey levels."""
     return _option(values.greys)(text)
 
 
@@ -46,6 +44,7 @@ volts = _option(values.volts)
 
 
 def add_timeout(parser: argparse.ArgumentParser, answerer: str) -> None:
+    """Add --timeout. `answerer` names, for the help, what is waited for."""
     parser.add_argument(
         "--timeout",
         type=quantity(values.SECONDS, 0.1, 3600, "seconds from 0.1 to 3600"),
@@ -55,6 +54,7 @@ def add_timeout(parser: argparse.ArgumentParser, answerer: str) -> None:
 
 
 def add_waits(parser: argparse.ArgumentParser, reading: str, answerer: str) -> None:
+    """Add --settle and --timeout. `reading` and `answerer` are words for their help."""
     parser.add_argument(
         "--settle",
         type=_option(values.settle),
@@ -69,8 +69,8 @@ def add_normally(parser: argparse.ArgumentParser, words: str) -> None:
 
 
 def add_target(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
+    """Add --gamma and --bits."""
+    parser.add_argument(
         "--gamma",
         "--target",
         type=_option(values.gamma),
@@ -100,6 +100,7 @@ def add_tolerance(parser: argparse.ArgumentParser) -> None:
 
 
 def add_limits(parser: argparse.ArgumentParser) -> None:
+    """Add the limits that a unit must meet, but for --tolerance."""
     for option, parse, unit, words in (
         ("--worst-error", values.levels, "LEVELS", "the greatest error that passes at any grey"),
         ("--flicker", values.percent, "PERCENT", "the most flicker that passes at any grey"),
@@ -118,6 +119,7 @@ def add_limits(parser: argparse.ArgumentParser) -> None:
 
 
 def add_vcom(parser: argparse.ArgumentParser) -> None:
+    """Add --vcom and --reach."""
     parser.add_argument(
         "--vcom",
         metavar="HOW",
@@ -134,9 +136,9 @@ def add_vcom(parser: argparse.ArgumentParser) -> None:
 
 
 def add_flicker(parser: argparse.ArgumentParser, inversion: str) -> None:
-    add = parser.add_argument
+    """Add the options of a search for VCOM. `inversion` is the default that the help names."""
     add_vcom(parser)
-    add(
+    parser.add_argument(
         "--inversion",
         type=str.lower,
         choices=["auto", *INVERSIONS],
@@ -166,6 +168,7 @@ def add_bits(parser: argparse.ArgumentParser) -> None:
 
 
 def add_taps(parser: argparse.ArgumentParser, required: bool = False) -> None:
+    """Add --taps and --channels."""
     add = parser.add_argument
     add(
         "--taps",
@@ -185,6 +188,7 @@ def add_taps(parser: argparse.ArgumentParser, required: bool = False) -> None:
 
 
 def add_panel_arguments(parser: argparse.ArgumentParser, required: bool = False) -> None:
+    """Add the options that `panel_table.read_response` needs."""
     add = parser.add_argument
     add_taps(parser, required)
     add_target(parser)
@@ -211,55 +215,7 @@ def add_panel_arguments(parser: argparse.ArgumentParser, required: bool = False)
 
 
 def check_taps(args: argparse.Namespace, devices: Sequence[Device]) -> int:
-    """Returns the highest grey level."""
+    """Check that the spec's taps can be wired to `devices`. Returns the highest grey level."""
     spec = options.spec_of(args)
     spec.check_wiring(devices, options.notice)
     return spec.top_grey
-
-
-def check_end_taps(args: argparse.Namespace, devices: Sequence[Device]) -> int:
-    """As `check_taps`, for the commands that leave black and white where they are."""
-    white = check_taps(args, devices)
-    with (spec := options.spec_of(args)).blaming("taps"):
-        pairs.check_ends(spec.taps, white)
-    return white
-
-
-def _refuse_pin_volts(table: "Measurements", devices: Sequence[Device], centre: float) -> None:
-    """They are suspected if the chips could make them, but could not swing that far."""
-    top, bottom = devices[0].volts(PARTS[devices[0].part].steps), devices[-1].volts(0)
-    reach = min(top - centre, centre - bottom)
-    low, high = table.drive.min(), table.drive.max()
-    if low > 0 and max(high - centre, centre - low) <= 1.05 * reach < high:
-        raise BadInput(
-            f"{table.sheet.name}: {low:g} to {high:g} V may be pin voltages, since the chips swing "
-            f"only {reach:.1f} V from the centre; give --volts-from ground if they are, "
-            "or --volts-from centre if they are not"
-        )
-
-
-def read_response(
-    args: argparse.Namespace, devices: Sequence[Device], table: "Measurements | None" = None
-) -> "Response":
-    from gammafs.lab.curves.measurements import read_measurements
-    from gammafs.lab.curves.response import Response, Target, wire_taps
-    from gammafs.lab.curves.transmission import fit_panel
-
-    spec = options.spec_of(args)
-    if not spec.taps or spec.centre is None:
-        lacking = ["--taps"] * (not spec.taps) + ["--centre"] * (spec.centre is None)
-        raise BadInput(f"a table of volts needs {' and '.join(lacking)}")
-    white = check_taps(args, devices)
-    if table is None:
-        table = read_measurements(args.panel, options.picks(args))
-        for note in table.sheet.notes:
-            options.notice(f"{args.panel}: {note}")
-    if args.volts_from is None and not table.by_grey:
-        _refuse_pin_volts(table, devices, spec.centre)
-    zero = spec.centre if args.volts_from == "ground" else 0.0
-    panel = fit_panel(table, args.swing and tuple(args.swing), zero)
-    if spec.normally and panel.normally_white != (spec.normally == "white"):
-        raise BadInput(f"{args.panel} is not the table of a normally {spec.normally} panel")
-    target = Target.named(spec.gamma, white).on_panel(panel.black, panel.white, table.candelas)
-    taps = wire_taps(spec.taps, panel.normally_white, devices, spec.channels)
-    return Response(panel, target, taps, spec.centre, table.sheet.titles)
