@@ -20,11 +20,14 @@ _WHOLE_WITHIN = 0.05
 # As a share of full drive: half a level of 255.
 _STRAIGHT_WITHIN = 0.002
 
+# A line of a file: its place, for messages, and its words.
 _Line = tuple[Row, list[str]]
 
 
 @dataclass
 class GreyFile:
+    """The readings of grey in a .ti3 or a .lut, with notes for the user on how it was read."""
+
     # The titles under which the format has the grey level and the luminance.
     titles: dict[str, str]
     # Each reading's line, grey level and luminance.
@@ -35,20 +38,23 @@ class GreyFile:
 
 
 def read_grey_file(name: str, data: bytes, white: int) -> GreyFile | None:
-    """None if it is in neither format. `white` is the grey level that stands for 100%."""
+    """Parse `data` as a .ti3 or a .lut. Returns None if it is in neither format.
+
+    `name` is the file's, for messages. `white` is the grey level that stands for 100%.
+    """
     text = plain(decode(data))
     opening = next((" ".join(words).upper() for _, words in _lines(name, text)), "")
     if opening == "CTI3":
-        found = _ti3(name, _lines(name, text), white)
+        grey_file = _ti3(name, _lines(name, text), white)
     elif re.fullmatch("MAX [0-9]+", opening):
-        found = _lut(_lines(name, text))
+        grey_file = _lut(_lines(name, text))
     elif opening in ("CTI1", "CTI2", "CAL") and "BEGIN_DATA" in text:
         raise BadInput(f"{name}: this ArgyllCMS file has no measurements; give dispread's .ti3")
     else:
         return None
-    if not found.readings:
+    if not grey_file.readings:
         raise BadInput(f"{name}: it has no readings of grey")
-    return found
+    return grey_file
 
 
 def _lines(name: str, text: str) -> Iterator[_Line]:
@@ -57,7 +63,8 @@ def _lines(name: str, text: str) -> Iterator[_Line]:
     for number, line in enumerate(text.split("\n"), 1):
         if words := [word.strip('"') for word in _WORD.findall(line) if word[0] != "#"]:
             row = Row(name, number, {})
-            if (count := count + 1) > MAX_ROWS:
+            count += 1
+            if count > MAX_ROWS:
                 raise row.error(f"over the limit of {MAX_ROWS:,} rows")
             yield row, words
 
@@ -69,7 +76,9 @@ def _number(row: Row, word: str) -> float:
 
 
 def _lut(lines: Iterator[_Line]) -> GreyFile:
-    found, highest = GreyFile({"grey": "DDL", "luminance": "LumVal"}, candelas=1.0), 0.0
+    """Read DCMTK's .lut, whose lines each have a keyword or a grey level, and a number."""
+    grey_file = GreyFile({"grey": "DDL", "luminance": "LumVal"}, candelas=1.0)
+    highest = 0.0
     for row, words in lines:
         if len(words) != 2:
             raise row.error("a .lut has a grey level and its luminance on each line")
@@ -80,29 +89,31 @@ def _lut(lines: Iterator[_Line]) -> GreyFile:
             raise row.error("this .lut has a printer's or a scanner's densities, not luminances")
         elif key == "amb":
             if value:
-                found.notes.append(
+                grey_file.notes.append(
                     f"its room light of {value:g} cd/m2 is not added to the readings"
                 )
         elif key != "ord":  # That is for DCMTK's own curve fitting.
             grey = _number(row, key)
             if not (grey.is_integer() and 0 <= grey <= highest):
                 raise row.error(f"grey {quote(key)} is not a whole level from 0 to {highest:g}")
-            found.readings.append((row, int(grey), value))
-    return found
+            grey_file.readings.append((row, int(grey), value))
+    return grey_file
 
 
 @dataclass
 class _CgatsTable:
-    """One of a CGATS file's tables."""
+    """One table of a file in the CGATS format, as a .ti3 is. Its `sets` are its rows of data."""
 
     keywords: dict[str, _Line] = field(default_factory=dict)
     fields: list[str] = field(default_factory=list)
     sets: list[_Line] = field(default_factory=list)
 
     def says(self, keyword: str) -> str:
+        """A keyword's value in capitals, or an empty string if the table lacks it."""
         return " ".join(self.keywords[keyword][1]).upper() if keyword in self.keywords else ""
 
     def numbers(self, fields: Sequence[str]) -> Iterator[tuple[Row, list[float]]]:
+        """Each row, with its numbers in these fields."""
         positions = [self.fields.index(name) for name in fields]
         for row, words in self.sets:
             if len(words) != len(self.fields):
@@ -111,6 +122,8 @@ class _CgatsTable:
 
 
 def _tables(name: str, lines: Iterator[_Line]) -> list[_CgatsTable]:
+    """Split a CGATS file into its tables."""
+
     def until(end: str) -> Iterator[_Line]:
         for line in lines:
             if line[1][0].upper() == end:
@@ -134,7 +147,7 @@ def _tables(name: str, lines: Iterator[_Line]) -> list[_CgatsTable]:
 
 
 def _check_drive(name: str, patches: _CgatsTable, others: Sequence[_CgatsTable]) -> None:
-    """A patch's percentage must be the level that reached the panel."""
+    """Refuse a .ti3 unless each patch's percentage is the level that reached a display."""
     if patches.says("DEVICE_CLASS") not in ("", "DISPLAY"):
         raise BadInput(f"{name}: these are not a display's measurements")
     if patches.says("TV_OUTPUT_ENCODING") == "YES":
@@ -149,7 +162,10 @@ def _check_drive(name: str, patches: _CgatsTable, others: Sequence[_CgatsTable])
 
 
 def _candelas(patches: _CgatsTable) -> float | None:
-    """Y is scaled to make white 100, unless the file says otherwise."""
+    """What turns a patch's Y into cd/m², if the file tells.
+
+    Y is scaled to make white 100, unless the file says otherwise.
+    """
     if patches.says("NORMALIZED_TO_Y_100") == "NO":
         return 1.0
     if len(white := patches.says("LUMINANCE_XYZ_CDM2").split()) != 3:
@@ -159,11 +175,12 @@ def _candelas(patches: _CgatsTable) -> float | None:
 
 
 def _ti3(name: str, lines: Iterator[_Line], white: int) -> GreyFile:
+    """Read the grey patches of ArgyllCMS's .ti3."""
     patches, *others = _tables(name, lines)
     _check_drive(name, patches, others)
     if missing := [wanted for wanted in (*_RGB, "XYZ_Y") if wanted not in patches.fields]:
         raise BadInput(f"{name}: its patches have no {missing[0]}")
-    found = GreyFile({"grey": "RGB_G", "luminance": "XYZ_Y"}, candelas=_candelas(patches))
+    grey_file = GreyFile({"grey": "RGB_G", "luminance": "XYZ_Y"}, candelas=_candelas(patches))
     percentages = []
     for row, (*drive, luminance) in patches.numbers([*_RGB, "XYZ_Y"]):
         if not 0 <= min(drive) <= max(drive) <= 100:
@@ -171,15 +188,17 @@ def _ti3(name: str, lines: Iterator[_Line], white: int) -> GreyFile:
         levels = [percent / 100 * white for percent in drive]
         greys = {int(level + 0.5) for level in levels}
         if len(greys) == 1:
-            found.readings.append((row, greys.pop(), luminance))
+            grey_file.readings.append((row, greys.pop(), luminance))
             percentages.append(drive[1])
-    if coloured := len(patches.sets) - len(found.readings):
-        found.notes.append(f"coloured patches are left out: {coloured} of {len(patches.sets)}")
-    found.notes += _notes_on_percent(percentages, white)
-    return found
+    if coloured := len(patches.sets) - len(grey_file.readings):
+        grey_file.notes.append(f"coloured patches are left out: {coloured} of {len(patches.sets)}")
+    grey_file.notes += notes_on_percent(percentages, white)
+    return grey_file
 
 
-def _notes_on_percent(percentages: Sequence[float], white: int) -> list[str]:
+def notes_on_percent(percentages: Sequence[float], white: int) -> list[str]:
+    """Notes for the user, if greys in percent are not whole levels from 0 to `white`."""
+
     def are_levels_of(steps: int) -> bool:
         levels = (percent / 100 * steps for percent in percentages)
         return all(abs(level - round(level)) <= _WHOLE_WITHIN for level in levels)

@@ -6,70 +6,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gammafs.client.sheets import columns
-from gammafs.client.sheets.columns import Header, Role, Title, titled
+from gammafs.client.sheets.columns import Header, Title
 from gammafs.client.sheets.numbers import Numbers
 from gammafs.client.sheets.sheet import Picks, Row, Sheet, find_table, read_bytes
 from gammafs.errors import BadInput
-from gammafs.lab.curves.grey_files import _notes_on_percent, read_grey_file
+from gammafs.lab.curves.grey_files import notes_on_percent, read_grey_file
+from gammafs.lab.curves.titles import (
+    CANDELAS_PER_UNIT,
+    GREYS_IN_PERCENT,
+    NOT_LIGHT,
+    ROLES,
+    TRANSMISSION,
+)
 from gammafs.lab.maths.fit import Floats
 from gammafs.text import quote
 
 # No part swings further than this, so a larger number is in another unit.
 _MAX_VOLTS = 19.0
-_VOLT_UNIT = re.compile(r"m?v([ ,]?(rms|dc))?|volts?")
-_CANDELAS_PER_UNIT = {"cd/m2": 1.0, "cd/m^2": 1.0, "nit": 1.0, "nits": 1.0, "nt": 1.0, "fl": 3.426}
-# Units of what T and t stand for when they are not transmission.
-_NOT_LIGHT = re.compile(r"k|kelvin|.?[cf]|deg.*|[mu\xb5]?s|secs?|seconds?|min|h|m?v|m?a|mm|nm")
-_TRANSMISSION = ("transmission", "transmittance", "trans", "t")
-
-
-def _volts(title: Title, names: frozenset[str]) -> int:
-    in_volts = bool(_VOLT_UNIT.fullmatch(title.unit))
-    if title.name in ("volts", "voltage", "volt", "vrms"):
-        return 6 + in_volts
-    if title.name == "v":
-        # Beside u, a small v is a chromaticity. So is a capital one in a table of grey levels.
-        chromaticity = "u" in names and (title.text[0] == "v" or bool(names & _GREYS))
-        return 5 if in_volts else 0 if chromaticity or title.unit else 4
-    if re.fullmatch(r"vlc|vdata|swing|(applied|drive|lc|data|cell) voltage", title.name):
-        return 3
-    return 2 * in_volts
-
-
-def _light(title: Title, names: frozenset[str]) -> int:
-    luminous = title.unit in _CANDELAS_PER_UNIT
-    if title.name in ("luminance", "lum", "brightness", "lv", *_TRANSMISSION[:-1]):
-        return 6 + (luminous or title.unit == "%")
-    if luminous:
-        return {"l": 5, "y": 5}.get(title.name, 3)
-    if _NOT_LIGHT.fullmatch(title.unit):
-        return 0
-    if title.name == "y":
-        # Beside x, it is a chromaticity, unless it is the capital Y of XYZ or Yxy.
-        return 0 if "x" in names and title.text[0] == "y" else 4 if title.text[0] == "Y" else 1
-    return {"l": 4, "t": 1 + (title.unit == "%")}.get(title.name, 0)
-
-
-_GREYS = frozenset(
-    f"{colour}{rest}"
-    for colour in ("grey", "gray")
-    for rest in ("", " level", "level", "scale", " scale")
-)
-_GREYS_IN_PERCENT = ("% white", "% grey", "% gray", "% stimulus", "ire")
-_ROLES = [
-    Role("volts", _volts, "volts or V"),
-    titled(
-        "grey",
-        ["grey", *sorted(_GREYS - {"grey"})],
-        ["gl", "ddl", "level"],
-        [*_GREYS_IN_PERCENT, "stimulus"],
-    ),
-    Role("luminance", _light, "luminance, Lv or transmission"),
-]
 
 
 @dataclass(frozen=True)
 class Measurements:
+    """A panel's table of readings, against volts or against grey level."""
+
     sheet: Sheet
     # Each row's volts or grey level, and its reading.
     drive: Floats
@@ -83,7 +42,10 @@ class Measurements:
 
 
 def read_measurements(path: str, picks: Picks | None = None, white: int = 255) -> Measurements:
-    """`white` is the highest grey level, for a file that has its greys in percent."""
+    """Read a panel's measurements from a text table, a workbook, a .ti3 or a .lut.
+
+    `white` is the highest grey level, for a file that has its greys in percent.
+    """
     name, data = read_bytes(path)
     picks = picks or Picks()
     if not (greys := read_grey_file(name, data, white)):
@@ -96,15 +58,19 @@ def read_measurements(path: str, picks: Picks | None = None, white: int = 255) -
 
 
 def _read_table(file_name: str, data: bytes, picks: Picks, white: int) -> Measurements:
+    """Read a text table or a workbook, whose columns are known by their titles."""
     named = {
-        "luminance" if role == "transmission" else role: t for role, t in picks.columns.items()
+        "luminance" if role == "transmission" else role: title
+        for role, title in picks.columns.items()
     }
 
     def choose(header: Header) -> dict[str, Title]:
-        found = columns.candidates(header, _ROLES, named)
-        columns.require(found, _ROLES, [["volts", "grey"], ["luminance"]], named)
-        del found["grey" if found["volts"] and "grey" not in named else "volts"]
-        return columns.settle(found)
+        candidates = columns.candidates(header, ROLES, named)
+        columns.require(candidates, ROLES, [["volts", "grey"], ["luminance"]], named)
+        # A table with both is read by its volts, unless the user named the column of greys.
+        by_volts = candidates["volts"] and "grey" not in named
+        del candidates["grey" if by_volts else "volts"]
+        return columns.settle(candidates)
 
     sheet = find_table(
         file_name, data, choose, picks.sheet, named.values(), halves_by="grey", _may_run_across=True
@@ -112,20 +78,13 @@ def _read_table(file_name: str, data: bytes, picks: Picks, white: int) -> Measur
     unit, title = sheet.units["luminance"], sheet.titles["luminance"]
     if re.search(r"\bdb\b|log|\bod\b", unit):
         raise BadInput(f"{sheet.name}: the transmission is logarithmic; give it in a linear unit")
-    numbers, in_percent, readings = Numbers(sheet, list(sheet.titles)), set(), []
+    numbers = Numbers(sheet, list(sheet.titles))
     if "grey" in sheet.titles:
         drives, notes = _greys(sheet, numbers, white)
         sheet = replace(sheet, notes=[*sheet.notes, *notes])
     else:
         drives = np.array([_drive_volts(row, numbers) for row in sheet.rows])
-    for row in sheet.rows:
-        level, percent = numbers.level(row, "luminance")
-        if level:
-            in_percent.add(percent)
-        if len(in_percent) > 1:
-            raise row.error("some transmissions have a % sign and some do not; use one form")
-        readings.append(level)
-    levels = np.array(readings)
+    levels, in_percent = _levels(sheet, numbers)
     _check_one_sweep(sheet, drives)
     name = Title.parse(0, title).name
     if name == "t" and unit != "%" and "luminance" not in named and _is_no_light(unit, levels):
@@ -133,9 +92,22 @@ def _read_table(file_name: str, data: bytes, picks: Picks, white: int) -> Measur
             f"{sheet.name}: {quote(title)} looks like a temperature or a time; "
             "name the luminance with --column luminance=TITLE"
         )
-    relative = name in _TRANSMISSION or any(in_percent)
-    candelas = _CANDELAS_PER_UNIT.get(unit, None if unit or relative else 1.0)
+    relative = name in (*TRANSMISSION, "t") or in_percent
+    candelas = CANDELAS_PER_UNIT.get(unit, None if unit or relative else 1.0)
     return Measurements(sheet, drives, levels, candelas)
+
+
+def _levels(sheet: Sheet, numbers: Numbers) -> tuple[Floats, bool]:
+    """Each row's reading, and whether the readings have a % sign. A zero may have either form."""
+    levels, signs = [], set()
+    for row in sheet.rows:
+        level, has_sign = numbers.level(row, "luminance")
+        if level:
+            signs.add(has_sign)
+        if len(signs) > 1:
+            raise row.error("some transmissions have a % sign and some do not; use one form")
+        levels.append(level)
+    return np.array(levels), any(signs)
 
 
 def _drive_volts(row: Row, numbers: Numbers) -> float:
@@ -151,7 +123,7 @@ def _greys(sheet: Sheet, numbers: Numbers, white: int) -> tuple[Floats, list[str
             row.cells = {**row.cells, "grey": row.get("grey")[1:]}
     values, signs = zip(*(numbers.level(row, "grey") for row in sheet.rows), strict=True)
     greys, title = np.array(values), Title.parse(0, sheet.titles["grey"])
-    stated = sheet.units["grey"] in ("%", "percent", "ire") or title.name in _GREYS_IN_PERCENT
+    stated = sheet.units["grey"] in ("%", "percent", "ire") or title.name in GREYS_IN_PERCENT
     # A workbook holds the 5% that it shows as 0.05.
     if not sheet.separator and greys.max() == 1 and not any(signs):
         greys, stated = np.round(greys * 100, 9), True
@@ -168,11 +140,14 @@ def _greys(sheet: Sheet, numbers: Numbers, white: int) -> tuple[Floats, list[str
             f"{sheet.name}: its greys run from {greys.min():g} to {greys.max():g}%, "
             "and must run from 0 to 100%"
         )
-    return np.floor(greys * white / 100 + 0.5), _notes_on_percent(list(greys), white)
+    return np.floor(greys * white / 100 + 0.5), notes_on_percent(list(greys), white)
 
 
 def _check_one_sweep(sheet: Sheet, greys: Floats) -> None:
-    """Parts side by side that repeat a grey are several sweeps, such as before and after."""
+    """Refuse a table whose parts, set side by side, repeat a grey.
+
+    Those are several sweeps, such as before and after.
+    """
     part_of: dict[float, int] = {}
     for row, grey in zip(sheet.rows, greys, strict=True):
         if row.part != part_of.setdefault(grey, row.part):
@@ -183,7 +158,10 @@ def _check_one_sweep(sheet: Sheet, greys: Floats) -> None:
 
 
 def _is_no_light(unit: str, levels: Floats) -> bool:
-    """A panel has contrast, and its readings do not count up evenly."""
+    """Whether a column titled T looks like a temperature or a time, by its unit or its numbers.
+
+    A panel has contrast, and its readings do not count up evenly.
+    """
     steps = np.diff(levels)
     even = len(steps) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.2)
-    return bool(_NOT_LIGHT.fullmatch(unit) or even or levels.min() > levels.max() / 3)
+    return bool(NOT_LIGHT.fullmatch(unit) or even or levels.min() > levels.max() / 3)

@@ -5,15 +5,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gammafs.client.outputs import Output
 from gammafs.client.tree import Device
-from gammafs.lab.curves.transmission import Floats, Panel
-from gammafs.lab.ladder import Output as Output
-from gammafs.lab.ladder import outputs_of
-from gammafs.lab.maths.targets import Target as Target
+from gammafs.client.wiring import outputs_of
+from gammafs.lab.curves.transmission import Panel
+from gammafs.lab.maths.fit import Floats
+from gammafs.lab.maths.targets import Target
 
 
 @dataclass(frozen=True)
 class Tap:
+    """A grey level, and the outputs that set its voltage in each polarity."""
+
     grey: int
     positive: Output
     negative: Output
@@ -26,6 +29,7 @@ class Response:
     panel: Panel
     target: Target
     taps: Sequence[Tap]
+    # The voltage that the two polarities mirror about.
     centre: float
     # The title of each column of the panel's table that was used.
     columns: Mapping[str, str] = field(default_factory=dict)

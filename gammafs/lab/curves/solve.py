@@ -7,17 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gammafs.client.change import table_problem
+from gammafs.client.outputs import Output
 from gammafs.client.profiles.profile import Setting
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
-from gammafs.lab.curves.response import Output, Response
+from gammafs.lab.curves.response import Response, Tap
 
-# As a share of the grey scale: 5 levels of 255.
+# A tap in more doubt than this needs more readings. As a share of the grey scale: 5 levels of 255.
 MOST_DOUBT = 0.02
 
 
 @dataclass(frozen=True)
 class Solution:
+    """The two codes that were chosen for one tap, and how near they come to the target."""
+
     grey: int
     positive: Setting
     negative: Setting
@@ -39,6 +42,8 @@ class Solution:
 
 @dataclass(frozen=True)
 class Curve:
+    """The solutions of all taps, the profile that sets them, and what the user should be told."""
+
     results: list[Solution]
     settings: list[Setting]
     # In grey levels, each with the table's doubt.
@@ -50,6 +55,7 @@ class Curve:
 
 
 def compute_curve(response: Response, devices: Sequence[Device]) -> Curve:
+    """Solve every tap, and judge the result. No output is changed."""
     results = solve(response)
     settings = settings_for(results, devices)
     out_of_reach = [
@@ -74,19 +80,31 @@ def _span(output: Output) -> tuple[float, float]:
 
 
 def _nearest(output: Output, volts: float) -> Setting:
+    """The allowed code that brings `output` nearest to `volts`."""
     device, channel = output
     return Setting(device, channel, device.clamp(channel, device.nearest_code(volts)))
 
 
+def _swing_limits(tap: Tap, centre: float) -> tuple[float, float]:
+    """The least and the greatest swing about `centre` that both of a tap's outputs can make."""
+    positive_low, positive_high = _span(tap.positive)
+    negative_low, negative_high = _span(tap.negative)
+    least = max(0.0, positive_low - centre, centre - negative_high)
+    most = min(positive_high - centre, centre - negative_low)
+    return least, most
+
+
 def solve(response: Response) -> list[Solution]:
-    """A tap out of reach is cut back equally in both polarities, since DC burns a panel."""
+    """Choose the two codes of each tap. Returns the solutions from black to white.
+
+    A tap out of reach is cut back equally in both polarities, since DC burns a panel.
+    """
     panel, target, taps, centre = response.panel, response.target, response.taps, response.centre
     wanted = panel.volts_for(target.transmission([tap.grey for tap in taps]))
-    spans = [(*_span(tap.positive), *_span(tap.negative)) for tap in taps]
-    least = [max(0.0, low - centre, centre - under) for low, _, _, under in spans]
-    most = [min(high - centre, centre - bottom) for _, high, bottom, _ in spans]
+    limits = [_swing_limits(tap, centre) for tap in taps]
     # Swings must grow from tap to tap, so one tap's limits bind its neighbours too.
-    floors, ceilings = np.maximum.accumulate(least), np.minimum.accumulate(most[::-1])[::-1]
+    floors = np.maximum.accumulate([least for least, _ in limits])
+    ceilings = np.minimum.accumulate([most for _, most in reversed(limits)])[::-1]
 
     results = []
     for tap, swing, floor, ceiling in zip(taps, wanted, floors, ceilings, strict=True):
@@ -104,15 +122,15 @@ def solve(response: Response) -> list[Solution]:
         shown = float(target.grey(panel.transmission_at([above, below]).mean()))
         results.append(
             Solution(
-                tap.grey,
-                positive,
-                negative,
-                float(swing),
-                (above + below) / 2,
-                (above - below) / 2,
-                shown - tap.grey,
+                grey=tap.grey,
+                positive=positive,
+                negative=negative,
+                wanted_swing=float(swing),
+                swing=(above + below) / 2,
+                offset_volts=(above - below) / 2,
+                grey_error=shown - tap.grey,
                 # The top code lies one step under the reference, which is still within reach.
-                bool(abs(reached - swing) <= step + 1e-6),
+                in_reach=bool(abs(reached - swing) <= step + 1e-6),
             )
         )
     doubts = zip(*panel.doubt([result.swing for result in results], target.grey), strict=True)
@@ -127,23 +145,27 @@ def where_to_measure(response: Response, results: Sequence[Solution]) -> list[st
     """A line for each stretch of the table that leaves a tap in too much doubt."""
     assert response.panel.readings
     measured = np.unique(response.panel.readings[0])
+    # The doubtful taps, by the reading that ends their stretch and whether gaps are the main cause.
     stretches: dict[tuple[int, bool], list[Solution]] = {}
     for result in results:
         if result.doubt > MOST_DOUBT * response.target.white:
             above = int(np.clip(np.searchsorted(measured, result.swing), 1, len(measured) - 1))
             stretches.setdefault((above, result.gap_doubt > result.noise_doubt), []).append(result)
     return [
-        f"grey {', '.join(str(result.grey) for result in own)} may be "
-        f"{max(result.doubt for result in own):.0f} levels off: the table is too "
+        f"grey {', '.join(str(result.grey) for result in doubtful)} may be "
+        f"{max(result.doubt for result in doubtful):.0f} levels off: the table is too "
         f"{'coarse' if coarse else 'noisy'} there; measure more points between "
         f"{measured[above - 1]:g} and {measured[above]:g} V from the centre"
-        for (above, coarse), own in stretches.items()
+        for (above, coarse), doubtful in stretches.items()
     ]
 
 
 def worst_between_taps(response: Response, settings: Sequence[Setting]) -> float:
     """The greatest error at any grey level, in grey levels, with the table's doubt."""
-    volts = {(s.device, s.channel): s.device.volts(s.code) for s in settings}
+    volts = {
+        (setting.device, setting.channel): setting.device.volts(setting.code)
+        for setting in settings
+    }
     greys, shown = response.shown(volts.__getitem__)
     panel, grey = response.panel, response.target.grey
     doubt = np.hypot(*panel.doubt(panel.volts_for(shown), grey))

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from gammafs.errors import BadInput
 from gammafs.lab.curves.measurements import Measurements, read_measurements
-from gammafs.lab.maths.fit import Fit, Smoother, noise_of, rising
-from gammafs.lab.maths.fit import Floats as Floats
+from gammafs.lab.maths.fit import Fit, Floats, Smoother, noise_of, rising
 
 MIN_POINTS = 5
 # A longer sweep is averaged down to this, which keeps the fit quick.
@@ -23,7 +22,10 @@ _TURNED = 5
 
 @dataclass(frozen=True)
 class Panel:
-    """A monotonic curve on a fine grid. Transmission runs from 0 at black to 1 at white."""
+    """A panel's fitted transmission against volts, as a monotonic curve on a fine grid.
+
+    Transmission runs from 0 at black to 1 at white.
+    """
 
     volts: Floats
     transmission: Floats
@@ -59,15 +61,16 @@ class Panel:
         if self.fit is None:
             return np.zeros(np.shape(volts)), np.zeros(np.shape(volts))
         step = -1 if self.normally_white else 1
+        # Black and white go last, so that each curve can be scaled between its own two.
         at = step * np.append(np.asarray(volts, float), self.volts[::step][[0, -1]])
 
         def greys(curves: Floats) -> Floats:
             black, white = curves[..., -2:-1], curves[..., -1:]
             return grey((curves[..., :-2] - black) / np.maximum(white - black, 1e-300))
 
-        own = greys(self.fit(at))
-        noise = 2 * np.sqrt(np.mean((greys(self.fit.with_other_noise(at)) - own) ** 2, axis=0))
-        return noise, np.abs(greys(self.fit.with_other_bends(at)) - own).max(axis=0)
+        fitted = greys(self.fit(at))
+        noise = 2 * np.sqrt(np.mean((greys(self.fit.with_other_noise(at)) - fitted) ** 2, axis=0))
+        return noise, np.abs(greys(self.fit.with_other_bends(at)) - fitted).max(axis=0)
 
 
 def read_panel(path: str, swing: tuple[float, float] | None = None) -> Panel:
@@ -76,7 +79,11 @@ def read_panel(path: str, swing: tuple[float, float] | None = None) -> Panel:
 
 
 def fit_panel(table: Measurements, swing: tuple[float, float] | None, centre: float = 0.0) -> Panel:
-    """`centre` is the table's voltage at which the liquid crystal sees none."""
+    """Fit a monotonic curve to a table of volts, and refuse a reading that is far off it.
+
+    `swing` gives the least and greatest drive, if not the table's own. `centre` is the table's
+    voltage at which the liquid crystal sees none.
+    """
     sheet, levels = table.sheet, table.levels
     if table.by_grey:
         raise BadInput(f"{sheet.name}: this is grey level against luminance, with no volts")
@@ -93,7 +100,8 @@ def fit_panel(table: Measurements, swing: tuple[float, float] | None, centre: fl
     x, means = (step * points)[::step], means[::step]
     noise = noise_of(x, means)
     if (slip := _find_slip(means, noise)) is not None:
-        raise sheet.rows[int(np.argmin(np.abs(step * measured - x[slip])))].error(
+        row = sheet.rows[int(np.argmin(np.abs(step * measured - x[slip])))]
+        raise row.error(
             "this reading is far off its neighbours; correct it, or measure in finer steps"
         )
     fitted = Smoother(x, noise)(means)
@@ -131,7 +139,7 @@ def _average(volts: Floats, levels: Floats) -> tuple[Floats, Floats]:
 
 
 def _before_turning_back(levels: Floats, noise: Floats) -> slice:
-    """Past its darkest or brightest, a panel turns back. Only the part between is usable."""
+    """The usable part of a sweep. Past its darkest or its brightest, a panel may turn back."""
     last = int(np.argmax(levels))
     first = int(np.argmin(levels[: last + 1]))
     return slice(
@@ -141,7 +149,7 @@ def _before_turning_back(levels: Floats, noise: Floats) -> slice:
 
 
 def _find_slip(levels: Floats, noise: Floats) -> int | None:
-    """A reading that looks like a slipped decimal mark, which a fit would bend to follow."""
+    """The index of a reading whose decimal mark seems to have slipped. A fit would bend to it."""
     span = np.ptp(np.sort(levels)[:-1])
     inner, around = levels[1:-1], np.array([levels[:-2], levels[2:]])
     above = inner - 2 * np.abs(around).max(axis=0) > np.maximum(span / 500, 10 * noise.min())
@@ -151,7 +159,9 @@ def _find_slip(levels: Floats, noise: Floats) -> int | None:
     # At white, a slip leaves a cliff after a curve that had levelled off.
     cliff = levels[-1] > 3 * levels[-2] and levels[-2] < 1.5 * levels[-3]
     fall = levels[-1] < levels[-2] / 3
-    black = (
-        levels[0] > 3 * levels[1] + span / 500 and levels[1] < 1.5 * levels[2] < 2.25 * levels[1]
-    )
-    return len(levels) - 1 if cliff or fall else 0 if black else None
+    if cliff or fall:
+        return len(levels) - 1
+    # At black, it leaves a first reading far above two that are alike.
+    stands_out = levels[0] > 3 * levels[1] + span / 500
+    next_are_alike = levels[1] < 1.5 * levels[2] < 2.25 * levels[1]
+    return 0 if stands_out and next_are_alike else None
