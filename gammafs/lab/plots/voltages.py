@@ -1,6 +1,7 @@
 """Pictures of the tap voltages, and of the response that they give."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -9,13 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from gammafs.client.outputs import Output
 from gammafs.client.tree import Device
 from gammafs.client.wiring import TapMap
-from gammafs.lab.curves.response import Output, Response
+from gammafs.lab.curves.response import Response
 from gammafs.text import one_line
 
+# For each chip, the codes of all its channels.
 Codes = Mapping[Device, Sequence[int]]
-
 
 # With more chips than this, a legend would hide the picture.
 _MOST_NAMED = 12
@@ -23,6 +25,8 @@ _MOST_NAMED = 12
 _MARKERS = "os^vD<>PX*hp"
 # Luminance spans three decades, of which a linear axis would show one.
 _DARKEST_PERCENT = 0.01
+# A longer table is thinned out to this many dots.
+_MOST_DOTS = 2000
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -30,6 +34,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def save(figure: Figure, file_format: str) -> bytes:
+    """Give each pane a grid, and return the figure as the bytes of a file."""
     for axes in figure.axes:
         axes.grid(alpha=0.3)
     out = io.BytesIO()
@@ -38,6 +43,7 @@ def save(figure: Figure, file_format: str) -> bytes:
 
 
 def render(codes: Codes, response: Response | None, file_format: str) -> bytes:
+    """Draw one set of codes, as `render_several` does."""
     return render_several({"": codes}, response, file_format)
 
 
@@ -45,11 +51,16 @@ def render_several(
     profiles: Mapping[str, Codes],
     response: Response | None,
     file_format: str,
-    _taps: TapMap | None = None,
+    taps: TapMap | None = None,
 ) -> bytes:
-    """Each profile has codes for the same chips. With more than one, each has a colour."""
+    """Draw the outputs of named profiles, and return the picture as the bytes of a file.
+
+    Each profile has codes for the same chips. With more than one, each has a colour. With a
+    `response`, the picture has the panel's fit, the taps' voltages and the response that they give.
+    """
     # Only a panel's own chips are drawn in the order of its taps.
-    taps = _taps if _taps and all(map(_taps.covers, next(iter(profiles.values())))) else TapMap()
+    if taps is None or not all(map(taps.covers, next(iter(profiles.values())))):
+        taps = TapMap()
     if response:
         figure = new_figure(14, 4.8)
         panes = figure.subplot_mosaic("fab;fac", height_ratios=[3, 1.2])
@@ -68,54 +79,66 @@ def render_several(
 
 
 def literal(name: str) -> str:
-    """Matplotlib takes dollars for mathematics, and hides a label that begins with `_`."""
+    """Escape a name, so that matplotlib shows it as it is.
+
+    Matplotlib takes dollars for mathematics, and hides a label that begins with `_`.
+    """
     text = one_line(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
-def _heights(codes: Codes) -> tuple[dict[Device, list[float]], str]:
-    """In volts, unless a chip has no references; and the name of that unit."""
-    if all(device.step_volts for device in codes):
-        return {device: list(map(device.volts, own)) for device, own in codes.items()}, "volts"
-    return {device: list(own) for device, own in codes.items()}, "code"
+def _heights(chips: Codes) -> tuple[dict[Device, list[float]], str]:
+    """Each channel's height, and its unit: volts, or codes if any chip has no references."""
+    if all(device.step_volts for device in chips):
+        return {device: list(map(device.volts, codes)) for device, codes in chips.items()}, "volts"
+    return {device: list(codes) for device, codes in chips.items()}, "code"
 
 
 def _draw_lines(
     axes: Axes, profiles: Mapping[str, Mapping[Device, Sequence[float]]], taps: TapMap
 ) -> None:
+    """Draw a line through each chip's gamma channels, and a dotted one at its VCOM."""
     several = len(profiles) > 1
     for position, (name, chips) in enumerate(profiles.items()):
         if len(chips) > _MOST_NAMED:
-            lines = [np.array([*enumerate(own[: d.gamma_channels])]) for d, own in chips.items()]
+            lines = [
+                np.array([*enumerate(heights[: device.gamma_channels])])
+                for device, heights in chips.items()
+            ]
             axes.add_collection(
                 LineCollection(lines, alpha=0.3, color=f"C{position}", label=literal(name))
             )
             axes.autoscale()
             continue
-        for number, (device, own) in enumerate(chips.items()):
+        for number, (device, heights) in enumerate(chips.items()):
             colour = f"C{position if several else number}"
             marker = _MARKERS[number] if several else "o"
             label = f"{literal(name)}: {device.label}" if several else device.label
             pins = taps.pins or [(device.label, n) for n in range(device.gamma_channels)]
-            points = [(x, own[n]) for x, (chip, n) in enumerate(pins) if chip == device.label]
+            points = [(x, heights[n]) for x, (chip, n) in enumerate(pins) if chip == device.label]
             axes.plot(
                 *zip(*points, strict=True), marker=marker, markersize=5, color=colour, label=label
             )
-            for vcom in own[device.gamma_channels :]:
+            for vcom in heights[device.gamma_channels :]:
                 axes.axhline(vcom, color=colour, linestyle=":", label=f"{label} VCOM")
-    devices = next(iter(profiles.values()))
-    # The SPI parts letter their outputs, and the ISL76534 numbers them.
-    names = [
-        "\n".join(dict.fromkeys(d.names[n] for d in devices if n < d.gamma_channels))
-        for n in range(max(device.gamma_channels for device in devices))
-    ]
+    names = _tick_names(list(next(iter(profiles.values()))), taps)
+    axes.set_xticks(range(len(names)), names, fontsize=7)
+
+
+def _tick_names(devices: Sequence[Device], taps: TapMap) -> list[str]:
+    """The names under the channel axis: each tap with its channel, or else the chips' channels."""
     if taps.pins:
         drawn = {device.label: device.names for device in devices}
-        names = [
+        return [
             f"V{x}\n{drawn[chip][n] if chip in drawn else ''}"
             for x, (chip, n) in enumerate(taps.pins, 1)
         ]
-    axes.set_xticks(range(len(names)), names, fontsize=7)
+    ticks = []
+    for n in range(max(device.gamma_channels for device in devices)):
+        # The SPI parts letter their outputs, and the ISL76534 numbers them.
+        names = [device.names[n] for device in devices if n < device.gamma_channels]
+        ticks.append("\n".join(dict.fromkeys(names)))
+    return ticks
 
 
 def _draw_channels(axes: Axes, profiles: Mapping[str, Codes], taps: TapMap) -> None:
@@ -130,22 +153,26 @@ def _draw_channels(axes: Axes, profiles: Mapping[str, Codes], taps: TapMap) -> N
 
 
 def _draw_differences(axes: Axes, profiles: Mapping[str, Codes], taps: TapMap) -> None:
-    """Profiles for one panel differ by millivolts, which the whole range would hide."""
+    """Draw each profile less the first.
+
+    Profiles for one panel differ by millivolts, which the whole range would hide.
+    """
     first_name, first_codes = next(iter(profiles.items()))
     first, unit = _heights(first_codes)
     scale, unit = (1000, "mV") if unit == "volts" else (1, "codes")
-    differences = {
-        name: {
-            device: list(scale * np.subtract(own, first[device]))
-            for device, own in _heights(codes)[0].items()
+    differences = {}
+    for name, codes in profiles.items():
+        chips, _ = _heights(codes)
+        differences[name] = {
+            device: list(scale * np.subtract(heights, first[device]))
+            for device, heights in chips.items()
         }
-        for name, codes in profiles.items()
-    }
     _draw_lines(axes, differences, taps)
     axes.set(title=f"Difference from {literal(first_name)}", ylabel=unit)
 
 
 def percent_axis(axes: Axes, title: str) -> None:
+    """Give a pane its title, its legend, and a logarithmic axis of transmission in percent."""
     axes.set_yscale("symlog", linthresh=_DARKEST_PERCENT, linscale=0.4)
     axes.yaxis.set_major_formatter("{x:g}")
     axes.set(title=title, ylabel="transmission, %", ylim=(-_DARKEST_PERCENT, 150))
@@ -153,11 +180,12 @@ def percent_axis(axes: Axes, title: str) -> None:
 
 
 def _draw_fit(axes: Axes, response: Response) -> None:
+    """Draw the panel's fitted curve, and the readings behind it."""
     panel = response.panel
     axes.plot(panel.volts[::10], 100 * panel.transmission[::10], label="fit")
     if panel.readings:
         volts, transmission = panel.readings
-        every = -(-len(volts) // 2000)
+        every = math.ceil(len(volts) / _MOST_DOTS)
         axes.plot(volts[::every], 100 * transmission[::every], "k.", markersize=4, label="measured")
     axes.set(xlabel="volts from the centre")
     percent_axis(axes, "Panel")
@@ -169,6 +197,7 @@ def _volts(codes: Codes, output: Output) -> float:
 
 
 def _draw_taps(axes: Axes, profiles: Mapping[str, Codes], response: Response) -> None:
+    """Draw both voltages of each tap against its grey, with their channels' names."""
     taps = sorted(response.taps, key=lambda tap: tap.grey)
     greys = [tap.grey for tap in taps]
     for side, outputs, rise in (
@@ -180,8 +209,8 @@ def _draw_taps(axes: Axes, profiles: Mapping[str, Codes], response: Response) ->
             axes.plot(greys, levels[0], "o-", label=f"{side} ({outputs[0][0].label})")
         else:
             # The response's legend names these colours.
-            for position, own in enumerate(levels):
-                axes.plot(greys, own, "o-", color=f"C{position}")
+            for position, volts in enumerate(levels):
+                axes.plot(greys, volts, "o-", color=f"C{position}")
         outermost = np.max(levels, axis=0) if rise > 0 else np.min(levels, axis=0)
         for grey, level, (device, channel) in zip(greys, outermost, outputs, strict=True):
             axes.annotate(
@@ -204,6 +233,7 @@ def _draw_taps(axes: Axes, profiles: Mapping[str, Codes], response: Response) ->
 def _draw_response(
     curve: Axes, error: Axes, profiles: Mapping[str, Codes], response: Response
 ) -> None:
+    """Draw each profile's transmission beside the target's on `curve`, and its error on `error`."""
     target = response.target
     greys = sorted(tap.grey for tap in response.taps)
     every = np.arange(greys[0], greys[-1] + 1, dtype=float)

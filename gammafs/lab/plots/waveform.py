@@ -17,6 +17,8 @@ _TICK_NS = 10
 
 
 class _Wires:
+    """The wires of one bus, whose levels are written to a VCD as time goes on."""
+
     def __init__(self, scope: str, idle: dict[str, int], bit_hz: int) -> None:
         self._out = io.StringIO()
         self._writer = VCDWriter(self._out, timescale=f"{_TICK_NS} ns", date="")
@@ -35,11 +37,13 @@ class _Wires:
         self._now_ns += quarters * self._quarter_ns
 
     def idle_until(self, time_s: float) -> None:
+        """Wait for the transfer at `time_s`: for at most MAX_GAP_NS, but at least two bits."""
         gap_ns = 0.0 if self._last_s is None else (time_s - self._last_s) * 1e9
         self._now_ns += max(min(gap_ns, MAX_GAP_NS), 8 * self._quarter_ns)
         self._last_s = time_s
 
     def finish(self) -> str:
+        """End the waveform, and return its text."""
         self.hold(8)
         self._writer.close(round(self._now_ns / _TICK_NS))
         return self._out.getvalue()
@@ -50,7 +54,7 @@ def _bits(data: bytes) -> list[int]:
 
 
 def spi_vcd(transfers: Sequence[Transfer], speed_hz: int) -> str:
-    """Mode 0, on the wires cs, sclk, mosi and miso."""
+    """The VCD text of SPI transfers in mode 0, on the wires cs, sclk, mosi and miso."""
     wires = _Wires("spi", {"cs": 1, "sclk": 0, "mosi": 0, "miso": 0}, speed_hz)
     for transfer in transfers:
         wires.idle_until(transfer.time_s)
@@ -65,7 +69,7 @@ def spi_vcd(transfers: Sequence[Transfer], speed_hz: int) -> str:
 
 
 def i2c_vcd(transfers: Sequence[Transfer]) -> str:
-    """On the wires scl and sda."""
+    """The VCD text of I2C transfers, on the wires scl and sda."""
     wires = _Wires("i2c", {"scl": 1, "sda": 1}, I2C_HZ)
 
     def message(data: bytes, nack_last: bool) -> None:
@@ -74,7 +78,8 @@ def i2c_vcd(transfers: Sequence[Transfer]) -> str:
         wires.hold(2, sda=0)  # START
         wires.hold(1, scl=0)
         for position, byte in enumerate(data, 1):
-            for bit in (*_bits(bytes([byte])), int(nack_last and position == len(data))):
+            nack = nack_last and position == len(data)
+            for bit in (*_bits(bytes([byte])), int(nack)):
                 wires.hold(1, sda=bit)
                 wires.hold(2, scl=1)
                 wires.hold(1, scl=0)

@@ -13,6 +13,8 @@ _SAG_READINGS = 30
 
 @dataclass(frozen=True)
 class BenchFaults:
+    """The faults of a simulated backlight, screen and meter. By default there are none."""
+
     # The backlight loses this share of its light, quickly at first. A negative share is a gain.
     sag: float = 0.0
     # From reading `dim_at`, for `dim_for` readings or else for good, only `dim` of it is left.
@@ -43,6 +45,7 @@ class BenchFaults:
     least_light: float = 0.0
 
     def lags(self, reading: int) -> bool:
+        """Whether the screen is one picture behind at this reading."""
         return 0 < self.lag_from <= reading
 
     def _dimmed(self, reading: int) -> bool:
@@ -54,6 +57,7 @@ class BenchFaults:
         return left * self.dim if self._dimmed(reading) else left
 
     def luminance(self, candelas: float, reading: int, chance: random.Random) -> float:
+        """What the meter shows when the panel should give `candelas`."""
         seen = candelas * self.light(reading) + self.stray
         if self.ripple:
             # A reading is not a whole number of the lamp's periods, so a little of one is left.
@@ -65,6 +69,7 @@ class BenchFaults:
         return _rounded(seen * self.scale, self.resolution)
 
     def flicker(self, percent: float, reading: int) -> float:
+        """What the meter shows for a flicker of `percent`."""
         # Flicker is a ratio, so only the reading during which the light changes is spoilt.
         if reading == self.dim_at:
             percent *= self.dim

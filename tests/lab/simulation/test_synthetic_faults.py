@@ -100,7 +100,7 @@ def test_bad_options(panel, shared_board, option):
 def test_a_vcom_of_the_boards_own(panel, tmp_path):
     best = panel(vcom="none").true_vcom(127)
     (path := tmp_path / "volts").write_text(str(best))
-    fixed, from_file = (panel(vcom="none", board_vcom=own) for own in (best + 0.1, path))
+    fixed, from_file = (panel(vcom="none", board_vcom=vcom) for vcom in (best + 0.1, path))
     for one in (fixed, from_file):
         one.show(127, "dot")
     assert from_file.flicker() < 3 < 10 < fixed.flicker()
