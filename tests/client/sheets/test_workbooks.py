@@ -11,6 +11,7 @@ import pytest
 
 from gammafs.client.files import format_table, write_output
 from gammafs.client.profiles.profile import load_profile
+from gammafs.client.sheets.sheet import Picks
 from gammafs.client.tree import Tree
 from gammafs.errors import Failure
 from gammafs.lab.curves.measurements import read_measurements
@@ -45,6 +46,19 @@ def test_hidden_rows_of_a_profile_set_nothing(board, tmp_path):
         done = gammafs(*argv, path, board=board, cwd=tmp_path)
         assert "hidden rows are left out: 3, 5\n" in done.stderr
     assert board.chip("tv").codes[:3] == [1024, 9, 1024]
+
+
+def test_each_sheet_has_its_own_hidden_rows(tmp_path):
+    book = openpyxl.Workbook()
+    book.create_chartsheet("chart", 0).add_chart(openpyxl.chart.BarChart())
+    for title, hidden in (("first", 2), ("second", 3)):
+        page = book.create_sheet(title)
+        for row in (["V", "Lv"], [1, 2], [3, 4]):
+            page.append(row)
+        page.row_dimensions[hidden].hidden = True
+    book.save(path := str(tmp_path / "book.xlsx"))
+    assert list(read_measurements(path, Picks(sheet="first")).levels) == [4]
+    assert list(read_measurements(path, Picks(sheet="second")).levels) == [2]
 
 
 def test_a_table_whose_rows_are_all_hidden(tmp_path):
