@@ -10,11 +10,14 @@ from gammafs.text import quote
 
 UNIT = r"mv|v|vrms|volts?|hex|dec|lsb|%|percent|cd/m\^?2|nits?|fl|a\.u\.|-"
 _TITLE = re.compile(rf"(.*?)(?:\s*[(\[](.*)[)\]]|[ /]+(?:in )?({UNIT})|(%))?")
+# A message lists no more items than this.
 _MOST_NAMED = 12
 
 
 @dataclass(frozen=True)
 class Title:
+    """One cell of a header: its column from 0, its text as written, and what that text says."""
+
     position: int
     text: str
     # Both in lower case: "Trans. [%]" has the name "trans" and the unit "%".
@@ -30,12 +33,14 @@ class Title:
 
 
 Header = Sequence[Title]
-# How sure it is that a title means something, given the header's other names. 0 is not at all.
+# Scores how well a title fits a role, given all the header's names. 0 is not at all.
 Judge = Callable[[Title, frozenset[str]], int]
 
 
 @dataclass(frozen=True)
 class Role:
+    """Something that a column can hold, such as "volts", and the way to know it by its title."""
+
     name: str
     judge: Judge
     # Titles to suggest when the column is missing.
@@ -57,11 +62,12 @@ class NoHeader(Exception):
 
 
 def listed(titles: Sequence[Title], last: str = ", ") -> str:
+    """Some titles in quotes, as a list for a message."""
     return some_of([quote(title.text) for title in titles if title.text], last)
 
 
 def some_of(items: Sequence[object], last: str = ", ") -> str:
-    """A list for a message, cut short if it is long."""
+    """A list for a message, cut short if it is long. `last` stands before the last item."""
     names = [str(item) for item in items[:_MOST_NAMED]]
     if len(items) > _MOST_NAMED:
         names.append("more")
@@ -85,11 +91,16 @@ def candidates(
         if role.name not in named:
             scores = [role.judge(title, names) for title in free]
             best = max(scores, default=0)
-            found[role.name] = [t for t, s in zip(free, scores, strict=True) if 0 < s == best]
+            found[role.name] = [
+                title
+                for title, score in zip(free, scores, strict=True)
+                if score > 0 and score == best
+            ]
     return found
 
 
 def _as_named(header: Header, text: str) -> Header:
+    """The titles that the user means by `text`: exactly, or else in any case, or else by number."""
     for matches in (
         lambda title: title.text == text,
         lambda title: text.lower() in (title.text.lower(), title.name),
@@ -107,7 +118,7 @@ def require(
     groups: Sequence[Sequence[str]],
     named: Mapping[str, str],
 ) -> None:
-    """The header needs a column of each group, and each column that the user named."""
+    """Raise NoHeader unless a column was found for each group of roles, and each one `named`."""
     examples = {role.name: role.examples for role in roles}
     lacking = [f"the column {quote(text)}" for name, text in named.items() if not found[name]]
     for group in groups:

@@ -3,13 +3,18 @@
 import re
 from collections.abc import Collection, Sequence
 
+# For `str.translate`: the raised form of each character that a mark may have.
 RAISED = str.maketrans("0123456789()-abcde", "⁰¹²³⁴⁵⁶⁷⁸⁹⁽⁾⁻ᵃᵇᶜᵈᵉ")
 
-_LONGEST_MARKED, _LONGEST_PROSE = 100, 300
+_LONGEST_MARKED = 100
+_LONGEST_PROSE = 300
 _SIGN = "[*\u2217\u204e†‡§¶※★☆]"
+# A note's number, and a list of them such as "1, 2 and 4".
 _COUNT = "[1-9][0-9]?"
 _COUNTS = rf"{_COUNT}(?: ?(?:[-,.&]|and) ?{_COUNT}){{0,4}}"
+# Words such as "Note 1" or "see remarks".
 _NOTE = rf"(?i:(?:see |refer to )?(?:notes?|remarks?)|[注註]|备注|備考|주)\.? ?(?:{_COUNTS})?"
+# What refers to a note, such as (1), *2, ¹, 3) or Note 4.
 _MARK = (
     rf"(?:[(\[<] ?(?:{_NOTE}|{_SIGN}*+{_COUNTS}|{_SIGN}++|[a-e]) ?[)\]>]"
     rf"|{_SIGN}++(?:{_COUNT}\)?)?"
@@ -17,8 +22,9 @@ _MARK = (
     # Without a blank before it, the 1 of "7.21)" would be taken from the number.
     rf"|(?<![^ ]){_COUNT}\)|{_NOTE}(?<=[0-9]))"
 )
+# A cell that ends in marks. The groups are the text before them, and any unit after them.
 _MARKED = re.compile(rf"(.+?)(?: ?(?>{_MARK}),?){{1,5}}( ?[(\[]?m?V[)\]]?)?")
-# This takes in every label that a chip can have.
+# A cell that is taken to have no mark. This takes in every label that a chip can have.
 _PLAIN = re.compile(r"[A-Za-z0-9_.,-]*+")
 # Powers, products, raised decimals and number bases look like marks.
 _ARITHMETIC = re.compile(
@@ -26,8 +32,11 @@ _ARITHMETIC = re.compile(
     r"|[0-9.,()]+( ?m?V)?\*\*?(?:[2-9]|[1-9][0-9])( ?m?V)?"
     r"|.* ?\(16\)|[01]+ ?\([2b]\)|[0-7]+\(8\)"
 )
+# The "Note 1:" that begins a note.
 _LABEL = re.compile(rf"[(\[]?{_NOTE} ?[:.)\]]")
+# Anything that may begin a note: a label, a mark, or a number as in a list.
 _LEAD = re.compile(rf"(?:{_LABEL.pattern}|{_MARK}|{_COUNT}\.(?= ))[: ]*")
+# How a cell begins that holds a code, a voltage or a percentage.
 _VALUE = re.compile(r"[-+( ]*[.,]?[0-9][-+.,0-9A-Fa-fxh]*+(?:\)| ?(?i:m?v|volts?)\b| ?%|$)")
 # Chinese and Japanese have no blanks, and a note may be a chain such as V1 > V2 > V3.
 _WORD = re.compile(r"[\u3040-\u9fff]{2}|[^\W\d_\u3040-\u9fff]{2,}+(?!\d)|[<>≤≥]")
@@ -41,8 +50,8 @@ def unmarked(cell: str) -> str:
     """A name or a value without the marks after it. One that is in doubt is left as it is."""
     if len(cell) > _LONGEST_MARKED or _PLAIN.fullmatch(cell) or _ARITHMETIC.fullmatch(cell):
         return cell
-    found = _MARKED.fullmatch(cell)
-    return found[1].rstrip() + (found[2] or "") if found else cell
+    match = _MARKED.fullmatch(cell)
+    return match[1].rstrip() + (match[2] or "") if match else cell
 
 
 def is_prose(cells: Sequence[str], read: Collection[int], separator: str, width: int) -> bool:
@@ -56,19 +65,22 @@ def is_prose(cells: Sequence[str], read: Collection[int], separator: str, width:
         cells, read = [line], [0]
     lead = _LEAD.match(line)
     first = next(position for position, cell in enumerate(cells) if cell)
-    own = [
+    used_cells = [
         unmarked(cell[lead.end() :] if lead and position == first else cell)[:_LONGEST_PROSE]
         for position, cell in enumerate(cells)
         if position in read
     ]
-    if any(_VALUE.match(cell) for cell in own):
+    if any(_VALUE.match(cell) for cell in used_cells):
         return False
     # A note's own commas scatter its words over the columns.
     if labelled and ((separator and len(cells) != width) or not any(cells[first + 1 :])):
         return True
-    if any(cell and len(_WORD.findall(cell)) < 2 and not cell.endswith(".") for cell in own):
+    if any(cell and len(_WORD.findall(cell)) < 2 and not cell.endswith(".") for cell in used_cells):
         return False
     words = re.sub(_MARK, " ", line)
     if _RUN_TOGETHER.search(words):
         return False
-    return len(_WORD.findall(words)) >= (1 if line.endswith(".") else 2 if lead else 3)
+    word_count = len(_WORD.findall(words))
+    if line.endswith("."):
+        return word_count >= 1
+    return word_count >= (2 if lead else 3)

@@ -9,15 +9,22 @@ from gammafs.client.sheets.sheet import Row, Sheet
 from gammafs.errors import BadInput
 from gammafs.text import quote
 
+# The groups are the sign, the digits with their separators, the exponent and the unit.
 _NUMBER = re.compile(r"([+-]?)([0-9.,' \u2019]{1,40}?)(e[+-]?[0-9]{1,3})? *(mv|v|%)?")
+# Digits in groups of thousands, as in 1,234.5 or 1 234. The regex's group is the separator.
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,' \u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
+# As 1,234 or 1.234, whose mark may be a decimal mark or a thousands separator.
 _EITHER = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
+# A number that can mean only one thing, and that `float` reads as it is.
 _SIMPLE = re.compile(r"[0-9]{1,12}(?:\.(?:[0-9]{1,2}|[0-9]{4,16}))?")
+# What must be left once the thousands separators are out.
 _PLAIN = re.compile(r"[0-9]+[.,]?[0-9]*|[.,][0-9]+")
 _HEX = re.compile(r"0x([0-9a-f]{1,8})|([0-9a-f]{1,8})h")
+# What may stand as the unit of decimal codes, such as "LSB", "10 bit", "0-1023" or nothing.
 _DECIMAL_CODE_UNIT = re.compile(
     r"|codes?|dec|decimal|lsb|dac|raw|counts?|1[01][ -]?bits?|0 ?(-|to|\.\.) ?\d+"
 )
+# The roles of the columns that hold voltages.
 _IN_VOLTS = ("volts", "min", "max")
 _VOLTS_PER_UNIT = {"": 1.0, "v": 1.0, "volt": 1.0, "volts": 1.0, "mv": 0.001}
 
@@ -40,27 +47,29 @@ class Numbers:
         if self._volts_unit not in _VOLTS_PER_UNIT:
             raise BadInput(f"{sheet.name}: voltages in {quote(self._volts_unit)}; use V or mV")
 
-    def _unit(self, row: Row, own: str | None) -> str:
+    def _unit(self, row: Row, after_number: str | None) -> str:
         """A voltage's unit: the one after the number, in its row's unit column, or in the title."""
-        unit = own or row.get("unit") or self._volts_unit
+        unit = after_number or row.get("unit") or self._volts_unit
         if unit not in _VOLTS_PER_UNIT and (unit := _without_rms(unit)) not in _VOLTS_PER_UNIT:
             raise row.error(f"a voltage in {quote(unit)}; use V or mV")
         return unit
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
+        """The decimal marks that the sheet uses, going by the cells that leave no doubt."""
         if not self._sheet.separator:
             return {"."}  # A workbook's numbers are not text.
         marks = set()
         for row in self._sheet.rows:
             for column in self._columns:
-                parts = _split(cell) if (cell := row.get(column)) else None
-                if parts and (found := re.findall("[.,]", parts[2])):
+                cell = row.get(column)
+                parts = _split(cell) if cell else None
+                if parts and (cell_marks := re.findall("[.,]", parts[2])):
                     unit = parts[4] or row.get("unit") or self._volts_unit
                     in_volts = column in _IN_VOLTS and unit != "mv"
                     sure = in_volts or parts[3] or not _EITHER.fullmatch(parts[2])
-                    if sure and found.count(found[-1]) == 1:
-                        marks.add(found[-1])
+                    if sure and cell_marks.count(cell_marks[-1]) == 1:
+                        marks.add(cell_marks[-1])
         return marks or ({"."} if self._sheet.separator == "," else set())
 
     def _parse(self, row: Row, column: str, units: Sequence[str]) -> tuple[float, float, str]:
@@ -112,6 +121,7 @@ class Numbers:
         return value * scale, last_digit * scale
 
     def code(self, row: Row) -> int:
+        """A row's code, which may be in decimal or in hex."""
         cell = row.get("code").lower()
         # A unit column beside both a code and volts is for the volts.
         unit = self._sheet.units["code"] or ("" if row.get("volts") else row.get("unit"))
