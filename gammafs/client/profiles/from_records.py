@@ -22,6 +22,8 @@ _MOST_REASON_CHARS = 200
 
 @dataclass(frozen=True)
 class KeptChip:
+    """One chip's codes, as a record or a file of stored codes has them."""
+
     label: str
     part: str
     codes: Sequence[int]
@@ -29,17 +31,20 @@ class KeptChip:
     references: Mapping[str, str]
 
     def other_references(self, device: Device) -> str | None:
-        """Says so, if the chip has other references than these codes were made for."""
+        """Words for a warning, if the chip has other references than these codes were made for."""
         if not self.references or device.step_volts is None:
             return None
         part = PARTS[device.part]
-        now = stored_format.reference_info(part, device.volts(0), device.volts(part.steps))
-        then, here = map(stored_format.references_in_words, (self.references, now))
-        return None if then == here else f"made for {then}, and {device.label} has {here}"
+        references = stored_format.reference_info(part, device.volts(0), device.volts(part.steps))
+        kept = stored_format.references_in_words(self.references)
+        present = stored_format.references_in_words(references)
+        return None if kept == present else f"made for {kept}, and {device.label} has {present}"
 
 
 @dataclass(frozen=True)
 class KeptCodes:
+    """The codes in a record or a stored file. `name` is the file's, and `serial` the unit's."""
+
     name: str
     chips: Sequence[KeptChip]
     serial: str | None
@@ -47,6 +52,7 @@ class KeptCodes:
 
 
 def parse_record(name: str, text: str) -> Any:
+    """Parse a record's JSON. If other output is mixed into it, the BadInput names that line."""
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -63,7 +69,10 @@ def parse_record(name: str, text: str) -> Any:
 
 
 def check_passed(name: str, record: Any, consequence: str) -> None:
-    """Refuses all but the record of a unit that passed."""
+    """Raise BadInput unless this is the record of a unit that passed `calibrate`.
+
+    `consequence` follows "that unit did not pass" in the message.
+    """
     if not isinstance(record, Mapping) or record.get("command") != "calibrate":
         raise BadInput(f"{name}: not a record of 'gammafs calibrate --json'")
     if record.get("version") != RECORD_VERSION:
@@ -78,27 +87,36 @@ def check_passed(name: str, record: Any, consequence: str) -> None:
 
 
 def read_kept_codes(name: str, data: bytes) -> KeptCodes | None:
-    """None for a file of any other kind, which may be a table."""
+    """The codes in a record or a stored file, or None for any other file, which may be a table."""
     if b"{" not in data or data.startswith(b"PK"):
         return None
-    if not (re.match(r'\s*+\{\s*+"', text := decode(data)) or _IN_A_RECORD.search(text)):
+    text = decode(data)
+    if not (re.match(r'\s*+\{\s*+"', text) or _IN_A_RECORD.search(text)):
         return None
     saved = parse_record(name, text)
     if isinstance(saved, dict) and "crc32" in saved:
-        try:
-            table = stored_format.decode(saved)
-        except stored_format.Damaged as damage:
-            raise BadInput(f"{name} {damage}") from None
-        path, references = Path(name), table.some_info(stored_format.REFERENCE_KEYS)
-        label = path.parent.stem if path.parent.suffix == ".presets" else path.stem
-        return KeptCodes(
-            name,
-            [KeptChip(label, table.part, table.codes, references)],
-            (table.info or {}).get("SERIAL"),
-        )
+        return _of_stored_file(name, saved)
+    return _of_record(name, saved)
+
+
+def _of_stored_file(name: str, saved: dict[str, Any]) -> KeptCodes:
+    """The codes in a chip's file of stored codes, or in a preset. The path gives the label."""
+    try:
+        table = stored_format.decode(saved)
+    except stored_format.Damaged as damage:
+        raise BadInput(f"{name} {damage}") from None
+    path = Path(name)
+    label = path.parent.stem if path.parent.suffix == ".presets" else path.stem
+    chip = KeptChip(label, table.part, table.codes, table.some_info(stored_format.REFERENCE_KEYS))
+    return KeptCodes(name, [chip], (table.info or {}).get("SERIAL"))
+
+
+def _of_record(name: str, saved: Any) -> KeptCodes:
     check_passed(name, saved, "so its codes are not to be used")
     try:
-        chips = [_chip(chip, saved["codes"][chip["label"]]) for chip in saved["wiring"]["chips"]]
+        chips = [
+            _kept_chip(chip, saved["codes"][chip["label"]]) for chip in saved["wiring"]["chips"]
+        ]
         if not 1 <= len(chips) <= 2:
             raise ValueError
     except (LookupError, TypeError, ValueError, OverflowError):
@@ -107,7 +125,8 @@ def read_kept_codes(name: str, data: bytes) -> KeptCodes | None:
     return KeptCodes(name, chips, serial, saved.get("simulated_meter") is True)
 
 
-def _chip(entry: Mapping[str, Any], codes: Sequence[Any]) -> KeptChip:
+def _kept_chip(entry: Mapping[str, Any], codes: Sequence[Any]) -> KeptChip:
+    """One chip of a record, from its entry in `wiring` and its codes."""
     part = PARTS[entry["part"]]
     is_whole = all(type(code) in (int, float) and code == int(code) for code in codes)
     if not is_whole or len(codes) != part.channels:

@@ -1,4 +1,4 @@
-"""Profiles: tables that give channels their codes or voltages."""
+"""Loads a profile as settings that are checked against the chips, and encodes one for saving."""
 
 import contextlib
 import json
@@ -29,6 +29,8 @@ _MOST_BYTES_A_CHIP = 4096
 
 @dataclass(frozen=True)
 class Setting:
+    """A code for one channel of one chip."""
+
     device: Device
     channel: int
     code: int
@@ -38,6 +40,7 @@ class Setting:
         return self.device.names[self.channel]
 
     def as_row(self) -> dict[str, object]:
+        """The setting as a row of a saved profile, under the titles in `COLUMNS`."""
         return {
             "device": self.device.label,
             "channel": self.name,
@@ -48,6 +51,8 @@ class Setting:
 
 @dataclass(frozen=True)
 class Profile:
+    """What a profile's file asks of the chips, and how it was read."""
+
     settings: list[Setting]
     # The chips whose VCOM rows were skipped.
     skipped: list[Device]
@@ -62,11 +67,15 @@ class Profile:
 
 
 def format_profile(settings: Iterable[Setting]) -> str:
+    """The settings as the text of a CSV file."""
     return encode_profile(settings, "csv").decode()
 
 
 def encode_profile(settings: Iterable[Setting], file_format: str) -> bytes:
-    """Labels begin with a letter or a digit, so a spreadsheet takes no cell for a formula."""
+    """The settings as the content of a "csv", "tsv", "xlsx" or "json" file.
+
+    Labels begin with a letter or a digit, so a spreadsheet takes no cell for a formula.
+    """
     rows = [setting.as_row() for setting in settings]
     if file_format == "json":
         return (json.dumps(rows, indent=2) + "\n").encode()
@@ -88,10 +97,13 @@ def load_profile(
     labels_optional: bool = False,
     spec: Spec | None = None,
 ) -> Profile:
-    """`labels` stand in for a device column: one chip, or an upper and a lower one.
+    """Read a table, a unit's record or a file of stored codes, and check it against the chips.
 
-    With `labels_optional`, they are ignored if the profile names its own chips, and so is a VCOM
-    that they lack. Without any, the spec's chips stand in.
+    VCOM rows are skipped without `vcom`.
+
+    `labels` stand in for a device column: one chip, or an upper and a lower one. Without any, the
+    spec's chips stand in. With `labels_optional`, the labels are ignored if the profile names its
+    own chips, and so is a VCOM that their chips lack.
     """
     spec = spec or Spec()
     given = tree.devices(labels) if labels else []
@@ -112,17 +124,21 @@ def load_profile(
         taps = spec.tap_map_on(tree, list(named) if names_taps else ())
     else:
         given = given or spec.devices(tree)
-        own = {tree.line(name).label for name in spec.chips}
-        is_half = {device.label for device in given} < own
+        panel_labels = {tree.line(name).label for name in spec.chips}
+        # One chip of the spec's two keeps the taps' names that it has in the pair.
+        is_half = {device.label for device in given} < panel_labels
         taps = spec.tap_map_on(tree) if is_half else spec.tap_map(given)
     return _RowReader(sheet, tree, given, vcom, taps, labels_optional).profile()
 
 
 def _of_kept_codes(kept: KeptCodes, chips: Mapping[Device, KeptChip], vcom: bool) -> Profile:
+    """A record's or a stored file's codes as a profile, with warnings where they may not suit."""
     settings, notes = [], []
     for device, chip in chips.items():
-        for channel, code in enumerate(chip.codes if vcom else chip.codes[: device.gamma_channels]):
-            if code not in (allowed := device.allowed[channel]):
+        codes = chip.codes if vcom else chip.codes[: device.gamma_channels]
+        for channel, code in enumerate(codes):
+            allowed = device.allowed[channel]
+            if code not in allowed:
                 raise BadInput(
                     f"{kept.name}: code {code} is outside {device.label} {device.names[channel]}'s "
                     f"{allowed[0]} to {allowed[-1]}"
@@ -157,21 +173,30 @@ class _RowReader:
         taps: TapMap,
         vcom_optional: bool,
     ) -> None:
-        self._sheet, self._tree, self._given, self._vcom = sheet, tree, given, vcom
-        self._taps, self._vcom_optional = taps, vcom_optional
+        self._sheet = sheet
+        self._tree = tree
+        # The chips that stand in for a device column. There are none if the rows name their chips.
+        self._given = given
+        self._vcom = vcom
+        self._taps = taps
+        self._vcom_optional = vcom_optional
         self._table = TapTable(sheet.rows, given if len(given) == 2 and not taps.pins else ())
+        # Whether a row has been for a VCOM that the board makes.
         self._met_foreign_vcom = False
         self._numbers = Numbers(sheet, ["code", "volts", "min", "max"])
         # None stands for a channel that is not connected.
         self._settings: dict[tuple[Device, int], tuple[Setting | None, Row]] = {}
+        # The chips whose VCOM rows were skipped.
         self._skipped: dict[Device, None] = {}
+        # For each chip, the names that the rows give its channels.
         self._names: dict[Device, dict[str, None]] = defaultdict(dict)
-        self._holes: list[str] = []
+        # The channels whose cells in a wide table are empty.
+        self._left_empty: list[str] = []
 
     def profile(self) -> Profile:
         for row in self._table.rows:
             if row.cells.get("value") == "":
-                self._note_hole(row)
+                self._note_empty_cell(row)
             else:
                 self._take(row)
         settings = [setting for setting, _ in self._settings.values() if setting]
@@ -182,15 +207,15 @@ class _RowReader:
             names = [f"{device.label} {device.names[channel]}" for device, channel in unconnected]
             notes.append(f"not connected, so given no value: {some_of(names)}")
         if self._met_foreign_vcom:
-            notes.append(self._no_vcom())
+            notes.append(self._why_no_vcom())
         notes += self._notes_on_missing_taps(settings)
-        for device, own in self._names.items():
-            notes += self._taps.doubts(device, own)
+        for device, channel_names in self._names.items():
+            notes += self._taps.doubts(device, channel_names)
         for device in dict.fromkeys(setting.device for setting in settings):
             unconnected += [(device, channel) for channel in self._taps.spares(device)]
-        if self._holes:
-            more = " and more" if len(self._holes) > 1 else ""
-            notes.append(f"empty cells keep their codes: {self._holes[0]}{more}")
+        if self._left_empty:
+            more = " and more" if len(self._left_empty) > 1 else ""
+            notes.append(f"empty cells keep their codes: {self._left_empty[0]}{more}")
         return Profile(
             settings,
             list(self._skipped),
@@ -200,7 +225,7 @@ class _RowReader:
             self._met_foreign_vcom,
         )
 
-    def _no_vcom(self) -> str:
+    def _why_no_vcom(self) -> str:
         labels = " or ".join(device.label for device in self._given)
         why = (
             "the spec's vcom names no chip"
@@ -217,26 +242,27 @@ class _RowReader:
             return next(filter(taps.may_make_vcom, self._given), device), name
         if not taps.covers(device):
             return self._table.place(device, name)
-        if (position := self._table._position(name)) is None:
+        if (position := self._table.position(name)) is None:
             if len(self._given) == 2:
                 raise BadInput(
                     f"{quote(name)} is not a tap such as V1; for two chips, add a device column"
                 )
             return device, name
         if is_not_connected(row):
-            taps.pin(position)
+            taps.pin(position)  # This raises if the spec's panel has no such tap at all.
             raise BadInput(f"{name} is not connected, but the spec has a channel for it")
         if len(self._given) == 2:
             device = self._tree.device(taps.pin(position)[0])
         return device, device.names[taps.channel(device, f"V{position}")]
 
-    def _note_hole(self, row: Row) -> None:
+    def _note_empty_cell(self, row: Row) -> None:
         # In a wide table, a chip with fewer channels has empty cells too.
         with contextlib.suppress(BadInput):
             device, name = self._place(row)
-            self._holes.append(f"{device.label} {device.names[device.channel(name)]}")
+            self._left_empty.append(f"{device.label} {device.names[device.channel(name)]}")
 
     def _take(self, row: Row) -> None:
+        """Add a row's setting, or note that it is a skipped VCOM or is not connected."""
         try:
             device, name = self._place(row)
             self._names[device][name] = None
@@ -244,7 +270,7 @@ class _RowReader:
             foreign = bool(self._given) and is_vcom(name) and not self._taps.may_make_vcom(device)
             self._met_foreign_vcom |= foreign
             if foreign and self._vcom and not self._vcom_optional:
-                raise BadInput(f"{self._no_vcom()}; leave --vcom out")
+                raise BadInput(f"{self._why_no_vcom()}; leave --vcom out")
             channel = None if foreign else device.channel(name)
         except BadInput as error:
             raise row.error(_with_numbering_hint(str(error), self._table.rows, row)) from None
@@ -253,7 +279,7 @@ class _RowReader:
             return
         setting = None
         if not is_not_connected(row):
-            setting = Setting(device, channel, _code(row, self._numbers, device, channel))
+            setting = Setting(device, channel, _code_of_row(row, self._numbers, device, channel))
         earlier, earlier_row = self._settings.setdefault((device, channel), (setting, row))
         if earlier != setting:
             name = f"{device.label} {device.names[channel]}"
@@ -263,13 +289,13 @@ class _RowReader:
         title = Title.parse(0, self._sheet.titles["channel"])
         as_taps = bool(self._given) or title.name != "channel"
         try:
-            notes = [device.numbering(own, as_taps) for device, own in self._names.items()]
+            notes = [device.numbering(names, as_taps) for device, names in self._names.items()]
         except BadInput as error:
             raise BadInput(f"{self._sheet.name}: {error}") from None
         return [note for note in notes if note]
 
     def _notes_on_missing_taps(self, settings: Sequence[Setting]) -> list[str]:
-        """A datasheet's table that stops short of the spec's taps is likely another panel's."""
+        """Warn if a table stops short of the spec's taps, since it is likely another panel's."""
         named = {(setting.device.label, setting.channel) for setting in settings}
         pins = self._taps.pins
         count = len(named.intersection(pins))
@@ -278,7 +304,10 @@ class _RowReader:
         return []
 
     def _notes_on_order(self, settings: Sequence[Setting]) -> list[str]:
-        """Taps out of order after a V0 are refused, since V0 may be another tap, mistyped."""
+        """Warn of each chip whose taps are out of order.
+
+        If the table counts from V0, it is refused instead, since V0 may be another tap, mistyped.
+        """
         from_zero = self._table.first == 0
         tables: dict[Device, list[int]] = defaultdict(list)
         if self._given or from_zero:
@@ -299,18 +328,21 @@ class _RowReader:
         return [f"warning: {problem}; check the table" for problem in problems]
 
     def _rank(self, setting: Setting) -> int:
+        """A setting's place among the spec's taps, or else its channel's number."""
         pin, pins = (setting.device.label, setting.channel), self._taps.pins
         return pins.index(pin) if pin in pins else setting.channel
 
 
 def _with_numbering_hint(problem: str, rows: Sequence[Row], row: Row) -> str:
-    own = {other.get("channel") for other in rows if other.get("device") == row.get("device")}
-    if row.get("channel").isdigit() and "1" in own and "0" not in own and "no channel" in problem:
+    names = {other.get("channel") for other in rows if other.get("device") == row.get("device")}
+    counts_from_one = "1" in names and "0" not in names
+    if row.get("channel").isdigit() and counts_from_one and "no channel" in problem:
         return f"{problem}; if the file counts from 1, write its channels as V1, V2 and so on"
     return problem
 
 
-def _code(row: Row, numbers: Numbers, device: Device, channel: int) -> int:
+def _code_of_row(row: Row, numbers: Numbers, device: Device, channel: int) -> int:
+    """The code that a row gives, within the channel's limits. A code and volts must agree."""
     if not row.get("code") and not row.get("volts"):
         raise row.error("has neither a code nor volts")
     code = numbers.code(row) if row.get("code") else None
@@ -338,7 +370,7 @@ def _code(row: Row, numbers: Numbers, device: Device, channel: int) -> int:
 
 
 def _check_bounds(row: Row, numbers: Numbers, volts: float) -> None:
-    """A typical value outside its own row's bounds was mistyped, or has slipped a column."""
+    """Refuse volts outside the row's own min and max: they are mistyped, or in the wrong column."""
     for bound, sign in (("min", 1), ("max", -1)):
         if row.get(bound):
             try:

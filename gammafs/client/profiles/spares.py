@@ -12,7 +12,10 @@ _LEAST_TAPS = 3
 def between_taps(
     device: Device, taps: Mapping[int, int], unconnected: Collection[int], present: Sequence[int]
 ) -> dict[int, int]:
-    """For each channel that a table marks as not connected, the nearest code that is in order."""
+    """For each channel that a table marks as not connected, the nearest code that is in order.
+
+    `taps` has the new codes by channel, and `present` all of the chip's codes.
+    """
     if not device.order:
         return {}
     no_earlier, no_later = (max, min) if device.order == "ascending" else (min, max)
@@ -20,7 +23,8 @@ def between_taps(
     for channel in sorted(unconnected):
         before = [code for n, code in table.items() if n < channel]
         after = [code for n, code in taps.items() if n > channel]
-        code = no_later([no_earlier([present[channel], *before]), *after])
+        code = no_earlier([present[channel], *before])
+        code = no_later([code, *after])
         table[channel] = device.clamp(channel, code)
     return {channel: table[channel] for channel in sorted(unconnected)}
 

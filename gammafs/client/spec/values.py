@@ -13,23 +13,26 @@ from gammafs.errors import BadInput
 from gammafs.text import nearest_name, quote
 
 _HEX = re.compile(r"(?:0x|\$)([0-9a-f]{1,4})|([0-9a-f]{1,4})h", re.IGNORECASE)
-_MOST_ITEMS, _MOST_NAME_CHARS = 4096, 100
+_MOST_ITEMS = 4096
+_MOST_NAME_CHARS = 100
+# The units that a time may have, each in seconds.
 SECONDS = {"": 1, "s": 1, "ms": 0.001}
 
 
 def _is_small(value: Real) -> bool:
-    """It is compared as it is, since a whole number may not fit a float."""
+    """Whether a number is within ±1e12. It is not converted, since it may not fit a float."""
     return value < 1e12 and not value <= -1e12
 
 
 def _text(value: object) -> str:
+    """A value as text, as it would be typed in an option."""
     if isinstance(value, Real) and not isinstance(value, bool) and _is_small(value):
         return f"{float(value):.12f}".rstrip("0").rstrip(".")
     return value.replace("\xa0", " ").strip() if isinstance(value, str) else quote(value)
 
 
 def items(value: object) -> tuple[str, ...]:
-    """They come as a list, or as text with commas or blanks between them."""
+    """The items of a list, or of a text that has commas, semicolons or blanks between them."""
     if isinstance(value, str):
         value = re.findall(r"[^,;\s]+", value)
     if not isinstance(value, Iterable) or isinstance(value, Mapping):
@@ -39,16 +42,17 @@ def items(value: object) -> tuple[str, ...]:
     return tuple(map(_text, listed))
 
 
-def _grey(text: str) -> int:
-    """-1 if it is none."""
-    if found := _HEX.fullmatch(text):
-        return int(found[1] or found[2], 16)
+def _whole_number(text: str) -> int:
+    """The number that a text gives in decimal or in hex, or -1 if it gives none."""
+    if match := _HEX.fullmatch(text):
+        return int(match[1] or match[2], 16)
     return int(text) if text.isdecimal() and len(text) < 6 else -1
 
 
 def greys(value: object) -> list[int]:
+    """Two or more different grey levels, in decimal or in hex."""
     texts = items(value)
-    greys = [_grey(text) for text in texts]
+    greys = [_whole_number(text) for text in texts]
     if twice := [grey for grey, count in Counter(greys).items() if count > 1 and grey >= 0]:
         raise BadInput(
             f"{twice[0]} is listed twice; give different grey levels, one for each pair of voltages"
@@ -59,8 +63,9 @@ def greys(value: object) -> list[int]:
             "marked, as in 00h,40h,FFh; a datasheet's V1 to V14 are seven taps, at the greys that "
             "its source driver gives them"
         )
-    marked = [bool(_HEX.fullmatch(text)) for text in texts]
-    if any(marked) and any(grey > 9 and not own for grey, own in zip(greys, marked, strict=True)):
+    unmarked = [grey for grey, text in zip(greys, texts, strict=True) if not _HEX.fullmatch(text)]
+    # A grey up to 9 is the same in hex, and needs no mark.
+    if len(unmarked) < len(greys) and any(grey > 9 for grey in unmarked):
         raise BadInput("some of these are in hex; mark every one, as in 00h,40h,FFh")
     return greys
 
@@ -68,7 +73,10 @@ def greys(value: object) -> list[int]:
 def quantity(
     units: Mapping[str, float], low: float, high: float, wanted: str
 ) -> Callable[[object], float]:
-    """Makes the reader of a number that may end in one of `units`."""
+    """Make the parser of a number from `low` to `high`, which may end in one of `units`.
+
+    `units` has each unit's factor, and `wanted` says in an error what to give.
+    """
 
     def parse(value: object) -> float:
         text = _text(value).lower()
@@ -86,8 +94,11 @@ def quantity(
 
 
 def whole(low: int, high: int) -> Callable[[object], int]:
+    """Make the parser of a whole number from `low` to `high`."""
+
     def parse(value: object) -> int:
-        if not low <= (number := _grey(_text(value))) <= high:
+        number = _whole_number(_text(value))
+        if not low <= number <= high:
             raise BadInput(f"give {low} to {high}")
         return number
 
@@ -95,16 +106,20 @@ def whole(low: int, high: int) -> Callable[[object], int]:
 
 
 def one_of(*choices: str) -> Callable[[object], str]:
+    """Make the parser of a word that must be one of `choices`, in any case."""
+
     def parse(value: object) -> str:
         if (text := _text(value).lower()) in choices:
             return text
-        hint = f"; did you mean {close}?" if (close := nearest_name(text, choices)) else ""
+        close = nearest_name(text, choices)
+        hint = f"; did you mean {close}?" if close else ""
         raise BadInput(f"give {', '.join(choices)}, not {quote(value)}{hint}")
 
     return parse
 
 
 def name(value: object) -> str:
+    """A short line of printable text, such as a panel's or a station's name."""
     text = _text(value) if isinstance(value, str | int) and not isinstance(value, bool) else ""
     if not text or not text.isprintable() or len(text) > _MOST_NAME_CHARS:
         raise BadInput(f"give 1 to {_MOST_NAME_CHARS} printable characters, not {quote(value)}")
@@ -112,7 +127,7 @@ def name(value: object) -> str:
 
 
 def vcom(value: object) -> object:
-    """A label, a word, a command, or a script's own object."""
+    """What moves VCOM: a chip's label, a word such as "taps", a command, or a script's object."""
     if all(callable(getattr(value, method, None)) for method in ("range", "get", "set", "store")):
         return value
     if not isinstance(value, str | int | float | list | dict):
@@ -122,6 +137,7 @@ def vcom(value: object) -> object:
 
 
 def gamma(value: object) -> float | str:
+    """A target: a gamma as a number, or "srgb", "bt1886" or "dicom", which GSDF also means."""
     standard = re.sub(r"[ ._-]", "", _text(value).lower()).replace("gsdf", "") or "dicom"
     if _text(value) and standard in ("srgb", "bt1886", "dicom"):
         return standard

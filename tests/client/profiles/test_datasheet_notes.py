@@ -192,8 +192,8 @@ def test_any_one_prefix_names_taps(apply, wanted, prefix):
     ids=range(3),
 )
 def test_it_does_so_in_every_layout(apply, table, chips):
-    own, usual = (apply(table.replace("@", prefix), chips=chips)[0] for prefix in ("REF", "V"))
-    assert own == usual
+    as_ref, as_v = (apply(table.replace("@", prefix), chips=chips)[0] for prefix in ("REF", "V"))
+    assert as_ref == as_v
 
 
 @pytest.mark.parametrize(

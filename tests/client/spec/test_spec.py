@@ -54,9 +54,9 @@ def spec_text(rig="one chip", **changed):
     return "".join(
         f"[{table}]\n"
         + "".join(
-            f"{key} = {json.dumps(own)}\n"
+            f"{key} = {json.dumps(given)}\n"
             for key, value in keys.items()
-            if (own := changed.get(key, value)) is not None
+            if (given := changed.get(key, value)) is not None
         )
         for table, keys in tables.items()
     )
