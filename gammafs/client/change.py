@@ -9,16 +9,17 @@ from gammafs.client.profiles.profile import Setting
 from gammafs.client.tree import AttributeFolder, Device, Tree
 from gammafs.errors import BadInput
 
+# Each chip's codes, in the order of its channels.
 Codes = Mapping[Device, Sequence[int]]
 
 
 def table_problem(device: Device, codes: Sequence[int]) -> str | None:
-    """Why the daemon would refuse these gamma codes as a table."""
+    """Why the daemon would refuse these gamma codes as a table, or None if it would take them."""
     return codes_problem(device, codes[: device.gamma_channels])
 
 
 def codes_problem(device: Device, codes: Sequence[int]) -> str | None:
-    """The same, with VCOM if it is given."""
+    """Which limit or order these codes break, if any. VCOM's code is checked too, if given."""
     for name, code, allowed in zip(device.names, codes, device.allowed, strict=False):
         if code not in allowed:
             return f"{name} holds {code}, outside its {allowed[0]} to {allowed[-1]}"
@@ -34,6 +35,7 @@ class _TableWrite:
     vcom: bool = False
 
     def changes(self, before: Codes, after: Codes) -> list[Output]:
+        """The outputs whose codes this write changes."""
         return [
             (device, channel)
             for device in self.devices
@@ -52,11 +54,17 @@ class _TableWrite:
 
 
 class Change:
-    """`found` saves reading codes that the caller has just read."""
+    """Some settings, planned as the fewest writes. Nothing is written until `write` is called.
+
+    Making one raises BadInput if the daemon would refuse a chip's new table. `before` and `after`
+    have all the codes of each chip concerned. `found` saves reading codes that the caller has just
+    read.
+    """
 
     def __init__(self, tree: Tree, settings: Iterable[Setting], found: Codes | None = None) -> None:
         self.before = {device: list(codes) for device, codes in (found or {}).items()}
         self.after = {device: list(codes) for device, codes in self.before.items()}
+        # The chips whose gamma tables are still to be planned, in the order of the settings.
         tables: dict[Device, None] = {}
         vcoms = []
         for setting in settings:
@@ -72,6 +80,7 @@ class Change:
                 raise BadInput(f"{device.label}: {problem}; nothing was written")
 
         self._steps = []
+        # A chain takes all its chips' tables in one write, unless one of those would be refused.
         for chain, members in tree.chains(tables).items():
             for device in members:
                 self._read(device)
@@ -87,6 +96,7 @@ class Change:
             self.after[device] = list(self.before[device])
 
     def differences(self) -> list[tuple[Setting, Setting]]:
+        """The old and the new setting of each channel whose code changes."""
         return [
             (Setting(device, channel, old), Setting(device, channel, new))
             for device, codes in self.after.items()
@@ -95,7 +105,7 @@ class Change:
         ]
 
     def write(self) -> None:
-        """All or nothing: what is raised says what became of the codes, as with `Outputs`."""
+        """Make all the writes or none. An exception says what became of the codes."""
         with Outputs(list(self.before), found=self.before) as outputs:
             for step in self._steps:
                 with outputs.writing(step.devices, step.changes(self.before, self.after)):

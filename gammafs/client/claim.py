@@ -16,14 +16,15 @@ from gammafs.text import one_line
 # What an open file gives once its daemon has gone.
 _BROKEN = (errno.ENOTCONN, errno.ECONNABORTED)
 # The end of a claim waits about 2 s for a daemon that is being restarted.
-_END_TRIES, _END_GAP_S = 10, 0.2
+_END_TRIES = 10
+_END_GAP_S = 0.2
 
-_held: "weakref.WeakSet[io.FileIO]" = weakref.WeakSet()
+_claim_files: "weakref.WeakSet[io.FileIO]" = weakref.WeakSet()
 
 
 def _close_in_child() -> None:
-    """A forked child would keep the claim alive after its parent was killed."""
-    for file in _held:
+    """Close a forked child's claim files, which would keep the claims after the parent's death."""
+    for file in _claim_files:
         with contextlib.suppress(OSError):
             file.close()
 
@@ -32,13 +33,18 @@ os.register_at_fork(after_in_child=_close_in_child)
 
 
 class Claim:
-    """Making one raises a Failure that names the holder, if a chip has one."""
+    """This process's claim on some chips, which lasts while it has the `claims` file open.
+
+    Making one raises a Failure that names the holder, if a chip is claimed already. Finish with
+    `end`, `release` or `abandon`, after which the other methods do nothing.
+    """
 
     def __init__(self, command: str, devices: Sequence[Device]) -> None:
-        where = f" on {os.uname().nodename}" * bool(Connection.of(devices[0].mount))
+        where = f" on {os.uname().nodename}" if Connection.of(devices[0].mount) else ""
         labels = [device.label for device in devices]
         name = f"{command}{where}, process {os.getpid()}"
-        self._text = f"{' '.join(labels)}: {name}"
+        # The line that asks for the claim.
+        self._request = f"{' '.join(labels)}: {name}"
         # The claim's first line in `claims`.
         self._shown = one_line(f"{labels[0]}: {name.strip()}")
         self._root = Root(devices[0].mount)
@@ -54,7 +60,7 @@ class Claim:
             raise
 
     def guard(self, device: Device, codes: Mapping[int, int]) -> None:
-        """Have these codes put back if this process dies."""
+        """Have the daemon put these codes back if this process dies. `codes` is by channel."""
         before = self._guarded.get(device.label, {})
         if not codes.items() <= before.items():
             self._send(_guard_line(device.label, codes))
@@ -66,10 +72,14 @@ class Claim:
 
     def renew(self) -> None:
         """Take the claim up with a daemon that has restarted. Otherwise this changes nothing."""
-        self._send(self._text)
+        self._send(self._request)
 
     def end(self) -> None:
-        """Keep the present codes. Raises if the daemon cannot be told, since it will undo them."""
+        """End the claim, and keep the present codes.
+
+        Raises a Failure if the daemon cannot be told, since it will then put the guarded codes
+        back.
+        """
         for tries_left in reversed(range(_END_TRIES if self._guarded else 1)):
             try:
                 # Closing is not enough while a child that is being started has the descriptor too.
@@ -84,7 +94,10 @@ class Claim:
         self._close()
 
     def release(self) -> None:
-        """End the claim where it does no harm if the daemon puts the guarded codes back."""
+        """End the claim as `end` does, but with one try and without raising.
+
+        Use this where it does no harm if the daemon puts the guarded codes back.
+        """
         with contextlib.suppress(Failure):
             self._send("none")
         self._close()
@@ -102,6 +115,7 @@ class Claim:
                 file.close()
 
     def _send(self, line: str) -> None:
+        """Write a line to `claims`. The file is opened first if need be, as after a restart."""
         if self._is_over or (self._file and self._file.closed):
             return
         try:
@@ -115,16 +129,20 @@ class Claim:
             raise self._failure(true_error(self._root.mount, error)) from None
 
     def _open(self) -> io.FileIO:
-        """A daemon that still has the claim is not told its codes again: a store changes them."""
+        """Open `claims`, and ask for the claim and for its guarded codes.
+
+        A daemon that still has the claim is not told the codes again, since a store may have
+        changed them.
+        """
         is_kept = self._guarded and self._shown in read(self._root.path / "claims").splitlines()
-        guards = [] if is_kept else [_guard_line(*own) for own in self._guarded.items()]
+        guards = [] if is_kept else [_guard_line(*guard) for guard in self._guarded.items()]
         file = io.FileIO(os.open(self._root.path / "claims", os.O_WRONLY), "w")
-        _held.add(file)
+        _claim_files.add(file)
         broken, self._file = self._file, file
         if broken:
             with contextlib.suppress(OSError):
                 broken.close()
-        for line in (self._text, *guards):
+        for line in (self._request, *guards):
             file.write(f"{line}\n".encode())
         return file
 

@@ -22,15 +22,17 @@ def format_of(path: str) -> str:
 
 
 def picture_format(path: str) -> str:
-    if (file_format := Path(path).suffix.lower().removeprefix(".")) not in ("png", "svg"):
+    """The format that a picture's name promises, which must be "png" or "svg"."""
+    file_format = Path(path).suffix.lower().removeprefix(".")
+    if file_format not in ("png", "svg"):
         raise BadInput(f"{path}: the name must end in .png or .svg")
     return file_format
 
 
 def clear_picture(path: str) -> None:
-    """Before a run, so that one which fails or is killed leaves no earlier run's picture."""
+    """Remove an earlier run's picture, so that it cannot outlast a run that fails or is killed."""
     with contextlib.suppress(BadInput, OSError, ValueError):
-        picture_format(path)
+        picture_format(path)  # A file with any other name is left alone.
         if os.path.isfile(path):
             try:
                 os.unlink(os.path.realpath(path))
@@ -52,22 +54,30 @@ def _encode(rows: Sequence[Sequence[object]], file_format: str, floats: str) -> 
 
         return workbook.write(rows)
     out = io.StringIO()
-    csv.writer(out, delimiter="\t" if file_format == "tsv" else ",", lineterminator="\n").writerows(
-        [format(cell, floats) if isinstance(cell, float) else cell for cell in row] for row in rows
-    )
+    writer = csv.writer(out, delimiter="\t" if file_format == "tsv" else ",", lineterminator="\n")
+    for row in rows:
+        writer.writerow([format(cell, floats) if isinstance(cell, float) else cell for cell in row])
     return out.getvalue().encode()
 
 
+def _is_special(path: str) -> bool:
+    """Whether something other than a plain file is there."""
+    return os.path.exists(path) and not os.path.isfile(path)
+
+
 def check_writable(path: str) -> None:
-    """For before long work. A file is replaced by a draft beside it; a pipe or a device is not."""
-    special = os.path.exists(path) and not os.path.isfile(path)
+    """Raise BadInput if `path` cannot be written. Call this before long work.
+
+    A file is replaced by a draft beside it, so its folder must be writable. That is not needed for
+    a pipe or a device.
+    """
     folder = os.path.dirname(os.path.realpath(path))
-    if os.path.isdir(path) or not (special or os.access(folder, os.W_OK)):
+    if os.path.isdir(path) or not (_is_special(path) or os.access(folder, os.W_OK)):
         raise BadInput(f"{path}: cannot be written; check its folder")
 
 
 def write_output(path: str, data: bytes) -> None:
-    """A path of "-" is standard output."""
+    """Replace a file with `data`, whole or not at all. A path of "-" is standard output."""
     if path == "-":
         sys.stdout.buffer.write(data)
         return
@@ -76,8 +86,7 @@ def write_output(path: str, data: bytes) -> None:
     try:
         target = Path(os.path.realpath(path))
         # A pipe or a device cannot be replaced. A folder or a loop of links makes `open` fail.
-        is_special = os.path.exists(path) and not os.path.isfile(path)
-        if is_special or path.endswith("/") or target.is_symlink():
+        if _is_special(path) or path.endswith("/") or target.is_symlink():
             with open(path, "wb") as file:
                 file.write(data)
             return

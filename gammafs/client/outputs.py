@@ -11,19 +11,23 @@ from gammafs.client.tree import Device, Refused, Tree
 from gammafs.errors import BenchFault, Failure, Rollback
 from gammafs.parts import PARTS
 
+# A chip, and the number of one of its channels.
 Output = tuple[Device, int]
 Codes = Mapping[Output, int]
 
 NO_PICTURE = "apply the panel datasheet's table of voltages first, with 'gammafs apply'"
 # The daemon mends a failed write within a second of the bus working again.
-_RESTORE_TRIES, _RESTORE_GAP_S = 10, 0.2
+_RESTORE_TRIES = 10
+_RESTORE_GAP_S = 0.2
 
 
 class Outputs(Restorer):
-    """Some chips' codes: as they were found, and as they are now.
+    """Some chips' codes, as they were found (`start`) and as they are (`now`).
 
-    The outputs that go back are its own: those that it has written, or that a run works on. After a
-    brown-out, all of that chip's do. With `any_writer`, every output goes back, whoever changed it.
+    As a `with` block, it puts the starting codes back on any exception. It does so for the outputs
+    that it has written, and those given to `work_on`. After a brown-out, it does so for all of that
+    chip's outputs. With `any_writer`, every output goes back, whoever changed it.
+
     `found` saves reading codes that the caller has just read.
     """
 
@@ -34,10 +38,10 @@ class Outputs(Restorer):
         any_writer: bool = False,
     ) -> None:
         self.devices = devices
-        # For a short change, the counts are needed only to know a brown-out.
+        # A caller with `found` makes a short change, and needs counts only to know a brown-out.
         counted = [] if any_writer else [d for d in devices if not found or _has_eeprom(d)]
         # The daemon's counts of writes as they should be, if nobody else has written.
-        self._writes = {device: device.count_writes() for device in counted}
+        self._expected_writes = {device: device.count_writes() for device in counted}
         self.start = {
             (device, channel): code
             for device in devices
@@ -45,15 +49,19 @@ class Outputs(Restorer):
         }
         self.now = dict(self.start)
         self.written_by_others: set[Output] = set()
-        # Those that changed without a write. The daemon would send their earlier codes at a resync.
+        # Outputs that changed without a write. A resync would send them their earlier codes.
         self._lost: set[Output] = set()
         # A run's claim. It is told each starting code before that output is first moved.
         self.claim: Claim | None = None
-        # A run may take a chip back by a way of its own, or choose to leave it elsewhere.
+        # Called with a chip and the codes that it is to go back to, before those are written.
+        # A run may set it to take the chip back by a way of its own, or to leave it elsewhere.
         self.lead_back: Callable[[Device, Codes], None] = lambda device, codes: None
+        # What `rollback` becomes if outputs have moved and have gone back.
         self.once_restored = Rollback.DONE
         self._any_writer = any_writer
-        self._own = set(self.start if any_writer else ())
+        # The outputs that go back to their starting codes.
+        self._worked_on = set(self.start if any_writer else ())
+        # The chips whose outputs may have moved.
         self._touched: set[Device] = set()
 
     @property
@@ -68,14 +76,17 @@ class Outputs(Restorer):
             self.work_on(self.start)
 
     def work_on(self, outputs: Iterable[Output]) -> None:
-        """Make these the run's own. They go back even if another program has changed them."""
-        self._own.update(outputs := list(outputs))
+        """Make these outputs the run's, so that they go back even if another program moves them."""
+        outputs = list(outputs)
+        self._worked_on.update(outputs)
         if self.claim:
             for device in dict.fromkeys(device for device, _ in outputs):
-                self.claim.guard(device, {n: self.start[d, n] for d, n in outputs if d is device})
+                channels = [channel for chip, channel in outputs if chip is device]
+                self.claim.guard(device, {n: self.start[device, n] for n in channels})
 
     def is_anothers(self, output: Output) -> bool:
-        return output in self.written_by_others and output not in self._own
+        """Whether another program has written this output, and the run does not work on it."""
+        return output in self.written_by_others and output not in self._worked_on
 
     def resend(self, command: Literal["resync", "refresh"], devices: Sequence[Device] = ()) -> None:
         """Send the SPI chips all their codes again, since nothing shows whether they lost power.
@@ -87,6 +98,7 @@ class Outputs(Restorer):
                 device.write(command, 1)
 
     def check_picture(self) -> None:
+        """Raise if a chip can give no picture: it is powered down, or its gamma codes are level."""
         for device in self.devices:
             if device.powered_down:
                 raise Failure(f"{device.label} is powered down; write 0 to its powerdown file")
@@ -100,9 +112,10 @@ class Outputs(Restorer):
     def writing(
         self, devices: Collection[Device], outputs: Collection[Output] | None = None
     ) -> Iterator[None]:
-        """Around one write, which changes `outputs`, or else any of these chips' outputs.
+        """A `with` block for one write, which changes `outputs`, or else any output of `devices`.
 
-        It counts even if it fails or is interrupted, unless it is refused.
+        The chips count as touched even if the write fails or is interrupted, but not if it is
+        refused.
         """
         if outputs is None:
             outputs = [output for device in devices for output in _outputs(device)]
@@ -110,7 +123,7 @@ class Outputs(Restorer):
         fresh = set(devices) - self._touched
         self._touched |= fresh
         for device, channel in outputs:
-            if writes := self._writes.get(device):
+            if writes := self._expected_writes.get(device):
                 writes[channel] += 1
         try:
             yield
@@ -119,8 +132,9 @@ class Outputs(Restorer):
             raise
 
     def set(self, codes: Codes) -> None:
-        """One output at a time, in an order in which none ever passes its neighbour."""
-        self.work_on(moving := self._in_turn(codes))
+        """Write these codes one at a time, in an order in which no output passes its neighbour."""
+        moving = self._in_safe_order(codes)
+        self.work_on(moving)
         for output in moving:
             self._write(output, codes[output])
 
@@ -130,8 +144,12 @@ class Outputs(Restorer):
             device.write(f"out_voltage{channel}_raw", code)
         self.now[output] = code
 
-    def _in_turn(self, codes: Codes) -> list[Output]:
-        """Those that fall go first, from the lowest up. Then those that rise, from the highest."""
+    def _in_safe_order(self, codes: Codes) -> list[Output]:
+        """The outputs that must move to reach `codes`, in the order in which to write them.
+
+        Those that fall go first, from the lowest up. Then come those that rise, from the highest
+        down.
+        """
 
         def height(output: Output) -> tuple[float, int]:
             device, channel = output
@@ -146,6 +164,7 @@ class Outputs(Restorer):
         return sorted(falling, key=height) + sorted(rising, key=height, reverse=True)
 
     def _ascends(self, device: Device, codes: Codes) -> bool:
+        """Whether a chip's table rises: by its order, or else by its present and new end codes."""
         if device.order:
             return device.order == "ascending"
         ends = (device, 0), (device, device.gamma_channels - 1)
@@ -159,25 +178,34 @@ class Outputs(Restorer):
         """
         if self.claim:
             self.claim.renew()
-        return {o: code for d in devices or self.devices for o, code in self._look(d).items()}
+        disturbed: dict[Output, int] = {}
+        for device in devices or self.devices:
+            disturbed |= self._look(device)
+        return disturbed
 
     def _look(self, device: Device) -> dict[Output, int]:
+        """Do `look_again` for one chip, and note whether a write or a brown-out disturbed it."""
         # The codes come first, so that every write that they show has been counted.
-        codes, expected = device.codes(), self._writes.get(device)
-        counts = self._writes[device] = None if self._any_writer else device.count_writes()
+        codes = device.codes()
+        counts = None if self._any_writer else device.count_writes()
+        expected = self._expected_writes.get(device)
+        self._expected_writes[device] = counts
         disturbed = {}
         for channel, code in enumerate(codes):
             output = device, channel
             # A daemon that was restarted counts from 0 again.
-            if is_written := bool(counts and expected and counts[channel] > expected[channel]):
+            is_written = counts and expected and counts[channel] > expected[channel]
+            if is_written:
                 self.written_by_others.add(output)
             if is_written or code != self.now[output]:
-                disturbed[output], self.now[output] = self.now[output], code
+                disturbed[output] = self.now[output]
+                self.now[output] = code
         if _has_eeprom(device):
-            self._lost |= (lost := disturbed.keys() - self.written_by_others)
-            if lost - self._own:
+            lost = disturbed.keys() - self.written_by_others
+            self._lost |= lost
+            if lost - self._worked_on:
                 self.work_on(_outputs(device))
-        if not self._any_writer and any(output in self._own for output in disturbed):
+        if not self._any_writer and any(output in self._worked_on for output in disturbed):
             self._touched.add(device)
         return disturbed
 
@@ -192,10 +220,13 @@ class Outputs(Restorer):
             )
 
     def check_unwritten(self) -> None:
-        """This is `check_held` without a bus transfer, so it does not see a brown-out."""
+        """Raise as `check_held` does, but only if the daemon has counted another program's write.
+
+        This needs no bus transfer, and so does not see a brown-out.
+        """
         if self.claim:
             self.claim.renew()
-        if written := [d for d in self.devices if d.count_writes() != self._writes.get(d)]:
+        if written := [d for d in self.devices if d.count_writes() != self._expected_writes.get(d)]:
             self.check_held(written)
 
     def _put_back(self) -> tuple[Rollback, str | None]:
@@ -209,30 +240,37 @@ class Outputs(Restorer):
             return Rollback.FAILED, "; ".join(map(str, failures))
         if self.touched:
             return self.once_restored, None
-        return Rollback.UNCHANGED if self._any_writer else Rollback.NOT_NEEDED, None
+        if self._any_writer:
+            return Rollback.UNCHANGED, None
+        return Rollback.NOT_NEEDED, None
 
     def _try_to_restore(self) -> list[Failure]:
-        """Each chip's failure. One that fails does not keep the others from going back."""
+        """Try once to put the codes back, and return the failure of each chip that has one.
+
+        A chip that fails does not keep the others from going back.
+        """
         devices = [d for d in self.devices if self._any_writer or d in self._touched]
         failures: dict[Device, Failure] = {}
         wanted: dict[Output, int] = {}
         for device in devices:
             try:
-                # Read here, where a failure is this chip's alone; `_in_turn` finds them cached.
+                # Read what `_in_safe_order` needs here, where a failure is this chip's alone.
                 device.read_description()
                 # A write that was interrupted may or may not have been made.
                 self._look(device)
                 codes = {
-                    o: (self.start if o in self._own else self.now)[o] for o in _outputs(device)
+                    output: self.start[output] if output in self._worked_on else self.now[output]
+                    for output in _outputs(device)
                 }
                 self._recall_if_beyond_limits(device, codes)
                 self.lead_back(device, codes)
                 wanted |= codes
             except Failure as failure:
                 failures[device] = failure
-        moving = self._in_turn(wanted)
-        again = [(d, n) for d, n in wanted if (d, n) in self._lost and wanted[d, n] in d.allowed[n]]
-        for device, channel in dict.fromkeys([*moving, *again]):
+        moving = self._in_safe_order(wanted)
+        # A lost output is written even if it need not move, so that a resync sends that code.
+        lost = [(d, n) for d, n in wanted if (d, n) in self._lost and wanted[d, n] in d.allowed[n]]
+        for device, channel in dict.fromkeys([*moving, *lost]):
             # A code outside the limits is refused, while the chip's other codes can go back.
             if device not in failures or isinstance(failures[device], Refused):
                 try:
@@ -247,9 +285,10 @@ class Outputs(Restorer):
         return list((failures | _failing(devices)).values())
 
     def _recall_if_beyond_limits(self, device: Device, wanted: Codes) -> None:
-        """An ISL76534 can start outside its limits, as a new one does.
+        """Recall an ISL76534 from its EEPROM if it must go back to a code outside its limits.
 
-        No write can take it back there, but the EEPROM that put it there can.
+        A chip can start there, as a new one does. No write can take it back, but the EEPROM that
+        put it there can.
         """
         moved = [output for output, code in wanted.items() if code != self.now[output]]
         if any(wanted[d, n] not in d.allowed[n] for d, n in moved) and _has_eeprom(device):
@@ -259,7 +298,10 @@ class Outputs(Restorer):
             self._look(device)
 
     def by_chip(self, codes: Codes) -> dict[str, list[int]]:
-        return {d.label: [codes[d, n] for n in range(len(d.names))] for d in self.devices}
+        """The codes as a record has them: a list for each chip, by its label."""
+        return {
+            device.label: [codes[output] for output in _outputs(device)] for device in self.devices
+        }
 
 
 def _outputs(device: Device) -> list[Output]:
@@ -267,12 +309,18 @@ def _outputs(device: Device) -> list[Output]:
 
 
 def _has_eeprom(device: Device) -> bool:
-    """Such a chip is read back, so a brown-out shows. An SPI part reads as what it was sent."""
+    """Whether a chip is an ISL76534, which is read back, so that a brown-out shows.
+
+    An SPI part reads as what it was sent.
+    """
     return PARTS[device.part].bus == "i2c"
 
 
 def _failing(devices: Sequence[Device]) -> dict[Device, Failure]:
-    """Such a chip reads as its earlier codes, which its outputs get only once its bus works."""
+    """A Failure for each of these chips that `status` does not show as attached.
+
+    A failing chip reads as its earlier codes, which its outputs get only once its bus works.
+    """
     if not devices:
         return {}
     try:

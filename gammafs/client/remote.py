@@ -25,14 +25,18 @@ _BEATS = 10
 
 
 class Connection:
-    """Making one asks nothing of the unit, so it cannot hang."""
+    """The sshfs mount through which a station reaches a unit's tree.
+
+    Making one asks nothing of the unit, so it cannot hang. `number` is the mount's in
+    /sys/fs/fuse/connections.
+    """
 
     def __init__(self, mount: Path, number: int) -> None:
         self._mount, self._number = mount, number
 
     @classmethod
     def of(cls, mount: Path) -> Self | None:
-        """None unless the tree is reached through another FUSE filesystem than the daemon's."""
+        """The connection at `mount`, or None unless it is a FUSE mount other than the daemon's."""
         try:
             descriptor = os.open(mount, os.O_PATH)
             try:
@@ -42,16 +46,22 @@ class Connection:
             mounts = Path("/proc/self/mountinfo").read_bytes()
         except OSError:
             return None
-        own = re.search(rb"mnt_id:\s*(\d+)", info)
-        line = own and re.search(rb"(?m)^%s \d+ 0:(\d+) .* - fuse\.(?!gammafs )" % own[1], mounts)
+        mount_id = re.search(rb"mnt_id:\s*(\d+)", info)
+        if not mount_id:
+            return None
+        line = re.search(rb"(?m)^%s \d+ 0:(\d+) .* - fuse\.(?!gammafs )" % mount_id[1], mounts)
         return cls(mount, int(line[1])) if line else None
 
     def check_options(self) -> None:
-        """Tries what the commands rely on, since a mount does not show its options."""
+        """Raise BadInput if sshfs was not given the options that the commands rely on.
+
+        A mount does not show its options, so their effects are tried.
+        """
         try:
             problem = self._problem()
         except OSError as error:
-            raise Failure(f"{self._mount}: {cause(self.true_error(error, False))}") from None
+            why = cause(self.true_error(error, of_write=False))
+            raise Failure(f"{self._mount}: {why}") from None
         if problem:
             raise BadInput(
                 f"{self._mount} is mounted with the wrong options, so {problem}; unmount it, and "
@@ -59,6 +69,7 @@ class Connection:
             )
 
     def _problem(self) -> str | None:
+        """What would go wrong with this mount's options, if anything."""
         if any(path.is_symlink() for path in sorted((self._mount / "by-label").iterdir())[:1]):
             return "the links to its chips cannot be followed"
         trial = self._mount / "own_error"
@@ -79,7 +90,10 @@ class Connection:
         return "a write that the unit refuses would seem to succeed"
 
     def true_error(self, error: OSError, of_write: bool) -> OSError:
-        """sshfs gives EIO for any write that fails, and EPERM for most other errors."""
+        """The error as it was on the unit, as far as `own_error` tells.
+
+        sshfs gives EIO for any write that fails, and EPERM for most other errors.
+        """
         if error.errno not in (errno.EIO, errno.EPERM, errno.ENOTCONN, errno.ECONNABORTED):
             return error
         try:
@@ -87,13 +101,14 @@ class Connection:
         except OSError:
             return OSError(errno.ENOTCONN, LOST if self.is_lost else _UNNAMED)
         if of_write and error.errno == errno.EIO and name != _TRIAL and hasattr(errno, name):
-            return OSError(number := getattr(errno, name), os.strerror(number))
+            number = getattr(errno, name)
+            return OSError(number, os.strerror(number))
         # A daemon that has restarted knows of no refusal, and has broken every open file.
         return OSError(errno.ENOTCONN, _UNNAMED)
 
     @property
     def is_lost(self) -> bool:
-        """sshfs unmounts itself once its ssh has ended."""
+        """Whether the mount is dead or gone. sshfs unmounts itself once its ssh has ended."""
         try:
             os.statvfs(self._mount)
         except OSError as error:
@@ -102,11 +117,13 @@ class Connection:
 
     @contextlib.contextmanager
     def watched(self, timeout_s: float) -> Iterator[None]:
-        """If the unit is silent for that long, every call on the mount fails, and for good.
+        """A `with` block that aborts the mount if the unit is silent for `timeout_s`.
 
-        No signal ends a call that sshfs has taken up, so the only way out is to abort the mount.
+        Every call on the mount then fails, and for good. There is no other way out, since no signal
+        ends a call that sshfs has taken up.
         """
-        done, beat_s = threading.Event(), timeout_s / _BEATS
+        done = threading.Event()
+        beat_s = timeout_s / _BEATS
 
         def watch() -> None:
             while not done.is_set():
@@ -117,7 +134,8 @@ class Connection:
                 alarm.cancel()
                 done.wait(beat_s)
 
-        (watcher := threading.Thread(target=watch, daemon=True)).start()
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
         try:
             yield
         finally:

@@ -11,7 +11,7 @@ class Transfer:
     sent: bytes
     received: bytes = b""
     address: int | None = None
-    # The last byte sent was not acknowledged; the address, if no byte was sent.
+    # Whether the last byte sent was not acknowledged. If no byte was sent, that is the address.
     nack: bool = False
 
 

@@ -1,4 +1,8 @@
-"""A mounted tree, seen from outside."""
+"""A mounted tree, as a program reads and writes it.
+
+`Tree` finds the chips, and a `Device` is one chip's folder. An `AttributeFolder` reads and writes
+the files, and turns their errors into Failures that give the daemon's reason.
+"""
 
 import contextlib
 import errno
@@ -20,10 +24,12 @@ from gammafs.text import nearest_name, quote
 # A panel's datasheet numbers its gamma voltages from 1.
 TAP_NAME = re.compile(r"(?:V|G|V?GMA|V?GM|VG|V?GAMMA)[ _]?([0-9]{1,2})", re.IGNORECASE)
 
+# A message lists no more labels than this.
 _MOST_NAMED = 20
 # Up to this many chips are asked one by one, at a cost that does not grow with the board.
 _FEW_CHIPS = 2
-_CHUNK = 1 << 15
+_CHUNK_BYTES = 1 << 15
+# A channel's number, such as 3 or 3.0.
 _BARE_NUMBER = re.compile(r"([0-9]{1,2})(?:[.,]0)?")
 # The file could not be opened, or the daemon or the chip turned the value down.
 _NOTHING_WRITTEN = (errno.ENOENT, errno.EINVAL, errno.EROFS)
@@ -48,7 +54,9 @@ class _NotAsExpected(Refused):
 
 
 def tap_number(name: str) -> int | None:
-    return int(found[1]) if (found := TAP_NAME.fullmatch(name)) else None
+    """The number in a datasheet's name such as V7 or GMA7, or None for any other name."""
+    match = TAP_NAME.fullmatch(name)
+    return int(match[1]) if match else None
 
 
 def is_vcom(name: str) -> bool:
@@ -56,7 +64,10 @@ def is_vcom(name: str) -> bool:
 
 
 def read(path: Path) -> str:
-    """With the fewest requests to the daemon, which counts on a board of many chips."""
+    """A file's text, without its last newline.
+
+    It is read with the fewest requests to the daemon, which counts on a board of many chips.
+    """
     try:
         # This spares the second walk of the path, by which other readers get their own inode.
         descriptor = os.open(path, os.O_RDONLY | os.O_DIRECT)
@@ -65,16 +76,17 @@ def read(path: Path) -> str:
             raise
         descriptor = os.open(path, os.O_RDONLY)
     try:
-        data = chunk = os.read(descriptor, _CHUNK)
-        while len(chunk) == _CHUNK:
-            data += (chunk := os.read(descriptor, _CHUNK))
+        data = chunk = os.read(descriptor, _CHUNK_BYTES)
+        while len(chunk) == _CHUNK_BYTES:
+            chunk = os.read(descriptor, _CHUNK_BYTES)
+            data += chunk
     finally:
         os.close(descriptor)
     return data.decode().removesuffix("\n")
 
 
 def write(path: Path, value: object) -> None:
-    """One value in one write. Without O_CREAT, so that nothing is made where a mount is missing."""
+    """Write one value in one call. There is no O_CREAT, so a missing mount gets no stray file."""
     descriptor = os.open(path, os.O_WRONLY)
     try:
         os.write(descriptor, f"{value}\n".encode())
@@ -99,11 +111,12 @@ class AttributeFolder:
         try:
             return read(self.path / name)
         except OSError as error:
-            true = true_error(self.mount, error, of_write=False)
-            why = OLDER_DAEMON if self._is_too_new(name, error) else cause(true)
+            on_unit = true_error(self.mount, error, of_write=False)
+            why = OLDER_DAEMON if self._is_too_new(name, error) else cause(on_unit)
             raise Failure(f"{self.label}: cannot read {name}: {why}") from None
 
     def _is_too_new(self, name: str, error: OSError) -> bool:
+        """Whether the file `name` is missing because the running daemon is too old to have it."""
         is_missing = error.errno == errno.ENOENT and name in _LATER_FILES
         return is_missing and os.path.exists(self.path / "last_error")
 
@@ -118,7 +131,10 @@ class AttributeFolder:
         return self.path.parent.parent
 
     def explain(self, name: str, error: OSError) -> Failure:
-        """Why this thread's write to the file `name` failed."""
+        """A Failure that says why this thread's write to the file `name` failed.
+
+        It is a `Refused` if the write is known to have changed nothing.
+        """
         error = true_error(self.mount, error)
         if isinstance(error, PermissionError):
             return Refused(
@@ -134,13 +150,13 @@ class AttributeFolder:
         if self._is_too_new(name, error):
             return OLDER_DAEMON
         # A daemon before 0.4.0 has only the second file, which all programs share.
-        for path, head in (
+        for path, expected_head in (
             (self.mount / "own_error", errno.errorcode.get(error.errno or 0)),
             (self.path / "last_error", name),
         ):
             with contextlib.suppress(OSError):
-                said, _, why = read(path).partition(": ")
-                return why if said == head else cause(error)
+                head, _, why = read(path).partition(": ")
+                return why if head == expected_head else cause(error)
         return cause(error)
 
     def write_table(self, codes: Sequence[int]) -> None:
@@ -159,7 +175,10 @@ class Root(AttributeFolder):
 
 
 class _ChainFolder(AttributeFolder):
-    """A chain's files go by the chips' places, which a reload or a restart can change."""
+    """A chain's folder, which refuses a write if the chain's chips are no longer `members`.
+
+    Its files go by the chips' places in the chain, which a reload or a restart can change.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path.name, path)
@@ -177,7 +196,9 @@ class _ChainFolder(AttributeFolder):
 
 
 class Device(AttributeFolder):
-    # Its part of the tree's `limits` file, which saves reading a file for each channel.
+    """One chip's folder. Its part, limits, order and references are read once, when first used."""
+
+    # The chip's lines of the tree's `limits` file, which save reading a file for each channel.
     limits: Mapping[int, range] | None = None
 
     @cached_property
@@ -186,14 +207,17 @@ class Device(AttributeFolder):
 
     @cached_property
     def names(self) -> list[str]:
+        """The channels' labels, such as OUTA. VCOM is last, if the chip has one."""
         return list(PARTS[self.part].channel_labels)
 
     @cached_property
     def gamma_channels(self) -> int:
+        """How many channels the chip has besides VCOM."""
         return sum(name != "VCOM" for name in self.names)
 
     @cached_property
     def allowed(self) -> list[range]:
+        """For each channel, the codes that its limits allow."""
         if self.limits is None:
             texts = (self.read(f"out_voltage{n}_raw_available") for n in range(len(self.names)))
             ends = (text.strip("[]").split() for text in texts)
@@ -203,15 +227,18 @@ class Device(AttributeFolder):
 
     @cached_property
     def order(self) -> str | None:
+        """The order that the gamma table must keep: "ascending", "descending" or None."""
         order = self.read("gamma_order")
         return None if order == "any" else order
 
     @cached_property
     def step_volts(self) -> float | None:
+        """The volts of one code, or None if the chip's description has no references."""
         return float(self.read("scale")) / 1000 if self.has("scale") else None
 
     @cached_property
     def _offset(self) -> float:
+        """What is added to a code before it is multiplied by `step_volts`."""
         return float(self.read("out_voltage_offset")) if self.has("out_voltage_offset") else 0.0
 
     def read_description(self) -> None:
@@ -228,25 +255,29 @@ class Device(AttributeFolder):
             status = read(self.mount / "status")
         except OSError as error:
             raise Failure(f"{self.label}: {cause(error)}") from None
-        if found := re.search(rf"(?m)^{re.escape(self.label)} \S+ \S+ (failing: .*)", status):
-            raise Failure(f"{self.label} is {found[1]}")
+        if failing := re.search(rf"(?m)^{re.escape(self.label)} \S+ \S+ (failing: .*)", status):
+            raise Failure(f"{self.label} is {failing[1]}")
 
     def _step(self) -> float:
+        """`step_volts`, for a caller that cannot do without it."""
         if self.step_volts is None:
             raise BadInput(f"{self.label} has no reference voltages; add them to its description")
         return self.step_volts
 
     def volts(self, code: int) -> float:
+        """The voltage that a code gives. Raises BadInput if the chip has no references."""
         return (code + self._offset) * self._step()
 
     def known_volts(self, code: int) -> float | None:
+        """A code's voltage, rounded to a microvolt, or None if the chip has no references."""
         return None if self.step_volts is None else round(self.volts(code), 6)
 
     def nearest_code(self, volts: float) -> int:
-        """Whether or not any channel allows it."""
+        """The code that is nearest to a voltage, whether or not any channel allows it."""
         return math.floor(volts / self._step() - self._offset + 0.5)
 
     def clamp(self, channel: int, code: int) -> int:
+        """The nearest code to `code` that a channel allows."""
         allowed = self.allowed[channel]
         return min(max(code, allowed[0]), allowed[-1])
 
@@ -256,27 +287,31 @@ class Device(AttributeFolder):
         return self.volts(allowed[0]), self.volts(allowed[-1])
 
     def channel(self, name: str) -> int:
-        """A channel by its number in the tree, its label in any case, or a datasheet's name."""
+        """A channel's number, from a number as text, a label in any case, or a name like V1."""
         label = "VCOM" if is_vcom(name) else re.sub("[ _]", "", name[:20].upper())
         if label in self.names:
             return self.names.index(label)
         if (bare := _BARE_NUMBER.fullmatch(label)) and int(bare[1]) < len(self.names):
             return int(bare[1])
         last = self.gamma_channels
-        if 1 <= (tap := tap_number(name) or 0) <= last:
+        tap = tap_number(name)
+        if tap is not None and 1 <= tap <= last:
             return tap - 1
+        vcom = ", VCOM" if "VCOM" in self.names else ""
         raise BadInput(
             f"{self.label} has no channel {quote(name)}; "
             f"use {self.names[0]} to {self.names[last - 1]}, "
-            f"V1 to V{last}{', VCOM' * ('VCOM' in self.names)}, or 0 to {len(self.names) - 1}"
+            f"V1 to V{last}{vcom}, or 0 to {len(self.names) - 1}"
         )
 
     def numbering(self, names: Collection[str], as_taps: bool = False) -> str | None:
-        """Refuses bare numbers that may count from 1. Returns a note if others could mislead.
+        """Check the bare numbers among some channels' names, which the user may count from 1.
 
-        In a table of taps, that is any run from 1, since a panel may have fewer than the chip.
+        Bare numbers count from 0, so a run from 1 to the number of gamma channels raises BadInput.
+        With `as_taps`, so does a shorter run from 1, since a panel may have fewer taps than the
+        chip. Returns a note for the user if other bare numbers could mislead.
         """
-        bare = {int(found[1]) for name in names if (found := _BARE_NUMBER.fullmatch(name))}
+        bare = {int(match[1]) for match in map(_BARE_NUMBER.fullmatch, names) if match}
         last = min(len(bare), self.gamma_channels) if as_taps else self.gamma_channels
         first_named = any(not is_vcom(name) and self.channel(name) == 0 for name in names)
         if last > 1 and bare == set(range(1, last + 1)) and not first_named:
@@ -304,10 +339,12 @@ class Device(AttributeFolder):
             return None
 
     def eeprom_info(self) -> dict[str, str]:
+        """What is known of the last store, under keys such as "TIME" and "SERIAL"."""
         lines = (line.partition("=") for line in self.read("eeprom_info").splitlines())
         return {key: value for key, is_key, value in lines if is_key}
 
     def presets(self) -> list[str]:
+        """The names of the chip's presets."""
         return [name for name in self.read("preset_available").split() if name != NO_PRESET]
 
     def store_if(
@@ -317,7 +354,8 @@ class Device(AttributeFolder):
 
         `names` are the unit's, by their keys in `eeprom_info`.
         """
-        table, lines = " ".join(map(str, codes)), [f"{key}={own}" for key, own in names.items()]
+        table = " ".join(map(str, codes))
+        lines = [f"{key}={name}" for key, name in names.items()]
         try:
             if preset is None:
                 self.write("eeprom_store_if", "\n".join([table, *lines]))
@@ -340,18 +378,21 @@ class StatusLine:
 
     @property
     def in_tree(self) -> bool:
+        """Whether the chip has a folder in the tree."""
         return self.state in ("attached", "failing")
 
 
 class Tree:
-    """Every chip is reached through its label, since a daemon that restarts can renumber them.
+    """The chips of the tree at `mount`. Making one raises a Failure if no daemon serves it.
 
+    Every chip is reached through its label, since a daemon that restarts can renumber them.
     `by_label` is accepted for earlier callers, and changes nothing.
     """
 
     def __init__(self, mount: Path, by_label: bool = True) -> None:
         self.mount = mount
         self._devices: dict[str, Device] = {}
+        # The lines of `status`, by label in lower case and by iio:deviceN. It is filled on demand.
         self._named: dict[str, list[StatusLine]] = {}
         connection = Connection.of(mount)
         try:
@@ -389,11 +430,12 @@ class Tree:
             lines = read(self.mount / "claims").splitlines()
         except OSError:
             return []
-        return [
-            f"{label} is claimed by {holder}, so its codes may be a trial's"
-            for label, _, holder in (line.partition(": ") for line in lines)
-            if holder and label in labels and not holder.endswith(f", process {os.getpid()}")
-        ]
+        sentences = []
+        for line in lines:
+            label, _, holder = line.partition(": ")
+            if holder and label in labels and not holder.endswith(f", process {os.getpid()}"):
+                sentences.append(f"{label} is claimed by {holder}, so its codes may be a trial's")
+        return sentences
 
     def status(self) -> list[StatusLine]:
         lines = []
@@ -414,30 +456,37 @@ class Tree:
                 self._named.setdefault(key, []).append(line)
 
     def line(self, name: str) -> StatusLine:
-        """A chip by its label or as iio:deviceN. Case is ignored where that leaves one chip."""
+        """A chip's line of `status`, by its label or as iio:deviceN.
+
+        The label's case is ignored where that leaves one chip.
+        """
         if name.lower() not in self._named:
             self._index()
-        found = self._named.get(name.lower(), [])
-        found = [line for line in found if line.label == name] or found
-        if len(found) != 1:
+        in_any_case = self._named.get(name.lower(), [])
+        matches = [line for line in in_any_case if line.label == name] or in_any_case
+        if len(matches) != 1:
             labels = [line.label for line in self.chips()]
-            known = ", ".join(labels[:_MOST_NAMED]) + ", ..." * (len(labels) > _MOST_NAMED)
+            known = ", ".join(labels[:_MOST_NAMED])
+            if len(labels) > _MOST_NAMED:
+                known += ", ..."
             close = nearest_name(name, labels) if len(labels) > 1 else None
             hint = f"; did you mean {close}?" if close else ""
             raise BadInput(
                 f"no chip is called {quote(name)}; the board has {known or 'none'}{hint}"
             )
-        return found[0]
+        return matches[0]
 
     def is_chip(self, name: str) -> bool:
+        """Whether a chip has this name, attached or not."""
         if not self._named:
             self._index()
         return name.lower() in self._named
 
     def device(self, name: str) -> Device:
+        """A chip's folder, by a name as for `line`. Each chip has one `Device` in this tree."""
         if name in self._devices:
             return self._devices[name]
-        # By its link, the cost does not grow with the board as that of `status` does.
+        # Try the chip's link first, since the cost of reading `status` grows with the board.
         with contextlib.suppress(OSError):
             if not self._named and LABEL.fullmatch(name):
                 os.readlink(self.mount / "by-label" / name)
@@ -476,7 +525,10 @@ class Tree:
     def chains(
         self, holding: Collection[Device] | None = None
     ) -> dict[AttributeFolder, list[Device]]:
-        """Every chain, or only those that have more than one of these chips."""
+        """Each chain's folder, with its chips.
+
+        With `holding`, only the chains that have more than one of those chips are returned.
+        """
         labels = None if holding is None else {device.label for device in holding}
         if labels is not None and len(labels) < 2:
             return {}

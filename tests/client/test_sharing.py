@@ -220,8 +220,10 @@ def test_a_claim_does_not_live_on_in_a_forked_child(board):
 
 def test_a_claim_ends_although_a_child_has_its_descriptor(board):
     def start_child():
-        own = [int(n) for n in os.listdir("/proc/self/fd") if os.path.exists(f"/proc/self/fd/{n}")]
-        children.append(subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=own))
+        descriptors = [
+            int(n) for n in os.listdir("/proc/self/fd") if os.path.exists(f"/proc/self/fd/{n}")
+        ]
+        children.append(subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=descriptors))
 
     children = []
     bench_that(board, start_child, at=1).vcom("cluster")

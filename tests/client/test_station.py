@@ -101,7 +101,7 @@ def test_the_manual_has_the_options_that_the_commands_print():
     ids=lambda text: text[:16],
 )
 def test_with_the_wrong_options_nothing_moves(shared_board, mounted, first, unit, left_out, said):
-    options = [own for own in SSHFS_OPTIONS.split(",") if own not in left_out.split(",")]
+    options = [option for option in SSHFS_OPTIONS.split(",") if option not in left_out.split(",")]
     near, chip = mounted(shared_board, ",".join(options)), shared_board.chip("cluster")
     before = chip.moves, chip.read("stores"), shared_board.read("last_error")
     for argv in (
