@@ -3,5 +3,6 @@
 import os
 from collections.abc import Callable
 
+# A function that gets each note for the user, as a command would print it.
 Notify = Callable[[str], None]
 File = str | os.PathLike[str]

@@ -14,10 +14,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gammafs import DEFAULT_MOUNT
-from gammafs.api import presets as _presets
-from gammafs.api import watching
-from gammafs.api.arguments import File as File
-from gammafs.api.arguments import Notify as Notify
+from gammafs.api import presets, watching
+from gammafs.api.arguments import File, Notify
 from gammafs.api.chip import Channel, Chip
 from gammafs.client.outputs import Outputs
 from gammafs.client.signals import Signals
@@ -36,10 +34,13 @@ if TYPE_CHECKING:
 def open_board(
     mount: File | None = None, *, notify: Notify | None = None, spec: File | None = None
 ) -> Board:
-    """The board at `mount`, or else at $GAMMAFS_MOUNT or the default. There is nothing to close.
+    """Open the board at `mount`, or else at $GAMMAFS_MOUNT or /run/gammafs.
 
-    `notify` gets each note that a command would print. By default, they are logged as warnings.
-    `spec` is the file that describes the panel. By default, it is $GAMMAFS_SPEC, if that is set.
+    There is nothing to close.
+
+    `notify` gets each note that a command would print. By default, the notes are logged as
+    warnings. `spec` is the file that describes the panel. By default, it is $GAMMAFS_SPEC, if that
+    is set.
     """
     if mount is None:
         mount = os.environ.get("GAMMAFS_MOUNT") or DEFAULT_MOUNT
@@ -47,9 +48,16 @@ def open_board(
 
 
 class Board:
-    """Where a method takes labels, none means every chip.
+    """The gamma chips that one daemon serves. Get one from `open_board`.
 
-    `device`, `columns` and `sheet` say how to read a profile, as --device, --column and --sheet do.
+    A method that takes labels works on every chip if it is given none, unless it says otherwise.
+
+    The methods that read a profile take `device`, `columns` and `sheet`, as the commands take
+    --device, --column and --sheet:
+
+    - `device` is the chip, or the upper and the lower chip, for a table that names none.
+    - `columns` gives columns' titles by what they hold, as in {"volts": "Typ"}.
+    - `sheet` is the name of a workbook's sheet.
     """
 
     def __init__(self, tree: Tree, notify: Notify | None = None, spec: Spec | None = None) -> None:
@@ -59,7 +67,10 @@ class Board:
         self.spec.check().check_board(tree)
 
     def _taps_for(self, device: Device) -> TapMap:
-        """Another panel's chip is of use even while one of the spec's is not attached."""
+        """The spec's names for a chip's outputs.
+
+        A chip of another panel stays usable even while one of the spec's chips is not attached.
+        """
         if self.spec.chips and device.label not in self._panel_labels():
             return self.known_taps()
         return self.spec.tap_map_on(self.tree, [device.label])
@@ -68,7 +79,10 @@ class Board:
         return [self.tree.line(name).label for name in self.spec.chips]
 
     def known_taps(self) -> TapMap:
-        """They are left unnamed while one of the panel's chips is not attached."""
+        """Which outputs the spec's V1, V2 and so on are.
+
+        The map is empty while one of the panel's chips is not attached.
+        """
         try:
             return self.spec.tap_map_on(self.tree)
         except Failure:
@@ -76,27 +90,29 @@ class Board:
 
     @property
     def simulated(self) -> bool:
+        """Whether the chips are simulated."""
         return self.tree.simulated
 
     def status(self) -> list[StatusLine]:
-        """A line for each described chip, attached or not."""
+        """The state of each chip in the config, attached or not, as `gammafs list` shows it."""
         return self.tree.status()
 
     def chip(self, label: str) -> Chip:
+        """The chip with this label. Raises a Failure if there is none, or it is not attached."""
         device = self.tree.device(label)
         return Chip(device, self._taps_for(device))
 
     def chips(self) -> list[Chip]:
-        """Every described chip, all of which must be there."""
+        """Every chip in the config. Raises a Failure if one of them is not attached."""
         return [self.chip(device.label) for device in self.tree.devices([])]
 
     def snapshot(self, *labels: str) -> list[ChipSnapshot]:
-        """What `show --json` prints."""
+        """The chips' states, codes and voltages, as `gammafs show --json` prints them."""
         chosen = [self.tree.device(name).label for name in labels]
         return watching.snapshot(self.tree, chosen, self.known_taps())
 
     def watch(self, *labels: str) -> Iterator[list[ChipSnapshot]]:
-        """A snapshot now, and another whenever it has changed."""
+        """Yield a `snapshot` at once, and another whenever it has changed, without end."""
         chosen = [self.tree.device(name).label for name in labels]
         return watching.watch(self.tree.mount, chosen, self.known_taps())
 
@@ -121,11 +137,10 @@ class Board:
         from gammafs.api.claiming import claiming
 
         named = [channels] if isinstance(channels, str | int) else channels
-        numbers = {
-            device: [self._taps_for(device).channel(device, str(own)) for own in named]
-            or list(range(len(device.names)))
-            for device in self.tree.devices(labels)
-        }
+        numbers = {}
+        for device in self.tree.devices(labels):
+            chosen = [self._taps_for(device).channel(device, str(channel)) for channel in named]
+            numbers[device] = chosen or list(range(len(device.names)))
         return claiming(name or os.path.basename(sys.argv[0]) or "python", numbers)
 
     def apply(
@@ -139,7 +154,12 @@ class Board:
         columns: Mapping[str, str] | None = None,
         sheet: str | None = None,
     ) -> Applied:
-        """Set all of a profile's channels, or none. Its VCOM rows are skipped without `vcom`."""
+        """Set all of a profile's channels, or none of them, and return what changed.
+
+        The profile's VCOM rows are skipped without `vcom`. `move_spares` says that no tap is wired
+        to the channels after the profile's last, so that they may move to keep the chip's order.
+        With `dry_run`, everything is checked and nothing is written.
+        """
         from gammafs.api import profiles
 
         loaded = profiles.load(self.tree, profile, vcom, _labels(device), columns, sheet, self.spec)
@@ -148,7 +168,10 @@ class Board:
         return profiles.apply(self.tree, loaded, move_spares, dry_run, self.notify)
 
     def save(self, path: File, *labels: str, file_format: str | None = None) -> None:
-        """Write a profile: "csv", "tsv", "xlsx" or "json", by default as the name says."""
+        """Write the chips' present codes to a file, as a profile.
+
+        `file_format` is "csv", "tsv", "xlsx" or "json". By default, the file's name decides.
+        """
         from gammafs.api import profiles
 
         profiles.save(self.tree.devices(labels), os.fspath(path), file_format, self.notify)
@@ -163,14 +186,18 @@ class Board:
         columns: Mapping[str, str] | None = None,
         sheet: str | None = None,
     ) -> Compared:
-        """From `profile`, as old, to `other` or else the chips, as new."""
+        """Compare a profile with another, or with the chips.
+
+        In each difference, `profile` has the old code, and `other` or the chip has the new one.
+        VCOM is left out if `vcom` is false.
+        """
         from gammafs.api import profiles
 
         paths = [os.fspath(path) for path in (profile, other) if path is not None]
         labels = _labels(device)
         loaded = profiles.load_to_compare(self.tree, paths, vcom, labels, columns, sheet, self.spec)
-        for path, own in zip(paths, loaded, strict=True):
-            for note in own.notes:
+        for path, loaded_profile in zip(paths, loaded, strict=True):
+            for note in loaded_profile.notes:
                 self.notify(f"{path}: {note}")
         return profiles.compare(loaded, [self.tree.device(label) for label in labels])
 
@@ -223,40 +250,46 @@ class Board:
         store = Store(self.tree, verify, self.notify, preset, serial, panel_of)
         if signals:
             return store.run(labels, expect or {}, read_profile, signals)
-        own = Signals()
+        store_signals = Signals()
 
         def pass_on(record: StoreRecord) -> StoreRecord:
             try:
-                own.pass_on()
+                store_signals.pass_on()
             except Interrupted as stop:
                 raise StoreInterrupted(stop.number, record) from None
             return record
 
         try:
-            with own:
-                record = store.run(labels, expect or {}, read_profile, own)
+            with store_signals:
+                record = store.run(labels, expect or {}, read_profile, store_signals)
         except NotStored as failure:
             pass_on(failure.record)
             raise
         return pass_on(record)
 
     def presets(self, *labels: str) -> list[ChipPresets]:
-        """What `preset --json` prints: the presets of these chips, or else of the panel's."""
-        return _presets.listing(self._preset_chips(labels))
+        """List these chips' presets, as `gammafs preset --json` prints them.
+
+        Without labels, it lists the spec's chips, or else every chip that has any preset.
+        """
+        return presets.listing(self._preset_chips(labels))
 
     def preset(self, name: str, *labels: str) -> None:
         """Switch these chips to a preset, all or none.
 
         Without labels, it switches the spec's chips, or else every chip that has any preset.
         """
-        _presets.switch(self.tree, self._preset_chips(labels), name)
+        presets.switch(self.tree, self._preset_chips(labels), name)
 
     def remove_preset(self, name: str, *labels: str) -> None:
-        """Remove it from each of these chips that has it. They are chosen as for `preset`."""
-        _presets.remove(self.tree, self._preset_chips(labels), name)
+        """Remove a preset from each of these chips that has it.
+
+        Without labels, it is removed from the spec's chips, or else from every chip.
+        """
+        presets.remove(self.tree, self._preset_chips(labels), name)
 
     def _preset_chips(self, labels: Sequence[str]) -> list[Device]:
-        return _presets.panel_chips(self.tree, labels or self.spec.chips, self.notify)
+        return presets.panel_chips(self.tree, labels or self.spec.chips, self.notify)
 
     def probe(
         self,
@@ -269,10 +302,13 @@ class Board:
         settle_s: float | None = None,
         timeout_s: float | None = None,
     ) -> ProbeRecord:
-        """Check the wiring, and return what `probe --json` prints, or raise ProbeFailed.
+        """Check the board's wiring with a voltmeter, and return what `probe --json` prints.
 
-        `voltmeter` is as for the command, or a function from a chip's and a channel's label to
-        volts. The voltages that it sets can damage a panel, so `panel_unplugged` must be true.
+        Raises ProbeFailed unless every chip passes. The voltages that a probe sets can damage a
+        panel, so `panel_unplugged` must be true.
+
+        `voltmeter` is a text as for --voltmeter, or a function that takes a chip's label and a
+        channel's, and returns volts. The other keywords are the command's options.
         """
         from gammafs.api.runs.probe import probe
 

@@ -36,12 +36,19 @@ class Difference:
 
     @classmethod
     def of(cls, device: Device, channel: int, old: int | None, new: int | None) -> Self:
-        old_volts, volts = (None if c is None else device.known_volts(c) for c in (old, new))
+        """The difference between two codes of a channel, with their voltages."""
+        old_volts = None if old is None else device.known_volts(old)
+        volts = None if new is None else device.known_volts(new)
         return cls(device.label, device.names[channel], new, volts, old, old_volts)
 
 
 class Chip:
-    """From `Board.chip`. Codes are read afresh on every call."""
+    """One gamma chip, whose outputs can be read and set. Get one from `Board.chip`.
+
+    A channel is a label such as "OUTA" or "VCOM", a datasheet's name such as "V1", or a number that
+    counts from 0. Codes are read afresh on every call, and every write obeys the chip's limits and
+    order.
+    """
 
     def __init__(self, device: Device, taps: TapMap | None = None) -> None:
         self.device = device
@@ -52,24 +59,27 @@ class Chip:
 
     @property
     def label(self) -> str:
+        """The name that the chip has in the config."""
         return self.device.label
 
     @property
     def part(self) -> str:
+        """The chip's part number, such as "isl76534"."""
         return self.device.part
 
     @property
     def channels(self) -> list[str]:
-        """Their labels; VCOM is last."""
+        """The labels of the chip's channels, in order. VCOM is last, if the chip has one."""
         return list(self.device.names)
 
     @property
     def powered_down(self) -> bool:
+        """Whether the chip's outputs are switched off."""
         return self.device.powered_down
 
     @property
     def eeprom_state(self) -> str:
-        """One of "blank", "stored", "changed" or "unknown"."""
+        """Whether the present codes are stored: "stored", "changed", "blank" or "unknown"."""
         return self.device.read("eeprom_state")
 
     @property
@@ -78,24 +88,27 @@ class Chip:
         return self.device.eeprom_info()
 
     def codes(self) -> list[int]:
+        """Every channel's present code, in the order of `channels`."""
         return self.device.codes()
 
     def code(self, channel: Channel) -> int:
+        """One channel's present code."""
         return int(self.device.read(f"out_voltage{self._number(channel)}_raw"))
 
     def tap(self, channel: Channel) -> str | None:
-        """The spec's name for the voltage that a channel makes, such as "V7"."""
+        """The spec's name for the voltage that a channel makes, such as "V7", or else None."""
         return self.taps.name(self.label, self._number(channel))
 
     def volts(self, channel: Channel) -> float:
-        """What the code and the references give. Nothing is measured."""
+        """A channel's voltage, worked out from its code and the references. Nothing is measured."""
         return self.device.volts(self.code(channel))
 
     def set_code(self, channel: Channel, code: int) -> None:
+        """Set one channel to a code, which must be a whole number."""
         self.set({channel: _whole(code)})
 
     def set_volts(self, channel: Channel, volts: float) -> float:
-        """Set the nearest code, and return its voltage."""
+        """Set one channel to the code nearest to `volts`, and return that code's voltage."""
         code = code_for_volts(self.device, self._number(channel), volts)
         self.set({channel: code})
         return self.device.volts(code)
@@ -106,13 +119,23 @@ class Chip:
         *,
         dry_run: bool = False,
     ) -> list[Difference]:
-        """Set all of these channels or none, and return what each was and is."""
+        """Set all of these channels or none, and return the old and new values of each.
+
+        A value is a code, or a text as for `gammafs set`, such as "7.2V", "+3" or "-40mV". The
+        spec's spare channels move along if the chip's order needs that. With `dry_run`, everything
+        is checked and nothing is written.
+        """
         return set_together({self: values}, dry_run)
 
     def checked_codes(self, values: _Values, before: Sequence[int]) -> dict[int, int]:
+        """The codes that `set` would write to a chip that holds `before`, by channel number.
+
+        Raises BadInput if they break the chip's limits or its order.
+        """
         device = self.device
         codes: dict[int, int] = {}
-        for name, value in values.items() if isinstance(values, Mapping) else values:
+        pairs = values.items() if isinstance(values, Mapping) else values
+        for name, value in pairs:
             channel = self._number(name)
             if channel in codes:
                 raise BadInput(f"{self.label} {device.names[channel]} is named twice")
@@ -143,7 +166,10 @@ class Chip:
         return {channel: code for channel, code in moved.items() if code != before[channel]}
 
     def _check_order(self, before: Sequence[int], after: Sequence[int]) -> None:
-        """Neighbours that are out of order already may stay so, or they could not be mended."""
+        """Raise BadInput if the codes `after` break the chip's order.
+
+        Neighbours that are out of order already may stay so, or they could not be mended.
+        """
         order, names = self.device.order, self.device.names
         if not order:
             return
@@ -158,13 +184,12 @@ class Chip:
 
 
 def set_together(values: Mapping[Chip, _Values], dry_run: bool) -> list[Difference]:
-    """Every chip's values are checked before the first is written."""
+    """Do `Chip.set` on several chips as one. Every value is checked before the first is written."""
     found = {chip.device: chip.codes() for chip in values}
-    codes = {
-        (chip.device, channel): code
-        for chip, own in values.items()
-        for channel, code in chip.checked_codes(own, found[chip.device]).items()
-    }
+    codes = {}
+    for chip, chip_values in values.items():
+        for channel, code in chip.checked_codes(chip_values, found[chip.device]).items():
+            codes[chip.device, channel] = code
     differences = [Difference.of(d, n, found[d][n], code) for (d, n), code in codes.items()]
     if not dry_run:
         with Outputs(list(found), found) as outputs:
@@ -173,7 +198,7 @@ def set_together(values: Mapping[Chip, _Values], dry_run: bool) -> list[Differen
 
 
 def _whole(code: int) -> int:
-    """A float is refused, since it is more likely to be volts than a code."""
+    """A code as an int. A float is refused, since it is more likely to be volts than a code."""
     if isinstance(code, bool) or not hasattr(code, "__index__"):
         raise BadInput(
             f"{quote(code)} is no code; for volts, use set_volts, or text such as '7.2V'"

@@ -11,7 +11,10 @@ from gammafs.errors import Failure, NotRestored, Rollback
 
 @contextlib.contextmanager
 def claiming(name: str, channels: Mapping[Device, Sequence[int]]) -> Iterator[None]:
-    """The daemon puts the codes back, since it alone knows which of them were stored meanwhile."""
+    """The `with` block of `Board.claim`, which guards these channels of each chip.
+
+    The daemon puts the codes back, since it alone knows which of them were stored meanwhile.
+    """
     claim = Claim(name, list(channels))
     try:
         for device, numbers in channels.items():

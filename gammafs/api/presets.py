@@ -19,6 +19,7 @@ from gammafs.records import ChipPresets
 from gammafs.stored_format import MOST_PRESETS, NO_PRESET, preset_name_problem
 from gammafs.text import quote
 
+# Words in a chip's notices which show that it has presets besides those that it offers.
 _NOT_OFFERED = (UNUSABLE_PRESET, UNLISTED, WITHHELD)
 
 
@@ -32,8 +33,10 @@ def panel_chips(tree: Tree, labels: Sequence[str], notify: Notify) -> list[Devic
     chosen = []
     for device, names in offered.items():
         notices = details.get(device.label, [])
-        lacking = [own for own in notices if any(words in own for words in _NOT_OFFERED)]
-        doubts = [own for own in notices if OTHER_REFERENCES in own or OTHER_UNIT in own]
+        lacking = [notice for notice in notices if any(words in notice for words in _NOT_OFFERED)]
+        doubts = [
+            notice for notice in notices if OTHER_REFERENCES in notice or OTHER_UNIT in notice
+        ]
         if labels or names or lacking:
             chosen.append(device)
             for notice in (*lacking, *doubts):
@@ -42,14 +45,19 @@ def panel_chips(tree: Tree, labels: Sequence[str], notify: Notify) -> list[Devic
 
 
 def listing(devices: Sequence[Device]) -> list[ChipPresets]:
+    """Each chip's presets, and the one that it holds, if any."""
     held = {device: device.read("preset") for device in devices}
     return [
-        ChipPresets(label=d.label, presets=d.presets(), present=None if name == NO_PRESET else name)
-        for d, name in held.items()
+        ChipPresets(
+            label=device.label,
+            presets=device.presets(),
+            present=None if name == NO_PRESET else name,
+        )
+        for device, name in held.items()
     ]
 
 
-def _has(device: Device, name: str) -> bool:
+def _has_preset(device: Device, name: str) -> bool:
     return name.lower() in map(str.lower, device.presets())
 
 
@@ -58,7 +66,7 @@ def check_room(devices: Sequence[Device], name: str) -> None:
     if problem := preset_name_problem(name):
         raise BadInput(f"--preset: {problem}")
     for device in devices:
-        if len(device.presets()) >= MOST_PRESETS and not _has(device, name):
+        if len(device.presets()) >= MOST_PRESETS and not _has_preset(device, name):
             raise BadInput(f"--preset: {device.label} has {MOST_PRESETS} presets; remove one")
         is_unknown = device.read("eeprom_state") == "unknown"
         if is_unknown and OTHER_PANEL in Tree(device.mount).line(device.label).detail:
@@ -66,10 +74,13 @@ def check_room(devices: Sequence[Device], name: str) -> None:
 
 
 def switch(tree: Tree, devices: Sequence[Device], name: str) -> None:
-    """A chain is switched in one write. If a later write fails, the earlier ones are undone."""
+    """Switch these chips to a preset, all or none.
+
+    A chain is switched in one write. If a later write fails, the earlier ones are undone.
+    """
     if not devices:
         raise BadInput("no chip has a preset; make one with 'gammafs store --preset NAME'")
-    if lacking := [device for device in devices if not _has(device, name)]:
+    if lacking := [device for device in devices if not _has_preset(device, name)]:
         there = " ".join(lacking[0].presets()) or "none"
         advice = "; if that chip drives another panel, name the chips to switch with --device"
         hint = advice if lacking != devices else ""
@@ -88,9 +99,16 @@ def switch(tree: Tree, devices: Sequence[Device], name: str) -> None:
 
 
 def remove(tree: Tree, devices: Sequence[Device], name: str) -> None:
+    """Remove a preset, even a damaged one, from each of these chips that has it.
+
+    If one chip fails, the others are still done.
+    """
     damaged = f"; {name} {UNUSABLE_PRESET}".lower()
-    labels = {line.label for line in tree.chips() if damaged in line.detail.lower()}
-    if not (having := [d for d in devices if d.label in labels or _has(d, name)]):
+    damaged_on = {line.label for line in tree.chips() if damaged in line.detail.lower()}
+    having = [
+        device for device in devices if device.label in damaged_on or _has_preset(device, name)
+    ]
+    if not having:
         raise BadInput(f"no chip has a preset {quote(name)}")
     problems = []
     for device in having:

@@ -20,8 +20,11 @@ from gammafs.errors import BadInput
 
 @dataclass(frozen=True)
 class Applied:
+    """What `Board.apply` did, or would do."""
+
+    # False after a dry run.
     written: bool
-    # Of the channels that the profile names, and of the spare ones.
+    # Each code that changes, on a channel that the profile names or on a spare one.
     changes: list[Difference]
     # How many channels the profile names.
     channels: int
@@ -35,6 +38,8 @@ class Applied:
 
 @dataclass(frozen=True)
 class Compared:
+    """What `Board.diff` found."""
+
     differences: list[Difference]
     # How many channels were compared.
     channels: int
@@ -43,6 +48,7 @@ class Compared:
 
     @property
     def same(self) -> bool:
+        """Whether no channel differs."""
         return not self.differences
 
 
@@ -55,13 +61,16 @@ def load(
     sheet: str | None,
     spec: Spec | None = None,
 ) -> Profile:
+    """Call `load_profile` with a path, columns and a sheet as the library takes them."""
     return load_profile(os.fspath(path), tree, vcom, labels, Picks(columns or {}, sheet), spec=spec)
 
 
 def apply(
     tree: Tree, profile: Profile, move_spares: bool, dry_run: bool, notify: Notify
 ) -> Applied:
-    present = {device: device.codes() for device in {s.device: None for s in profile.settings}}
+    """Do the work of `Board.apply` for a profile that has been loaded."""
+    devices = dict.fromkeys(setting.device for setting in profile.settings)
+    present = {device: device.codes() for device in devices}
     moves = _spare_moves(profile, present, move_spares)
     change = Change(tree, [*profile.settings, *moves], present)
     for note in profile.notes:
@@ -81,7 +90,7 @@ def apply(
     if not dry_run:
         change.write()
     for device in dict.fromkeys(move.device for move in moves):
-        names = _runs(device, [move.channel for move in moves if move.device is device])
+        names = _names_in_runs(device, [move.channel for move in moves if move.device is device])
         verb = "would move" if dry_run else "moved"
         notify(f"{device.label}: {verb} spare {names} along with the taps, to keep the order")
     for label in asleep:
@@ -89,8 +98,8 @@ def apply(
     return Applied(not dry_run, changes, len(profile.settings), moved, skipped, profile.columns)
 
 
-def _runs(device: Device, channels: Sequence[int]) -> str:
-    """As in "OUTC, OUTH to OUTR"."""
+def _names_in_runs(device: Device, channels: Sequence[int]) -> str:
+    """Some channels' labels for a message, as in "OUTC, OUTH to OUTR"."""
     firsts = [device.names[n] for n in channels if n - 1 not in channels]
     lasts = [device.names[n] for n in channels if n + 1 not in channels]
     runs = zip(firsts, lasts, strict=True)
@@ -106,7 +115,7 @@ def _tables(
         if setting.device in present and setting.channel < setting.device.gamma_channels:
             tables[setting.device][setting.channel] = setting.code
     for device, taps in tables.items():
-        unconnected = {n for own, n in profile.unconnected if own is device} - taps.keys()
+        unconnected = {n for chip, n in profile.unconnected if chip is device} - taps.keys()
         gamma = unconnected.intersection(range(device.gamma_channels))
         taps |= spares.between_taps(device, taps, gamma, present[device])
     return tables
@@ -115,13 +124,18 @@ def _tables(
 def _spare_moves(
     profile: Profile, present: Mapping[Device, Sequence[int]], vouched_for: bool
 ) -> list[Setting]:
+    """The settings that channels outside the profile need, so that each chip keeps its order.
+
+    Raises BadInput if a channel that is in the way may feed a tap, unless the user has
+    `vouched_for` it as spare.
+    """
     named = {(setting.device, setting.channel) for setting in profile.settings}
     moves = []
     for device, taps in _tables(profile, present).items():
         codes = spares.in_the_way(device, taps, present[device])
         if codes and not (vouched_for or spares.are_spare(device, taps, present[device])):
             table = [taps.get(n, code) for n, code in enumerate(present[device])]
-            rest = _runs(device, range(max(taps) + 1, device.gamma_channels))
+            rest = _names_in_runs(device, range(max(taps) + 1, device.gamma_channels))
             raise BadInput(
                 f"{device.label}: {table_problem(device, table)}; add {rest} to the profile, or "
                 "give --move-spares if no tap is wired there; nothing was written"
@@ -137,12 +151,12 @@ def _spare_moves(
 def as_if_applied(
     profile: Profile, present: Mapping[Device, Sequence[int]]
 ) -> dict[Device, list[int]]:
-    """The codes that these chips would have, whether or not that keeps their order."""
+    """The codes that these chips would have after `apply`, even if that breaks their order."""
     try:
         moves = _spare_moves(profile, present, vouched_for=False)
     except BadInput:
         moves = []
-    codes = {device: list(own) for device, own in present.items()}
+    codes = {device: list(held) for device, held in present.items()}
     for setting in (*profile.settings, *moves):
         if setting.device in codes:
             codes[setting.device][setting.channel] = setting.code
@@ -150,6 +164,7 @@ def as_if_applied(
 
 
 def save(devices: Sequence[Device], path: str, file_format: str | None, notify: Notify) -> None:
+    """Write these chips' codes as a profile, and warn of any that `apply` would refuse."""
     file_format = file_format or format_of(path)
     if file_format not in ("csv", "tsv", "xlsx", "json"):
         raise BadInput(f"gammafs writes csv, tsv, xlsx and json, not {file_format}")
@@ -171,7 +186,7 @@ def load_to_compare(
     sheet: str | None,
     spec: Spec | None = None,
 ) -> list[Profile]:
-    """`labels` are for those of the files that name no chips."""
+    """Load the profiles of a comparison. `labels` are for those files that name no chips."""
     if paths.count("-") > 1:
         raise BadInput("only one profile can come from standard input")
     picks = Picks(columns or {}, sheet)
@@ -182,11 +197,19 @@ def load_to_compare(
 
 
 def compare(profiles: Sequence[Profile], only: Sequence[Device]) -> Compared:
-    """From the first profile to the second, or else to what the chips hold of its channels."""
-    old, *others = (
-        {(s.device, s.channel): s.code for s in profile.settings if not only or s.device in only}
-        for profile in profiles
-    )
+    """Compare the first profile with the second, or else with what the chips hold of its channels.
+
+    The first profile has the old codes. If `only` has any chips, the others are left out.
+    """
+
+    def codes_of(profile: Profile) -> dict[Output, int]:
+        return {
+            (setting.device, setting.channel): setting.code
+            for setting in profile.settings
+            if not only or setting.device in only
+        }
+
+    old, *others = map(codes_of, profiles)
     if others:
         (new,) = others
     else:

@@ -15,21 +15,23 @@ from gammafs.records import ChannelSnapshot, ChipSnapshot
 
 # With more chips than this, keeping their files open would run into the limit on descriptors.
 _MOST_WATCHED = 256
-# More than any value.
+# More bytes than any file's value has.
 _WHOLE_VALUE = 1_000_001
 # A tuning loop changes codes faster than anyone can read them.
 _LEAST_GAP_S = 0.05
+# How often the chips are read where the daemon cannot signal every change.
 _TIMER_MS = 250
 
 
 def watch(
     mount: Path, labels: list[str], taps: TapMap | None = None
 ) -> Iterator[list[ChipSnapshot]]:
+    """Yield a snapshot at once, and another whenever it has changed."""
     last = None
     while True:
         # A reload may have changed the chips' references.
         tree = Tree(mount)
-        # Armed before the values are read, so that no change falls between the two.
+        # The poll is set up before the values are read, so that no change falls between the two.
         with _watching(tree, labels) as changes:
             chips = snapshot(tree, labels, taps)
             if chips != last:
@@ -47,6 +49,7 @@ def _chosen(tree: Tree, labels: list[str]) -> list[StatusLine]:
 
 @contextlib.contextmanager
 def _watching(tree: Tree, labels: list[str]) -> Iterator["select.poll"]:
+    """A `with` block that gives a poll, which wakes when `status` or one of these chips changes."""
     paths = [tree.mount / "status"]
     for line in _chosen(tree, labels)[:_MOST_WATCHED]:
         names = ("gamma_table", "powerdown", f"out_voltage{PARTS[line.part].channels - 1}_raw")
@@ -65,15 +68,19 @@ def _watching(tree: Tree, labels: list[str]) -> Iterator["select.poll"]:
 
 def _channels(device: Device, taps: TapMap) -> Iterator[ChannelSnapshot]:
     for n, code in enumerate(device.codes()):
-        own = ChannelSnapshot(
+        channel = ChannelSnapshot(
             channel=n, label=device.names[n], code=code, volts=device.known_volts(code)
         )
         if taps.pins:
-            own["tap"] = taps.name(device.label, n)
-        yield own
+            channel["tap"] = taps.name(device.label, n)
+        yield channel
 
 
 def snapshot(tree: Tree, labels: list[str], taps: TapMap | None = None) -> list[ChipSnapshot]:
+    """The state and the channels of these chips, or of every chip if `labels` is empty.
+
+    A chip that cannot be read gets an "error", and no channels.
+    """
     chips = []
     for line in _chosen(tree, labels):
         chip = ChipSnapshot(
