@@ -19,9 +19,12 @@ _STREAM_GAP_S = 0.008
 
 
 class _Alarm(trio.abc.Instrument):
+    """Starts the timer when trio wakes, and stops it when trio sleeps and requests are sparse."""
+
     def __init__(self) -> None:
         self._armed = False
-        self._slept_at = self._last_sleep_s = 0.0
+        self._slept_at = 0.0
+        self._last_sleep_s = 0.0
 
     def before_io_wait(self, timeout: float) -> None:
         self._slept_at = monotonic()
@@ -39,6 +42,7 @@ class _Alarm(trio.abc.Instrument):
 
 @contextlib.contextmanager
 def interrupting_reads() -> Iterator[None]:
+    """Within this block, SIGALRM ends a blocked read of the FUSE device after at most PERIOD_S."""
     alarm = _Alarm()
     signal.signal(signal.SIGALRM, lambda *_: None)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGALRM])

@@ -9,11 +9,13 @@ import trio
 _POLL_S = 0.25
 _MOST_ANCESTORS = 64
 # In /proc/PID/stat, counted from the field after the command's name.
-_STATE, _PARENT, _START = 0, 1, 19
+_STATE = 0
+_PARENT = 1
+_START = 19
 
 
 def about(pid: int, name: str) -> bytes:
-    """A file of /proc/PID. It is empty for a thread that is gone or hidden."""
+    """The start of the file /proc/PID/NAME. It is empty for a thread that is gone or hidden."""
     try:
         descriptor = os.open(f"/proc/{pid}/{name}", os.O_RDONLY)
         try:
@@ -25,27 +27,30 @@ def about(pid: int, name: str) -> bytes:
 
 
 def _stat(pid: int) -> list[bytes]:
+    """The fields of /proc/PID/stat that follow the command's name."""
     return about(pid, "stat").rpartition(b") ")[2].split()
 
 
 def _proc_is_own() -> bool:
-    """The /proc of another pid namespace has other processes under the same numbers."""
+    """Whether /proc is of this pid namespace. Another's has other processes under our numbers."""
     return os.path.realpath("/proc/self") == f"/proc/{os.getpid()}"
 
 
 class Process(NamedTuple):
-    """With its start time, a process is never taken for a later one that has the same pid."""
+    """A process. Its start time keeps it from being taken for a later one with the same pid."""
 
     pid: int
     start_ticks: int
 
     @classmethod
     def of(cls, thread: int) -> "Process | None":
-        """None for a thread that this daemon cannot see, such as one of another pid namespace."""
+        """The process of a thread, or None if the daemon cannot see it, as in another namespace."""
         group = re.search(rb"\nTgid:\s+(\d+)", about(thread, "status"))
-        if group and _proc_is_own() and (fields := _stat(int(group[1]))):
-            return cls(int(group[1]), int(fields[_START]))
-        return None
+        if not (group and _proc_is_own()):
+            return None
+        pid = int(group[1])
+        fields = _stat(pid)
+        return cls(pid, int(fields[_START])) if fields else None
 
     @property
     def is_alive(self) -> bool:
@@ -53,7 +58,7 @@ class Process(NamedTuple):
         return bool(fields) and int(fields[_START]) == self.start_ticks and fields[_STATE] != b"Z"
 
     def descends_from(self, other: "Process") -> bool:
-        """A process counts as its own descendant."""
+        """Whether `other` is this process, or one of its ancestors."""
         pid = self.pid
         for _ in range(_MOST_ANCESTORS):
             if not (fields := _stat(pid)):

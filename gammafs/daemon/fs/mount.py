@@ -20,6 +20,7 @@ from gammafs.errors import Failure
 
 
 def _may_allow_others() -> bool:
+    """Whether FUSE lets this user open a mount to other users."""
     if os.geteuid() == 0:
         return True
     try:
@@ -30,13 +31,30 @@ def _may_allow_others() -> bool:
         return False
 
 
+def _mount(operations: Operations, path: str, options: set[str]) -> None:
+    # libfuse and fusermount3 explain a failure only on standard error.
+    with open(os.memfd_create("libfuse"), "rb") as complaints:
+        stderr = os.dup(2)
+        os.dup2(complaints.fileno(), 2)
+        try:
+            pyfuse3.init(operations, path, options)
+        except RuntimeError as error:
+            complaints.seek(0)
+            why = " ".join(complaints.read().decode(errors="replace").split()) or error
+            raise Failure(f"cannot mount {path}: {why}") from None
+        finally:
+            os.dup2(stderr, 2)
+            os.close(stderr)
+
+
 @contextlib.contextmanager
 def mounted(
     root: Folder, path: str, group: int | None, reads: Reads, children: trio.Nursery
 ) -> Iterator[Callable[[], None]]:
-    """Yields what ends `serve_requests`. Requests in progress are still answered.
+    """Mount the tree at `path`, and yield a function that ends `serve_requests`.
 
-    `children` must outlast the mount: one of them may wait on it until it is gone.
+    Requests in progress are still answered after that call. The nursery `children` must outlast the
+    mount: one of its children may wait on the mount until that is gone.
     """
     pages = Pages(path, children)
     operations = (
@@ -53,19 +71,7 @@ def mounted(
         options.add("allow_other")
     elif group is not None:
         log.warning("the group cannot reach the mount: /etc/fuse.conf lacks user_allow_other")
-    # libfuse and fusermount3 explain a failure only on standard error.
-    with open(os.memfd_create("libfuse"), "rb") as said:
-        stderr = os.dup(2)
-        os.dup2(said.fileno(), 2)
-        try:
-            pyfuse3.init(operations, path, options)
-        except RuntimeError as error:
-            said.seek(0)
-            why = " ".join(said.read().decode(errors="replace").split()) or error
-            raise Failure(f"cannot mount {path}: {why}") from None
-        finally:
-            os.dup2(stderr, 2)
-            os.close(stderr)
+    _mount(operations, path, options)
     try:
         yield stop
     finally:

@@ -15,7 +15,9 @@ from gammafs.errors import Failure, cause
 
 FILESYSTEM_TYPE = "fuse.gammafs"
 FUSE_DEVICE = "/dev/fuse"
-_MNT_FORCE, _MNT_DETACH = 1, 2
+# The flags of umount2.
+_MNT_FORCE = 1
+_MNT_DETACH = 2
 # A daemon answers `statfs` without a bus, so one that is silent for this long has hung.
 HUNG_AFTER_S = 5.0
 # How long an old daemon that has lost its mount may take to exit.
@@ -24,7 +26,7 @@ _MAX_LINKS = 40
 
 
 def fuse_problem() -> str | None:
-    """Why this user cannot use FUSE, and the mend."""
+    """Why this user cannot use FUSE, and how to mend that. None if FUSE can be used."""
     try:
         os.close(os.open(FUSE_DEVICE, os.O_RDWR))
     except PermissionError:
@@ -38,25 +40,31 @@ def fuse_problem() -> str | None:
 
 
 def resolved(path: str) -> str:
-    """As `realpath`, but with no `stat` of the last part: a hung mount would never answer it."""
-    found = Path(path).absolute()
+    """The real path, found with no `stat` of its last part, which a hung mount never answers."""
+    real = Path(path).absolute()
     for _ in range(_MAX_LINKS):
-        found = Path(os.path.realpath(found.parent), found.name)
+        real = Path(os.path.realpath(real.parent), real.name)
         try:
-            found = found.parent / os.readlink(found)
+            real = real.parent / os.readlink(real)
         except OSError:
             break
-    return os.path.normpath(found)
+    return os.path.normpath(real)
+
+
+def _unescaped(field: bytes) -> bytes:
+    """A path from mountinfo, which writes a space and a few other characters in octal."""
+    return re.sub(rb"\\([0-7]{3})", lambda octal: bytes([int(octal[1], 8)]), field)
 
 
 def _topmost(path: str) -> list[bytes] | None:
     """The fields of the line in mountinfo for what is mounted exactly at `path`."""
-    found, wanted = None, os.fsencode(resolved(path))
+    wanted = os.fsencode(resolved(path))
+    topmost = None
     for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
         fields = line.split(b" ")
-        if re.sub(rb"\\([0-7]{3})", lambda octal: bytes([int(octal[1], 8)]), fields[4]) == wanted:
-            found = fields
-    return found
+        if _unescaped(fields[4]) == wanted:
+            topmost = fields
+    return topmost
 
 
 def mounted_type(path: str) -> str | None:
@@ -66,7 +74,10 @@ def mounted_type(path: str) -> str | None:
 
 
 def is_stale(path: str) -> bool:
-    """Whether the daemon behind a mount is dead or hung. `stat` may be answered from the cache."""
+    """Whether the daemon behind a mount is dead or hung.
+
+    This asks by `statvfs`, since `stat` may be answered from the kernel's cache.
+    """
     answered = threading.Event()
 
     def ask() -> None:
@@ -77,7 +88,8 @@ def is_stale(path: str) -> bool:
                 return
         answered.set()
 
-    (asking := threading.Thread(target=ask, daemon=True)).start()
+    asking = threading.Thread(target=ask, daemon=True)
+    asking.start()
     asking.join(HUNG_AFTER_S)
     return not answered.is_set()
 
@@ -98,6 +110,7 @@ def detach(path: str) -> None:
 
 
 def _lock(path: str, patience_s: float) -> int:
+    """Lock the folder, waiting up to `patience_s` for its holder. Returns the descriptor."""
     deadline_s = time.monotonic() + patience_s
     while True:
         try:

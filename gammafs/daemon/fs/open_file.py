@@ -14,11 +14,16 @@ _SIZE_LINGERS_S = 1.0
 
 
 def may_trust_size(flags: int) -> bool:
-    """Whether an open is a reader's. With O_DIRECT, even `sendfile` passes the page cache by."""
+    """Whether an open with these flags is that of a reader who may stop at the file's size.
+
+    One with O_DIRECT is not: then even `sendfile` passes the page cache by.
+    """
     return flags & os.O_ACCMODE == os.O_RDONLY and not flags & os.O_DIRECT
 
 
 class OpenFile:
+    """One open of an attribute. A read at offset 0 takes the value, and later reads continue it."""
+
     def __init__(self, attribute: Attribute, inode: int, pid: int) -> None:
         self.attribute = attribute
         self.inode = inode
@@ -36,7 +41,10 @@ class OpenFile:
         self._seen: tuple[bytes, int, float] | None = None
 
     async def ask_chip(self) -> None:
-        """`fstat` will not. As in sysfs, it is `read` that reports a fault."""
+        """Read the chip at `open`, so that the size is true: `fstat` will not ask the chip.
+
+        A fault is kept for later since, as in sysfs, it is `read` that reports one.
+        """
         try:
             self._opening = await self.attribute.fresh(), self.attribute.events
         except Fault as fault:
@@ -44,6 +52,7 @@ class OpenFile:
         self._opening_s = monotonic()
 
     def follow_size(self) -> None:
+        """Begin to note the file's sizes, in case this reader asks for just that many bytes."""
         attribute = self.attribute
         attribute.sizes = attribute.sizes or Sizes()
         self._seen = attribute.tell_size(), attribute.events, monotonic()
@@ -54,6 +63,7 @@ class OpenFile:
         return self._snapshot[offset : offset + size]
 
     async def _take_value(self, offset: int, size: int) -> bytes:
+        """The value for a new snapshot: the present one, or the one whose size the reader has."""
         present = await self._present_value()
         earlier = self._value_by_size(present, offset + size)
         self.events_seen = None if earlier else self.attribute.events
@@ -74,8 +84,9 @@ class OpenFile:
         return await self.attribute.fresh(self.pid)
 
     def _value_by_size(self, present: bytes, end: int) -> bytes | None:
-        """The value for a read that ends at `end`, if that would cut `present` and is a size."""
-        if not (self._seen and (sizes := self.attribute.sizes)):
+        """The earlier value of length `end`, if a read that ends there would cut `present`."""
+        sizes = self.attribute.sizes
+        if not (self._seen and sizes):
             return None
         value, events, seen_s = self._seen
         if end >= len(present) or (value, events) == (present, self.attribute.events):

@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 BLOCK_SIZE = 4096
 # C's stdio reads and writes this much at once. Less would cut its long writes, and a read of one
-# page is what `pages.py` must take for `sendfile`.
+# page is what `private_reads/` must take for `sendfile`.
 _BUFFER_SIZE = 8192
 # Below FUSE's smallest request, so a longer write always arrives too long, never in pieces.
 MAX_WRITE_BYTES = 64 * 1024
@@ -35,7 +35,10 @@ _FIRST_SIZE_S = 1
 
 
 def guarded(handler: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, Coroutine[Any, Any, T]]:
-    """pyfuse3 ends its loop on any exception but FUSEError, stranding every client."""
+    """Make a handler raise only FUSEError: a Fault's errno, or EIO for a bug.
+
+    pyfuse3 ends its loop on any other exception, stranding every client.
+    """
 
     @functools.wraps(handler)
     async def guard(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -59,9 +62,10 @@ def set_size(entry: EntryAttributes, size: int) -> None:
 
 
 class Operations(pyfuse3.Operations):
-    """Each file is one inode, with its true size. `steady.py` has the other way to serve reads.
+    """The FUSE handlers of the plain path: each file is one inode, with its true size.
 
-    `flush` and `fsync` are left out: the kernel then lets them succeed without asking.
+    `private_reads/` has the other way to serve reads. `flush` and `fsync` are left out: the kernel
+    then lets them succeed without asking.
     """
 
     supports_dot_lookup = False
@@ -84,12 +88,16 @@ class Operations(pyfuse3.Operations):
         if node.metadata is None:
             if isinstance(node, Attribute):
                 mode = stat.S_IFREG | (self._writable_mode if node.store else 0o444)
+            elif isinstance(node, Link):
+                mode = stat.S_IFLNK | 0o777
             else:
-                mode = stat.S_IFLNK | 0o777 if isinstance(node, Link) else stat.S_IFDIR | 0o755
-            node.metadata = Metadata(mode, self._uid, self._gid, *[self._started_ns] * 3)
+                mode = stat.S_IFDIR | 0o755
+            time_ns = self._started_ns
+            node.metadata = Metadata(mode, self._uid, self._gid, time_ns, time_ns, time_ns)
         return node.metadata
 
     def _plain_entry(self, node: Node) -> EntryAttributes:
+        """A node's attributes, all but its size."""
         metadata, entry = self._metadata(node), EntryAttributes()
         entry.st_ino = node.inode
         entry.st_mode, entry.st_uid, entry.st_gid = metadata.mode, metadata.uid, metadata.gid
@@ -100,6 +108,7 @@ class Operations(pyfuse3.Operations):
         return entry
 
     def _entry(self, node: Node, ctx: RequestContext | None = None) -> EntryAttributes:
+        """A node's attributes and size. The kernel may cache a size if it is told of changes."""
         entry = self._plain_entry(node)
         if isinstance(node, Attribute):
             set_size(entry, len(node.tell_size()))
@@ -110,17 +119,19 @@ class Operations(pyfuse3.Operations):
         return entry
 
     def _named_entry(self, node: Node, ctx: RequestContext | None = None) -> EntryAttributes:
-        """For a lookup or a listing, which may make the kernel's inode."""
+        """A node's attributes for a lookup or a listing, which may make the kernel's inode."""
         entry = self._entry(node, ctx)
         if isinstance(node, Attribute) and not node.fixed:
             entry.attr_timeout = min(entry.attr_timeout, _FIRST_SIZE_S)
         return entry
 
     def _remember(self, node: Node) -> None:
+        """Count one more of the kernel's references to a node. `forget` takes them off."""
         node.lookups += 1
         self._nodes[node.inode] = node
 
     def _shown(self, inode: int) -> Node:
+        """The node of the tree that an inode stands for. Private reads give a node several."""
         return self._nodes[inode]
 
     def _node(self, inode: int, kind: type[T], ctx: RequestContext) -> T:
@@ -200,7 +211,7 @@ class Operations(pyfuse3.Operations):
         folder, listing = self._listings[fh]
         if start_id == 0:
             # Names that begin with a dot are the daemon's own.
-            children = [child for child in folder.children.items() if child[0][0] != "."]
+            children = [(name, node) for name, node in folder.children.items() if name[0] != "."]
             listing[:] = [(".", folder), ("..", folder.parent), *children]
         for position, (name, node) in enumerate(listing[start_id:], start_id + 1):
             if node.removed:
@@ -233,6 +244,7 @@ class Operations(pyfuse3.Operations):
         return FileInfo(fh=handle, direct_io=True, keep_cache=False)
 
     async def _open_to_read(self, attribute: Attribute, inode: int, pid: int) -> OpenFile:
+        """Open a file whose value can change, for a reader that may trust its size."""
         file = OpenFile(attribute, inode, pid)
         if attribute.peek:
             await file.ask_chip()
@@ -260,8 +272,10 @@ class Operations(pyfuse3.Operations):
             if len(buf) > MAX_WRITE_BYTES:
                 raise Fault(errno.EINVAL, "the write is over the limit of 64 KiB")
             # An unbuffered `print` sends the newline after its value in a write of its own.
-            if buf and not (file.accepted and buf.isspace()) and (pending := store(buf)):
-                await pending
+            if buf and not (file.accepted and buf.isspace()):
+                pending = store(buf)
+                if pending:
+                    await pending
             file.accepted = bool(buf) or file.accepted
         except Fault as fault:
             file.accepted = False
@@ -288,6 +302,7 @@ class Operations(pyfuse3.Operations):
         return ready
 
     def forget_pollers(self) -> None:
+        """Drop every handle by which `poll` is woken. None may be used after the unmount."""
         for file in self._files.values():
             file.attribute.pollers = None
 

@@ -19,13 +19,17 @@ def _refuse(_: bytes) -> None:
 
 
 class OwnError(Attribute):
-    """Its size is that of `none`, which is what a program that only reads gets."""
+    """The last refusal of each thread.
+
+    The file's size is that of `none`, which is what a program that only reads gets.
+    """
 
     def __init__(self) -> None:
         super().__init__("none", _refuse)
         self._by_thread: dict[int, bytes] = {}
 
     def note(self, pid: int, fault: Fault) -> None:
+        """Keep a thread's refusal. Beyond _MOST_THREADS, the oldest is forgotten."""
         self._by_thread.pop(pid, None)
         name = errno.errorcode.get(fault.errno, fault.errno)
         self._by_thread[pid] = f"{name}: {one_line(str(fault))}\n".encode()

@@ -4,8 +4,9 @@ pyfuse3's tasks take turns at reading requests under a trio.Lock, which costs tw
 a request. Nearly every request here is answered without waiting, so the same task can go on to
 read the next, and need not ask trio if that is about to come. Only when a handler does wait must
 another task take over. What this saves pays for the hand-off to a bus's thread.
+`tools/bench --only relay` measures it against pyfuse3's own loop.
 
-This leans on how pyfuse3 drives its loop, so a pyfuse3 that it does not know gets the stock loop.
+This leans on how pyfuse3 drives its loop, so a pyfuse3 that it does not know keeps its own loop.
 """
 
 import contextlib
@@ -25,10 +26,17 @@ _MAX_TASKS = 1 << 20
 # Requests answered in a row before timers, signals and finished transfers get their turn.
 _STREAK = 16
 # The releases whose loop was read, and is known to fit.
-_FIRST_KNOWN, _LAST_KNOWN = (3, 2), (3, 5)
+_FIRST_KNOWN = (3, 2)
+_LAST_KNOWN = (3, 5)
 
 
 class _Relay(trio.abc.Instrument):
+    """Stands in for pyfuse3's read lock and for its `wait_readable`.
+
+    The task that holds the lock reads the next request, and the spare ones are parked. As an
+    instrument, the relay wakes a spare task when a handler waits.
+    """
+
     def __init__(self) -> None:
         self._held = False
         self._spare = trio.lowlevel.ParkingLot()
@@ -37,6 +45,7 @@ class _Relay(trio.abc.Instrument):
         self._streak = 0
 
     async def wait_readable(self, descriptor: int) -> None:
+        """Return at once if a request is pending, up to _STREAK times in a row. Else ask trio."""
         if self._streak and self._pending.poll(0):
             self._streak -= 1
         else:
@@ -60,23 +69,31 @@ class _Relay(trio.abc.Instrument):
             self._spare.unpark()
 
 
-def _but(module: types.ModuleType, **replaced: object) -> types.SimpleNamespace:
+def _copy_with(module: types.ModuleType, **replaced: object) -> types.SimpleNamespace:
+    """A stand-in for a module, with some of its names replaced."""
     return types.SimpleNamespace(**{**vars(module), **replaced})
 
 
 def hook_fits() -> bool:
+    """Whether the installed pyfuse3 drives its loop in the way that the relay expects."""
     names = vars(pyfuse3)
-    version = tuple(map(int, re.findall(r"\d+", str(names.get("__version__")))[:2]))
-    inside = {"_session_loop", "_wait_fuse_readable"} <= names.keys()
-    return _FIRST_KNOWN <= version <= _LAST_KNOWN and inside and names.get("trio") is trio
+    numbers = re.findall(r"\d+", str(names.get("__version__")))
+    version = tuple(map(int, numbers[:2]))
+    return (
+        _FIRST_KNOWN <= version <= _LAST_KNOWN
+        and "_session_loop" in names
+        and "_wait_fuse_readable" in names
+        and names.get("trio") is trio
+    )
 
 
 @contextlib.contextmanager
 def _relaying() -> Iterator[None]:
+    """Within this block, pyfuse3 sees a trio whose lock and `wait_readable` are the relay's."""
     relay = _Relay()
-    lowlevel = _but(trio.lowlevel, wait_readable=relay.wait_readable)
+    lowlevel = _copy_with(trio.lowlevel, wait_readable=relay.wait_readable)
     # The same hook by which pyfuse3.asyncio swaps the event loop.
-    vars(pyfuse3)["trio"] = _but(trio, Lock=lambda: relay, lowlevel=lowlevel)
+    vars(pyfuse3)["trio"] = _copy_with(trio, Lock=lambda: relay, lowlevel=lowlevel)
     trio.lowlevel.add_instrument(relay)
     try:
         yield
@@ -87,7 +104,9 @@ def _relaying() -> Iterator[None]:
 
 async def serve_requests() -> None:
     """Answer requests until `pyfuse3.terminate` is called or the tree is unmounted."""
-    if not (fits := hook_fits()):
+    fits = hook_fits()
+    if not fits:
         log.info("pyfuse3 %s is new to gammafs, so its slower loop is used", pyfuse3.__version__)
-    with interrupting_reads(), _relaying() if fits else contextlib.nullcontext():
+    relaying = _relaying() if fits else contextlib.nullcontext()
+    with interrupting_reads(), relaying:
         await pyfuse3.main(max_tasks=_MAX_TASKS)

@@ -7,6 +7,7 @@ import trio
 
 
 async def run_shell(script: str, path: str) -> None:
+    """Run a shell script with `path` as its $0, and wait for it. Any failure is ignored."""
     with contextlib.suppress(OSError):
         argv = ["/bin/sh", "-c", script, path]
         await trio.run_process(argv, check=False, stderr=subprocess.DEVNULL, env={})

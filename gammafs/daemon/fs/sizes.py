@@ -15,13 +15,16 @@ class Sizes:
 
     def __init__(self) -> None:
         self._length = 0
+        # By length: the last such value, and when another length took its place as the size.
         self._values: dict[int, bytes] = {}
         self._replaced_s: dict[int, float] = {}
 
     def tell(self, value: bytes) -> None:
+        """Note that the kernel is being given this value's length as the size."""
         if len(value) != self._length:
             self._replaced_s.pop(len(value), None)
-            self._replaced_s[self._length], self._length = monotonic(), len(value)
+            self._replaced_s[self._length] = monotonic()
+            self._length = len(value)
             if len(self._replaced_s) > _MOST_KEPT:
                 oldest = next(iter(self._replaced_s))
                 del self._replaced_s[oldest]
@@ -29,6 +32,6 @@ class Sizes:
         self._values[len(value)] = value
 
     def value(self, length: int, since_s: float) -> bytes | None:
-        """Only a value whose length was the size at some time after `since_s` is returned."""
+        """The last value of this length, if that was the size at some time after `since_s`."""
         is_recent = self._replaced_s.get(length, math.inf) > since_s
         return self._values.get(length) if is_recent else None

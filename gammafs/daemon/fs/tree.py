@@ -13,8 +13,11 @@ import pyfuse3
 from gammafs.daemon.fs.sizes import Sizes
 from gammafs.errors import Fault
 
+# Gives an attribute's value, without its newline.
 Show = Callable[[], Awaitable[str] | str]
+# Takes one whole write, and raises a Fault to refuse it.
 Store = Callable[[bytes], Awaitable[None] | None]
+# A store that is also told which open file the write came through.
 PersonalStore = Callable[["Opening", bytes], Awaitable[None] | None]
 
 # Numbers are never reused, so the kernel cannot take a new node for one that it has cached.
@@ -41,6 +44,8 @@ class Opening(Protocol):
 
 
 class Node:
+    """Anything in the tree. `lookups` counts the kernel's references to its inode."""
+
     __slots__ = ("inode", "lookups", "metadata", "removed")
 
     def __init__(self, inode: int | None = None) -> None:
@@ -60,6 +65,8 @@ class Node:
 
 
 class Link(Node):
+    """A symbolic link."""
+
     __slots__ = ("target",)
 
     def __init__(self, target: str) -> None:
@@ -68,10 +75,11 @@ class Link(Node):
 
 
 class Attribute(Node):
-    """One value. `show` returns it without its newline; `store` takes one whole write.
+    """A file with one value. `show` gives it with no newline; `store` takes one whole write.
 
-    A `show` that may wait comes with a `peek`, which returns the last known value at once. Its
-    owner calls `notify` at every change, so the kernel may cache the size until then.
+    A `show` that may wait comes with a `peek`, which returns the last known value at once. The
+    attribute's owner then calls `notify` at every change, so the kernel may cache the size until
+    then.
     """
 
     __slots__ = (
@@ -95,15 +103,17 @@ class Attribute(Node):
         peek: Callable[[], str] | None = None,
     ) -> None:
         super().__init__()
+        # Whether the value never changes.
         self.fixed = isinstance(show, str) and store is None
         self.show: Show = partial(str, show) if isinstance(show, str) else show
         self.peek = peek
         self.size_cached = False
-        # These are kept only once a reader has opened the attribute's own inode.
+        # Sizes are kept only once a reader has opened the attribute's own inode.
         self.sizes: Sizes | None = None
         self.store = store
         self.on_refusal = on_refusal
         self.on_change: Callable[[], None] | None = None
+        # How many times `notify` has been called.
         self.events = 0
         self.pollers: dict[int, pyfuse3.PollHandle] | None = None
 
@@ -112,13 +122,14 @@ class Attribute(Node):
         return self.store
 
     def closed(self, opening: Opening) -> None:
-        """Every descriptor of that open file is closed."""
+        """Called when the last descriptor of one open file is closed."""
 
     def known(self) -> bytes:
+        """The last known value, with its newline. This waits for no bus."""
         return f"{(self.peek or self.show)()}\n".encode()
 
     def tell_size(self) -> bytes:
-        """Returns the value whose length the kernel is about to take for the size."""
+        """Return the known value, noting that the kernel will take its length for the size."""
         value = self.known()
         if self.sizes:
             self.sizes.tell(value)
@@ -178,9 +189,10 @@ Entry = Node | Callable[[], Node]
 
 
 class Folder(Node):
-    """Lists its children in the order they were added.
+    """A folder, which lists its children in the order they were added.
 
-    They come from `fill` when first needed, so a chip costs little until someone looks at it.
+    The children come from `fill` when first needed, so a chip costs little until someone looks at
+    it.
     """
 
     __slots__ = ("_entries", "_fill", "parent")
@@ -197,6 +209,7 @@ class Folder(Node):
         return self._entries
 
     def child(self, name: str) -> Node | None:
+        """The child of this name, which is made now if it has not been asked for before."""
         entry = self._filled().get(name)
         if callable(entry):
             entry = self._filled()[name] = entry()
@@ -209,6 +222,7 @@ class Folder(Node):
         return {name: node for name in self._filled() if (node := self.child(name))}
 
     def add(self, name: str, node: Node) -> None:
+        """Add a child at the end, in place of any that has the same name."""
         self.remove(name)
         self._filled()[name] = node
 

@@ -35,7 +35,7 @@ def test_an_exception_in_a_handler_becomes_eio():
 
 
 def test_a_change_that_the_kernel_may_have_missed_is_told_again_at_open(monkeypatch):
-    """It cannot be told while it is still making the inode from a lookup's answer."""
+    """The kernel cannot be told while it is still making the inode from a lookup's answer."""
 
     async def main():
         file = Attribute(lambda: "7", peek=lambda: "7")

@@ -168,7 +168,7 @@ def test_a_size_that_was_told_after_the_open_or_the_last_read(chip, raw, name):
 
 @SHARED
 def test_a_size_that_a_write_left_behind(chip, raw):
-    """`lseek` can take it from the kernel, without asking the daemon."""
+    """`lseek` can take the size from the kernel, without asking the daemon."""
     with opened(raw) as reader:
         echo(59, raw)
         chip.write("gamma_table", [1000] * 18)
@@ -354,7 +354,7 @@ def test_stdios_reads_start_no_process(new_reading_board, tmp_path):
 
 @pytest.mark.root
 def test_clients_outside_the_daemons_pid_namespace(tmp_path, reads):
-    """The kernel gives each of them the pid 0."""
+    """The kernel gives each such caller the pid 0."""
     mount = tmp_path / "mnt"
     argv = ["unshare", "--pid", "--fork", "--kill-child=TERM", sys.executable, "-m", "gammafs"]
     raw = mount / "by-label/upper/out_voltage3_raw"

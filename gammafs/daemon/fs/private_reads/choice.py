@@ -1,4 +1,4 @@
-"""Chooses between the plain way to serve reads and the workaround in `steady.py`.
+"""Chooses between the plain way to serve reads and this folder's workaround.
 
 The fix for the kernel's `sendfile` was carried back to older releases, so no version number tells
 who has it. The daemon tries a file whose size is too small, and sees whether `sendfile` cuts it.
@@ -13,13 +13,18 @@ from gammafs.daemon.fs.tree import Attribute, Folder
 from gammafs.errors import cause
 from gammafs.notices import SENDFILE_IS_WHOLE
 
-_TRIAL_NAME, _TRIAL_VALUE = ".sendfile", "whole"
+# A hidden file, whose size is that of an empty value.
+_TRIAL_NAME = ".sendfile"
+_TRIAL_VALUE = "whole"
 _TRIAL = "import posix, sys; posix.sendfile(1, posix.open(sys.argv[1], posix.O_RDONLY), 0, 64)"
 _TRIAL_DEADLINE_S = 30.0
 
 
 class Reads:
-    """`asked` is the value of `--reads`. The choice is shown in the file `reads` of `root`."""
+    """Whether reads are private or shared, and why. The file `reads` of `root` shows that.
+
+    `asked` is the value of `--reads`.
+    """
 
     def __init__(self, asked: str, root: Folder) -> None:
         self.asked = asked
@@ -35,6 +40,7 @@ class Reads:
 
     @property
     def is_unsafe(self) -> bool:
+        """Whether reads are shared although this kernel's `sendfile` may cut a value."""
         return not (self.private or self._why.endswith(SENDFILE_IS_WHOLE))
 
     async def _show(self) -> str:
@@ -42,7 +48,7 @@ class Reads:
         return str(self)
 
     async def choose(self, mount: str) -> None:
-        """Call this once the tree is being served."""
+        """Settle how reads are served. Call this once the tree is being served."""
         if self.asked == "private":
             self._why = "set by --reads"
         elif self.asked == "shared":
@@ -55,7 +61,10 @@ class Reads:
 
 
 async def _try_sendfile(mount: str) -> str:
-    """A child makes the trial, since a thread that waits on its own process's mount can hang it."""
+    """Copy the trial file by `sendfile`, and return a sentence that says how that went.
+
+    A child makes the trial, since a thread that waits on its own process's mount can hang it.
+    """
     argv = [sys.executable, "-S", "-P", "-c", _TRIAL, os.path.join(mount, _TRIAL_NAME)]
     problem = f"no answer in {_TRIAL_DEADLINE_S:g} s"
     with trio.move_on_after(_TRIAL_DEADLINE_S):
@@ -70,6 +79,6 @@ async def _try_sendfile(mount: str) -> str:
                 return SENDFILE_IS_WHOLE
             if done.stdout:
                 return "this kernel's sendfile stops at the size that it has cached"
-            said = done.stderr.decode(errors="replace").splitlines()
-            problem = said[-1] if said else f"exit status {done.returncode}"
+            complaints = done.stderr.decode(errors="replace").splitlines()
+            problem = complaints[-1] if complaints else f"exit status {done.returncode}"
     return f"this kernel's sendfile could not be tried ({problem})"

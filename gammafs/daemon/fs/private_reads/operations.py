@@ -1,42 +1,26 @@
-"""`--reads private`: each reader gets an inode of its own, to work round a bug in the kernel.
-
-busybox and shutil read by `sendfile`. From Linux 6.5 until commit 10bd6b329652, that goes through
-the page cache despite direct I/O, and stops at the size that the kernel has. The size and the pages
-belong to the inode, and a writer's O_TRUNC sets that size to 0 without asking.
+"""The FUSE handlers for `--reads private`, which give each reader an inode of its own.
 
 A lookup does not say what it is for, but an open does. So a read-only open is answered with ESTALE,
 on which the kernel looks the name up once more, and that lookup gets a new inode: a `View`. Every
 other use of the name gets the attribute's own inode, where inotify watches and locks meet.
-
-Once those kernels are out of use, this module can go, with `pages.py`, `process.py` and the trial
-in `_reads.py`. Only `mount.py` knows of them.
 """
 
 import errno
 import mmap
 import os
 from collections.abc import Awaitable, Coroutine
-from dataclasses import dataclass, field
-from time import monotonic
 from typing import Any
 
-import trio
 from pyfuse3 import EntryAttributes, FUSEError, RequestContext
 
 from gammafs.daemon.fs.open_file import OpenFile
 from gammafs.daemon.fs.operations import Operations, T, guarded, set_size
 from gammafs.daemon.fs.private_reads.choice import Reads
-from gammafs.daemon.fs.private_reads.pages import Pages, View
+from gammafs.daemon.fs.private_reads.pages import Pages
+from gammafs.daemon.fs.private_reads.retries import UNKNOWN_PID, Retries
 from gammafs.daemon.fs.private_reads.threads import is_flock
+from gammafs.daemon.fs.private_reads.view import View
 from gammafs.daemon.fs.tree import Attribute, Folder, Node
-
-# The kernel retries at once. A retry that has not come by now belonged to a killed thread.
-_RETRY_WITHIN_S = 10.0
-# Threads outside the daemon's pid namespace all have this pid, so nothing says whose retry has
-# come. They all get views, until none of them has opened the file to read for a while.
-UNKNOWN_PID = 0
-_UNKNOWN_RETRY_WITHIN_S = 1.0
-_UNKNOWN_LOOKUP_WITHIN_S = 0.25
 
 
 class _ViewFile(OpenFile):
@@ -58,63 +42,8 @@ class _ViewFile(OpenFile):
         return self._snapshot
 
 
-@dataclass
-class _Retry:
-    given_up_s: float
-    looked_up: trio.Event = field(default_factory=trio.Event)
-
-
-class Retries:
-    """The threads that were answered ESTALE. The kernel retries once: a second one is an error."""
-
-    def __init__(self) -> None:
-        # By pid, and by the attribute that it is to get a view of.
-        self._expected: dict[tuple[int, Attribute | None], _Retry] = {}
-
-    def expect(self, pid: int, attribute: Attribute | None) -> None:
-        """Without an attribute, the thread met a removed node, and its retry is spent on that."""
-        now_s = monotonic()
-        self._expected = {key: r for key, r in self._expected.items() if r.given_up_s > now_s}
-        within_s = _UNKNOWN_RETRY_WITHIN_S if pid == UNKNOWN_PID else _RETRY_WITHIN_S
-        self._expected[pid, attribute] = _Retry(now_s + within_s)
-
-    def _find(self, pid: int, attribute: Attribute | None) -> _Retry | None:
-        retry = self._expected.get((pid, attribute))
-        return retry if retry and monotonic() < retry.given_up_s else None
-
-    def expects(self, pid: int, attribute: Attribute) -> bool:
-        return self._find(pid, attribute) is not None
-
-    def look_up(self, pid: int, attribute: Attribute) -> Node:
-        if retry := self._find(pid, attribute):
-            retry.looked_up.set()
-            return View(attribute)
-        return attribute
-
-    def arrive_with_view(self, pid: int, attribute: Attribute) -> None:
-        if pid != UNKNOWN_PID:
-            self._expected.pop((pid, attribute), None)
-        elif retry := self._find(pid, attribute):
-            retry.given_up_s = monotonic() + _UNKNOWN_RETRY_WITHIN_S
-
-    async def arrive_without_view(self, pid: int, attribute: Attribute) -> bool:
-        """Whether the open is a retry. One by /proc/self/fd or a bind mount makes no lookup."""
-        if self._find(pid, None):
-            del self._expected[pid, None]
-            return True
-        if not (retry := self._find(pid, attribute)):
-            return False
-        if pid != UNKNOWN_PID:
-            del self._expected[pid, attribute]
-            return True
-        # If the expected retry makes its lookup, this open is another thread's first try.
-        with trio.move_on_after(_UNKNOWN_LOOKUP_WITHIN_S):
-            await retry.looked_up.wait()
-        return not retry.looked_up.is_set()
-
-
 class PrivateOperations(Operations):
-    """If `reads` turns out not to be private, it makes no view, and is as its base."""
+    """Handlers that give each reader a view. If `reads` chooses shared ones, they make none."""
 
     def __init__(self, root: Folder, group: int | None, reads: Reads, pages: Pages) -> None:
         super().__init__(root, group)
@@ -138,7 +67,8 @@ class PrivateOperations(Operations):
 
     @guarded
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        if not (view := self._pages.looked_up(os.fsdecode(name))):
+        view = self._pages.looked_up(os.fsdecode(name))
+        if not view:
             return await super().lookup(parent_inode, name, ctx)
         self._remember(self._nodes.get(view.inode, view))
         entry = self._view_entry(view, view.size)
@@ -154,6 +84,7 @@ class PrivateOperations(Operations):
         return self._view_entry(node, node.spare_size() if is_opening else node.true_size())
 
     def _view_entry(self, view: View, size: int) -> EntryAttributes:
+        """A view's attributes, never cached. A new mtime makes the kernel drop the view's pages."""
         entry = self._plain_entry(view.attribute)
         entry.entry_timeout = entry.attr_timeout = 0
         entry.st_mtime_ns += view.drops
@@ -195,7 +126,9 @@ class PrivateOperations(Operations):
 
     def write(self, fh: int, off: int, buf: bytes) -> Coroutine[Any, Any, int]:
         writing = super().write(fh, off, buf)
-        return self._and_catch_up(writing, self._files[fh].pid) if self._pages.watched else writing
+        if self._pages.watched:
+            return self._and_catch_up(writing, self._files[fh].pid)
+        return writing
 
     @guarded
     async def _and_catch_up(self, writing: Awaitable[int], pid: int) -> int:
@@ -205,6 +138,7 @@ class PrivateOperations(Operations):
             await self._pages.catch_up(pid)
 
     async def release(self, fh: int) -> None:
-        if isinstance(file := self._files.get(fh), _ViewFile):
+        file = self._files.get(fh)
+        if isinstance(file, _ViewFile):
             self._pages.forget(file.view)
         await super().release(fh)

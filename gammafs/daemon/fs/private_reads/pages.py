@@ -11,85 +11,29 @@ mtime differs, all in the process that looks. So a child looks, and does any wai
 """
 
 import errno
-import itertools
-import mmap
 import os
 from dataclasses import dataclass
-from time import monotonic
 
 import trio
 
 from gammafs.daemon.fs.private_reads.threads import waits_uninterruptibly
+from gammafs.daemon.fs.private_reads.view import View
 from gammafs.daemon.fs.shell import run_shell
-from gammafs.daemon.fs.tree import Attribute, Node
 from gammafs.errors import Fault
 
 # Nearly every reader has closed its file by then, and one that reads in pieces has them all.
 GRACE_S = 0.25
-# How long a program that reads by the size may take from `fstat` to its last read.
-_SIZE_SERVES_S = 5.0
 _CHILD_DEADLINE_S = 5.0
 _CHILD_POLL_S = 0.001
 # A path through a file makes a lookup and no other request. The second one frees the name.
 # The name ends in the child's pid as /proc has it, which may be that of another namespace.
 _LOOK_UP = 'read pid _ </proc/self/stat; [ -e "$0-$pid/x" ]; [ -e "$0-$pid/x" ]'
 
-# Apart from the tree's numbers, which programs see, and which so stay within 32 bits.
-_view_inodes = itertools.count(1 << 32)
-
-
-def _whole_pages(size: int) -> int:
-    return -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
-
-
-class View(Node):
-    """One reader's inode for an attribute. `fstat` shows the attribute's own number."""
-
-    def __init__(self, attribute: Attribute, inode: int | None = None) -> None:
-        super().__init__(inode or next(_view_inodes))
-        self.attribute = attribute
-        self.opener: int | None = None
-        # The kernel's size is at least this.
-        self.size = len(attribute.known())
-        # The value that the kernel may have in its page cache, and how often it was dropped.
-        self.paged: bytes | None = None
-        self.drops = 0
-        # The value whose size the reader was last told, when, and whether it then read by that.
-        self._sized: bytes | None = None
-        self._sized_s = 0.0
-        self._trusts_size = False
-
-    def spare_size(self) -> int:
-        """For the kernel's checks before `open`, which no program sees."""
-        self.size = _whole_pages(self.size)
-        return self.size
-
-    def true_size(self) -> int:
-        self._sized, self._sized_s = self.paged or self.attribute.known(), monotonic()
-        self.size, self._trusts_size = len(self._sized), False
-        return self.size
-
-    def opened(self, pid: int) -> None:
-        """The kernel drops the pages now, and the reader has yet to be told a size."""
-        self.paged = self._sized = None
-        self.opener = pid or None
-
-    def value_by_size(self, present: bytes, end: int) -> bytes | None:
-        """For a reader that asks for just the size it was told: that value, if this one is cut."""
-        if self._sized is None or monotonic() > self._sized_s + _SIZE_SERVES_S:
-            return None
-        if end == len(self._sized):
-            self._trusts_size = True
-        return self._sized if self._trusts_size and end < len(present) else None
-
-    def may_be_for_pages(self, offset: int, size: int) -> bool:
-        """pyfuse3 does not say. The cache asks for whole pages, and for none beyond the size."""
-        is_whole = offset % mmap.PAGESIZE == 0 and size % mmap.PAGESIZE == 0
-        return is_whole and size <= _whole_pages(self.size)
-
 
 @dataclass
 class _Look:
+    """A child's lookup of a view, by which the kernel is to take `size`."""
+
     view: View
     size: int
     # The child, once its lookup is answered.
@@ -98,6 +42,8 @@ class _Look:
 
 
 class Pages:
+    """Watches the views that may have cached pages, and has a child mend those that go wrong."""
+
     def __init__(self, mount: str, children: trio.Nursery) -> None:
         self._mount = mount
         self._children = children
@@ -109,7 +55,7 @@ class Pages:
         self.stopping = False
 
     async def admit(self, view: View, value: bytes) -> None:
-        """Call before answering a read that may put `value` in the page cache."""
+        """Prepare for a read that may put `value` in the page cache. Call this before answering."""
         # If the last such read had filled the cache, this one would not have come.
         if view.paged is None and len(value) > view.size:
             if not await self._resize(view, len(value)):
@@ -126,7 +72,8 @@ class Pages:
         """The view that a child is to find by this name, with the size that it is to have."""
         name, _, pid = name.rpartition("-")
         if look := self._looks.pop(name, None):
-            look.pid, view = int(pid or 0), look.view
+            look.pid = int(pid or 0)
+            view = look.view
             view.size, view.paged = look.size, None
             view.drops += 1
             return view
@@ -138,6 +85,7 @@ class Pages:
             self._children.start_soon(self._sweep)
 
     async def _sweep(self) -> None:
+        """Drop the pages of each view that still has an old value after GRACE_S."""
         while outdated := [(view, view.paged) for view in self.watched if _is_outdated(view)]:
             await trio.sleep(GRACE_S)
             for view, value in outdated:
@@ -146,18 +94,24 @@ class Pages:
         self._sweeping = False
 
     async def catch_up(self, pid: int) -> None:
-        """A thread sees its own write at once. It is writing, so no read of its is cut in two."""
+        """Drop a writing thread's outdated pages, so that it sees its own write at once.
+
+        The thread is busy writing, so this cuts none of its reads in two.
+        """
         for view in [view for view in self.watched if view.opener == pid and _is_outdated(view)]:
             await self._drop(view)
 
     async def _drop(self, view: View) -> None:
         if view.paged and view in self.watched:
             self.watched.remove(view)
-            # The old size, or a reader at the old value's end would find more.
+            # Keep the old size, or a reader at the old value's end would find more.
             await self._resize(view, len(view.paged))
 
     async def _resize(self, view: View, size: int) -> bool:
-        """Whether the kernel now has the size. It drops the pages once they are not being read."""
+        """Have a child give the kernel this size for the view. Returns whether that worked.
+
+        The kernel also drops the view's pages, once they are not being read.
+        """
         name = f".{os.urandom(8).hex()}"
         look = self._looks[name] = _Look(view, size)
 
