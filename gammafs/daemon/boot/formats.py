@@ -13,12 +13,13 @@ SSPI_MOST_BYTES = 32
 Wired = tuple[ChainStart, int, int]
 
 _HEADING = "Gamma codes from 'gammafs export'. Export again after each store."
-# The simple parser takes # for an unknown command, and ends a script at the first one.
+# U-Boot's simple parser takes # for an unknown command, and ends a script at the first one.
 _NEEDS = "Needs CONFIG_CMD_SPI. Without CONFIG_HUSH_PARSER, delete every comment line."
 _DRIVER = "Needs a driver for the SPI controller. Mainline U-Boot has none for a Raspberry Pi."
 
 
 def _comments(mark: str, wired: Wired) -> list[str]:
+    """The comment lines above a chain: what is on it, and the steps for its GPIO lines."""
     start, bus, select = wired
     labels = ", ".join(chip.label for chip in start.spec.chips)
     lines = [f"{start.spec.name}: {labels}, on bus {bus} chip select {select}"]
@@ -26,10 +27,12 @@ def _comments(mark: str, wired: Wired) -> list[str]:
         lines += ["Add your own commands for these steps, which must come first, in this order:"]
         lines += [f"{number}. {step}" for number, step in enumerate(start.steps, 1)]
     # A line's name is the user's text, and must not end or continue a comment.
-    return ["", *(f"{mark} " + re.sub(r"[^\w .,:()/+-]", "_", line, flags=re.A) for line in lines)]
+    harmless = [re.sub(r"[^\w .,:()/+-]", "_", line, flags=re.ASCII) for line in lines]
+    return ["", *(f"{mark} {line}" for line in harmless)]
 
 
 def u_boot(chains: Sequence[Wired]) -> str:
+    """A U-Boot script that sends each frame with `sspi`."""
     lines = [f"# {_HEADING}".replace("'", ""), f"# {_NEEDS}", f"# {_DRIVER}"]
     for start, bus, select in chains:
         size = len(start.frames[0])
@@ -45,6 +48,7 @@ def u_boot(chains: Sequence[Wired]) -> str:
 
 
 def c_arrays(chains: Sequence[Wired]) -> str:
+    """C source with each chain's frames as an array, and its bus's settings as macros."""
     lines = [
         f"// {_HEADING}",
         "// Send each row in a chip-select window of its own: mode 0, MSB first.",

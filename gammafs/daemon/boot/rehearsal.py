@@ -28,6 +28,8 @@ class ChainStart:
 
 
 class _NotingPort:
+    """An SPI port that adds each frame to a chain's start."""
+
     max_hz = 0
 
     def __init__(self, start: ChainStart) -> None:
@@ -44,6 +46,8 @@ class _NotingPort:
 
 
 class _NotingLine:
+    """A GPIO line that adds each change of its level to a chain's steps."""
+
     def __init__(self, start: ChainStart, gpio: Gpio) -> None:
         self._start = start
         self._gpio = gpio
@@ -51,8 +55,10 @@ class _NotingLine:
     def set(self, active: bool) -> None:
         gpio, spec = self._gpio, self._start.spec
         high = active != gpio.active_low
-        floats = gpio.drive == ("open-drain" if high else "open-source")
-        action = "leave floating" if floats else "drive high" if high else "drive low"
+        if high:
+            action = "leave floating" if gpio.drive == "open-drain" else "drive high"
+        else:
+            action = "leave floating" if gpio.drive == "open-source" else "drive low"
         roles = {
             pin: f"{role.upper()} of {chip.label}"
             for chip in spec.chips
@@ -69,7 +75,9 @@ class _NotingLine:
         """Nothing is held."""
 
 
-class _Notes:
+class _NotingPorts:
+    """Gives the chain's driver its port and its lines."""
+
     def __init__(self, start: ChainStart) -> None:
         self._start = start
 
@@ -91,15 +99,18 @@ async def _rehearse(specs: Sequence[BusSpec], state_dir: Path, live: LiveState) 
     for start in starts:
         # Loopback's extra bits pass through every chip, and change nothing that is latched.
         spec = replace(start.spec, loopback=False)
-        chain = Chain(Host(_Notes(start), live, stored), spec, spec.name, Counters(), lambda: None)
+        chain = Chain(
+            Host(_NotingPorts(start), live, stored), spec, spec.name, Counters(), lambda: None
+        )
         await chain.configure(spec)
         for label, why in chain.waiting.items():
             raise Failure(f"{label}: {why}")
         for label, chip in chain.chips.items():
             if problem := chip.notices.get("stored"):
                 raise Failure(f"{label}: {problem}; store again, or remove it")
-            of_codes = filter(None, map(chip.notices.get, ("limits", "references")))
-            start.warnings += [f"{label}: {notice}" for notice in of_codes]
+            for subject in ("limits", "references"):
+                if notice := chip.notices.get(subject):
+                    start.warnings.append(f"{label}: {notice}")
             if not (stored.path(label).exists() or chip.spec.initial):
                 start.warnings.append(f"{label} has no stored or initial codes: it gets mid-scale")
         await chain.close()
@@ -107,5 +118,6 @@ async def _rehearse(specs: Sequence[BusSpec], state_dir: Path, live: LiveState) 
 
 
 def rehearse(specs: Sequence[BusSpec], state_dir: Path) -> list[ChainStart]:
+    """What the daemon would send to each chain at a boot, with the codes stored in `state_dir`."""
     with tempfile.TemporaryDirectory(prefix="gammafs-") as folder:
         return trio.run(_rehearse, specs, state_dir, LiveState(Path(folder), bytes(16)))

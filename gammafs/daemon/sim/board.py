@@ -20,6 +20,8 @@ _ACTIVE_LOW_PINS = ("reset", "wp")
 
 
 class _SimPort:
+    """An open simulated bus. It locks a file, if it has one, to keep other daemons off the bus."""
+
     def __init__(self, bus: SimBus, lock: Path | None) -> None:
         self._bus = bus
         self._lock = lock
@@ -61,8 +63,21 @@ class _SimI2cPort(_SimPort):
         return self._bus.read(address, pointer, length)
 
 
+def _level_at_pin(gpio: Gpio, pin: str, active: bool) -> int:
+    """The level that a chip's pin sees, through the parts that the description implies."""
+    high = active != gpio.active_low
+    inverted = gpio.active_low != (pin in _ACTIVE_LOW_PINS)
+    if pin != "shdn":
+        return HIGH if high != inverted else LOW  # with a pull resistor where one is needed
+    if inverted or gpio.drive == "push-pull":
+        return HIGH if active else FLOATING  # through a transistor or a diode
+    if gpio.drive == "open-drain":
+        return FLOATING if high else LOW
+    return HIGH if high else FLOATING
+
+
 class _SimLine:
-    """Keeps its level when closed, which a real GPIO need not do."""
+    """A simulated GPIO. It keeps its level when closed, which a real one need not do."""
 
     def __init__(self, board: "SimBoard", gpio: Gpio) -> None:
         self._board = board
@@ -73,14 +88,7 @@ class _SimLine:
         if gpio not in self._board.nets:
             raise bus_error(errno.ENOENT)
         bus, pin, chips = self._board.nets[gpio]
-        high = active != gpio.active_low
-        inverted = gpio.active_low != (pin in _ACTIVE_LOW_PINS)
-        if pin == "shdn" and (inverted or gpio.drive == "push-pull"):
-            level = HIGH if active else FLOATING  # through a transistor or a diode
-        elif pin == "shdn":
-            level = FLOATING if high == (gpio.drive == "open-drain") else HIGH if high else LOW
-        else:
-            level = HIGH if high != inverted else LOW  # with a pull resistor where one is needed
+        level = _level_at_pin(gpio, pin, active)
         self._board.levels[gpio] = level
         with bus.lock:
             for chip in chips:
@@ -91,7 +99,10 @@ class _SimLine:
 
 
 class SimBoard:
-    """`powered` keeps what a power cut would lose, and `lasting` the EEPROMs."""
+    """Simulated buses, chips and GPIO lines, and the ports by which the drivers reach them.
+
+    The folder `powered` keeps what a power cut would lose, and the folder `lasting` the EEPROMs.
+    """
 
     def __init__(
         self,
@@ -101,6 +112,7 @@ class SimBoard:
     ) -> None:
         self.buses: dict[str, SimSpi | SimI2c] = {}
         self.chips: dict[str, ChipModel] = {}
+        # For each line: its bus, the name of the pin that it drives, and the chips that it reaches.
         self.nets: dict[Gpio, tuple[SimBus, str, Sequence[ChipModel]]] = {}
         self.levels: dict[Gpio, int] = {}
         self.specs: Sequence[BusSpec] = ()
@@ -136,26 +148,30 @@ class SimBoard:
                 nets.update({gpio: (bus, pin, [model]) for pin, gpio in chip.pins.items()})
         # A chip that is new on a line sees the level that the line already has.
         # A bus lists its supply last, and the chip has that first.
-        for gpio in (g for spec in specs for g in reversed(spec.gpios) if g in self.levels):
-            _, pin, wired = nets[gpio]
-            for model in wired:
-                model.set_pin(pin, self.levels[gpio])
+        for spec in specs:
+            for gpio in reversed(spec.gpios):
+                if gpio in self.levels:
+                    _, pin, wired = nets[gpio]
+                    for model in wired:
+                        model.set_pin(pin, self.levels[gpio])
         self.specs, self.buses, self.chips, self.nets = specs, buses, chips, nets
 
     def drop_rails(self) -> None:
-        """As during a suspend: every chip loses its power, and every line its level."""
-        for gpio in (gpio for spec in self.specs for gpio in spec.gpios):
-            bus, pin, chips = self.nets[gpio]
-            self.levels.pop(gpio, None)
-            with bus.lock:
-                for chip in chips:
-                    chip.set_pin(pin, FLOATING)
+        """Take every chip's power away, and every line's level, as a suspend does."""
+        for spec in self.specs:
+            for gpio in spec.gpios:
+                bus, pin, chips = self.nets[gpio]
+                self.levels.pop(gpio, None)
+                with bus.lock:
+                    for chip in chips:
+                        chip.set_pin(pin, FLOATING)
         for spec in self.specs:
             with self._bus(spec).lock:
                 for described in spec.chips:
                     self.chips[described.label].power_cycle()
 
     def _model(self, bus: SimBus, owner: BusSpec, spec: ChipSpec) -> ChipModel:
+        """The model of a described chip: the one that is on this bus already, or a new one."""
         part, label = spec.part.name, spec.label
         model = self._made_chips.get((label, part, bus))
         if model is None:
@@ -179,6 +195,7 @@ class SimBoard:
         return self._powered and self._powered / f"{self._bus(spec).name}.bus"
 
     def identify(self, bus: BusSpec, node: str) -> Hashable:
+        """A value that changes each time the bus is plugged in. Raises while it is unplugged."""
         switches = self._bus(bus).switches
         if switches.unplugged:
             raise bus_error(errno.ENOENT)

@@ -35,10 +35,13 @@ class _BusWiring(ctypes.Structure):
 
 
 def bus_error(number: int) -> OSError:
+    """The OSError that a kernel's driver would give with this errno."""
     return OSError(number, os.strerror(number))
 
 
 class SimBus:
+    """One simulated controller, with its switches, its trace and the rules broken on it."""
+
     def __init__(self, name: str, clock: Callable[[], float], folder: Path | None = None) -> None:
         self.name = name
         self.clock = clock
@@ -62,7 +65,10 @@ class SimBus:
 
     @hung.setter
     def hung(self, hung: bool) -> None:
-        (self._running.clear if hung else self._running.set)()
+        if hung:
+            self._running.clear()
+        else:
+            self._running.set()
 
     def wait_for_controller(self) -> None:
         """Block as a slow or hung controller does. The transfer still goes out afterwards."""
@@ -73,18 +79,23 @@ class SimBus:
             raise bus_error(errno.ESHUTDOWN)
 
     def take_failure(self) -> bool:
-        if self.fail and self.fail_skip:
+        """Count one transfer against `fail_skip` and `fail`. Returns whether it is to fail."""
+        if not self.fail:
+            return False
+        if self.fail_skip:
             self.fail_skip -= 1
-        elif self.fail:
-            self.fail -= self.fail > 0
-            return True
-        return False
+            return False
+        if self.fail > 0:
+            self.fail -= 1
+        return True
 
     def take_garble(self, data: bytes, at: int) -> bytes:
+        """The data as it arrives: with one bit of byte `at` flipped, while `garble` lasts."""
         if not self.garble:
             return data
         self.garble -= 1
         return data[:at] + bytes([data[at] ^ 0x04]) + data[at + 1 :]
 
     def record(self, line: str) -> None:
+        """Add a line to the trace."""
         self.trace.append((self.clock(), line))

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from gammafs.daemon.sim.model import HIGH, LOW, ChipModel
 
-# Outputs, and what B15 to B0 mean: Test, Oscillator, Address, Data.
+# For each part, how many outputs it has, and what B15 to B0 of its word mean:
+# Test, Oscillator, Address, Data.
 _WORDS = {
     "el5225": (10, "TOAAAADDDDDDDDDD"),
     "el5325a": (12, "TOAAAADDDDDDDDDD"),
@@ -13,14 +14,20 @@ _WORDS = {
     "el5625": (19, "AAAAADDDDDDDDDDD"),
 }
 
-# For each part and letter, the field's shift and mask.
-_FIELDS = {
-    part: {letter: (15 - bits.rindex(letter), (1 << bits.count(letter)) - 1) for letter in bits}
-    for part, (_, bits) in _WORDS.items()
-}
+
+def _fields_of(layout: str) -> dict[str, tuple[int, int]]:
+    """For each letter of a word's layout, that field's shift and mask."""
+    return {
+        letter: (15 - layout.rindex(letter), (1 << layout.count(letter)) - 1) for letter in layout
+    }
+
+
+_FIELDS = {part: _fields_of(layout) for part, (_, layout) in _WORDS.items()}
 
 
 class ElChip(ChipModel):
+    """One of the SPI parts, which acts on the word in its shift register when ENA rises."""
+
     kin = tuple(_WORDS)
 
     def __init__(
@@ -68,11 +75,12 @@ class ElChip(ChipModel):
             for pin in sorted(self.wired) if name == "supply" else [name]:
                 if self.pin(pin) == HIGH:
                     self.violate(f"{pin.upper()} is high while the supply is off")
-        if (name == "supply" and before == HIGH != level) or (name == "reset" and level == LOW):
+        lost_supply = name == "supply" and before == HIGH and level != HIGH
+        if lost_supply or (name == "reset" and level == LOW):
             self.power_cycle()
 
     def load(self, word: int, as_sent: bool = True) -> None:
-        """ENA rose with `word` in the shift register. Unless `as_sent`, the wiring changed it."""
+        """Take `word`, as when ENA rises. `as_sent` is False if the wiring has changed it."""
         if self.faults.deaf:
             return
         if not self.powered:
@@ -84,8 +92,9 @@ class ElChip(ChipModel):
         if self.pin("reset", HIGH) != HIGH:
             self.violate("written while RESET is not high")
             return
+        broken = self._decode(word)
         # The rules judge the host, which is not to blame for what a miswired board makes of a word.
-        if (broken := self._decode(word)) and as_sent and self.fitted == self.part:
+        if broken and as_sent and self.fitted == self.part:
             self.violate(f"word {word:04X} {broken}")
 
     def _decode(self, word: int) -> str | None:

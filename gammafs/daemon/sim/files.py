@@ -11,12 +11,14 @@ from gammafs.daemon.sim.board import SimBoard
 from gammafs.daemon.sim.el_chips import ElChip
 from gammafs.daemon.sim.i2c import SimI2c
 from gammafs.daemon.sim.isl76534 import IslChip
+from gammafs.daemon.sim.miswiring import add_bus_faults, add_chip_faults
 from gammafs.daemon.sim.model import ChipModel
 from gammafs.daemon.sim.spi import SimSpi
-from gammafs.daemon.sim.switches import Switches, add_bus_faults, add_chip_faults
+from gammafs.daemon.sim.switches import Switches
 from gammafs.errors import Fault
 from gammafs.text import decode
 
+# The names of FLOATING, LOW and HIGH.
 _LEVELS = ("z", "low", "high")
 _MANY = 1_000_000
 
@@ -52,7 +54,8 @@ def show_board(
 def _bus_files(name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]) -> dict[str, Entry]:
     def plug(data: bytes) -> None:
         present = values.parse_boolean(data)
-        bus.switches.plugs += present and bus.switches.unplugged
+        if present and bus.switches.unplugged:
+            bus.switches.plugs += 1
         bus.switches.unplugged = not present
         on_plug()
 
@@ -78,7 +81,7 @@ def _bus_files(name: str, bus: SimSpi | SimI2c, on_plug: Callable[[], None]) -> 
         files.number("fifo_bytes", bus.switches, "fifo_bytes", 0, 4096)
         files.number("max_hz", bus.switches, "max_hz", 0, 100_000_000)
     else:
-        names = {errno.errorcode[number]: number for number in errno.errorcode}
+        names = {name: number for number, name in errno.errorcode.items()}
         files.switch("reads_after_nack", bus.switches, "reads_after_nack")
         files.switch("fail_stores", bus, "fail_stores")
         files.number("lose_pointer", bus, "lose_pointer", 0, _MANY)
@@ -105,10 +108,11 @@ def _chip_files(
         return " ".join("z" if pin is None else f"{pin:.3f}" for pin in chip.millivolts())
 
     def leads() -> str:
-        return "\n".join(
-            f"{number or '-'} {name} {'z' if volts is None else f'{1000 * volts:.3f}'}"
-            for number, name, volts in chip.leads()
-        )
+        lines = []
+        for number, name, volts in chip.leads():
+            level = "z" if volts is None else f"{1000 * volts:.3f}"
+            lines.append(f"{number or '-'} {name} {level}")
+        return "\n".join(lines)
 
     def pins() -> str:
         return " ".join(f"{pin}={_LEVELS[chip.pin(pin)]}" for pin in sorted(chip.wired)) or "none"
@@ -119,7 +123,7 @@ def _chip_files(
         files.value("millivolts", millivolts)
     files.value("leads", leads)
     files.value("moves", lambda: chip.silicon.moves)
-    files.value("gaps", chip._gap_lines, lambda data: chip._watch_gaps())
+    files.value("gaps", chip.gap_lines, lambda data: chip.watch_gaps())
     files.value("pins", pins)
     files.command("power_cycle", partial(files.locked, chip.power_cycle))
     files.nodes["bus"] = Link(f"../{bus_name}")

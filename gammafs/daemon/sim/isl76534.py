@@ -8,8 +8,19 @@ from gammafs.daemon.sim.memory import mapped
 from gammafs.daemon.sim.model import HIGH, ChipModel
 
 _FACTORY_CODES = [0x000] * 14 + [0x200]  # Table 6
-_PROGRAM_ONE_S, _PROGRAM_ALL_S = 0.035, 0.420
+# How long the EEPROM takes to program one register, and all of them.
+_PROGRAM_ONE_S = 0.035
+_PROGRAM_ALL_S = 0.420
 _RECALL_S = 0.006
+
+# The first byte of the control register, at pointer 0.
+_ENABLE = 0x00
+_DISABLE = 0x08
+_RECALL = 0x06
+# The fields of a data word.
+_CODE_BITS = 0x3FF
+_STORE_BIT = 0x4000
+_RESERVED_BITS = 0b1011_1100_0000_0000
 
 
 class _Eeprom(ctypes.Structure):
@@ -21,6 +32,8 @@ class _Eeprom(ctypes.Structure):
 
 
 class IslChip(ChipModel):
+    """An ISL76534 with its EEPROM, or another device that is fitted at its address."""
+
     part = "isl76534"
     # The chip has no ID register, and I2C muxes and port expanders answer at its addresses too.
     kin = (part, "other")
@@ -79,6 +92,7 @@ class IslChip(ChipModel):
             self.violate("WP changed while the EEPROM was programming")
 
     def acks_address(self) -> bool:
+        """Whether the chip ACKs its address now. To ask while it programs breaks a rule."""
         now = self._clock()
         if now < self.silicon.programming_until:
             self.violate("addressed while the EEPROM was programming")
@@ -93,7 +107,9 @@ class IslChip(ChipModel):
 
     def receive(self, data: bytes) -> int:
         """Take the bytes of one write, up to its STOP. Returns how many were ACKed."""
-        silicon, programmed, acked = self.silicon, 0, len(data)
+        silicon = self.silicon
+        programmed = 0
+        acked = len(data)
         if data:
             silicon.pointer = data[0]
         for at in range(1, len(data), 2):
@@ -102,12 +118,12 @@ class IslChip(ChipModel):
                 self.violate(f"wrote to reserved pointer {pointer:#04x}")
                 break
             if pointer == 0 and self._control(pair):
-                acked = at + self.acks_recall
+                acked = at + 1 if self.acks_recall else at
                 break
             if len(pair) < 2:
                 break
-            if pointer:
-                programmed += self._data(pointer - 1, pair[0] << 8 | pair[1])
+            if pointer and self._data(pointer - 1, pair[0] << 8 | pair[1]):
+                programmed += 1
             silicon.pointer += 1
         if programmed:
             self.eeprom.cycles += 1
@@ -116,30 +132,30 @@ class IslChip(ChipModel):
         return acked
 
     def _control(self, pair: bytes) -> bool:
-        """Returns whether a recall began. The register latches after its first byte."""
-        if pair[0] not in (0x00, 0x08, 0x06) or any(pair[1:]):
+        """Write the control register, which latches after one byte. True if a recall began."""
+        if pair[0] not in (_ENABLE, _DISABLE, _RECALL) or any(pair[1:]):
             self.violate(f"control bytes {pair.hex(' ')} set reserved bits")
-        elif self.writable and pair[0] == 0x06:
+        elif self.writable and pair[0] == _RECALL:
             self.power_cycle()
             self.silicon.recalling_until = self._clock() + self.recall_s
             return True
         elif self.writable:
-            self.silicon.disabled = pair[0] == 0x08
+            self.silicon.disabled = pair[0] == _DISABLE
         return False
 
     def _data(self, channel: int, word: int) -> bool:
-        """Returns whether the word is for the EEPROM too."""
-        if word & 0b1011_1100_0000_0000:
+        """Write a channel's register. Returns whether the word went to the EEPROM too."""
+        if word & _RESERVED_BITS:
             self.violate(f"data word {word:04X} sets reserved bits")
         if not self.writable:
             return False
-        self.latch(channel, word & 0x3FF)
-        if word & 0x4000:
-            self.eeprom.codes[channel] = word & 0x3FF
-        return bool(word & 0x4000)
+        self.latch(channel, word & _CODE_BITS)
+        if word & _STORE_BIT:
+            self.eeprom.codes[channel] = word & _CODE_BITS
+        return bool(word & _STORE_BIT)
 
     def send(self, length: int, addressed: bool = True) -> bytes:
-        """Answer a read from the pointer on. Unless `addressed`, the host did not choose that."""
+        """Answer a read from the pointer on. `addressed` is False if the host did not set that."""
         if self.fitted != self.part:
             return b"\xff" * length
         registers, first = [0, *self.codes], self.silicon.pointer

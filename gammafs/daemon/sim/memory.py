@@ -10,7 +10,7 @@ S = TypeVar("S", bound=ctypes.Structure)
 
 
 def mapped(layout: type[S], path: Path | None) -> S:
-    """`layout` kept in the file at `path`, all zeros when new. With no path it is not kept."""
+    """A `layout` that lives in the file at `path`, or in memory alone. A new one is all zeros."""
     if path is None:
         return layout()
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -13,6 +13,8 @@ _UNDEFINED = b"\xd3\x6e"
 
 
 class SimSpi(SimBus):
+    """One chip select, and the chain of chips behind it."""
+
     def __init__(self, name: str, clock: Callable[[], float], folder: Path | None = None) -> None:
         super().__init__(name, clock, folder)
         self.chips: list[ElChip] = []  # nearest to the host first
@@ -28,6 +30,7 @@ class SimSpi(SimBus):
         return max(0, len(self.chips) + int(switches.extra_chips + switches.chips_ahead))
 
     def transfer(self, data: bytes, window: int, speed_hz: int, read: bool) -> bytes:
+        """Send `data` in chip-select windows of `window` bytes. Returns MISO if `read`."""
         self.wait_for_controller()
         with self.lock:
             failing = self.take_failure()
@@ -41,7 +44,7 @@ class SimSpi(SimBus):
         return miso if read else b""
 
     def message(self, transfers: Sequence[bytes], speed_hz: int, read: bool = False) -> bytes:
-        """One SPI message, which asks for chip select to rise after each of its transfers."""
+        """Send one SPI message, which asks for chip select to rise after each of its transfers."""
         if self.switches.ignores_cs_change:
             transfers = [b"".join(transfers)]
         miso = b""
@@ -55,14 +58,15 @@ class SimSpi(SimBus):
     def select(
         self, mosi: bytes, speed_hz: int, read: bool = False, resumes: bool = False
     ) -> bytes:
-        """One chip-select window, which `resumes` a transfer if that was cut. Returns MISO."""
+        """Clock one chip-select window, and return MISO. It `resumes` a transfer that was cut."""
         self.speed_hz = speed_hz
         if speed_hz > _MAX_HZ:
             self.violations.add(f"{self.name}: clocked at {speed_hz} Hz")
         if len(mosi) % 2 or len(mosi) < 2 * len(self.chips):
             self.violations.add(f"{self.name}: {len(mosi)} bytes do not give each chip a word")
         # The last byte of the first real word is all data bits, on every part.
-        shifted = self._held(resumes) + self._slip(self.take_garble(mosi, min(3, len(mosi) - 1)))
+        garbled = self.take_garble(mosi, min(3, len(mosi) - 1))
+        shifted = self._held(resumes) + self._slip(garbled)
         self._shifted = shifted[len(mosi) :]
         silent = self.switches.no_echo or not all(chip.powered for chip in self.chips)
         miso = bytes(len(mosi)) if silent else shifted[: len(mosi)]

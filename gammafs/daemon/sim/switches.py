@@ -1,31 +1,23 @@
-"""Files in sim/ that hold a switch, and those among them that miswire the board."""
+"""Files in sim/ that show or set one thing on the simulated board."""
 
-import errno
-import math
-import re
 from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
 from gammafs.daemon.iio import values
 from gammafs.daemon.iio.files import Files
-from gammafs.daemon.sim.analogue import DATASHEETS
 from gammafs.daemon.sim.i2c import SimI2c
-from gammafs.daemon.sim.isl76534 import IslChip
-from gammafs.daemon.sim.model import ChipModel
 from gammafs.daemon.sim.spi import SimSpi
-from gammafs.errors import Fault
-from gammafs.text import decode, quote
 
 T = TypeVar("T")
 
-_MOST_VOLTS = 25
-_MOST_SHIFT = 8
-_MOST_OHMS = 1_000_000
-
 
 class Switches(Files):
-    """Attributes that hold the bus's lock, since its thread may be in the middle of a transfer."""
+    """The files of one folder in sim/.
+
+    Each holds the bus's lock while it is used, since the bus's thread may be in the middle of a
+    transfer.
+    """
 
     def __init__(self, name: str, bus: SimSpi | SimI2c) -> None:
         super().__init__(f"sim/{name}")
@@ -38,11 +30,13 @@ class Switches(Files):
     def value(
         self, name: str, get: Callable[[], object], put: Callable[[bytes], None] | None = None
     ) -> None:
+        """Add a file that shows what `get` returns. With `put`, it can be written."""
         self.add(name, lambda: str(self.locked(get)), put and partial(self.locked, put))
 
     def number(
         self, name: str, owner: object, field: str, low: int, high: int, unit: float = 1
     ) -> None:
+        """Add a file for a whole number from `low` to `high`. The field holds it times `unit`."""
         self.value(
             name,
             lambda: round(getattr(owner, field) / unit),
@@ -50,124 +44,9 @@ class Switches(Files):
         )
 
     def switch(self, name: str, owner: object, field: str, inverse: bool = False) -> None:
+        """Add a file of 0 or 1 for a boolean field, or with `inverse` for its opposite."""
         self.value(
             name,
             lambda: int(getattr(owner, field) != inverse),
             lambda data: setattr(owner, field, values.parse_boolean(data) != inverse),
         )
-
-
-def add_bus_faults(files: Switches, bus: SimSpi | SimI2c) -> None:
-    files.switch("reversed", bus.switches, "reversed")
-    if isinstance(bus, SimSpi):
-        files.number("chips_ahead", bus.switches, "chips_ahead", -64, 64)
-        files.number("shift_bits", bus.switches, "shift_bits", -_MOST_SHIFT, _MOST_SHIFT)
-
-
-def add_chip_faults(files: Switches, chip: ChipModel) -> None:
-    faults, pins = chip.faults, _PinFaults(chip)
-    files.value(
-        "part", lambda: chip.fitted, lambda data: chip.fit(values.parse_choice(data, chip.kin))
-    )
-    files.value(
-        "references",
-        lambda: "{:g} {:g}".format(*chip.true_references),
-        partial(_set_references, chip),
-    )
-    files.switch("floating", faults, "floating")
-    files.number("error_seed", faults, "error_seed", 0, 2**32 - 1)
-    files.number("supply_mv", faults, "supply_volts", 0, 1000 * _MOST_VOLTS, unit=0.001)
-    files.number("string_ohms", faults, "string_ohms", 0, _MOST_OHMS)
-    files.value("stuck", pins.stuck, pins.stick)
-    files.value("shorted", partial(pins.pairs, "shorted_to"), partial(pins.pair, "shorted_to"))
-    files.value("swapped", partial(pins.pairs, "swapped_with"), partial(pins.pair, "swapped_with"))
-    if isinstance(chip, IslChip):
-        files.number("shift_bits", faults, "shift_bits", -_MOST_SHIFT, _MOST_SHIFT)
-    else:
-        files.switch("deaf", faults, "deaf")
-    if "VCOM" in pins.names:
-        files.value(
-            "vcom_gain",
-            lambda: f"{1 + faults.vcom_excess_gain:g}",
-            lambda data: setattr(faults, "vcom_excess_gain", _decimal(decode(data), 100) - 1),
-        )
-
-
-def _decimal(text: str, most: float) -> float:
-    value = float(values.parse_decimal(text.encode()))
-    if not 0 <= value <= most:
-        raise Fault(errno.EINVAL, f"{value:g} is outside 0 to {most:g}")
-    return value
-
-
-def _words(data: bytes) -> list[str]:
-    """The words of a list. `none`, or nothing, is the empty one."""
-    words = re.findall(r"[^\s,=]+", decode(data).upper())
-    return [] if words == ["NONE"] else words
-
-
-def _set_references(chip: ChipModel, data: bytes) -> None:
-    volts = [_decimal(word, _MOST_VOLTS) for word in _words(data)]
-    if isinstance(chip, IslChip) and len(volts) == 1:
-        volts.insert(0, 0.0)
-    if len(volts) not in (0, 2):
-        raise Fault(errno.EINVAL, "give the volts at code 0 and at full scale, or none")
-    chip.faults.has_references = bool(volts)
-    if volts:
-        chip.faults.low_volts, chip.faults.high_volts = volts
-
-
-class _PinFaults:
-    """Lists of a chip's outputs, as text. A write replaces the whole list."""
-
-    def __init__(self, chip: ChipModel) -> None:
-        self._faults = chip.faults
-        self._rewired = chip._watch_gaps
-        self.names = DATASHEETS[chip.part].outputs
-
-    def _output(self, name: str) -> int:
-        if name not in self.names:
-            raise Fault(errno.EINVAL, f"{quote(name)} is not {self.names[0]} to {self.names[-1]}")
-        return self.names.index(name)
-
-    def stuck(self) -> str:
-        faults = self._faults
-        listed = [
-            f"{name}={'z' if math.isnan(volts) else f'{1000 * volts:g}'}"
-            for name, is_stuck, volts in zip(
-                self.names, faults.stuck, faults.stuck_volts, strict=False
-            )
-            if is_stuck
-        ]
-        return " ".join(listed) or "none"
-
-    def stick(self, data: bytes) -> None:
-        if len(words := _words(data)) % 2:
-            raise Fault(errno.EINVAL, f"give millivolts or z for each, as in {self.names[2]}=3300")
-        levels = {
-            self._output(name): math.nan if level == "Z" else _decimal(level, 1000 * _MOST_VOLTS)
-            for name, level in zip(words[::2], words[1::2], strict=True)
-        }
-        for output in range(len(self.names)):
-            self._faults.stuck[output] = output in levels
-            self._faults.stuck_volts[output] = levels.get(output, 0) / 1000
-
-    def pairs(self, field: str) -> str:
-        partners = getattr(self._faults, field)
-        listed = [
-            f"{name} {self.names[output + partners[output]]}"
-            for output, name in enumerate(self.names)
-            if partners[output] > 0
-        ]
-        return ", ".join(listed) or "none"
-
-    def pair(self, field: str, data: bytes) -> None:
-        outputs = [self._output(name) for name in _words(data)]
-        if len(outputs) % 2 or len(set(outputs)) < len(outputs):
-            example = " ".join(self.names[2:4])
-            raise Fault(errno.EINVAL, f"give pairs of different outputs, as in {example}")
-        partners = getattr(self._faults, field)
-        partners[:] = [0] * len(partners)
-        for one, other in zip(outputs[::2], outputs[1::2], strict=True):
-            partners[one], partners[other] = other - one, one - other
-        self._rewired()

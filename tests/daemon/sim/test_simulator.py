@@ -122,5 +122,7 @@ def test_the_isl76534_is_busy_while_it_programs_and_recalls(wire):
 def test_the_models_share_no_knowledge_with_the_drivers():
     script = "import gammafs.daemon.sim.spi, gammafs.daemon.sim.i2c, sys; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    ours = [name for name in modules if name.startswith("gammafs.")]
-    assert all(name.startswith("gammafs.daemon.sim") for name in ours)
+    ours = {name for name in modules if name.startswith("gammafs.")}
+    # The package above the simulator, and the hook that answers for old import paths.
+    ours -= {"gammafs.daemon", "gammafs._released", "gammafs._released.table"}
+    assert [name for name in ours if not name.startswith("gammafs.daemon.sim")] == []
