@@ -24,6 +24,8 @@ class Placement:
 
 @dataclass
 class Survey:
+    """Every bus that is described, with where it is."""
+
     placements: list[Placement] = field(default_factory=list)
     # Descriptions that were refused. They harm no other bus.
     problems: list[str] = field(default_factory=list)
@@ -35,29 +37,35 @@ def survey(
     discover: bool = True,
     seen: Sequence[BusSpec] = (),
 ) -> Survey:
-    """`nodes` is None without libudev. Discovered buses in `seen` stay listed once gone."""
-    result, board = Survey(), Description()
+    """Find the node of each bus in `config`, and with `discover` add those described elsewhere.
+
+    `nodes` is None without libudev. Discovered buses in `seen` stay listed once they are gone.
+    """
+    result = Survey()
+    description = Description()
     # A bus has one description. Even an ambiguous match keeps lesser ones off its candidates.
     taken = {os.path.realpath(bus.device) for bus in config if bus.device}
     for bus in config:
         with contextlib.suppress(BadInput):  # Two links that now lead to one node: the lock tells.
-            board.add(bus)
+            description.add(bus)
         result.placements.append(
             Placement(bus, bus.device) if bus.device else _match(bus, nodes, taken)
         )
-    present = [node for node in nodes or () if discover]
+    present = nodes if nodes and discover else ()
     for node in present:
         if os.path.realpath(node.path) not in taken:
             try:
                 if spec := describe(node):
-                    result.placements.append(Placement(board.add(spec), node.path))
+                    result.placements.append(Placement(description.add(spec), node.path))
             except BadInput as error:
                 result.problems.append(str(error))
     places = {node.place for node in present}
     for bus in seen:
         if bus.place and bus.place not in places:
             with contextlib.suppress(BadInput):
-                result.placements.append(Placement(board.add(bus), None, "its bus was removed"))
+                result.placements.append(
+                    Placement(description.add(bus), None, "its bus was removed")
+                )
     devices = {node.path: node.device for node in nodes or ()}
     for index, placed in enumerate(result.placements):
         if device := devices.get(os.path.realpath(placed.node or "/")):
@@ -67,6 +75,7 @@ def survey(
 
 
 def describe(node: BusNode) -> BusSpec | None:
+    """The bus that a node's udev properties describe, or else the kernel. None if neither does."""
     where = f"udev properties of {node.path}"
     table = table_from_properties(node.kind, node.properties, where)
     if table is None:
@@ -79,16 +88,17 @@ def describe(node: BusNode) -> BusSpec | None:
 
 
 def _match(bus: BusSpec, nodes: Sequence[BusNode] | None, taken: set[str]) -> Placement:
+    """Place a bus by its `match` keys, and add every node that they fit to `taken`."""
     if nodes is None:
         mend = "run 'apt install libudev1 python3-pyudev'"
         return Placement(bus, None, f"match needs libudev, which is not installed; {mend}")
-    found = [node.path for node in nodes if node.kind == bus.kind and node.matches(bus.match)]
-    already = taken.intersection(found)
-    taken.update(found)
-    if not found:
+    paths = [node.path for node in nodes if node.kind == bus.kind and node.matches(bus.match)]
+    described_twice = taken.intersection(paths)
+    taken.update(paths)
+    if not paths:
         return Placement(bus, None, f"{bus.where} is not there")
-    if len(found) > 1:
-        return Placement(bus, None, f"{' and '.join(found)} all match; add a key to choose one")
-    if already:
-        return Placement(bus, None, f"{found[0]} matches, but is described twice")
-    return Placement(bus, found[0])
+    if len(paths) > 1:
+        return Placement(bus, None, f"{' and '.join(paths)} all match; add a key to choose one")
+    if described_twice:
+        return Placement(bus, None, f"{paths[0]} matches, but is described twice")
+    return Placement(bus, paths[0])

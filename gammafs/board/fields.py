@@ -16,7 +16,11 @@ _FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no"
 
 
 class Fields:
-    """Keys are matched in any case. Numbers may be strings, which is all that udev has."""
+    """The keys of one table, matched in any case. `where` names the table in every error.
+
+    Numbers may be strings, which is all that udev has. Most methods look a key's value up and check
+    it. Those that begin with `as_` check a value that they are given.
+    """
 
     def __init__(self, where: str, table: object) -> None:
         self.where = where
@@ -32,9 +36,11 @@ class Fields:
         return key in self.values
 
     def error(self, key: str, problem: str) -> BadInput:
+        """The error to raise for a problem with this key."""
         return BadInput(f"{self.where}: {key[:100]}: {problem}")
 
     def allow_only(self, known: Iterable[str]) -> None:
+        """Refuse any key that is not in `known`, and suggest the nearest."""
         known = list(known)
         for key in self.values:
             if key not in known:
@@ -43,6 +49,7 @@ class Fields:
                 raise self.error(quote(key), f"unknown key; {mend}")
 
     def text(self, key: str) -> str | None:
+        """One line of printable text, or None if the key is absent."""
         value = self.values.get(key)
         if isinstance(value, str) and len(value) > _LONGEST_TEXT:
             raise self.error(key, f"is over the limit of {_LONGEST_TEXT} characters")
@@ -61,6 +68,7 @@ class Fields:
         return label
 
     def choice(self, key: str, choices: Sequence[str]) -> str | None:
+        """One of `choices`, in any case and with _ for -, or None if the key is absent."""
         value = self.text(key)
         if value is None:
             return None

@@ -13,12 +13,13 @@ MAX_BUSES = 64
 MAX_CHAIN = 64
 OSCILLATORS = ("internal", "external")
 
+# A lower and a higher voltage.
 Volts = tuple[Fraction, Fraction]
 
 
 @dataclass(frozen=True)
 class Gpio:
-    """A line by name, or by chip and offset. `active_low` is the level that asserts its role."""
+    """A line by name, or by chip and offset. With `active_low`, a low level asserts its role."""
 
     line: str | int
     chip: str | None = None
@@ -31,33 +32,37 @@ class Gpio:
 
 @dataclass(frozen=True)
 class ChipSpec:
+    """One described chip. docs/config.md says what each setting means."""
+
     part: Part
     label: str
     references: Volts | None = None  # at code 0 and at full scale
     address: int = 0
     initial: tuple[int, ...] | None = None
     initial_vcom: int | None = None
-    limits: dict[int, Volts] = field(default_factory=dict)
+    limits: dict[int, Volts] = field(default_factory=dict)  # by channel
     order: str | None = None
     oscillator: str | None = None
     bandgap_trim: int | None = None
     verify: bool = True
-    pins: dict[str, Gpio] = field(default_factory=dict)
+    pins: dict[str, Gpio] = field(default_factory=dict)  # by role, such as "shdn"
     label_is_default: bool = field(default=False, compare=False)
 
     def volts(self, code: int) -> Fraction:
+        """The ideal voltage of a code. The chip must have references."""
         assert self.references
         low, high = self.references
         return low + (high - low) * code / self.part.steps
 
     def exact_code(self, volts: Fraction) -> Fraction:
+        """The code of a voltage, not rounded. The chip must have references."""
         assert self.references
         low, high = self.references
         return (volts - low) / (high - low) * self.part.steps
 
     @cached_property
     def allowed(self) -> tuple[range, ...]:
-        """Each channel's codes, after limits."""
+        """For each channel, the codes that its limits allow."""
         steps = self.part.steps
         ranges = [range(steps)] * self.part.channels
         for channel, (low, high) in self.limits.items():
@@ -68,6 +73,7 @@ class ChipSpec:
         return tuple(ranges)
 
     def clamp(self, channel: int, code: int) -> int:
+        """The code nearest to `code` that the channel's limits allow."""
         allowed = self.allowed[channel]
         return min(max(code, allowed[0]), allowed[-1])
 
@@ -100,7 +106,8 @@ def order_error(order: str | None, codes: Sequence[int], names: Sequence[str]) -
     """Where a gamma table breaks `order`. Equal codes pass."""
     if order:
         for channel, (before, code) in enumerate(pairwise(codes), 1):
-            if code > before if order == "descending" else code < before:
+            out_of_order = code > before if order == "descending" else code < before
+            if out_of_order:
                 return (
                     f"{names[channel]} = {code} after {names[channel - 1]} = {before} "
                     f"breaks the {order} order"
@@ -126,11 +133,13 @@ class BusSpec:
     loopback: bool = False
     supply: Gpio | None = None
     refresh_s: float = 0.0
+    # Where the bus was described, for messages.
     origin: str = field(default="", compare=False)
     # No speed was described, so the device's own limit applies if it is lower.
     speed_is_default: bool = field(default=False, compare=False)
 
     def speed_within(self, device_hz: int | None) -> int:
+        """The clock to use on a device whose own limit is `device_hz`. A described speed wins."""
         if self.speed_is_default and device_hz:
             return min(self.speed_hz, device_hz)
         return self.speed_hz
@@ -143,5 +152,6 @@ class BusSpec:
 
     @property
     def gpios(self) -> list[Gpio]:
+        """Every line of the bus: those of its chips, and last its supply's."""
         lines = [gpio for chip in self.chips for gpio in chip.pins.values()]
         return [*lines, self.supply] if self.supply else lines

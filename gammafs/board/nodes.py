@@ -18,6 +18,8 @@ _BUS_NUMBER = re.compile(r"(?<=/spi)\d+|(?<=i2c-)\d+|(?<=/usb)\d+|(?<=/)\d+(?=-[
 
 @dataclass(frozen=True)
 class BusNode:
+    """One spidev or i2c-dev node, with its udev properties."""
+
     kind: BusKind
     path: str
     # The SPI device or the I2C adapter in sysfs.
@@ -26,6 +28,7 @@ class BusNode:
 
     @property
     def clients(self) -> list[Path]:
+        """The sysfs folders of the clients that the kernel knows on an I2C adapter."""
         return sorted(self.device.glob("[0-9]*-00[0-9a-f][0-9a-f]"))
 
     @property
@@ -44,6 +47,7 @@ class BusNode:
         return _BUS_NUMBER.sub("", place)
 
     def matches(self, patterns: Sequence[tuple[str, str]]) -> bool:
+        """Whether each (key, glob) pair of a config's `match` fits this node or a parent of it."""
         return all(
             any(fnmatchcase(value, pattern) for value in self._values(key))
             for key, pattern in patterns
@@ -70,6 +74,7 @@ class BusNode:
 
 
 def in_board_order(nodes: Iterable[BusNode]) -> list[BusNode]:
+    """The nodes in an order that survives renumbering: SPI before I2C, and then by place."""
     return sorted(nodes, key=lambda node: (node.kind != "spi", node.place))
 
 
@@ -78,7 +83,7 @@ def udevd_runs() -> bool:
 
 
 class Udev:
-    """Raises ImportError where there is no libudev."""
+    """A connection to libudev. Making one raises ImportError where there is no libudev."""
 
     def __init__(self) -> None:
         import pyudev
@@ -90,7 +95,7 @@ class Udev:
             raise ImportError(str(error), name="libudev") from None
 
     def monitors(self) -> list[Any]:
-        """Started monitors: udevd's events, and the kernel's own for when there is no udevd."""
+        """Start and return monitors of udevd's events, and of the kernel's for want of udevd."""
         monitors = []
         for source in ("udev", "kernel"):
             with contextlib.suppress(OSError):
@@ -102,6 +107,7 @@ class Udev:
         return monitors
 
     def scan(self) -> list[BusNode]:
+        """Every node that is ready for use, in board order."""
         # Until udevd has run its rules, a chain of three would pass for the modalias's one chip.
         wait_for_rules = udevd_runs()
         nodes = []

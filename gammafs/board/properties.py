@@ -10,6 +10,7 @@ from gammafs.text import quote
 
 PREFIX = "GAMMAFS_"
 
+# Here and in _CHIP_KEYS: a property's name without PREFIX, and the config's key for it.
 _BUS_KEYS = {
     "CHAIN_LABEL": "label",
     **{key.upper(): key for key in ("speed_hz", "loopback", "supply_gpio", "refresh_s")},
@@ -67,9 +68,10 @@ def _split(value: str) -> list[str]:
 
 
 def _table_from_file(kind: BusKind, path: Path, where: str) -> object:
+    """The one bus table of the file that GAMMAFS_CONFIG names."""
     if not (path.is_absolute() and path.is_file()):
         raise BadInput(f"{where}: {PREFIX}CONFIG: {path} is not the full path of a file")
     tables = list(config.bus_tables(path))
-    if [found for found, _, _ in tables] != [kind]:
+    if [table_kind for table_kind, _, _ in tables] != [kind]:
         raise BadInput(f"{where}: {PREFIX}CONFIG: {path} must hold exactly one [[{kind}]] table")
     return tables[0][1]

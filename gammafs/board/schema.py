@@ -31,15 +31,11 @@ _ACTIVE_LOW_ROLES = ("reset", "wp")
 
 
 def read_bus(kind: BusKind, table: object, where: str, place: str | None = None) -> BusSpec:
-    """One [[spi]] or [[i2c]] table. A discovered bus passes its `place` and needs no device."""
+    """Read one [[spi]] or [[i2c]] table. A discovered bus has a `place`, and needs no device."""
     fields = Fields(where, table)
     fields.allow_only(("label", "device", "match", "chip", "refresh_s", *_BUS_KEYS[kind]))
     device, match = (None, ()) if place else _locator(fields)
-    # Stored codes are filed under labels, so these defaults must never change.
-    if device:
-        stem = re.sub(r"[^A-Za-z0-9_.-]", "-", os.path.basename(device)).lstrip("_.-")[:40] or kind
-    else:
-        stem = f"{kind}-{zlib.crc32(os.fsencode(place or repr(match))):08x}"
+    stem = _default_name(kind, device, place or repr(match))
 
     tables = fields.values.get("chip")
     if not tables or not isinstance(tables, list):
@@ -75,7 +71,18 @@ def read_bus(kind: BusKind, table: object, where: str, place: str | None = None)
     )
 
 
+def _default_name(kind: BusKind, device: str | None, identity: str) -> str:
+    """The name of a bus with no label, from which its chips' default labels are made too.
+
+    Stored codes are filed under labels, so these defaults must never change.
+    """
+    if device:
+        return re.sub(r"[^A-Za-z0-9_.-]", "-", os.path.basename(device)).lstrip("_.-")[:40] or kind
+    return f"{kind}-{zlib.crc32(os.fsencode(identity)):08x}"
+
+
 def _locator(fields: Fields) -> tuple[str | None, tuple[tuple[str, str], ...]]:
+    """A bus's `device` and its `match` pairs, of which the table must give exactly one."""
     device = fields.text("device")
     if bool(device) == ("match" in fields):
         raise fields.error("device", 'give either device = "/dev/..." or match = { ... }')
@@ -96,28 +103,18 @@ def _locator(fields: Fields) -> tuple[str | None, tuple[tuple[str, str], ...]]:
 def _chip(kind: BusKind, fields: Fields, stem: str, position: int) -> ChipSpec:
     part = _part(kind, fields)
     _check_keys(part, fields)
-    address = 0
-    if kind == "i2c":
-        address = fields.as_integer("address", fields.values.get("address", 0x74), 0, 0xFF)
-        if address >> 1 in ISL76534_ADDRESSES:
-            raise fields.error(
-                "address",
-                f"{address:#x} is the 8-bit form, with the read/write bit; "
-                f"Linux uses 7 bits, so write {address >> 1:#x}",
-            )
-        if address not in ISL76534_ADDRESSES:
-            raise fields.error(
-                "address", f"{address} ({address:#x}) is wrong; write 0x74 (A0 low) or 0x75"
-            )
+    address = _address(fields) if kind == "i2c" else 0
     pins = {role: gpio for role in part.pins if (gpio := _gpio(fields, role))}
     if "oscillator" in fields and part.oscillator == "pin" and "osc_select" not in pins:
         raise fields.error("oscillator", "this part selects it by a pin; add osc_select_gpio")
     references = _references(part, fields)
     top = part.steps - 1
     initial = fields.array("initial")
+    # Stored codes are filed under labels, so this default must never change.
+    suffix = f"{address:x}" if address else position
     spec = ChipSpec(
         part,
-        fields.label() or f"{part.name}-{stem}-{f'{address:x}' if address else position}",
+        fields.label() or f"{part.name}-{stem}-{suffix}",
         references=references,
         address=address,
         initial=(
@@ -134,21 +131,42 @@ def _chip(kind: BusKind, fields: Fields, stem: str, position: int) -> ChipSpec:
         pins=pins,
         label_is_default="label" not in fields,
     )
-    for name, allowed in zip(part.channel_labels, spec.allowed, strict=True):
+    _check_codes(spec, fields)
+    return spec
+
+
+def _address(fields: Fields) -> int:
+    address = fields.as_integer("address", fields.values.get("address", 0x74), 0, 0xFF)
+    if address >> 1 in ISL76534_ADDRESSES:
+        raise fields.error(
+            "address",
+            f"{address:#x} is the 8-bit form, with the read/write bit; "
+            f"Linux uses 7 bits, so write {address >> 1:#x}",
+        )
+    if address not in ISL76534_ADDRESSES:
+        raise fields.error(
+            "address", f"{address} ({address:#x}) is wrong; write 0x74 (A0 low) or 0x75"
+        )
+    return address
+
+
+def _check_codes(spec: ChipSpec, fields: Fields) -> None:
+    """Refuse limits that leave no table, and initial codes that the limits or the order forbid."""
+    for name, allowed in zip(spec.part.channel_labels, spec.allowed, strict=True):
         if not allowed:
             raise fields.error("limits", f"no code of {name} lies within them; widen them")
     if spec.order and not _order_fits_limits(spec):
         raise fields.error("limits", f"no {spec.order} table fits them; check both keys")
     if spec.initial is not None and (problem := spec.table_error(spec.initial)):
         raise fields.error("initial", problem)
-    if spec.initial_vcom is not None and (
-        problem := spec.range_error(part.gamma_channels, [spec.initial_vcom])
-    ):
-        raise fields.error("initial_vcom", problem)
-    return spec
+    if spec.initial_vcom is not None:
+        problem = spec.range_error(spec.part.gamma_channels, [spec.initial_vcom])
+        if problem:
+            raise fields.error("initial_vcom", problem)
 
 
 def _order_fits_limits(spec: ChipSpec) -> bool:
+    """Whether any gamma table keeps both to the chip's order and to its limits."""
     ranges = spec.allowed[: spec.part.gamma_channels]
     floor = 0
     for allowed in reversed(ranges) if spec.order == "descending" else ranges:
@@ -173,14 +191,18 @@ def _part(kind: BusKind, fields: Fields) -> Part:
 def _keys_of(part: Part) -> list[str]:
     keys = ["part", "label", "initial", "limits", "order"]
     keys += ["refh", "refl", "oscillator"] if part.bus == "spi" else ["refin", "address", "verify"]
-    keys += ["initial_vcom"] * part.has_vcom + ["bandgap_trim"] * part.has_bandgap_trim
+    if part.has_vcom:
+        keys.append("initial_vcom")
+    if part.has_bandgap_trim:
+        keys.append("bandgap_trim")
     return keys + [f"{role}_gpio" for role in part.pins]
 
 
 def _check_keys(part: Part, fields: Fields) -> None:
-    own = _keys_of(part)
+    """Refuse a key that this part lacks, and say if it is another part's or the bus's."""
+    known = _keys_of(part)
     for key in fields.values:
-        if key in own:
+        if key in known:
             continue
         if owners := [other.name for other in PARTS.values() if key in _keys_of(other)]:
             raise fields.error(
@@ -188,7 +210,7 @@ def _check_keys(part: Part, fields: Fields) -> None:
             )
         if key in ("device", "refresh_s", *_BUS_KEYS[part.bus]):
             raise fields.error(key, f"belongs to the bus; move it above [[{part.bus}.chip]]")
-    fields.allow_only(own)
+    fields.allow_only(known)
 
 
 def _references(part: Part, fields: Fields) -> Volts | None:
@@ -218,11 +240,12 @@ def _limits(part: Part, chip: Fields, references: Volts | None) -> dict[int, Vol
     for key in fields.values:
         name = key.upper()
         if name not in names:
-            known = f"{names[0]} to {names[part.gamma_channels - 1]}" + " or VCOM" * part.has_vcom
+            known = f"{names[0]} to {names[part.gamma_channels - 1]}"
+            if part.has_vcom:
+                known += " or VCOM"
             raise fields.error(quote(name), f"no such channel; use {known}")
-        pair = [
-            fields.as_volts(name, v, 0, part.reference_volts[1]) for v in fields.array(key) or ()
-        ]
+        most_volts = part.reference_volts[1]
+        pair = [fields.as_volts(name, value, 0, most_volts) for value in fields.array(key) or ()]
         if len(pair) != 2 or pair[0] > pair[1]:
             raise fields.error(name, "give [lowest, highest] in volts")
         limits[names.index(name)] = (pair[0], pair[1])
@@ -230,6 +253,7 @@ def _limits(part: Part, chip: Fields, references: Volts | None) -> dict[int, Vol
 
 
 def _gpio(owner: Fields, role: str) -> Gpio | None:
+    """The line that a table's ROLE_gpio key describes, or None if it has no such key."""
     key = f"{role}_gpio"
     if key not in owner:
         return None
@@ -264,16 +288,20 @@ class Description:
 
     def __init__(self) -> None:
         self.buses: list[BusSpec] = []
+        # For each device, label and GPIO in use, the origin of the bus that has it.
         self._taken: dict[tuple[str, str], str] = {}
 
     def add(self, bus: BusSpec) -> BusSpec:
+        """Add a bus and return it, with a number after its default name if that is taken."""
         if len(self.buses) == MAX_BUSES:
             raise BadInput(f"{bus.origin}: over the limit of {MAX_BUSES} buses")
         claims = [("device", os.path.realpath(bus.device) if bus.device else bus.where)]
         claims += [("label", chip.label) for chip in bus.chips]
         claims += [("gpio", str(gpio)) for gpio in bus.gpios]
+        if bus.label:
+            claims.append(("label", bus.label))
         taken = dict(self._taken)
-        for key, value in [*claims, ("label", bus.label)] if bus.label else claims:
+        for key, value in claims:
             if (key, value) in taken:
                 raise BadInput(
                     f"{bus.origin}: {key}: {value} is already used in {taken[key, value]}; "

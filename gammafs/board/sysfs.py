@@ -10,11 +10,12 @@ from gammafs.board import kernel
 from gammafs.board.nodes import SUBSYSTEMS, BusNode, Udev, in_board_order
 
 SYS = Path("/sys")
+# The kernel module that makes each kind of node.
 MODULES = {kind: subsystem for subsystem, kind in SUBSYSTEMS.items()}
 
 
 def scan() -> list[BusNode]:
-    """What libudev would find, without the properties that rules give."""
+    """The nodes that libudev would find, without the properties that rules give."""
     return in_board_order(
         BusNode(kind, f"/dev/{entry.name}", (entry / "device").resolve())
         for subsystem, kind in SUBSYSTEMS.items()

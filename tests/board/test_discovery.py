@@ -125,7 +125,7 @@ def regulator(least, most, more=""):
 
 
 @pytest.mark.parametrize(
-    ("supply", "own", "refin"),
+    ("supply", "setting", "refin"),
     [
         (regulator(14_750_000, 14_750_000), "", "refin = 14.75"),
         (regulator(14_750_000, 14_750_000), "isil,refin-microvolt = <9000000>;", "refin = 9"),
@@ -136,11 +136,11 @@ def regulator(least, most, more=""):
     ],
     ids=["fixed", "overruled", "adjustable", "out of range", "disabled", "no voltage"],
 )
-def test_an_isl76534s_reference_from_vref_supply(machine, tmp_path, supply, own, refin):
+def test_an_isl76534s_reference_from_vref_supply(machine, tmp_path, supply, setting, refin):
     source = f"""/dts-v1/; / {{
         other: other {{ {regulator(5_000_000, 5_000_000)} }};
         regulators {{ vref: vref {{ compatible = "regulator-fixed"; {supply} }}; }};
-        gamma {{ label = "a"; vdd-supply = <&other>; vref-supply = <&vref>; {own} }};
+        gamma {{ label = "a"; vdd-supply = <&other>; vref-supply = <&vref>; {setting} }};
     }};"""
     unflatten(
         subprocess.check_output(["dtc", "-O", "dtb"], input=source.encode()),
