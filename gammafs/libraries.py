@@ -5,7 +5,7 @@ import sys
 
 
 class Library:
-    """Where a module comes from. Those of the `lab` extra are optional."""
+    """The pip and Debian packages that hold a module. Those of the `lab` extra are optional."""
 
     def __init__(self, pip: str, debian: str, lab: bool = False) -> None:
         self.pip = pip
@@ -13,6 +13,7 @@ class Library:
         self.lab = lab
 
 
+# By the name that is imported.
 LIBRARIES = {
     "gpiod": Library("gpiod", "python3-libgpiod"),
     "pyfuse3": Library("pyfuse3", "python3-pyfuse3"),
@@ -46,7 +47,8 @@ def missing_module(error: ImportError) -> str:
 def _how_to_get(package: str) -> str | None:
     if package in sys.stdlib_module_names:
         return "get Python's whole standard library: python3 on Debian, python3-modules in Yocto"
-    if not (library := LIBRARIES.get(package)):
+    library = LIBRARIES.get(package)
+    if not library:
         return None
     command = f"apt install {library.debian}" if library.debian else f"pip install {library.pip}"
     if library.lab:

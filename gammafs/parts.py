@@ -14,15 +14,20 @@ MAX_BANDGAP_TRIM = 0b11111
 
 
 class Package(NamedTuple):
+    """A part's package, with the name of each lead."""
+
     name: str
     # From pin 1 on. "OUT" is an output that the pin list does not name.
     leads: tuple[str, ...]
 
     def number(self, name: str) -> int | None:
+        """The number of the first lead with this name, or None if there is none."""
         return self.leads.index(name) + 1 if name in self.leads else None
 
 
 class Accuracy(NamedTuple):
+    """How near to its ideal voltage a part's output comes, by its datasheet."""
+
     typical_volts: float = 0.020
     # The front page's claim, as a part of the output's voltage.
     claimed: float = 0.0
@@ -78,25 +83,30 @@ _ACCURACIES = {
 
 @dataclass(frozen=True)
 class Part:
+    """One kind of chip. Its channels are the gamma channels, and then VCOM if it has one."""
+
     name: str
     bus: BusKind
     gamma_channels: int
     bits: int
+    # The least and the most that a reference may be.
     reference_volts: tuple[float, float] = (0.0, 16.5)
     has_vcom: bool = False
     # Where the choice of oscillator lives: in every word, on a pin, or in a register.
     oscillator: Literal["word", "pin", "register"] | None = None
+    # The control pins that a GPIO may drive.
     pins: tuple[str, ...] = ()
 
     @cached_property
     def channel_labels(self) -> tuple[str, ...]:
         count = self.gamma_channels
         names = ascii_uppercase[:count] if self.bus == "spi" else range(1, count + 1)
-        return tuple(f"OUT{name}" for name in names) + ("VCOM",) * self.has_vcom
+        gamma = tuple(f"OUT{name}" for name in names)
+        return (*gamma, "VCOM") if self.has_vcom else gamma
 
     @property
     def channels(self) -> int:
-        return self.gamma_channels + self.has_vcom
+        return self.gamma_channels + 1 if self.has_vcom else self.gamma_channels
 
     @property
     def steps(self) -> int:
@@ -116,7 +126,10 @@ class Part:
 
     @property
     def larger_twins(self) -> list[str]:
-        """The parts that take its words and have more outputs. Only their pin numbers differ."""
+        """The parts that take this one's words and have more outputs.
+
+        Only their pin numbers differ.
+        """
         return [
             other.name
             for other in PARTS.values()

@@ -26,7 +26,7 @@ def pytest_configure(config: pytest.Config) -> None:
 def gammafs_factory(
     request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory
 ) -> Iterator[Callable[..., Board]]:
-    """Mounts simulated boards. The test errs if one's datasheet rules were broken."""
+    """A function that mounts a simulated board. The test errs if it breaks a datasheet's rule."""
     from gammafs.testing import Board
 
     with contextlib.ExitStack() as boards:

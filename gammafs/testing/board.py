@@ -13,7 +13,8 @@ from gammafs.testing.daemon import Daemon
 if TYPE_CHECKING:
     from gammafs.lab.simulation.panel import SyntheticPanel
 
-_SOUND = {
+# Each file in sim/ that miswires the board, and the value that switches its fault off.
+_NO_FAULT = {
     **dict.fromkeys(("reversed", "chips_ahead", "extra_chips", "shift_bits"), "0"),
     **dict.fromkeys(("deaf", "floating", "error_seed", "supply_mv", "string_ohms"), "0"),
     **dict.fromkeys(("references", "stuck", "shorted", "swapped"), "none"),
@@ -26,14 +27,17 @@ class _SimFolder:
         self.sim = path
 
     def get(self, name: str) -> str:
-        """Any file of this folder in sim/."""
+        """Read any file of this folder in sim/."""
         return tree.read(self.sim / name)
 
     def set(self, name: str, value: object) -> None:
+        """Write any file of this folder in sim/."""
         tree.write(self.sim / name, value)
 
 
 class Bus(_SimFolder):
+    """A simulated bus: what went over it, and its faults."""
+
     @property
     def trace(self) -> list[Transfer]:
         return parse_trace(self.get("trace"))
@@ -51,11 +55,13 @@ class Bus(_SimFolder):
         self.set("fail", count)
 
     def heal(self) -> None:
+        """End the failures, garbling, delay and hang. `Board.mend` ends wiring faults."""
         for name in ("fail", "fail_skip", "garble", "delay_ms", "hang"):
             self.set(name, 0)
 
     @contextlib.contextmanager
     def hung(self) -> Iterator[None]:
+        """Within this block, every transfer blocks, as on a controller that has hung."""
         self.set("hang", 1)
         try:
             yield
@@ -63,11 +69,16 @@ class Bus(_SimFolder):
             self.set("hang", 0)
 
     def plug(self, present: bool = True) -> None:
+        """Plug the bus in, or with False pull it out."""
         self.set("present", int(present))
 
 
 class Chip(_SimFolder):
-    """`read` and `write` use the chip's IIO folder. Everything else is the simulated chip's own."""
+    """A simulated chip.
+
+    `read` and `write` go through the daemon, by the chip's IIO folder. Everything else looks at the
+    chip's model, or changes it, behind the daemon's back.
+    """
 
     def __init__(self, mount: Path, label: str) -> None:
         super().__init__(mount / "sim" / label)
@@ -76,31 +87,37 @@ class Chip(_SimFolder):
         self.bus = Bus((self.sim / "bus").resolve(strict=True))
 
     def read(self, name: str) -> str:
+        """Read a file of the chip's IIO folder."""
         return tree.read(self.path / name)
 
     def write(self, name: str, value: object) -> None:
-        """A list is written as a table."""
+        """Write a file of the chip's IIO folder. A list is written as a table."""
         text = " ".join(map(str, value)) if isinstance(value, list | tuple | range) else value
         tree.write(self.path / name, text)
 
     @property
     def codes(self) -> list[int]:
+        """The codes in the chip's registers."""
         return [int(code) for code in self.get("codes").split()]
 
     @property
     def millivolts(self) -> list[float | None]:
-        """None for an output that floats."""
+        """Each output's level, or None for one that floats."""
         return [None if pin == "z" else float(pin) for pin in self.get("millivolts").split()]
 
     @property
     def leads(self) -> dict[int, float | None]:
         """Millivolts by pin number, for the analogue pins that the datasheet numbers."""
-        rows = (line.split() for line in self.get("leads").splitlines())
-        return {int(n): None if mv == "z" else float(mv) for n, _, mv in rows if n != "-"}
+        leads = {}
+        for line in self.get("leads").splitlines():
+            number, _, millivolts = line.split()
+            if number != "-":
+                leads[int(number)] = None if millivolts == "z" else float(millivolts)
+        return leads
 
     @property
     def pins(self) -> dict[str, str]:
-        """Each pin on a GPIO: low, high or z."""
+        """The level of each pin that is on a GPIO: low, high or z."""
         return dict(pin.split("=") for pin in self.get("pins").split() if "=" in pin)
 
     @property
@@ -110,6 +127,7 @@ class Chip(_SimFolder):
 
     @property
     def eeprom(self) -> list[int]:
+        """The codes in an ISL76534's EEPROM."""
         return [int(code) for code in self.get("eeprom").split()]
 
     def upset(self, codes: Sequence[int]) -> None:
@@ -117,9 +135,11 @@ class Chip(_SimFolder):
         self.set("codes", " ".join(map(str, codes)))
 
     def power_cycle(self) -> None:
+        """Give the chip a brown-out."""
         self.set("power_cycle", 1)
 
     def write_protect(self, protect: bool = True) -> None:
+        """Make an ISL76534 ignore writes, as when its WP pin is low."""
         self.set("wp", int(not protect))
 
     def swap(self) -> None:
@@ -142,6 +162,7 @@ class Board(Daemon):
 
     @property
     def violations(self) -> list[str]:
+        """A line for each datasheet rule that was broken, also before a `reboot`."""
         files = sorted(self.runtime_dir.glob("sim/*.violations"))
         lines = [line for file in files for line in file.read_text().splitlines()]
         return self._earlier_violations + lines
@@ -167,7 +188,7 @@ class Board(Daemon):
             chip = self.chip(line.label)
             chip.set("part", line.part)
             for folder in (chip, chip.bus):
-                for name, value in _SOUND.items():
+                for name, value in _NO_FAULT.items():
                     if (folder.sim / name).exists():
                         folder.set(name, value)
         self.write("resync", 1)
@@ -185,6 +206,7 @@ class Board(Daemon):
         self.start()
 
     def close(self) -> None:
+        """Stop the daemon. Raises if a datasheet rule was broken, or the log has a traceback."""
         super().close()
         if self.violations:
             raise AssertionError("datasheet rules were broken:\n" + "\n".join(self.violations))

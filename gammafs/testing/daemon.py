@@ -18,7 +18,11 @@ _PATIENCE_S = 60.0
 
 
 class Daemon:
-    """Keeps its mount, state and log under `folder`. `config` is TOML text, or a path."""
+    """One daemon, which runs within a `with` block.
+
+    Its mount, state and log are under `folder`. `config` is TOML text, or a path. `args` are more
+    options for `gammafs serve`, and `env` is added to its environment.
+    """
 
     def __init__(
         self,
@@ -54,6 +58,7 @@ class Daemon:
 
     @property
     def log(self) -> str:
+        """All that the daemon has printed, over every start."""
         return (self.folder / "log").read_text(errors="replace")
 
     def describe(self, config: str) -> None:
@@ -66,7 +71,8 @@ class Daemon:
         """Start the daemon, and wait until the tree is mounted."""
         argv = [sys.executable, "-m", "gammafs", "serve", str(self.mount), *self.args]
         argv += ["--state-dir", str(self.state_dir), "--runtime-dir", str(self.runtime_dir)]
-        argv += ["--config", str(self.config)] if self.config else []
+        if self.config:
+            argv += ["--config", str(self.config)]
         address = "@" + self._notices.getsockname()[1:].decode()
         self.forget_notices()
         with open(self.folder / "log", "ab") as log:
@@ -96,7 +102,10 @@ class Daemon:
             self._notices.recv(4096)
 
     def stop(self, how: signal.Signals = signal.SIGTERM) -> int:
-        """Returns the exit status. SIGKILL leaves a stale mount, which `start` clears."""
+        """Signal the daemon, and return its exit status.
+
+        SIGKILL leaves a stale mount, which `start` clears.
+        """
         assert self.process, "the daemon is not running"
         process, self.process = self.process, None
         process.send_signal(how)
@@ -110,6 +119,7 @@ class Daemon:
         self.start()
 
     def reload(self, config: str | None = None) -> None:
+        """Have the daemon read its config again, or this new TOML text, and wait until it has."""
         assert self.process, "the daemon is not running"
         if config is not None:
             self.describe(config)
@@ -119,6 +129,7 @@ class Daemon:
         self.wait_for_notice("READY=1")
 
     def close(self) -> None:
+        """Stop the daemon if it runs, and clear any mount that it left."""
         try:
             if self.process:
                 self.stop()
@@ -128,19 +139,20 @@ class Daemon:
                 mountpoint.detach(str(self.mount))
 
     def read(self, path: str) -> str:
-        """A file under the mount, without its newline."""
+        """Read a file under the mount, without its newline."""
         return tree.read(self.mount / path)
 
     def write(self, path: str, value: object) -> None:
-        """Raises OSError with the errno that any client would get."""
+        """Write a file under the mount. Raises OSError with the errno that any client would get."""
         tree.write(self.mount / path, value)
 
     def state(self, label: str) -> str:
-        """attached, failing or waiting."""
+        """A chip's state in `status`: attached, failing or waiting."""
         return {line.label: line.state for line in tree.Tree(self.mount).status()}[label]
 
     @staticmethod
     def wait_until(condition: Callable[[], object], timeout_s: float = 20.0) -> None:
+        """Call `condition` until it is true. Raises TimeoutError after `timeout_s`."""
         deadline = time.monotonic() + timeout_s
         while not condition():
             if time.monotonic() > deadline:
