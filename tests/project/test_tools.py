@@ -89,14 +89,15 @@ def test_the_benchmark_runs():
 
 
 def test_the_meter_in_the_guide_for_contributors(tmp_path):
-    """Its three blocks, put where the guide says, in a copy of the package."""
+    """Its four blocks, put where the guide says, in a copy of the package."""
     guide = (REPO / "CONTRIBUTING.md").read_text()
-    module, branch, test = re.findall(r"(?s)```python\n(.*?)```", guide)
+    section = guide.partition("## Adding a meter\n")[2].partition("\n## ")[0]
+    module, row, maker, test = re.findall(r"(?s)```\w+\n(.*?)```", section)
     shutil.copytree(REPO / "gammafs", tmp_path / "gammafs")
-    meters, anchor = tmp_path / "gammafs/lab/meters", '    if kind == "argyll":\n'
-    (meters / "_acme.py").write_text(module)
+    meters, table = tmp_path / "gammafs/lab/meters", "_KINDS = (\n"
+    (meters / "acme.py").write_text(module)
     chooser = (meters / "__init__.py").read_text()
-    (meters / "__init__.py").write_text(chooser.replace(anchor, indent(branch, "    ") + anchor))
+    (meters / "__init__.py").write_text(chooser.replace(table, maker + table + indent(row, "    ")))
     script = f"{test}\ntest_it_reads_a_luminance_and_names_a_bad_reply()"
     env = {**os.environ, "PYTHONPATH": str(REPO)}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=env, check=True)

@@ -146,3 +146,14 @@ def test_progress_is_shown_on_a_terminal_only(board):
     assert "reading 6" not in gammafs(*argv[3:], board=board).stderr
     os.close(master)
     os.close(terminal)
+
+
+def test_only_the_module_of_the_chosen_meter_is_imported():
+    script = """
+import sys
+from gammafs.lab.meters import choose_meter
+choose_meter("iio:bh1750", 1)
+print(*sorted(name for name in sys.modules if name.startswith("gammafs.lab.meters.")))
+"""
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert loaded == ["gammafs.lab.meters.iio", "gammafs.lab.meters.protocol"]
