@@ -14,12 +14,23 @@ from gammafs.errors import Failure, NoFlicker, cause
 from gammafs.lab.programs import ask, split
 
 _READY = "any other key to take a reading: "
-# Its prompts end without a newline.
+# spotread's prompts end without a newline.
 _PROMPT = re.compile(r"(?:key to|to abort|to continue|to retry)[^\n]*: ?\n?$", re.IGNORECASE)
 _RESULT = re.compile(r"Result is XYZ: \S+ (-?[0-9.]+) ")
 
 
+def _is_ready(output: str) -> bool:
+    return output.rstrip("\n").endswith(_READY)
+
+
+def _last_words(output: str) -> str:
+    """The end of spotread's output, on one line."""
+    return " ".join(output.split())[-200:]
+
+
 class Spotread:
+    """A meter that is read by pressing keys in one `spotread`, which runs until `close`."""
+
     def __init__(self, more_options: str, timeout_s: float) -> None:
         self.name = "ArgyllCMS spotread"
         self.warnings: list[str] = []
@@ -34,7 +45,7 @@ class Spotread:
                 "a watchdog too; plug the meter in, or use another"
             )
         if ports := ", ".join(sorted(map(str, Path("/dev").glob("ttyUSB*")))):
-            # Said at once too, since the user may want to stop it, and it may never get ready.
+            # Printed at once too: the user may want to stop spotread, which may never get ready.
             print(f"gammafs: warning: spotread will write to {ports}", file=sys.stderr)
             self.warnings.append(
                 f"spotread looked for meters on {ports}; check any other device there"
@@ -54,7 +65,7 @@ class Spotread:
         self._until_ready()
 
     def close(self) -> None:
-        """It outlives its standard input, so it is told to quit, and then made to."""
+        """Tell spotread to quit, and then kill it, since it outlives its standard input."""
         if process := self._process:
             with contextlib.suppress(OSError, subprocess.TimeoutExpired):
                 process.communicate(b"q\nq\n", timeout=1)
@@ -70,37 +81,39 @@ class Spotread:
             self._process.stdin.write(b" \n")
 
     def _until_prompt(self) -> str:
+        """Read spotread's output up to its next prompt, and return that output."""
         assert self._process
         assert self._process.stdout
-        deadline, said = time.monotonic() + self._timeout_s, ""
-        while not _PROMPT.search(said):
+        deadline, output = time.monotonic() + self._timeout_s, ""
+        while not _PROMPT.search(output):
             left_s = max(0, deadline - time.monotonic())
             if not (left_s and select.select([self._process.stdout], [], [], left_s)[0]):
                 raise Failure(f"spotread timed out after {self._timeout_s:g} s")
             if not (more := self._process.stdout.read(4096)):
-                found = re.search(r"(?im)^.*(diagnostic|error|failed).*$", said)
-                why = found[0] if found else " ".join(said.split())[-200:]
+                complaint = re.search(r"(?im)^.*(diagnostic|error|failed).*$", output)
+                why = complaint[0] if complaint else _last_words(output)
                 raise Failure(f"spotread ended: {why.strip()}; is the meter plugged in?")
-            said = said[-20_000:] + more.decode(errors="replace")
-        return said
+            output = output[-20_000:] + more.decode(errors="replace")
+        return output
 
     def _until_ready(self) -> str:
-        """Returns all that it said on the way."""
-        everything = said = self._until_prompt()
+        """Answer spotread's prompts until it offers a reading. Returns all that it printed."""
+        everything = output = self._until_prompt()
         while True:
-            if failed := re.search(r"(?m)^.*(Spot read|Calibration) failed.*$", said):
+            if failed := re.search(r"(?m)^.*(Spot read|Calibration) failed.*$", output):
                 raise Failure(f"spotread: {failed[0].strip()}")
-            if said.rstrip("\n").endswith(_READY):
+            if _is_ready(output):
                 return everything
             # It wants to calibrate, for which the user must cap the meter.
-            ask(f"spotread says: {' '.join(said.split())[-200:]} Press Enter when that is done:")
+            ask(f"spotread says: {_last_words(output)} Press Enter when that is done:")
             self._press()
-            everything += (said := self._until_prompt())
-            if said.rstrip("\n").endswith(_READY):
+            output = self._until_prompt()
+            everything += output
+            if _is_ready(output):
                 ask("Put the meter back on the panel, and press Enter:")
 
     def luminance(self) -> float:
-        for _ in range(2):  # A calibration may take the place of the first.
+        for _ in range(2):  # The first key may start a calibration, and not a reading.
             self._press()
             if result := _RESULT.search(self._until_ready()):
                 return float(result[1])

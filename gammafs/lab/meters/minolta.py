@@ -21,6 +21,7 @@ _Result = TypeVar("_Result")
 
 _TRIES = 3
 _GOODBYE_S = 1.0
+# What a reply has in place of a value that was not measured.
 _NO_VALUE = -99999999
 _VALUE = r" *(?P<value>[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)) *"
 _REFUSED = "ER10"
@@ -54,11 +55,13 @@ class _Unexpected(Failure):
 
 
 class _Analyser:
+    """What the models share: keeping replies in step with commands, and judging them."""
+
     _model: str
     _handshake: bool
     # A harmless command, and the shape of its reply after OK and the warnings.
     _hello: tuple[str, str]
-    # What puts the meter back as other programs expect it.
+    # The commands that put the meter back as other programs expect it.
     _goodbye: tuple[str, ...]
 
     def __init__(self, port: str, timeout_s: float) -> None:
@@ -71,6 +74,7 @@ class _Analyser:
         self._ready = False
 
     def _set_up(self) -> None:
+        """Send the settings that every reading relies on."""
         raise NotImplementedError
 
     def open(self) -> None:
@@ -88,13 +92,14 @@ class _Analyser:
             self._line, self._ready = None, False
 
     def _in_step(self, work: Callable[[], _Result]) -> _Result:
-        """After a reply that does not fit, the meter is set up afresh and `work` is repeated."""
+        """Do `work`. After a reply that does not fit, set the meter up afresh and repeat it."""
         for _ in range(_TRIES - 1):
             with contextlib.suppress(_Unexpected):
                 return self._try(work)
         return self._try(work)
 
     def _try(self, work: Callable[[], _Result]) -> _Result:
+        """Do `work` once, after setting the meter up unless it is ready."""
         was_ready, self._ready = self._ready, False
         if not was_ready:
             self._catch_up()
@@ -104,7 +109,10 @@ class _Analyser:
         return result
 
     def _catch_up(self) -> None:
-        """Replies come in order, so none is owed once the last one answers the last command."""
+        """Get rid of the replies that the meter still owes.
+
+        Replies come in order, so none is owed once the last one answers the last command.
+        """
         assert self._line
         command, shape = self._hello
         self._line.send(_NO_COMMAND)
@@ -113,8 +121,9 @@ class _Analyser:
         self._match(command, self._line.drain(self._timeout_s) or first, shape)
 
     def _match(self, command: str, reply: str, shape: str) -> re.Match[str]:
-        if found := re.fullmatch(f"OK(?P<warnings>[0-9]{{1,3}}){shape}", reply):
-            return found
+        """Match a reply with OK, the warnings and the pattern `shape`, or raise _Unexpected."""
+        if match := re.fullmatch(f"OK(?P<warnings>[0-9]{{1,3}}){shape}", reply):
+            return match
         if reply.startswith("OK"):
             why = (
                 "the reply has no value in the mode that was set; is another program on the meter?"
@@ -128,7 +137,7 @@ class _Analyser:
         return self._match(command, self._line.ask(command, self._timeout_s), shape)
 
     def _offer(self, command: str) -> bool:
-        """A setting that not every probe or firmware has. Returns whether it was taken."""
+        """Send a setting that not every probe or firmware has. Returns whether it was taken."""
         try:
             self._ask(command)
         except _Unexpected as unexpected:
@@ -142,23 +151,31 @@ class _Analyser:
             self.warnings.append(sentence)
 
     def _measure(self, what: str, command: str, shape: str) -> float | Failure:
-        """The meter's own error is returned, since the line is still in step after it."""
+        """Send a measuring command, note the warnings in its reply, and return the value.
+
+        The meter's own error is returned and not raised, since the line is still in step after it.
+        """
         try:
-            found = self._ask(command, shape)
+            match = self._ask(command, shape)
         except _Unexpected as unexpected:
             if unexpected.reply == _REFUSED or unexpected.reply not in _ERRORS:
                 raise
             if unexpected.reply == _OVER_RANGE[what]:
                 return OverRange(str(unexpected))
-            return (TooDark if unexpected.reply in _NO_FLICKER else Failure)(str(unexpected))
-        flags = int(found["warnings"])
-        for flag in (1 << bit for bit in range(flags.bit_length()) if flags >> bit & 1):
-            self._warn(_WARNINGS.get(flag, f"the meter gave warning {flag}; see its manual"))
-        if (value := float(found["value"])) == _NO_VALUE:
+            if unexpected.reply in _NO_FLICKER:
+                return TooDark(str(unexpected))
+            return Failure(str(unexpected))
+        flags = int(match["warnings"])
+        for bit in range(flags.bit_length()):
+            if flag := flags & (1 << bit):
+                self._warn(_WARNINGS.get(flag, f"the meter gave warning {flag}; see its manual"))
+        if (value := float(match["value"])) == _NO_VALUE:
             return Failure(f"{self._where}: its reply to {command} holds no value for {what}")
         return value
 
     def _read(self, what: str, set_modes: Callable[[], object], command: str, shape: str) -> float:
+        """Set the modes and take one reading of `what`, which is luminance or flicker."""
+
         def work() -> float | Failure:
             set_modes()
             return self._measure(what, command, shape)
@@ -169,9 +186,12 @@ class _Analyser:
 
 
 class Ca310(_Analyser):
-    """The CA-210 too. It is zeroed by hand, since its probe's ring must be turned for that."""
+    """A CA-310 or a CA-210. The user zeroes it, since its probe's ring must be turned for that."""
 
-    _model, _handshake, _hello, _goodbye = "CA-210/CA-310", False, ("COM,1", ""), ("COM,0",)
+    _model = "CA-210/CA-310"
+    _handshake = False
+    _hello = "COM,1", ""
+    _goodbye = ("COM,0",)
 
     def _set_up(self) -> None:
         self._ask("COM,1")  # The OK that passed for the hello's may have been a late one.
@@ -190,8 +210,12 @@ class Ca310(_Analyser):
 
 
 class Ca410(_Analyser):
-    _model, _handshake, _goodbye = "CA-410", True, ("MMS,1", "COM,0")
+    """A CA-410, which is zeroed by a command when that is due."""
+
+    _model = "CA-410"
+    _handshake = True
     _hello = "IDO,0,1", ",CA-[^,]*,[^,]*,(?P<probe>.*)"
+    _goodbye = "MMS,1", "COM,0"
 
     def _status(self, number: int) -> str:
         return self._ask(f"STR,{number}", ",(?P<state>[0-9])")["state"]
@@ -207,6 +231,7 @@ class Ca410(_Analyser):
             self._ask("LUS,1")
             if self._status(6) != "1":
                 raise Failure(f"{self._where}: it stays in foot-lamberts; set it to cd/m2")
+        # Zero the meter if it says that this is due.
         if self._status(23) != "2":
             self._ask("ZRC")
 

@@ -14,6 +14,7 @@ from gammafs.errors import Failure
 
 # A meter that has been silent for this long has said all that it had ready.
 _QUIET_S = 0.1
+# How long a command may wait for room in the port.
 _WRITE_S = 1.0
 _LONGEST_LINE = 1000
 _ADVICE = "check the port, the cable and the meter's power"
@@ -27,8 +28,10 @@ _WHY_NOT_OPEN = {
 
 
 class SerialLine:
+    """An open serial port, whose errors are raised as Failures."""
+
     def __init__(self, name: str, path: str, handshake: bool) -> None:
-        """`name` begins every message."""
+        """Open the port at `path`, with RTS/CTS if `handshake`. `name` begins every message."""
         self._name = name
         try:
             # Nothing is changed once it is open, since not every port allows that.
@@ -68,7 +71,7 @@ class SerialLine:
                 raise Failure(f"{self._name}: it takes no command; {_ADVICE}")
 
     def ask(self, command: str, timeout_s: float) -> str:
-        """Sends a command, and returns the next line, whatever that answers."""
+        """Send a command, and return the next line, which may answer an earlier command."""
         self.send(command)
         deadline, line = time.monotonic() + timeout_s, b""
         while not (line.endswith(b"\r") and line.strip()) and len(line) < _LONGEST_LINE:
@@ -79,7 +82,7 @@ class SerialLine:
         return _last_line(line)
 
     def drain(self, timeout_s: float) -> str:
-        """Reads until the meter is quiet. Returns its last line, if it sent any."""
+        """Read until the meter is quiet. Returns its last line, if it sent any."""
         deadline, heard = time.monotonic() + timeout_s, b""
         with self._port_errors():
             while more := self._port.read(max(1, self._port.in_waiting)):

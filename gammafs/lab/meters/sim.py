@@ -6,7 +6,7 @@ the tree. `tune` leaves its wiring there, so that the next command sees the same
 
 import contextlib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +24,19 @@ from gammafs.parts import PARTS
 from gammafs.text import quote
 
 DEFAULT_TAPS = (0, 32, 64, 128, 192, 224, 255)
-_LISTS = ("chips", "taps", "channels")
-_WIRING = (*_LISTS, "vcom")
+# For chips with too few channels for those.
+_FEWER_TAPS = (0, 32, 128, 224, 255)
+# The options that say how the panel is connected to the chips.
+_WIRING = ("chips", "taps", "channels", "vcom")
+# The file in the tree that keeps options from one command to the next.
+_KEPT_FILE = "sim/_panel"
 # An option that begins so comes from a spec, and yields to every other.
 _USUAL = "usual "
 
 
 def _number(low: float, high: float, kind: type = float) -> Callable[[str], Any]:
+    """A parser for one number from `low` to `high`."""
+
     def parse(text: str) -> Any:
         if not low <= (value := kind(text)) <= high:
             raise ValueError
@@ -39,19 +45,44 @@ def _number(low: float, high: float, kind: type = float) -> Callable[[str], Any]
     return parse
 
 
-_share, _amount, _count = _number(0, 100), _number(0, 1e6), _number(0, 1e9, int)
+_up_to_100 = _number(0, 100)
+_amount = _number(0, 1e6)
+_count = _number(0, 1e9, int)
 
 
 def _numbers(low: int, high: int) -> Callable[[str], list[int]]:
-    return lambda text: [_number(low, high, int)(own) for own in re.split("[+,]", text)]
+    """A parser for whole numbers from `low` to `high`, with `+` or `,` between them."""
+    return lambda text: [_number(low, high, int)(item) for item in re.split("[+,]", text)]
+
+
+def _one_of(choices: Collection[str]) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if text.lower() not in choices:
+            raise ValueError
+        return text.lower()
+
+    return parse
+
+
+def _items(text: str) -> list[str]:
+    return re.findall("[^+,]+", text)
+
+
+def _taps(text: str) -> list[int]:
+    taps = sorted(set(map(int, _items(text))))
+    if len(taps) < 2 or taps[0] < 0 or taps[-1] >= 1 << 12:
+        raise ValueError
+    return taps
 
 
 def _stretch(text: str) -> tuple[int, int]:
+    """Parse two greys, and return the lower first."""
     first, last = sorted(_numbers(0, 4095)(text))
     return first, last
 
 
 def _table(path: str) -> list[float]:
+    """The luminances in a file of measurements, at 256 even steps of grey."""
     table = read_measurements(path)
     if not table.by_grey or np.ptp(table.drive) == 0:
         raise BadInput(f"{path}: the simulated panel needs grey levels against luminance")
@@ -64,17 +95,18 @@ def _volts_or_file(text: str) -> float | Path:
     return Path(text) if "/" in text else _number(0, 20)(text)
 
 
+# The parser of each option that is a field of `Traits`. It raises ValueError for a bad value.
 _TRAITS: Mapping[str, Any] = {
-    "kind": lambda text: KINDS[KINDS.index(text.lower())],
+    "kind": _one_of(KINDS),
     "seed": int,
-    "noise": _share,
-    "flicker_noise": _share,
-    "settling_s": _share,
-    "inversion": lambda text: [*INVERSIONS][[*INVERSIONS].index(text.lower())],
+    "noise": _up_to_100,
+    "flicker_noise": _up_to_100,
+    "settling_s": _up_to_100,
+    "inversion": _one_of(INVERSIONS),
     "table": _table,
     "white": _amount,
-    "least_flicker": _share,
-    "flicker_gain": _share,
+    "least_flicker": _up_to_100,
+    "flicker_gain": _up_to_100,
     "threshold": _number(-5, 5),
     "turn": _number(0.5, 100),
     **dict.fromkeys(("stuck", "leak", "open"), _numbers(1, 99)),
@@ -88,9 +120,10 @@ _TRAITS: Mapping[str, Any] = {
     **dict.fromkeys(("stuck_bits", "high_bits"), _number(0, 4095, int)),
     "board_vcom": _volts_or_file,
 }
+# The same for the fields of `BenchFaults`.
 _FAULTS: Mapping[str, Any] = {
     "sag": _number(-1, 1),
-    "dim": _share,
+    "dim": _up_to_100,
     **dict.fromkeys(("fold", "ripple"), _number(0, 1)),
     **dict.fromkeys(("dim_at", "dim_for", "lag_from", "stale_from"), _count),
     **dict.fromkeys(("stray", "dark_noise", "clip", "scale", "resolution"), _amount),
@@ -102,9 +135,10 @@ _FAULTS: Mapping[str, Any] = {
 
 
 def parse_options(text: str) -> dict[str, str]:
+    """Split a text such as `kind=va,seed=3` into known options. A bare word is the `kind`."""
     options = {}
     for item in filter(None, map(str.strip, re.split(r",(?=\s*\w+=)", text))):
-        key, _, value = item.partition("=") if "=" in item else ("kind", "", item)
+        key, value = item.split("=", 1) if "=" in item else ("kind", item)
         if key not in (*_TRAITS, *_FAULTS, *_WIRING):
             known = ", ".join([*_TRAITS, *_FAULTS, *_WIRING])
             raise BadInput(f"sim: {quote(key)} is unknown; use {known}")
@@ -113,13 +147,18 @@ def parse_options(text: str) -> dict[str, str]:
 
 
 def remember(tree: Tree, options: Mapping[str, str]) -> None:
-    kept = parse_options(files.read(tree.mount / "sim/_panel")) | dict(options)
+    """Add these options to those that the tree keeps for later commands."""
+    kept = parse_options(files.read(tree.mount / _KEPT_FILE)) | dict(options)
     given = [f"{key}={value}" for key, value in kept.items() if value and _USUAL not in key]
-    files.write(tree.mount / "sim/_panel", ",".join(given))
+    files.write(tree.mount / _KEPT_FILE, ",".join(given))
 
 
 def _lit_chips(tree: Tree, vcom: Device | None) -> list[Device]:
-    """The first chip, or upper and lower pair, whose codes are not all alike."""
+    """The chips to wire the panel to, when the options name none.
+
+    That is `vcom` if it is given. Otherwise it is the first chip, or upper and lower pair, whose
+    codes are not all alike; or failing that, the board's first chip.
+    """
     lit = []
     for line in tree.chips():
         with contextlib.suppress(Failure):
@@ -136,55 +175,95 @@ def _lit_chips(tree: Tree, vcom: Device | None) -> list[Device]:
 def make_panel(
     tree: Tree, options: Mapping[str, str], bits: int = 8, vcom: Device | None = None
 ) -> SyntheticPanel:
-    """`vcom` is the chip whose VCOM is being tuned, if one is."""
+    """Make a synthetic panel with these options, wired to the tree's simulated chips.
+
+    `vcom` is the chip whose VCOM is being tuned, if one is.
+    """
     if not tree.simulated:
         raise BadInput("--meter sim needs simulated chips; start the daemon with --simulate")
-    kept = parse_options(files.read(tree.mount / "sim/_panel"))
-    if vcom and vcom.label not in kept.get("chips", "").split("+"):
-        kept = {key: value for key, value in kept.items() if key not in _WIRING}
-    usual = {key.removeprefix(_USUAL): own for key, own in options.items() if _USUAL in key}
-    options = {key: value for key, value in (usual | kept | dict(options)).items() if value}
-    labels, greys, names = ([*re.findall("[^+,]+", options.get(key, ""))] for key in _LISTS)
+    options = _with_kept_options(tree, options, vcom)
+    labels = _items(options.get("chips", ""))
     devices = tree.devices(labels) if labels else _lit_chips(tree, vcom)
     top, bottom = devices[0].volts(PARTS[devices[0].part].steps), devices[-1].volts(0)
     if options.get("board_vcom") == "centre":
         options["board_vcom"] = str((top + bottom) / 2)
-    traits, faults = {}, {}
-    for key, value in options.items():
-        try:
-            if key == "taps":
-                taps = sorted(set(map(int, greys)))
-                if len(taps) < 2 or taps[0] < 0 or taps[-1] >= 1 << 12:
-                    raise ValueError
-            elif key in _TRAITS:
-                traits[key] = _TRAITS[key](value)
-            elif key in _FAULTS:
-                faults[key] = _FAULTS[key](value)
-        except ValueError:
-            raise BadInput(f"sim: {key} cannot be {quote(value)}") from None
-    if not greys:
-        room = sum(device.gamma_channels for device in devices) // 2
-        fitting = DEFAULT_TAPS if room >= len(DEFAULT_TAPS) else (0, 32, 128, 224, 255)
-        taps = sorted({round(grey * ((1 << bits) - 1) / 255) for grey in fitting})
-    pins = [(device.label, channel) for device, channel in outputs_of(len(taps), devices, names)]
-    with_vcom = [device for device in ([vcom] if vcom else devices) if "VCOM" in device.names]
-    if (wired := options.get("vcom")) is not None:
-        with_vcom = [] if wired.lower() == "none" else [tree.device(wired)]
-        if with_vcom and "VCOM" not in with_vcom[0].names:
-            raise BadInput(f"sim: {wired} has no VCOM output")
-    common = (with_vcom[0].label, with_vcom[0].gamma_channels) if with_vcom else None
-    wiring = Wiring(taps, pins, top, bottom, common)
-    for key in ("stuck", "leak"):
-        if max(traits.get(key, [0])) > len(pins) + bool(common):
-            raise BadInput(f"sim: {key} must name pins from 1 to {len(pins) + bool(common)}")
-    if max(opened := traits.get("open", [0])) > len(pins) or len(opened) > len(taps) - 2:
-        raise BadInput(f"sim: open must name at most {len(taps) - 2} pins from 1 to {len(pins)}")
-    if max(traits.get("shorted", [0])) > taps[-1]:
-        raise BadInput(f"sim: shorted must name greys from 0 to {taps[-1]}")
+    values = _parse_values(options)
+    traits = {key: value for key, value in values.items() if key in _TRAITS}
+    faults = {key: value for key, value in values.items() if key in _FAULTS}
+
+    taps = values.get("taps") or _default_taps(devices, bits)
+    outputs = outputs_of(len(taps), devices, _items(options.get("channels", "")))
+    pins = [(device.label, channel) for device, channel in outputs]
+    vcom_pin = _vcom_pin(tree, options.get("vcom"), [vcom] if vcom else devices)
+    _check_faulty_pins(traits, taps, len(pins), has_vcom=vcom_pin is not None)
+    wiring = Wiring(taps, pins, top, bottom, vcom_pin)
     return SyntheticPanel(tree.mount, wiring, Traits(**traits, faults=BenchFaults(**faults)))
 
 
+def _with_kept_options(
+    tree: Tree, options: Mapping[str, str], vcom: Device | None
+) -> dict[str, str]:
+    """These options, over those kept in the tree, over a spec's. Empty ones are dropped."""
+    kept = parse_options(files.read(tree.mount / _KEPT_FILE))
+    if vcom and vcom.label not in kept.get("chips", "").split("+"):
+        kept = {key: value for key, value in kept.items() if key not in _WIRING}
+    usual = {key.removeprefix(_USUAL): value for key, value in options.items() if _USUAL in key}
+    return {key: value for key, value in (usual | kept | dict(options)).items() if value}
+
+
+def _parse_values(options: Mapping[str, str]) -> dict[str, Any]:
+    """The values of the options that are traits, faults or the taps."""
+    parsers = {**_TRAITS, **_FAULTS, "taps": _taps}
+    values = {}
+    for key, text in options.items():
+        if key in parsers:
+            try:
+                values[key] = parsers[key](text)
+            except ValueError:
+                raise BadInput(f"sim: {key} cannot be {quote(text)}") from None
+    return values
+
+
+def _default_taps(devices: Sequence[Device], bits: int) -> list[int]:
+    room = sum(device.gamma_channels for device in devices) // 2
+    fitting = DEFAULT_TAPS if room >= len(DEFAULT_TAPS) else _FEWER_TAPS
+    return sorted({round(grey * ((1 << bits) - 1) / 255) for grey in fitting})
+
+
+def _vcom_pin(tree: Tree, label: str | None, devices: Sequence[Device]) -> tuple[str, int] | None:
+    """The chip's label and the channel that drive the panel's VCOM, if any do.
+
+    `label` is the `vcom` option. Without it, the chip is the first of `devices` that has a VCOM.
+    """
+    if label is None:
+        device = next((device for device in devices if "VCOM" in device.names), None)
+    elif label.lower() == "none":
+        device = None
+    else:
+        device = tree.device(label)
+        if "VCOM" not in device.names:
+            raise BadInput(f"sim: {label} has no VCOM output")
+    return (device.label, device.gamma_channels) if device else None
+
+
+def _check_faulty_pins(
+    traits: Mapping[str, Any], taps: Sequence[int], gamma_pins: int, has_vcom: bool
+) -> None:
+    """Refuse a fault on a pin or a grey that the panel does not have."""
+    all_pins = gamma_pins + 1 if has_vcom else gamma_pins
+    for key in ("stuck", "leak"):
+        if max(traits.get(key, [0])) > all_pins:
+            raise BadInput(f"sim: {key} must name pins from 1 to {all_pins}")
+    opened = traits.get("open", [0])
+    if max(opened) > gamma_pins or len(opened) > len(taps) - 2:
+        raise BadInput(f"sim: open must name at most {len(taps) - 2} pins from 1 to {gamma_pins}")
+    if max(traits.get("shorted", [0])) > taps[-1]:
+        raise BadInput(f"sim: shorted must name greys from 0 to {taps[-1]}")
+
+
 class Simulated:
+    """A synthetic panel, as both a meter and a screen."""
+
     def __init__(self, panel: SyntheticPanel) -> None:
         traits = panel.traits
         self.name = f"simulated {traits.kind.upper()} panel, seed {traits.seed}"
@@ -195,6 +274,6 @@ class Simulated:
         self.luminance, self.flicker = panel.luminance, panel.flicker
 
     def open(self) -> None:
-        """The panel is there already."""
+        """Nothing is held open: the panel is there already."""
 
     close = open
