@@ -1,4 +1,4 @@
-"""Ways to put a picture on the panel: `framebuffer`, `command`, `_pipe`, `manual` and `sim`.
+"""Ways to put a picture on the panel: `framebuffer`, `command`, `pipe`, `manual` and `sim`.
 
 A meter needs a `Screen`. An eye needs a `PatternScreen`, which draws what `patterns` describes, and
 `hold` keeps one up.
@@ -19,17 +19,21 @@ PATTERN_FORMS = "fb, fb:DEVICE, command:CMD, pipe:CMD, manual or sim"
 
 
 class _ForMeterAndEye(Screen, PatternScreen, Protocol):
-    pass
+    """What every screen but the simulated one is."""
 
 
 def choose_screen(text: str, bits: int, timeout_s: float) -> Screen:
+    """Make the screen that a `--show` text names, for a meter. It must have every grey."""
     return _choose(text, bits, timeout_s, exact=True)
 
 
 def choose_pattern_screen(
     text: str, bits: int, timeout_s: float, mount: Path, wiring: dict[str, str] | None = None
 ) -> PatternScreen:
-    """`mount` and `wiring` tell a simulated panel what it is connected to."""
+    """Make the screen that a `--show` text names, for an eye. It may lack some greys.
+
+    `mount` and `wiring` tell a simulated panel what it is connected to.
+    """
     if text.lower() == "sim":
         from gammafs.lab.screens.sim import SimulatedScreen
 
@@ -38,26 +42,26 @@ def choose_pattern_screen(
 
 
 def choose_far_screen(text: str, bits: int, timeout_s: float, exact: bool) -> PatternScreen:
-    """For `pattern --stdin`, which may answer only once a picture is really up."""
+    """Make the screen of `pattern --stdin`, which may answer only once a picture is really up."""
     if text.lower() in ("manual", "sim"):
         raise BadInput(f"--show {text} cannot answer for a picture; use fb or command:CMD")
     return _choose(text, bits, timeout_s, exact)
 
 
 def _choose(text: str, bits: int, timeout_s: float, exact: bool) -> _ForMeterAndEye:
-    kind, _, rest = text.partition(":")
+    kind, _, argument = text.partition(":")
     if kind.lower() == "fb":
         from gammafs.lab.screens.framebuffer import Framebuffer
 
-        return Framebuffer(rest or "/dev/fb0", bits, exact)
+        return Framebuffer(argument or "/dev/fb0", bits, exact)
     if kind.lower() == "command":
         from gammafs.lab.screens.command import CommandScreen
 
-        return CommandScreen(rest, timeout_s)
+        return CommandScreen(argument, timeout_s)
     if kind.lower() == "pipe":
         from gammafs.lab.screens.pipe import PipeScreen
 
-        return PipeScreen(rest, bits, timeout_s, exact)
+        return PipeScreen(argument, bits, timeout_s, exact)
     if text.lower() == "manual":
         from gammafs.lab.screens.manual import ManualScreen
 

@@ -5,6 +5,8 @@ from gammafs.lab.screens.patterns import Pattern
 
 
 class CommandScreen:
+    """`--show command:CMD`."""
+
     warning = None
 
     def __init__(self, text: str, timeout_s: float) -> None:
@@ -12,7 +14,7 @@ class CommandScreen:
         self._command = Command(text, "--show", timeout_s)
 
     def open(self) -> None:
-        """The program is run anew for each picture."""
+        """Nothing is held open: the program is run anew for each picture."""
 
     close = open
 
@@ -23,6 +25,7 @@ class CommandScreen:
         self._run(pattern.name, pattern.bands, pattern.inversion)
 
     def _run(self, name: str, bands: list[int], inversion: str) -> None:
+        """Run the program with the pattern's name, and its grey or else its count of bands."""
         number = bands[0] if len(bands) == 1 else len(bands)
         env = {"GAMMAFS_INVERSION": inversion, "GAMMAFS_GREYS": " ".join(map(str, bands))}
         self._command.run(name, str(number), env=env)

@@ -19,6 +19,7 @@ _MOST_NAMED = 3
 
 
 def has_master(framebuffer: int) -> bool:
+    """Whether a program is DRM master of the display behind this framebuffer's descriptor."""
     try:
         fcntl.ioctl(framebuffer, _NO_REQUEST, 0)
     except OSError as error:
@@ -27,14 +28,15 @@ def has_master(framebuffer: int) -> bool:
 
 
 def what_to_stop(cards: Path) -> str:
-    """`cards` is the display's `drm` folder in sysfs. The master is among those who have one open.
+    """Name, for a message, the programs that may be DRM master.
 
-    Only debugfs says which, and on many kernels it names the broker.
+    `cards` is the display's `drm` folder in sysfs. The master is among the programs that have one
+    of its cards open. Only debugfs says which, and on many kernels it names the broker.
     """
     nodes = {f"/dev/dri/{card.name}" for card in cards.glob("card*")}
     named = []
     for process in sorted(_PROCESSES.glob("[0-9]*"), key=lambda folder: int(folder.name)):
-        # It may have ended, or be another user's.
+        # The process may have ended, or be another user's.
         with contextlib.suppress(OSError):
             name = (process / "comm").read_text(errors="replace").strip()
             if name not in _BROKERS and not nodes.isdisjoint(_open_files(process)):

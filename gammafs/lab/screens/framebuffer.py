@@ -14,13 +14,25 @@ from gammafs.inversions import INVERSIONS
 from gammafs.lab.screens import drm
 from gammafs.lab.screens.patterns import Pattern
 
-# linux/fb.h and linux/kd.h
-_GET_VARIABLE, _PUT_VARIABLE, _GET_FIXED, _PAN, _BLANK = 0x4600, 0x4601, 0x4602, 0x4606, 0x4611
+# From linux/fb.h.
+_FBIOGET_VSCREENINFO = 0x4600
+_FBIOPUT_VSCREENINFO = 0x4601
+_FBIOGET_FSCREENINFO = 0x4602
+_FBIOPAN_DISPLAY = 0x4606
+_FBIOBLANK = 0x4611
+_FB_ACTIVATE_FORCE = 128
+_FB_VISUAL_TRUECOLOR = 2
+# struct fb_var_screeninfo, and the place of its field `activate`.
 _VARIABLE = struct.Struct("=40I")
+_ACTIVATE = 21
+# struct fb_fix_screeninfo, up to `line_length`.
 _FIXED = struct.Struct("@16sL4I3HI")
-_ACTIVATE, _ACTIVATE_FORCE = 21, 128
-_TRUECOLOR = 2
-_KDSETMODE, _KDGETMODE, _KD_GRAPHICS = 0x4B3A, 0x4B3B, 1
+
+# From linux/kd.h.
+_KDSETMODE = 0x4B3A
+_KDGETMODE = 0x4B3B
+_KD_GRAPHICS = 1
+
 _CONSOLES = Path("/sys/class/vtconsole")
 _DEVICES = Path("/sys/dev/char")
 # A flicker pattern repeats after this many rows, and after two pixels in a row.
@@ -30,7 +42,10 @@ _WATCHED = (0, 0.25, 0.5, 0.75, 1)
 
 
 class Framebuffer:
-    """One that cannot show every grey is refused; or unless `exact`, it shows the nearest."""
+    """`--show fb`: a framebuffer device, whose picture and console are put back by `close`.
+
+    A device that cannot show every grey is refused if `exact`. Otherwise it shows the nearest.
+    """
 
     def __init__(self, path: str, bits: int, exact: bool = True) -> None:
         self.name = f"fb:{path}"
@@ -53,11 +68,11 @@ class Framebuffer:
             self._keep_console_off()
             # Not every driver can blank, or has one mode to set.
             with contextlib.suppress(OSError):
-                fcntl.ioctl(self._file, _BLANK, 0)
+                fcntl.ioctl(self._file, _FBIOBLANK, 0)
             with contextlib.suppress(OSError):
-                shown = self._read_layout()
-                shown[_ACTIVATE] = _ACTIVATE_FORCE
-                fcntl.ioctl(self._file, _PUT_VARIABLE, _VARIABLE.pack(*shown))
+                variable = self._read_layout()
+                variable[_ACTIVATE] = _FB_ACTIVATE_FORCE
+                fcntl.ioctl(self._file, _FBIOPUT_VSCREENINFO, _VARIABLE.pack(*variable))
             self._read_layout()
             before = os.pread(self._file, self._stride * self._height, self._start)
             self._undo.callback(self._put, before)
@@ -76,6 +91,7 @@ class Framebuffer:
             ) from None
 
     def confirm_shown(self) -> None:
+        """Raise a Failure if another program has the display, or has drawn over the picture."""
         if self._is_open and drm.has_master(self._file):
             raise Failure(
                 f"another program has the display (it is DRM master), so {self._path} does not "
@@ -96,19 +112,20 @@ class Framebuffer:
             )
 
     def _read_layout(self) -> list[int]:
-        shown = list(
-            _VARIABLE.unpack(fcntl.ioctl(self._file, _GET_VARIABLE, bytes(_VARIABLE.size)))
+        """Learn and check how pixels are laid out. Returns the fields of fb_var_screeninfo."""
+        variable = list(
+            _VARIABLE.unpack(fcntl.ioctl(self._file, _FBIOGET_VSCREENINFO, bytes(_VARIABLE.size)))
         )
         self._driver, *_, visual, _, _, _, self._stride = _FIXED.unpack_from(
-            fcntl.ioctl(self._file, _GET_FIXED, bytes(128))
+            fcntl.ioctl(self._file, _FBIOGET_FSCREENINFO, bytes(128))
         )
-        self._width, self._height, _, _, left, top, depth = shown[:7]
+        self._width, self._height, _, _, left, top, depth = variable[:7]
         # The offset and the length of red, green, blue and alpha.
-        *self._colours, self._alpha = (shown[at : at + 2] for at in (8, 11, 14, 17))
+        *self._colours, self._alpha = (variable[at : at + 2] for at in (8, 11, 14, 17))
         self._pixel_bytes, self._start = depth // 8, top * self._stride
         self._margin = bytes(left * self._pixel_bytes)
         self._colour_bits: int = min(length for _, length in self._colours)
-        if visual != _TRUECOLOR or depth % 8:
+        if visual != _FB_VISUAL_TRUECOLOR or depth % 8:
             raise BadInput(f"{self._path} uses a palette, which may alter codes; {self._remedy(0)}")
         if self._colour_bits < self._bits:
             self.warning = (
@@ -117,12 +134,13 @@ class Framebuffer:
             )
             if self._exact:
                 raise BadInput(self.warning)
-        return shown
+        return variable
 
     def _remedy(self, colour_bits: int) -> str:
-        """How to get more greys. DRM's framebuffer emulation refuses every change of depth.
+        """Advice on how to get more greys.
 
-        A `video=` with an M or a rate can make the kernel invent a timing in place of the panel's.
+        DRM's framebuffer emulation refuses every change of depth, so it needs a `video=`. One with
+        an M or a rate can make the kernel invent a timing in place of the panel's.
         """
         if colour_bits >= 8:
             return f"give --bits {colour_bits}, with greys on that scale"
@@ -135,6 +153,7 @@ class Framebuffer:
         )
 
     def _cards(self) -> Path:
+        """The display's `drm` folder in sysfs."""
         node = os.fstat(self._file).st_rdev
         return _DEVICES / f"{os.major(node)}:{os.minor(node)}" / "device/drm"
 
@@ -147,7 +166,7 @@ class Framebuffer:
         return "CONNECTOR"
 
     def _keep_console_off(self) -> None:
-        """Its cursor and the kernel's messages would spoil pixels."""
+        """Unbind the console, whose cursor and kernel messages would spoil pixels."""
         for console in _CONSOLES.glob("*"):
             bind = console / "bind"
             if "frame buffer" in (console / "name").read_text() and _is_bound(bind):
@@ -158,7 +177,7 @@ class Framebuffer:
                     self._use_graphics_mode()
 
     def _use_graphics_mode(self) -> None:
-        """What a user who is not root may do, on their own console."""
+        """Stop the terminal from drawing. A user who is not root may, on their own console."""
         for path in ("/dev/tty", "/dev/tty0"):
             with contextlib.suppress(OSError):
                 terminal = os.open(path, os.O_RDWR | os.O_NOCTTY)
@@ -170,8 +189,12 @@ class Framebuffer:
         raise Failure(f"cannot keep the console off {self._path}; run this as root")
 
     def _pixel(self, greys: list[int]) -> bytes:
-        """A wider field repeats the grey's top bits below it, so that white stays full."""
-        value: int = (1 << self._alpha[1]) - 1 << self._alpha[0]
+        """The bytes of an opaque pixel whose red, green and blue have these greys.
+
+        A wider field repeats the grey's top bits below it, so that white stays full.
+        """
+        alpha_offset, alpha_length = self._alpha
+        value: int = ((1 << alpha_length) - 1) << alpha_offset
         for grey, (offset, length) in zip(greys, self._colours, strict=True):
             value |= int((f"{grey:0{self._bits}b}" * length)[:length], 2) << offset
         return value.to_bytes(self._pixel_bytes, sys.byteorder)
@@ -195,8 +218,8 @@ class Framebuffer:
         # A master that has let go, but not closed its card, leaves its own picture up. A pan to
         # the present place ends that. Not every driver can pan.
         with contextlib.suppress(OSError):
-            shown = fcntl.ioctl(self._file, _GET_VARIABLE, bytes(_VARIABLE.size))
-            fcntl.ioctl(self._file, _PAN, shown)
+            variable = fcntl.ioctl(self._file, _FBIOGET_VSCREENINFO, bytes(_VARIABLE.size))
+            fcntl.ioctl(self._file, _FBIOPAN_DISPLAY, variable)
         self.confirm_shown()
 
     def caption(self, pattern: Pattern) -> str:
@@ -204,15 +227,19 @@ class Framebuffer:
         return f"{caption} (of {1 << self._colour_bits} greys)" if self.warning else caption
 
     def _fitted(self, pattern: Pattern) -> Pattern:
+        """The pattern, in only those greys that this device has."""
         return replace(pattern, screen_bits=min(self._colour_bits, self._bits))
 
     def _row(self, bands: list[int], inversion: str = "", y: int = 0) -> bytes:
-        dark = INVERSIONS.get(inversion, lambda x, y: 0)
+        """The bytes of row `y`, with these bands of grey from left to right."""
+        is_dark = INVERSIONS.get(inversion, lambda x, y: 0)
+
+        def pixel(grey: int, column: int) -> bytes:
+            subpixels = range(3 * column, 3 * column + 3)
+            return self._pixel([0 if is_dark(x, y) else grey for x in subpixels])
+
         # For each grey, its pixel in an even column and in an odd one.
-        pixels = [
-            [self._pixel([0 if dark(x, y) else grey for x in range(at, at + 3)]) for at in (0, 3)]
-            for grey in bands
-        ]
+        pixels = [(pixel(grey, 0), pixel(grey, 1)) for grey in bands]
         row = b"".join(pixels[x * len(bands) // self._width][x % 2] for x in range(self._width))
         return (self._margin + row).ljust(self._stride, b"\0")
 
@@ -227,6 +254,7 @@ def _is_bound(bind: Path) -> bool:
 
 
 def _bind_again(bind: Path) -> None:
+    """Give the framebuffer back to the console whose `bind` file this is."""
     if not _is_bound(bind):
         bind.write_text("1")
     # On a PC, that succeeds and does nothing. There, the dummy console has to let go instead.

@@ -5,6 +5,8 @@ from gammafs.lab.screens.patterns import Pattern
 
 
 class ManualScreen:
+    """`--show manual`."""
+
     name = "manual"
     warning = None
 
@@ -18,7 +20,7 @@ class ManualScreen:
         ask(f"Show {pattern}grey {grey}, and press Enter:")
 
     def draw(self, pattern: Pattern) -> None:
-        """The caption asks for it."""
+        """Nothing is drawn: the caption asks the user for the pattern."""
 
     def caption(self, pattern: Pattern) -> str:
         return f"Please show {pattern}"

@@ -4,19 +4,23 @@ from dataclasses import dataclass
 
 NAMES = ("grey", "ramp", "staircase", "near-black", "near-white", "flicker")
 STAIRCASE_STEPS = 16
+# The most bands that "near-black" and "near-white" have.
 _NEAR_STEPS = 16
 
 
 @dataclass(frozen=True)
 class Pattern:
+    """A test picture, described apart from any screen. As a string, it is that picture in words."""
+
+    # One of NAMES.
     name: str
-    # Of the grey scale that every grey here is on.
+    # The bits of the grey scale that every grey here is on.
     bits: int = 8
-    # For "grey" and "flicker".
+    # Used by "grey" and "flicker".
     grey: int = 0
-    # For "flicker".
+    # Used by "flicker".
     inversion: str = ""
-    # For "staircase".
+    # Used by "staircase".
     steps: int = STAIRCASE_STEPS
     # Set for a screen that has fewer bits than the scale. Only greys that it has are then used.
     screen_bits: int | None = None
@@ -27,6 +31,7 @@ class Pattern:
 
     @property
     def bands(self) -> list[int]:
+        """The grey of each band, from left to right."""
         top = (1 << (self.screen_bits or self.bits)) - 1
         return [round(level * self.white / top) for level in self._levels(top)]
 

@@ -28,12 +28,14 @@ _CLOSING_S = 5.0
 
 
 class PipeScreen:
-    """The station's end."""
+    """The station's end: a screen that sends its pictures to a program, as requests."""
 
     def __init__(self, text: str, bits: int, timeout_s: float, exact: bool) -> None:
         self.name = f"pipe:{text}"
         self.warning: str | None = None
-        self._argv, self._command = split(text, "--show"), f"'{text.strip()}'"
+        self._argv = split(text, "--show")
+        # The command as messages show it.
+        self._command = f"'{text.strip()}'"
         self._bits, self._timeout_s, self._exact = bits, timeout_s, exact
         self._process: subprocess.Popen[bytes] | None = None
         self._heard, self._caption = b"", ""
@@ -42,10 +44,14 @@ class PipeScreen:
 
     def open(self) -> None:
         self._errors, self._heard = tempfile.TemporaryFile(), b""  # noqa: SIM115
-        pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
         try:
             self._process = subprocess.Popen(
-                self._argv, 0, stderr=self._errors, start_new_session=True, **pipes
+                self._argv,
+                bufsize=0,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=self._errors,
+                start_new_session=True,
             )
         except OSError as error:
             self._errors.close()
@@ -72,6 +78,7 @@ class PipeScreen:
             self._ask("check")
 
     def _ask(self, verb: str, **keys: object) -> Mapping[str, Any]:
+        """Send a request, and return its answer. The far end's error is raised here."""
         if not (process := self._process):
             raise Failure(f"{self._command} has ended")
         assert process.stdin
@@ -79,14 +86,16 @@ class PipeScreen:
             process.stdin.write(json.dumps({"do": verb, **keys}).encode() + b"\n")
         deadline = time.monotonic() + self._timeout_s
         # A login's greeting, or a terminal's echo of the request, is no answer.
-        while not isinstance((answer := _parsed(self._line(deadline))).get("ok"), bool):
-            pass
+        answer: Mapping[str, Any] = {}
+        while not isinstance(answer.get("ok"), bool):
+            answer = _parsed(self._line(deadline))
         if not answer["ok"]:
             kind = BadInput if answer.get("status") == BadInput.exit_status else Failure
             raise kind(f"{self._command}: {one_line(str(answer.get('error')))}")
         return answer
 
     def _line(self, deadline: float) -> bytes:
+        """The next line that the program prints. If none comes in time, the program is ended."""
         source = self._process and self._process.stdout
         assert source
         while b"\n" not in self._heard:
@@ -108,39 +117,44 @@ class PipeScreen:
         assert process.stdin
         process.stdin.close()
         with self._errors, contextlib.closing(process.stdout or process.stdin):
+            # Signal 0 does nothing, so the program first gets `wait_s` to end by itself.
             for number in (0, signal.SIGTERM, signal.SIGKILL):
                 with contextlib.suppress(OSError):
                     os.killpg(process.pid, number)
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     status = process.wait(1 if number else wait_s)
-                    said = last_words(self._errors)
-                    return None if number or not status else f"failed with status {status}{said}"
+                    reason = last_words(self._errors)
+                    return None if number or not status else f"failed with status {status}{reason}"
         return None
 
 
 def _parsed(line: bytes) -> Mapping[str, Any]:
-    """Empty unless the line is a JSON object."""
+    """The JSON object on a line. It is empty if the line holds anything else."""
     with contextlib.suppress(ValueError, RecursionError):
-        if isinstance(found := json.loads(line), dict):
-            return found
+        if isinstance(value := json.loads(line), dict):
+            return value
     return {}
 
 
 def _whole(request: Mapping[str, Any], key: str, low: int, high: int, default: int) -> int:
+    """A request's value for `key`, which must be a whole number from `low` to `high`."""
     if type(value := request.get(key, default)) is not int or not low <= value <= high:
         raise BadInput(f"{key} must be from {low} to {high}, and not {quote(value)}")
     return value
 
 
 class FarEnd:
-    """The unit's end. `choose` takes the bits, and whether every grey must be exact."""
+    """The unit's end, which carries requests out on a screen.
+
+    `choose` makes that screen, from the bits and whether every grey must be exact.
+    """
 
     def __init__(self, choose: Callable[[int, bool], PatternScreen]) -> None:
         self._choose, self._bits = choose, 8
         self._screen: PatternScreen | None = None
 
     def serve(self, requests: IO[bytes], answers: IO[bytes]) -> None:
-        """Until either pipe closes, or a signal comes. Then the console is put back."""
+        """Answer requests until either pipe closes or a signal comes, and put the console back."""
         with Signals() as signals, contextlib.suppress(Interrupted):
             try:
                 while line := requests.readline(_MOST_LINE_BYTES):
@@ -173,7 +187,8 @@ class FarEnd:
         if verb == "check":
             confirm_shown(self._screen)
             return {}
-        self._screen.draw(pattern := self._pattern(request))
+        pattern = self._pattern(request)
+        self._screen.draw(pattern)
         return {"caption": self._screen.caption(pattern)}
 
     def _open(self, bits: int, exact: bool) -> dict[str, object]:
@@ -188,7 +203,8 @@ class FarEnd:
         return {"warning": screen.warning}
 
     def _pattern(self, request: Mapping[str, Any]) -> Pattern:
-        name, inversion, greys = request.get("name"), request.get("inversion", ""), 1 << self._bits
+        name, inversion = request.get("name"), request.get("inversion", "")
+        greys = 1 << self._bits
         if name not in NAMES:
             raise BadInput(f"name must be one of {', '.join(NAMES)}, and not {quote(name)}")
         if inversion not in ([*INVERSIONS] if name == "flicker" else [""]):

@@ -6,7 +6,10 @@ from gammafs.lab.screens.patterns import Pattern
 
 
 class Screen(Protocol):
-    """Making one does no I/O. Whatever goes wrong later is a Failure that names the cause."""
+    """What puts the pictures on the panel for a meter.
+
+    Making one does no I/O. Whatever goes wrong later is a Failure that names the cause.
+    """
 
     name: str
 
@@ -16,7 +19,7 @@ class Screen(Protocol):
         """Put back what was there. Safe at any time, also after a failed `open`."""
 
     def show(self, grey: int, inversion: str = "") -> None:
-        """A flat grey; or that grey in the flicker pattern for an inversion."""
+        """Show a flat grey; or, with an `inversion`, that grey in its flicker pattern."""
 
 
 class PatternScreen(Protocol):
@@ -26,21 +29,21 @@ class PatternScreen(Protocol):
 
     @property
     def warning(self) -> str | None:
-        """Once it is open: how it falls short, and what to do about that."""
+        """How the open screen falls short, if it does, and what to do about that."""
 
     def open(self) -> None:
-        """It may be opened again after `close`."""
+        """Take the display over. This may be called again after `close`."""
 
     def close(self) -> None: ...
 
     def draw(self, pattern: Pattern) -> None:
-        """Never reads standard input, which belongs to the caller."""
+        """Put a pattern up, without reading standard input, which belongs to the caller."""
 
     def caption(self, pattern: Pattern) -> str:
         """What to tell the user while that pattern is drawn."""
 
 
 def confirm_shown(screen: Screen | PatternScreen | None) -> None:
-    """Raises if another program has taken the display. Only some screens can tell."""
+    """Raise a Failure if another program has taken the display. Only some screens can tell."""
     if confirm := getattr(screen, "confirm_shown", None):
         confirm()

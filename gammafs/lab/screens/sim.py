@@ -9,6 +9,8 @@ from gammafs.lab.screens.patterns import Pattern
 
 
 class SimulatedScreen:
+    """A pattern screen whose captions give the synthetic panel's luminance or flicker."""
+
     name = "sim"
     warning = None
 

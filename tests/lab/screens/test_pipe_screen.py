@@ -11,8 +11,7 @@ from subprocess import PIPE
 import pytest
 
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.screens import choose_far_screen, choose_screen
-from gammafs.lab.screens import pipe as _pipe
+from gammafs.lab.screens import choose_far_screen, choose_screen, pipe
 from gammafs.lab.screens.pipe import FarEnd
 from tests.helpers.support import gammafs
 from tests.helpers.terminal import GAMMAFS
@@ -162,13 +161,13 @@ def test_a_program_that_fails_is_named(script, said):
 
 
 def test_a_program_that_never_stops_talking_times_out_too(monkeypatch):
-    monkeypatch.setattr(_pipe.select, "select", lambda sources, *_: [sources])
+    monkeypatch.setattr(pipe.select, "select", lambda sources, *_: [sources])
     with pytest.raises(Failure, match="gave no answer within"):
         choose_screen("pipe:yes", 8, 0.1).open()
 
 
 def test_a_console_that_did_not_come_back_is_said_and_a_silent_end_is_cut_off(monkeypatch):
-    monkeypatch.setattr(_pipe, "_CLOSING_S", 0.5)
+    monkeypatch.setattr(pipe, "_CLOSING_S", 0.5)
     screen = choose_screen(f"pipe:{sh(f'read -r _; {OK}; cat; echo stuck >&2; exit 1')}", 8, 30)
     screen.open()
     with pytest.raises(Failure, match="failed with status 1: stuck"):
