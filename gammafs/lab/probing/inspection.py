@@ -9,7 +9,7 @@ from gammafs.lab.probing.findings import Cause, Finding, Kind, plain
 from gammafs.lab.probing.levels import Measured
 from gammafs.lab.probing.pin_walk import PinWalk, Walked
 from gammafs.lab.probing.probe import Probe
-from gammafs.lab.probing.spot_check import _first_look, spot_check
+from gammafs.lab.probing.spot_check import first_look, spot_check
 from gammafs.lab.probing.subject import Subject
 
 # What the daemon says of a chip that it cannot use, and the fault that this shows.
@@ -33,8 +33,10 @@ _OF_EVERY_PIN = (
 
 @dataclass
 class ChipResult:
+    """What a probe has shown of one chip. It has passed if there are no findings."""
+
     findings: list[Finding] = field(default_factory=list)
-    # Only where the outputs follow their codes, so that these are the references.
+    # The references, which are known only where the outputs follow their codes.
     measured: Measured | None = None
     every_pin_read: bool = False
     # The channels of a short that was proved.
@@ -42,13 +44,16 @@ class ChipResult:
 
 
 def unusable(label: str, why: str) -> ChipResult:
-    """For a chip that the daemon cannot read or write."""
+    """The result for a chip that the daemon cannot read or write. `why` is the daemon's reason."""
     kind = next((kind for words, kind in _DAEMON_WORDS.items() if words in why), Kind.NOT_PROBED)
     return ChipResult([plain(label, kind, why.removeprefix(f"{label}: "))])
 
 
 def unreadable(label: str, why: str) -> ChipResult:
-    """For an ISL76534 that was attached once. A failed read comes with no explanation."""
+    """The result for an ISL76534 that was attached once, and cannot be read.
+
+    A failed read comes with no explanation, so both likely causes are named.
+    """
     silent = Cause(Kind.NOT_FOLLOWING, why.removeprefix(f"{label}: "))
     foreign = Cause(Kind.WRONG_PART, "another device has its address")
     return ChipResult([Finding(label, [(silent,), (foreign,)])])
@@ -57,9 +62,9 @@ def unreadable(label: str, why: str) -> ChipResult:
 def inspect_bus(
     bench: Probe, bus: Sequence[Subject], chosen: Sequence[Subject], all_pins: bool
 ) -> Iterator[tuple[str, ChipResult]]:
-    """A result for each `chosen` chip, by label. The others on the `bus` are not moved.
+    """Probe the `chosen` chips, and yield each one's label and result.
 
-    A short that is proved is the last result.
+    The others on the `bus` are not moved. A short that is proved is the last result.
     """
     movable = []
     for subject in chosen:
@@ -68,19 +73,19 @@ def inspect_bus(
         else:
             movable.append(subject)
     for subject in movable:
-        _first_look(bench, subject)
+        first_look(bench, subject)
     cases = [spot_check(bench, subject, bus, movable) for subject in movable]
     findings = diagnose(cases) if cases else []
     for index, subject in enumerate(movable):
         result = _from_spot_check(cases[index], findings[index])
         if not any(Kind.SHIFTED_BITS in finding.kinds for finding in result.findings):
-            subject._trust()
+            subject.trust()
         walk = PinWalk(bench, subject, result.measured and result.measured.references)
         whole = all_pins and _worth_walking(findings[index])
-        doubted = cases[index]._perhaps_bridged(findings[index])
-        walked = walk.run() if whole else walk._first_short(doubted)
+        doubted = cases[index].perhaps_bridged(findings[index])
+        walked = walk.run() if whole else walk.first_short(doubted)
         if walked and (bridged := _shorted_channels(subject, walked)):
-            bench._spare(subject, bridged)
+            bench.leave_level(subject, bridged)
             yield subject.label, ChipResult(walked.findings, bridged=bridged)
             return
         if whole:
@@ -97,8 +102,8 @@ def inspect_bus(
         yield subject.label, result
 
 
-def _refusal(bench: Probe, subject: Subject) -> ChipResult | None:
-    """Whether the chip can be probed at all, which takes no voltmeter to find out."""
+def _refusal(probe: Probe, subject: Subject) -> ChipResult | None:
+    """The result for a chip that cannot be probed at all, or else None. It takes no voltmeter."""
     label = subject.label
     if subject.device.powered_down:
         why = "it is powered down; write 0 to its powerdown file"
@@ -106,18 +111,19 @@ def _refusal(bench: Probe, subject: Subject) -> ChipResult | None:
     # Two tables, since a chip that ignores writes may hold one of them already.
     for height in (0.4, 0.6):
         try:
-            bench.set_table(subject, subject.codes([height] * subject.part.channels))
+            probe.set_table(subject, subject.codes([height] * subject.part.channels))
         except Failure as failure:
             if not any(words in str(failure) for words in _DAEMON_WORDS):
                 raise
             return unusable(label, str(failure))
-        if not bench.holds_its_codes(subject):
+        if not probe.holds_its_codes(subject):
             why = "its registers ignore writes; is WP low?"
             return ChipResult([plain(label, Kind.NOT_FOLLOWING, why)])
     return None
 
 
 def _from_spot_check(case: Case, finding: Finding | None) -> ChipResult:
+    """A chip's result from its few readings, with the references if its outputs follow them."""
     if finding is None:
         return ChipResult([], case.measure())
     if finding.explanations[0] == (OTHER_REFERENCES,):
@@ -128,10 +134,13 @@ def _from_spot_check(case: Case, finding: Finding | None) -> ChipResult:
 
 
 def _worth_walking(finding: Finding | None) -> bool:
+    """Whether reading every pin can add to what the spot check found."""
     if finding is None:
         return True
     # A fault on a pin that was read can look like two others.
-    return any(len(own) > 1 or own[0].kind not in _OF_EVERY_PIN for own in finding.explanations)
+    return any(
+        len(causes) > 1 or causes[0].kind not in _OF_EVERY_PIN for causes in finding.explanations
+    )
 
 
 def _shorted_channels(subject: Subject, walked: Walked) -> list[int]:
@@ -140,6 +149,7 @@ def _shorted_channels(subject: Subject, walked: Walked) -> list[int]:
 
 
 def _agree(walked: Walked, spot: ChipResult) -> bool:
+    """Whether a walk that found every pin sound is in keeping with the spot check's result."""
     kinds = [finding.kinds[0] for finding in spot.findings]
     if not kinds or kinds == [Kind.UNDECIDED]:
         return True
@@ -147,6 +157,7 @@ def _agree(walked: Walked, spot: ChipResult) -> bool:
 
 
 def _after_walk(subject: Subject, spot: ChipResult, walked: Walked | None) -> ChipResult:
+    """A chip's result from its spot check and its walk. `walked` is None if most pins are wrong."""
     if walked is None:
         unexplained = plain(subject.label, Kind.UNEXPLAINED, "most of its pins are wrong")
         return ChipResult(spot.findings or [unexplained], every_pin_read=True)

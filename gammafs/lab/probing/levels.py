@@ -19,9 +19,10 @@ _TIMES_TYPICAL = 2.5
 _DIGIT_VOLTS = 0.010
 # A floating pin wanders about below this.
 _UNDRIVEN_VOLTS = 0.2
-_MOST_REFERENCE_VOLTS = 21.0
+MOST_REFERENCE_VOLTS = 21.0
 # Outputs that move less than this over all their codes are taken not to move.
 _LEAST_SPAN_VOLTS = 0.5
+# A code within this part of the span from zero may meet the lower rail.
 _NEAR_AN_END = 0.04
 # What a resistor string draws, with 100 ohms and 1.5 V from one tap to the next.
 _STRING_AMPS = 0.015
@@ -40,11 +41,13 @@ class Steady(NamedTuple):
     name: str
 
 
-# A float is where a DAC stands between its references.
+# What a pin is expected to have. A float is where a DAC stands between its references.
 Level = float | Fixed | Steady
 
 
 class Measured(NamedTuple):
+    """The references that some readings imply."""
+
     references: References
     # The most by which either can be wrong.
     within_volts: float
@@ -61,6 +64,7 @@ class Gauge:
         self._grounded = "REFL" not in subject.part.package.leads
 
     def meter_volts(self, volts: float) -> float:
+        """The most by which the voltmeter can be wrong at this reading."""
         return self._meter_error * abs(volts) + _DIGIT_VOLTS
 
     def same(self, one: float, other: float) -> bool:
@@ -69,12 +73,13 @@ class Gauge:
             return True
         return abs(one - other) <= self.meter_volts(one) + self.meter_volts(other)
 
-    def _moved(self, one: float, other: float) -> bool:
+    def moved(self, one: float, other: float) -> bool:
         """Whether a pin moved by more than a neighbour can pull it through a resistor string."""
         doubt = self.meter_volts(one) + self.meter_volts(other) + self._string_volts
         return not self.same(one, other) and abs(one - other) > doubt
 
     def tolerance(self, point: Point) -> float:
+        """The most volts by which a sound pin's reading may be off its ideal voltage."""
         (fraction, volts), accuracy = point, self._part.accuracy
         low, high = self._described or self._part.reference_volts
         span = high if self._grounded else high - low
@@ -88,13 +93,17 @@ class Gauge:
         return chip + self._string_volts + self.meter_volts(volts)
 
     def on_line(self, point: Point, references: References) -> bool:
+        """Whether a reading is what its code gives between these references, within tolerance."""
         (fraction, volts), (low, high) = point, references
         return abs(low + fraction * (high - low) - volts) <= self.tolerance(point)
 
     def fits(
         self, levels: Sequence[Level], readings: Sequence[float], references: References | None
     ) -> bool:
-        """Without `references`, any that are the right way up will do."""
+        """Whether each of the `readings` agrees with its level.
+
+        Without `references`, any that are the right way up will do.
+        """
         points, steady = [], defaultdict(list)
         for level, volts in zip(levels, readings, strict=True):
             if isinstance(level, Steady):
@@ -112,7 +121,7 @@ class Gauge:
     def measure(self, points: Sequence[Point], inverted: bool = False) -> Measured | None:
         """The references that the points imply. None if they lie on no line, or say nothing."""
         corners = self._possible(points, inverted)
-        if not corners or len({fraction for fraction, _ in points}) < 2:
+        if not corners or all(fraction == points[0][0] for fraction, _ in points):
             return None
         fractions, volts = zip(*points, strict=True)
         span, low = linear_regression(fractions, volts, proportional=self._grounded)
@@ -123,12 +132,13 @@ class Gauge:
         within = max(max(abs(a - low), abs(b - high)) for a, b in corners)
         return Measured((low, high), within)
 
-    def _widest_span(self, points: Sequence[Point]) -> float:
+    def widest_span(self, points: Sequence[Point]) -> float:
+        """The widest span of any references that suit the points. It is infinite if none do."""
         return max((high - low for low, high in self._possible(points)), default=math.inf)
 
     def _possible(self, points: Sequence[Point], inverted: bool = False) -> list[References]:
         """The corners of the region of references that every point agrees with."""
-        top = _MOST_REFERENCE_VOLTS
+        top = MOST_REFERENCE_VOLTS
         most_low = 0.0 if self._grounded else top
         corners = [(0.0, 0.0), (most_low, 0.0), (most_low, top), (0.0, top)]
         sign = -1 if inverted else 1

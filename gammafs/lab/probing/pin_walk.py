@@ -16,12 +16,16 @@ from gammafs.lab.probing.probe import Probe, VoltReading
 from gammafs.lab.probing.subject import Subject
 from gammafs.parts import PARTS
 
+# How far from heights 0 and 1 every other pin is read.
 _INSET = 0.08
 
 
 class Walked(NamedTuple):
-    # From the sound pins.
+    """What the readings of every pin have shown."""
+
+    # The references that the sound pins imply.
     measured: Measured | None
+    # Whether the pins follow the described references.
     as_described: bool
     findings: list[Finding]
 
@@ -35,25 +39,31 @@ class _Spot(NamedTuple):
 
 
 class PinWalk:
-    def __init__(self, bench: Probe, subject: Subject, _likely: References | None = None) -> None:
-        """`_likely` are references that earlier readings have shown."""
-        self._bench = bench
+    """The walk over one chip's pins. It takes each reading when it is needed, and keeps it."""
+
+    def __init__(self, bench: Probe, subject: Subject, likely: References | None = None) -> None:
+        """`likely` are the references that earlier readings have shown."""
+        self._probe = bench
         self._subject = subject
         self._gauge = Gauge(subject, bench.meter_error)
         self._last_step = subject.part.channels
-        self._low = subject._up(0)
-        # A pin that agrees with none of these is traced at once.
-        self._lines = [line for line in (subject.references, _likely) if line]
+        # The height with the lowest volts.
+        self._low = subject.way_up(0)
+        # References that may be the true ones. A pin that agrees with none is traced at once.
+        self._lines = [line for line in (subject.references, likely) if line]
         self._readings: dict[_Spot, VoltReading] = {}
         self._read_twice: set[_Spot] = set()
         # Pins that were seen to move with another channel. Some references may still suit them.
         self._astray: set[int] = set()
 
     def run(self) -> Walked | None:
-        """None if most pins are wrong, which is no fault of single pins. A short ends the walk."""
+        """Read every pin, and trace the wrong ones. A short ends the walk.
+
+        Returns None if most pins are wrong, which is no fault of single pins.
+        """
         subject = self._subject
         for channel in filter(self._is_suspect, subject.channels):
-            if short := self._first_short([channel]):
+            if short := self.first_short([channel]):
                 return short
             if set(self._sources(channel)) - {channel}:
                 self._astray.add(channel)
@@ -73,8 +83,9 @@ class PinWalk:
         return Walked(measured, references == subject.references, findings)
 
     def _ends(self, channel: int) -> list[_Spot]:
+        """The two spots at which a pin is judged: a low one and a high one."""
         # The ISL76534's VCOM amplifier may have a supply of its own, as low as 4.5 V.
-        if self._subject.names[channel] == "VCOM" and not self._subject._limited[channel]:
+        if self._subject.names[channel] == "VCOM" and not self._subject.limited[channel]:
             return self._either_side(channel)
         # By turns up and down, which halves the way. No reading is like the one before it.
         if channel % 2:
@@ -82,13 +93,15 @@ class PinWalk:
         return [_Spot(channel, channel, 0), _Spot(channel, channel + 1, 1)]
 
     def _either_side(self, channel: int) -> list[_Spot]:
+        """The two spots, at low volts, between which only this channel is lifted."""
         return [_Spot(channel, step, self._low) for step in (channel, channel + 1)]
 
     def _read(self, spot: _Spot, again: bool = False) -> VoltReading:
-        self._bench.set_table(self._subject, self._subject._table(spot.height, spot.step))
-        return self._bench.read(self._subject, spot.channel, again)
+        self._probe.set_table(self._subject, self._subject.table_at(spot.height, spot.step))
+        return self._probe.read(self._subject, spot.channel, again)
 
     def _reading(self, spot: _Spot) -> VoltReading:
+        """The reading at a spot, which is taken only if there is none yet."""
         if spot not in self._readings:
             self._readings[spot] = self._read(spot)
         return self._readings[spot]
@@ -97,36 +110,43 @@ class PinWalk:
         return self._reading(_Spot(channel, step, self._low)).volts
 
     def _read_again(self, spot: _Spot) -> None:
+        """Repeat a spot's reading, at most once. If the two differ, the second counts."""
         if spot not in self._read_twice:
             self._read_twice.add(spot)
-            self._bench.outputs.resend("refresh", [self._subject.device])
+            self._probe.outputs.resend("refresh", [self._subject.device])
             first, second = self._reading(spot), self._read(spot, again=True)
             if not self._gauge.same(first.volts, second.volts):
                 first.slipped = True
                 self._readings[spot] = second
 
     def _read_again_if_off(self, channel: int, lines: Sequence[References]) -> None:
-        for spot in self._ends(channel) if lines else ():
-            if not any(self._gauge.on_line(self._reading(spot)._point, line) for line in lines):
+        """Repeat each of a pin's two readings that agrees with none of these references."""
+        if not lines:
+            return
+        for spot in self._ends(channel):
+            if not any(self._gauge.on_line(self._reading(spot).point, line) for line in lines):
                 self._read_again(spot)
 
     def _points(self, channels: Sequence[int]) -> list[Point]:
-        return [self._reading(spot)._point for n in channels for spot in self._ends(n)]
+        return [self._reading(spot).point for n in channels for spot in self._ends(n)]
 
     def _agrees(self, channel: int, references: References) -> bool:
         return all(self._gauge.on_line(point, references) for point in self._points([channel]))
 
     def _is_suspect(self, channel: int) -> bool:
         """Whether a short could give this pin its readings. One that stands still can wait."""
-        (_, one), (_, other) = self._points([channel])
-        if self._gauge.same(one, other):
+        (_, first_volts), (_, second_volts) = self._points([channel])
+        if self._gauge.same(first_volts, second_volts):
             return False
         self._read_again_if_off(channel, self._lines)
         agreeing = [line for line in self._lines if self._agrees(channel, line)]
         return not agreeing or not self._seen_to_move(channel, agreeing[0])
 
-    def _first_short(self, channels: Sequence[int]) -> Walked | None:
-        """It takes proof: a pin moves with its channel and another, or two pins move with one."""
+    def first_short(self, channels: Sequence[int]) -> Walked | None:
+        """The first short that can be proved on these channels' pins, if any can.
+
+        The proof is a pin that moves with its channel and another, or two pins that move with one.
+        """
         for channel in channels:
             # One slip of the tip would make a pin seem to move with any channel.
             for source in sorted(set(self._sources(channel)) - {channel}):
@@ -136,17 +156,18 @@ class PinWalk:
             others = [source for source in sources if source != channel]
             if not others or self._is_open(channel):
                 continue
-            read = others[0] in self._subject.channels
-            if channel in sources or (read and others[0] in self._sources(others[0])):
+            is_readable = others[0] in self._subject.channels
+            if channel in sources or (is_readable and others[0] in self._sources(others[0])):
                 return Walked(None, True, [self._shorted(channel)])
         return None
 
     def _sound(self, references: References) -> list[int]:
+        """The channels whose pins agree with these references, and have not moved with another."""
         unblamed = (channel for channel in self._subject.channels if channel not in self._astray)
         return [channel for channel in unblamed if self._agrees(channel, references)]
 
     def _common_references(self) -> References | None:
-        """Those that most pins agree with, and the described ones if no others do better."""
+        """The references that most pins agree with: the described ones, unless others do better."""
         subject = self._subject
         if subject.references and self._sound(subject.references) == subject.channels:
             return subject.references
@@ -169,28 +190,32 @@ class PinWalk:
         return measured.references if measured else best
 
     def _seen_to_move(self, channel: int, references: References) -> bool:
-        """By more than the half that a short would leave."""
+        """Whether a pin surely moved more than half as far as it should.
+
+        A short to another output would leave it half.
+        """
         span = references[1] - references[0]
         ends = [self._reading(spot) for spot in self._ends(channel)]
         # Where other channels are too near for a short to show in these, its own lift has to tell.
-        if not all(
-            any(self._stands_apart(r, n, span) for r in ends) for n in range(self._last_step)
-        ):
+        if not all(self._stands_apart(ends, other, span) for other in range(self._last_step)):
             ends = [self._reading(spot) for spot in self._either_side(channel)]
-        (one, one_volts), (other, other_volts) = (reading._point for reading in ends)
-        doubt = self._gauge.meter_volts(max(one_volts, other_volts))
-        return abs(one_volts - other_volts) - doubt > abs(one - other) * span / 2
+        (first, first_volts), (second, second_volts) = (reading.point for reading in ends)
+        doubt = self._gauge.meter_volts(max(first_volts, second_volts))
+        return abs(first_volts - second_volts) - doubt > abs(first - second) * span / 2
 
-    def _stands_apart(self, reading: VoltReading, other: int, span: float) -> bool:
-        """Whether the reading would be off, errors and all, if it met that channel half way."""
-        gap = abs(reading.code - reading.table[other]) / self._subject.part.steps * span
-        return other == reading.channel or gap / 2 > 2 * self._gauge.tolerance(reading._point)
+    def _stands_apart(self, readings: Sequence[VoltReading], other: int, span: float) -> bool:
+        """Whether a reading would be off, errors and all, if its pin met `other` half way."""
+        for reading in readings:
+            gap = abs(reading.code - reading.table[other]) / self._subject.part.steps * span
+            if other == reading.channel or gap / 2 > 2 * self._gauge.tolerance(reading.point):
+                return True
+        return False
 
     def _followed(self, channel: int, start: int, end: int) -> list[int]:
         """The channels from `start` up to `end` that move this pin."""
         if start == end:
             return []
-        if not self._gauge._moved(self._volts(channel, start), self._volts(channel, end)):
+        if not self._gauge.moved(self._volts(channel, start), self._volts(channel, end)):
             return []
         if end - start == 1:
             return [start]
@@ -198,15 +223,20 @@ class PinWalk:
         return self._followed(channel, start, middle) + self._followed(channel, middle, end)
 
     def _sources(self, channel: int) -> list[int]:
+        """All the channels that move this pin."""
         spans = (0, channel), (channel, channel + 1), (channel + 1, self._last_step)
         return [source for span in spans for source in self._followed(channel, *span)]
 
     def _is_open(self, channel: int) -> bool:
-        """A resistor string carries a pin whose joint is open, so that it moves with both sides."""
+        """Whether a pin moves with channels on both sides, and not with its own.
+
+        A resistor string does that to a pin whose joint is open.
+        """
         sources = self._sources(channel)
         return channel not in sources and min(sources) < channel < max(sources)
 
     def _trace(self, wrong: Sequence[int]) -> list[Finding]:
+        """The findings for the `wrong` pins, from the channels that each moves with."""
         followed = {channel: self._sources(channel) for channel in wrong}
         stuck = [channel for channel in wrong if not followed[channel] or self._is_open(channel)]
         findings = [self._stuck(stuck)] if stuck else []
@@ -222,6 +252,7 @@ class PinWalk:
         return findings
 
     def _shorted(self, channel: int) -> Finding:
+        """The finding for a pin that is shorted to the channels that move it."""
         subject, sources = self._subject, self._sources(channel)
         involved = sorted({channel, *sources})
         causes = [Cause(Kind.SHORTED_PINS, " and ".join(map(subject.pin, involved)))]
@@ -233,9 +264,15 @@ class PinWalk:
                     f"{subject.pin(channel)} is open, and follows the resistor string",
                 )
             )
-        return Finding(subject.label, [(c,) for c in causes], [subject.names[n] for n in involved])
+        return Finding(
+            subject.label, [(cause,) for cause in causes], [subject.names[n] for n in involved]
+        )
 
     def _crossed(self, channel: int, followed: dict[int, list[int]]) -> Finding:
+        """The finding for a pin that moves with another channel: a short, or a swap.
+
+        `followed` has, for each wrong pin, the channels that move it.
+        """
         subject, sources = self._subject, followed[channel]
         # One output can overpower another, and then looks sound itself.
         if len(sources) > 1 or (sources[0] not in followed and sources[0] in subject.channels):
@@ -247,6 +284,7 @@ class PinWalk:
         return plain(subject.label, Kind.SWAPPED_PINS, text, [subject.names[n] for n in involved])
 
     def _stuck(self, stuck: list[int]) -> Finding:
+        """The finding for the pins that no channel drives, with what else would look the same."""
         subject = self._subject
         text = ", ".join(f"{subject.pin(n)} at {self._volts(n, n):.2f} V" for n in stuck)
         causes = [Cause(Kind.STUCK_PIN, text)]
@@ -260,11 +298,12 @@ class PinWalk:
         return Finding(subject.label, [(cause,) for cause in causes], names)
 
     def _at_wrong_level(self, channel: int) -> Finding:
+        """The finding for a pin that moves with its own channel, but to the wrong voltages."""
         subject, name = self._subject, self._subject.names[channel]
-        one, other = map(self._reading, self._ends(channel))
+        first, second = map(self._reading, self._ends(channel))
         text = (
-            f"{subject.pin(channel)} is {one.volts:.2f} V at code {one.code}, "
-            f"and {other.volts:.2f} V at {other.code}"
+            f"{subject.pin(channel)} is {first.volts:.2f} V at code {first.code}, "
+            f"and {second.volts:.2f} V at {second.code}"
         )
         if name == "VCOM":
             return plain(

@@ -14,7 +14,7 @@ from gammafs.lab.probing.voltmeters import Touch, Voltmeter
 
 
 class Write(NamedTuple):
-    """A run of one chip's channels."""
+    """One write of codes to a chip's channels, from channel `first` on."""
 
     subject: Subject
     first: int
@@ -23,9 +23,11 @@ class Write(NamedTuple):
 
 @dataclass
 class VoltReading:
+    """What the voltmeter gave on one pin."""
+
     subject: Subject
     channel: int
-    # Every code of its chip.
+    # Every code that its chip had.
     table: list[int]
     volts: float
     expected_volts: float | None
@@ -33,7 +35,7 @@ class VoltReading:
     moment: int
     # A second reading at the same code disagreed, and counts in its place.
     slipped: bool = False
-    # It slipped, and was the reading before it over again.
+    # The reading slipped because the voltmeter repeated the one before it.
     _stale: bool = False
 
     @property
@@ -41,17 +43,25 @@ class VoltReading:
         return self.table[self.channel]
 
     @property
-    def _point(self) -> tuple[float, float]:
+    def point(self) -> tuple[float, float]:
+        """The code as a part of full scale, and the volts that were read."""
         return self.code / self.subject.part.steps, self.volts
 
 
-def _alike(one: VoltReading, other: VoltReading) -> bool:
-    return (one.subject, one.channel, one.table) == (other.subject, other.channel, other.table)
+def _alike(first: VoltReading, second: VoltReading) -> bool:
+    """Whether two readings are of the same pin, with the same codes on its chip."""
+    return (first.subject, first.channel, first.table) == (
+        second.subject,
+        second.channel,
+        second.table,
+    )
 
 
 class Probe:
+    """The chips and the voltmeter of one run, with a log of its `writes` and its `readings`."""
+
     def __init__(self, outputs: Outputs, voltmeter: Voltmeter, meter_error: float) -> None:
-        """`meter_error` is the voltmeter's, as a part of the reading."""
+        """`meter_error` is the voltmeter's error, as a part of the reading."""
         self.outputs = outputs
         self.meter_error = meter_error
         self.writes: list[Write] = []
@@ -64,11 +74,12 @@ class Probe:
         """Go to these codes, from the first channel's on, by a way that keeps neighbours close."""
         now = self._table(subject)
         goal = [*codes, *now[len(codes) :]]
-        for table in subject._spacing.route(now, goal) if goal != now else [goal]:
+        for table in subject.spacing.route(now, goal) if goal != now else [goal]:
             self._step_to(subject, table)
 
     def _step_to(self, subject: Subject, table: Sequence[int]) -> None:
-        if subject._spacing.allows(table):
+        """Write one table of a route: whole if limits and order allow, or else code by code."""
+        if subject.spacing.allows(table):
             self._write(Write(subject, 0, table[: subject.part.gamma_channels]), "gamma_table")
         for channel, code in enumerate(self._table(subject)):
             if code != table[channel]:
@@ -77,13 +88,14 @@ class Probe:
         time.sleep(subject.refresh_s)
 
     def _lead_back(self, device: Device, codes: Codes) -> None:
+        """Take a chip back to `codes` for the rollback, by a way that keeps neighbours close."""
         goal = [codes[device, channel] for channel in range(len(device.names))]
         if (subject := self._moved.get(device)) and goal != self._table(subject):
             self.set_table(subject, goal)
 
-    def _spare(self, subject: Subject, bridged: Sequence[int]) -> None:
-        """Have the rollback leave these channels level."""
-        table = subject._spacing.resting(bridged)
+    def leave_level(self, subject: Subject, bridged: Sequence[int]) -> None:
+        """Have the rollback leave the `bridged` channels level, so that they do not fight."""
+        table = subject.spacing.resting(bridged)
         codes = {(subject.device, channel): code for channel, code in enumerate(table)}
         if not codes.items() <= self.outputs.start.items():
             self.outputs.once_restored = Rollback.LEVELLED
@@ -94,10 +106,12 @@ class Probe:
         self._write(Write(subject, channel, [code]), f"out_voltage{channel}_raw")
 
     def _write(self, write: Write, name: str) -> None:
+        """Send a write through the chip's file `name`, and log it."""
         device, now = write.subject.device, self.outputs.now
         codes = {(device, channel): code for channel, code in enumerate(write.codes, write.first)}
         self._moved[device] = write.subject
-        with self.outputs.writing([device], [o for o in codes if codes[o] != now[o]]):
+        changing = [output for output in codes if codes[output] != now[output]]
+        with self.outputs.writing([device], changing):
             device.write(name, " ".join(map(str, write.codes)))
         self.writes.append(write)
         now.update(codes)
@@ -106,26 +120,31 @@ class Probe:
         return [self.outputs.now[subject.device, n] for n in range(subject.part.channels)]
 
     def holds_its_codes(self, subject: Subject) -> bool:
+        """Whether the chip has kept its codes. Raises a Failure if another program wrote to it."""
         disturbed = self.outputs.look_again([subject.device])
         if self.outputs.written_by_others:
             raise Failure(f"another program wrote to {subject.label} during the run")
         return not disturbed
 
     def read(self, subject: Subject, channel: int, again: bool = False) -> VoltReading:
-        """A reading that may be an old one is taken again, whether it is right or wrong."""
-        gauge, before = Gauge(subject, self.meter_error), self.readings[-1:]
+        """Read a pin. `again` tells the voltmeter that an earlier reading of it is in doubt.
+
+        A reading that may be an old one is taken again, whether it is right or wrong.
+        """
+        gauge = Gauge(subject, self.meter_error)
+        before = self.readings[-1] if self.readings else None
         first = self._take(subject, channel, again)
         if before:
-            in_doubt = not _alike(before[0], first) and gauge.same(before[0].volts, first.volts)
+            in_doubt = not _alike(before, first) and gauge.same(before.volts, first.volts)
         else:
             # What the voltmeter had before the run is unknown.
-            in_doubt = not (subject.references and gauge.on_line(first._point, subject.references))
+            in_doubt = not (subject.references and gauge.on_line(first.point, subject.references))
         if not in_doubt:
             return first
         second = self._take(subject, channel, again=True)
         if gauge.same(first.volts, second.volts):
             return second
-        first.slipped, first._stale = True, bool(before)
+        first.slipped, first._stale = True, before is not None
         third = self._take(subject, channel, again=True)
         if not gauge.same(second.volts, third.volts):
             raise Failure(
@@ -136,6 +155,7 @@ class Probe:
         return third
 
     def _take(self, subject: Subject, channel: int, again: bool) -> VoltReading:
+        """Ask the voltmeter once, and log the reading."""
         table = self._table(subject)
         expected = subject.device.known_volts(table[channel])
         volts = self._voltmeter(Touch(subject, channel, expected, again))

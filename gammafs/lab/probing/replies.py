@@ -4,8 +4,10 @@ import re
 
 from gammafs.text import quote
 
-# No part's supply may be above 21 V, and a floating pin can read a little below zero.
-_LEAST_VOLTS, _MOST_VOLTS = -0.5, 25.0
+# A floating pin can read a little below zero.
+_LEAST_VOLTS = -0.5
+# No part's supply may be above 21 V.
+_MOST_VOLTS = 25.0
 # SCPI and Fluke say "overload" with 9.9E37 or more.
 _OVERLOAD = 1e37
 _MOST_CHARS = 80
@@ -38,26 +40,29 @@ class NoNumber(NoVolts):
 
 
 def volts_in(reply: str) -> float:
-    said = quote(reply.strip())
+    """The DC volts that a reply gives. Raises NoVolts if it gives none that a pin can have."""
+    quoted = quote(reply.strip())
     text = reply.strip().replace("\N{MINUS SIGN}", "-").casefold()
     text = _ACKNOWLEDGED.sub("", text)
-    not_understood = NoNumber(f"{said} is not one number of volts")
-    if len(text) > _MOST_CHARS or not (found := _REPLY.fullmatch(text)):
+    not_understood = NoNumber(f"{quoted} is not one number of volts")
+    if len(text) > _MOST_CHARS or not (match := _REPLY.fullmatch(text)):
         raise not_understood
-    words = re.findall(r"[^\s,]+", found["words"])
+    words = re.findall(r"[^\s,]+", match["words"])
     for pattern, what in _REFUSED.items():
         if any(re.fullmatch(pattern, word) for word in words):
-            raise NoVolts(f"{said} is {what}")
+            raise NoVolts(f"{quoted} is {what}")
     unit = _UNIT.fullmatch(words[0]) if words else None
-    if any(word not in _HARMLESS for word in words[bool(unit) :]):
+    after_unit = words[1:] if unit else words
+    if any(word not in _HARMLESS for word in after_unit):
         raise not_understood
-    if found["number"].endswith(("l", "nan")):
-        raise NoVolts(f"{said} is {_OVERLOADED}")
-    return possible(float(found["number"].replace(",", ".")) / _PER_VOLT[unit[1] if unit else ""])
+    if match["number"].endswith(("l", "nan")):
+        raise NoVolts(f"{quoted} is {_OVERLOADED}")
+    prefix = unit[1] if unit else ""
+    return possible(float(match["number"].replace(",", ".")) / _PER_VOLT[prefix])
 
 
 def possible(volts: float) -> float:
-    """Returns them, unless no output can have them."""
+    """Return `volts`, or raise NoVolts if no output can have that voltage."""
     if abs(volts) >= _OVERLOAD:
         raise NoVolts(f"{volts:g} is {_OVERLOADED}")
     if volts < _LEAST_VOLTS:

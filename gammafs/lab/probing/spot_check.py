@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gammafs.lab.probing.diagnosis import Case
-from gammafs.lab.probing.levels import _MOST_REFERENCE_VOLTS, Gauge
+from gammafs.lab.probing.levels import MOST_REFERENCE_VOLTS, Gauge
 from gammafs.lab.probing.probe import Probe, VoltReading
 from gammafs.lab.probing.subject import Subject
 from gammafs.lab.probing.suspects import ChipReadings, bus_suspects, mistakable_neighbours
@@ -18,63 +18,71 @@ from gammafs.parts import PARTS
 
 # A pin with this much room is not passed over for one with more.
 _ENOUGH_VOLTS = 0.6
+# The most by which another chip's height differs from the step's.
 _NUDGE = 0.07
 # Codes that act one bit to the left give twice their voltage.
 _MOST_GAIN = 1.5
 
 
-class _Heights(NamedTuple):
-    """Heights. No two rise and fall alike, so no references make one pass for another."""
+class _Step(NamedTuple):
+    """The pin and the heights for one reading."""
 
+    # Whether the last of the two pins is read, or the first.
     last_pin: bool
     height: float
+    # The height of the chips that it could be mistaken for.
     other_chips: float
-    # Their first channel does, at the very end. A chip that gets their words late misses that.
+    # Their first channel rises at the very end. A chip that gets their words late misses that.
     other_chips_rise: bool = False
-    # Otherwise, a chip that is a frame late would always read as if its outputs ran backwards.
+    # Whether the pin moves only with the last word. If it did in every step, a chip that is a
+    # frame late would read as if its outputs ran backwards.
     pin_goes_last: bool = True
 
 
+# No two heights rise and fall alike, so no references make one pass for another.
 # The last pin goes first, and twice: a smaller part lacks it, and shifted words miss it.
 _STEPS = (
-    _Heights(True, 0.0, 0.85),
-    _Heights(True, 0.6, 0.15),
-    _Heights(False, 1.0, 0.15, other_chips_rise=True),
-    _Heights(False, 0.4, 0.85, pin_goes_last=False),
+    _Step(True, 0.0, 0.85),
+    _Step(True, 0.6, 0.15),
+    _Step(False, 1.0, 0.15, other_chips_rise=True),
+    _Step(False, 0.4, 0.85, pin_goes_last=False),
 )
 
 
-def _first_look(bench: Probe, subject: Subject) -> None:
+def first_look(probe: Probe, subject: Subject) -> None:
     """Give a confined chip its whole span, unless a pin stands far too high for its code."""
-    if not subject._confined:
+    if not subject.confined:
         return
-    bench.set_table(subject, subject._table(subject._up(1)))
-    reading = bench.read(subject, _two_pins(subject)[1])
+    probe.set_table(subject, subject.table_at(subject.way_up(1)))
+    reading = probe.read(subject, _two_pins(subject)[1])
     most = subject.references[1] * _MOST_GAIN if subject.references else math.inf
-    if reading.volts * subject.part.steps / reading.code < min(most, _MOST_REFERENCE_VOLTS):
-        subject._trust()
+    if reading.volts * subject.part.steps / reading.code < min(most, MOST_REFERENCE_VOLTS):
+        subject.trust()
 
 
 def spot_check(
     bench: Probe, subject: Subject, bus: Sequence[Subject], movable: Sequence[Subject]
 ) -> Case:
-    """Of the chips on its `bus`, only those that are `movable` get other codes."""
+    """Take a chip's three or four readings, and return them as a case to be judged.
+
+    Of the chips on its `bus`, only those that are `movable` get other codes.
+    """
     first, last = _two_pins(subject)
     neighbours = [other for other in mistakable_neighbours(subject, bus) if other in movable]
     start, now = len(bench.writes), bench.outputs.now
     first_codes = {other: now[other.device, 0] for other in bus}
     readings: list[VoltReading] = []
 
-    def take(step: _Heights, again: bool = False) -> VoltReading:
+    def take(step: _Step, again: bool = False) -> VoltReading:
         channel = last if step.last_pin else first
         # Each neighbour has a height of its own, so that the readings say which was heard.
         heights = {other: step.other_chips + _nudge(bus.index(other), step) for other in neighbours}
         for other, height in heights.items():
-            bench.set_table(other, other._table(height))
+            bench.set_table(other, other.table_at(height))
         _set_apart(bench, subject, channel, step)
         if step.other_chips_rise:
             for other, height in heights.items():
-                bench.set_channel(other, 0, other._table(height, 1)[0])
+                bench.set_channel(other, 0, other.table_at(height, 1)[0])
         return bench.read(subject, channel, again)
 
     def case() -> Case:
@@ -83,7 +91,7 @@ def spot_check(
         return Case(evidence, bench.meter_error)
 
     readings += map(take, _STEPS[:2])
-    _bear_out(bench, subject, readings)
+    _trust_if_borne_out(bench, subject, readings)
     readings.append(take(_STEPS[2]))
     so_far = case()
     if so_far.fits(so_far.expected):
@@ -94,17 +102,20 @@ def spot_check(
         readings[odd].slipped = not so_far.gauge.same(readings[odd].volts, readings[-1].volts)
     else:
         readings.append(take(_STEPS[-1]))
-    _bear_out(bench, subject, readings)
+    _trust_if_borne_out(bench, subject, readings)
     return case()
 
 
-def _bear_out(bench: Probe, subject: Subject, readings: Sequence[VoltReading]) -> None:
-    """Gaps are for the widest span that the part allows, until readings agree with the config."""
+def _trust_if_borne_out(probe: Probe, subject: Subject, readings: Sequence[VoltReading]) -> None:
+    """Narrow the span that is assumed for a chip, if two readings agree with its config.
+
+    Until then, its gaps are those for the widest span that the part allows.
+    """
     if references := subject.references:
-        gauge = Gauge(subject, bench.meter_error)
-        points = [r._point for r in readings if gauge.on_line(r._point, references)]
+        gauge = Gauge(subject, probe.meter_error)
+        points = [reading.point for reading in readings if gauge.on_line(reading.point, references)]
         if len(points) > 1:
-            subject._trust(gauge._widest_span(points))
+            subject.trust(gauge.widest_span(points))
 
 
 def _two_pins(subject: Subject) -> tuple[int, int]:
@@ -122,22 +133,26 @@ def _two_pins(subject: Subject) -> tuple[int, int]:
     return roomy[0], roomy[-1]
 
 
-def _nudge(place: int, step: _Heights) -> float:
+def _nudge(place: int, step: _Step) -> float:
+    """A small change of height for the chip at this place on the bus, the same in every run."""
     return random.Random(f"{place} {step.height}").uniform(-_NUDGE, _NUDGE)
 
 
-def _set_apart(bench: Probe, subject: Subject, channel: int, step: _Heights) -> None:
-    """One lift from the channels on its inner side. Those beyond it make way, to keep the order."""
-    before, after = (subject._table(step.height, n) for n in (channel, channel + 1))
+def _set_apart(probe: Probe, subject: Subject, channel: int, step: _Step) -> None:
+    """Set a channel one lift from those on its inner side.
+
+    The channels beyond it make way, to keep the order.
+    """
+    before, after = (subject.table_at(step.height, n) for n in (channel, channel + 1))
     if step.last_pin:
         before, after = after, before
-    bench.set_table(subject, before if step.pin_goes_last else after)
+    probe.set_table(subject, before if step.pin_goes_last else after)
     # The pin's word goes last, so that a chip which is a frame late shows it.
-    bench.set_channel(subject, channel, after[channel])
+    probe.set_channel(subject, channel, after[channel])
 
 
 def _odd_one_out(case: Case) -> int | None:
-    """The only reading without which the others would be right."""
+    """The index of the only reading without which the others would be right, if there is one."""
     levels, volts, references = case.expected, case.evidence.volts, case.subject.references
     # With references to be found, any two readings can look right. A still pin is no slip.
     if not references and case.gauge.same(volts[0], volts[1]):

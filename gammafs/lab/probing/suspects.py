@@ -14,6 +14,7 @@ _WORD_BITS = 16
 _OSCILLATOR_BIT = 1 << 14
 # How far off a count of chips or of bits is looked for.
 _SLIPS = (1, -1, 2, -2)
+# What the voltmeter finds on the leads that are no outputs.
 _OTHER_LEADS: dict[str, Level] = {
     "GND": Fixed(-0.1, 0.1),
     "CAP": Fixed(1.0, 1.6),
@@ -24,8 +25,8 @@ _OTHER_LEADS: dict[str, Level] = {
 STILL = Cause(Kind.NOT_FOLLOWING, "its outputs do not move with their codes")
 
 
-class _Mix(NamedTuple):
-    """A channel's pin has this share of another's voltage."""
+class Mix(NamedTuple):
+    """The pin of `channel` takes this `share` of its voltage from the channel `other`."""
 
     channel: int
     other: int
@@ -39,23 +40,27 @@ class Suspect:
     cause: Cause | None = None
     # For each described chip, the place on the bus whose words it gets, or None if it gets none.
     places: Mapping[Subject, int | None] | None = None
+    # By how many bits to the left the words arrive.
     wire_shift: int = 0
-    # Between a register and its DAC.
+    # By how many bits to the left a code moves between its register and its DAC.
     code_shift: int = 0
+    # The part that is on the board in place of the described one.
     fitted: Part | None = None
     # The voltmeter was put on the pin with the described part's number.
     by_number: bool = False
+    # The channel whose pin does not move.
     stuck: int | None = None
     # The gamma outputs are wired in the opposite order.
     mirrored: bool = False
-    _mixed: _Mix | None = None
+    # A pin is shorted to another, or swapped with it.
+    mixed: Mix | None = None
 
 
 SOUND = Suspect()
 
 
 class ChipReadings(NamedTuple):
-    """One chip's readings, and the writes from the first that was made for them."""
+    """One chip's readings, with every write since the first that was made for them."""
 
     subject: Subject
     readings: list[VoltReading]
@@ -85,14 +90,14 @@ def bus_suspects(bus: Sequence[Subject]) -> Iterator[Suspect]:
     if not spi:
         return
     for ahead in _SLIPS:
-        places = {s: place if place >= 0 else None for place, s in enumerate(bus, ahead)}
+        places = {chip: place if place >= 0 else None for place, chip in enumerate(bus, ahead)}
         if ahead > 0:
             text = f"{_count(ahead, 'more chip')} before {bus[0].label}"
             yield Suspect(Cause(Kind.MISCOUNTED_CHAIN, text), places)
         elif -ahead < count:
             yield Suspect(_short_of(bus[:-ahead]), places)
     for kept in range(max(0, count - max(_SLIPS)), count):
-        places = {s: place if place < kept else None for place, s in enumerate(bus)}
+        places = {chip: place if place < kept else None for place, chip in enumerate(bus)}
         yield Suspect(_short_of(bus[kept:]), places)
     for bits in _SLIPS:
         yield Suspect(_shifted(bits, "words arrive"), wire_shift=bits)
@@ -111,7 +116,7 @@ def chip_suspects(evidence: ChipReadings) -> Iterator[Suspect]:
         inner = channel - 1 if channel == evidence.readings[0].channel else channel + 1
         text = f"{subject.pin(channel)} and another"
         for kind, share in ((Kind.SHORTED_PINS, 0.5), (Kind.SWAPPED_PINS, 1.0)):
-            yield Suspect(Cause(kind, text), _mixed=_Mix(channel, inner, share))
+            yield Suspect(Cause(kind, text), mixed=Mix(channel, inner, share))
     cause = Cause(
         Kind.SWAPPED_PINS, "the two pins that were read, and perhaps all, are in reverse order"
     )
@@ -131,9 +136,9 @@ def chip_suspects(evidence: ChipReadings) -> Iterator[Suspect]:
 
 
 def mistakable_neighbours(subject: Subject, bus: Sequence[Subject]) -> list[Subject]:
-    """The chips whose words it would get under some suspect."""
-    own = bus.index(subject)
-    places = {len(bus) - 1 - own, *(own + slip for slip in _SLIPS)} - {own}
+    """The chips whose words `subject` would get under some suspect."""
+    described = bus.index(subject)
+    places = {len(bus) - 1 - described, *(described + slip for slip in _SLIPS)} - {described}
     return [bus[place] for place in sorted(places) if 0 <= place < len(bus)]
 
 
@@ -142,6 +147,7 @@ def _count(number: int, thing: str) -> str:
 
 
 def _short_of(missing: Sequence[Subject]) -> Cause:
+    """The cause for a chain that lacks these described chips."""
     labels = " and ".join(subject.label for subject in missing)
     return Cause(Kind.MISCOUNTED_CHAIN, f"it lacks {labels}")
 
@@ -152,11 +158,12 @@ def _shifted(bits: int, what: str) -> Cause:
 
 
 def _shift(value: int, bits: int) -> int:
+    """Shift a value to the left, or to the right if `bits` is negative."""
     return value << bits if bits > 0 else value >> -bits
 
 
 def predict(suspect: Suspect, evidence: ChipReadings) -> list[Level]:
-    """What each reading would have met."""
+    """The level that each reading would have found, if the suspect were true."""
     subject = evidence.subject
     part = suspect.fitted or subject.part
     place = suspect.places[subject] if suspect.places else evidence.bus.index(subject)
@@ -168,12 +175,7 @@ def predict(suspect: Suspect, evidence: ChipReadings) -> list[Level]:
     elif part.bus == "spi":
         heard = _heard_on_chain(evidence, place, suspect.wire_shift, part)
     else:
-        heard = (
-            dict(enumerate(write.codes, write.first))
-            if write.subject is evidence.bus[place]
-            else {}
-            for write in evidence.writes
-        )
+        heard = _heard_on_i2c(evidence, place)
     for changes in heard:
         registers = {**registers, **changes}
         states.append(registers)
@@ -190,11 +192,17 @@ def predict(suspect: Suspect, evidence: ChipReadings) -> list[Level]:
         code = held.get(part.channel_labels.index(name))
         if code is None or reading.channel == suspect.stuck:
             return Steady(name)
-        if (mix := suspect._mixed) and reading.channel == mix.channel:
+        if (mix := suspect.mixed) and reading.channel == mix.channel:
             return (code + mix.share * (held[mix.other] - code)) / part.steps
         return _shift(code, suspect.code_shift) % part.steps / part.steps
 
     return [level(reading) for reading in evidence.readings]
+
+
+def _heard_on_i2c(evidence: ChipReadings, place: int) -> Iterator[dict[int, int]]:
+    """For each write, the codes that reach the address of the chip at this place on the bus."""
+    for subject, first, codes in evidence.writes:
+        yield dict(enumerate(codes, first)) if subject is evidence.bus[place] else {}
 
 
 def _heard_on_chain(
@@ -227,5 +235,6 @@ def _heard_on_chain(
 
 
 def _word(subject: Subject, channel: int, code: int) -> int:
+    """The SPI word that the daemon sends to set this code."""
     oscillator = _OSCILLATOR_BIT if subject.external_oscillator else 0
     return oscillator | channel << subject.part.bits | code

@@ -18,7 +18,10 @@ FORMS = "manual, command:CMD or sim"
 
 # A handheld meter may give the same reply for this long, however often it is asked.
 _UPDATE_S = 0.5
-_SIM_GAIN_ERROR, _SIM_NOISE = 0.004, 0.001
+# The most by which a seeded simulated voltmeter is off, as parts of the reading: in all of its
+# readings alike, and anew in each.
+_SIM_GAIN_ERROR = 0.004
+_SIM_NOISE = 0.001
 
 
 class Touch(NamedTuple):
@@ -34,20 +37,24 @@ Voltmeter = Callable[[Touch], float]
 
 
 def choose_voltmeter(name: str, tree: Tree, settle_s: float, timeout_s: float) -> Voltmeter:
-    kind, _, rest = name.partition(":")
+    """Make the voltmeter that a `--voltmeter` text names."""
+    kind, _, argument = name.partition(":")
     match kind.lower():
-        case "manual" if not rest:
+        case "manual" if not argument:
             return _Person().read
         case "command":
-            command = Command(rest, "--voltmeter", timeout_s)
+            command = Command(argument, "--voltmeter", timeout_s)
             return by_name(lambda *pin: volts_in(command.run(*pin)), settle_s)
         case "sim":
-            return _SimulatedVoltmeter(tree, rest).read
+            return _SimulatedVoltmeter(tree, argument).read
     raise BadInput(f"--voltmeter: {quote(name)} is unknown; use {FORMS}")
 
 
 def by_name(read: Callable[[str, str], float], settle_s: float) -> Voltmeter:
-    """`read` gets the chip's label and the channel's."""
+    """Make a voltmeter of a function that takes a chip's label and a channel's name.
+
+    It waits `settle_s` before each reading, and longer before one that is repeated.
+    """
 
     def voltmeter(touch: Touch) -> float:
         time.sleep(settle_s + _UPDATE_S if touch.again and settle_s else settle_s)
@@ -61,6 +68,8 @@ def by_name(read: Callable[[str, str], float], settle_s: float) -> Voltmeter:
 
 
 class _Person:
+    """`--voltmeter manual`: the user is asked for each reading."""
+
     def __init__(self) -> None:
         self._subject: Subject | None = None
 
@@ -84,6 +93,7 @@ class _Person:
 
 
 def _introduce(subject: Subject) -> str:
+    """What to tell the user before a chip's first reading."""
     package = subject.part.package
     text = (
         f"{subject.label} is an {subject.part.name.upper()}, in a {len(package.leads)}-lead "
@@ -99,17 +109,20 @@ def _say(text: str) -> None:
 
 
 class _SimulatedVoltmeter:
-    """Exact to a millivolt. With a seed, it is within 0.5%, and shows hundredths of a volt."""
+    """`--voltmeter sim`, which reads the simulated chips' leads.
+
+    It is exact to a millivolt. With a seed, it is within 0.5%, and shows hundredths of a volt.
+    """
 
     def __init__(self, tree: Tree, options: str) -> None:
         if not tree.simulated:
             raise BadInput(
                 "--voltmeter sim needs simulated chips; start the daemon with --simulate"
             )
-        if not (found := re.fullmatch(r"(?:seed=([0-9]{1,9}))?", options, re.IGNORECASE)):
+        if not (match := re.fullmatch(r"(?:seed=([0-9]{1,9}))?", options, re.IGNORECASE)):
             raise BadInput(f"--voltmeter: {quote(options)} is unknown; use sim or sim:seed=N")
         self._folder = tree.mount / "sim"
-        self._random = random.Random(f"voltmeter {found[1]}") if found[1] else None
+        self._random = random.Random(f"voltmeter {match[1]}") if match[1] else None
         self._gain_error = self._random.uniform(-1, 1) * _SIM_GAIN_ERROR if self._random else 0.0
 
     def read(self, touch: Touch) -> float:
@@ -119,12 +132,15 @@ class _SimulatedVoltmeter:
         return round(volts * (1 + self._gain_error + self._random.uniform(-1, 1) * _SIM_NOISE), 2)
 
     def _touch(self, subject: Subject, name: str) -> float:
-        """As a person would: by counting pins, unless the package is plainly another."""
+        """The true volts on the lead that a person would take for the output `name`.
+
+        A person counts pins, unless the package is plainly another.
+        """
         chip = AttributeFolder(subject.label, self._folder / subject.label)
         leads = [line.split() for line in chip.read("leads").splitlines()]
         if chip.read("part") in subject.part.larger_twins:
             number = str(subject.part.package.number(name))
-            found = [level for lead, _, level in leads if lead == number]
+            millivolts = [level for lead, _, level in leads if lead == number]
         else:
-            found = [level for _, lead, level in leads if lead == name]
-        return 0.0 if found in ([], ["z"]) else float(found[0]) / 1000
+            millivolts = [level for _, lead, level in leads if lead == name]
+        return 0.0 if millivolts in ([], ["z"]) else float(millivolts[0]) / 1000

@@ -88,12 +88,13 @@ def test_it_names_each_fault(board, part):
         for switch in switches:
             record = probe_with(board, part, fault, [switch], seed=1)
             assert fault in named(record, f"{part}.2"), (switch, record["findings"])
-            assert max(len(own["explanations"]) for own in record["findings"]) <= 3
+            assert max(len(finding["explanations"]) for finding in record["findings"]) <= 3
             assert not record["ok"]
             assert record["codes_after"] == record["codes_before"] or fault == "shorted_pins"
             assert record["widened"] <= 1500 or miswired.garbles(part, [switch])
             if not record["all"]:
-                assert max(Counter(own["chip"] for own in record["readings"]).values()) <= 10
+                counts = Counter(reading["chip"] for reading in record["readings"])
+                assert max(counts.values()) <= 10
 
 
 @pytest.mark.slow
@@ -127,7 +128,8 @@ def test_a_poorer_voltmeter_has_to_be_declared(board):
 def test_a_reversed_chain_is_told_from_a_longer_one(board, throw, bus, switch, value, fault):
     throw(bus, switch, value)
     record = run(board, *board.read(f"chains/{bus}/chips").split())
-    assert {kind for own in record["findings"] for kind in named(record, own["chip"])} == {fault}
+    kinds = {kind for finding in record["findings"] for kind in named(record, finding["chip"])}
+    assert kinds == {fault}
 
 
 def test_a_lone_chip_behind_an_uncounted_one(board, throw):
@@ -198,7 +200,7 @@ def test_faults_on_several_pins_and_wrong_references(board, throw):
     throw("lone", "swapped", "OUTA OUTF, OUTB OUTC")
     throw("lone", "stuck", "OUTL=z")
     record = run(board, "lone", all_pins=True)
-    assert [(own["fault"], own["pins"]) for own in record["findings"]] == [
+    assert [(finding["fault"], finding["pins"]) for finding in record["findings"]] == [
         ("wrong_references", []),
         ("stuck_pin", ["OUTL"]),
         ("swapped_pins", ["OUTA", "OUTF"]),
@@ -279,7 +281,7 @@ def test_chips_that_the_daemon_could_not_attach(gammafs_factory):
     board.chip("wire.1").set("part", "other")
     board.chip("wire.2").set("present", 0)
     board.restart()
-    found = [own["explanations"] for own in run(board)["findings"]]
+    found = [finding["explanations"] for finding in run(board)["findings"]]
     assert found == [[["miscounted_chain"]], [["wrong_part"]], [["not_following"]]]
 
 
@@ -328,15 +330,17 @@ def test_a_voltmeter_that_is_a_reading_behind_is_asked_again(board, label, first
 def test_a_voltmeter_that_is_behind_puts_no_fault_on_another_pin(board, throw):
     throw("lone", "stuck", "OUTE=z")
     record = run(board, "lone", voltmeter=behind(board), all_pins=True)
-    assert [(own["fault"], own["pins"]) for own in record["findings"]] == [("stuck_pin", ["OUTE"])]
+    assert [(finding["fault"], finding["pins"]) for finding in record["findings"]] == [
+        ("stuck_pin", ["OUTE"])
+    ]
 
 
 def test_an_old_reading_that_happens_to_be_right_passes_no_chip(board, throw):
     sound = run(board, "below", "above")["readings"]
-    turn = [own["chip"] for own in sound].index("above")
+    turn = [reading["chip"] for reading in sound].index("above")
     assert sound[turn]["volts"] == pytest.approx(sound[turn - 1]["volts"], abs=0.02)
     # Only the first reading of `above` can show that its outputs do not go low.
-    replies = [own["volts"] for own in sound[:turn]]
+    replies = [reading["volts"] for reading in sound[:turn]]
     meter = by_name(
         board,
         lambda count, volts: replies[min(count, turn) - 1] if count <= turn + 1 else max(volts, 8),
@@ -367,7 +371,7 @@ def test_a_voltmeter_that_updates_slowly_is_given_time(board, monkeypatch):
 
 
 def test_a_person_types_as_they_like(board):
-    first, second, third = (own["volts"] for own in run(board, "lone")["readings"])
+    first, second, third = (reading["volts"] for reading in run(board, "lone")["readings"])
     typed = ["", "7.5.2", "5%", f"{first:.2f}".replace(".", ","), f"{1000 * second:.0f}"]
     typed += [f"{1000 * second:.0f} mV", f"-{third}", f" {third} v\r"]
     done = gammafs(
@@ -389,7 +393,7 @@ def test_a_command_gets_the_chip_and_the_channel(board, tmp_path):
     script.chmod(0o755)
     argv = ("probe", "el5625.2", *UNPLUGGED, f"command:'{script}'", "--settle", "0", "--json")
     record = json.loads(gammafs(*argv, board=board).stdout)
-    assert [own["pin"] for own in record["readings"]] == [12, 12, 1]
+    assert [reading["pin"] for reading in record["readings"]] == [12, 12, 1]
     assert record["version"]
     assert record["simulated_chips"]
     assert not record["simulated_meter"]

@@ -7,7 +7,6 @@ from types import SimpleNamespace
 import pytest
 
 from gammafs import Rollback, rollback_of
-from gammafs.lab.probing import probe as bench
 from gammafs.testing import Board
 from tests.helpers.miswired import NAMES, by_name, gaps, limited, named, run, slow, watched
 from tests.helpers.support import gammafs, i2c, spi
@@ -86,7 +85,7 @@ def test_each_table_is_held_until_every_output_has_followed(board, monkeypatch):
             words_between_waits.append(len(bus.trace))
             bus.clear_trace()
 
-    monkeypatch.setattr(bench, "time", SimpleNamespace(sleep=sleep))
+    monkeypatch.setattr("gammafs.lab.probing.probe.time", SimpleNamespace(sleep=sleep))
     bus.clear_trace()
     assert run(board, "plain")["ok"]
     # One table, and perhaps the word of the pin that was read before it.
@@ -104,7 +103,8 @@ def test_an_output_outside_its_limits_stays_there_while_the_others_go_back(board
 
 def test_vcom_is_read_below_the_lowest_supply_of_its_amplifier(board):
     record = run(board, "new", all_pins=True, skip=[f"OUT{n}" for n in range(2, 14)])
-    assert 1 < max(own["volts"] for own in record["readings"] if own["channel"] == "VCOM") < 4.4
+    volts = [reading["volts"] for reading in record["readings"] if reading["channel"] == "VCOM"]
+    assert 1 < max(volts) < 4.4
 
 
 @pytest.mark.parametrize("bits", [slow(1), 2])
@@ -120,7 +120,7 @@ def test_the_first_short_ends_the_run_and_is_left_level(board):
     chip.write("gamma_table", PICTURE)
     chip.set("shorted", "OUTC OUTD, OUTG OUTH")
     record = watched(board, "plain", "tv", all_pins=True)
-    assert [own["pins"] for own in record["findings"]] == [["OUTC", "OUTD"]]
+    assert [finding["pins"] for finding in record["findings"]] == [["OUTC", "OUTD"]]
     assert "OUTG" not in {reading["channel"] for reading in record["readings"]}
     assert (board.chip("tv").moves, record["chips"][1]["result"]) == (other_moves, "unfinished")
     assert record["widened"] <= MOST_MILLIVOLTS
@@ -225,7 +225,7 @@ def test_a_specs_taps_are_neighbours_across_spare_channels(board, tmp_path):
     spec.write_text(f"[panel]\nchips = ['low']\ntaps = [0, 255]\nchannels = {channels}\n")
     argv = ("low", "--voltmeter=sim", "--panel-unplugged", "--json", "--spec", spec)
     record = json.loads(gammafs("probe", *argv, board=board).stdout)
-    widest = max(abs(own["table"][2] - own["table"][9]) for own in record["readings"])
+    widest = max(abs(reading["table"][2] - reading["table"][9]) for reading in record["readings"])
     assert 0 < widest * 5500 / 1024 <= MOST_MILLIVOLTS
 
 
