@@ -13,12 +13,14 @@ from gammafs.lab.vcom.taps import moves_between, step_of
 _AT_REACH = "VCOM is at the end of --reach"
 
 
-def _with_row(rows: Sequence[MenuRow], row: MenuRow) -> list[MenuRow]:
-    """It comes before any chip's VCOM, so that `v` finds it first."""
-    return sorted([row, *rows], key=lambda own: own.is_vcom)
+def _with_row(rows: Sequence[MenuRow], vcom_row: MenuRow) -> list[MenuRow]:
+    """The rows, with the board's VCOM before any chip's, so that `v` finds it first."""
+    return sorted([vcom_row, *rows], key=lambda row: row.is_vcom)
 
 
 class TapsTrim(Trim):
+    """A trim with a row that moves all taps together, which does what moving VCOM would."""
+
     def __init__(
         self,
         outputs: Outputs,
@@ -33,7 +35,10 @@ class TapsTrim(Trim):
         self._reach = codes_within(reach_volts, self._step_volts, 0)
 
     def _shift(self, codes: Codes) -> int:
-        """A tap's own moves leave its middle, so that shows how far all have moved together."""
+        """By how many codes all taps have moved together.
+
+        A tap's own moves keep its middle, so the middle of the first row shows that.
+        """
         pins = self.rows[0].outputs
         volts = sum((codes[pin] - self._origin[pin]) * step_of([pin]) for pin in pins) / 2
         return round(volts / self._step_volts)
@@ -47,16 +52,18 @@ class TapsTrim(Trim):
         if row.vcom_by:
             moves = moves_between(self._taps, shift, shift + direction)
             return {pin: codes[pin] + by for pin, by in moves.items()}
+        # Any other row steps as if the taps were not shifted, and then gets the shift back.
         moves = dict.fromkeys(codes, 0) | moves_between(self._taps, 0, shift)
         unshifted = {output: code - moves[output] for output, code in codes.items()}
-        return {o: code + moves[o] for o, code in super()._step(row, unshifted, direction).items()}
+        stepped = super()._step(row, unshifted, direction)
+        return {output: code + moves[output] for output, code in stepped.items()}
 
     def _limit_met(self, before: Codes, after: Codes) -> str | None:
         return super()._limit_met(before, after) if self._shift(after) in self._reach else _AT_REACH
 
 
 class CalibratorTrim(Trim):
-    """Whoever makes this guards the calibrator too."""
+    """A trim with a row for the board's calibrator. Whoever makes it guards that part too."""
 
     def __init__(
         self,
@@ -68,15 +75,18 @@ class CalibratorTrim(Trim):
     ) -> None:
         super().__init__(outputs, greys, names, normally_white)
         self.rows = _with_row(self.rows, MenuRow((), vcom_by=COMMAND))
-        self.calibrator, self._new_code = calibrator, calibrator.code
+        self.calibrator = calibrator
+        self._new_code = calibrator.code
 
     @property
     def board_vcom(self) -> BoardVcom:
         return BoardVcom(COMMAND, self.calibrator.start, self.calibrator.code)
 
     def move(self, row: MenuRow, steps: int) -> None:
-        part, wanted = self.calibrator, self._new_code + steps * bool(row.vcom_by)
-        part.set(code := min(max(wanted, part.reach[0]), part.reach[-1]))
+        part = self.calibrator
+        wanted = self._new_code + steps if row.vcom_by else self._new_code
+        code = min(max(wanted, part.reach[0]), part.reach[-1])
+        part.set(code)
         self._new_code = code
         super().move(row, 0 if row.vcom_by else steps)
         if code != wanted:

@@ -11,10 +11,17 @@ import time
 
 from gammafs.errors import Failure
 
-# A terminal answers this in turn, after every byte of the keys that were pressed before.
-_QUESTION, _ANSWER = b"\x1b[5n", b"[0n"
-# How long a lone Esc waits: before the question; for its answer; on a terminal that never answers.
-_ASK_AFTER_S, _ANSWER_S, _MUTE_S = 1.0, 60.0, 1.5
+# A request for the terminal's status. It is answered in turn, after every byte of the keys that
+# were pressed before.
+_QUESTION = b"\x1b[5n"
+# The answer, without its Esc.
+_ANSWER = b"[0n"
+# How long a lone Esc waits before the question is asked.
+_ASK_AFTER_S = 1.0
+# How long it waits for the answer.
+_ANSWER_S = 60.0
+# How long it waits on a terminal that never answers.
+_MUTE_S = 1.5
 
 # The Linux console's function keys have two brackets. rxvt doubles the Esc for Alt.
 _START = rb"(?:\[\[?|O)[0-?]*"
@@ -24,7 +31,8 @@ _KEY = re.compile(rb"(\x1b*)((?<=\x1b)%b[ -~]?|.)" % _START, re.DOTALL)
 _NOT_KEYS = b"\x00\x11\x13"
 
 # Once it has been asked to, a terminal puts these around a paste.
-_PASTE_START, _PASTE_END = "paste-start", "paste-end"
+PASTE_START = "paste-start"
+PASTE_END = "paste-end"
 
 _CONTROLS = {b"\r": "enter", b"\n": "enter", b"\x03": "ctrl-c", b"\x0c": "ctrl-l", b" ": "space"}
 _ARROWS = {b"A": "up", b"B": "down", b"C": "right", b"D": "left"}
@@ -36,12 +44,14 @@ _SEQUENCES = {
     b"[5~": "page-up",
     b"[6~": "page-down",
     b"OM": "enter",
-    b"[200~": _PASTE_START,
-    b"[201~": _PASTE_END,
+    b"[200~": PASTE_START,
+    b"[201~": PASTE_END,
 }
 
 
 class TerminalLost(Failure):
+    """The terminal has hung up, or cannot be read or written."""
+
     def __init__(self) -> None:
         super().__init__("the terminal was lost")
 
@@ -51,14 +61,18 @@ class Keyboard:
 
     def __init__(self, keys_fd: int, screen_fd: int) -> None:
         self._keys_fd, self._screen_fd = keys_fd, screen_fd
+        # The bytes of a key that has only begun.
         self._pending = b""
+        # The bytes of the last whole key.
         self._before = b""
         self._heard_s = 0.0
-        self._answers = False
+        # Whether the terminal has ever answered the question.
+        self.has_answered = False
         self._ask()
 
     @property
     def escape_pending(self) -> bool:
+        """Whether an Esc has come that may yet turn out to begin another key."""
         return set(self._pending) == {0x1B}
 
     def read(self, timeout_s: float) -> list[str]:
@@ -77,15 +91,15 @@ class Keyboard:
         if not self.escape_pending:
             return []
         silent_s = time.monotonic() - self._heard_s
-        if silent_s >= (_ANSWER_S if self._answers else _MUTE_S):
+        if silent_s >= (_ANSWER_S if self.has_answered else _MUTE_S):
             self._pending = b""
             return ["esc"]
-        if self._answers and silent_s >= _ASK_AFTER_S and not self._asked:
+        if self.has_answered and silent_s >= _ASK_AFTER_S and not self._asked:
             self._ask()
         return []
 
-    def _forget(self) -> None:
-        """Drops a key that has only begun."""
+    def drop_pending(self) -> None:
+        """Forget a key that has only begun."""
         self._pending = b""
 
     def _ask(self) -> None:
@@ -96,20 +110,22 @@ class Keyboard:
             raise TerminalLost from None
 
     def _decode(self) -> list[str]:
+        """Take the whole keys out of the pending bytes, and return their names."""
         keys = []
-        while not _UNFINISHED.fullmatch(self._pending) and (found := _KEY.match(self._pending)):
-            self._pending = self._pending[found.end() :]
+        while not _UNFINISHED.fullmatch(self._pending) and (match := _KEY.match(self._pending)):
+            self._pending = self._pending[match.end() :]
             # Some terminals send both for one Enter.
-            if self._before + found[0] != b"\r\n" and (key := self._name(*found.groups())):
+            if self._before + match[0] != b"\r\n" and (key := self._name(*match.groups())):
                 keys.append(key)
-            self._before = found[0]
+            self._before = match[0]
         return keys
 
     def _name(self, escapes: bytes, rest: bytes) -> str | None:
+        """The name of the key that is some Esc bytes and then `rest`, or None to drop it."""
         if not escapes:
             return _CONTROLS.get(rest) or rest.decode("latin-1").lower()
         if rest == _ANSWER:
-            self._answers = True
+            self.has_answered = True
             return "esc" if len(escapes) > 1 else None
         # Enter hard on the heels of Esc must not keep the codes. A letter there comes from Alt.
         if _CONTROLS.get(rest) in ("enter", "ctrl-c"):

@@ -7,25 +7,37 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from gammafs.errors import Failure
-from gammafs.lab.screens import INVERSIONS, PatternScreen
+from gammafs.inversions import INVERSIONS
+from gammafs.lab.screens import PatternScreen
 from gammafs.lab.screens.patterns import Pattern
 from gammafs.lab.trim.moves import MenuRow, Trim
 
 COARSE_CODES = 10
-_STEPS = {
+# The keys that move a row, and by how many codes.
+MOVE_KEYS = {
     "right": 1,
     "left": -1,
     **dict.fromkeys((">", ".", "page-up", "shift-right"), COARSE_CODES),
     **dict.fromkeys(("<", ",", "page-down", "shift-left"), -COARSE_CODES),
 }
-_ENDS, _ACTS = ("esc", "ctrl-c"), (*_STEPS, "space", "s", "enter")
-_CHOICES, _PATTERN_KEYS = ("up", "down", "home", "end", "v"), ("i", "p", "h")
-_KEYS = frozenset((*_ENDS, *_ACTS, *_CHOICES, *_PATTERN_KEYS, "ctrl-l"))
+_CANCEL_KEYS = ("esc", "ctrl-c")
+# The keys that change or use the codes.
+_CODE_KEYS = (*MOVE_KEYS, "space", "s", "enter")
+# The keys that choose a row.
+_ROW_KEYS = ("up", "down", "home", "end", "v")
+_PATTERN_KEYS = ("i", "p", "h")
+# Every key that has a meaning.
+KEYS = frozenset((*_CANCEL_KEYS, *_CODE_KEYS, *_ROW_KEYS, *_PATTERN_KEYS, "ctrl-l"))
+# The patterns that `p` steps through, after a tap's own grey.
 _WHOLE_SCALE = ("staircase", "ramp", "near-black", "near-white")
 
 
 class Menu:
-    """`flicker` is the pattern for VCOM. Without a `path`, each save makes a new file."""
+    """The menu's state: the chosen row, the pattern on the panel, and the message.
+
+    `flicker` is the pattern for VCOM. Codes are saved to `path`; without one, each save makes a new
+    file.
+    """
 
     def __init__(
         self, trim: Trim, screen: PatternScreen | None, flicker: Pattern, path: str | None
@@ -39,7 +51,9 @@ class Menu:
             for device in trim.outputs.devices
             if device.powered_down
         )
+        # Whether Enter has kept the codes, which ends the menu.
         self.kept = False
+        # The paths of the profiles that were saved.
         self.saved: list[str] = []
         self._path = path
         self._flicker = flicker
@@ -54,14 +68,17 @@ class Menu:
         return self.trim.rows[self.selected]
 
     def press(self, key: str) -> None:
-        """Raises a Failure only for the keys that put the codes back."""
-        if key in _ENDS:
+        """Carry a key out. What goes wrong becomes the `message`.
+
+        Only the keys that put the codes back raise a Failure.
+        """
+        if key in _CANCEL_KEYS:
             raise Failure("cancelled")
         self.message = ""
         with self._showing_failure():
-            if key in _ACTS:
+            if key in _CODE_KEYS:
                 self._act(key)
-            elif key in _CHOICES:
+            elif key in _ROW_KEYS:
                 self._choose(key)
             elif key in _PATTERN_KEYS:
                 self._change_pattern(key)
@@ -71,6 +88,7 @@ class Menu:
                 self.message = "Enter keeps the codes, and Esc puts the old ones back"
 
     def idle(self) -> None:
+        """Between keys, take over any codes that something else has changed."""
         with self._showing_failure():
             self.trim.follow_chips()
 
@@ -93,9 +111,10 @@ class Menu:
             self.trim.confirm()
             self.kept = True
         else:
-            self.trim.move(self.row, _STEPS[key])
+            self.trim.move(self.row, MOVE_KEYS[key])
 
     def save(self) -> str:
+        """Save the codes that are showing as a profile, and return its path."""
         numbered = (f"trim-{n}.csv" for n in itertools.count(1))
         path = self._path or next(name for name in numbered if not os.path.lexists(name))
         self.trim.save(path)
@@ -145,6 +164,7 @@ class Menu:
 
     @property
     def _pattern(self) -> Pattern:
+        """The pattern that suits the chosen row."""
         if self.row.is_vcom:
             return self._flicker
         bits = self._flicker.bits
@@ -154,7 +174,7 @@ class Menu:
         return choices[self._turns % len(choices)]
 
     def show_pattern(self) -> str:
-        """Puts up the one that suits the selection, unless it is there. Returns its caption."""
+        """Put up the pattern that suits the chosen row, unless it is up. Returns its caption."""
         if not self.screen:
             return ""
         if self._hidden:

@@ -34,20 +34,24 @@ class MenuRow:
 class BoardVcom:
     """The state of a row that has a `vcom_by`."""
 
+    # `taps` or `command`.
     by: str
     start: int
     code: int
-    # Of the taps' codes. A calibrator's voltage is unknown.
+    # The volts of one code of the taps. A calibrator's voltage is unknown.
     step_volts: float | None = None
 
 
 def name_of(output: Output) -> str:
+    """An output as messages name it, such as `upper OUTA`."""
     device, channel = output
     return f"{device.label} {device.names[channel]}"
 
 
 class Trim:
-    """The old codes are `outputs.start`. Whoever makes this guards them, with `with outputs`.
+    """The old and the new codes of some chips, and the rows by which a user moves them.
+
+    The old codes are `outputs.start`. Whoever makes this guards them, with `with outputs`.
 
     With `greys`, the rows are those taps; `Ladder` explains `names`. A normally white panel has
     black on the tap with the greatest swing.
@@ -61,6 +65,7 @@ class Trim:
         normally_white: bool = True,
     ) -> None:
         self.outputs = outputs
+        # The codes as the user has moved them.
         self.new = dict(outputs.start)
         self.showing_old = False
         # A pair is placed from here, never from its last place, so that rounding cannot add up.
@@ -78,21 +83,30 @@ class Trim:
             chains = [self._taps, *map(_described_order, outputs.devices)]
         else:
             self.rows, self._taps = singles, []
-            chains = [_described_order(d) or _found_order(d, self.new) for d in outputs.devices]
-        # In each of these, the first output must not go below the second.
+            chains = [
+                _described_order(device) or _found_order(device, self.new)
+                for device in outputs.devices
+            ]
+        # In each of these pairs, the first output must not go below the second.
         self._order = [neighbours for chain in chains for neighbours in pairwise(chain)]
 
     @property
     def changed(self) -> dict[Output, int]:
         """The new codes that differ from the old."""
-        return {o: code for o, code in self.new.items() if code != self.outputs.start[o]}
+        return {
+            output: code for output, code in self.new.items() if code != self.outputs.start[output]
+        }
 
     @property
     def board_vcom(self) -> BoardVcom | None:
+        """The state of a VCOM that the board makes, if there is a row for one."""
         return None
 
     def move(self, row: MenuRow, steps: int) -> None:
-        """Up, or to a greater swing. Goes as far as it may; a Failure says what stopped it."""
+        """Move a row by some codes. Positive `steps` are up, or to a greater swing.
+
+        The row goes as far as it may, and a Failure then says what stopped it.
+        """
         direction = 1 if steps > 0 else -1
         codes, obstacle = self.new, None
         for _ in range(abs(steps)):
@@ -106,6 +120,7 @@ class Trim:
             raise Failure(obstacle)
 
     def _step(self, row: MenuRow, codes: Codes, direction: int) -> dict[Output, int]:
+        """The codes of a row's outputs, one step on from `codes`."""
         if len(row.outputs) == 1:
             return {output: codes[output] + direction for output in row.outputs}
         # The output with the larger step moves by one code, and the other mirrors it in volts.
@@ -115,7 +130,10 @@ class Trim:
         return {lead: code, mirror: self._origin[mirror] - round(moved_volts / _step_volts(mirror))}
 
     def _with_spares_along(self, codes: dict[Output, int]) -> dict[Output, int]:
-        """On a chip with an `order`, spare channels give way to taps, and return when they can."""
+        """Move the spare channels in `codes` as their chip's `order` needs, and return `codes`.
+
+        Spare channels give way to taps, and go back when they can.
+        """
         for chain in map(_described_order, self.outputs.devices):
             for at, spare in enumerate(chain):
                 if self._taps and spare not in self._taps:
@@ -125,8 +143,10 @@ class Trim:
         return codes
 
     def _limit_met(self, before: Codes, after: Codes) -> str | None:
+        """Why the limits forbid this step, if they do."""
         for output in after:
-            allowed = output[0].allowed[output[1]]
+            device, channel = output
+            allowed = device.allowed[channel]
             limits = f"{allowed[0]} to {allowed[-1]}"
             if after[output] == before[output]:
                 continue
@@ -141,7 +161,10 @@ class Trim:
         return None
 
     def _order_met(self, before: Codes, after: Codes) -> str | None:
-        """Outputs that were found out of order may move towards it."""
+        """Why the order forbids this step, if it does.
+
+        Outputs that are out of order already may move towards it.
+        """
         for high, low in self._order:
             if _lead_of(high, low, after) < min(0, _lead_of(high, low, before)):
                 return f"{name_of(high)} must not go below {name_of(low)}, to keep the order"
@@ -161,55 +184,64 @@ class Trim:
             raise
 
     def flip(self) -> None:
-        """Between the old codes and the new."""
+        """Switch the chips between the old codes and the new."""
         self._send(self.new if self.showing_old else self.outputs.start)
         self.showing_old = not self.showing_old
 
     def follow_chips(self) -> None:
-        """Takes over codes that something else has changed, and then says so with a Failure."""
+        """Take over codes that something else has changed, and then say so with a Failure."""
         now, earlier = self.outputs.now, self.outputs.look_again()
-        if others := {output: now[output] for output in earlier if now[output] != earlier[output]}:
-            for codes in (self.new, self._origin):
-                codes.update(others)
-            # Or a flip to the old codes would undo what another program has set.
-            self.outputs.start |= {o: others[o] for o in others if self.outputs.is_anothers(o)}
-            first, *more = others
-            raise Failure(
-                f"{name_of(first)}{f' and {len(more)} more' if more else ''} changed: "
-                "a brown-out, or another program"
-            )
+        changed = {output: now[output] for output in earlier if now[output] != earlier[output]}
+        if not changed:
+            return
+        self.new.update(changed)
+        self._origin.update(changed)
+        # Otherwise a flip to the old codes would undo what another program has set.
+        self.outputs.start |= {
+            output: code for output, code in changed.items() if self.outputs.is_anothers(output)
+        }
+        first, *more = changed
+        which = f"{name_of(first)} and {len(more)} more" if more else name_of(first)
+        raise Failure(f"{which} changed: a brown-out, or another program")
 
     def confirm(self) -> None:
-        """Raises a Failure unless the chips hold the codes that are meant to be showing."""
+        """Raise a Failure unless the chips hold the codes that are meant to be showing."""
         self._send(self._shown)
         for device in self.outputs.devices:
             device.check_healthy()
 
     def save(self, path: str) -> None:
-        """A profile of the codes that are showing."""
+        """Write a profile of the codes that are showing."""
         settings = [Setting(*output, code) for output, code in self._shown.items()]
         write_output(path, encode_profile(settings, format_of(path)))
 
 
 def _step_volts(output: Output) -> float:
-    return output[0].volts(1) - output[0].volts(0)
+    device, _ = output
+    return device.volts(1) - device.volts(0)
 
 
 def _lead_of(high: Output, low: Output, codes: Codes) -> float:
-    """How far one output is above another. One chip's need no reference voltages for that."""
+    """How far `high` is above `low`, in volts.
+
+    On one chip it is in codes, which needs no reference voltages.
+    """
     if high[0] is low[0]:
         return codes[high] - codes[low]
     return round(high[0].volts(codes[high]) - low[0].volts(codes[low]), 6)
 
 
 def _described_order(device: Device) -> list[Output]:
-    """Its gamma channels from the highest to the lowest, if its description gives an order."""
+    """A chip's gamma channels from the highest to the lowest, if its description gives an order."""
     channels = [(device, n) for n in range(device.gamma_channels)] if device.order else []
     return channels[::-1] if device.order == "ascending" else channels
 
 
 def _found_order(device: Device, codes: Codes) -> list[Output]:
-    """Likewise for the table that its first channels hold. Spare channels may follow that."""
+    """A chip's first channels from the highest to the lowest, if their codes make a table.
+
+    The table ends where the codes stop rising or falling, since spare channels may follow it.
+    """
     table = [codes[device, n] for n in range(device.gamma_channels)]
     while table not in (sorted(table), sorted(table, reverse=True)):
         table.pop()

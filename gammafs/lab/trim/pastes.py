@@ -7,8 +7,8 @@ hands over a held key's repeats in bunches, and some terminals paste slowly. So 
 import time
 from itertools import pairwise
 
-from gammafs.lab.trim.keys import _PASTE_END, _PASTE_START, Keyboard
-from gammafs.lab.trim.menu import _KEYS, _STEPS
+from gammafs.lab.trim.keys import PASTE_END, PASTE_START, Keyboard
+from gammafs.lab.trim.menu import KEYS, MOVE_KEYS
 
 # No two keys are pressed within this time. A USB serial adapter may hold bytes back for 16 ms.
 _TOGETHER_S = 0.02
@@ -18,10 +18,12 @@ _QUIET_S = 0.1
 _REPEATING_S = 0.3
 # A keyboard starts to repeat within a second, and a line may add to that.
 _HELD_S = 2.0
-# Over three seconds of a held key.
+# More characters than this are text. A held key takes over three seconds to send so many.
 _MOST_CHARACTERS = 100
-# A paste is over after this much silence; or after that much, if its closing bracket is missing.
-_OVER_S, _UNCLOSED_S = 0.5, 5.0
+# A paste is over after this much silence.
+_OVER_S = 0.5
+# A paste whose closing bracket is missing is over after this much.
+_UNCLOSED_S = 5.0
 # A run of one of these is a held key, and a run of any other character is more likely text.
 _POINTERS = ("<", ">")
 
@@ -31,14 +33,14 @@ class Fingers:
 
     def __init__(self, keyboard: Keyboard) -> None:
         self._keyboard = keyboard
-        # The last that came, whether as keys or as text.
+        # The last keys that came, whether pressed or pasted.
         self._keys: list[str] = []
         # The last key that was passed on, and when.
         self._last, self._last_s = "", 0.0
         self._listened_s = time.monotonic()
 
     def read(self, timeout_s: float) -> list[str] | None:
-        """None if a paste has begun, for which `skip_paste` must be called next."""
+        """The keys that were pressed. None if a paste has begun: call `skip_paste` next."""
         away_s = time.monotonic() - self._listened_s
         waiting = self._keyboard.read(0)
         self._keys = waiting or self._keyboard.read(timeout_s)
@@ -52,21 +54,27 @@ class Fingers:
         return self._keys
 
     def skip_paste(self) -> None:
-        """A closing bracket does not end it, since the text may hold one."""
+        """Drop keys until the paste is over.
+
+        A closing bracket does not end it, since the text may hold one.
+        """
         keys, patience_s, heard_s = self._keys, _OVER_S, time.monotonic()
         while keys:
             for key in keys:
-                patience_s = {_PASTE_START: _UNCLOSED_S, _PASTE_END: _OVER_S}.get(key, patience_s)
+                if key == PASTE_START:
+                    patience_s = _UNCLOSED_S
+                elif key == PASTE_END:
+                    patience_s = _OVER_S
             # Someone who keeps pressing Ctrl-C or an arrow does not prolong it.
-            if any(_is_character(key) or key not in _KEYS for key in keys):
+            if any(_is_character(key) or key not in KEYS for key in keys):
                 heard_s = time.monotonic()
             keys = self._next(heard_s + patience_s)
         # An Esc at its end would throw the work away.
-        self._keyboard._forget()
+        self._keyboard.drop_pending()
         self._listened_s = time.monotonic()
 
     def _gather(self, typed_ahead: bool) -> bool:
-        """Adds the keys that follow closely. Returns whether they are all text."""
+        """Add the keys that follow closely to `_keys`. Returns whether they are all text."""
         keys = self._keys
         first_s = heard_s = time.monotonic()
         held = self._last if first_s - self._last_s < _HELD_S else ""
@@ -83,12 +91,15 @@ class Fingers:
             if heard_s - first_s > _REPEATING_S and len(set(keys)) == 1:
                 break
         # What has not answered as a terminal does is likely a script, if it sends a move.
-        if not self._keyboard._answers and any(map(_is_sure_move, keys)):
+        if not self._keyboard.has_answered and any(map(_is_sure_move, keys)):
             rushed = False
         return rushed or _is_foreign(keys)
 
     def _next(self, until_s: float) -> list[str]:
-        """It looks once more when the time is up, in case this process was not running."""
+        """The next keys that come before the time `until_s`, if any do.
+
+        The keyboard is read once more when the time is up, in case this process was not running.
+        """
         while True:
             left_s = max(0, until_s - time.monotonic())
             if (keys := self._keyboard.read(left_s)) or not left_s:
@@ -100,8 +111,8 @@ def _is_character(key: str) -> bool:
 
 
 def _is_sure_move(key: str) -> bool:
-    """A full stop or a comma moves an output too, but any text has those."""
-    return key in _POINTERS or (key in _STEPS and not _is_character(key))
+    """Whether a key moves an output, and is not a full stop or a comma, which any text has."""
+    return key in _POINTERS or (key in MOVE_KEYS and not _is_character(key))
 
 
 def _has_word(keys: list[str], held: str) -> bool:
@@ -113,9 +124,9 @@ def _has_word(keys: list[str], held: str) -> bool:
 
 
 def _is_foreign(keys: list[str]) -> bool:
-    """Whether this is text at any pace. One stray key alone is only a slip."""
+    """Whether these keys are text at any pace. One stray key alone is only a slip."""
     return (
-        _PASTE_START in keys
+        PASTE_START in keys
         or sum(map(_is_character, keys)) > _MOST_CHARACTERS
-        or (len(keys) > 1 and not _KEYS.issuperset(keys))
+        or (len(keys) > 1 and not KEYS.issuperset(keys))
     )

@@ -14,27 +14,36 @@ from gammafs.errors import BadInput
 from gammafs.lab.trim.keys import Keyboard, TerminalLost
 from gammafs.lab.trim.view import Page
 
-_STDIN, _STDOUT, _STDERR = 0, 1, 2
+_STDIN = 0
+_STDOUT = 1
+_STDERR = 2
 # Nearly every terminal understands this one.
 _PLAIN_TERM = "vt100"
 
 
 def check_terminal() -> None:
+    """Raise BadInput unless standard input is a terminal."""
     if not os.isatty(_STDIN):
         raise BadInput("trim needs a terminal: use ssh -t, or in a script use 'gammafs set'")
 
 
 class Terminal:
+    """The screen and the keyboard of a terminal that has been taken over."""
+
     def __init__(self, window: "curses.window") -> None:
         self._window = window
 
     @cached_property
     def keyboard(self) -> Keyboard:
-        """Made late: it asks the terminal a question, whose answer must not reach the shell."""
+        """The terminal's keyboard.
+
+        It is made late, since it asks the terminal a question whose answer must not reach the
+        shell.
+        """
         return Keyboard(_STDIN, _STDOUT)
 
     def size(self) -> tuple[int, int]:
-        """Columns and lines. A serial line has none, and curses then takes terminfo's."""
+        """The columns and lines. A serial line states none, and curses then takes terminfo's."""
         with contextlib.suppress(OSError, curses.error):
             columns, lines = os.get_terminal_size(_STDOUT)
             if columns and lines and curses.is_term_resized(lines, columns):
@@ -44,7 +53,7 @@ class Terminal:
         return columns, lines
 
     def repaint(self) -> None:
-        """The next page is sent whole, over whatever the kernel has printed on a console."""
+        """Have the next page sent whole, over whatever the kernel has printed on a console."""
         self._window.clear()
 
     def draw(self, page: Page) -> None:
@@ -60,6 +69,7 @@ class Terminal:
 
 @contextlib.contextmanager
 def taken_over() -> Iterator[Terminal]:
+    """Put the terminal in raw mode under curses, and give it back at the end of the block."""
     with _output_on_terminal():
         _choose_term()
         window = curses.initscr()
@@ -67,7 +77,7 @@ def taken_over() -> Iterator[Terminal]:
             # Ctrl-Z and Ctrl-\ become keys, since either would leave the codes as they are.
             curses.raw()
             curses.noecho()
-            # Or it would stop drawing for as long as a key is held down.
+            # Otherwise curses would stop drawing for as long as a key is held down.
             curses.typeahead(-1)
             with contextlib.suppress(curses.error):  # A VT100 cannot hide its cursor.
                 curses.curs_set(0)
@@ -88,7 +98,10 @@ def taken_over() -> Iterator[Terminal]:
 
 @contextlib.contextmanager
 def _pastes_bracketed(window: "curses.window") -> Iterator[None]:
-    """curses does not know this mode, so its own handler for SIGTSTP would leave it on."""
+    """Have the terminal mark the start and the end of a paste, within the block.
+
+    curses does not know this mode, so its own handler for SIGTSTP would leave it on.
+    """
 
     def bracket(on: bool) -> None:
         # A terminal without the mode passes over this. If it is gone, the keyboard will say so.
@@ -111,20 +124,24 @@ def _pastes_bracketed(window: "curses.window") -> Iterator[None]:
         undo.callback(bracket, False)
         is_main = threading.current_thread() is threading.main_thread()
         if is_main and signal.getsignal(signal.SIGTSTP) == signal.SIG_DFL:
-            undo.callback(signal.signal, signal.SIGTSTP, signal.signal(signal.SIGTSTP, suspend))
+            earlier = signal.signal(signal.SIGTSTP, suspend)
+            undo.callback(signal.signal, signal.SIGTSTP, earlier)
         bracket(True)
         yield
 
 
 def _drop_input() -> None:
-    """Such as the LF of an Enter that is CR LF, which would end trim as soon as it starts."""
+    """Discard unread input, such as the LF of a CR LF, which would end trim as it starts."""
     with contextlib.suppress(termios.error):
         termios.tcflush(_STDIN, termios.TCIFLUSH)
 
 
 @contextlib.contextmanager
 def _output_on_terminal() -> Iterator[None]:
-    """curses draws on standard output, which may be a file that waits for the record."""
+    """Point standard output at the terminal, within the block.
+
+    curses draws on standard output, which may be a file that waits for the record.
+    """
     sys.stdout.flush()
     kept = os.dup(_STDOUT)
     on_terminal = list(filter(os.isatty, (_STDOUT, _STDERR)))
@@ -142,7 +159,10 @@ def _output_on_terminal() -> Iterator[None]:
 
 
 def _choose_term() -> None:
-    """A board's terminfo is small, and often lacks the terminal that ssh has named."""
+    """Set TERM to a terminal that terminfo knows: the user's, or else a plain one.
+
+    A board's terminfo is small, and often lacks the terminal that ssh has named.
+    """
     wanted = os.environ.get("TERM") or _PLAIN_TERM
     for name in (wanted, _PLAIN_TERM):
         try:

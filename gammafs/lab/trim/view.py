@@ -13,13 +13,17 @@ from gammafs.lab.trim.menu import COARSE_CODES, Menu
 from gammafs.lab.trim.moves import MenuRow, Trim
 from gammafs.parts import PARTS
 
-_HEAD_LINES, _FOOT_LINES = 2, 3
+# The title and the table's heading.
+_HEAD_LINES = 2
+# The caption and two lines of keys.
+_FOOT_LINES = 3
 _LABEL_CHARS = 12
-_LEAST_PLOT_COLUMNS, _LEAST_PLOT_LINES = 16, 4
-_MOVE_KEYS = (
+_LEAST_PLOT_COLUMNS = 16
+_LEAST_PLOT_LINES = 4
+_MOVE_HELP = (
     f"Up/Down choose   Left/Right 1 code   < > {COARSE_CODES} codes   Space old/new   s save"
 )
-_END_KEYS = "Enter keep   Esc put back"
+_END_HELP = "Enter keep   Esc put back"
 
 # From 0 to 1: across the plot, and up it.
 Point = tuple[float, float]
@@ -27,13 +31,18 @@ Point = tuple[float, float]
 
 @dataclass(frozen=True)
 class Page:
+    """One screenful of text."""
+
     lines: list[str]
     # For some lines, how many of their first characters stand out.
     highlights: dict[int, int]
 
 
 def lay_out(menu: Menu, title: str, caption: str, width: int, height: int) -> Page:
-    """No line reaches the last column, where some terminals wrap at once."""
+    """The page that shows the menu on a terminal of this size.
+
+    No line reaches the last column, where some terminals wrap at once.
+    """
     width = max(width - 1, 1)
     trim, room = menu.trim, max(height - _HEAD_LINES - _FOOT_LINES, 1)
     # A long list turns by the page, which costs a slow line less than scrolling does.
@@ -62,28 +71,35 @@ def _ascii(text: str) -> str:
 
 
 def _state(trim: Trim) -> str:
+    """The words at the top right, which say what codes the chips have."""
     if trim.showing_old:
         return "OLD codes; Space for new"
     vcom = trim.board_vcom
-    count = len(trim.changed) + bool(vcom and not vcom.step_volts and vcom.code != vcom.start)
+    count = len(trim.changed)
+    # A calibrator's code is not among the chips'.
+    if vcom and not vcom.step_volts and vcom.code != vcom.start:
+        count += 1
     return f"NEW codes: {count} changed" if count else "unchanged"
 
 
 def _foot(menu: Menu, caption: str, width: int) -> list[str]:
-    """A message takes the caption's place, and a long one that of the keys too."""
-    keys = _END_KEYS
+    """The last lines of the page: the caption, and the keys.
+
+    A message takes the caption's place, and a long one that of the keys too.
+    """
+    keys = _END_HELP
     if any(row.is_vcom for row in menu.trim.rows):
         keys += "   v VCOM"
     if menu.screen:
         keys += "   i inversion" if menu.row.is_vcom else "   p pattern"
         keys += "   h hide pattern"
     text = _ascii(menu.message or caption)
-    said = textwrap.wrap(text, width, max_lines=_FOOT_LINES, placeholder=".") or [""]
-    return said + ["", _MOVE_KEYS, keys][len(said) :]
+    lines = textwrap.wrap(text, width, max_lines=_FOOT_LINES, placeholder=".") or [""]
+    return lines + ["", _MOVE_HELP, keys][len(lines) :]
 
 
 def _label(output: Output) -> str:
-    """Long labels tend to differ at their ends."""
+    """The label of an output's chip. A long one loses its middle, since ends tend to differ."""
     label = output[0].label
     return label if len(label) <= _LABEL_CHARS else f"{label[:4]}~{label[5 - _LABEL_CHARS :]}"
 
@@ -105,10 +121,15 @@ def _table(trim: Trim, selected: int) -> list[str]:
     def board_cells() -> list[str]:
         vcom = trim.board_vcom
         assert vcom
-        name, by = "all" if vcom.step_volts else "VCOM", vcom.code - vcom.start
-        shown = f"{vcom.code * vcom.step_volts:+.3f}" if vcom.step_volts else "-"
-        middle = ["taps, as VCOM" if vcom.step_volts else ""] * has_taps
-        return ["", f"{name:<5} {vcom.code:>4} {shown:>6}", *middle, f"{by:+5}" if by else ""]
+        if vcom.step_volts:
+            name, shown, remark = "all", f"{vcom.code * vcom.step_volts:+.3f}", "taps, as VCOM"
+        else:
+            name, shown, remark = "VCOM", "-", ""
+        cells = ["", f"{name:<5} {vcom.code:>4} {shown:>6}"]
+        if has_taps:
+            cells.append(remark)
+        by = vcom.code - vcom.start
+        return [*cells, f"{by:+5}" if by else ""]
 
     titles = f"{'':<5} {'code':>4} {'volts':>6}"
     if has_taps:
@@ -124,8 +145,10 @@ def _table(trim: Trim, selected: int) -> list[str]:
     else:
         table = [["chip", titles, "moved"]]
         for row in trim.rows:
-            own = [[_label(output), cell(output), moved(row)] for output in row.outputs]
-            table += own or [board_cells()]
+            if row.outputs:
+                table += [[_label(output), cell(output), moved(row)] for output in row.outputs]
+            else:
+                table.append(board_cells())
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return [
         ("> " if at - 1 == selected else "  ") + "  ".join(map(str.ljust, cells, widths))
@@ -134,7 +157,10 @@ def _table(trim: Trim, selected: int) -> list[str]:
 
 
 def _plot(trim: Trim, chosen: MenuRow, width: int, height: int) -> list[str]:
-    """Volts against the taps' greys, or against the channels; VCOM is a level line."""
+    """The lines of a plot of volts against the taps' greys, or against the channels.
+
+    VCOM is a level line.
+    """
     if width < _LEAST_PLOT_COLUMNS or height < _LEAST_PLOT_LINES:
         return [""] * height
     devices = trim.outputs.devices
@@ -164,7 +190,7 @@ def _plot(trim: Trim, chosen: MenuRow, width: int, height: int) -> list[str]:
     for curve in zip(*points, strict=True):
         for start, end in pairwise(curve):
             canvas.line(start, end, ".")
-    canvas.mark([point for own in points for point in own], "*")
+    canvas.mark([point for of_row in points for point in of_row], "*")
     if not chosen.is_vcom:
         canvas.mark(points[rows.index(chosen)], "@")
 
@@ -178,6 +204,8 @@ def _plot(trim: Trim, chosen: MenuRow, width: int, height: int) -> list[str]:
 
 
 class _Canvas:
+    """A grid of characters on which to draw points and lines."""
+
     def __init__(self, width: int, height: int) -> None:
         self.cells = [[" "] * width for _ in range(height)]
         self._right, self._bottom = width - 1, height - 1
@@ -187,7 +215,7 @@ class _Canvas:
             self.cells[round((1 - y) * self._bottom)][round(x * self._right)] = char
 
     def line(self, start: Point, end: Point, char: str) -> None:
-        """One character in each column between the two."""
+        """Draw one character in each column between two points."""
         first, last = round(start[0] * self._right), round(end[0] * self._right)
         for column in range(first, last + 1):
             share = (column - first) / max(last - first, 1)
