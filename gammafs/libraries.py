@@ -15,6 +15,7 @@ class Library:
 
 # By the name that is imported.
 LIBRARIES = {
+    "charset_normalizer": Library("charset-normalizer", "python3-charset-normalizer"),
     "gpiod": Library("gpiod", "python3-libgpiod"),
     "pyfuse3": Library("pyfuse3", "python3-pyfuse3"),
     "pyudev": Library("pyudev", "python3-pyudev"),

@@ -118,6 +118,7 @@ MODULES = {
 
 # For a present module: each released name that it no longer defines, and where that name is now.
 NAMES = {
+    "api.board": {"File": "api.arguments.File", "Notify": "api.arguments.Notify"},
     "api.records.first_unit": {"Reference": "api.records.first_unit.FirstUnitRecord"},
     "api.runs.probe": {"ProbeFailed": "errors.ProbeFailed"},
     "api.storing": {"NotStored": "errors.NotStored", "StoreInterrupted": "errors.StoreInterrupted"},
@@ -130,6 +131,10 @@ NAMES = {
         "tell_rollback": "client.rollback.tell_rollback",
     },
     "client.sheets.grid": {"Start": "client.sheets.grid.TableStart"},
+    "client.sheets.sheet": {
+        "Chooser": "client.sheets.header.Chooser",
+        "Parts": "client.sheets.header.Parts",
+    },
     "client.signals": {"Interrupted": "errors.Interrupted"},
     "client.tree": {"Folder": "client.tree.AttributeFolder"},
     "errors": {
@@ -142,7 +147,12 @@ NAMES = {
         "Station": "lab.bench.reader.Reader",
         "UnitFault": "errors.UnitFault",
     },
+    "lab.curves.response": {
+        "Output": "client.outputs.Output",
+        "Target": "lab.maths.targets.Target",
+    },
     "lab.curves.solve": {"Result": "lab.curves.solve.Solution"},
+    "lab.curves.transmission": {"Floats": "lab.maths.fit.Floats"},
     "lab.maths.panel_model": {"Model": "lab.maths.panel_model.PanelModel"},
     "lab.meters": {
         "BadInput": "errors.BadInput",

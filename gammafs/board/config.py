@@ -8,7 +8,7 @@ from gammafs import text
 from gammafs.board.fields import Fields
 from gammafs.board.model import BusSpec
 from gammafs.board.schema import Description, read_bus
-from gammafs.board.toml_text import parse_toml as parse_toml
+from gammafs.board.toml_text import parse_toml
 from gammafs.errors import BadInput, cause
 from gammafs.parts import BusKind
 

@@ -25,8 +25,8 @@ _SLIPS = (
     (r"[\[,] *[0-9A-Fa-f]+h\b", 'put a number in hex in quotes, as in "40h"'),
     (r"= *(?!true|false)[A-Za-z/]", "put text in quotes, and write true and false in lower case"),
 )
-# The no-break space and curly quotes.
-_LOOKALIKES = str.maketrans({"\xa0": " ", "\u201c": '"', "\u201d": '"'})
+# Curly quotes. The others are those of GBK, CP949, Big5 and Shift-JIS, read as Windows-1252.
+_CURLY_QUOTE = re.compile("[\u201c\u201d]|¡[°±§¨]|\ufffd[gh]")
 
 
 def _parse_within_limits(source: str, name: str) -> dict[str, object]:
@@ -59,7 +59,7 @@ def parse_toml(source: str, name: str) -> dict[str, object]:
             return _parse_within_limits(source, name)
         except tomllib.TOMLDecodeError:
             # Text pasted from a web page or a word processor.
-            mended = source.translate(_LOOKALIKES)
+            mended = _CURLY_QUOTE.sub('"', source).replace("\xa0", " ")
             if mended == source:
                 raise
             return _parse_within_limits(mended, name)

@@ -45,6 +45,12 @@ def test_a_config_as_people_save_it(load, data):
     assert load(data) == config.load(config.BUILTIN_BOARD)
 
 
+@pytest.mark.parametrize("page", ["cp1252", "gbk", "cp932", "cp949", "big5"])
+def test_curly_quotes_in_a_code_page(load, page):
+    curly = re.sub(r'"(.*)"', r"“\1”", SAVED.replace("Réglage à", "測定"))
+    assert load(curly.encode(page, "ignore")) == config.load(config.BUILTIN_BOARD)
+
+
 @pytest.mark.parametrize(
     ("code", "part"),
     [

@@ -13,12 +13,12 @@ def library_versions(tree: Tree | None) -> Iterator[Observation]:
     try:
         import pyfuse3
 
-        from gammafs.daemon.fs.relay import hook_fits
+        from gammafs.daemon.fs.relay import hook_fits, pyfuse3_version
     except ImportError as error:
         yield Observation("libraries", "failed", missing_module(error), "install it")
     else:
         if not hook_fits():
-            detail = f"{pyfuse3.__version__} is new to gammafs, so each write takes longer"
+            detail = f"{pyfuse3_version()} is new to gammafs, so each write takes longer"
             yield Observation("pyfuse3", "warning", detail, "upgrade gammafs")
         can_poll = tree.signals_changes if tree else hasattr(pyfuse3, "PollHandle")
         if can_poll:

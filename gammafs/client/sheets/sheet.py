@@ -105,13 +105,13 @@ def find_table(
     sheet: str | None = None,
     titles: Iterable[str] = (),
     halves_by: str = "",
-    _may_run_across: bool = False,
+    may_run_across: bool = False,
 ) -> Sheet:
     """The one table in a file whose header `choose` accepts. Raises BadInput if there is not one.
 
     `sheet` is a workbook's sheet, and `titles` are the columns that the user named. The table may
     be set in parts side by side, if each has its own column of the role `halves_by`. With
-    `_may_run_across`, its titles may also run down the first column.
+    `may_run_across`, its titles may also run down the first column.
     """
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise BadInput(f"{name}: this workbook is .xls or has a password; save it as CSV or .xlsx")
@@ -123,7 +123,7 @@ def find_table(
         raise BadInput(f"--sheet: {name} is no workbook")
     else:
         pages = [grid.starts(name, data, titles)]
-    if _may_run_across:
+    if may_run_across:
         pages = [with_turned(page) for page in pages]
     search = HeaderSearch(choose, halves_by)
     tables = [table for page in pages if (table := search.header_in(page))]

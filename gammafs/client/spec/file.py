@@ -84,7 +84,7 @@ def _may_be_garbled(text: str, data: bytes) -> bool:
 
 def _load(name: str, data: bytes) -> dict[str, object]:
     # Not at the top, since the commands that set an output must start quickly without a spec.
-    from gammafs.board.config import parse_toml
+    from gammafs.board.toml_text import parse_toml
 
     return parse_toml(decode(data), name)
 

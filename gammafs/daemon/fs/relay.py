@@ -74,10 +74,14 @@ def _copy_with(module: types.ModuleType, **replaced: object) -> types.SimpleName
     return types.SimpleNamespace(**{**vars(module), **replaced})
 
 
+def pyfuse3_version() -> str:
+    return getattr(pyfuse3, "__version__", "without a version")
+
+
 def hook_fits() -> bool:
     """Whether the installed pyfuse3 drives its loop in the way that the relay expects."""
     names = vars(pyfuse3)
-    numbers = re.findall(r"\d+", str(names.get("__version__")))
+    numbers = re.findall(r"\d+", pyfuse3_version())
     version = tuple(map(int, numbers[:2]))
     return (
         _FIRST_KNOWN <= version <= _LAST_KNOWN
@@ -106,7 +110,7 @@ async def serve_requests() -> None:
     """Answer requests until `pyfuse3.terminate` is called or the tree is unmounted."""
     fits = hook_fits()
     if not fits:
-        log.info("pyfuse3 %s is new to gammafs, so its slower loop is used", pyfuse3.__version__)
+        log.info("pyfuse3 %s is new to gammafs, so its slower loop is used", pyfuse3_version())
     relaying = _relaying() if fits else contextlib.nullcontext()
     with interrupting_reads(), relaying:
         await pyfuse3.main(max_tasks=_MAX_TASKS)

@@ -73,7 +73,7 @@ def _read_table(file_name: str, data: bytes, picks: Picks, white: int) -> Measur
         return columns.settle(candidates)
 
     sheet = find_table(
-        file_name, data, choose, picks.sheet, named.values(), halves_by="grey", _may_run_across=True
+        file_name, data, choose, picks.sheet, named.values(), halves_by="grey", may_run_across=True
     )
     unit, title = sheet.units["luminance"], sheet.titles["luminance"]
     if re.search(r"\bdb\b|log|\bod\b", unit):

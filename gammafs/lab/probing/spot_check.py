@@ -24,7 +24,7 @@ _NUDGE = 0.07
 _MOST_GAIN = 1.5
 
 
-class _Step(NamedTuple):
+class _PinStep(NamedTuple):
     """The pin and the heights for one reading."""
 
     # Whether the last of the two pins is read, or the first.
@@ -42,10 +42,10 @@ class _Step(NamedTuple):
 # No two heights rise and fall alike, so no references make one pass for another.
 # The last pin goes first, and twice: a smaller part lacks it, and shifted words miss it.
 _STEPS = (
-    _Step(True, 0.0, 0.85),
-    _Step(True, 0.6, 0.15),
-    _Step(False, 1.0, 0.15, other_chips_rise=True),
-    _Step(False, 0.4, 0.85, pin_goes_last=False),
+    _PinStep(True, 0.0, 0.85),
+    _PinStep(True, 0.6, 0.15),
+    _PinStep(False, 1.0, 0.15, other_chips_rise=True),
+    _PinStep(False, 0.4, 0.85, pin_goes_last=False),
 )
 
 
@@ -73,7 +73,7 @@ def spot_check(
     first_codes = {other: now[other.device, 0] for other in bus}
     readings: list[VoltReading] = []
 
-    def take(step: _Step, again: bool = False) -> VoltReading:
+    def take(step: _PinStep, again: bool = False) -> VoltReading:
         channel = last if step.last_pin else first
         # Each neighbour has a height of its own, so that the readings say which was heard.
         heights = {other: step.other_chips + _nudge(bus.index(other), step) for other in neighbours}
@@ -133,12 +133,12 @@ def _two_pins(subject: Subject) -> tuple[int, int]:
     return roomy[0], roomy[-1]
 
 
-def _nudge(place: int, step: _Step) -> float:
+def _nudge(place: int, step: _PinStep) -> float:
     """A small change of height for the chip at this place on the bus, the same in every run."""
     return random.Random(f"{place} {step.height}").uniform(-_NUDGE, _NUDGE)
 
 
-def _set_apart(probe: Probe, subject: Subject, channel: int, step: _Step) -> None:
+def _set_apart(probe: Probe, subject: Subject, channel: int, step: _PinStep) -> None:
     """Set a channel one lift from those on its inner side.
 
     The channels beyond it make way, to keep the order.

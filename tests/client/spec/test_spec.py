@@ -387,6 +387,9 @@ def test_a_spec_as_people_save_it(lab, resave):
         ("Линия 2", "utf-8", True),
         ("Линия 2", "utf-16", True),
         ("Линия 2", "cp1251", False),
+        ("二號線 bay 1 of the line", "big5", False),
+        ("ライン bay 1 of the long line", "cp932", False),
+        ("测试 bay 1 of the line", "gbk", False),
         ("二号线 bay 1 of the line", "gbk", False),
     ],
 )

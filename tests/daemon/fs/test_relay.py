@@ -32,6 +32,7 @@ MISFITS = {
     "too new": "pyfuse3.__version__ = '3.6.0'",
     "too old": "pyfuse3.__version__ = '3.1.1'",
     "unreadable version": "pyfuse3.__version__ = 'unknown'",
+    "no version": "del pyfuse3.__version__",
     "no _session_loop": HIDE.format("_session_loop"),
     "no _wait_fuse_readable": HIDE.format("_wait_fuse_readable"),
     "trio swapped": "pyfuse3.trio = types.SimpleNamespace(**vars(trio))",
