@@ -2,8 +2,11 @@
 
 import contextlib
 import copy
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from gammafs.client.spec.model import AUTO
 from gammafs.client.tree import Device
@@ -17,13 +20,14 @@ from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.panel_model import Reading, Scale
 from gammafs.lab.maths.targets import Target
 from gammafs.lab.meters import NoFlicker, TooDark
-from gammafs.lab.vcom.balance import NO_FLICKER, Flickers, Patterns, check_light
+from gammafs.lab.vcom.balance import Flickers
 from gammafs.lab.vcom.base import Vcom
 from gammafs.lab.vcom.chip import ChipVcom, reach_of
+from gammafs.lab.vcom.grey_flicker import NO_FLICKER, Patterns, check_light
 from gammafs.lab.vcom.search import CREEP_VOLTS, VcomDoesNotFollow, VcomSearch
 from gammafs.lab.vcom.valley import FlatFlicker, Minimum, NoMinimum
 from gammafs.lab.verdict import checks
-from gammafs.lab.verdict.checks import FAIL, GIVEN, Check, Limits
+from gammafs.lab.verdict.checks import FAIL, Check
 from gammafs.lab.verdict.evidence import (
     NOT_REACHED,
     Creep,
@@ -34,13 +38,21 @@ from gammafs.lab.verdict.evidence import (
     Unread,
     nulls_of,
 )
+from gammafs.lab.verdict.limits import BANDING_LEVELS, GIVEN, Limits
 from gammafs.lab.verdict.loop import decide
 
-# For the count that the operator sees: about how many readings VCOM takes, and the gamma.
-_VCOM_READINGS, _FIRST_READINGS_A_TAP, _LATER_READINGS_A_TAP = 10, 24, 3
-_FLICKER_READINGS_A_TAP, _BALANCE_READINGS_A_TAP = 4, 8
+# About how many readings each step takes, for the count that the operator sees.
+_VCOM_READINGS = 10
+_FIRST_READINGS_A_TAP = 24
+_LATER_READINGS_A_TAP = 3
+_FLICKER_READINGS_A_TAP = 4
+_BALANCE_READINGS_A_TAP = 8
+
+# The meter's scatter can make two greys that look alike seem to rise by this share of their step.
+_MAYBE_ALIKE = 1 / 3
 # With more DC than this at any grey, a first unit needs balancing.
 _BALANCED_VOLTS = 0.04
+# How often the readings for the verdict are taken, while the taps move or VCOM creeps.
 _MOST_ROUNDS = 8
 # How often a later unit is balanced on the short way, if it still flickers.
 _SHORT_BALANCES = 2
@@ -50,6 +62,8 @@ CANDELAS = "cd/m2"
 
 @dataclass(frozen=True)
 class Plan:
+    """What a calibration is to reach, and what is known before it starts."""
+
     taps: Sequence[int]
     target: Target
     tolerance: float
@@ -81,27 +95,50 @@ class Plan:
 
 
 def survey(sweeper: Sweeper, greys: Sequence[int], target: Target, limits: Limits) -> Grade:
-    """Reads these greys, and more beside any that look alike."""
-    sweeper.station.stage, readings = "surveying", list[Reading]()
+    """Read and grade these greys, and more beside any that look alike."""
+    sweeper.station.stage = "surveying"
+    readings: list[Reading] = []
     for _ in range(2):
-        readings += sweeper.sweep(greys) if greys else []
+        if greys:
+            readings += sweeper.sweep(greys)
         grade = Grade.of(readings, Scale(target, readings, sweeper.station.candelas))
-        greys = checks.band_edges(grade, limits)
+        greys = _band_edges(grade, limits)
     for sentence in turned_ends(readings, "black's tap", "white's tap"):
         sweeper.station.warn(sentence)
     return grade
 
 
+def _band_edges(grade: Grade, limits: Limits) -> list[int]:
+    """The greys to read beside those that look alike, if their number decides `banding`."""
+    if (check := checks.banding(grade, limits)).result == FAIL:
+        return []
+    greys, step = grade.greys.astype(int), max(1, round(2 * limits.level))
+    alike = np.diff(greys + grade.errors) < _MAYBE_ALIKE * np.diff(greys)
+    inner, edges = checks.away_from_ends(grade), set[int]()
+    for at in np.flatnonzero(alike & inner[:-1] & inner[1:]):
+        edges.update(range(greys[at], greys[at - 1], -step))
+        edges.update(range(greys[at + 1], greys[at + 2], step))
+    if (limit := check.limit or math.inf) < BANDING_LEVELS * limits.level:
+        # A band as narrow as this limit could lie between two greys of the survey.
+        edges.update(range(0, limits.white_grey, max(round(limits.level), int(limit / 2), 1)))
+    return sorted(edges - set(greys))
+
+
 class Calibration:
-    """Its attributes hold what is known so far, also after a failure."""
+    """One unit's calibration. Call `set_vcom`, and then `set_gamma`.
+
+    Its attributes hold what is known so far, also after a failure.
+    """
 
     def __init__(
         self, station: Reader, ladder: Ladder | None, plan: Plan, say: Callable[[str], None]
     ) -> None:
-        """Without a ladder, it can only judge."""
+        """Without a ladder, a calibration can move nothing, and can only judge the unit."""
         self.vcom: VcomSearch | None = None
         # Why VCOM was not set, if it was not.
         self.gamma_alone: str | None = None
+        # Whether the search for VCOM found that the meter cannot read flicker.
+        self._meter_lacks_flicker = False
         # The full search, if there was one. It knows what a later unit needs.
         self.tuner: Tuner | None = None
         self.minimum: Minimum | None = None
@@ -132,11 +169,13 @@ class Calibration:
 
     @property
     def grade(self) -> Grade | None:
-        return None if isinstance(grade := self.evidence.grade, Unread) else grade
+        grade = self.evidence.grade
+        return None if isinstance(grade, Unread) else grade
 
     @property
     def flickers(self) -> Sequence[GreyFlicker]:
-        return flickers if isinstance(flickers := self.evidence.flickers, Sequence) else ()
+        flickers = self.evidence.flickers
+        return flickers if isinstance(flickers, Sequence) else ()
 
     @property
     def checks(self) -> list[Check]:
@@ -144,7 +183,9 @@ class Calibration:
         return checks.judge(self.evidence, self.limits)
 
     def _forget_readings(self) -> None:
-        evidence, self.minimum = self.evidence, None
+        """Drop the evidence that `_judge` measures anew. What is known of the pins stays."""
+        evidence = self.evidence
+        self.minimum = None
         evidence.grade = evidence.flickers = evidence.vcom = NOT_REACHED
         evidence.survey = evidence.stepped = (
             _SHORT_WAY if evidence.pins == _SHORT_WAY else NOT_REACHED
@@ -154,30 +195,43 @@ class Calibration:
 
     @contextlib.contextmanager
     def _checking(self, name: str) -> Iterator[None]:
-        """For a check whose failure ends the run."""
+        """Note in the evidence, under the check's `name`, a failure that ends the run."""
         try:
             yield
         except (UnitFault, NoMinimum) as failure:
+            # `decide` puts the check's name before its note, and the evidence holds only the note.
             setattr(self.evidence, name, Ended(str(failure).removeprefix(f"{name}: ")))
             raise
 
     def set_vcom(self) -> None:
+        """Set VCOM near its least flicker, or else say in `gamma_alone` why nothing can.
+
+        The code is proved later, by `set_gamma`, since moving the taps moves the minimum.
+        """
         plan, failures = self._plan, []
-        a_tap = _LATER_READINGS_A_TAP if plan.first else _FIRST_READINGS_A_TAP
-        self._station.planned = _VCOM_READINGS + a_tap * len(plan.taps)
+        readings_a_tap = _LATER_READINGS_A_TAP if plan.first else _FIRST_READINGS_A_TAP
+        self._station.planned = _VCOM_READINGS + readings_a_tap * len(plan.taps)
         if not (vcoms := plan.vcoms(self._ladder)):
             self.gamma_alone = "no chip makes the panel's VCOM"
         for vcom in vcoms:
             start, usual = vcom.code, self.limits.first_nulls.get(plan.grey)
-            known = plan.inversion, plan.flicker_noise, usual.slope if usual else None
-            trim = VcomSearch(self._station, vcom, plan.grey, *known, plan.taps[-1])
+            search = VcomSearch(
+                self._station,
+                vcom,
+                plan.grey,
+                plan.inversion,
+                noise=plan.flicker_noise,
+                slope=usual.slope if usual else None,
+                white_grey=plan.taps[-1],
+            )
             self._say(f"setting VCOM with {vcom.name}")
             try:
                 with self._checking("vcom"):
-                    self._search_vcom(trim)
+                    self._search_vcom(search)
             except NoFlicker as lack:
                 if plan.balance:
                     raise BadInput(f"--balance needs a meter that reads flicker: {lack}") from None
+                self._meter_lacks_flicker = True
                 self.gamma_alone = NO_FLICKER.why
                 return
             except TooDark as dark:
@@ -187,28 +241,30 @@ class Calibration:
                 vcom.set(start)
                 failures.append(failure)
             else:
-                self.vcom = trim
+                self.vcom = search
                 self.evidence.vcom = NOT_REACHED
                 return
         if failures:
             raise failures[-1]
 
-    def _search_vcom(self, trim: VcomSearch) -> None:
+    def _search_vcom(self, search: VcomSearch) -> None:
+        """Search for VCOM, and then check the light, whose ripple could hide a minimum."""
         try:
-            trim.search()
+            search.search()
         except NoMinimum:
-            self._check_light(trim)
+            self._check_light(search)
             raise
-        self._check_light(trim)
+        self._check_light(search)
 
-    def _check_light(self, trim: VcomSearch) -> None:
-        if ended := check_light(trim, self.limits):
+    def _check_light(self, search: VcomSearch) -> None:
+        if ended := check_light(search, self.limits):
             self.evidence.flickers = ended
             decide(lambda: self.checks, self._sweeper.examine)
 
     def set_gamma(self) -> None:
-        """Raises unless the unit passes every check, on the codes that it leaves."""
-        plan, self.limits = self._plan, replace(self.limits, sets_vcom=bool(self.vcom))
+        """Tune the taps. Raises unless the unit passes every check on the codes that are left."""
+        plan = self._plan
+        self.limits = replace(self.limits, sets_vcom=bool(self.vcom))
         self._forget_readings()
         if not plan.first:
             self._search_fully()
@@ -228,7 +284,7 @@ class Calibration:
     def _lacks_balance(self) -> bool:
         """Whether a given limit for flicker is all that fails, and balancing could meet it.
 
-        It cannot at VCOM's own grey.
+        Balancing cannot lower the flicker of VCOM's grey.
         """
         failed = [(check.name, check.source) for check in self.checks if check.result == FAIL]
         return failed == [("flicker", GIVEN)] and bool(
@@ -236,33 +292,34 @@ class Calibration:
         )
 
     def _search_fully(self) -> None:
-        plan, station = self._plan, self._station
+        """Tune by the full search, balance if that is asked for, and judge the unit."""
+        plan, reader = self._plan, self._station
         self._say("tuning the gamma by the full search")
         tuner = self._search(try_ends=True)
         flickers = self._flickers(tuner.normally_white)
-        if flickers and flickers.trim.vcom.is_users and not plan.first:
+        if flickers and flickers.search.vcom.is_users and not plan.first:
             flickers.check_step()
         if flickers and plan.balance:
             self._say("balancing the taps")
-            station.planned += _BALANCE_READINGS_A_TAP * len(plan.taps)
+            reader.planned += _BALANCE_READINGS_A_TAP * len(plan.taps)
             self._may_leak = not flickers.balance(self.limits)
         if plan.balance and not self._may_leak:
             # Black and white have moved too, so no earlier reading holds.
-            self._sweeper = Sweeper(station, plan.target.white)
+            self._sweeper = Sweeper(reader, plan.target.white)
             self._say("tuning the gamma again")
             tuner = self._search(try_ends=False)
         greys = reference_greys(plan.taps, tuner.judged_greys)
-        station.planned += len(greys) + 1
-        station.planned += _FLICKER_READINGS_A_TAP * len(plan.taps) if self.vcom else 0
+        reader.planned += len(greys) + 1
+        if self.vcom:
+            reader.planned += _FLICKER_READINGS_A_TAP * len(plan.taps)
 
         def conclude() -> Grade | None:
             grade = tuner.inspect(greys)
-            if grade and (edges := checks.band_edges(grade, self.limits)):
+            if grade and (edges := _band_edges(grade, self.limits)):
                 grade = tuner.survey(edges)
             self.evidence.survey = grade or NOT_REACHED
-            self.limits = replace(
-                self.limits, best_of_taps=len(plan.taps) * (tuner.is_at_best and not plan.first)
-            )
+            best_of_taps = len(plan.taps) if tuner.is_at_best and not plan.first else 0
+            self.limits = replace(self.limits, best_of_taps=best_of_taps)
             return grade
 
         try:
@@ -272,6 +329,7 @@ class Calibration:
                 self._warn_of_dc()
 
     def _fit_to(self, first: FirstUnit) -> None:
+        """Tune by the short way, and judge the unit. Raises TooDifferent if it is unlike."""
         plan, limits = self._plan, self.limits
         like = LikeUnit(
             self._sweeper, self._ladder, plan.taps, plan.target, limits.tolerance, first
@@ -293,14 +351,17 @@ class Calibration:
         before_volts = flickers.likely_vcom_volts(first.swings) if flickers else 0.0
         like.search()
         if flickers:
-            flickers.trim.expect_move(flickers.likely_vcom_volts(first.swings) - before_volts)
+            flickers.search.expect_move(flickers.likely_vcom_volts(first.swings) - before_volts)
         if flickers and plan.balance:
             self._judge(conclude, flickers, self._balance_like_first(like, flickers))
         else:
             self._judge(conclude, flickers)
 
     def _balance_like_first(self, like: LikeUnit, flickers: Flickers) -> Callable[[], bool]:
-        """Returns what gives it a second try, if that is needed, and says whether it was."""
+        """Balance the taps by the short way. Returns a `mend` for `_judge`.
+
+        That function balances once more if the unit still needs it, and says whether it did.
+        """
         tries = 0
 
         def balance() -> bool:
@@ -320,7 +381,7 @@ class Calibration:
             self._may_leak = not flickers.balance_like_first(self.limits)
             if not self._may_leak:
                 like.place()
-                flickers.trim.expect_no_dc()
+                flickers.search.expect_no_dc()
             return True
 
         self._say("balancing the taps")
@@ -328,6 +389,7 @@ class Calibration:
         return balance
 
     def _search(self, try_ends: bool) -> Tuner:
+        """Run a new Tuner's search. With `try_ends`, prove every pin and the meter's range."""
         plan, tolerance = self._plan, self.limits.tolerance
         tuner = self.tuner = Tuner(
             self._station, self._ladder, plan.taps, plan.target, tolerance, self._sweeper
@@ -340,8 +402,10 @@ class Calibration:
         return tuner
 
     def _flickers(self, normally_white: bool) -> Flickers | None:
-        known = self._ladder, self._plan.taps, normally_white, self.limits.first_nulls
-        return Flickers(self.vcom, *known) if self.vcom else None
+        if not self.vcom:
+            return None
+        usual = self.limits.first_nulls
+        return Flickers(self.vcom, self._ladder, self._plan.taps, normally_white, usual)
 
     def _judge(
         self,
@@ -349,9 +413,11 @@ class Calibration:
         flickers: Flickers | None,
         mend: Callable[[], bool] = lambda: False,
     ) -> None:
-        """`conclude` reads the greys. It may move the taps, and gives None if that came last.
+        """Take the readings for the verdict, and raise unless every check passes.
 
-        `mend` may move the taps once all is read, and says whether all must be read again.
+        `conclude` reads and grades the greys. It may move the taps, and returns None if it has not
+        read them since. `mend` may move the taps once all is read, and says whether all must be
+        read again.
         """
         self._say("verifying")
         plan = self._plan
@@ -364,7 +430,7 @@ class Calibration:
                     return measure()
             while not self.grade:
                 self.evidence.grade = conclude() or NOT_REACHED
-            if self.gamma_alone == NO_FLICKER.why:
+            if self._meter_lacks_flicker:
                 self.evidence.flickers = NO_FLICKER
             elif not flickers:
                 is_needed = "flicker" in self.limits.given or bool(
@@ -384,35 +450,40 @@ class Calibration:
             self._station.warn(sentence)
 
     def _read_until_still(self, conclude: Callable[[], Grade | None], flickers: Flickers) -> None:
-        """VCOM is proved first, and looked at again last. All is repeated if anything has moved."""
-        trim, outputs = flickers.trim, self._ladder.outputs
+        """Prove VCOM, read the greys and their flicker, and look at VCOM again.
+
+        All of that is repeated if the taps have moved or VCOM has crept.
+        """
+        search, outputs = flickers.search, self._ladder.outputs
         evidence, limits = self.evidence, self.limits
         # The code that was proved on the present taps, before it was seen to creep.
         crept_from = None
         for number in range(1, _MOST_ROUNDS + 1):
             evidence.flickers = evidence.stepped = evidence.vcom = NOT_REACHED
             with self._checking("vcom"):
-                found = self.minimum = trim.prove(afresh=bool(self.tuner) or number > 1)
+                minimum = self.minimum = search.prove(afresh=bool(self.tuner) or number > 1)
             codes = dict(outputs.now)
             self.evidence.grade = conclude() or NOT_REACHED
             if not self.grade or outputs.now != codes:
                 crept_from = None
                 continue
             with_dc = bool(self.tuner) or "dc" in limits.given
-            read, is_stepped = flickers.for_verdict(found, limits, with_dc)
+            read, is_stepped = flickers.for_verdict(minimum, limits, with_dc)
             evidence.flickers = read
             evidence.stepped = read if is_stepped else _SHORT_WAY
-            creep = evidence.vcom = trim.creep(found)
+            creep = evidence.vcom = search.creep(minimum)
             outputs.check_held()
             if isinstance(creep, Unread):
                 return
-            # Once it has been seen to creep, it is given the time to come nearer to rest.
-            is_waiting = crept_from is not None and number < _MOST_ROUNDS
-            most_volts = max(min(CREEP_VOLTS, trim.step_volts), creep.most_volts) / (1 + is_waiting)
+            most_volts = max(min(CREEP_VOLTS, search.step_volts), creep.most_volts)
+            if crept_from is not None and number < _MOST_ROUNDS:
+                # Once VCOM has been seen to creep, it is given the time to come nearer to rest.
+                most_volts /= 2
             self.evidence.vcom = Creep(creep.volts, most_volts)
-            crept_from = found.code if crept_from is None else crept_from
+            if crept_from is None:
+                crept_from = minimum.code
             if creep.volts <= most_volts:
-                if moved_volts := abs(found.code - crept_from) * trim.step_volts:
+                if moved_volts := abs(minimum.code - crept_from) * search.step_volts:
                     self._station.warn(
                         f"the best VCOM crept by {1000 * moved_volts:.0f} mV, which was waited out"
                     )
@@ -421,16 +492,21 @@ class Calibration:
             raise Failure("the taps kept moving while VCOM was verified; the bench is unsteady")
 
     def _warn_of_dc(self) -> None:
-        """For a first unit, whose middles all later ones take."""
+        """Warn of DC that is left on a first unit, since all later units take its middles."""
         flickers, warn = self.flickers, self._station.warn
-        dc = {grey: abs(one.dc_volts) for grey, one in nulls_of(flickers).items()}
+        dc = {grey: abs(null.dc_volts) for grey, null in nulls_of(flickers).items()}
         most_volts = 0 if self._lacks_balance and not self._plan.balance else _BALANCED_VOLTS
-        if dc and dc[grey := max(dc, key=dc.__getitem__)] > most_volts:
+        if dc and max(dc.values()) > most_volts:
+            grey = max(dc, key=dc.__getitem__)
             kept = f"grey {grey} keeps {1000 * dc[grey]:.0f} mV of DC, which flickers and burns in"
             if self._plan.balance:
                 warn(f"{kept}; limits or the taps' order keep its tap from moving further")
             else:
                 warn(f"{kept}; calibrate the first unit with --balance")
-        unproved = {one.grey: checks.why_no_null(one) for one in flickers if one.grey not in dc}
+        unproved = {
+            measured.grey: checks.why_no_null(measured)
+            for measured in flickers
+            if measured.grey not in dc
+        }
         if self._plan.balance and unproved:
             warn(f"some of the balance is unproved: {checks.left_out(unproved)}")

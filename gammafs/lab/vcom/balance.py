@@ -1,4 +1,4 @@
-"""Flicker across the grey scale, and the DC behind it.
+"""Measures the DC behind each grey's flicker, and moves the taps' middles to take it off.
 
 Kick-back depends on the grey, so each grey has a best VCOM of its own. What lies between that and
 the VCOM that is set stays on the cell as DC.
@@ -6,259 +6,146 @@ the VCOM that is set stays on the cell as DC.
 
 import copy
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
-from gammafs.client.spec.model import AUTO
 from gammafs.errors import Failure
-from gammafs.lab.bench.reader import MeterFailed, NotShown, Reader
 from gammafs.lab.ladder import Ladder
-from gammafs.lab.meters import NoFlicker, TooDark
-from gammafs.lab.screens import INVERSIONS
-from gammafs.lab.vcom.search import VcomSearch, stands_out
+from gammafs.lab.vcom.grey_flicker import flicker_greys, read_flicker, read_greys, with_background
+from gammafs.lab.vcom.search import VcomSearch
 from gammafs.lab.vcom.valley import Minimum
 from gammafs.lab.verdict import checks
-from gammafs.lab.verdict.checks import Limits
 from gammafs.lab.verdict.evidence import (
-    OVER_RANGE,
     TOO_DARK,
-    Ended,
-    FlickerNoise,
     GreyFlicker,
     Null,
     PastReach,
     Unread,
 )
+from gammafs.lab.verdict.limits import Limits
 
-# Shares of the grey scale. Nearer to black and white than the first, a panel hardly flickers. If
-# no tap is within the second of an end, the grey at the third is read too.
-_MARGIN, _FAR, _SPARE = 1 / 16, 3 / 16, 1 / 8
-_SAME_GREY = 1 / 64
-# A pattern lights half of the panel, and so does a flat grey that is lower by this factor.
-_HALF_LIT = 0.73
-NO_FLICKER = Unread("the meter cannot read flicker")
 _BALANCING_ROUNDS = 4
 # The middles stay within this share of the swings' range of each other, as a Ladder expects.
 _MOST_SPREAD = 0.15
-# To measure VCOM's step, the middles move about this far. The step may be off by this share.
-_TRIAL_VOLTS, _STEP_OFF = 0.08, 0.25
+# To measure VCOM's step, the middles move about this far.
+_TRIAL_VOLTS = 0.08
+# The step that is measured may differ from the stated one by this share.
+_STEP_OFF = 0.25
 
 
-def at_minimum(grey: int, found: Minimum, volts_a_code: float) -> GreyFlicker:
-    """VCOM's own grey, from the three readings that proved its minimum."""
-    (code, below), (_, above) = found.sides
-    bend = below**2 + above**2 - 2 * found.flicker**2
-    away_volts = (found.code - code) * volts_a_code
+def at_minimum(grey: int, minimum: Minimum, volts_a_code: float) -> GreyFlicker:
+    """The flicker and the null of VCOM's grey, from the readings that proved its minimum."""
+    (code, below), (_, above) = minimum.sides
+    bend = below**2 + above**2 - 2 * minimum.flicker**2
+    away_volts = (minimum.code - code) * volts_a_code
     if not 0 < bend < math.inf or not away_volts:
-        return GreyFlicker(grey, found.flicker)
+        return GreyFlicker(grey, minimum.flicker)
     dc_volts = away_volts * (below**2 - above**2) / (2 * bend)
     slope = math.sqrt(bend / 2) / abs(away_volts)
-    least = math.sqrt(max(found.flicker**2 - (slope * dc_volts) ** 2, 0))
-    return GreyFlicker(grey, found.flicker, Null(dc_volts, least, slope))
+    least = math.sqrt(max(minimum.flicker**2 - (slope * dc_volts) ** 2, 0))
+    return GreyFlicker(grey, minimum.flicker, Null(dc_volts, least, slope))
 
 
-def flicker_greys(taps: Sequence[int], own: int) -> list[int]:
-    """One at each tap, since a leaky pin shows only near its own. `own` is VCOM's grey."""
-    white = taps[-1]
-    low, high = round(_MARGIN * white), round((1 - _MARGIN) * (white + 1))
-    greys = {min(max(tap, low), high) for tap in taps[1:-1]}
-    if min(greys) > _FAR * white:
-        greys.add(round(_SPARE * (white + 1)))
-    if max(greys) < (1 - _FAR) * white:
-        greys.add(round((1 - _SPARE) * (white + 1)))
-    return sorted({own, *(grey for grey in greys if abs(grey - own) > _SAME_GREY * (white + 1))})
-
-
-def _read_flicker(station: Reader, grey: int, pattern: str, code: int | None) -> float | Unread:
-    try:
-        percent = station.flicker(grey, pattern, code)
-    except TooDark:
-        return TOO_DARK
-    return percent if percent < math.inf else OVER_RANGE
-
-
-def _read_background(station: Reader, grey: int, code: int | None) -> float | Unread:
-    """What the lamp and the meter add to this grey's pattern."""
-    station.stage = "reading a flat grey"
-    percent = _read_flicker(station, round(_HALF_LIT * grey), "", code)
-    if percent == TOO_DARK and isinstance(percent := _read_flicker(station, grey, "", code), float):
-        return 2 * percent  # The meter's noise counts half as much in twice the light.
-    return percent
-
-
-def check_light(trim: VcomSearch, limits: Limits) -> Ended | None:
-    """A lamp's ripple would spoil every later reading. It shows in the least flicker so far."""
-    read = [entry["flicker"] for entry in trim.station.readings if entry.get("flicker")]
-    percent: float | Unread = min(read, default=0.0)
-    for _ in range(2):  # One flat grey could be a stray reading.
-        if checks.light(percent, limits):
-            percent = _read_background(trim.station, trim.grey, trim.code)
-    return checks.light(percent, limits)
-
-
-def _read_greys(
-    read: Callable[[int], GreyFlicker], taps: Sequence[int], own: int, usual: Collection[int]
-) -> list[GreyFlicker]:
-    """Flicker at each tap, and at the first unit's `usual` greys. `own` is VCOM's grey.
-
-    Above those that are too dark for the meter, the darkest grey that it can read is added.
-    """
-    at_taps = flicker_greys(taps, own)
-    found = [read(grey) for grey in sorted({*at_taps, *usual})]
-    for at, (dark, lit) in enumerate(pairwise(found), 1):
-        if dark.percent == TOO_DARK != lit.percent and lit.grey in at_taps:
-            darkest = lit
-            while darkest.grey - dark.grey > _SAME_GREY * (taps[-1] + 1):
-                one = read((darkest.grey + dark.grey) // 2)
-                dark, darkest = (one, darkest) if one.percent == TOO_DARK else (dark, one)
-            return [*found[:at], *[darkest] * (darkest is not lit), *found[at:]]
-    return found
-
-
-def _with_background(
-    station: Reader, one: GreyFlicker, share: float | None, code: int | None = None
-) -> GreyFlicker:
-    if one.percent == TOO_DARK:
-        return one
-    return replace(
-        one, noise=FlickerNoise(share, background=_read_background(station, one.grey, code))
-    )
-
-
-class Patterns:
-    """Reads greys whose VCOM stays where it is, so that the panel's inversion may not show.
-
-    Until one pattern stands out, a grey's flicker is that of its worst pattern.
-    """
-
-    def __init__(self, station: Reader, usual: str, noise: float | None) -> None:
-        """A first unit's `usual` pattern saves reading the others, but not at VCOM's grey."""
-        self.inversion, self._station, self._usual, self._noise = AUTO, station, usual, noise
-
-    def read(
-        self, taps: Sequence[int], limits: Limits, is_needed: bool
-    ) -> list[GreyFlicker] | Unread:
-        """Unless flicker `is_needed`, a bench that never gives a reading of it is no failure."""
-        try:
-            read = [own := self._read(limits.vcom_grey)]
-            self.inversion = self._usual if self.inversion == AUTO else self.inversion
-            # With nothing but VCOM's grey to judge, a later unit is spared five patterns a grey.
-            if (
-                self.inversion != AUTO
-                or not limits.first
-                or limits.first_nulls
-                or "flicker" in limits.given
-            ):
-                read = _read_greys(
-                    lambda grey: own if grey == own.grey else self._read(grey),
-                    taps,
-                    own.grey,
-                    limits.first_nulls,
-                )
-        except NoFlicker:
-            return NO_FLICKER
-        except (MeterFailed, NotShown) as failure:
-            if is_needed or any("flicker" in entry for entry in self._station.readings):
-                raise
-            return Unread(str(failure))
-        if checks.flicker(read, limits).result != checks.FAIL:
-            return read
-        return [_with_background(self._station, one, self._noise) for one in read]
-
-    def _read(self, grey: int) -> GreyFlicker:
-        self._station.stage, seen = "checking flicker", {}
-        for name in INVERSIONS if self.inversion == AUTO else [self.inversion]:
-            if isinstance(percent := _read_flicker(self._station, grey, name, None), Unread):
-                return GreyFlicker(grey, percent)
-            seen[name] = percent
-        *others, worst = sorted(seen, key=seen.__getitem__)
-        if others and stands_out(seen[worst], seen[others[-1]]):
-            # Once more, since a stray reading does not repeat.
-            again = _read_flicker(self._station, grey, worst, None)
-            seen[worst] = seen[worst] if isinstance(again, Unread) else again
-            if stands_out(seen[worst], seen[others[-1]]):
-                self.inversion = worst
-        return GreyFlicker(grey, max(seen.values()))
+def _may_leak(flickers: Sequence[GreyFlicker], limits: Limits) -> bool:
+    """Whether a grey has DC that must not be balanced away. A tight limit for `dc` has no say."""
+    defaults = replace(limits, given={})
+    each = [checks.leak(flickers, limits), *checks.dc_of_each(flickers, defaults)]
+    return any(check.result == checks.FAIL for check in each)
 
 
 class Flickers:
-    """Reads greys on the panel's pattern. VCOM is left at the code that it had."""
+    """Measures each grey's flicker and DC on the panel's pattern, and balances the taps.
+
+    VCOM is always left at the code that it had.
+    """
 
     def __init__(
         self,
-        trim: VcomSearch,
+        search: VcomSearch,
         ladder: Ladder,
         taps: Sequence[int],
         normally_white: bool,
         usual: Mapping[int, Null],
     ) -> None:
-        """`usual` has the first unit's greys, for a later one."""
-        self.ladder, self.trim, self._taps, self._usual = ladder, trim, taps, usual
+        """`usual` has the first unit's nulls by grey, if this is a later unit."""
+        self.ladder, self.search, self._taps, self._usual = ladder, search, taps, usual
         self._order = -1 if normally_white else 1
         # Whether the short way's last balance found all greys within a step of the taps.
         self.was_near = False
 
-    def read(self, found: Minimum | None = None) -> list[GreyFlicker]:
-        """One reading of each grey, but none of VCOM's own if its minimum was just `found`."""
-        trim = self.trim
+    def read(self, minimum: Minimum | None = None) -> list[GreyFlicker]:
+        """Read each grey once. VCOM's grey needs no reading if its `minimum` was just proved."""
+        search = self.search
 
         def read(grey: int) -> GreyFlicker:
-            if found and grey == trim.grey:
-                return self._with_kick(at_minimum(grey, found, trim.vcom.volts_a_code))
+            if minimum and grey == search.grey:
+                return self._with_kick(at_minimum(grey, minimum, search.vcom.volts_a_code))
             return self._read(grey)
 
-        trim.station.stage = "checking flicker" if found else "balancing"
-        return _read_greys(read, self._taps, trim.grey, self._usual)
+        search.station.stage = "checking flicker" if minimum else "balancing"
+        return self._read_all(read)
+
+    def _read_all(self, read: Callable[[int], GreyFlicker]) -> list[GreyFlicker]:
+        at_taps = flicker_greys(self._taps, self.search.grey)
+        return read_greys(read, at_taps, self._usual, self._taps[-1])
 
     def _read(self, grey: int) -> GreyFlicker:
-        trim = self.trim
-        return GreyFlicker(grey, _read_flicker(trim.station, grey, trim.inversion, trim.code))
+        search = self.search
+        return GreyFlicker(grey, read_flicker(search.station, grey, search.inversion, search.code))
 
     def for_verdict(
-        self, found: Minimum, limits: Limits, with_dc: bool
+        self, minimum: Minimum, limits: Limits, with_dc: bool
     ) -> tuple[list[GreyFlicker], bool]:
-        """Also whether the DC was measured, as it is if the flicker leaves it in doubt."""
-        trim, read = self.trim, self.read(found)
-        if with_dc := with_dc or checks.doubts_dc(read, limits):
-            trim.station.stage = "measuring DC"
-            read = [self._with_dc(one) for one in read]
-        if with_dc or checks.flicker(read, limits).result == checks.FAIL:
-            read = [_with_background(trim.station, one, trim.noise, trim.code) for one in read]
-        return read, with_dc
+        """Read each grey for the checks. Returns the greys, and whether their DC was measured.
 
-    def _with_dc(self, one: GreyFlicker) -> GreyFlicker:
-        """Steps VCOM through this grey's own minimum."""
-        if one.percent == TOO_DARK or isinstance(one.null, Null):
-            return replace(one, null=TOO_DARK) if one.percent == TOO_DARK else one
-        percent = math.inf if isinstance(one.percent, Unread) else one.percent
-        return self._with_kick(replace(one, null=self.trim.null_of(one.grey, percent)))
+        The DC is measured if `with_dc`, or if the flicker leaves it in doubt.
+        """
+        search, flickers = self.search, self.read(minimum)
+        with_dc = with_dc or checks.doubts_dc(flickers, limits)
+        if with_dc:
+            search.station.stage = "measuring DC"
+            flickers = [self._with_dc(measured) for measured in flickers]
+        if with_dc or checks.flicker(flickers, limits).result == checks.FAIL:
+            flickers = [
+                with_background(search.station, measured, search.noise, search.code)
+                for measured in flickers
+            ]
+        return flickers, with_dc
+
+    def _with_dc(self, measured: GreyFlicker) -> GreyFlicker:
+        """Add a grey's null, which is found by stepping VCOM through that grey's minimum."""
+        if measured.percent == TOO_DARK:
+            return replace(measured, null=TOO_DARK)
+        if isinstance(measured.null, Null):
+            return measured
+        percent = math.inf if isinstance(measured.percent, Unread) else measured.percent
+        return self._with_kick(replace(measured, null=self.search.null_of(measured.grey, percent)))
 
     @property
     def _middles(self) -> list[float]:
-        """As the codes have them, from black's tap to white's."""
+        """The pairs' middles on the present codes, from black's tap to white's."""
         now = self.ladder.outputs.now
         return [pair.middle_of(now) for pair in self.ladder.pairs[:: self._order]]
 
-    def _with_kick(self, one: GreyFlicker) -> GreyFlicker:
-        if not isinstance(null := one.null, Null):
-            return one
-        best_volts = self.trim.vcom.pin_volts + null.dc_volts
-        middle_volts = float(np.interp(one.grey, self._taps, self._middles))
-        return replace(one, null=replace(null, kick_volts=middle_volts - best_volts))
+    def _with_kick(self, measured: GreyFlicker) -> GreyFlicker:
+        """Add the kick-back to a grey's null, if it has one."""
+        if not isinstance(null := measured.null, Null):
+            return measured
+        best_volts = self.search.vcom.pin_volts + null.dc_volts
+        middle_volts = float(np.interp(measured.grey, self._taps, self._middles))
+        return replace(measured, null=replace(null, kick_volts=middle_volts - best_volts))
 
     def likely_vcom_volts(self, usual_swings: Sequence[float]) -> float:
         """The best VCOM on the present codes, but for a constant, if kick-back is as usual."""
         swings = self.ladder.swings(self.ladder.outputs.now)[:: self._order]
-        middle, swing = (
-            np.interp(self.trim.grey, self._taps, own) for own in (self._middles, swings)
-        )
+        middle = np.interp(self.search.grey, self._taps, self._middles)
+        swing = np.interp(self.search.grey, self._taps, swings)
         kicks = sorted(
-            (np.interp(grey, self._taps, usual_swings), one.kick_volts)
-            for grey, one in self._usual.items()
-            if one.kick_volts is not None
+            (np.interp(grey, self._taps, usual_swings), null.kick_volts)
+            for grey, null in self._usual.items()
+            if null.kick_volts is not None
         )
         return float(middle - (np.interp(swing, *np.array(kicks).T) if kicks else 0))
 
@@ -267,35 +154,36 @@ class Flickers:
 
         The inner taps' middles move for a moment by known volts, and the minimum must follow.
         """
-        trim, codes, middles = self.trim, dict(self.ladder.outputs.now), self._middles
-        trim.station.stage = "measuring VCOM's step"
-        before = self._with_dc(self._read(trim.grey)).null
-        wanted = [own + _TRIAL_VOLTS for own in middles[:: self._order]]
+        search, codes, middles = self.search, dict(self.ladder.outputs.now), self._middles
+        search.station.stage = "measuring VCOM's step"
+        before = self._with_dc(self._read(search.grey)).null
+        wanted = [middle + _TRIAL_VOLTS for middle in middles[:: self._order]]
         copy.copy(self.ladder).recentre_inner(wanted)
-        moved = float(np.interp(trim.grey, self._taps, np.subtract(self._middles, middles)))
-        after = self._with_dc(self._read(trim.grey)).null
+        moved = float(np.interp(search.grey, self._taps, np.subtract(self._middles, middles)))
+        after = self._with_dc(self._read(search.grey)).null
         self.ladder.set(codes)
         if not (isinstance(before, Null) and isinstance(after, Null) and moved > _TRIAL_VOLTS / 2):
-            trim.station.warn(
-                f"the step of {trim.vcom.name} could not be measured, so every DC rests on the "
+            search.station.warn(
+                f"the step of {search.vcom.name} could not be measured, so every DC rests on the "
                 "step that it states"
             )
             return
-        seen, stated = after.dc_volts - before.dc_volts, trim.vcom.volts_a_code
+        seen, stated = after.dc_volts - before.dc_volts, search.vcom.volts_a_code
         doubt = 3 * math.hypot(before.doubt_volts, after.doubt_volts)
         if abs(seen - moved) > _STEP_OFF * moved + doubt:
+            likely = stated * moved / (seen or math.nan)
             raise Failure(
-                f"{trim.vcom.name} gives its step as {stated:+g} V, but on this panel it seems to "
-                f"be {stated * moved / (seen or math.nan):+.2g} V; correct the volts of its range"
+                f"{search.vcom.name} gives its step as {stated:+g} V, but on this panel it seems "
+                f"to be {likely:+.2g} V; correct the volts of its range"
             )
 
     def balance(self, limits: Limits) -> bool:
         """Move each pair's middle until its grey has no DC. False if that could hide a leak."""
         for number in range(_BALANCING_ROUNDS):
-            found, before = [self._with_dc(one) for one in self.read()], self._middles
-            if limits.first and not number and checks.may_leak(found, limits):
+            flickers, before = [self._with_dc(measured) for measured in self.read()], self._middles
+            if limits.first and number == 0 and _may_leak(flickers, limits):
                 return False
-            if not (wanted := self._middles_without_dc(found)):
+            if not (wanted := self._middles_without_dc(flickers)):
                 break
             self.ladder.recentre(wanted)
             # What is left is less than the codes can take up, or is held back by the limits.
@@ -304,33 +192,41 @@ class Flickers:
         return True
 
     def balance_like_first(self, limits: Limits) -> bool:
-        """The short way: one move, which leaves black and white. False if it could hide a leak."""
-        trim = self.trim
+        """Balance by the short way: one move, which leaves black and white where they are.
+
+        Returns False, with nothing moved, if balancing could hide a leak.
+        """
+        search = self.search
 
         def read(grey: int) -> GreyFlicker:
-            if (usual := limits.first_null(grey)) and (null := trim.null_like(grey, usual)):
+            if (usual := limits.first_null(grey)) and (null := search.null_like(grey, usual)):
                 return self._with_kick(GreyFlicker(grey, null.flicker(null.dc_volts), null))
             return self._with_dc(self._read(grey))
 
-        trim.station.stage = "balancing"
-        found = _read_greys(read, self._taps, trim.grey, self._usual)
+        search.station.stage = "balancing"
+        flickers = self._read_all(read)
         self.was_near = all(
-            isinstance(one.null, Null) and abs(one.null.dc_volts) < self.ladder.pairs[0].step_volts
-            for one in found
-            if one.percent != TOO_DARK
+            isinstance(measured.null, Null)
+            and abs(measured.null.dc_volts) < self.ladder.pairs[0].step_volts
+            for measured in flickers
+            if measured.percent != TOO_DARK
         )
-        if checks.may_leak(found, limits):
+        if _may_leak(flickers, limits):
             return False
-        if wanted := self._middles_without_dc(found):
+        if wanted := self._middles_without_dc(flickers):
             self.ladder.recentre_inner(wanted)
         return True
 
-    def _middles_without_dc(self, found: Sequence[GreyFlicker]) -> list[float]:
-        """In the ladder's order; or none, if no grey's DC was found.
+    def _middles_without_dc(self, flickers: Sequence[GreyFlicker]) -> list[float]:
+        """The middles that would leave no DC, in the ladder's order. Empty if no DC was found.
 
         A tap beyond the greys whose DC was found moves only as far as the nearest of them does.
         """
-        dc = {o.grey: o.null.dc_volts for o in found if isinstance(o.null, Null | PastReach)}
+        dc = {
+            measured.grey: measured.null.dc_volts
+            for measured in flickers
+            if isinstance(measured.null, Null | PastReach)
+        }
         if not dc:
             return []
         swings = self.ladder.swings(self.ladder.outputs.now)

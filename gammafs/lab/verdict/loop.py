@@ -26,5 +26,7 @@ def decide(
 def failure_of(checks: Sequence[Check], blame: type[UnitFault] = UnitFault) -> Failure | None:
     """The verdict on checks whose readings were taken after the bench was examined."""
     failed = [check for check in checks if check.result == FAIL]
+    if not failed:
+        return None
     kind = blame if any(check.suspects_unit for check in failed) else Failure
-    return kind("; ".join(f"{c.name}: {c.note}" for c in failed)) if failed else None
+    return kind("; ".join(f"{check.name}: {check.note}" for check in failed))

@@ -12,7 +12,7 @@ from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device, Tree
 from gammafs.lab.ladder import Ladder
 from gammafs.lab.meters.sim import Simulated
-from gammafs.lab.vcom.balance import flicker_greys
+from gammafs.lab.vcom.grey_flicker import flicker_greys
 from tests.api.runs.test_calibrate import WithoutFlicker, own_bench
 from tests.helpers import benches
 from tests.helpers.benches import worst_dc_mv
@@ -225,8 +225,8 @@ def test_a_grey_that_hardly_falls_to_the_end_of_the_reach_moves_with_the_next(sh
 
 def test_a_minimum_that_does_not_follow_its_tap_cannot_take_that_far(shared_board):
     record = balanced_with(shared_board, lambda volts: math.hypot(1, 100 * (volts - 0.25)))
-    own = middles(record["codes"]["cluster"])
-    assert 0.2 < (max(own) - min(own)) / 2 * 14.75 / 1024 < 0.6
+    balanced = middles(record["codes"]["cluster"])
+    assert 0.2 < (max(balanced) - min(balanced)) / 2 * 14.75 / 1024 < 0.6
 
 
 @pytest.mark.parametrize(
@@ -270,7 +270,7 @@ def test_middles_go_as_far_as_limits_and_order_let_them(board):
     for moves in [[0.4] * 7, *([chance.uniform(-0.3, 0.3) for _ in TAPS] for _ in range(40))]:
         benches.set_codes(board, {"cluster": codes})
         ladder = Ladder(Outputs(Tree(board.mount).devices(["cluster"])), 7, [])
-        ladder.recentre([p.middle + own for p, own in zip(ladder.pairs, moves, strict=True)])
+        ladder.recentre([p.middle + move for p, move in zip(ladder.pairs, moves, strict=True)])
         table = board.chip("cluster").codes[:14]
         assert table == sorted(table, reverse=True)
         assert min(moves) < 0.4 or table[12] == 222
@@ -299,12 +299,12 @@ def test_a_meter_that_says_it_has_no_flicker_is_refused_before_anything_moves(sh
 
 
 @pytest.mark.parametrize(
-    ("taps", "own", "greys"),
+    ("taps", "vcom_grey", "greys"),
     [
         ([0, 128, 255], 127, [32, 127, 224]),
         (RIGS[EL5625][1], 100, [16, 64, 100, 128, 192, 240]),
         ([0, 16, 32, 48, 63], 31, [8, 16, 31, 48, 56]),
     ],
 )
-def test_the_greys_whose_flicker_is_read(taps, own, greys):
-    assert flicker_greys(taps, own) == greys
+def test_the_greys_whose_flicker_is_read(taps, vcom_grey, greys):
+    assert flicker_greys(taps, vcom_grey) == greys

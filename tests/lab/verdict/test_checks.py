@@ -9,7 +9,6 @@ import pytest
 from gammafs.lab.maths.panel_model import Reading, Scale
 from gammafs.lab.maths.targets import Target
 from gammafs.lab.verdict import checks
-from gammafs.lab.verdict.checks import Limits
 from gammafs.lab.verdict.evidence import (
     NOT_READ,
     OVER_RANGE,
@@ -20,6 +19,7 @@ from gammafs.lab.verdict.evidence import (
     GreyFlicker,
     Null,
 )
+from gammafs.lab.verdict.limits import Limits
 from tests.helpers.benches import GAMMA
 
 GREYS = np.arange(0, 256, 5)
@@ -30,7 +30,7 @@ FIRST = Limits(255, 127)
 def grade(shown=GREYS, black=0.3, **changed):
     """Of a panel on which GREYS look like these."""
     light = black + 300 * (np.asarray(shown) / 255) ** 2.2
-    readings = [Reading(int(grey), own) for grey, own in zip(GREYS, light, strict=True)]
+    readings = [Reading(int(grey), value) for grey, value in zip(GREYS, light, strict=True)]
     return replace(Grade.of(readings, Scale(GAMMA, readings)), **changed)
 
 
@@ -68,8 +68,8 @@ def test_a_black_that_is_one_step_of_the_meter_fails_only_a_given_contrast(given
 
 @pytest.mark.parametrize(("dc_volts", "result"), [(0.007, "pass"), (0.0, "fail")])
 def test_vcoms_step_is_no_fault_of_the_units(dc_volts, result):
-    own = GreyFlicker(127, 11.0, Null(dc_volts, 1.0, 1500.0), QUIET)
-    assert checks.flicker([own], FIRST).result == result
+    at_vcom = GreyFlicker(127, 11.0, Null(dc_volts, 1.0, 1500.0), QUIET)
+    assert checks.flicker([at_vcom], FIRST).result == result
 
 
 @pytest.mark.parametrize(
@@ -77,10 +77,13 @@ def test_vcoms_step_is_no_fault_of_the_units(dc_volts, result):
     [(NOT_READ, "fail"), (Null(0.06, 1, 500), "unchecked"), (Null(0.2, 1, 500), "fail")],
 )
 def test_flicker_over_the_meters_range_is_judged_by_its_valley(valley, result):
-    own = GreyFlicker(127, 1.0, Null(0, 1, 500))
-    usual = {127: own.null, 64: Null(0.04, 1, 500)}
+    at_vcom = GreyFlicker(127, 1.0, Null(0, 1, 500))
+    usual = {127: at_vcom.null, 64: Null(0.04, 1, 500)}
     later = replace(FIRST, first=grade(), first_nulls=usual)
-    assert checks.flicker([GreyFlicker(64, OVER_RANGE, valley, QUIET), own], later).result == result
+    assert (
+        checks.flicker([GreyFlicker(64, OVER_RANGE, valley, QUIET), at_vcom], later).result
+        == result
+    )
 
 
 @pytest.mark.parametrize(
@@ -105,8 +108,8 @@ def test_a_null_that_was_not_placed_is_judged_by_where_it_must_lie(null, result,
 def kicks(*millivolts):
     greys = [32, 64, 127, 192, 224]
     return [
-        GreyFlicker(grey, 5.0, NOT_READ if own is None else Null(0, 1, 500, kick_volts=own / 1000))
-        for grey, own in zip(greys, millivolts, strict=True)
+        GreyFlicker(grey, 5.0, NOT_READ if mv is None else Null(0, 1, 500, kick_volts=mv / 1000))
+        for grey, mv in zip(greys, millivolts, strict=True)
     ]
 
 
