@@ -1,4 +1,4 @@
-"""Sets a chip's own VCOM with a meter."""
+"""Released names for setting a chip's own VCOM with a meter. Their work is in `lab.vcom`."""
 
 from gammafs.client.outputs import Outputs
 from gammafs.client.spec.model import AUTO as AUTO
@@ -12,6 +12,8 @@ from gammafs.lab.vcom.search import VcomSearch
 
 
 class VcomTrim(VcomSearch):
+    """A VcomSearch that moves the VCOM output of one chip."""
+
     def __init__(
         self,
         station: Reader,

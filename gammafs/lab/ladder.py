@@ -5,14 +5,11 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from gammafs.client.change import table_problem
-from gammafs.client.outputs import NO_PICTURE
-from gammafs.client.outputs import Codes as Codes
+from gammafs.client.outputs import NO_PICTURE, Codes
 from gammafs.client.outputs import Output as Output
 from gammafs.client.outputs import Outputs as Outputs
 from gammafs.client.profiles.profile import Setting
 from gammafs.client.tree import Device
-from gammafs.client.wiring import ONE_OR_TWO_CHIPS as ONE_OR_TWO_CHIPS
-from gammafs.client.wiring import check_taps as check_taps
 from gammafs.client.wiring import outputs_of as outputs_of
 from gammafs.errors import BadInput, Failure
 
@@ -23,13 +20,13 @@ _MOST_ROOM = 8
 
 
 def check_ends(taps: Sequence[int], white: int) -> None:
-    """For what leaves black and white where they are."""
+    """Raise unless the taps have black and white, which never move, and a grey between them."""
     if len(taps) < 3 or (min(taps), max(taps)) != (0, white):
         raise BadInput(f"--taps must have black (0), white ({white}), and a grey between them")
 
 
 def gamma_settings(codes: Codes) -> list[Setting]:
-    """Every gamma channel, so that `store --profile` checks them all."""
+    """A profile's settings for every gamma channel, so that `store --profile` checks them all."""
     return [Setting(d, n, code) for (d, n), code in _gamma_only(codes).items()]
 
 
@@ -41,12 +38,21 @@ def _volts(output: Output, code: int) -> float:
     return output[0].volts(code)
 
 
+def _codes_around(output: Output, volts: float) -> list[int]:
+    """The codes within two of the nearest to these volts, as far as the limits allow them."""
+    device, channel = output
+    nearest = device.nearest_code(volts)
+    return [code for code in range(nearest - 2, nearest + 3) if code in device.allowed[channel]]
+
+
 @dataclass(frozen=True)
 class Pair:
+    """One tap's two outputs, and the voltage in the middle about which they swing."""
+
     positive: Output
     negative: Output
     middle: float
-    # How far its codes may be from that, in steps.
+    # How far the middle of the pair's codes may be from `middle`, in steps.
     slack: float = 0.51
 
     @property
@@ -62,6 +68,7 @@ class Pair:
         return max(self.positive[0].step_volts or 0, self.negative[0].step_volts or 0)
 
     def swing(self, codes: Codes) -> float:
+        """Half the distance between the pair's two voltages, on these codes."""
         return (
             _volts(self.positive, codes[self.positive])
             - _volts(self.negative, codes[self.negative])
@@ -71,11 +78,11 @@ class Pair:
         return _volts(self.positive, codes[self.positive]) - self.swing(codes)
 
     def about(self, middle: float, swing: float) -> "Pair":
-        """As near to this middle as the limits allow, at this swing.
+        """This pair, as near to another middle as the limits allow at this swing.
 
         It then keeps to the nearest half step, since a dark grey can flicker by 4% for one of them.
         """
-        (low, high), (bottom, top) = (o[0].span(o[1]) for o in self.pins)
+        (low, high), (bottom, top) = (device.span(n) for device, n in self.pins)
         least, most = max(low - swing, bottom + swing), min(high - swing, top + swing)
         return replace(self, middle=min(max(middle, least), most), slack=0.26)
 
@@ -84,27 +91,21 @@ class Pair:
 
     def reach(self) -> tuple[float, float]:
         """The least and greatest swing that the limits allow."""
-        (low, high), (bottom, top) = (o[0].span(o[1]) for o in (self.positive, self.negative))
-        return max(low - self.middle, self.middle - top), min(
-            high - self.middle, self.middle - bottom
-        )
+        (low, high), (bottom, top) = (device.span(n) for device, n in self.pins)
+        least = max(low - self.middle, self.middle - top)
+        most = min(high - self.middle, self.middle - bottom)
+        return least, most
 
     def codes_near(self, swing: float) -> list[dict[Output, int]]:
-        """The nearest first. One side alone moves both swing and middle by half a step."""
-        sides = [
-            [
-                code
-                for code in range(device.nearest_code(volts) - 2, device.nearest_code(volts) + 3)
-                if code in device.allowed[channel]
-            ]
-            for (device, channel), volts in (
-                (self.positive, self.middle + swing),
-                (self.negative, self.middle - swing),
-            )
-        ]
+        """The pair's codes that keep its middle and give about this swing, the nearest first.
+
+        One side alone moves both swing and middle by half a step.
+        """
+        aboves = _codes_around(self.positive, self.middle + swing)
+        belows = _codes_around(self.negative, self.middle - swing)
         ranked = []
-        for above in sides[0]:
-            for below in sides[1]:
+        for above in aboves:
+            for below in belows:
                 codes = {self.positive: above, self.negative: below}
                 if self.is_centred(codes):
                     off = abs(self.middle_of(codes) - self.middle)
@@ -113,11 +114,19 @@ class Pair:
 
 
 class Ladder:
-    """The pairs, from the least swing to the greatest. The first and the last never move."""
+    """A panel's pairs, from the least swing to the greatest.
+
+    The first and the last are black and white, whose swings are not tuned.
+    """
 
     def __init__(self, outputs: Outputs, count: int, names: Sequence[str]) -> None:
+        """Pair the outputs of `count` taps. Raises unless their present codes make a ladder.
+
+        `names` lists the channels, as --channels does.
+        """
         self.outputs = outputs
         start = self._start = dict(outputs.now)
+        # The taps' outputs, from the highest voltage to the lowest.
         wired = self.wired = outputs_of(count, outputs.devices, names)
         volts = [_volts(output, start[output]) for output in wired]
         outputs.check_picture()
@@ -152,7 +161,7 @@ class Ladder:
         return self.start_with({})
 
     def set(self, codes: Codes) -> None:
-        """VCOM is left alone."""
+        """Write these codes, except any for VCOM."""
         self.outputs.set(_gamma_only(codes))
 
     def shifted(self, moves: Codes) -> dict[Output, int]:
@@ -169,13 +178,16 @@ class Ladder:
         ]
 
     def go_back(self, codes: Codes) -> None:
-        """To the swings of these earlier codes. A shift that came since then stays."""
+        """Go back to the swings of these earlier codes. A shift that came since then stays."""
         now = self.outputs.now
         is_shifted = any(codes[pin] != now[pin] for pin in self.pairs[-1].pins)
         self.set(self.codes_for(self.swings(codes)) if is_shifted else codes)
 
     def _check_middles(self, swings: Sequence[float]) -> None:
-        """With too few taps named, one polarity's outputs would be paired with each other."""
+        """Raise if the pairs' middles are far apart.
+
+        With too few taps named, one polarity's outputs would be paired with each other.
+        """
         middles = [pair.middle for pair in self.pairs]
         if max(middles) - min(middles) > (swings[-1] - swings[0]) / 6:
             raise Failure(
@@ -184,6 +196,7 @@ class Ladder:
             )
 
     def _check_spares(self, device: Device, last: int) -> None:
+        """Raise if the channels after the `last` wired one look like further taps."""
         codes = [self.start[device, n] for n in range(last, device.gamma_channels)][:3]
         if last and len(codes) == 3 and codes[0] > codes[1] > codes[2]:
             raise Failure(
@@ -195,43 +208,57 @@ class Ladder:
         return [pair.swing(codes) for pair in self.pairs]
 
     def bounds(self) -> list[tuple[float, float]]:
+        """Each pair's least and greatest swing: within its limits, and between the end pairs."""
         swings = self.swings(self.start)
         reaches = [pair.reach() for pair in self.pairs]
         return [(max(low, swings[0]), min(high, swings[-1])) for low, high in reaches]
 
     def _in_order(self, codes: Codes, innermost: int | None = None) -> bool:
-        """Of all pairs, or of so many from the middle."""
+        """Whether the voltages never rise along all pairs, or along the `innermost` of them."""
         outside = len(self.pairs) - (innermost or len(self.pairs))
         volts = [_volts(o, codes[o]) for o in self.wired[outside : len(self.wired) - outside]]
         return all(after <= before + 1e-6 for before, after in pairwise(volts))
 
     def codes_for(self, swings: Sequence[float]) -> dict[Output, int]:
-        """As near to these swings as order, limits and each pair's middle allow."""
+        """The codes as near to these swings as order, limits and each pair's middle allow."""
         return self._placed(dict(self.start), list(zip(self.pairs, swings, strict=True))[1:-1])
 
     def recentre(self, middles: Sequence[float]) -> None:
         """Move all pairs as near to these middles as they can go, and start anew from there."""
         now = self.outputs.now
         swings = self.swings(now)
-        pairs = [p.about(*own) for p, *own in zip(self.pairs, middles, swings, strict=True)]
+        pairs = [
+            pair.about(middle, swing)
+            for pair, middle, swing in zip(self.pairs, middles, swings, strict=True)
+        ]
         # Close taps can move only together, so each makes room for those inside it.
         codes, wanted = dict(now), list(zip(pairs, swings, strict=True))
         for count, (pair, swing) in enumerate(wanted, 1):
-            near = (
-                c for n in range(_MOST_ROOM) for c in pair.codes_near(swing + n * pair.step_volts)
-            )
-            codes |= next((c for c in near if self._in_order(codes | c, count)), {})
+            codes |= self._with_room(codes, pair, swing, count)
         self._start_anew(codes if self._in_order(codes) else dict(now), wanted)
 
+    def _with_room(
+        self, codes: dict[Output, int], pair: Pair, swing: float, count: int
+    ) -> dict[Output, int]:
+        """Codes for this pair that keep the innermost `count` pairs in order. Empty if none do.
+
+        They are at `swing`, or else at a swing that is a few steps greater.
+        """
+        for room in range(_MOST_ROOM):
+            for near in pair.codes_near(swing + room * pair.step_volts):
+                if self._in_order(codes | near, count):
+                    return near
+        return {}
+
     def recentre_inner(self, middles: Sequence[float]) -> None:
-        """This is `recentre`, but black and white stay where they are."""
+        """Do as `recentre` does, but leave black and white where they are."""
         now = self.outputs.now
         inner = list(zip(self.pairs, middles, self.swings(now), strict=True))[1:-1]
         wanted = [(pair.about(middle, swing), swing) for pair, middle, swing in inner]
         self._start_anew(dict(now), wanted)
 
     def _start_anew(self, codes: dict[Output, int], wanted: Sequence[tuple[Pair, float]]) -> None:
-        """From these codes, as near to the `wanted` middles and swings as they can go."""
+        """Move from these codes towards the `wanted` pairs and swings, and make that the start."""
         self.set(self._placed(codes, wanted))
         now, moved = self.outputs.now, {pair.pins: pair for pair, _ in wanted}
         self._start = dict(now)
@@ -243,6 +270,7 @@ class Ladder:
     def _placed(
         self, codes: dict[Output, int], wanted: Sequence[tuple[Pair, float]]
     ) -> dict[Output, int]:
+        """Bring each pair in `codes` as near to its wanted swing as the order allows."""
         # A pair may have to wait for its neighbour to make room.
         for pair, swing in [*wanted, *reversed(wanted)] * 2:
             present = pair.swing(codes)
@@ -254,22 +282,23 @@ class Ladder:
         return self._with_spares_in_order(codes)
 
     def start_with(self, moved: Codes) -> dict[Output, int]:
-        """The starting codes, but for these."""
+        """The starting codes, with the `moved` ones in their place and the spares in order."""
         start = {(d, n): d.clamp(n, code) for (d, n), code in _gamma_only(self._start).items()}
         return self._with_spares_in_order({**self.outputs.now, **start, **moved})
 
     def _with_spares_in_order(self, codes: dict[Output, int]) -> dict[Output, int]:
         """On a chip with an `order`, a spare channel gives way to the taps on both sides of it."""
-        for device in (device for device in self.outputs.devices if device.order):
+        for device in self.outputs.devices:
+            if not device.order:
+                continue
             channels = range(device.gamma_channels)[:: -1 if device.order == "ascending" else 1]
             chain = [(device, channel) for channel in channels]
             for at, spare in enumerate(chain):
                 if spare not in self.wired:
                     above = [codes[pin] for pin in chain[:at] if pin in self.wired]
                     below = [codes[pin] for pin in chain[at:] if pin in self.wired]
-                    codes[spare] = device.clamp(
-                        spare[1], min([max([codes[spare], *below]), *above])
-                    )
+                    raised = max([codes[spare], *below])
+                    codes[spare] = device.clamp(spare[1], min([raised, *above]))
         return codes
 
     def settings(self, codes: Codes) -> list[Setting]:

@@ -1,4 +1,4 @@
-"""What the meters and screens that lean on a user's command, or on the user, have in common."""
+"""Runs a user's program, or asks the user, on behalf of a meter, a screen or a calibrator."""
 
 import contextlib
 import os
@@ -14,10 +14,14 @@ from typing import IO
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.text import decode, one_line
 
-_MOST_BYTES, _LAST_BYTES = 4096, 300
+# How much of a program's output is read.
+_MOST_BYTES = 4096
+# How much of the end of its standard error goes into a message.
+_LAST_BYTES = 300
 
 
 def split(text: str, option: str) -> list[str]:
+    """Split a command line into words as a shell would. `option` is named in an error."""
     try:
         return shlex.split(text)
     except ValueError as error:
@@ -25,7 +29,7 @@ def split(text: str, option: str) -> list[str]:
 
 
 class Command:
-    """Split into words as a shell would, and run without one."""
+    """A user's command line. It is split into words as a shell would, and run without a shell."""
 
     def __init__(self, text: str, option: str, timeout_s: float) -> None:
         self._argv = split(text, option)
@@ -36,7 +40,10 @@ class Command:
         self.name = shlex.quote(self._argv[0])
 
     def run(self, *words: str, env: Mapping[str, str] | None = None) -> str:
-        """Returns what it printed. That goes to files, since it may leave a viewer running."""
+        """Run the command with these further words, and return what it printed.
+
+        Its output goes to files and not to pipes, since it may leave a viewer running.
+        """
         name = " ".join([self.name, *map(shlex.quote, words)])
         with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as errors:
             try:
@@ -67,22 +74,22 @@ class Command:
 def last_words(errors: IO[bytes]) -> str:
     """The end of what a program wrote to this file, after a colon; or nothing."""
     start = max(0, os.fstat(errors.fileno()).st_size - _LAST_BYTES)
-    said = " ".join(decode(os.pread(errors.fileno(), _LAST_BYTES, start)).split())
-    return f": {said}" * bool(said)
+    text = " ".join(decode(os.pread(errors.fileno(), _LAST_BYTES, start)).split())
+    return f": {text}" if text else ""
 
 
 def reading(text: str) -> float | None:
-    """One number, with a decimal point or comma, and perhaps its unit."""
+    """Parse one number, with a decimal point or comma and perhaps its unit. Other text is None."""
     number = r"[+-]?(?:[0-9]{1,9}[.,]?[0-9]{0,30}|[.,][0-9]{1,30})(?:e[+-]?[0-9]{1,2})?"
-    found = re.fullmatch(rf"({number}) ?(?:%|cd/m[2²]|nits?)?", text.strip(), re.IGNORECASE)
-    return float(found[1].replace(",", ".")) if found else None
+    match = re.fullmatch(rf"({number}) ?(?:%|cd/m[2²]|nits?)?", text.strip(), re.IGNORECASE)
+    return float(match[1].replace(",", ".")) if match else None
 
 
 def ask(question: str) -> str:
-    # On a terminal, over the line that shows the progress.
-    print(
-        "\r\x1b[K" * sys.stderr.isatty() + one_line(question), end=" ", file=sys.stderr, flush=True
-    )
+    """Put a question on standard error, and return the line that is typed."""
+    # On a terminal, the question replaces the line that shows the progress.
+    erase = "\r\x1b[K" if sys.stderr.isatty() else ""
+    print(erase + one_line(question), end=" ", file=sys.stderr, flush=True)
     if not (answer := sys.stdin.readline()):
         raise Failure("standard input ended before the answer")
     return answer.strip()

@@ -16,27 +16,42 @@ from gammafs.lab.maths.scatter import METER_NOISE, Scatter, resolution, spread
 
 # No lit panel has less contrast.
 _LEAST_CONTRAST = 3.0
-# White is read this often; or, if that is not within a hundredth, this often.
-_FEW_WHITES, _MANY_WHITES = 5, 12
-# So is black, and this often if it scatters by over this share of white.
-_FEW_BLACKS, _MANY_BLACKS, _DARK_SCATTER = 5, 17, 1e-4
+# White is read this often.
+_FEW_WHITES = 5
+# If those are not within a hundredth of each other, white is read this often in all.
+_MANY_WHITES = 12
+# Black is read this often.
+_FEW_BLACKS = 5
+# If those differ by more than _DARK_SCATTER of white, black is read this often in all.
+_MANY_BLACKS = 17
+_DARK_SCATTER = 1e-4
 # More scatter than this is no meter's own.
 _MOST_NOISE = 0.08
 # The share of white that may still be left when black is first read.
 MOST_UNSETTLED = 0.005
 # A lasting loss of more than this is not corrected for: the probe may no longer face the panel.
 _LEAST_LIGHT = 2 / 3
-_CEILING_WHITES, _CEILING_REPEATS = 7, 5
-# A meter's ceiling makes a corner. This far below one, a panel is at least this much darker.
-_CORNER_GREYS, _CORNER_DROP = 1 / 64, 0.008
-# Half of white's light reads as half of it within the first share. A meter is over its range if it
-# loses the second of white; and even if it loses as much of a lower grey, the third.
-_LINEAR, _LOST, _PLAINLY_LOST = 0.012, 0.02, 0.15
+# To tell whether a value is the meter's ceiling, white is read this often.
+_CEILING_WHITES = 7
+# A darker grey is then read this often, to see whether the meter scatters there.
+_CEILING_REPEATS = 5
+# A meter's ceiling makes a corner. It is looked for over this share of the grey scale.
+_CORNER_GREYS = 1 / 64
+# That far below a corner, a panel is darker by at least this share.
+_CORNER_DROP = 0.008
+# On a linear meter, half of white's light reads as half of white within this share.
+_LINEAR = 0.012
+# A meter is over its range if it loses this share of white.
+_LOST = 0.02
+# If it loses this share, it is so even if it loses as much of a lower grey.
+_PLAINLY_LOST = 0.15
 _LINEAR_ROUNDS = 4
 
 
 @dataclass(frozen=True)
 class Checkup:
+    """What `examine` measured on a bench that can be worked with."""
+
     scatter: Scatter
     white: float
     black: float
@@ -45,6 +60,7 @@ class Checkup:
 
 
 def check_light(black: float, white: float) -> None:
+    """Raise unless a meter's readings of black and white show a picture."""
     if white <= max(0, _LEAST_CONTRAST * abs(black)):
         raise Failure(
             f"black reads {black:.3g} and white {white:.3g}, which is no picture; check that the "
@@ -54,6 +70,7 @@ def check_light(black: float, white: float) -> None:
 
 
 def check_contrast(black: float, white: float) -> None:
+    """Raise unless a table's black and white, in cd/m², show a picture."""
     if white <= max(0, _LEAST_CONTRAST * black):
         raise Failure(
             f"black reads {black:.3g} and white {white:.3g} cd/m2, which is no picture; check that "
@@ -63,6 +80,7 @@ def check_contrast(black: float, white: float) -> None:
 
 
 def over_range(first_grey: int, white: int, top: float) -> Failure:
+    """The failure for a meter that reads `top` at every grey from `first_grey` to white."""
     greys = (
         f"greys {first_grey} to {white} all read" if first_grey < white else "white always reads"
     )
@@ -73,9 +91,10 @@ def over_range(first_grey: int, white: int, top: float) -> Failure:
 
 
 def check_range(readings: Sequence[Reading], step: float = 0.0) -> None:
-    """A meter that is over its range repeats one value exactly, which its noise never would.
+    """Raise if the meter repeats its top value exactly at several greys, as noise never would.
 
-    `step` is its resolution, within which a quiet meter's readings may differ too.
+    Such a meter is over its range. `step` is its resolution, within which a quiet meter's readings
+    may differ too.
     """
     white = max(reading.grey for reading in readings)
     top = max(reading.luminance for reading in readings if reading.grey == white)
@@ -91,9 +110,10 @@ def check_range(readings: Sequence[Reading], step: float = 0.0) -> None:
 def turned_ends(readings: Sequence[Reading], black_tap: str, white_tap: str) -> list[str]:
     """Warnings of an end that is driven so far that the liquid crystal has turned back."""
     latest_first = readings[::-1]
-    black, white = (pick(latest_first, key=lambda reading: reading.grey) for pick in (min, max))
+    black = min(latest_first, key=lambda reading: reading.grey)
+    white = max(latest_first, key=lambda reading: reading.grey)
     near = (white.grey - black.grey) / 4
-    found = []
+    warnings = []
     for end, way, than, tap in (
         (black, -1, "darker", black_tap),
         (white, 1, "brighter", white_tap),
@@ -106,28 +126,34 @@ def turned_ends(readings: Sequence[Reading], black_tap: str, white_tap: str) -> 
             > 4 * math.hypot(reading.sigma, end.sigma) + 0.005 * abs(end.luminance)
         ]
         if past:
-            most = max(past, key=lambda reading: way * reading.luminance)
-            found.append(
-                f"grey {most.grey} is {than} than grey {end.grey} ({most.luminance:.4g} against "
-                f"{end.luminance:.4g}), so {tap} is driven past the cell's "
-                f"{'minimum' if end is black else 'peak'}; move it towards its neighbour"
+            furthest = max(past, key=lambda reading: way * reading.luminance)
+            extreme = "minimum" if end is black else "peak"
+            warnings.append(
+                f"grey {furthest.grey} is {than} than grey {end.grey} ({furthest.luminance:.4g} "
+                f"against {end.luminance:.4g}), so {tap} is driven past the cell's {extreme}; "
+                "move it towards its neighbour"
             )
-    return found
+    return warnings
 
 
 def reversals(readings: Sequence[Reading]) -> list[str]:
     """A warning if a grey away from the ends is clearly darker than the one before it."""
-    return [
-        f"grey {after.grey} is darker than grey {before.grey} ({after.luminance:.4g} against "
-        f"{before.luminance:.4g}); a tap near them is out of order, or does not follow its code"
-        for before, after in pairwise(readings[1:-1])
-        if before.luminance - after.luminance
-        > 5 * math.hypot(before.sigma, after.sigma) + readings[-1].luminance / 200
-    ][:1]
+    for before, after in pairwise(readings[1:-1]):
+        allowed = 5 * math.hypot(before.sigma, after.sigma) + readings[-1].luminance / 200
+        if before.luminance - after.luminance > allowed:
+            return [
+                f"grey {after.grey} is darker than grey {before.grey} ({after.luminance:.4g} "
+                f"against {before.luminance:.4g}); a tap near them is out of order, or does not "
+                "follow its code"
+            ]
+    return []
 
 
 def check_rising(readings: Sequence[Reading], white: float) -> None:
-    """Taps in order give greys in order. A large fall is a wrong reading, not the panel."""
+    """Raise if a grey is far darker than the one before it.
+
+    Taps in order give greys in order, so a large fall is a wrong reading and not the panel.
+    """
     for before, after in pairwise(readings):
         if after.luminance < before.luminance / 2 - white / 200:
             raise Failure(
@@ -143,6 +169,7 @@ def luminances(station: Reader) -> list[Reading]:
 
 
 def first_white(station: Reader) -> float:
+    """The run's first reading of luminance, which is taken to be of white."""
     return float(next(entry["luminance"] for entry in station.readings if "luminance" in entry))
 
 
@@ -159,7 +186,9 @@ def examine(station: Reader, white: int) -> Checkup:
     if top > 0 and max(whites) < 1.2 * min(whites) and bottom > 1.5 * top:
         # An inverted picture reads so too, but its black does not depend on the grey before it.
         station.luminance(white // 2)
-        raise _lagging() if bottom > 1.5 * station.luminance(0) else Failure(*_lagging().args)
+        if bottom > 1.5 * station.luminance(0):
+            raise _lagging()
+        raise Failure(*_lagging().args)
     check_light(bottom, top)
     unsettled = (first_black - bottom) / (top - bottom)
     if unsettled > 0.7:
@@ -183,37 +212,41 @@ def examine(station: Reader, white: int) -> Checkup:
     return Checkup(scatter, top, bottom, unsettled)
 
 
-def _half_lit(station: Reader, grey: int, black: float, full: float | None = None) -> float:
+def _half_lit(reader: Reader, grey: int, black: float, full: float | None = None) -> float:
     """What a flicker pattern reads, as a share of half of what the flat grey reads."""
-    half = station.luminance(grey, patient=True, pattern="dot")
-    full = station.luminance(grey, patient=True) if full is None else full
+    half = reader.luminance(grey, patient=True, pattern="dot")
+    full = reader.luminance(grey, patient=True) if full is None else full
     return 2 * (half - black) / max(full - black, 1e-12)
 
 
 def may_saturate(station: Reader, white: int, top: float, black: float) -> bool:
-    """A sensor can saturate and still scatter, or even fall. Half of the light shows that.
+    """Whether the meter may be saturated at white, going by a pattern with half of the light.
 
-    A pattern may not be just half as bright, so white is compared with a grey below it.
+    A sensor can saturate and still scatter, or even fall. A pattern may not be just half as bright,
+    so white is compared with a grey below it.
     """
     try:
-        if abs((own := _half_lit(station, white, black, top)) - 1) <= _LINEAR:
-            return False
+        at_white = _half_lit(station, white, black, top)
     except NotShown:
         return False
+    if abs(at_white - 1) <= _LINEAR:
+        return False
     lower = _half_lit(station, white - white // 8, black)
-    return 0.6 < own < 1.9 and own > (1 + _LINEAR) * lower
+    return 0.6 < at_white < 1.9 and at_white > (1 + _LINEAR) * lower
 
 
-def _check_saturation(station: Reader, white: int, black: float, scatter: Scatter) -> None:
+def _check_saturation(reader: Reader, white: int, black: float, scatter: Scatter) -> None:
+    """Raise if repeated readings of half-lit greys show that the meter loses some of white."""
     greys = [white - n * (white // 8) for n in (0, 1, 2)]
-    rounds = [[_half_lit(station, grey, black) for grey in greys] for _ in range(_LINEAR_ROUNDS)]
-    top, near, lower = (median(own) for own in zip(*rounds, strict=True))
-    lost, lit = 1 - near / max(top, 1e-12), first_white(station) / 2
+    rounds = [[_half_lit(reader, grey, black) for grey in greys] for _ in range(_LINEAR_ROUNDS)]
+    top, near, lower = (median(shares) for shares in zip(*rounds, strict=True))
+    lost, lit = 1 - near / max(top, 1e-12), first_white(reader) / 2
     # A pattern's crosstalk changes gradually with the grey, while saturation sets in at one point.
     is_sudden = lost > min(2 * abs(1 - lower / max(near, 1e-12)), _PLAINLY_LOST)
     if is_sudden and lost > _LOST + 4 * scatter.sigma(lit) / lit:
         # A black that is bright may itself have upset the comparison.
-        raise (BenchFault if lost > 2 * black / lit else Failure)(
+        kind = BenchFault if lost > 2 * black / lit else Failure
+        raise kind(
             f"the meter clips: white reads {lost:.0%} too low, going by a pattern that lights half "
             "of the subpixels, so white is over its range; dim the backlight, lower the sensor's "
             "gain, or put a filter on the probe"
@@ -228,6 +261,7 @@ def _lagging() -> Failure:
 
 
 def check_light_is_left(station: Reader, white: float) -> None:
+    """Raise if white has fallen too far since the run began to be corrected for."""
     first = first_white(station)
     if white < _LEAST_LIGHT * first:
         raise Failure(
@@ -237,20 +271,21 @@ def check_light_is_left(station: Reader, white: float) -> None:
 
 
 def check_ceiling(station: Reader, white: int, top: float) -> bool:
-    """For a meter that has given exactly `top`, and never more, at white and once more.
+    """Raise if `top` is the end of the meter's range. Returns whether white still reads `top`.
 
-    Raises if the meter is over its range. It may also be a quiet one before a flat panel.
-    Returns whether white still reads `top`.
+    The meter must have given exactly `top`, and never more, at white and once more. That may also
+    be a quiet meter before a panel that is flat there.
     """
     readings = luminances(station)
     step = resolution(reading.luminance for reading in readings)
     if len({reading.grey for reading in readings if reading.luminance == top}) > 2:
         check_range([r for r in readings if r.grey == 0 or r.luminance == top], step)
-    lower = 0
+    lower_count = 0
     for _ in range(_CEILING_WHITES):
         again = station.luminance(white)
-        lower += again < top
-        if again > top or lower > 1:
+        if again < top:
+            lower_count += 1
+        if again > top or lower_count > 1:
             return False
     readings = luminances(station)
     flat = min(reading.grey for reading in readings if reading.luminance == top)
@@ -277,10 +312,14 @@ def check_ceiling(station: Reader, white: int, top: float) -> bool:
     return True
 
 
-def _is_flat_when_half_lit(station: Reader, grey: int, white: int, top: float, step: float) -> bool:
-    """A flicker pattern brings both greys well within the meter's range."""
+def _is_flat_when_half_lit(reader: Reader, grey: int, white: int, top: float, step: float) -> bool:
+    """Whether this grey is as bright as white on a flicker pattern too.
+
+    The pattern brings both greys well within the meter's range.
+    """
     try:
-        low, high = (station.luminance(own, pattern="dot") for own in (grey, white))
+        low = reader.luminance(grey, pattern="dot")
+        high = reader.luminance(white, pattern="dot")
     except NotShown:
         return False
     return 0.2 * top < high < 0.8 * top and high - low <= 1.01 * step + high / 500

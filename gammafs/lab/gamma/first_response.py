@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import least_squares
 
-from gammafs.lab.ladder import Codes, Ladder
+from gammafs.client.outputs import Codes
+from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.fit import Floats
 from gammafs.lab.maths.panel_model import Reading
 from gammafs.lab.verdict.evidence import Grade
@@ -28,12 +29,15 @@ _END = 0.04
 
 
 class FirstResponse:
-    """Swings are held as positions, from 0 at black's tap to 1 at white's."""
+    """Predicts each surveyed grey's light at other swings of the taps.
+
+    Swings are held as positions, from 0 at black's tap to 1 at white's.
+    """
 
     def __init__(
         self, taps: Sequence[int], readings: Sequence[Reading], survey: Grade, swings: Floats
     ) -> None:
-        """`survey` was taken at `swings`."""
+        """Fit the response to all `readings`. `survey` was taken at `swings`."""
         scale, self._taps, self._ends = survey.scale, np.array(taps), swings[[0, -1]]
         self._surveyed, self._greys = self._positions(swings), survey.greys
         levels = scale.target.white * (1 - np.cos(_ANGLES)) / 2
@@ -49,7 +53,7 @@ class FirstResponse:
         bend[[0, -1]] = _FREE  # An end tap may lie far out in the flat.
 
         def misfit(slopes: Floats) -> Floats:
-            """Sets the knots from the logarithms of the curve's slopes."""
+            """Return the residuals for these logarithms of slopes. It also sets the knots."""
             steps = np.exp(slopes) * np.diff(levels)
             self._knots = np.append(0, np.cumsum(steps)) / steps.sum()
             at = self._along(greys, self._shares(greys, surveyed_lit), positions)
@@ -59,7 +63,8 @@ class FirstResponse:
 
         even = np.interp(levels, np.interp(taps, survey.greys, shown), self._surveyed)
         start = np.log(np.maximum(np.diff(even) / np.diff(levels) * levels[-1], 1e-3))
-        misfit(least_squares(misfit, start, max_nfev=30, ftol=1e-3).x)
+        best = least_squares(misfit, start, max_nfev=30, ftol=1e-3).x
+        misfit(best)  # This leaves the knots at the solution.
         self._string = self._shares(self._greys, survey.lit)
         # What the fit misses of the survey, it would miss at other swings too.
         self._missed = survey.lit - self._fitted(swings)
@@ -68,6 +73,7 @@ class FirstResponse:
         return np.asarray((np.asarray(swings) - self._ends[0]) / (self._ends[1] - self._ends[0]))
 
     def _segments(self, greys: Floats) -> NDArray[np.intp]:
+        """The index of the tap below each grey. White counts as in the last segment."""
         return np.minimum(np.searchsorted(self._taps, greys, side="right"), len(self._taps) - 1) - 1
 
     def _shares(self, greys: Floats, lit: Floats) -> Floats:
@@ -78,12 +84,13 @@ class FirstResponse:
         return np.asarray(np.where(np.isin(greys, self._taps), greys == self._taps[-1], shares))
 
     def _along(self, greys: Floats, shares: Floats, positions: Floats) -> Floats:
+        """Each grey's position, from its share of the way between its two taps' positions."""
         rows, below = np.arange(len(greys)), self._segments(greys)
         taps = np.broadcast_to(positions, (len(greys), len(self._taps)))
         return np.asarray((1 - shares) * taps[rows, below] + shares * taps[rows, below + 1])
 
     def lit(self, swings: ArrayLike) -> Floats:
-        """For each surveyed grey, its share of the way from the survey's black to its white."""
+        """Each surveyed grey's share of the way from the survey's black to its white."""
         return np.asarray(self._fitted(swings) + self._missed)
 
     def _fitted(self, swings: ArrayLike) -> Floats:
@@ -94,6 +101,8 @@ class FirstResponse:
 
 
 def slopes_of(function: Callable[[Floats], Floats], step: float) -> Callable[[Floats], Floats]:
+    """Return the Jacobian of `function`, by central differences over `step` either way."""
+
     def slopes(at: Floats) -> Floats:
         nudges = step * np.eye(len(at))
         return np.array([function(at + n) - function(at - n) for n in nudges]).T / (2 * step)
@@ -102,9 +111,10 @@ def slopes_of(function: Callable[[Floats], Floats], step: float) -> Callable[[Fl
 
 
 def best_codes(ladder: Ladder, order: int, errors: Callable[[Floats], Floats]) -> Codes:
-    """Those with the least squared `errors`, which takes swings from black's tap to white's.
+    """The codes with the least squared `errors`. Black and white stay where they are.
 
-    `order` is -1 if those run from the greatest to the least. Black and white stay.
+    `errors` takes swings from black's tap to white's. `order` is -1 if those run from the greatest
+    to the least, and otherwise 1.
     """
     now = np.array(ladder.swings(ladder.outputs.now)[::order])
     low, high = np.array(ladder.bounds()[::order])[1:-1].T

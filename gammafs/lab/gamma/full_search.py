@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gammafs.client.outputs import Codes, Output
 from gammafs.lab import DEFAULT_TOLERANCE
 from gammafs.lab.bench.diagnosis import turned_ends
 from gammafs.lab.bench.reader import Reader
 from gammafs.lab.bench.sweeper import Sweeper
 from gammafs.lab.gamma.first_response import FirstResponse, best_codes
 from gammafs.lab.gamma.tap_check import TapCheck
-from gammafs.lab.ladder import Codes, Ladder, Output
+from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.fit import Floats
 from gammafs.lab.maths.panel_model import PanelModel, Reading, Scale, placed
 from gammafs.lab.maths.targets import Target
@@ -21,17 +22,24 @@ from gammafs.lab.verdict.evidence import Grade
 READINGS_A_TAP = 12
 # Where in each step between samples the passes look, so that each sees new greys.
 _SHIFT = 0.33
-# Passes beyond the usual, while the error is over the tolerance and one pass in two improves it.
-_MORE_PASSES, _IMPROVEMENT = 6, 0.95
-# In one step a tap moves at most this share of the way from black's voltage to white's; and at
-# most this many times the error that is left, so that a wrong fit cannot spoil a good pass.
-_MOST_STEP, _STEP_FOR_ERROR = 0.15, 4.0
+# The most passes beyond the usual, while the error is over the tolerance.
+_MORE_PASSES = 6
+# They go on only while one pass in two brings the error down to this share of the best so far.
+_IMPROVEMENT = 0.95
+# In one step a tap moves at most this share of the way from black's voltage to white's.
+_MOST_STEP = 0.15
+# Nor does it move more than this many times the error that is left, so that a wrong fit cannot
+# spoil a good pass.
+_STEP_FOR_ERROR = 4.0
 # A gain in RMS error that is worth another survey, as a share of the grey scale.
-_WORTH_POLISHING, _MOST_POLISHES = 0.001, 2
+_WORTH_POLISHING = 0.001
+_MOST_POLISHES = 2
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The grades of a panel before and after a Tuner's work."""
+
     normally_white: bool
     before: Grade
     after: Grade
@@ -46,7 +54,7 @@ class Outcome:
 
     @property
     def verdict(self) -> Grade:
-        """Of the codes that are left."""
+        """The grade of the codes that are left on the chips."""
         return self.old_again or self.after
 
 
@@ -58,7 +66,8 @@ def samples(taps: Sequence[int], count: int, shift: float = 0.0) -> list[int]:
     for _ in range(count):
         # Every segment gets one before any gets a second.
         want = np.where(shares == 0, 1e6 + claims, claims / (shares + 0.5)) * (shares < widths - 1)
-        shares[np.argmax(want)] += want.max() > 0
+        if want.max() > 0:
+            shares[np.argmax(want)] += 1
     greys = {
         low + round(width * (n + 1 + shift) / (share + 1))
         for low, width, share in zip(taps, widths.tolist(), shares.tolist(), strict=False)
@@ -70,7 +79,10 @@ def samples(taps: Sequence[int], count: int, shift: float = 0.0) -> list[int]:
 def next_codes(
     ladder: Ladder, model: PanelModel, normally_white: bool, present: Codes, most_step: float = 1.0
 ) -> dict[Output, int]:
-    """`most_step` is a share of the way from black's swing to white's."""
+    """The codes that the model expects to be best, within one step of the present ones.
+
+    `most_step` is a share of the way from black's swing to white's.
+    """
     order = -1 if normally_white else 1
     now = ladder.swings(present)
     reach = most_step * (now[-1] - now[0])
@@ -82,19 +94,25 @@ def next_codes(
 
 
 def clearly_worse(one: Grade, other: Grade) -> bool:
-    """By more than scatter and the choice of greys explain."""
+    """Whether `one` is worse than `other` by more than scatter and the choice of greys explain."""
     margin = max(one.uncertainty, other.uncertainty) + one.scale.target.white / 400
     return one.rms_error > 1.15 * other.rms_error + margin
 
 
 @dataclass(frozen=True)
 class _Pass:
+    """One sweep's grade, and the codes that it was measured on."""
+
     codes: Codes
     grade: Grade
 
 
 class Tuner:
-    """`run` does all. A caller that has more to do before the verdict calls its two steps."""
+    """The full search, which assumes nothing of the panel.
+
+    `run` does all of it. A caller that has more to do before the verdict calls `search`, and later
+    `conclude` or `inspect`.
+    """
 
     def __init__(
         self,
@@ -105,17 +123,19 @@ class Tuner:
         tolerance: float | None = None,
         sweeper: Sweeper | None = None,
     ) -> None:
-        self._station, self._ladder, self._target = station, ladder, target
+        self._reader, self._ladder, self._target = station, ladder, target
         self._taps = sorted(taps)
         self._tolerance = tolerance or DEFAULT_TOLERANCE * target.white
         self._sweeper = sweeper or Sweeper(station, target.white)
         self.normally_white = False
         # The pins that are neither proved to follow nor to be stuck.
         self.unproved: Sequence[str] = ()
-        # With swings from the least to the greatest, whichever end is black.
+        # Every reading, with swings from the least to the greatest, whichever end is black.
         self._readings: list[Reading] = []
         self._passes: list[_Pass] = []
+        # The readings of all checked sweeps.
         self._checked: list[Reading] = []
+        # The readings of the last verification, and of the surveys after it.
         self._verified: list[Reading] = []
         self._polishes = 0
         # Whether a close survey showed that no move of the taps would clearly help.
@@ -126,16 +146,16 @@ class Tuner:
         # near which a cell's response bends sharply.
         dark = [tap for tap in inner if tap < target.white / 8]
         self._pass_greys = [
-            [*own, *samples(self._taps, between - len(own), shift)]
-            for own, shift in ((inner, -_SHIFT), (dark, _SHIFT))
+            [*inner, *samples(self._taps, between - len(inner), -_SHIFT)],
+            [*dark, *samples(self._taps, between - len(dark), _SHIFT)],
         ]
         # White and black begin the first sweep. The trial reads white and the inner taps twice.
         station.planned = len(station.readings) + 2 + 2 * len(self.judged_greys)
-        station.planned += 2 * (len(taps) - 1) + sum(len(own) + 1 for own in self._pass_greys)
+        station.planned += 2 * (len(taps) - 1) + sum(len(greys) + 1 for greys in self._pass_greys)
 
     @property
     def readings(self) -> list[Reading]:
-        """All so far, corrected for drift, with swings from black's tap to white's."""
+        """All readings so far, corrected for drift, with swings from black's tap to white's."""
         order = -1 if self.normally_white else 1
         return [replace(reading, swings=reading.swings[::order]) for reading in self._readings]
 
@@ -152,11 +172,11 @@ class Tuner:
         check = TapCheck(self._sweeper, self._ladder, first, self._taps)
         self.normally_white = check.run()
         if try_ends:
-            self._station.planned += 8
+            self._reader.planned += 8
             check.run_ends(self.normally_white)
         self.unproved = check.unproved
         if note := pins(self.unproved).note:
-            self._station.warn(note)
+            self._reader.warn(note)
         self._readings += check.readings
         present: Codes = self._ladder.start
         for number, greys in enumerate(self._pass_greys, 1):
@@ -170,7 +190,7 @@ class Tuner:
         before, after = self._passes[0], self._verify()
         if self._fails(after):
             after = self._go_on(after)
-        best = min(self._passes[1:], key=lambda one: one.grade.rms_error)
+        best = min(self._passes[1:], key=lambda earlier: earlier.grade.rms_error)
         if best.codes != after.codes and clearly_worse(after.grade, best.grade):
             after = self._keep_better(after, best.codes)
         if self._fails(after) and not self._sweeper.careful:
@@ -190,14 +210,17 @@ class Tuner:
         return outcome
 
     def survey(self, greys: Sequence[int]) -> Grade:
-        """Add these greys to `readings`. Returns the grade of them and the last verification."""
+        """Read these greys too, and return the grade of them with the last verification's."""
         self._verified = self._verified + self._measure("surveying", greys, checked=True)
         del self._passes[-1]
         self._warn([])
         return Grade.of(self._verified, self._scale())
 
     def inspect(self, greys: Sequence[int]) -> Grade | None:
-        """Verify, and survey these greys. None if the taps moved, as they do only a few times."""
+        """Verify the codes, survey these greys, and return the grade of both.
+
+        Returns None if that led to a move of the taps, which happens only a few times.
+        """
         codes = dict(self._ladder.outputs.now)
         if self._verified:
             self._verify()
@@ -226,14 +249,16 @@ class Tuner:
 
         codes = best_codes(ladder, order, errors)
         gain = survey.rms_error - np.linalg.norm(errors(np.array(ladder.swings(codes)[::order])))
-        if is_better := bool(gain > _WORTH_POLISHING * self._target.white + survey.uncertainty / 2):
+        is_better = bool(gain > _WORTH_POLISHING * self._target.white + survey.uncertainty / 2)
+        if is_better:
             ladder.set(codes)
         return is_better
 
-    def _fails(self, one: _Pass) -> bool:
-        return one.grade.rms_error > self._tolerance
+    def _fails(self, measured: _Pass) -> bool:
+        return measured.grade.rms_error > self._tolerance
 
     def _go_on(self, last: _Pass) -> _Pass:
+        """Make more passes while the error is over the tolerance and still falls."""
         errors = [last.grade.rms_error]
         while self._fails(last) and len(errors) <= _MORE_PASSES:
             if len(errors) > 2 and min(errors[-2:]) > _IMPROVEMENT * min(errors[:-2]):
@@ -244,7 +269,10 @@ class Tuner:
         return last
 
     def _keep_better(self, last: _Pass, earlier: Codes) -> _Pass:
-        """An earlier pass seemed better. It may only have been lucky, so it is measured again."""
+        """Go back to `earlier` codes that seemed better, unless they prove clearly worse.
+
+        Their pass may only have been lucky, so they are measured again.
+        """
         self._ladder.go_back(earlier)
         again = self._verify()
         if not clearly_worse(again.grade, last.grade):
@@ -257,8 +285,9 @@ class Tuner:
         return self._passes[-1]
 
     def _measure(self, stage: str, greys: Sequence[int], checked: bool) -> list[Reading]:
+        """Sweep these greys on the present codes, and add the sweep to the readings and passes."""
         outputs = self._ladder.outputs
-        self._station.stage = stage
+        self._reader.stage = stage
         sweep = self._sweeper.sweep(greys, checked)
         outputs.check_held()
         if checked:
@@ -268,9 +297,10 @@ class Tuner:
         return sweep
 
     def _scale(self) -> Scale:
-        return Scale(self._target, self._readings, self._station.candelas)
+        return Scale(self._target, self._readings, self._reader.candelas)
 
     def _move(self, present: Codes) -> None:
+        """Fit a model to all readings, and move the taps one step towards its best swings."""
         model = PanelModel(self._taps, self.readings, self._scale())
         error = self._passes[-1].grade.rms_error / self._target.white
         most_step = min(_STEP_FOR_ERROR * error, _MOST_STEP)
@@ -278,9 +308,11 @@ class Tuner:
         self._ladder.set(codes)
 
     def _warn(self, of_verdict: Sequence[str]) -> None:
+        """Warn of an end tap that is driven too far, and pass on the verdict's warnings."""
         pairs = self._ladder.pairs[:: -1 if self.normally_white else 1]
         names = (f"tap {self._taps[end]} ({pairs[end].name})" for end in (0, -1))
         for sentence in turned_ends(self._checked, *names):
-            self._station.warn(sentence, sentence.partition(", so ")[2])
+            # The topic names the tap, so that a later warning of the same end replaces this one.
+            self._reader.warn(sentence, sentence.partition(", so ")[2])
         for sentence in of_verdict:
-            self._station.warn(sentence)
+            self._reader.warn(sentence)

@@ -23,9 +23,11 @@ from gammafs.lab.maths.panel_model import Reading, Scale, placed
 from gammafs.lab.maths.targets import Target
 from gammafs.lab.verdict.evidence import Grade, GreyFlicker
 
-# How units are expected to differ, as standard deviations. A tap's offset includes what the first
-# unit's model gets wrong.
-_THRESHOLD_VOLTS, _GAIN, _TAP_VOLTS = 0.04, 0.02, 0.012
+# How units are expected to differ, as standard deviations.
+_THRESHOLD_VOLTS = 0.04
+_GAIN = 0.02
+# A tap's offset includes what the first unit's model gets wrong.
+_TAP_VOLTS = 0.012
 # The response levels off towards black and white, where the model knows its slope least. So their
 # taps may seem off by this share of the way to their neighbours.
 _END_SHARE = 0.05
@@ -33,15 +35,19 @@ _END_SHARE = 0.05
 _ROUGHNESS = 0.15
 # The fit's squared misfit, for each reading, over which the unit is too different.
 _MOST_MISFIT = 5.0
-# How far the verifying greys may be from where the fit expects them, in levels of 255: as an RMS
-# over the scale, and each.
-_MOST_SURPRISE, _MOST_SURPRISE_EACH = 0.9, 2.2
-# Black may be this many times as bright as the first unit's, plus this share of white.
-_MOST_BLACK, _DARK = 3, 0.002
-# Where between two taps the fit and each verification look. A shorted stretch of the string leaves
-# one grey between them right, so it takes two to be sure of seeing it.
-_FIT_PLACE, _PLACES = 0.25, (0.75, 0.5, 0.9)
-# The grey that should be the worst is verified too, unless one of those is within so many levels.
+# How far the verifying greys may be from where the fit expects them, as an RMS in levels of 255.
+_MOST_SURPRISE = 0.9
+# How far any one of them may be.
+_MOST_SURPRISE_EACH = 2.2
+# Black may be this many times as bright as the first unit's, plus _DARK.
+_MOST_BLACK = 3
+_DARK = 0.002  # as a share of white
+# Where between two taps the fit looks, as a share of the way.
+_FIT_PLACE = 0.25
+# Where each verification looks in turn. A shorted stretch of the string leaves one grey between two
+# taps right, so it takes the fit's place and one of these to be sure of seeing it.
+_PLACES = (0.75, 0.5, 0.9)
+# The grey that should be the worst is verified too, unless another is within so many levels.
 _AS_BAD = 0.8
 # The first unit is read at every so many levels of 255, at least.
 _SURVEY_LEVELS = 6
@@ -53,6 +59,8 @@ class TooDifferent(Exception):
 
 @dataclass(frozen=True)
 class FirstUnit:
+    """What a later unit needs to know of the first unit of its design."""
+
     normally_white: bool
     # With swings from black's tap to white's.
     readings: Sequence[Reading]
@@ -70,15 +78,20 @@ class FirstUnit:
         return self.readings[-1].swings
 
     def grade(self, target: Target, candelas: float | None) -> Grade:
+        """The first unit's grade on its final codes."""
         return Grade.of(self.final, Scale(target, self.readings, candelas))
 
     @property
     def final(self) -> list[Reading]:
+        """The readings that were taken on the first unit's final codes."""
         return [reading for reading in self.readings if reading.swings == self.swings]
 
 
 def reference_greys(taps: Sequence[int], known: Sequence[int] = ()) -> list[int]:
-    """Those that a first unit must read on its final codes, for later units to be held against."""
+    """The greys that a first unit must read on its final codes, for later units' sake.
+
+    The taps and the `known` greys are left out, since they are read anyway.
+    """
     greys = {*known, *taps, *_fitting_greys(taps), *_end_greys(taps)}
     greys |= set(verifying_greys(taps, _PLACES[0]))
     widest = max(1, round(_SURVEY_LEVELS * taps[-1] / 255))
@@ -95,7 +108,10 @@ def _round_grey(low: int, high: int, place: float) -> int:
 
 
 def _fitting_greys(taps: Sequence[int]) -> list[int]:
-    """Beyond the last tap but one, the response is too flat to tell where that tap is."""
+    """The greys that the fit reads: one at or just above each inner tap.
+
+    The last is the tap itself, since beyond it the response is too flat to tell where that tap is.
+    """
     beside = [
         _round_grey(low, high, _FIT_PLACE) if high - low > 6 else low
         for low, high in pairwise(taps[1:-1])
@@ -104,14 +120,17 @@ def _fitting_greys(taps: Sequence[int]) -> list[int]:
 
 
 def _end_greys(taps: Sequence[int]) -> list[int]:
-    """The fit reads nothing between black or white and the next tap, so the verification does."""
+    """A grey in each wide end segment, to be verified, since the fit reads nothing there."""
     ends = (taps[0], taps[1]), (taps[-2], taps[-1])
     wide = [(low, high) for low, high in ends if high - low > 2 * _SURVEY_LEVELS * taps[-1] / 255]
     return [round(low + (high - low) / 3) for low, high in wide]
 
 
 def verifying_greys(taps: Sequence[int], place: float) -> list[int]:
-    """Their low bits are set, unlike those of the fit's greys, so that a stuck video bit shows."""
+    """One grey between each two taps, at about the share `place` of the way.
+
+    Their low bits are set, unlike those of the fit's greys, so that a stuck video bit shows.
+    """
     return [
         min(max(_round_grey(low, high, place) - 1, low + 1), high - 1)
         for low, high in pairwise(taps)
@@ -120,7 +139,10 @@ def verifying_greys(taps: Sequence[int], place: float) -> list[int]:
 
 
 class LikeUnit:
-    """Its two steps are those of the Tuner."""
+    """The short way. Call `search` and then `conclude`, as with a Tuner.
+
+    Either raises TooDifferent if the unit needs the full search.
+    """
 
     def __init__(
         self,
@@ -134,7 +156,8 @@ class LikeUnit:
         self._sweeper, self._ladder, self._taps = sweeper, ladder, sorted(taps)
         self._target, self._tolerance = target, tolerance
         self._order = -1 if first.normally_white else 1
-        self._unit = target.white / 255
+        # One level of 255, in this panel's greys.
+        self._level = target.white / 255
         known, swings = first.grade(target, sweeper.station.candelas), np.array(first.swings)
         self._first_scale = known.scale
         self._response = FirstResponse(self._taps, first.readings, known, swings)
@@ -152,6 +175,7 @@ class LikeUnit:
         self.surprise = 0.0, 0.0
 
     def search(self) -> None:
+        """Read one grey near each tap, fit how this unit differs, and move the taps."""
         self._readings += self._measure("fitting", self._fitting, checked=False)
         sweeper, first = self._sweeper, self._first_scale
         usual = _MOST_BLACK * abs(first.black) / first.white + _DARK
@@ -160,13 +184,17 @@ class LikeUnit:
         self._move()
 
     def conclude(self) -> Grade:
-        """The first unit's greys as the fit expects them, corrected by what was read."""
+        """Verify the codes at greys that the fit has not seen, and fit anew if they are off.
+
+        Returns a grade of the first unit's greys as the fit expects them, corrected by what was
+        read.
+        """
         why = "its greys were not where the fit expected them"
         while self._places:
             greys = verifying_greys(self._taps, self._places[0]) + _end_greys(self._taps)
             greys = self._nearest(greys)
             expected = np.abs(self._expected_errors())
-            if expected.max() > expected[np.isin(self._greys, greys)].max() + _AS_BAD * self._unit:
+            if expected.max() > expected[np.isin(self._greys, greys)].max() + _AS_BAD * self._level:
                 greys += self._nearest([self._greys[np.argmax(expected)]])
             sweep = self._measure("verifying", greys, checked=True)
             grade, is_as_expected = self._grade(sweep)
@@ -181,7 +209,7 @@ class LikeUnit:
         raise TooDifferent(why)
 
     def _nearest(self, greys: Sequence[int]) -> list[int]:
-        """Of those between black and white that the first unit was read at."""
+        """For each grey, the nearest between black and white that the first unit was read at."""
         inner = self._greys[1:-1]
         return [int(inner[np.argmin(np.abs(inner - grey))]) for grey in greys]
 
@@ -211,6 +239,7 @@ class LikeUnit:
         return scale.grey(scale.black + lit * (scale.white - scale.black))
 
     def _move(self) -> None:
+        """Fit the readings so far and set the best codes, or raise TooDifferent."""
         self._fit()
         if self._is_too_different():
             # One stray reading would look the same, so the last sweep is taken once more.
@@ -233,25 +262,26 @@ class LikeUnit:
         self._ladder.set(best_codes(self._ladder, self._order, errors))
 
     def _fit(self) -> None:
+        """Fit this unit's threshold, gain and offsets to its readings."""
         scale = self._scale
         readings = [r for r in self._readings if 0 < r.grey < self._target.white]
         luminance, sigma = np.array([(r.luminance, r.sigma) for r in readings]).T
         seen = scale.grey(luminance)
         doubt = (scale.grey(luminance + sigma) - scale.grey(luminance - sigma)) / 2
-        doubt = np.hypot(doubt, _ROUGHNESS * self._unit)
-        settings = {tuple(reading.swings) for reading in readings}
+        doubt = np.hypot(doubt, _ROUGHNESS * self._level)
+        swing_sets = {tuple(reading.swings) for reading in readings}
         places = np.searchsorted(self._greys, [reading.grey for reading in readings])
 
         def misfit(differences: Floats) -> Floats:
-            lit = {swings: self._lit(differences, swings) for swings in settings}
+            lit = {swings: self._lit(differences, swings) for swings in swing_sets}
             expected = np.array(
                 [lit[tuple(r.swings)][at] for r, at in zip(readings, places, strict=True)]
             )
             return np.concatenate([(self._levels(scale, expected) - seen) / doubt, differences])
 
         # The response is made of straight pieces, so its slope is taken over a wide step.
-        found = least_squares(misfit, self._differences, slopes_of(misfit, 0.3), max_nfev=12)
-        self._differences, self._misfit = found.x, 2 * found.cost / len(readings)
+        solution = least_squares(misfit, self._differences, slopes_of(misfit, 0.3), max_nfev=12)
+        self._differences, self._misfit = solution.x, 2 * solution.cost / len(readings)
 
     def _is_too_different(self) -> bool:
         return bool(self._misfit > _MOST_MISFIT)
@@ -261,7 +291,7 @@ class LikeUnit:
         return np.asarray(self._levels(self._scale, lit) - self._greys)
 
     def _grade(self, sweep: Sequence[Reading]) -> tuple[Grade, bool]:
-        """Also whether the greys are where the fit expected them."""
+        """Grade all known greys by this sweep. Also returns whether it is as the fit expected."""
         scale, greys, expected = self._scale, self._greys.astype(float), self._expected_errors()
         measured = Grade.of(sweep, scale)
         read = np.isin(greys, measured.greys)
@@ -273,9 +303,9 @@ class LikeUnit:
         doubts[read], sigmas[read] = measured.doubts, measured.sigmas
         grade = replace(measured, greys=greys, luminance=luminance, errors=errors)
         grade = replace(grade, doubts=doubts, sigmas=sigmas, read=read)
-        allowed = np.hypot(_MOST_SURPRISE_EACH * self._unit, 4 * doubts[read])
+        allowed = np.hypot(_MOST_SURPRISE_EACH * self._level, 4 * doubts[read])
         furthest = np.argmax(np.abs(surprises) / allowed)
         self.surprise = float(abs(surprises[furthest])), float(allowed[furthest])
         overall = np.sqrt(np.average((errors - expected) ** 2, weights=self._weights**2))
-        is_near = overall <= np.hypot(_MOST_SURPRISE * self._unit, 1.5 * grade.uncertainty)
+        is_near = overall <= np.hypot(_MOST_SURPRISE * self._level, 1.5 * grade.uncertainty)
         return grade, bool(is_near and np.all(np.abs(surprises) <= allowed))

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gammafs.client.outputs import Outputs
 from gammafs.client.profiles.profile import Setting
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.bench.diagnosis import check_contrast, check_rising
 from gammafs.lab.curves.measurements import Measurements
 from gammafs.lab.gamma.full_search import next_codes
-from gammafs.lab.ladder import Ladder, Outputs
+from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.panel_model import PanelModel, Reading, Scale, seems_normally_white, sweep_at
 from gammafs.lab.maths.targets import Target
 from gammafs.lab.verdict.evidence import Grade
@@ -22,6 +23,8 @@ _REPEATS_WITHIN = 0.1
 
 @dataclass(frozen=True)
 class Step:
+    """The settings that one step proposes, and what is expected of them."""
+
     normally_white: bool
     target: Target
     # The table's own grade.
@@ -41,7 +44,7 @@ def step_from_table(
     target: Target,
     normally_white: bool | None = None,
 ) -> Step:
-    """The table is taken to be of the present codes. No output is changed."""
+    """Work out better codes from a table that is of the present ones. No output is changed."""
     taps, readings = sorted(taps), _readings(table, target.white)
     ladder = Ladder(Outputs(devices), len(taps), channels)
     scale, present = Scale(target, readings, table.candelas), ladder.start
@@ -67,6 +70,7 @@ def step_from_table(
 
 
 def _readings(table: Measurements, white: int) -> list[Reading]:
+    """One mean reading for each grey. Raises BadInput unless the table is one sound sweep."""
     name = table.sheet.name
     greys, group = np.unique(table.drive, return_inverse=True)
     if (greys[0], greys[-1]) != (0, white):
@@ -91,7 +95,7 @@ def _readings(table: Measurements, white: int) -> list[Reading]:
 
 
 def _gaps(readings: Sequence[Reading], taps: Sequence[int], white: int) -> list[str]:
-    """A tap that no reading is near can only be guessed."""
+    """Advice for each inner tap that no reading is near, since it can only be guessed."""
     return [
         f"no grey near tap {tap} was measured, so it is a guess; measure grey {tap} too"
         for before, tap, after in zip(taps, taps[1:], taps[2:], strict=False)

@@ -7,9 +7,10 @@ from statistics import median
 
 import numpy as np
 
+from gammafs.client.outputs import Codes, Output
 from gammafs.errors import Failure
 from gammafs.lab.bench.sweeper import Sweeper
-from gammafs.lab.ladder import Codes, Ladder, Output
+from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.panel_model import Reading, placed
 from gammafs.lab.verdict import checks
 from gammafs.lab.verdict.evidence import Ended
@@ -18,9 +19,10 @@ from gammafs.lab.verdict.loop import decide
 # The trial takes each inner tap this far towards its neighbour.
 _TRIAL = 0.3
 # A pin is suspect if it has less than this share of the effect that its neighbours let one expect.
-# An effect of so many standard errors shows that it follows.
-_WEAK, _CLEAR_SIGMAS = 0.15, 8
-# An effect of fewer levels of 255 than this is too small to miss.
+_WEAK = 0.15
+# An effect of so many standard errors shows that a pin follows.
+_CLEAR_SIGMAS = 8
+# An effect of fewer levels of 255 than this is too small for its absence to tell anything.
 _TELLING_LEVELS = 2.0
 # A pin is called stuck only if it should have moved its grey by this many standard errors.
 _TELLING_SIGMAS = 15
@@ -29,6 +31,7 @@ _FLAT_LEVELS = 40
 
 
 def _follows(change: float, sigma: float, expected: float) -> bool:
+    """Whether a change of luminance is clearly more than scatter, and not far too small."""
     return abs(change) > max(5 * sigma, 0.02 * expected)
 
 
@@ -38,21 +41,31 @@ def _name(pin: Output) -> str:
 
 
 class TapCheck:
+    """A trial of the taps' pins. A tap is given by its index `at`, counted from black.
+
+    A `side` is 0 for the tap's positive pin, and 1 for its negative one.
+    """
+
     def __init__(
         self, sweeper: Sweeper, ladder: Ladder, sweep: Sequence[Reading], taps: Sequence[int]
     ) -> None:
         """`sweep` is of the starting codes, and has every tap's grey."""
         self._sweeper, self._ladder, self._taps = sweeper, ladder, list(taps)
         self._start = {reading.grey: reading for reading in sweep}
-        # Those with both pins of each tap moved, which tell a fit how steep the panel is.
+        # The readings with both pins of each tap moved, which tell a fit how steep the panel is.
         self.readings: list[Reading] = []
         # The pins that changed nothing, and could not be moved to where they would have had to.
         self.unproved: list[str] = []
-        # From black's to white's; and each tap and side whose pin has not been seen to follow.
-        self._pairs, self._unseen = ladder.pairs, list[tuple[int, int]]()
+        # From black's pair to white's, once `run` has found which end is black.
+        self._pairs = ladder.pairs
+        # The tap and the side of each pin that has not been seen to follow.
+        self._unseen: list[tuple[int, int]] = []
 
     def run(self) -> bool:
-        """Whether the panel is normally white. Raises UnitFault for a pin that does not follow."""
+        """Try the inner taps, and return whether the panel is normally white.
+
+        Raises UnitFault for a pin that does not follow its code.
+        """
         ladder = self._ladder
         way, moved = self._trial_codes()
         self._sweeper.station.stage = "trying the taps"
@@ -91,7 +104,10 @@ class TapCheck:
             self._try_alone(at, side)
 
     def _trial_codes(self) -> tuple[int, Codes]:
-        """More swing (1) on every inner tap; or less (-1), if there is no room for more."""
+        """The way that the trial moves the inner taps, and the codes for it.
+
+        The way is 1 for more swing; or -1 for less, if there is no room for more.
+        """
         ladder = self._ladder
         swings, bounds = np.array(ladder.swings(ladder.start)), np.array(ladder.bounds())
         outwards = np.diff(swings, append=swings[-1])
@@ -104,6 +120,7 @@ class TapCheck:
     def _read(
         self, moved: Codes, greys: Sequence[int] = (), checked: bool = False
     ) -> dict[int, Reading]:
+        """Read these greys, or else the inner taps, on the starting codes with some `moved`."""
         self._ladder.set(self._ladder.start_with(moved))
         sweep = self._sweeper.sweep(greys or self._taps[1:-1], checked)
         return {reading.grey: reading for reading in sweep[1:-1]}
@@ -113,7 +130,10 @@ class TapCheck:
         return {grey: level(new[grey].luminance) - level(old[grey].luminance) for grey in new}
 
     def _is_brighter(self, *steps: Mapping[int, float]) -> bool | None:
-        """By a majority of the clear changes, which one stray reading cannot turn."""
+        """Whether the trial made the greys brighter. None if that is not clear.
+
+        It goes by a majority of the clear changes, which one stray reading cannot turn.
+        """
         votes = [
             math.copysign(1, change)
             for step in steps
@@ -126,18 +146,18 @@ class TapCheck:
 
     def _expected_levels(self, at: int, towards: int) -> float:
         """What one pin's trial move should do to its grey; or 0 if that might not show."""
-        own, other = self._start[self._taps[at]], self._start[self._taps[at + towards]]
+        start, neighbour = self._start[self._taps[at]], self._start[self._taps[at + towards]]
         level = self._sweeper.levels.of
         # A pin that is stuck far out can put its grey level with its neighbour's.
-        by_grey = abs(other.grey - own.grey) * 255 / self._taps[-1] / 3
-        expected = _TRIAL / 2 * max(abs(level(other.luminance) - level(own.luminance)), by_grey)
-        return (
-            expected
-            if expected > max(_TELLING_LEVELS, 2 * self._sweeper.levels.sigma(own))
-            else 0.0
+        by_grey = abs(neighbour.grey - start.grey) * 255 / self._taps[-1] / 3
+        expected = (
+            _TRIAL / 2 * max(abs(level(neighbour.luminance) - level(start.luminance)), by_grey)
         )
+        least = max(_TELLING_LEVELS, 2 * self._sweeper.levels.sigma(start))
+        return expected if expected > least else 0.0
 
     def _try_alone(self, at: int, side: int) -> None:
+        """Move one pin alone. Raises if it is stuck, and notes it if nothing could be shown."""
         name = _name(self._pairs[at].pins[side])
         stuck = Ended(
             f"tap {self._taps[at]} does not follow its code: moving {name} did not change that "
@@ -150,7 +170,8 @@ class TapCheck:
             is_steep = _FLAT_LEVELS < self._level(at) < 255 - _FLAT_LEVELS
             follows = (self._try_near if is_steep else self._try_far)(at, side)
             self._ladder.set(self._ladder.start)
-            self.unproved += [name] * (follows is None)
+            if follows is None:
+                self.unproved.append(name)
             return [checks.ended("pins", stuck)] if follows is False else []
 
         decide(measure, self._sweeper.examine)
@@ -159,26 +180,27 @@ class TapCheck:
         return self._sweeper.levels.of(self._start[self._taps[at]].luminance)
 
     def _try_near(self, at: int, side: int) -> bool | None:
-        """Whether the pin follows; None if that need not have shown.
+        """Whether a pin follows when it moves towards a neighbour. None if that need not show.
 
         A pin that takes its neighbour's voltage takes its grey half of the way there.
         """
-        pairs, grey, careful, telling = self._pairs, self._taps[at], self._sweeper.careful, False
+        pairs, grey, careful = self._pairs, self._taps[at], self._sweeper.careful
+        telling = False
         pin = pairs[at].pins[side]
-        own = self._read({}, [grey], careful)[grey]
+        before = self._read({}, [grey], careful)[grey]
         for other in (at + 1, at - 1):
             code, share = self._code_near(pin, pairs[other].pins[side])
-            expected = share * abs(self._start[self._taps[other]].luminance - own.luminance) / 2
-            change = self._read({pin: code}, [grey], careful)[grey].luminance - own.luminance
-            if _follows(change, own.sigma, expected):
+            expected = share * abs(self._start[self._taps[other]].luminance - before.luminance) / 2
+            change = self._read({pin: code}, [grey], careful)[grey].luminance - before.luminance
+            if _follows(change, before.sigma, expected):
                 return True
-            telling = telling or expected > _TELLING_SIGMAS * own.sigma
+            telling = telling or expected > _TELLING_SIGMAS * before.sigma
         return False if telling else None
 
     def _try_far(self, at: int, side: int) -> bool | None:
-        """As `_try_near`, for a flat end of the response. The pin goes to the middle grey's tap."""
+        """Do as `_try_near` at a flat end of the response, by a move to the middle grey's tap."""
         pairs, grey = self._pairs, self._taps[at]
-        own = self._start[grey].luminance
+        before = self._start[grey].luminance
         # With DC on a grey, one polarity can be far nearer to the flat than that grey is.
         goal = min(range(len(pairs)), key=lambda n: abs(self._level(n) - 128))
         way = 1 if goal > at else -1
@@ -188,21 +210,20 @@ class TapCheck:
         for n in range(goal - way, at - way, -way):
             device, channel = pin = pairs[n].pins[side]
             code = moved[pin] = device.clamp(channel, code)
-        others = {pin: own for pin, own in moved.items() if pin != pairs[at].pins[side]}
-        expected = abs(self._start[self._taps[goal]].luminance - own) / 2
+        others = {pin: moved[pin] for pin in moved if pin != pairs[at].pins[side]}
+        expected = abs(self._start[self._taps[goal]].luminance - before) / 2
         # A sweep rests on black and white, so these are compared as the meter gives them.
-        change, sigma = (
-            self._raw(moved, grey) - self._raw(others, grey),
-            self._sweeper.scatter.sigma(own),
-        )
+        change = self._raw(moved, grey) - self._raw(others, grey)
+        sigma = self._sweeper.scatter.sigma(before)
         if _follows(change, sigma, expected):
             return True
         return False if code == wanted and expected > _TELLING_SIGMAS * sigma else None
 
     def _raw(self, moved: Codes, grey: int) -> float:
+        """One luminance as the meter gives it, on the starting codes with some `moved`."""
         self._ladder.set(self._ladder.start_with(moved))
-        station = self._sweeper.station
-        return station.luminance(grey, patient=station.readings[-1]["grey"] != grey)
+        reader = self._sweeper.station
+        return reader.luminance(grey, patient=reader.readings[-1]["grey"] != grey)
 
     def _code_near(self, pin: Output, neighbour: Output) -> tuple[int, float]:
         """A code most of the way to the neighbour's, and the share of the way that it is."""

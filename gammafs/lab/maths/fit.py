@@ -16,15 +16,21 @@ from scipy.interpolate import PchipInterpolator
 
 Floats = NDArray[np.float64]
 
+# Luminance to this power is close to grey level.
 _POWER = 0.4
 # Where the readings are too far apart to tell, these powers give other answers.
 _OTHER_POWERS = (0.1, 0.8)
+# A share of the range that is added to each level before the power is taken.
 _TOE = 1e-4
-# Neighbours on each side. With fewer points than _DENSE, they are too far away to help.
-_HALF_WIDTHS, _DENSE = (2, 3, 4, 6, 9, 14, 22, 35), 30
+# The windows that are tried, as neighbours on each side.
+_HALF_WIDTHS = (2, 3, 4, 6, 9, 14, 22, 35)
+# With fewer points than this, neighbours are too far away to help.
+_DENSE = 30
 # In a sparse table, bends pass for noise. No meter is worse than this.
 _MOST_SPARSE_NOISE = 0.01
+# How many other sweeps `Fit.with_other_noise` makes up.
 _REFITS = 24
+# The standard deviation of normal noise, over the median of its size.
 _MEDIAN_TO_SIGMA = 1 / 0.6745
 
 
@@ -44,10 +50,14 @@ def noise_of(x: Floats, levels: Floats) -> Floats:
 
 
 class Smoother:
+    """Replaces each level by a local parabola, through as many neighbours as agree with it."""
+
     def __init__(self, x: Floats, noise: Floats) -> None:
         count = len(x)
         filters = [np.eye(count)]
-        for half in (half for half in _HALF_WIDTHS if count >= max(_DENSE, 2 * half + 1)):
+        for half in _HALF_WIDTHS:
+            if count < max(_DENSE, 2 * half + 1):
+                continue
             first = np.clip(np.arange(count) - half, 0, count - 2 * half - 1)
             near = first[:, None] + np.arange(2 * half + 1)
             away = x[near] - x[:, None]
@@ -69,6 +79,7 @@ class Smoother:
 
 def rising(levels: Floats, noise: Floats) -> Floats:
     """The nearest sequence that never falls, by pooling neighbours that do."""
+    # Each pool's level, weight and number of readings.
     pools: list[tuple[float, float, int]] = []
     for level, weight in zip(levels.tolist(), (noise**-2).tolist(), strict=True):
         count = 1
@@ -81,6 +92,7 @@ def rising(levels: Floats, noise: Floats) -> Floats:
 
 
 def _through(x: Floats, levels: Floats, at: Floats, power: float = _POWER) -> Floats:
+    """Interpolate rising levels at `at`, as a power of them that is nearly straight."""
     span = levels[-1] - levels[0] or 1.0
     straightened = PchipInterpolator(x, ((levels - levels[0]) / span + _TOE) ** power)
     return np.asarray(
@@ -90,7 +102,7 @@ def _through(x: Floats, levels: Floats, at: Floats, power: float = _POWER) -> Fl
 
 @dataclass(frozen=True)
 class Fit:
-    """`x` grows from black to white, and `levels` are the fitted values there."""
+    """A rising curve. `x` grows from black to white, and `levels` are the fitted values there."""
 
     x: Floats
     levels: Floats

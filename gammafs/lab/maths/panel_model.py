@@ -18,15 +18,16 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import least_squares
 
 from gammafs.lab.maths.fit import Floats
-from gammafs.lab.maths.scatter import METER_NOISE as METER_NOISE
+from gammafs.lab.maths.scatter import METER_NOISE
 from gammafs.lab.maths.targets import Target
 
 _RESPONSE_KNOTS = 65
 _STRING_KNOTS = 8  # between two taps
 _END_KNOTS = 2  # whose slope holds past each end
-# How sharply each curve is expected to bend from one knot to the next. The response's is in
-# greys of 255; the string's, as a share of an even step.
-_RESPONSE_BEND, _STRING_BEND = 0.4, 0.25
+# How sharply the response is expected to bend from one knot to the next, in greys of 255.
+_RESPONSE_BEND = 0.4
+# How sharply the string is, as a share of an even step.
+_STRING_BEND = 0.25
 # For telling which end is black, the string is held nearly even: a free one explains either end.
 _STIFF_STRING_BEND = 0.03
 # One end must fit this many times better than the other to be believed. On synthetic panels with
@@ -37,11 +38,15 @@ _ROUGHNESS = 0.15
 # A gentle pull towards the present swings, for taps that the readings say little about.
 _STAY = 0.3
 # A reading that is this many standard errors off the fit counts less and less.
-_STRAY, _REFITS = 5.0, 2
+_STRAY = 5.0
+# How often the fit is repeated with such readings weighted down.
+_REFITS = 2
 
 
 @dataclass(frozen=True)
 class Reading:
+    """One grey's luminance."""
+
     grey: int
     luminance: float
     # Each tap's swing at the time, from black's tap to white's.
@@ -63,7 +68,10 @@ class Scale:
         self.target = target.on_panel(self.black, self.white, candelas)
 
     def grey(self, luminance: Floats) -> Floats:
-        """Past white it goes on at the same slope, so that noise there is not cut off."""
+        """The grey level at which the target has each luminance.
+
+        Past white it goes on at the same slope, so that noise there is not cut off.
+        """
         lit, target = (luminance - self.black) / (self.white - self.black), self.target
         slope = 1 / (1 - target.transmission(target.white - 1))
         return np.asarray(target.grey(lit) + np.maximum(lit - 1, 0) * slope)
@@ -89,7 +97,10 @@ def _weights(at: Floats, knots: Floats) -> Floats:
 
 
 class PanelModel:
-    """Swings are held as positions, from 0 at black's tap to 1 at white's."""
+    """A panel's response and string, fitted to its readings.
+
+    Swings are held as positions, from 0 at black's tap to 1 at white's.
+    """
 
     def __init__(
         self,
@@ -101,14 +112,15 @@ class PanelModel:
         self._taps, self._string_bend = np.array(taps, float), string_bend
         self._ends = readings[0].swings[0], readings[0].swings[-1]
         self._knots = np.linspace(0, 1, _RESPONSE_KNOTS)
-        self._unit = scale.target.white / 255
+        # One level of 255, in this panel's greys.
+        self._level = scale.target.white / 255
         # The string is a share of each segment at its inner knots; 0 and 1 at its ends.
         self._even = np.linspace(0, 1, _STRING_KNOTS + 1)
         luminance = np.array([reading.luminance for reading in readings])
         seen = scale.grey(luminance)
         sigma = np.array([r.sigma or METER_NOISE * r.luminance for r in readings])
         spread = scale.grey(luminance + sigma) - scale.grey(luminance - sigma)
-        self._fit(readings, seen, np.hypot(spread / 2, _ROUGHNESS * self._unit))
+        self._fit(readings, seen, np.hypot(spread / 2, _ROUGHNESS * self._level))
 
     def _positions(self, swings: ArrayLike) -> Floats:
         return np.asarray((np.asarray(swings) - self._ends[0]) / (self._ends[1] - self._ends[0]))
@@ -120,6 +132,10 @@ class PanelModel:
         return segment, _weights((greys - taps[segment]) / np.diff(taps)[segment], self._even)
 
     def _fit(self, readings: Sequence[Reading], seen: Floats, sigma: Floats) -> None:
+        """Fit both curves to the levels that were `seen`, whose standard errors are `sigma`.
+
+        The unknowns are the response's knots, and then the string's departures from an even one.
+        """
         greys = np.array([reading.grey for reading in readings], float)
         segment, on_string = self._place(greys)
         positions, rows = self._positions([r.swings for r in readings]), np.arange(len(readings))
@@ -132,7 +148,7 @@ class PanelModel:
         string = by_segment.reshape(len(readings), -1)
         even = low + width * (on_string @ self._even)
 
-        bends = np.diff(np.eye(_RESPONSE_KNOTS), 2, axis=0) / (_RESPONSE_BEND * self._unit)
+        bends = np.diff(np.eye(_RESPONSE_KNOTS), 2, axis=0) / (_RESPONSE_BEND * self._level)
         kinks = np.diff(np.eye(_STRING_KNOTS + 1), 2, axis=0)[:, 1:-1]
         kinks *= _STRING_KNOTS / self._string_bend
         smooth = np.zeros((len(bends) + segments * inner, _RESPONSE_KNOTS + segments * inner))
@@ -148,8 +164,8 @@ class PanelModel:
         def slopes(x: Floats) -> Floats:
             at = np.clip(even + string @ x[_RESPONSE_KNOTS:], 0, 1)
             steep = np.interp(at, self._knots, np.gradient(x[:_RESPONSE_KNOTS], self._knots))
-            own = np.hstack([_weights(at, self._knots), steep[:, None] * string])
-            return np.asarray(trust[:, None] * np.vstack([own / sigma[:, None], smooth]))
+            by_unknown = np.hstack([_weights(at, self._knots), steep[:, None] * string])
+            return np.asarray(trust[:, None] * np.vstack([by_unknown / sigma[:, None], smooth]))
 
         order = np.argsort(even)
         x = np.append(np.interp(self._knots, even[order], seen[order]), np.zeros(segments * inner))
@@ -183,12 +199,12 @@ class PanelModel:
     def best_swings(
         self, present: Sequence[float], bounds: Sequence[tuple[float, float]]
     ) -> list[float]:
-        """Those with the least squared error over all greys. Black and white stay."""
+        """The swings with the least squared error over all greys. Black and white stay."""
         mixing, greys = self._mixing, np.arange(self._taps[0], self._taps[-1] + 1)
         now, steep = self._positions(present), np.gradient(self._response, self._knots)
         limits = np.sort(self._positions(np.array(bounds)), axis=1)[1:-1]
         limits[:, 1] = np.maximum(limits[:, 1], limits[:, 0] + 1e-6)
-        stay = _STAY * np.sqrt(len(greys)) * self._unit
+        stay = _STAY * np.sqrt(len(greys)) * self._level
 
         def everywhere(inner: Floats) -> Floats:
             return np.asarray(mixing @ np.concatenate([[0], inner, [1]]))
@@ -198,39 +214,45 @@ class PanelModel:
             return np.concatenate([shown - greys, stay * (inner - now[1:-1])])
 
         def slopes(inner: Floats) -> Floats:
-            own = np.interp(everywhere(inner), self._knots, steep)[:, None] * mixing[:, 1:-1]
-            return np.vstack([own, stay * np.eye(len(inner))])
+            by_tap = np.interp(everywhere(inner), self._knots, steep)[:, None] * mixing[:, 1:-1]
+            return np.vstack([by_tap, stay * np.eye(len(inner))])
 
         exact = np.interp(self._taps[1:-1], self._response + 1e-9 * self._knots, self._knots)
-        found = least_squares(
+        solution = least_squares(
             misfit, np.clip(exact, *limits.T), slopes, bounds=limits.T, max_nfev=30
         )
-        positions = np.concatenate([[0], np.maximum.accumulate(found.x), [1]])
+        positions = np.concatenate([[0], np.maximum.accumulate(solution.x), [1]])
         return list(self._ends[0] + positions * (self._ends[1] - self._ends[0]))
 
 
 def sweep_at(
     swings: Sequence[float], sweep: Sequence[Reading], normally_white: bool
 ) -> list[Reading]:
-    """A sweep that was taken at these swings, which run from the least to the greatest."""
+    """Give a sweep's readings the swings that it was taken at, from black's tap to white's.
+
+    `swings` run from the least to the greatest.
+    """
     return placed(sweep, swings[:: -1 if normally_white else 1])
 
 
 def placed(sweep: Iterable[Reading], swings: Sequence[float]) -> list[Reading]:
+    """Copies of these readings, with the swings that they were taken at."""
     return [replace(reading, swings=swings) for reading in sweep]
 
 
 def seems_normally_white(
     taps: Sequence[int], swings: Sequence[float], sweep: Sequence[Reading], scale: Scale
 ) -> bool | None:
-    """Judge by the kinks that the taps leave in one sweep. None means that it does not show."""
-    white, black = (
-        max(
-            PanelModel(taps, sweep_at(swings, sweep, way), scale, _STIFF_STRING_BEND).misfit,
-            len(taps),
-        )
-        for way in (True, False)
-    )
+    """Whether a panel is normally white, going by the kinks that its taps leave in one sweep.
+
+    Returns None if the sweep does not show it.
+    """
+
+    def misfit(normally_white: bool) -> float:
+        readings = sweep_at(swings, sweep, normally_white)
+        return max(PanelModel(taps, readings, scale, _STIFF_STRING_BEND).misfit, len(taps))
+
+    white, black = misfit(normally_white=True), misfit(normally_white=False)
     return white < black if max(white, black) > _DECISIVE * min(white, black) else None
 
 
@@ -243,10 +265,12 @@ def _descend(
         jacobian = slopes(x)
         normal = jacobian.T @ jacobian + 1e-9 * np.eye(len(x))
         step = np.linalg.solve(normal, jacobian.T @ misfit(x))
-        tries = (
-            (float(np.sum(misfit(x - share * step) ** 2)), share) for share in 0.5 ** np.arange(8)
-        )
-        better, share = next(((c, s) for c, s in tries if c < cost), (cost, 0.0))
+        for share in 0.5 ** np.arange(8):
+            better = float(np.sum(misfit(x - share * step) ** 2))
+            if better < cost:
+                break
+        else:
+            better, share = cost, 0.0
         x, gain, cost = x - share * step, cost - better, better
         if gain < 1e-3:
             break

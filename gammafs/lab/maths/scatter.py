@@ -13,11 +13,14 @@ METER_NOISE = 0.003
 LEAST_VALUES = 6
 # If no two values are within this many steps, the step is too fine to matter.
 _MOST_STEPS_APART = 40
+# A difference counts as a multiple of a step if it is within this share of a step of one.
 _OFF_STEP = 0.05
 
 
 @dataclass(frozen=True)
 class Scatter:
+    """How much a meter's readings of one and the same picture differ."""
+
     # Standard deviations: a share of the reading, and an amount that remains in the dark.
     share: float = METER_NOISE
     dark: float = 0.0

@@ -13,13 +13,18 @@ from gammafs.lab.maths.panel_model import Reading
 
 # A plain gamma, on which levels are about as even as the eye sees them.
 _EYE = 2.2
-# A grey stands out if it is this many levels off the line of its neighbours, and also this share of
-# the way to them. A resistor string's unevenness makes less; near black, twice as much.
-_STRAY_LEVELS, _STRAY_SHARE, _DARK_GREY = 6.5, 0.5, 32
-# The same for a grey whose level is expected.
+# A grey stands out if it is this many levels off the line of its neighbours.
+_STRAY_LEVELS = 6.5
+# It must also be off by this share of the way to them. A resistor string's unevenness makes less.
+_STRAY_SHARE = 0.5
+# Below this grey of 255, a grey may be twice as far off.
+_DARK_GREY = 32
+# A grey whose level is expected stands out if it is this many levels off that.
 _UNEXPECTED_LEVELS = 3.5
+# Greys are close if they are no further apart than this.
+_CLOSE_GREYS = 9
 # Close greys that are typically this many levels off the line of their neighbours are noisy.
-_CLOSE_GREYS, _RAGGED_LEVELS = 9, 1.5
+_RAGGED_LEVELS = 1.5
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Levels:
         return _level((luminance - self.black) / (self.white - self.black))
 
     def sigma(self, reading: Reading) -> float:
+        """A reading's standard error, in levels."""
         above, below = (self.of(reading.luminance + way * reading.sigma) for way in (1, -1))
         return (above - below) / 2 if below else above
 
@@ -52,7 +58,10 @@ def _in_levels(sweep: Sequence[Reading]) -> tuple[list[float], list[float], list
 
 
 def find_strays(sweep: Sequence[Reading], expected: Mapping[int, float] | None) -> list[int]:
-    """Their greys. `expected` gives each one's likely share of the way from black to white."""
+    """The greys whose readings stand out from their neighbours, or from what is expected.
+
+    `expected` gives each grey's likely share of the way from black to white.
+    """
     greys, levels, sigmas = _in_levels(sweep)
 
     def line(at: int, one: int, other: int) -> float:
@@ -70,7 +79,8 @@ def find_strays(sweep: Sequence[Reading], expected: Mapping[int, float] | None) 
             allowed = max(_STRAY_LEVELS, _STRAY_SHARE * (greys[at + 1] - greys[at - 1]) / 2)
         else:
             continue
-        allowed *= 2 if greys[at] < _DARK_GREY else 1
+        if greys[at] < _DARK_GREY:
+            allowed *= 2
         allowed = math.hypot(allowed, 4 * max(sigmas[at - 1 : at + 2]))
         if not min(likely) - allowed <= levels[at] <= max(likely) + allowed:
             strays.append(reading.grey)
@@ -78,7 +88,10 @@ def find_strays(sweep: Sequence[Reading], expected: Mapping[int, float] | None) 
 
 
 def is_ragged(sweep: Sequence[Reading]) -> bool:
-    """Judged by its brighter half, where a meter's noise makes most levels."""
+    """Whether a close sweep is noisy from grey to grey.
+
+    It is judged by its brighter half, where a meter's noise makes most levels.
+    """
     greys, levels, _ = np.array(_in_levels(sweep))[:, len(sweep) // 2 :]
     if len(greys) < 10 or np.diff(greys).max() > _CLOSE_GREYS:
         return False

@@ -25,7 +25,9 @@ _GSDF_RANGE = (0.05, 4000.0)  # cd/m²
 
 @dataclass(frozen=True)
 class Target:
-    gamma: float | None  # None is the `standard`
+    """The light that each grey should have: a plain gamma, or a standard's curve."""
+
+    gamma: float | None  # None means the curve that `standard` names
     white: int  # the highest grey level
     standard: str = "srgb"
     # The panel's own black and white, on which BT.1886 and DICOM depend.
@@ -36,6 +38,7 @@ class Target:
 
     @classmethod
     def named(cls, choice: float | str | None, white: int, room_light: float = 0.0) -> "Target":
+        """The target for a gamma, or for a standard's name. None is sRGB."""
         if isinstance(choice, str):
             return cls(None, white, choice, room_light=room_light)
         return cls(choice, white)
@@ -48,7 +51,10 @@ class Target:
         return NAMES[self.standard] if self.gamma is None else f"gamma {self.gamma:g}"
 
     def on_panel(self, black: float, white: float, candelas: float | None = 1.0) -> "Target":
-        """`candelas` turns the two readings into cd/m², if they are luminances at all."""
+        """This target, on a panel whose black and white read as given.
+
+        `candelas` turns the two readings into cd/m². It is None if they are no luminances.
+        """
         if self.is_dicom:
             if candelas is None:
                 raise BadInput("DICOM's curve needs luminance in cd/m², not a transmission")
@@ -59,11 +65,11 @@ class Target:
         return replace(self, darkest=max(0.0, black) + room, brightest=white + room)
 
     def luminance(self, grey: ArrayLike) -> Floats:
-        """As the viewer should see it, on the panel that the target was put on."""
+        """The luminance that the viewer should see at a grey, on the panel given to `on_panel`."""
         return self.darkest + self.transmission(grey) * (self.brightest - self.darkest)
 
     def transmission(self, grey: ArrayLike) -> Floats:
-        """From 0 at black to 1 at white."""
+        """A grey's share of the way from black's light to white's."""
         level = np.asarray(grey, float) / self.white
         if self.gamma is not None:
             return np.asarray(level**self.gamma)

@@ -23,6 +23,7 @@ _SPIN_S = 5
 
 
 def warm_up() -> None:
+    """Have both copies of OpenBLAS take their buffers, by one matrix product in each."""
     import numpy as np
     from scipy.linalg.blas import dgemm
 
@@ -52,6 +53,7 @@ def check_memory(modules: Sequence[str]) -> None:
 
 
 def _try(modules: Sequence[str]) -> None:
+    """In the child: load the modules, warm up and take the spare memory. A spin kills it."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
     sys.addaudithook(lambda *_: signal.setitimer(signal.ITIMER_PROF, _SPIN_S))
     for name in modules:

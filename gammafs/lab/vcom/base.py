@@ -9,9 +9,12 @@ LEAST_CODES = 9
 
 
 class Vcom(ABC):
-    """The way back and the store are its owner's: a run's Outputs, or its Calibrator."""
+    """Something that moves a panel's VCOM by whole codes.
 
-    # For messages.
+    Putting the code back and storing it are left to its owner: a run's Outputs, or its Calibrator.
+    """
+
+    # What messages call it.
     name: str
     # How far the next higher code raises VCOM, as the cell sees it. It may be negative.
     volts_a_code: float
@@ -28,7 +31,7 @@ class Vcom(ABC):
     @property
     @abstractmethod
     def code(self) -> int:
-        """The one that is set."""
+        """The code that is set."""
 
     @property
     @abstractmethod
@@ -49,18 +52,19 @@ class Vcom(ABC):
 
     @abstractmethod
     def describe(self, code: int) -> str:
-        """This code, for a line of a report."""
+        """This code in words, for a line of a report."""
 
     @abstractmethod
     def check_held(self) -> None:
         """Raise if anything else has changed a code."""
 
     def stop_at(self, end: int) -> str | None:
-        """What stops it at this end of its reach, if that is more than --reach."""
+        """Why VCOM cannot go past this end of its reach. None if only --reach stops it."""
         return None
 
 
 def codes_within(volts: float, step_volts: float, about: int) -> range:
+    """The codes that are within `volts` of the code `about`."""
     codes = int(volts / step_volts + 1e-9)
     return range(about - codes, about + codes + 1)
 

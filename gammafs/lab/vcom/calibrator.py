@@ -14,7 +14,8 @@ from gammafs.lab.vcom.base import LEAST_CODES, Vcom, codes_within, overlap
 from gammafs.text import quote
 
 # A step outside these volts was most likely given in millivolts, or in ohms.
-_LEAST_STEP_VOLTS, _MOST_STEP_VOLTS = 0.0001, 0.25
+_LEAST_STEP_VOLTS = 0.0001
+_MOST_STEP_VOLTS = 0.25
 
 
 class VcomCalibrator(Protocol):
@@ -33,11 +34,11 @@ class VcomCalibrator(Protocol):
 
 
 class Program:
-    """`--vcom command:CMD`. Making one runs nothing."""
+    """The VcomCalibrator behind `--vcom command:CMD`. Making one runs nothing."""
 
     def __init__(self, text: str, timeout_s: float) -> None:
         self._command = Command(text, "--vcom", timeout_s)
-        # Its first word alone may be no more than `sh` or `ssh`.
+        # Messages give the whole command, since its first word may be no more than `sh` or `ssh`.
         self.name = self._command.name = shlex.join(split(text, "--vcom"))
 
     def range(self) -> Sequence[float]:
@@ -55,7 +56,11 @@ class Program:
         self._command.run("store")
 
     def _numbers(self, word: str, count: int, wanted: str) -> list[float]:
-        """Only a third one may have a fraction."""
+        """Run the program with `word`, and parse the `count` numbers that it prints.
+
+        The first two are codes, so only a third may have a fraction. `wanted` describes them for an
+        error.
+        """
         text = self._command.run(word).strip()
         words = re.split(r"[,;]?\s+", text.replace("−", "-"))
         numbers = [*map(_code, words[:2]), *map(reading, words[2:])]
@@ -65,7 +70,7 @@ class Program:
 
 
 def _code(word: str) -> int | None:
-    """i2cget prints its answer in hex."""
+    """Parse a code in decimal, or in hex as i2cget prints it. Other text is None."""
     if not re.fullmatch(r"[+-]?([0-9]{1,9}|0x[0-9a-f]{1,8})", word, re.IGNORECASE):
         return None
     return int(word, 16 if "x" in word.lower() else 10)
@@ -88,15 +93,16 @@ class Calibrator(Vcom, Restorer):
         self.left: str | None = None
 
     def _range(self) -> tuple[range, float]:
-        found: Any = self._part.range()
+        """Ask the part for its codes and its volts a code, and raise unless they are plausible."""
+        answer: Any = self._part.range()
         try:
-            low, high, volts = found
+            low, high, volts = answer
             codes, step_volts = range(low, high + 1), float(volts)
         except (TypeError, ValueError):
             codes = range(0)
-        if not codes[1:]:
+        if not codes[1:]:  # It needs at least two.
             raise Failure(
-                f"{self.name} gives its range as {quote(found)}, and not as the lowest code, a "
+                f"{self.name} gives its range as {quote(answer)}, and not as the lowest code, a "
                 "higher one, and the volts a code"
             )
         if not _LEAST_STEP_VOLTS <= abs(step_volts) <= _MOST_STEP_VOLTS:
@@ -114,6 +120,7 @@ class Calibrator(Vcom, Restorer):
         return int(code)
 
     def check_room(self) -> None:
+        """Raise if too few codes are within reach to find a minimum."""
         if len(self._reach) < LEAST_CODES:
             raise BadInput(
                 f"--reach and the range of {self.name} must leave it at least {LEAST_CODES} codes"
@@ -132,9 +139,13 @@ class Calibrator(Vcom, Restorer):
         return (self._code - self.start) * self.volts_a_code
 
     def set(self, code: int) -> None:
-        """Some parts wear with each write, so none is made in vain."""
+        """Set a code, unless it is set already: some parts wear with each write.
+
+        The first write is read back.
+        """
         if code != self._code:
-            is_first, self._is_touched = not self._is_touched, True
+            is_first = not self._is_touched
+            self._is_touched = True
             self._part.set(code)
             self._code = code
             if is_first:
@@ -167,13 +178,19 @@ class Calibrator(Vcom, Restorer):
         return Rollback.DONE, None
 
     def _set_start(self) -> str | None:
-        """Returns why the starting code may not be back. A read-back outweighs a failed write."""
-        problem, self._code = None, self.start
+        """Set the starting code. Returns why it may not be back, if so.
+
+        A read-back outweighs a failed write.
+        """
+        problem = None
+        self._code = self.start
         try:
             self._part.set(self.start)
         except Exception as error:
             problem = reason_of(error)
         with contextlib.suppress(Exception):
             code = self._get()
-            problem = None if code == self.start else problem or f"it gives its code as {code}"
+            if code == self.start:
+                return None
+            return problem or f"it gives its code as {code}"
         return problem

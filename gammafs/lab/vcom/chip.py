@@ -20,6 +20,8 @@ def reach_of(device: Device, start: int, volts: float) -> range:
 
 
 class ChipVcom(Vcom):
+    """A chip's VCOM output, which is written through the run's Outputs."""
+
     device: Device
 
     def __init__(self, outputs: Outputs, device: Device, reach: range) -> None:

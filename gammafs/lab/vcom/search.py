@@ -29,25 +29,37 @@ from gammafs.lab.verdict.evidence import (
 )
 from gammafs.lab.verdict.loop import decide
 
+# The first step of the walk away from the starting code.
 _FIRST_STEP_VOLTS = 0.04
 # With steps coarser than this, the proof must put the minimum within a single one.
 _COARSE_VOLTS = 0.015
 # At its minimum no pattern flickers, so VCOM is moved by these shares of the reach until one does.
 _NUDGES = (0, 0.06, -0.2, 0.5, -1)
-# The panel's own pattern flickers this many times as much as any other, which counts as at least
-# what a coarse meter rounds away.
-_STANDS_OUT, _LEAST_PERCENT = 2.5, 0.2
-# Enough to find the minimum again after the taps have moved, and how closely, in codes.
-_QUICK_READINGS, _QUICK_CODES = 14, 0.6
-# Another grey's minimum is looked for this far away, and is found once it is known this closely.
-_OTHER_GREY_VOLTS, _OTHER_GREY_WITHIN_VOLTS = 0.45, 0.003
-# Its flicker must rise by this factor on both sides, and its standard error be no more than this.
-_STANDS_CLEAR, _MOST_DOUBT_VOLTS = 1.5, 0.012
-# A later unit's valley is read this far to either side, but no higher up, where it levels off.
-_WALL_VOLTS, _WALL_PERCENT = 0.08, 50
-# It is like the first unit's if its slope is within this factor, and its lowest point within this
-# share of the way to a wall. One whose lowest point is beyond a wall fails one or the other.
-_LIKE_SLOPE, _BETWEEN = 1.35, 0.6
+# The panel's own pattern flickers this many times as much as any other.
+_STANDS_OUT = 2.5
+# Another pattern's flicker counts as at least this, which a coarse meter rounds away.
+_LEAST_PERCENT = 0.2
+# Enough readings to find the minimum again after the taps have moved.
+_QUICK_READINGS = 14
+# How closely it is then found, in codes.
+_QUICK_CODES = 0.6
+# Another grey's minimum is looked for this far away.
+_OTHER_GREY_VOLTS = 0.45
+# The search for it stops once it is known this closely.
+_OTHER_GREY_WITHIN_VOLTS = 0.003
+# It counts only if flicker rises by this factor on both sides.
+_STANDS_CLEAR = 1.5
+# Its standard error must also be no more than this.
+_MOST_DOUBT_VOLTS = 0.012
+# A later unit's valley is read this far to either side.
+_WALL_VOLTS = 0.08
+# It is read no higher up than this flicker, since it levels off there.
+_WALL_PERCENT = 50
+# That valley is like the first unit's if its slope is within this factor.
+_LIKE_SLOPE = 1.35
+# Its lowest point must also be within this share of the way to a wall. A valley whose lowest point
+# is beyond a wall fails one test or the other.
+_BETWEEN = 0.6
 # Over this many volts of VCOM, any sound panel's flicker changes.
 _TELLING_VOLTS = 1.5
 # A minimum that moves by this much within a run is creeping.
@@ -61,9 +73,11 @@ class VcomDoesNotFollow(UnitFault):
 
 
 class VcomSearch:
+    """Finds, proves and watches the VCOM at which one grey flickers least."""
+
     def __init__(
         self,
-        station: Reader,
+        reader: Reader,
         vcom: Vcom,
         grey: int,
         inversion: str,
@@ -71,14 +85,15 @@ class VcomSearch:
         slope: float | None = None,
         white_grey: int = 0,
     ) -> None:
-        """`noise` is the meter's, as a share of a reading, if an earlier run has found it.
+        """`inversion` is the pattern that flickers, or AUTO if it must be found.
 
-        So is `slope`, the percent by which flicker rises for each volt. If the bench must be
-        examined, that is done at `white_grey`, or else at `grey`.
+        An earlier run may give `noise`, the meter's scatter as a share of a reading, and `slope`,
+        the percent by which flicker rises for each volt. If the bench must be examined, that is
+        done at `white_grey`, or else at `grey`.
         """
-        self.station, self.vcom, self.step_volts = station, vcom, vcom.step_volts
+        self.station, self.vcom, self.step_volts = reader, vcom, vcom.step_volts
         self.grey, self.inversion, self.noise = grey, inversion, noise
-        self._examine = Sweeper(station, white_grey or grey).examine
+        self._examine = Sweeper(reader, white_grey or grey).examine
         self._start = vcom.code
         self._valley = self._new_valley(slope and slope * self.step_volts)
 
@@ -109,20 +124,29 @@ class VcomSearch:
 
     def _new_valley(self, slope: float | None = None) -> Valley:
         most_off = 1 if self.step_volts > _COARSE_VOLTS else MOST_CODES_OFF
-        known = self.noise, slope, most_off
-        return Valley(self.read, self.reach, self.code, self._first_step, *known)
+        return Valley(
+            self.read, self.reach, self.code, self._first_step, self.noise, slope, most_off
+        )
 
     def read(self, code: int, pattern: str | None = None, grey: int | None = None) -> float:
+        """Set a code and read its flicker, by default on the search's pattern and grey."""
         self.vcom.set(code)
         pattern = self.inversion if pattern is None else pattern
         return self.station.flicker(self.grey if grey is None else grey, pattern, code)
 
     def expect_move(self, volts: float) -> None:
-        """The taps have moved the minimum by about this much. `creep` must follow the proof."""
-        self._valley.moved, self._valley.is_watched = volts / self.vcom.volts_a_code, True
+        """Note that the taps have moved the minimum by about these volts.
+
+        The caller must call `creep` after the proof.
+        """
+        self._valley.moved = volts / self.vcom.volts_a_code
+        self._valley.is_watched = True
 
     def expect_no_dc(self) -> None:
-        """The taps have moved the minimum to the present code. `creep` must follow the proof."""
+        """Note that the taps have moved the minimum to the present code.
+
+        The caller must call `creep` after the proof.
+        """
         floor = self._valley.fit()
         self.expect_move((self.code - floor.centre) * self.vcom.volts_a_code if floor else 0)
 
@@ -146,16 +170,20 @@ class VcomSearch:
         if not 1 / _LIKE_SLOPE < slope / usual.slope < _LIKE_SLOPE:
             return None
         place = (below - above) / (below + above)
-        return (
-            Null(place * away * volts_a_code, usual.least, slope) if abs(place) < _BETWEEN else None
-        )
+        if abs(place) < _BETWEEN:
+            return Null(place * away * volts_a_code, usual.least, slope)
+        return None
 
     def null_of(self, grey: int, flicker: float) -> Null | Bracket | Unread:
-        """Steps VCOM through the valley of a grey whose `flicker` was just read, and back."""
+        """Find a grey's null by stepping VCOM through its valley, and then put VCOM back.
+
+        `flicker` is that grey's, as just read at the present code.
+        """
         code, away = self.code, round(_OTHER_GREY_VOLTS / self.step_volts)
-        reach = overlap(whole := self.reach, range(code - away, code + away + 1))
+        whole = self.reach
+        reach = overlap(whole, range(code - away, code + away + 1))
         # Over the meter's range, all that can be read of a valley may be narrow.
-        first_step = self._first_step // (1 + (flicker == math.inf))
+        first_step = self._first_step // 2 if flicker == math.inf else self._first_step
         valley = Valley(partial(self.read, grey=grey), reach, code, first_step, self.noise)
         valley.seen.append((code, flicker))
         try:
@@ -171,7 +199,7 @@ class VcomSearch:
         if floor and floor.sigma * self.step_volts <= _MOST_DOUBT_VOLTS:
             dc_volts, slope = (floor.centre - code) * volts_a_code, floor.slope / self.step_volts
             return Null(dc_volts, floor.depth, slope, floor.sigma * self.step_volts)
-        lowest, at = min((own, at) for at, own in valley.seen)
+        lowest, at = min((percent, at) for at, percent in valley.seen)
         if at in (whole[0], whole[-1]):
             why, falls = "least at the end of VCOM's reach", min(-low, high) < math.inf
             return PastReach(why, (at - code) * volts_a_code) if falls else Unread(why)
@@ -183,7 +211,7 @@ class VcomSearch:
         It takes one reading, at a code on the valley's wall that was read `earlier`, or else at one
         of the proof's. If those are over the meter's range, the minimum is found anew.
         """
-        side, steep = min(found.sides, key=lambda own: own[1])
+        side, steep = min(found.sides, key=lambda pair: pair[1])
         code, before = earlier or (side, steep)
         self.station.stage = "watching VCOM"
         if steep == math.inf:
@@ -197,12 +225,13 @@ class VcomSearch:
         now = min(self.read(code), 2 * before)
         self.vcom.set(found.code)
         slope = math.sqrt(steep**2 - found.flicker**2) / abs(side - found.code) / self.step_volts
-        one, other = (math.sqrt(max(own**2 - found.flicker**2, 0)) for own in (before, now))
+        rise_before = math.sqrt(max(before**2 - found.flicker**2, 0))
+        rise_now = math.sqrt(max(now**2 - found.flicker**2, 0))
         scatter = FlickerNoise(self.noise, self._valley.step).sigma(before) / slope
-        return Creep(abs(other - one) / slope, _MOVED_SIGMAS * math.sqrt(2) * scatter)
+        return Creep(abs(rise_now - rise_before) / slope, _MOVED_SIGMAS * math.sqrt(2) * scatter)
 
     def warn_of_creep(self, found: Minimum) -> None:
-        """Read once more the first code that was on the valley's wall."""
+        """Warn if the minimum has crept, going by the run's first code on the valley's wall."""
         steep = min(flicker for _, flicker in found.sides)
         walls = (
             (entry["code"], entry["flicker"])
@@ -218,12 +247,12 @@ class VcomSearch:
             )
 
     def search(self, readings: int = _QUICK_READINGS, within_codes: float = _QUICK_CODES) -> None:
-        """Set the likeliest code, not yet proved."""
+        """Find the pattern if need be, and set the likeliest code, which is not yet proved."""
         if self.inversion == AUTO:
             self.station.stage = "finding the inversion"
-            if not (found := self._find_inversion()):
+            if not (pattern := self._find_inversion()):
                 raise FlatFlicker(self._no_pattern())
-            self.inversion = found
+            self.inversion = pattern
 
         def search() -> None:
             self.station.stage = "searching"
@@ -235,25 +264,28 @@ class VcomSearch:
         self._attempt(search)
 
     def prove(self, afresh: bool = False) -> Minimum:
-        """On the taps as they are now, which may have moved the minimum since the search."""
+        """Prove and set the minimum on the present taps, which may have moved it.
+
+        With `afresh`, the earlier readings of the valley are not used.
+        """
 
         def prove() -> Minimum:
             self.station.stage = "verifying VCOM"
             self._valley.keep_within(self.reach)
-            if not afresh and (found := self._valley.confirm()):
-                return found
+            if not afresh and (minimum := self._valley.confirm()):
+                return minimum
             self._valley = self._new_valley()
             self._valley.search(_QUICK_READINGS, _QUICK_CODES / 3)
             return self._valley.prove()
 
-        found = self._attempt(prove)
-        self.vcom.set(found.code)
+        minimum = self._attempt(prove)
+        self.vcom.set(minimum.code)
         self.noise = self._valley.noise or self.noise
         self.vcom.check_held()
-        return found
+        return minimum
 
     def _attempt(self, step: Callable[[], Returned]) -> Returned:
-        """A step that finds no valley ends the run, and says why."""
+        """Run a step of the search. If it finds no valley, raise a failure that says why."""
         results, code = list[Returned](), self.code
 
         def measure() -> list[checks.Check]:
@@ -272,10 +304,12 @@ class VcomSearch:
         return results[0]
 
     def _stops(self, *ends: int) -> str:
+        """The end of a message, on what stops VCOM at these ends of its reach, or at both."""
         ends = ends or (self.reach[0], self.reach[-1])
         return "".join(f"; {why}" for why in map(self.vcom.stop_at, ends) if why)
 
     def _find_inversion(self) -> str | None:
+        """The pattern that flickers clearly more than the others, or None."""
         for nudge in _NUDGES:
             end = self.reach[-1] if nudge > 0 else self.reach[0]
             code = round(self._start + abs(nudge) * (end - self._start))
@@ -296,17 +330,21 @@ class VcomSearch:
         )
 
     def _why_flat(self, flat: FlatFlicker) -> Ended:
-        """Raises, unless all that is left is a VCOM that does not follow its code."""
+        """Try the other patterns, to learn why flicker did not change with VCOM.
+
+        Returns only if VCOM does not follow its code. Any other cause is raised.
+        """
         self.station.stage = "trying other patterns"
-        found, most = self._find_inversion(), max(percent for _, percent in self._valley.seen)
-        if found == self.inversion and most == math.inf:
+        pattern = self._find_inversion()
+        most = max(percent for _, percent in self._valley.seen)
+        if pattern == self.inversion and most == math.inf:
             why = "the meter's range is too short, or VCOM is beyond --reach"
             raise FlatFlicker(f"{flat}; {why}{self._stops()}")
-        if found == self.inversion and isinstance(flat, ShallowFlicker):
+        if pattern == self.inversion and isinstance(flat, ShallowFlicker):
             raise flat
-        if found == self.inversion:
+        if pattern == self.inversion:
             why = (
-                f"{flat}, although the panel flickers on the pattern for {found} inversion; VCOM "
+                f"{flat}, although the panel flickers on the pattern for {pattern} inversion; VCOM "
                 f"does not follow the codes of {self.vcom.name}, or is far beyond --reach"
                 f"{self._stops()}"
             )
@@ -314,15 +352,16 @@ class VcomSearch:
             if len(self.reach) * self.step_volts < _TELLING_VOLTS:
                 raise FlatFlicker(why)
             return Ended(why, suspects_unit=not self.vcom.is_users)
-        if found:
+        if pattern:
             # On the wrong pattern, a seeming valley was only scatter.
             seen = "VCOM does not change the flicker" if isinstance(flat, ShallowFlicker) else flat
             raise FlatFlicker(
                 f"{seen}; the pattern for {self.inversion} inversion is wrong for this panel, "
-                f"which flickers on another: give --inversion {found}"
+                f"which flickers on another: give --inversion {pattern}"
             )
         raise FlatFlicker(f"{flat}; nor does another --inversion help: {self._no_pattern()}")
 
 
 def stands_out(flicker: float, other: float) -> bool:
+    """Whether one pattern flickers so much more than another that it must be the panel's."""
     return flicker > _STANDS_OUT * max(other, _LEAST_PERCENT)

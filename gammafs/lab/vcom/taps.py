@@ -17,8 +17,12 @@ def step_of(pins: Iterable[Output]) -> float:
 
 
 def moves_between(pins: Iterable[Output], old: int, new: int) -> dict[Output, int]:
-    """Each pin's codes from one shift to another. Both are rounded, so that nothing adds up."""
-    step_volts = step_of(pins := list(pins))
+    """How many codes each pin moves from the shift `old` to the shift `new`.
+
+    Each shift is rounded by itself, so that rounding errors do not add up.
+    """
+    pins = list(pins)
+    step_volts = step_of(pins)
     ratios = {pin: step_volts / step_of([pin]) for pin in pins}
     return {pin: round(new * ratio) - round(old * ratio) for pin, ratio in ratios.items()}
 
@@ -28,7 +32,7 @@ def _name(pin: Output) -> str:
 
 
 class TapsVcom(Vcom):
-    """Its code counts the steps by which the taps are above their table."""
+    """A shift of all taps. Its code counts the steps by which they are above their table."""
 
     name = "the taps"
 
@@ -84,12 +88,13 @@ class TapsVcom(Vcom):
         return None
 
     def _obstacle(self, code: int) -> str | None:
+        """Why the taps cannot be shifted to this code. None if they can."""
         ladder = self._ladder
         codes = ladder.shifted(moves_between(ladder.wired, self._code, code))
         for device, channel in ladder.wired:
-            if (own := codes[device, channel]) not in device.allowed[channel]:
-                end = "its limit" if own in range(PARTS[device.part].steps) else "its reference"
-                volts = device.volts(device.clamp(channel, own))
+            if (moved := codes[device, channel]) not in device.allowed[channel]:
+                end = "its limit" if moved in range(PARTS[device.part].steps) else "its reference"
+                volts = device.volts(device.clamp(channel, moved))
                 return f"{_name((device, channel))} has reached {end}, at {volts:.2f} V"
         for high, low in pairwise(ladder.wired):
             if low[0].volts(codes[low]) > high[0].volts(codes[high]) + 1e-6:

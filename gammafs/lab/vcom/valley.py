@@ -19,13 +19,13 @@ from gammafs.lab.vcom.valley_fit import (
     MOST_CODES_OFF,
     WALL,
     Floor,
+    Seen,
     fit_floor,
     judge,
     means_of,
 )
-from gammafs.lab.vcom.valley_fit import Seen as Seen
 
-# On a bench that leaves nothing in doubt.
+# The readings that the search and its proof take, on a bench that leaves nothing in doubt.
 MOST_READINGS = 24
 PROOF_READINGS = 4
 SEARCH_READINGS = MOST_READINGS - PROOF_READINGS
@@ -35,8 +35,11 @@ _TELLING_RISE = 1.5
 _PROOF_RISE = 3.0
 # Flicker that rises by less than this factor over the whole reach does not follow VCOM.
 _FLAT = 1.12
-# No scatter makes one reading this many times another. The contrast method ends at this percentage.
-_FAR_APART, _MOST_PERCENT = 8, 200
+# No scatter makes one reading this many times another.
+_FAR_APART = 8
+# The contrast method ends at this percentage.
+_MOST_PERCENT = 200
+# One try at the proof reads its three codes at most this often.
 _MOST_ROUNDS = 12
 
 
@@ -55,11 +58,13 @@ class FlatFlicker(NoMinimum):
 
 
 class ShallowFlicker(FlatFlicker):
-    """It may, but by too little for this meter."""
+    """Flicker may depend on VCOM, but by too little for this meter."""
 
 
 @dataclass(frozen=True)
 class Minimum:
+    """The code of least flicker, and the readings that proved it."""
+
     code: int
     flicker: float
     # A code on each side, and its flicker.
@@ -67,6 +72,8 @@ class Minimum:
 
 
 class Valley:
+    """One grey's flicker against VCOM's code, as far as it has been read."""
+
     def __init__(
         self,
         read: Callable[[int], float],
@@ -79,13 +86,13 @@ class Valley:
     ) -> None:
         """`read` sets a code and returns its flicker, infinite if over the meter's range.
 
-        `known_noise` is the meter's, as a share of a reading, from an earlier run. So is `slope`,
-        the percent by which flicker rises for each code. The proof puts the minimum within
+        An earlier run may give `known_noise`, the meter's scatter as a share of a reading, and
+        `slope`, the percent by which flicker rises for each code. The proof puts the minimum within
         `most_off` codes.
         """
         self._known_noise, self._slope, self._most_off = known_noise, slope, most_off
         self.seen: Seen = []
-        # The codes by which the minimum has moved since those were read.
+        # The codes by which the minimum has moved since the readings in `seen` were taken.
         self.moved = 0.0
         # Whether the caller reads the valley once more after the proof, which shows a lag too.
         self.is_watched = False
@@ -97,6 +104,7 @@ class Valley:
         self._low, self._high = reach[0], reach[-1]
 
     def _look(self, code: float) -> float:
+        """Read the flicker at the nearest code within reach, and add it to `seen`."""
         chosen = self._within_reach(code)
         self.seen.append((chosen, self._read(chosen)))
         return self.seen[-1][1]
@@ -116,10 +124,15 @@ class Valley:
 
     @property
     def _least(self) -> tuple[int, float]:
+        """The code and the flicker of the lowest reading."""
         return min(self.seen, key=lambda pair: pair[1])
 
     def search(self, readings: int, within_codes: float) -> int:
-        """The likeliest code: known that closely, or else as well as so many readings can tell."""
+        """Return the code at which flicker is likeliest to be least.
+
+        The search stops once that is known `within_codes`, or else once so many `readings` have
+        been taken in all.
+        """
         self._walk()
         side = 1
         while len(self.seen) < readings:
@@ -141,6 +154,7 @@ class Valley:
         return self._within_reach(floor.centre) if floor else self._least[0]
 
     def _walk(self) -> None:
+        """Read outwards from the start, until each side has a wall or the end of the reach."""
         if not self.seen:
             flicker = self._look(self._start)
             if self._slope and flicker < math.inf:
@@ -158,7 +172,7 @@ class Valley:
             self._look((codes[widest] + codes[widest + 1]) / 2)
 
     def _next_outwards(self) -> int | None:
-        """One step past the lower end of what has been seen, unless the valley's wall is there."""
+        """The next code of the walk, on the unfinished side whose flicker is lower, or None."""
         best, least = self._least
         wall = WALL * least + 2 * self.step
         ends = []
@@ -181,37 +195,46 @@ class Valley:
         return fit_floor(self.seen, self.step, self._known_noise)
 
     def prove(self) -> Minimum:
+        """Prove the minimum, with more searching if that is needed. Raises if there is none."""
         for afresh in (False, True):
             if afresh:
                 # One stray reading may have passed for the valley's wall, or for its floor.
                 self._start, self.seen = self._least[0], []
                 self.search(MOST_READINGS // 2, 0)
-            if found := self.confirm():
-                return found
+            if minimum := self.confirm():
+                return minimum
             self.search(len(self.seen) + 6, 0)
-            if found := self.confirm():
-                return found
+            if minimum := self.confirm():
+                return minimum
         raise self._why_not()
 
     def confirm(self) -> Minimum | None:
-        """One try at the proof, where the readings so far put the minimum."""
+        """Try the proof once, where the readings so far put the minimum."""
         if not (floor := self.fit()):
             return None
-        floor, self.moved = replace(floor, centre=floor.centre + self.moved), 0.0
+        floor = replace(floor, centre=floor.centre + self.moved)
+        self.moved = 0.0
         return self._try(floor, floor.noise or self._known_noise)
 
     @property
     def is_deep(self) -> bool:
         """Whether flicker has been seen to rise on both sides by more than any scatter."""
         best, least = self._least
-        walls = [code for code, own in self.seen if own > _PROOF_RISE * least + 2 * self.step]
+        walls = [
+            code for code, flicker in self.seen if flicker > _PROOF_RISE * least + 2 * self.step
+        ]
         return bool(walls) and min(walls) < best < max(walls)
 
     def between(self, rise: float) -> tuple[float, float]:
-        """The codes beyond which all flicker was over so many times the least, or else infinity."""
-        low = [code for code, own in self.seen if own <= rise * self._least[1] + 2 * self.step]
+        """The nearest code on each side beyond which all flicker was `rise` times the least.
+
+        A side on which flicker has not risen so far gives infinity.
+        """
+        ceiling = rise * self._least[1] + 2 * self.step
+        low = [code for code, flicker in self.seen if flicker <= ceiling]
         below = max((code for code, _ in self.seen if code < min(low)), default=-math.inf)
-        return below, min((code for code, _ in self.seen if code > max(low)), default=math.inf)
+        above = min((code for code, _ in self.seen if code > max(low)), default=math.inf)
+        return below, above
 
     @property
     def noise(self) -> float | None:
@@ -220,6 +243,7 @@ class Valley:
         return floor.noise if floor else None
 
     def _try(self, floor: Floor, noise: float | None) -> Minimum | None:
+        """Read the floor's centre and a code on each side, until they prove a minimum or cannot."""
         code = self._within_reach(floor.centre)
         nearest = 2 * self._most_off
         away = max(nearest, math.ceil(floor.width(_PROOF_RISE)))
@@ -234,13 +258,13 @@ class Valley:
                 self._look(code)
             rounds.append([self._look(at) for at in (code, code - away, code + away)])
             middle, below, above = means = means_of(rounds)
-            found = Minimum(code, middle, [(code - away, below), (code + away, above)])
+            minimum = Minimum(code, middle, [(code - away, below), (code + away, above)])
             if max(means) == math.inf and away > nearest:
                 away, rounds = max(nearest, away // 2), []
             elif max(means) == math.inf:
-                return found if min(below, above) > WALL * middle else None
+                return minimum if min(below, above) > WALL * middle else None
             elif (proved := judge(rounds, away, noise, self.step, self._most_off)) is not None:
-                return found if proved else None
+                return minimum if proved else None
         return None
 
     def _compare(self, code: int, than: int) -> tuple[bool, float]:
@@ -258,8 +282,10 @@ class Valley:
         return bool(rise > clear), float(highs.mean() / max(lows.mean(), 1e-9))
 
     def _why_not(self) -> Failure:
+        """Take readings that tell why no minimum was proved, and return the failure to raise."""
         finite = [flicker for _, flicker in self.seen if flicker < math.inf]
-        (best, least), worst = self._least, max(self.seen, key=lambda pair: pair[1])[0]
+        best, least = self._least
+        worst = max(self.seen, key=lambda pair: pair[1])[0]
         clear, factor = self._compare(worst, best)
         if not clear and max(finite) > _FAR_APART * (least + self.step):
             return _lagging()
@@ -283,10 +309,11 @@ class Valley:
                 return beyond
         # Far from its minimum, flicker levels off.
         is_near_end = min(best - self._low, self._high - best) < inwards
+        widen = ", or a wider --reach, since that code is near its end" if is_near_end else ""
         return ShallowFlicker(
             f"the flicker is least near code {best}, but the minimum does not stand clear of the "
             "meter's scatter, or is too lopsided to be placed; try a longer --settle, or another "
-            f"--grey{', or a wider --reach, since that code is near its end' * is_near_end}"
+            f"--grey{widen}"
         )
 
 
@@ -300,13 +327,14 @@ def _lagging() -> Failure:
 def find_minimum(
     read: Callable[[int], float], reach: range, spent: int = 0, start: int | None = None
 ) -> Minimum:
-    """`read` sets a code and returns its flicker. `spent` readings were taken before.
+    """Search for the minimum, prove it, and leave it set.
 
-    The search begins at `start`, or else in the middle of the reach.
+    `read` sets a code and returns its flicker. `spent` readings were taken before. The search
+    begins at `start`, or else in the middle of the reach.
     """
     start = reach[len(reach) // 2] if start is None else start
     valley = Valley(read, reach, start, max(2, len(reach) // 40))
     valley.search(SEARCH_READINGS - spent - 1, 0)
-    found = valley.prove()
-    read(found.code)  # It is left set.
-    return found
+    minimum = valley.prove()
+    read(minimum.code)  # It is left set.
+    return minimum

@@ -14,22 +14,25 @@ from gammafs.lab.verdict.evidence import LEAST_NOISE, UNKNOWN_NOISE, FlickerNois
 
 # Codes, and the flicker that was read at each.
 Seen = list[tuple[int, float]]
-# Each has the flicker at a code, below it, and as far above it.
+# Each round of a proof has the flicker at a code, below it, and as far above it.
 Rounds = list[list[float]]
 
 # A side of the valley has been found where flicker is this many times the least.
 WALL = 2.0
 # A rise must be this many standard errors. That is many, since these come from few readings.
 CLEAR = 7.0
+# Each side of a proof must flicker more than this many times as much as its middle.
 _LEAST_RISE = 1.2
-# The proof must put the minimum within so many codes. With so many standard errors added, it must
-# be less than one code further.
-MOST_CODES_OFF, _SURE, _SURE_MARGIN_CODES = 2, 4.0, 0.9
+# The proof must put the minimum within so many codes.
+MOST_CODES_OFF = 2
+# With this many standard errors added, it must be at most _SURE_MARGIN_CODES further.
+_SURE = 4.0
+_SURE_MARGIN_CODES = 0.9
 
 
 @dataclass(frozen=True)
 class Floor:
-    """flicker² = depth² + (slope × (code − centre))²"""
+    """The bottom of a valley, where flicker² = depth² + (slope × (code − centre))²."""
 
     centre: float
     depth: float
@@ -44,7 +47,10 @@ class Floor:
 
 
 def fit_floor(seen: Seen, step: float, known_noise: float | None) -> Floor | None:
-    """Through the low readings. One that does not fit the others is left out."""
+    """Fit a Floor to the low readings, or return None if they show none.
+
+    One reading that does not fit the others is left out.
+    """
     lowest = min(seen, key=lambda pair: pair[1])
     low = _low_readings(seen, *lowest)
     floor, misfits = _parabola(low, lowest, step, known_noise)
@@ -59,7 +65,7 @@ def fit_floor(seen: Seen, step: float, known_noise: float | None) -> Floor | Non
 
 
 def _low_readings(seen: Seen, best: int, least: float) -> Seen:
-    """Far from the minimum, flicker levels off, and is no parabola."""
+    """The readings near the minimum. Far from it, flicker levels off and is no parabola."""
     known = sorted(pair for pair in seen if pair[1] < math.inf)
     ceiling = min(4 * least, least + 0.8 * (max(flicker for _, flicker in known) - least))
     low = [code for code, flicker in known if flicker <= ceiling]
@@ -72,9 +78,10 @@ def _low_readings(seen: Seen, best: int, least: float) -> Seen:
 def _parabola(
     seen: Seen, lowest: tuple[int, float], step: float, known_noise: float | None
 ) -> tuple[Floor | None, Floats]:
-    """Also each reading's misfit, as a share of it."""
+    """Fit a parabola to the squared readings. Also returns each one's misfit, as a share of it."""
     unfit = None, np.array([math.inf])
-    (best, least), (codes, flicker) = lowest, np.array(seen).T
+    best, least = lowest
+    codes, flicker = np.array(seen).T
     if len(set(codes)) < 3 or not flicker.any():
         return unfit
     # Rounding counts as scatter, and keeps a reading of nothing from having all the weight.
@@ -83,7 +90,10 @@ def _parabola(
     design = np.vander(codes - best, 3) * weights[:, None]
     inverse = np.linalg.pinv(design)
     a, b, c = solution = inverse @ (flicker**2 * weights)
-    if a <= 0 or not codes.min() <= (centre := best - b / (2 * a)) <= codes.max():
+    if a <= 0:
+        return unfit
+    centre = best - b / (2 * a)
+    if not codes.min() <= centre <= codes.max():
         return unfit
     misfits = np.abs(design @ solution - flicker**2 * weights)
     spare = len(seen) - 3
@@ -95,7 +105,8 @@ def _parabola(
 
 
 def means_of(rounds: Rounds) -> list[float]:
-    return [fmean(own) for own in zip(*rounds, strict=True)]
+    """The mean flicker at the middle code, below it, and above it."""
+    return [fmean(flickers) for flickers in zip(*rounds, strict=True)]
 
 
 def judge(
@@ -117,14 +128,14 @@ def judge(
 
 
 def _standard_errors(rounds: Rounds, noise: float | None, step: float) -> list[float]:
-    """Of the three means."""
+    """The standard errors of the rounds' three means."""
     means = means_of(rounds)
     if len(rounds) > 1:
         relative = np.array(rounds) / np.maximum(means, step + 1e-9)
-        own = _cautious(
+        of_rounds = _cautious(
             float(np.sqrt(np.var(relative, axis=0, ddof=1).mean())), 3 * len(rounds) - 3
         )
-        noise = max(own, LEAST_NOISE if len(rounds) > 3 else noise or UNKNOWN_NOISE)
+        noise = max(of_rounds, LEAST_NOISE if len(rounds) > 3 else noise or UNKNOWN_NOISE)
     return [FlickerNoise(noise, step).sigma(mean, len(rounds)) for mean in means]
 
 
@@ -137,5 +148,5 @@ def _offset(means: list[float], errors: list[float], away: int) -> tuple[float, 
 
 
 def _cautious(scatter: float, freedom: int) -> float:
-    """A scatter that is estimated from few readings is often too small."""
+    """Widen a scatter that is estimated from few readings, since it is often too small."""
     return scatter * (1 + 1.5 / freedom)

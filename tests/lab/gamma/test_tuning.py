@@ -9,8 +9,9 @@ import sys
 import numpy as np
 import pytest
 
+from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Tree
-from gammafs.lab.ladder import Ladder, Outputs
+from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.panel_model import Reading, Scale, seems_normally_white
 from gammafs.lab.maths.targets import Target
 from tests.helpers.mock_meters import Minolta
@@ -85,13 +86,13 @@ def test_what_tune_keeps_at_every_frame(board, kind):
     argv = ["tune", *taps_of(PAIR), "--tolerance", "99"]
     assert record(board, *argv, meter=f"sim:{kind}")["kept"] == "new"
     for transfer in upper.bus.trace:
-        for own, word in zip(codes, (transfer.sent[2:], transfer.sent[:2]), strict=True):
-            own[word[0] >> 2] = int.from_bytes(word) & 1023
-        assert all(own == sorted(own, reverse=True) for own in codes)
+        for table, word in zip(codes, (transfer.sent[2:], transfer.sent[:2]), strict=True):
+            table[word[0] >> 2] = int.from_bytes(word) & 1023
+        assert all(table == sorted(table, reverse=True) for table in codes)
         assert 280 <= codes[0][5] <= 428
-        for label, own in zip(start, codes, strict=True):
-            assert (own[0], own[11:]) == (start[label][0], start[label][11:])
-    sums = [np.add(own[0][:12], own[1][::-1]) for own in (codes, list(start.values()))]
+        for label, table in zip(start, codes, strict=True):
+            assert (table[0], table[11:]) == (start[label][0], start[label][11:])
+    sums = [np.add(tables[0][:12], tables[1][::-1]) for tables in (codes, list(start.values()))]
     assert np.abs(sums[0] - sums[1]).max() <= 1, "each middle moved by half a code at most"
     assert codes != list(start.values())
 
