@@ -42,8 +42,8 @@ class TwoChannels:
         return f"{(both - infrared) * (1000 - infrared * 1000 // both) // self._per_lux / 1000:.6f}"
 
     def read(self, *counts):
-        for own in counts:
-            self.counts = lambda own=own: own
+        for count in counts:
+            self.counts = lambda count=count: count
             self.meter.luminance()
 
 

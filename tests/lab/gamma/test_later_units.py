@@ -25,7 +25,7 @@ def test_the_worst_error_is_one_that_was_read(shared_board, first, unit):
     record = later(shared_board, first, unit).record
     grade = record["gamma"]
     assert record["method"] == "like"
-    read = [own["grey"] for own in record["greys"]]
+    read = [entry["grey"] for entry in record["greys"]]
     assert (sum(0 < grey < 32 for grey in read), sum(224 < grey < 255 for grey in read)) >= (2, 2)
     assert grade["worst_grey"] in [
         e["grey"] for e in record["readings"] if e["stage"] == "verifying"

@@ -19,8 +19,8 @@ def normalised(luminance):
 
 @pytest.mark.parametrize(("black", "white"), PANELS)
 def test_bt1886_agrees_with_colour_science(black, white):
-    own = Target.named("bt1886", 255).on_panel(black, white).transmission(GREYS)
-    assert own == pytest.approx(normalised(eotf_BT1886(GREYS / 255, black, white)), rel=1e-9)
+    ours = Target.named("bt1886", 255).on_panel(black, white).transmission(GREYS)
+    assert ours == pytest.approx(normalised(eotf_BT1886(GREYS / 255, black, white)), rel=1e-9)
 
 
 @pytest.mark.parametrize(("black", "white"), PANELS)
@@ -29,8 +29,8 @@ def test_dicom_agrees_with_dcmtk(tmp_path, black, white):
     subprocess.run(list(map(str, argv)), check=True)
     rows = [line.split() for line in (tmp_path / "curve").read_text().splitlines()]
     theirs = np.array([float(row[1]) for row in rows if row and row[0].isdigit()])
-    own = Target.named("dicom", 255).on_panel(black, white).transmission(GREYS)
-    assert own == pytest.approx(normalised(theirs), rel=1e-3, abs=1e-7)
+    ours = Target.named("dicom", 255).on_panel(black, white).transmission(GREYS)
+    assert ours == pytest.approx(normalised(theirs), rel=1e-3, abs=1e-7)
 
 
 def test_dicom_needs_real_luminance():

@@ -50,14 +50,14 @@ def test_with_unlike_steps_going_back_gives_the_same_codes(board):
         for channel, code in zip(range(7), codes, strict=False):
             board.chip(label).write(f"out_voltage{channel}_raw", code)
     outputs = Outputs(Tree(board.mount).devices(["high", "low"]))
-    own = TapsTrim(outputs, TAPS, [], True, 0.1)
+    taps_trim = TapsTrim(outputs, TAPS, [], True, 0.1)
     moves = [(-1, 5), (0, 3), (-1, -12), (0, -7), (3, 1)]
     for row, steps in [*moves, *((row, -steps) for row, steps in moves)]:
-        own.move(own.rows[row], steps)
-    assert own.changed == {}
+        taps_trim.move(taps_trim.rows[row], steps)
+    assert taps_trim.changed == {}
     with pytest.raises(Failure, match="the end of --reach"):
-        own.move(own.rows[-1], -20)
-    assert own.board_vcom.code == -12
+        taps_trim.move(taps_trim.rows[-1], -20)
+    assert taps_trim.board_vcom.code == -12
 
 
 @pytest.mark.parametrize("taps", [[], TAPS_OPTION])

@@ -64,17 +64,19 @@ def test_the_record_lists_every_check(first, unit):
         assert checks(record)["white"]["source"] == source
         assert checks(record)["white"]["value"] == record["gamma"]["white"]
         read = {(e["grey"], e["flicker"]) for e in record["readings"] if "flicker" in e}
-        assert {(own["grey"], own["flicker"]) for own in record["flickers"]} <= read
-        assert [own["grey"] for own in record["flickers"]] == [32, 64, 127, 192, 224]
-        assert {own["grey"] for own in record["greys"]} <= {e["grey"] for e in record["readings"]}
+        assert {(entry["grey"], entry["flicker"]) for entry in record["flickers"]} <= read
+        assert [entry["grey"] for entry in record["flickers"]] == [32, 64, 127, 192, 224]
+        assert {entry["grey"] for entry in record["greys"]} <= {
+            e["grey"] for e in record["readings"]
+        }
     assert len(later["readings"]) <= 30
 
 
 def test_a_first_units_dc_is_measured(shared_board, first):
     benches.set_codes(shared_board, first["codes"])
     panel = benches.put_panel(shared_board, ISL, SEED, KIND, unit=1)
-    true = [panel.true_vcom(own["grey"]) - panel.vcom_volts for own in first["flickers"]]
-    assert [own["dc_volts"] for own in first["flickers"]] == pytest.approx(true, abs=0.005)
+    true = [panel.true_vcom(entry["grey"]) - panel.vcom_volts for entry in first["flickers"]]
+    assert [entry["dc_volts"] for entry in first["flickers"]] == pytest.approx(true, abs=0.005)
 
 
 BAD_UNITS = [
@@ -232,7 +234,7 @@ def test_a_wider_tolerance_widens_the_default_for_the_worst_error(unit):
 
 
 def test_a_limit_that_the_meters_scatter_may_explain_blames_no_unit(unit):
-    worst = max(own["flicker"] for own in unit().record["flickers"])
+    worst = max(entry["flicker"] for entry in unit().record["flickers"])
     record = unit(flicker=0.93 * worst).record
     assert (failed(record), record["fault"]) == (["flicker"], "bench")
 

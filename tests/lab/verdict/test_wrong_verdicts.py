@@ -92,7 +92,7 @@ def test_a_meter_that_is_noisy_in_the_dark_blames_no_unit(unit, noise):
     assert record["error"] is None
     assert checks(record)["flicker"]["result"] == "unchecked"
     assert checks(record)["flicker"]["note"] == "grey 32 is too dark for the meter"
-    backgrounds = [own["background"] for own in record["flickers"]]
+    backgrounds = [entry["background"] for entry in record["flickers"]]
     assert (record["flickers"][0]["flicker"], record["flickers"][0]["too_dark"]) == (None, True)
     assert backgrounds[0] > 7 > backgrounds[1] > backgrounds[-1]
 
@@ -112,7 +112,7 @@ def test_a_lamp_that_ripples_ends_the_run_early(unit, options, ripple):
 
 
 def test_a_ripple_that_takes_a_unit_over_its_limit_blames_no_unit(unit):
-    worst = max(own["flicker"] for own in unit().record["flickers"])
+    worst = max(entry["flicker"] for entry in unit().record["flickers"])
     record = unit({"ripple": 0.05}, flicker=worst + 2).record
     assert (failed(record), record["fault"]) == (["flicker"], "bench")
     assert "a flat grey reads 5." in record["error"]
@@ -120,7 +120,7 @@ def test_a_ripple_that_takes_a_unit_over_its_limit_blames_no_unit(unit):
 
 def test_the_darkest_grey_that_the_meter_can_read_stands_in(unit):
     dim = unit({"least_light": 5}, like=None, number=1).record
-    assert [(own["grey"], own["too_dark"]) for own in dim["flickers"][:3]] == [
+    assert [(entry["grey"], entry["too_dark"]) for entry in dim["flickers"][:3]] == [
         (32, True),
         (48, False),
         (64, False),
@@ -209,7 +209,7 @@ def test_the_worst_error_lists_the_greys_that_the_meter_cannot_resolve(unit):
     record = unit({"resolution": 2}, worst_error=6).record
     check = checks(record)["worst_error"]
     assert check["result"] == "unchecked"
-    over = [str(own["grey"]) for own in record["greys"] if abs(own["error"]) > 6]
+    over = [str(entry["grey"]) for entry in record["greys"] if abs(entry["error"]) > 6]
     assert over
     assert all(grey in check["note"] for grey in over)
 
