@@ -372,6 +372,8 @@ def test_the_synthetic_panel_settles_and_sees_only_pins(board):
 def test_the_synthetic_panel_shares_no_model_with_the_tuner():
     script = "import gammafs.lab.simulation.panel, sys; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert [name for name in modules if name.startswith("gammafs.lab.")] == [
-        "gammafs.lab.simulation.panel"
-    ]
+    assert {name for name in modules if name.startswith("gammafs.lab.")} == {
+        "gammafs.lab.simulation",
+        "gammafs.lab.simulation.bench_faults",
+        "gammafs.lab.simulation.panel",
+    }
