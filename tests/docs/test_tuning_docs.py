@@ -7,15 +7,8 @@ import subprocess
 
 from gammafs.api.records.unit_log import COLUMNS
 from gammafs.lab.meters.sim import _FAULTS, _TRAITS
+from tests.helpers.pages import blocks, page
 from tests.helpers.support import DATA, REPO, gammafs
-
-
-def page(name):
-    return (REPO / "docs" / name).read_text()
-
-
-def blocks(name, language):
-    return re.findall(rf"(?s)```{language}\n(.*?)```", page(name))
 
 
 def test_the_tuning_guide_on_the_config_pages_example(gammafs_factory, tmp_path, monkeypatch):

@@ -7,8 +7,8 @@ from functools import partial
 import pytest
 
 from gammafs.testing import Board
-from tests.docs.test_tuning_docs import blocks
 from tests.helpers.boards_vcom import PAIR, config, unit
+from tests.helpers.pages import blocks
 from tests.helpers.support import REPO
 
 DEMO, IIO, I2C = blocks("vcom.md", "sh")

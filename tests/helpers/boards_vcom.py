@@ -7,7 +7,7 @@ import gammafs
 from gammafs.lab.meters.sim import Simulated
 from tests.helpers import benches, rules
 from tests.helpers.panels import EVERY_RIG, true_rms
-from tests.helpers.support import i2c, spi
+from tests.helpers.support import gammafs, i2c, spi
 
 PAIR, SINGLE, ISL = "EL5225 pair, 7 taps", "EL5525, 7 taps", "ISL76534, 7 taps"
 TAPS = EVERY_RIG[PAIR][1]
@@ -99,3 +99,6 @@ def unit(board, rig, off_volts, kind="va", design=1, **traits):
     panel = benches.put_panel(board, rig, design, kind, **traits)
     path.write_text(str(panel.true_vcom(127) + off_volts))
     return Unit(board, rig, panel)
+
+
+TAPS_OPTION = ["--taps", ",".join(map(str, TAPS))]

@@ -8,10 +8,10 @@ import pytest
 import gammafs
 from gammafs.lab.meters import OverRange
 from gammafs.lab.meters.sim import Simulated
-from tests.api.runs.test_calibrate import own_bench
 from tests.helpers import benches
+from tests.helpers.mock_sensors import mock_sysfs
+from tests.helpers.own_meters import own_bench
 from tests.helpers.panels import RIGS
-from tests.lab.meters.test_light_sensor import mock_sysfs
 
 ISL = next(iter(RIGS))
 LUX, BOTH, IR = "in_illuminance_input", "in_intensity_both_raw", "in_intensity_ir_raw"

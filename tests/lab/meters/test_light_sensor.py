@@ -9,56 +9,13 @@ import shlex
 import pytest
 
 from gammafs.errors import BadInput, Failure
-from gammafs.lab.meters import NoFlicker, OverRange, choose_meter, iio
+from gammafs.lab.meters import NoFlicker, OverRange, choose_meter
+from tests.helpers.mock_sensors import SensorBench, mock_sysfs
 from tests.helpers.support import gammafs
 
 LUX = "in_illuminance_input"
 RAW = "in_illuminance_raw"
 QUICK = {"integration_time": "0.002"}
-
-
-class Bench:
-    """A folder of devices, and a clock that moves only in `sleep`."""
-
-    def __init__(self, root):
-        self.root, self.now_s = root, 0.0
-        # Files whose reads are answered by a function.
-        self.live = {}
-
-    def add(self, name, files):
-        folder = self.root / f"iio:device{len(list(self.root.iterdir()))}"
-        for file, text in {"name": name, **files}.items():
-            (folder / file).parent.mkdir(parents=True, exist_ok=True)
-            (folder / file).write_text(f"{text}\n")
-        return folder
-
-    def open(self, device):
-        meter = choose_meter(f"iio:{device}", 45)
-        meter.open()
-        return meter
-
-    def sensor(self, files, name="sensor"):
-        self.add(name, files)
-        return self.open(name)
-
-    def monotonic(self):
-        return self.now_s
-
-    def sleep(self, seconds):
-        self.now_s += seconds
-
-    def read(self, path, _):
-        return (
-            f"{self.live[path.name]()}\n".encode() if path.name in self.live else path.read_bytes()
-        )
-
-
-def mock_sysfs(tmp_path, monkeypatch):
-    bench = Bench(tmp_path)
-    monkeypatch.setattr(iio, "DEVICES", tmp_path)
-    monkeypatch.setattr(iio, "time", bench)
-    monkeypatch.setattr(iio, "read_without_waiting", bench.read)
-    return bench
 
 
 @pytest.fixture
@@ -301,7 +258,7 @@ def test_it_reads_neither_flicker_nor_candelas(bench):
 
 
 def test_measure_with_a_light_sensor(tmp_path):
-    folder = Bench(tmp_path).add("bh1750", {RAW: 0, "in_illuminance_scale": "0.01", **QUICK})
+    folder = SensorBench(tmp_path).add("bh1750", {RAW: 0, "in_illuminance_scale": "0.01", **QUICK})
     show = shlex.join(["sh", "-c", 'echo $((100 + $2 * $2 / 2)) > "$0"', str(folder / RAW)])
     argv = ["--greys", "0,128,255", "--settle", "0", "--mount", "/nonexistent", "--json"]
     done = gammafs("measure", *argv, "--meter", f"iio:{folder}", "--show", f"command:{show}")

@@ -13,9 +13,9 @@ import pytest
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.screens import choose_far_screen, choose_screen, pipe
 from gammafs.lab.screens.pipe import FarEnd
+from tests.helpers.mock_framebuffer import make_fb  # noqa: F401
 from tests.helpers.support import gammafs
 from tests.helpers.terminal import GAMMAFS
-from tests.lab.screens.test_screens import make_fb  # noqa: F401
 
 OPEN = {"do": "open", "bits": 8}
 OK = """echo '{"ok": true}'"""

@@ -13,9 +13,9 @@ from gammafs.client.tree import Device, Tree
 from gammafs.lab.ladder import Ladder
 from gammafs.lab.meters.sim import Simulated
 from gammafs.lab.vcom.grey_flicker import flicker_greys
-from tests.api.runs.test_calibrate import WithoutFlicker, own_bench
 from tests.helpers import benches
 from tests.helpers.benches import worst_dc_mv
+from tests.helpers.own_meters import WithoutFlicker, own_bench
 from tests.helpers.panels import RIGS
 from tests.helpers.support import all_codes, gammafs, i2c
 

@@ -19,22 +19,11 @@ from gammafs.lab.meters.sim import Simulated
 from gammafs.lab.vcom.calibrator import Calibrator
 from gammafs.lab.vcom.search import VcomSearch
 from gammafs.testing import Board
-from tests.api.runs.test_calibrate import WithoutFlicker
-from tests.helpers.boards_vcom import ISL, PAIR, SINGLE, TAPS, config, unit
+from tests.helpers.boards_vcom import ISL, PAIR, SINGLE, config, unit
+from tests.helpers.calibrator_program import Part
+from tests.helpers.own_meters import WithoutFlicker
 from tests.helpers.support import all_codes, gammafs
 
-# Like an ISL45041. A file of a word's name beside it is run first, in place of that word.
-PROGRAM = """#!/bin/sh
-cd "$(dirname "$0")"
-echo "$*" >> calls
-[ ! -e "$1" ] || . "./$1"
-case $1 in
-range) echo 0 127 -0.017 ;;
-get) cat code ;;
-set) echo "$2" > code; awk "BEGIN { print ZERO - 0.017 * $2 }" > VOLTS ;;
-store) cp code stored ;;
-esac
-"""
 SET_ONCE = '[ "$(grep -c set calls)" != 5 ] ||'
 
 
@@ -42,31 +31,6 @@ SET_ONCE = '[ "$(grep -c set calls)" != 5 ] ||'
 def rigs(tmp_path_factory):
     with Board(tmp_path_factory.mktemp("rigs"), config()) as board:
         yield board
-
-
-class Part:
-    def __init__(self, folder, one):
-        self.folder, self.unit, self.path = folder, one, folder / "set vcom"
-        zero = str(one.panel.vcom_volts + 64 * 0.017)
-        text = PROGRAM.replace("ZERO", zero).replace("VOLTS", str(one.panel.traits.board_vcom))
-        self.path.write_text(text)
-        self.path.chmod(0o755)
-        (folder / "code").write_text("64\n")
-        self.option = f"command:'{self.path}'"
-
-    def __getitem__(self, name):
-        return (self.folder / name).read_text().strip()
-
-    def __setitem__(self, word, text):
-        (self.folder / word).write_text(text)
-
-    def argv(self, command, *more):
-        taps = ["--taps", ",".join(map(str, TAPS))]
-        return [command, "high", "low", *taps, "--vcom", self.option, "--meter", "sim", *more]
-
-    def run(self, command, *more, status=0):
-        done = gammafs(*self.argv(command, *more, "--json"), board=self.unit.board, status=status)
-        return json.loads(done.stdout)
 
 
 @pytest.fixture

@@ -14,10 +14,8 @@ from gammafs.lab.meters.sim import Simulated
 from gammafs.lab.vcom.search import VcomSearch
 from gammafs.lab.vcom.taps import TapsVcom
 from gammafs.testing import Board
-from tests.helpers.boards_vcom import ISL, PAIR, SINGLE, TAPS, config, unit
+from tests.helpers.boards_vcom import ISL, PAIR, SINGLE, TAPS, TAPS_OPTION, config, unit
 from tests.helpers.support import all_codes, gammafs, i2c
-
-TAPS_OPTION = ["--taps", ",".join(map(str, TAPS))]
 
 
 @pytest.fixture(scope="module")

@@ -9,11 +9,10 @@ from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Tree
 from gammafs.errors import Failure
 from gammafs.lab.trim.board_vcom import TapsTrim
-from tests.helpers.boards_vcom import PAIR, TAPS, config, unit
+from tests.helpers.boards_vcom import PAIR, TAPS, TAPS_OPTION, config, unit
+from tests.helpers.calibrator_program import Part
 from tests.helpers.support import all_codes, gammafs
 from tests.helpers.terminal import CTRL_C, ENTER, GAMMAFS, LEFT, RIGHT, UP, Terminal
-from tests.lab.vcom.test_calibrator import Part
-from tests.lab.vcom.test_taps import TAPS_OPTION
 
 pytestmark = pytest.mark.gammafs(config(high="limits = { OUTA = [7.2, 12.35] }"))
 

@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import json
-from itertools import groupby
 
 import pytest
 
@@ -11,48 +10,16 @@ from gammafs import BadInput, Bench, Failure, open_board
 from gammafs.lab.gamma.later_unit import LikeUnit
 from gammafs.lab.meters import TooDark
 from gammafs.lab.meters.sim import Simulated
-from tests.api.runs.test_calibrate import own_bench
 from tests.helpers import benches
+from tests.helpers.own_meters import own_bench
 from tests.helpers.panels import RIGS
 from tests.helpers.support import DATA, gammafs
+from tests.helpers.verdicts import ISL, KIND, PAIR, SEED, _, checks, failed, first, stages, unit  # noqa: F401
 
 pytestmark = pytest.mark.slow
 
-ISL, _, PAIR = RIGS
-# The design of the record that 0.2.0 wrote.
-SEED, KIND = 4, "va"
 OLD_RECORD = json.loads((DATA / "calibration-v1.json").read_text())
 USUAL = ["rms_error", "worst_error", "flicker", "white", "contrast", "vcom"]
-
-
-@pytest.fixture(scope="module")
-def first(_module_board):
-    return benches.first_unit(_module_board, ISL, SEED, KIND)
-
-
-@pytest.fixture
-def unit(shared_board, first):
-    """Calibrates a later unit, or with `like=None` a first one, which has these faults."""
-
-    def calibrate(faults=None, like=first, number=2, **options):
-        benches.set_codes(shared_board, first["codes"])
-        panel = benches.put_panel(shared_board, ISL, SEED, KIND, unit=number, **faults or {})
-        options |= {"like": like} if like else {"taps": RIGS[ISL][1]}
-        return benches.run(shared_board, panel, "calibrate", "cluster", **options)
-
-    return calibrate
-
-
-def checks(record):
-    return {check["name"]: check for check in record["checks"]}
-
-
-def failed(record):
-    return [name for name, check in checks(record).items() if check["result"] == "fail"]
-
-
-def stages(record):
-    return [stage for stage, _ in groupby(entry["stage"] for entry in record["readings"])]
 
 
 def test_the_record_lists_every_check(first, unit):

@@ -11,11 +11,11 @@ from gammafs import Bench, BenchFault, Failure, open_board
 from gammafs.cli import main
 from gammafs.lab.meters import TooDark
 from gammafs.lab.meters.sim import Simulated
-from tests.api.runs.test_calibrate import own_bench
 from tests.helpers import benches
+from tests.helpers.own_meters import own_bench
 from tests.helpers.panels import RIGS
 from tests.helpers.support import gammafs
-from tests.lab.verdict.test_acceptance import KIND, SEED, checks, failed, first, stages, unit  # noqa: F401
+from tests.helpers.verdicts import KIND, SEED, checks, failed, first, stages, unit  # noqa: F401
 
 # The fixtures `first` and `unit` are imported, and each test names them again.
 # ruff: noqa: F811

@@ -1,0 +1,23 @@
+"""One design's first unit, its later units, and what their records say."""
+
+from itertools import groupby
+
+from tests.helpers.panels import RIGS
+
+ISL, _, PAIR = RIGS
+
+
+# The design of the record that 0.2.0 wrote.
+SEED, KIND = 4, "va"
+
+
+def checks(record):
+    return {check["name"]: check for check in record["checks"]}
+
+
+def failed(record):
+    return [name for name, check in checks(record).items() if check["result"] == "fail"]
+
+
+def stages(record):
+    return [stage for stage, _ in groupby(entry["stage"] for entry in record["readings"])]
