@@ -85,7 +85,7 @@ class Bench:
         greys: Sequence[int] | None = None,
     ) -> MeasureRecord:
         """Read the panel's greys, and change no output."""
-        from gammafs.api.runs.measure_tune import measure
+        from gammafs.api.runs.measure import measure
 
         record: MeasureRecord = self._perform(
             "measure",
@@ -107,7 +107,7 @@ class Bench:
         tolerance: float | None = None,
     ) -> TuneRecord:
         """Over the tolerance it raises too, but leaves the better of the old and the new codes."""
-        from gammafs.api.runs.measure_tune import tune
+        from gammafs.api.runs.tune import tune
 
         record: TuneRecord = self._perform(
             "tune",

@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _measure(run: session.Session) -> None:
-    from gammafs.api.runs.measure_tune import measure
+    from gammafs.api.runs.measure import measure
 
     args = run.args
     format_of(args.output)

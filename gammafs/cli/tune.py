@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _tune(run: session.Session) -> Failure | None:
-    from gammafs.api.runs.measure_tune import tune
+    from gammafs.api.runs.tune import tune
 
     args = run.args
     if args.json and args.output == "-":

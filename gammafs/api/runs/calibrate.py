@@ -23,8 +23,9 @@ from gammafs.api.records.first_unit import (
     sweep_entries,
 )
 from gammafs.api.records.unit_log import UnitLog
-from gammafs.api.runs import measure_tune
 from gammafs.api.runs.base import Record, Run
+from gammafs.api.runs.steps import check_meter, note_kind, tapped_chips, target_of, tolerance_of
+from gammafs.api.runs.vcom import vcom_states
 from gammafs.api.storing import check_serial
 from gammafs.client.change import codes_problem
 from gammafs.client.files import clear_picture
@@ -131,7 +132,7 @@ class Calibrating:
         """The plan is completed with what is known of the meter."""
         run = self._run
         station = run.open(wiring, needs_flicker=self._order.balance)
-        measure_tune.check_meter(station, plan.target)
+        check_meter(station, plan.target)
         in_candelas = run.record["in_candelas"] = station.candelas is not None
         unit = light_unit(in_candelas, station.meter.name, run.spec.station)
         return station, replace(plan, light_unit=unit)
@@ -141,7 +142,7 @@ class Calibrating:
         spec, first = self._prepare()
         if not spec.taps:
             raise BadInput("give --taps for a first unit, or --like with a first unit's record")
-        devices = measure_tune.tapped_chips(run)
+        devices = tapped_chips(run)
         if order.preset is not None:
             check_room(devices, order.preset)
         plan = self._plan(devices, spec, first)
@@ -201,8 +202,8 @@ class Calibrating:
         run.record["balanced"] = first.is_balanced if first else self._order.balance
         plan = Plan(
             sorted(spec.taps),
-            measure_tune.target_of(run),
-            measure_tune.tolerance_of(run),
+            target_of(run),
+            tolerance_of(run),
             vcom_chips,
             spec.inversion or AUTO,
             spec.flicker_grey,
@@ -262,7 +263,7 @@ class Calibrating:
         if calibration.gamma_alone:
             record["vcom_by"] = None
         if trim and calibration.minimum:
-            record["vcom"] = measure_tune.vcom_states(trim, calibration.minimum)
+            record["vcom"] = vcom_states(trim, calibration.minimum)
             record["flicker"] = calibration.minimum.flicker
         if grade:
             record.update(gamma=grade.as_record(), rms_error=grade.rms_error)
@@ -275,7 +276,7 @@ class Calibrating:
             for sentence in grade.warnings():
                 self._run.warn(sentence)
             if unit := tuner or plan.first:
-                measure_tune.note_kind(self._run, unit.normally_white)
+                note_kind(self._run, unit.normally_white)
         if tuner and not plan.first:
             record["sweeps"] = sweep_entries(tuner.readings)
 

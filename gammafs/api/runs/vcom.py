@@ -132,3 +132,14 @@ def set_vcom(run: Run, labels: Sequence[str]) -> None:
             f"VCOM moved by {moved_volts:.2f} V, which changes the greys; an earlier 'tune' or "
             "'measure' no longer holds"
         )
+
+
+def vcom(
+    run: Run,
+    label: str | None = None,
+    inversion: str | None = None,
+    grey: int | None = None,
+    reach_volts: float | None = None,
+) -> None:
+    run.describe(inversion=inversion, grey=grey, reach=reach_volts)
+    set_vcom(run, [label] if label else [])
