@@ -1,1 +1,1 @@
-"""What runs leave behind: the types of their records, a first unit's record, and the log."""
+"""What a calibration leaves behind: its record, which later units start from, and the log."""

@@ -13,15 +13,9 @@ import numpy as np
 
 from gammafs.api.board import Board
 from gammafs.api.presets import check_room
-from gammafs.api.records.first_unit import (
-    RECORD_VERSION,
-    FirstUnitRecord,
-    chip_entry,
-    flicker_entry,
-    light_unit,
-    read_reference,
-    sweep_entries,
-)
+from gammafs.api.records.decoding import read_reference
+from gammafs.api.records.entries import chip_entry, flicker_entry, sweep_entries
+from gammafs.api.records.first_unit import FirstUnitRecord, light_unit
 from gammafs.api.records.unit_log import UnitLog
 from gammafs.api.runs.base import Record, Run
 from gammafs.api.runs.steps import check_meter, note_kind, tapped_chips, target_of, tolerance_of
@@ -30,6 +24,7 @@ from gammafs.api.storing import check_serial
 from gammafs.client.change import codes_problem
 from gammafs.client.files import clear_picture
 from gammafs.client.outputs import Output, Outputs
+from gammafs.client.profiles.from_records import RECORD_VERSION
 from gammafs.client.signals import Signals
 from gammafs.client.spec.model import AUTO, CHIP, LIMITS, TAPS, Spec
 from gammafs.client.spec.model import NO_VCOM as NO_VCOM

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 
-from gammafs.api.records.first_unit import chip_entry
+from gammafs.api.records.entries import chip_entry
 from gammafs.api.runs.calibrate import Calibrating
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
