@@ -2,13 +2,22 @@
 
 They are plain dicts, and docs/formats.md explains them. The types are those of a run that passed.
 The record of one that failed has the same keys, with None for what it did not reach.
+
+A run starts from `blank`, and writes each key through its record's type, so mypy checks every
+writer. Write `record["key"] = value`, or give `update` a dict that is written out: mypy refuses
+keywords to `update`, and cannot see into the result of `asdict`.
 """
 
-from typing import Any, Literal, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict, TypeVar
 
+# Every code of each chip, by the chip's label.
 Codes = dict[str, list[int]]
+# What moves a panel's VCOM.
+VcomBy = Literal["chip", "taps", "command"]
+# What a calibration's failure is put down to.
+Fault = Literal["unit", "bench", "interrupted", "input"]
 
-Record = dict[str, Any]
+Word = TypeVar("Word")
 
 
 class ChannelSnapshot(TypedDict):
@@ -34,11 +43,13 @@ class ChipSnapshot(TypedDict):
 class ChipPresets(TypedDict):
     label: str
     presets: list[str]
-    # The one that the chip holds now.
+    # The preset whose codes the chip holds.
     present: str | None
 
 
 class StoredChip(TypedDict):
+    """What a store did with one chip."""
+
     label: str
     part: str
     backend: str
@@ -52,6 +63,8 @@ class StoredChip(TypedDict):
 
 
 class StoreRecord(TypedDict):
+    """The record of `store`."""
+
     time: str
     simulated: bool | None
     ok: bool
@@ -63,7 +76,44 @@ class StoreRecord(TypedDict):
     chips: list[StoredChip]
 
 
+class CustodyRecord(TypedDict):
+    """The keys that `Custody` fills in, for every command that it runs."""
+
+    time: str
+    command: str
+    ok: bool
+    error: str | None
+    warnings: list[str]
+    simulated: bool
+    codes_before: Codes | None
+    codes_after: Codes | None
+
+
+class TrimmedCode(TypedDict):
+    code: int
+
+
+class TrimmedVcom(TypedDict):
+    before: TrimmedCode
+    after: TrimmedCode
+
+
+class TrimRecord(CustodyRecord):
+    """The record of `trim`."""
+
+    # These two are None unless the taps or a command move VCOM.
+    vcom_by: str | None
+    vcom: TrimmedVcom | None
+    # The profiles that were written.
+    saved: list[str]
+
+
 class RunRecord(TypedDict):
+    """The keys of every run that reads a light meter or a voltmeter.
+
+    It repeats those of CustodyRecord, since inheriting them would change their order in the JSON.
+    """
+
     time: str
     command: str
     ok: bool
@@ -77,6 +127,8 @@ class RunRecord(TypedDict):
 
 
 class ProbedChip(TypedDict):
+    """What `probe` knows of one chip: its description, its result and its references."""
+
     label: str
     part: str
     status: str
@@ -86,7 +138,8 @@ class ProbedChip(TypedDict):
     bus: NotRequired[list[str]]
     references: NotRequired[dict[str, float] | None]
     order: NotRequired[str | None]
-    limits: NotRequired[Codes]
+    # The lowest and the highest code of each channel that has limits, by its name.
+    limits: NotRequired[dict[str, list[int]]]
 
 
 class ProbeFinding(TypedDict):
@@ -99,6 +152,8 @@ class ProbeFinding(TypedDict):
 
 
 class PinReading(TypedDict):
+    """One reading of the voltmeter."""
+
     chip: str
     channel: str
     pin: int | None
@@ -110,6 +165,8 @@ class PinReading(TypedDict):
 
 
 class ProbeRecord(RunRecord):
+    """The record of `probe`."""
+
     version: str
     system: str
     voltmeter: str
@@ -122,6 +179,8 @@ class ProbeRecord(RunRecord):
 
 
 class MeterReading(TypedDict):
+    """One reading of the light meter: a luminance, or a flicker with VCOM's code."""
+
     stage: str
     grey: int
     luminance: NotRequired[float]
@@ -131,7 +190,9 @@ class MeterReading(TypedDict):
     too_dark: NotRequired[bool]
 
 
-class _MeterRun(RunRecord):
+class MeterRecord(RunRecord):
+    """The keys of every run that reads a light meter."""
+
     gammafs: str
     panel_name: str | None
     station: str | None
@@ -142,12 +203,16 @@ class _MeterRun(RunRecord):
     typed: NotRequired[str]
 
 
-class _TargetRun(_MeterRun):
+class TargetRecord(MeterRecord):
+    """The keys of every run that compares the greys with a target."""
+
     target: str
     room_light: float
 
 
 class GradeEntry(TypedDict):
+    """How near a sweep of greys is to its target."""
+
     black: float
     white: float
     contrast: float | None
@@ -164,19 +229,25 @@ class GreyReading(TypedDict):
     luminance: float
 
 
-class MeasureRecord(_TargetRun, GradeEntry):
+class MeasureRecord(TargetRecord, GradeEntry):
+    """The record of `measure`."""
+
     in_candelas: bool
     greys: list[GreyReading]
 
 
-class _TapRun(_TargetRun):
+class TapRecord(TargetRecord):
+    """The keys that `tune`, `calibrate` and `verify` share."""
+
     taps: list[int]
     tolerance: float
     panel: Literal["normally white", "normally black"]
     rms_error: float
 
 
-class TuneRecord(_TapRun):
+class TuneRecord(TapRecord):
+    """The record of `tune`."""
+
     kept: Literal["new", "old"]
     before: GradeEntry
     after: GradeEntry
@@ -191,21 +262,29 @@ class VcomState(TypedDict):
 
 
 class VcomStates(TypedDict):
+    """VCOM before and after a search, and at the two codes that prove its minimum."""
+
     before: VcomState
     after: VcomState
     below: VcomState
     above: VcomState
 
 
-class _VcomRun(TypedDict):
+class _VcomKeys(TypedDict):
     # What moved VCOM, and how far its next higher code raises VCOM as the cell sees it.
-    vcom_by: Literal["chip", "taps", "command"] | None
+    vcom_by: VcomBy | None
     vcom_step_volts: float | None
     # The command, or the name of the script's own object.
     vcom_command: str | None
 
 
-class VcomRecord(_MeterRun, _VcomRun, VcomStates):
+class VcomMoveRecord(MeterRecord, _VcomKeys):
+    """The keys of every run that may move VCOM. A CalibrationRecord has them too."""
+
+
+class VcomRecord(VcomMoveRecord, VcomStates):
+    """The record of `vcom`."""
+
     inversion: str
     grey: int
     reach: list[int]
@@ -218,6 +297,8 @@ class WiredChip(TypedDict):
 
 
 class WiringEntry(TypedDict):
+    """Which chips and channels feed a panel's taps, and which chip makes its VCOM."""
+
     chips: list[WiredChip]
     taps: list[int]
     channels: list[str]
@@ -226,6 +307,8 @@ class WiringEntry(TypedDict):
 
 
 class Aims(TypedDict):
+    """The settings that a calibration ran with."""
+
     gamma: float | str
     room_light: float
     tolerance: float
@@ -244,6 +327,8 @@ class Aims(TypedDict):
 
 
 class CheckEntry(TypedDict):
+    """One check of a unit, with its value and its limit."""
+
     name: str
     result: Literal["pass", "fail", "unchecked"]
     value: float | None
@@ -258,6 +343,8 @@ class GreyError(GreyReading):
 
 
 class GreyFlickerEntry(TypedDict):
+    """One grey's flicker, and the valley of flicker around its best VCOM."""
+
     grey: int
     flicker: float | None
     limit: float | None
@@ -276,17 +363,21 @@ class FirstUnitName(TypedDict):
 
 
 class Sweep(TypedDict):
+    """Readings that were taken at one setting of the taps. Later units are fitted to them."""
+
     swings: list[float]
     greys: list[int]
     luminance: list[float]
     sigma: list[float]
 
 
-class CalibrationRecord(_TapRun, _VcomRun):
+class CalibrationRecord(TapRecord, _VcomKeys):
+    """The record of `calibrate`, and of `verify`."""
+
     version: int
     serial: str | None
     verdict: Literal["PASS", "FAIL"]
-    fault: Literal["unit", "bench", "interrupted", "input"] | None
+    fault: Fault | None
     proved: bool | None
     stored: bool
     seconds: float
@@ -313,8 +404,11 @@ class CalibrationRecord(_TapRun, _VcomRun):
     balanced: bool
 
 
-class BenchRecord(_MeterRun):
-    """`Bench.record` may be of any command, and of a run that failed, so values are not typed."""
+class BenchRecord(MeterRecord):
+    """The type of `Bench.record`, which has the keys of whichever command ran last.
+
+    That run may have failed, and commands differ on some keys, so the values are not typed.
+    """
 
     above: Any
     after: Any
@@ -375,10 +469,26 @@ _BY_COMMAND: dict[str, Any] = {
     "calibrate": CalibrationRecord,
     "verify": CalibrationRecord,
     "probe": ProbeRecord,
+    "trim": TrimRecord,
 }
 
 
-def blank(command: str) -> dict[str, Any]:
-    """Every key that the record of this command must have, each with None."""
-    kind = _BY_COMMAND.get(command, _MeterRun)
+def blank(command: str) -> Any:
+    """Return a record with every key that this command's must have, each with None.
+
+    This is the one place where a record is not held to its type: the caller names the type, and
+    the Nones stand in for values that the run has yet to reach.
+    """
+    kind = _BY_COMMAND.get(command, MeterRecord)
     return {key: None for key in kind.__annotations__ if key in kind.__required_keys__}
+
+
+def one_of(word: str | None, *choices: Word) -> Word:
+    """Return the choice that equals `word`, so that a plain `str` can fill a key of fixed words."""
+    return choices[choices.index(word)]
+
+
+def simulated_parts(record: RunRecord) -> list[str]:
+    """Return which of "chips" and "meter" were simulated in a run."""
+    parts = {"chips": record["simulated_chips"], "meter": record["simulated_meter"]}
+    return [part for part, is_simulated in parts.items() if is_simulated]

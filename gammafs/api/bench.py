@@ -9,11 +9,7 @@ from typing import Any, cast
 
 from gammafs.api.arguments import File
 from gammafs.api.board import Board
-from gammafs.api.runs.base import DEFAULT_BITS as DEFAULT_BITS
-from gammafs.api.runs.base import DEFAULT_SETTLE_S as DEFAULT_SETTLE_S
-from gammafs.api.runs.base import DEFAULT_TIMEOUT_S as DEFAULT_TIMEOUT_S
-from gammafs.api.runs.base import Record as Record
-from gammafs.api.runs.base import Run, Setup, ignore
+from gammafs.api.runs.base import MeterRunRecord, Run, Setup, ignore
 from gammafs.client.spec.file import read_spec
 from gammafs.client.spec.model import LIMITS
 from gammafs.errors import Failure
@@ -30,7 +26,9 @@ from gammafs.records import (
 
 
 class Bench:
-    """Each method is the command of its name, and returns what that prints with --json.
+    """A meter and a screen in front of a board's panel, for scripts.
+
+    Each method is the command of its name, and returns what that prints with --json.
 
     Whatever is not given comes from `spec`, which by default is the board's. Otherwise it is as for
     the command.
@@ -53,25 +51,26 @@ class Bench:
         progress: Callable[[str], None] = ignore,
         spec: File | None = None,
     ) -> None:
-        # Of the last call, whether it passed or not.
-        self.record = cast(BenchRecord, {})
-        own = board.spec if spec is None else read_spec(spec)
+        # The record of the last call, whether it passed or not.
+        self.record = _as_bench_record({})
+        panel = board.spec if spec is None else read_spec(spec)
         mount = board.tree.mount
-        self._setup = Setup(mount, meter, show, settle_s, timeout_s, board.notify, progress, own)
-
-    def _begin(self, command: str) -> Run:
-        run = Run(command, self._setup)
-        self.record = cast(BenchRecord, run.record)
-        return run
+        self._setup = Setup(mount, meter, show, settle_s, timeout_s, board.notify, progress, panel)
 
     def _perform(
-        self, command: str, work: Callable[[Run], Failure | None], **options: object
-    ) -> Any:
+        self,
+        run: Run[MeterRunRecord],
+        work: Callable[[Run[MeterRunRecord]], Failure | None],
+        **options: object,
+    ) -> MeterRunRecord:
+        """Do `work` in this run, with `options` in place of the spec's, and return its record."""
+        self.record = _as_bench_record(run.record)
+
         def described_work() -> Failure | None:
             run.describe(**options)
             return work(run)
 
-        with self._begin(command) as run:
+        with run:
             run.perform(described_work)
         return run.record
 
@@ -87,14 +86,13 @@ class Bench:
         """Read the panel's greys, and change no output."""
         from gammafs.api.runs.measure import measure
 
-        record: MeasureRecord = self._perform(
-            "measure",
+        return self._perform(
+            Run[MeasureRecord]("measure", self._setup),
             lambda run: measure(run, steps=steps, greys=greys),
             gamma=gamma,
             room_light=room_light,
             bits=bits,
         )
-        return record
 
     def tune(
         self,
@@ -106,11 +104,14 @@ class Bench:
         bits: int | None = None,
         tolerance: float | None = None,
     ) -> TuneRecord:
-        """Over the tolerance it raises too, but leaves the better of the old and the new codes."""
+        """Move the taps until the panel's greys follow the target. Nothing is stored.
+
+        Over the tolerance it raises, but leaves the better of the old and the new codes.
+        """
         from gammafs.api.runs.tune import tune
 
-        record: TuneRecord = self._perform(
-            "tune",
+        return self._perform(
+            Run[TuneRecord]("tune", self._setup),
             tune,
             chips=labels,
             taps=taps,
@@ -120,7 +121,6 @@ class Bench:
             bits=bits,
             tolerance=tolerance,
         )
-        return record
 
     def vcom(
         self,
@@ -141,9 +141,9 @@ class Bench:
         """
         from gammafs.api.runs.vcom import set_vcom
 
-        record: VcomRecord = self._perform(
-            "vcom",
-            lambda run: set_vcom(run, [own for own in (label, lower) if own]),
+        return self._perform(
+            Run[VcomRecord]("vcom", self._setup),
+            lambda run: set_vcom(run, [name for name in (label, lower) if name]),
             vcom=vcom,
             taps=taps,
             channels=channels,
@@ -152,7 +152,6 @@ class Bench:
             reach=reach,
             bits=bits,
         )
-        return record
 
     def calibrate(
         self,
@@ -184,8 +183,9 @@ class Bench:
         banding: float | None = None,
         contrast_response: float | None = None,
     ) -> CalibrationRecord:
-        """`like` is a first unit's record, or its file. What the spec lacks comes from there.
+        """Calibrate one unit: find the inversion, set VCOM, tune the gamma, and judge the panel.
 
+        `like` is a first unit's record, or its file. What the spec lacks comes from there.
         `rms_error` is another name for `tolerance`.
         """
         from gammafs.api.runs.calibrate import Calibrating, Order
@@ -210,9 +210,11 @@ class Bench:
             "station": station,
         }
         order = Order(labels, settings, like, vcom, serial, store, log, balance, report, preset)
-        with self._begin("calibrate") as run:
+        run = Run[CalibrationRecord]("calibrate", self._setup)
+        self.record = _as_bench_record(run.record)
+        with run:
             Calibrating(run, order, self._setup.progress).perform()
-        return cast(CalibrationRecord, run.record)
+        return run.record
 
     def verify(
         self,
@@ -241,6 +243,16 @@ class Bench:
         panel = {"taps": taps, "channels": channels, "bits": bits, "gamma": gamma, "grey": grey}
         settings = {**panel, **limits, "room_light": room_light, "station": station}
         order = Order(labels, settings, like, serial=serial, log=log, report=report)
-        with self._begin("verify") as run:
+        run = Run[CalibrationRecord]("verify", self._setup)
+        self.record = _as_bench_record(run.record)
+        with run:
             Verifying(run, order, self._setup.progress).perform()
-        return cast(CalibrationRecord, run.record)
+        return run.record
+
+
+def _as_bench_record(record: Mapping[str, object]) -> BenchRecord:
+    """Hand a record to the user, under the one type that has the keys of every command.
+
+    No record has all those keys, so this needs a cast. Nothing writes through that type.
+    """
+    return cast(BenchRecord, record)

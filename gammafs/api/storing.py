@@ -4,8 +4,8 @@ import contextlib
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
 
 from gammafs.api.presets import check_room
 from gammafs.client.change import codes_problem
@@ -26,13 +26,23 @@ from gammafs.notices import DEFAULT_LABEL, NO_COPY, OTHER_PANEL, OTHER_UNIT, WIT
 from gammafs.records import StoredChip, StoreRecord
 from gammafs.stored_format import unit_name_problem
 
-Record = dict[str, Any]
-
 # An ISL76534 takes 0.43 s, so a large board stores several chips at a time.
-_CHIPS_A_WORKER, _MOST_WORKERS = 16, 8
+_CHIPS_A_WORKER = 16
+_MOST_WORKERS = 8
+
+
+@dataclass(frozen=True)
+class OnlyWarnings:
+    """A `notify` for a caller that wants a store's warnings as bare sentences, and no more."""
+
+    warn: Callable[[str], None]
+
+    def __call__(self, note: str) -> None:
+        """Drop a note. The store gives its warnings to `warn` instead."""
 
 
 def new_record() -> StoreRecord:
+    """Return the record of a store that has not begun."""
     return {
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
         "simulated": None,
@@ -48,7 +58,7 @@ def new_record() -> StoreRecord:
 def refusal(
     error: Failure | Interrupted | OSError, record: StoreRecord
 ) -> NotStored | StoreInterrupted:
-    """For what went wrong before any chip's store was begun."""
+    """Note an error that came before any chip's store began, and return the exception to raise."""
     record["error"] = cause(error) if isinstance(error, OSError) else str(error)
     if isinstance(error, Interrupted):
         return StoreInterrupted(error.number, record)
@@ -57,6 +67,7 @@ def refusal(
 
 
 def check_serial(serial: str | None) -> None:
+    """Refuse a serial number that cannot be stored with the codes."""
     if serial is not None and (problem := unit_name_problem(serial)):
         raise BadInput(f"--serial: {problem}")
 
@@ -80,6 +91,7 @@ class Store:
         self._preset, self._serial, self._panel_of = preset, serial, panel_of
         self._record = new_record()
         self._record.update({"simulated": tree.simulated, "serial": serial, "preset": preset})
+        # The serial number and the panel's name that each chip is stored with, by their keys.
         self._names: dict[Device, dict[str, str]] = {}
         # Each chip's entry in the record.
         self._chips: dict[Device, StoredChip] = {}
@@ -91,6 +103,11 @@ class Store:
         read_profile: Callable[[], Profile | None],
         signals: Signals,
     ) -> StoreRecord:
+        """Check and store the chips of `labels` and `expect`, or else all, and return the record.
+
+        Raises NotStored or StoreInterrupted unless every chip is known to be stored. `signals` are
+        held from the end of the checks on.
+        """
         try:
             try:
                 check_serial(self._serial)
@@ -117,7 +134,14 @@ class Store:
         record["ok"] = True
         return record
 
+    def _warn(self, sentence: str) -> None:
+        if isinstance(self._notify, OnlyWarnings):
+            self._notify.warn(sentence)
+        else:
+            self._notify(f"warning: {sentence}")
+
     def _read(self, devices: Sequence[Device]) -> None:
+        """Put the chips and their present codes in the record, and refuse one that is failing."""
         self._chips = {
             device: {
                 "label": device.label,
@@ -135,22 +159,23 @@ class Store:
         self._record["chips"] = list(self._chips.values())
         labels = {device.label for device in devices}
         for sentence in self._tree.claims_of_others(labels):
-            self._notify(f"warning: {sentence}")
+            self._warn(sentence)
         for line in self._tree.status():
             if line.state == "failing" and line.label in labels:
                 raise Failure(f"{line.label} is failing: {line.detail}")
             if WITHHELD in line.detail and line.label in labels:
-                self._notify(
-                    f"warning: {line.label}: {OTHER_PANEL}; storing other codes than the earlier "
+                self._warn(
+                    f"{line.label}: {OTHER_PANEL}; storing other codes than the earlier "
                     "unit's sets that unit's presets aside"
                 )
 
     def _check_names(self) -> None:
+        """See that the preset has room, and that the daemon can keep the serial number."""
         if self._preset is not None:
             check_room(list(self._chips), self._preset)
         for device in self._chips:
             names = {"SERIAL": self._serial, "PANEL": self._panel_of(device.label)}
-            self._names[device] = {key: own for key, own in names.items() if own}
+            self._names[device] = {key: name for key, name in names.items() if name}
             if self._names[device] and not device.has("eeprom_info"):
                 if self._serial:
                     raise Failure(f"--serial: {OLDER_DAEMON}")
@@ -163,12 +188,13 @@ class Store:
                 raise BadInput(
                     f"{len(codes)} codes are expected of {label}, which has {len(device.names)}"
                 )
-            found = self._chips[device]["codes"]
-            for name, held, code in zip(device.names, found, codes, strict=True):
+            present = self._chips[device]["codes"]
+            for name, held, code in zip(device.names, present, codes, strict=True):
                 if held != code:
                     raise Failure(f"{device.label} {name} is {held}, but {code} is expected")
 
     def _check_profile(self, profile: Profile) -> None:
+        """Refuse codes that are not the profile's, and a blank chip that it does not cover."""
         chips = self._chips
         for note in profile.notes:
             self._notify(note)
@@ -177,9 +203,10 @@ class Store:
             labels = ", ".join(device.label for device in chips)
             raise Failure(f"the profile has no gamma code for {labels}")
         for setting in settings:
-            if (found := chips[setting.device]["codes"][setting.channel]) != setting.code:
+            held = chips[setting.device]["codes"][setting.channel]
+            if held != setting.code:
                 raise Failure(
-                    f"{setting.device.label} {setting.name} is {found}, "
+                    f"{setting.device.label} {setting.name} is {held}, "
                     f"but the profile has {setting.code}"
                 )
         for device, count in Counter(setting.device for setting in settings).items():
@@ -194,6 +221,7 @@ class Store:
                 )
 
     def _check_chips(self) -> None:
+        """Refuse what could not be recalled or set again, and warn of codes that look wrong."""
         recalls = self._verify and self._preset is None
         for device, chip in self._chips.items():
             gamma = chip["codes"][: device.gamma_channels]
@@ -203,16 +231,19 @@ class Store:
             if problem and self._preset is not None:
                 raise Failure(f"{device.label}: {problem}, so no switch could set this preset")
             if len(set(gamma)) == 1:
-                self._notify(
-                    f"warning: every gamma code of {device.label} is {gamma[0]}"
-                    f"{', as from the factory' * (not gamma[0])}; a flat table gives no picture"
+                factory = ", as from the factory" if gamma[0] == 0 else ""
+                self._warn(
+                    f"every gamma code of {device.label} is {gamma[0]}{factory}; "
+                    "a flat table gives no picture"
                 )
             if problem and any(gamma):
-                self._notify(f"warning: {device.label}: {problem}")
+                self._warn(f"{device.label}: {problem}")
         if recalls:
             self._notify("verifying by recall: outputs may blank for some milliseconds")
 
     def _store_all(self, signals: Signals) -> None:
+        """Store each chip, and note any failure in its entry. After a signal, none is begun."""
+
         def store(device: Device) -> None:
             try:
                 if signals.caught:
@@ -233,7 +264,7 @@ class Store:
         chip = self._chips[device]
         codes = chip["codes"]
         device.read("eeprom_backend")  # A chip that is gone by now is known not to be stored.
-        chip["programmed"] = None
+        chip["programmed"] = None  # It stays unknown if the next line raises.
         chip["programmed"] = device.store_if(codes, self._names[device], self._preset)
         if not chip["programmed"]:
             raise Failure(f"{device.label}: not stored: its codes changed after they were checked")
@@ -255,10 +286,14 @@ class Store:
             chip["verified"] = True
 
     def _withdraw_half_a_preset(self) -> None:
-        """Or a later switch would give one chip of a pair the new codes, and the other the old."""
+        """Remove the preset again, if only one chip of a pair has kept it.
+
+        Or a later switch would give one chip the new codes, and the other the old.
+        """
         kept = [device for device, chip in self._chips.items() if chip["programmed"]]
         if self._preset is not None and (len(kept), len(self._chips)) == (1, 2):
-            (device,), outcome = kept, "was removed"
+            device = kept[0]
+            outcome = "was removed"
             try:
                 device.write("preset_remove", self._preset)
             except Failure:
@@ -269,23 +304,25 @@ class Store:
             )
 
     def _warn_of_notices(self) -> None:
+        """Pass on what the daemon's status says against the chips that were just stored."""
         stored = {chip["label"] for chip in self._chips.values() if chip["programmed"]}
         with contextlib.suppress(OSError):
             for line in self._tree.chips():
-                if line.label in stored and DEFAULT_LABEL in line.detail:
-                    self._notify(
-                        f"warning: {line.label} is {DEFAULT_LABEL}; give it a label of its own"
-                    )
-                for notice in line.detail.split("; ") if line.label in stored else ():
+                if line.label not in stored:
+                    continue
+                if DEFAULT_LABEL in line.detail:
+                    self._warn(f"{line.label} is {DEFAULT_LABEL}; give it a label of its own")
+                for notice in line.detail.split("; "):
                     if NO_COPY in notice or OTHER_UNIT in notice:
-                        self._notify(f"warning: {line.label}: {notice}")
+                        self._warn(f"{line.label}: {notice}")
 
 
 def _compare_recalled(device: Device, codes: list[int]) -> None:
+    """Raise unless a recall has brought back these codes."""
     wrong = [
-        f"{name} recalled {found}, not {code}"
-        for name, code, found in zip(device.names, codes, device.codes(), strict=True)
-        if found != code
+        f"{name} recalled {recalled}, not {code}"
+        for name, code, recalled in zip(device.names, codes, device.codes(), strict=True)
+        if recalled != code
     ]
     if wrong:
         # The unit fails either way, but its panel should not be left on wrong voltages.

@@ -21,7 +21,7 @@ import sys
 import traceback
 from collections.abc import Callable
 
-from gammafs.api.runs.base import Record, Run
+from gammafs.api.runs.base import Run
 from gammafs.cli.shared import options, session
 from gammafs.cli.shared.panel_options import (
     add_flicker,
@@ -33,13 +33,15 @@ from gammafs.cli.shared.panel_options import (
 )
 from gammafs.client.spec.model import TAPS
 from gammafs.errors import Failure, Interrupted
+from gammafs.records import CalibrationRecord
 from gammafs.text import one_line
 
+# The options that go into an Order under their own names. The others go into the spec.
 _ORDER = ("like", "serial", "store", "log", "balance", "report", "preset")
 
 
 def add_unit(parser: argparse.ArgumentParser, like: str) -> None:
-    """The arguments that `verify` has too. `like` is the help for --like."""
+    """Add the arguments that `verify` has too. `like` is the help for --like."""
     add = parser.add_argument
     options.add_labels(parser)
     add("--like", metavar="RECORD", help=like)
@@ -65,15 +67,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    unit = Run("calibrate", session.setup(args))
+    unit = Run[CalibrationRecord]("calibrate", session.setup(args))
     from gammafs.api.runs.calibrate import Calibrating, Order
 
     order = Order(**{key: getattr(args, key) for key in _ORDER})
     return conclude(unit, Calibrating(unit, order, session.say).perform, args.json)
 
 
-def conclude(unit: Run, perform: Callable[[], None], as_json: bool) -> int:
-    """Runs `perform`, prints the verdict, and returns the exit status."""
+def conclude(unit: Run[CalibrationRecord], perform: Callable[[], None], as_json: bool) -> int:
+    """Call `perform`, print the verdict, and return the exit status."""
     with unit.signals:
         try:
             perform()
@@ -87,32 +89,26 @@ def conclude(unit: Run, perform: Callable[[], None], as_json: bool) -> int:
         lost = options.deliver(lambda: options.print_json(record) if as_json else print(line))
         if as_json or lost:
             print("; ".join(filter(None, [line, lost])), file=sys.stderr)
-    return 2 if record["fault"] == "input" else 1 if lost or not record["ok"] else 0
+    if record["fault"] == "input":
+        return 2
+    return 1 if lost or not record["ok"] else 0
 
 
-def _last_line(record: Record) -> str:
+def _last_line(record: CalibrationRecord) -> str:
+    """Return the verdict, with the reason for a failure or the main facts of a pass."""
     serial = f" {record['serial']}" if record["serial"] else ""
     simulated = " (simulated)" if record["simulated"] else ""
     if record["verdict"] != "PASS":
         fault = record["fault"] if record["proved"] else "undecided"
         return f"FAIL{serial}{simulated}: {fault}: {record['error']}"
-    facts = [f"{record['rms_error']:.2f} grey levels RMS"]
-    read = {own["grey"]: own["flicker"] for own in record["flickers"] if own["flicker"]}
-    if (flicker := record["flicker"]) is not None:
-        code, by_taps = (
-            record["vcom"] and record["vcom"]["after"]["code"],
-            record["vcom_by"] == TAPS,
-        )
-        where = f" at VCOM {code}" if record["vcom"] and not by_taps else ""
-        facts.append(f"flicker {flicker:.2f}%{where}")
-        if read and read[worst := max(read, key=read.__getitem__)] > flicker:
-            facts[-1] += f" and {read[worst]:.3g}% at grey {worst}"
-        if by_taps:
-            facts.append(f"taps moved by {code:+} codes")
+    facts = [f"{record['rms_error']:.2f} grey levels RMS", *_flicker_facts(record)]
     if record["gamma_alone"] and record["command"] == "calibrate":
         facts.append("gamma alone")
-    if left := [check["name"] for check in record["checks"] if check["result"] == "unchecked"]:
-        facts.append(f"not checked: {', '.join(left[:-1])}{' and ' * (len(left) > 1)}{left[-1]}")
+    unchecked = [check["name"] for check in record["checks"] if check["result"] == "unchecked"]
+    if len(unchecked) > 1:
+        facts.append(f"not checked: {', '.join(unchecked[:-1])} and {unchecked[-1]}")
+    elif unchecked:
+        facts.append(f"not checked: {unchecked[0]}")
     facts.append(f"{len(record['readings'])} readings")
     if record["preset"]:
         facts.append(f"kept as preset {record['preset']}")
@@ -123,3 +119,22 @@ def _last_line(record: Record) -> str:
     if record["error"]:
         facts.append(record["error"])
     return f"PASS{serial}{simulated}: {', '.join(facts)}"
+
+
+def _flicker_facts(record: CalibrationRecord) -> list[str]:
+    """Describe the flicker at VCOM's grey and at any worse one, and where VCOM was set."""
+    flicker, vcom = record["flicker"], record["vcom"]
+    if flicker is None:
+        return []
+    by_taps = record["vcom_by"] == TAPS
+    text = f"flicker {flicker:.2f}%"
+    if vcom and not by_taps:
+        text += f" at VCOM {vcom['after']['code']}"
+    read = {entry["grey"]: entry["flicker"] for entry in record["flickers"] if entry["flicker"]}
+    if read:
+        worst_grey = max(read, key=lambda grey: read[grey])
+        if read[worst_grey] > flicker:
+            text += f" and {read[worst_grey]:.3g}% at grey {worst_grey}"
+    if vcom and by_taps:
+        return [text, f"taps moved by {vcom['after']['code']:+} codes"]
+    return [text]

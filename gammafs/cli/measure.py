@@ -14,6 +14,7 @@ import json
 from gammafs.cli.shared import session
 from gammafs.cli.shared.panel_options import add_room_light, add_target, greys
 from gammafs.client.files import format_of, format_table, write_output
+from gammafs.records import MeasureRecord
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,10 +29,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    return session.Session(args).run(_measure, _save)
+    return session.Session[MeasureRecord](args).run(_measure, _save)
 
 
-def _measure(run: session.Session) -> None:
+def _measure(run: session.Session[MeasureRecord]) -> None:
     from gammafs.api.runs.measure import measure
 
     args = run.args
@@ -40,7 +41,8 @@ def _measure(run: session.Session) -> None:
     measure(run, steps=args.steps, greys=args.greys)
 
 
-def _save(run: session.Session) -> None:
+def _save(run: session.Session[MeasureRecord]) -> None:
+    """Write the table of greys to its file, or else to standard output unless --json has that."""
     path, entries = run.args.output, run.record["greys"]
     titles = "grey", "luminance (cd/m2)" if run.record["in_candelas"] else "luminance (relative)"
 

@@ -13,7 +13,6 @@ Example:
 import argparse
 import sys
 
-from gammafs.api.runs.probe import Record as Record
 from gammafs.api.runs.probe import probe
 from gammafs.cli.shared import options
 from gammafs.cli.shared.panel_options import add_waits, quantity
@@ -21,7 +20,7 @@ from gammafs.errors import BadInput, Failure
 from gammafs.lab.probing.findings import Kind
 from gammafs.lab.probing.voltmeters import FORMS
 from gammafs.lab.programs import ask
-from gammafs.records import ProbedChip, ProbeRecord
+from gammafs.records import ProbedChip, ProbeRecord, simulated_parts
 from gammafs.text import one_line
 
 
@@ -89,6 +88,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _confirm() -> bool:
+    """Ask whether the panel is unplugged. Without a terminal or an answer, that is a no."""
     if not sys.stdin.isatty():
         return False
     try:
@@ -101,17 +101,17 @@ def _confirm() -> bool:
 def _print_report(record: ProbeRecord) -> None:
     for chip in record["chips"]:
         print(f"{chip['label']} ({chip['part']}): {chip['result']}")
-        findings = [own for own in record["findings"] if own["chip"] == chip["label"]]
+        findings = [finding for finding in record["findings"] if finding["chip"] == chip["label"]]
         for finding in findings:
             print(f"  {one_line(finding['text'])}")
-        for advice in dict.fromkeys(line for own in findings for line in own["advice"]):
+        for advice in dict.fromkeys(line for finding in findings for line in finding["advice"]):
             print(f"    {advice}")
-        blamed = any(own["fault"] == Kind.WRONG_REFERENCES for own in findings)
+        blamed = any(finding["fault"] == Kind.WRONG_REFERENCES for finding in findings)
         if chip["config"] or (blamed and chip["measured"]):
             _print_references(chip)
     for warning in record["warnings"]:
         print(f"note: {warning}")
-    simulated = ["chips"] * record["simulated_chips"] + ["meter"] * record["simulated_meter"]
+    simulated = simulated_parts(record)
     note = f" (simulated {' and '.join(simulated)})" if simulated else ""
     print(f"{len(record['readings'])} readings{note}; {record['rollback']}")
 

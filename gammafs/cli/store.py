@@ -10,7 +10,6 @@ Example:
 
 import argparse
 
-from gammafs.api.storing import Record as Record
 from gammafs.api.storing import new_record, refusal
 from gammafs.cli.shared import options
 from gammafs.client.signals import Signals
@@ -45,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
         except (NotStored, StoreInterrupted) as error:
             record, status = error.record, error.exit_status
         errors = [chip["error"] for chip in record["chips"] if chip["error"]]
-        begun = record["ok"] or errors
+        begun = record["ok"] or bool(errors)
         printing = options.print_json if args.json else _print
         lost = options.deliver(lambda: printing(record)) if args.json or begun else None
         for problem in errors if begun else [f"{record['error']}; nothing was stored"]:

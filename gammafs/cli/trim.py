@@ -16,7 +16,6 @@ Example:
 
 import argparse
 from collections.abc import Sequence
-from typing import Any
 
 from gammafs.cli.shared import options
 from gammafs.cli.shared.eye_options import add_screen, flicker_pattern, screen_of
@@ -32,6 +31,7 @@ from gammafs.lab.trim.board_vcom import CalibratorTrim, TapsTrim
 from gammafs.lab.trim.menu import Menu
 from gammafs.lab.trim.moves import Trim, name_of
 from gammafs.lab.vcom.calibrator import Calibrator
+from gammafs.records import TrimRecord
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
     from gammafs.lab.trim.terminal import check_terminal
 
     tree = Tree(args.mount)
-    custody = Custody("trim")
+    custody = Custody[TrimRecord]("trim")
     custody.record["simulated"] = tree.simulated
     try:
         menu = _menu(args, tree, custody)
@@ -78,7 +78,8 @@ def run(args: argparse.Namespace) -> int:
     return 1 if problems else 0
 
 
-def _menu(args: argparse.Namespace, tree: Tree, custody: Custody) -> Menu:
+def _menu(args: argparse.Namespace, tree: Tree, custody: Custody[TrimRecord]) -> Menu:
+    """Claim the chips, check the options against them, and build the menu."""
     spec = options.spec_of(args, args.labels)
     devices = spec.devices(tree)
     custody.claim(devices)
@@ -89,12 +90,14 @@ def _menu(args: argparse.Namespace, tree: Tree, custody: Custody) -> Menu:
         raise BadInput("--channels and --normally describe the taps; give --taps too")
     if args.output:
         _check_output(args.output)
-    flicker, chips = flicker_pattern(args), "+".join(device.label for device in devices)
+    flicker = flicker_pattern(args)
+    chips = "+".join(device.label for device in devices)
     screen = screen_of(args, {"chips": chips}) if spec.show else None
     return Menu(_trim(spec, devices), screen, flicker, args.output)
 
 
 def _trim(spec: Spec, devices: Sequence[Device]) -> Trim:
+    """Return the kind of Trim that suits what moves the panel's VCOM."""
     panel = Outputs(devices), spec.taps, spec.channels, spec.normally != "black"
     if spec.vcom_by(devices) == TAPS:
         spec.require("taps")
@@ -106,7 +109,7 @@ def _trim(spec: Spec, devices: Sequence[Device]) -> Trim:
 
 
 def _check_output(path: str) -> None:
-    """Now, and not after the work."""
+    """Refuse a profile that could not be written, before the user's work rather than after it."""
     if path == "-":
         raise BadInput("-o: give a file; 'gammafs save' prints a profile")
     encode_profile([], format_of(path))
@@ -122,17 +125,18 @@ def _title(args: argparse.Namespace, menu: Menu, simulated: bool) -> str:
     return title
 
 
-def _report(
-    args: argparse.Namespace, menu: Menu, problems: list[str], record: dict[str, Any]
-) -> None:
+def _report(args: argparse.Namespace, menu: Menu, problems: list[str], record: TrimRecord) -> None:
     outputs = menu.trim.outputs
     warnings = [menu.screen.warning] if menu.screen and menu.screen.warning else []
     if args.json:
-        record.update(ok=not problems, error="; ".join(problems) or None)
-        vcom = menu.trim.board_vcom
-        record["vcom_by"] = vcom and vcom.by
-        record["vcom"] = vcom and {"before": {"code": vcom.start}, "after": {"code": vcom.code}}
-        options.print_json(record | {"warnings": warnings, "saved": menu.saved})
+        record["ok"] = not problems
+        record["error"] = "; ".join(problems) or None
+        record["warnings"] = warnings
+        record["saved"] = menu.saved
+        if vcom := menu.trim.board_vcom:
+            record["vcom_by"] = vcom.by
+            record["vcom"] = {"before": {"code": vcom.start}, "after": {"code": vcom.code}}
+        options.print_json(record)
     elif menu.kept:
         _print_kept(menu.trim)
     for warning in warnings:
@@ -141,8 +145,10 @@ def _report(
         options.notice(f"saved {path}")
     if problems:
         options.notice("; ".join(problems))
-    if left := {o: code for o, code in menu.trim.changed.items() if code != outputs.now[o]}:
-        options.notice(f"to have the new codes after all: {_set_commands(outputs, left)}")
+    changed = menu.trim.changed
+    undone = {output: code for output, code in changed.items() if code != outputs.now[output]}
+    if undone:
+        options.notice(f"to have the new codes after all: {_set_commands(outputs, undone)}")
 
 
 def _print_kept(trim: Trim) -> None:
@@ -162,8 +168,10 @@ def _print_kept(trim: Trim) -> None:
 
 
 def _set_commands(outputs: Outputs, codes: Codes) -> str:
+    """Return the `gammafs set` commands that would set these codes."""
     commands = []
     for device in outputs.devices:
-        if own := [f"{d.names[n]}={code}" for (d, n), code in codes.items() if d is device]:
-            commands.append(f"gammafs set {device.label} {' '.join(own)}")
+        settings = [f"{d.names[n]}={code}" for (d, n), code in codes.items() if d is device]
+        if settings:
+            commands.append(f"gammafs set {device.label} {' '.join(settings)}")
     return "; ".join(commands)

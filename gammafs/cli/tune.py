@@ -16,8 +16,8 @@ from gammafs.cli.shared.panel_options import add_room_light, add_taps, add_targe
 from gammafs.client.files import format_of
 from gammafs.client.profiles.profile import encode_profile
 from gammafs.errors import BadInput, Failure
-from gammafs.lab import DEFAULT_TOLERANCE as DEFAULT_TOLERANCE
 from gammafs.lab.ladder import gamma_settings
+from gammafs.records import TuneRecord
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,10 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    return session.Session(args).run(_tune, _save)
+    return session.Session[TuneRecord](args).run(_tune, _save)
 
 
-def _tune(run: session.Session) -> Failure | None:
+def _tune(run: session.Session[TuneRecord]) -> Failure | None:
     from gammafs.api.runs.tune import tune
 
     args = run.args
@@ -47,7 +47,7 @@ def _tune(run: session.Session) -> Failure | None:
     return tune(run)
 
 
-def _save(run: session.Session) -> None:
+def _save(run: session.Session[TuneRecord]) -> None:
     if (path := run.args.output) and run.outputs:
         settings = gamma_settings(run.outputs.now)
         run.write(path, lambda: encode_profile(settings, format_of(path)))

@@ -13,6 +13,7 @@ import argparse
 
 from gammafs.cli.shared import session
 from gammafs.cli.shared.panel_options import add_bits, add_flicker, add_taps
+from gammafs.records import VcomRecord
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,10 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    return session.Session(args).run(_search)
+    return session.Session[VcomRecord](args).run(_search)
 
 
-def _search(run: session.Session) -> None:
+def _search(run: session.Session[VcomRecord]) -> None:
     from gammafs.api.runs.vcom import set_vcom
 
     set_vcom(run, run.args.label)

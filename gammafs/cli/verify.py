@@ -14,6 +14,7 @@ from gammafs.api.runs.base import Run
 from gammafs.cli import calibrate
 from gammafs.cli.shared import session
 from gammafs.cli.shared.panel_options import add_grey
+from gammafs.records import CalibrationRecord
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    unit = Run("verify", session.setup(args))
+    unit = Run[CalibrationRecord]("verify", session.setup(args))
     from gammafs.api.runs.calibrate import Order
     from gammafs.api.runs.verify import Verifying
 

@@ -1,9 +1,9 @@
 """The owner of a run's claim, signals, rollback and record."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
-from typing import Any, Self, TypeVar
+from typing import Generic, Self, TypeVar
 
 from gammafs.client.claim import Claim
 from gammafs.client.outputs import Outputs
@@ -11,30 +11,26 @@ from gammafs.client.rollback import pass_on_signals, reason_of
 from gammafs.client.signals import Signals
 from gammafs.client.tree import Device
 from gammafs.errors import Failure, Rollback, rollback_of
+from gammafs.records import CustodyRecord, blank
 
 Guard = TypeVar("Guard")
+# Covariant, so that a function which writes only the shared keys takes any command's run.
+CommandRecord = TypeVar("CommandRecord", bound=CustodyRecord, covariant=True)
 
 
-class Custody:
+class Custody(Generic[CommandRecord]):
     """One run of a command that works on some chips for a while.
+
+    It is generic in the type of that command's record, as in `Custody[ProbeRecord]("probe")`.
 
     A script's call is a `with` block, after which a signal that had to wait takes its course. A
     command, which is about to exit anyway, enters only `signals`.
     """
 
-    def __init__(self, command: str, blank: Mapping[str, Any] | None = None) -> None:
-        """`blank` has the other keys of this command's record."""
-        self.record: dict[str, Any] = {
-            **(blank or {}),
-            "time": datetime.now(UTC).isoformat(timespec="seconds"),
-            "command": command,
-            "ok": False,
-            "error": None,
-            "warnings": [],
-            "simulated": False,
-            "codes_before": None,
-            "codes_after": None,
-        }
+    def __init__(self, command: str) -> None:
+        self.record: CommandRecord = blank(command)
+        _begin(self.record, command)
+        # What went wrong, a sentence each. They become the record's `error`.
         self.problems: list[str] = []
         self.outputs: Outputs | None = None
         self.signals = Signals()
@@ -55,8 +51,16 @@ class Custody:
             rollback = self.outputs.rollback
         pass_on_signals(self.signals, rollback, error)
 
+    @property
+    def has_claim(self) -> bool:
+        """Whether `claim` has been given any chips."""
+        return self._claim is not None
+
     def claim(self, devices: Sequence[Device]) -> None:
-        """Call this before their codes are read, which another run could still be moving."""
+        """Claim these chips, unless this run has made its claim already.
+
+        Call it before their codes are read, which another run could still be moving.
+        """
         if devices and not self._claim:
             self._claim = Claim(self.record["command"], devices)
 
@@ -68,7 +72,7 @@ class Custody:
             self._claim.release()
 
     def guard(self, outputs: Outputs) -> Outputs:
-        """The starting codes go back if the work of `perform` raises, or if the process dies."""
+        """Have the starting codes go back if the work of `perform` raises, or the process dies."""
         self.outputs = self._guard.enter_context(outputs)
         outputs.claim = self._claim
         self.record["codes_before"] = outputs.by_chip(outputs.start)
@@ -90,7 +94,7 @@ class Custody:
         return outputs
 
     def close_later(self, close: Callable[[], None]) -> None:
-        """It is called after the codes have gone back, since closing a device can hang."""
+        """Have `close` called once the codes have gone back, since closing a device can hang."""
         self._closers.append(close)
 
     def close(self) -> None:
@@ -105,7 +109,7 @@ class Custody:
             raise Failure("; ".join(problems))
 
     def perform(self, work: Callable[[], Failure | None]) -> None:
-        """Raises unless the run passes. In any case, the record is complete afterwards.
+        """Do the work, and raise unless it passes. Either way, the record is complete afterwards.
 
         If `work` raises, the codes are put back. If it returns a failure, they are left. Signals
         are held from the end of the work on.
@@ -119,15 +123,21 @@ class Custody:
                 if self._claim and self.outputs and self.outputs.rollback is None:
                     self._claim.end()
         except BaseException as error:
-            self._finish(error, ended_early=True)
+            self.finish(error, ended_early=True)
             raise
-        if failure := self._finish(failure, ended_early=False):
+        if failure := self.finish(failure, ended_early=False):
             raise failure
 
-    def _finish(self, error: BaseException | None, ended_early: bool) -> Failure | None:
-        outputs, failure = self.outputs, error if isinstance(error, Failure) else None
+    def finish(self, error: BaseException | None, ended_early: bool) -> Failure | None:
+        """Close the devices, end the claim and complete the record. A subclass may add to that.
+
+        `perform` calls it, with `ended_early` if the work raised `error` rather than returned it.
+        Returns `error` if that is a Failure, and otherwise any failure to close a device.
+        """
+        outputs = self.outputs
+        failure = error if isinstance(error, Failure) else None
         if error:
-            self.problems.append(self._words(error))
+            self.problems.append(self.explain(error))
         if outputs and outputs.rollback != Rollback.FAILED:
             self.record["codes_after"] = outputs.by_chip(outputs.now)
         try:
@@ -137,11 +147,27 @@ class Custody:
             failure = failure or unclosed
         finally:
             self.release()
-        self.record.update(ok=not self.problems, error="; ".join(self.problems) or None)
+        self.record["ok"] = not self.problems
+        self.record["error"] = "; ".join(self.problems) or None
         return failure
 
-    def _words(self, error: BaseException) -> str:
-        """The cause, and what became of the codes."""
+    def explain(self, error: BaseException) -> str:
+        """Return an exception's cause in words, with what became of the codes."""
         if isinstance(error, Failure):
             return str(error)
         return "; ".join(filter(None, [reason_of(error), rollback_of(error)]))
+
+
+def _begin(record: CustodyRecord, command: str) -> None:
+    """Give a blank record the values that every run starts with."""
+    record["time"] = datetime.now(UTC).isoformat(timespec="seconds")
+    record["command"] = command
+    record["ok"] = False
+    record["warnings"] = []
+    record["simulated"] = False
+
+
+def add_error(record: CustodyRecord, problem: str) -> None:
+    """Fail a finished run's record, for a problem that came later, such as an unwritten file."""
+    record["ok"] = False
+    record["error"] = f"{record['error']}; {problem}" if record["error"] else problem

@@ -11,9 +11,10 @@ from gammafs.client.wiring import outputs_of
 from gammafs.errors import BadInput
 from gammafs.lab.calibration import CANDELAS
 from gammafs.lab.gamma.later_unit import FirstUnit
-from gammafs.records import Record
+from gammafs.records import FirstUnitName, WiredChip
 from gammafs.text import quote
 
+# How a refusal describes the first unit's `vcom_by`.
 _ITS_VCOM = {
     CHIP: "one of its chips made VCOM",
     TAPS: "its taps were moved in place of VCOM",
@@ -27,7 +28,7 @@ _SAME_STEP = 0.1
 
 
 def light_unit(in_candelas: bool, meter: str, station: str | None) -> str:
-    """Luminances can be compared where this is the same."""
+    """Name the unit of a meter's readings. Two runs' luminances compare if it is the same."""
     return CANDELAS if in_candelas else f"{meter} at {station}"
 
 
@@ -55,19 +56,21 @@ class Settings:
 
 @dataclass(frozen=True)
 class FirstUnitRecord:
-    """A first unit's record, checked."""
+    """What a later unit needs of a first unit's record. `read_reference` makes one."""
 
+    # What messages call the record, which is its path if it came from a file.
     name: str
-    about: Record
+    about: FirstUnitName
     simulated: bool
     settings: Settings
-    chips: Sequence[Record]
+    chips: Sequence[WiredChip]
     # For each chip: its codes, and whether it may make the panel's VCOM.
     codes: Sequence[Sequence[int]]
     makes_vcom: Sequence[bool]
     flicker_noise: float | None
     unit: FirstUnit
     panel_name: str | None = None
+    # Whether the record has VCOM's minimum. Only scripts read this.
     has_set_vcom: bool = False
     is_balanced: bool = False
     # What moved its VCOM, and the code that it ended at.
@@ -75,7 +78,10 @@ class FirstUnitRecord:
     vcom_code: int = 0
 
     def complete(self, spec: Spec, devices: Sequence[Device]) -> Spec:
-        """The spec, with this unit's settings for those that it lacks. They must agree."""
+        """Return the spec, with the first unit's settings for those that it lacks.
+
+        Raises BadInput if the board, the wiring or a setting that must agree is not the same.
+        """
         self.check_board(devices)
         self._check_wiring(spec, devices)
         kind = "white" if self.unit.normally_white else "black"
@@ -84,10 +90,11 @@ class FirstUnitRecord:
         if spec.is_from_file("inversion") and spec.inversion == AUTO:
             spec = spec.with_value("inversion", theirs["inversion"], self.name)
         for key, value in theirs.items():
-            own = sorted(spec.taps) if key == "taps" else getattr(spec, key)
+            ours = sorted(spec.taps) if key == "taps" else getattr(spec, key)
             if key not in spec.origins or key == "channels":
-                spec = spec if value is None else spec.with_value(key, value, f"{self.name}: {key}")
-            elif value not in (own, None, AUTO) and _must_agree(spec, key):
+                if value is not None:
+                    spec = spec.with_value(key, value, f"{self.name}: {key}")
+            elif value not in (ours, None, AUTO) and _must_agree(spec, key):
                 shown = ",".join(map(str, value)) if key == "taps" else value
                 if spec.is_from_file(key):
                     raise BadInput(
@@ -101,6 +108,7 @@ class FirstUnitRecord:
         return spec
 
     def _check_wiring(self, spec: Spec, devices: Sequence[Device]) -> None:
+        """Refuse a spec whose channels or VCOM are not the first unit's."""
         count, theirs = len(self.settings.taps), list(self.settings.channels)
         with spec.blaming("channels" if spec.channels else "taps"):
             if spec.channels or (spec.is_from_file("taps") and len(spec.taps) == count):
@@ -121,7 +129,10 @@ class FirstUnitRecord:
                 raise BadInput(f"{self.name} was made with other wiring: {_ITS_VCOM[self.vcom_by]}")
 
     def check_vcom_given(self, spec: Spec) -> None:
-        """A record may come from anywhere, so the command that it names is never run."""
+        """Refuse a spec that says nothing of VCOM, if a command set the first unit's.
+
+        A record may come from anywhere, so the command that it names is never run.
+        """
         if self.vcom_by == COMMAND and spec.vcom is None:
             raise BadInput(
                 f"{self.name} had its VCOM set by a command, and none is ever taken from a record; "
@@ -129,39 +140,46 @@ class FirstUnitRecord:
             )
 
     def check_step(self, volts_a_code: float) -> None:
-        """A calibrator's stated step is measured on the first unit alone."""
-        if not math.isclose(volts_a_code, theirs := self.unit.vcom_step_volts, rel_tol=_SAME_STEP):
+        """Refuse a calibrator whose step is not the first unit's, where alone it was measured."""
+        theirs = self.unit.vcom_step_volts
+        if not math.isclose(volts_a_code, theirs, rel_tol=_SAME_STEP):
             raise BadInput(
                 f"{self.name} was made with other wiring: its VCOM had a step of {theirs:+g} V, "
                 f"and this command gives {volts_a_code:+g} V"
             )
 
     def check_board(self, devices: Sequence[Device]) -> None:
-        """Labels may differ, as between the places of a fixture."""
+        """Refuse chips whose number, parts or references are not the first unit's.
+
+        Labels may differ, as between the places of a fixture.
+        """
         if len(devices) != len(self.chips):
             labels = " and ".join(quote(chip["label"]) for chip in self.chips)
             raise BadInput(f"{self.name} was made with other wiring: its panel was on {labels}")
         for device, chip, codes in zip(devices, self.chips, self.codes, strict=True):
-            own = chip_entry(device)
-            if own["part"] != chip["part"] or len(codes) != len(device.names):
+            ours = chip_entry(device)
+            if ours["part"] != chip["part"] or len(codes) != len(device.names):
                 raise BadInput(
                     f"{self.name} is for another part: {quote(chip['part'])}, and {device.label} "
                     f"is an {device.part}"
                 )
-            ends = zip(own["references"], chip["references"], strict=True)
+            ends = zip(ours["references"], chip["references"], strict=True)
             if any(abs(here - there) > _SAME_VOLTS for here, there in ends):
                 raise BadInput(
                     f"{self.name} is for other references: {_span(chip)}, and {device.label} has "
-                    f"{_span(own)}"
+                    f"{_span(ours)}"
                 )
 
 
 def _must_agree(spec: Spec, key: str) -> bool:
-    """A later unit's fit rests on some settings. Others are facts of the panel, in a file."""
+    """Whether a setting that the spec has must be the same as the first unit's.
+
+    A later unit's fit rests on some settings. Others are facts of the panel, if a file gives them.
+    """
     if key in ("taps", "bits", "gamma", "room_light"):
         return True
     return key in ("name", "normally", "inversion") and spec.is_from_file(key)
 
 
-def _span(chip: Record) -> str:
+def _span(chip: WiredChip) -> str:
     return "{:g} to {:g} V".format(*chip["references"])

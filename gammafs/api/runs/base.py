@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 from gammafs import __version__
 from gammafs.client.custody import Custody
@@ -30,15 +30,18 @@ from gammafs.lab.bench.reader import Reader, Returned, failing_as
 from gammafs.lab.maths.warm_up import warm_up
 from gammafs.lab.meters.manual import ManualMeter
 from gammafs.lab.vcom.calibrator import Calibrator
-from gammafs.records import Record as Record
-from gammafs.records import blank
+from gammafs.records import MeterRecord, TuneRecord, VcomMoveRecord, simulated_parts
 
 if TYPE_CHECKING:
     from gammafs.lab.meters.sim import Simulated
     from gammafs.lab.verdict.evidence import Grade
 
 
-DEFAULT_SETTLE_S, DEFAULT_TIMEOUT_S, DEFAULT_BITS = Spec.settle, Spec.timeout, Spec.bits
+MeterRunRecord = TypeVar("MeterRunRecord", bound=MeterRecord, covariant=True)
+
+DEFAULT_SETTLE_S = Spec.settle
+DEFAULT_TIMEOUT_S = Spec.timeout
+DEFAULT_BITS = Spec.bits
 _LEFT_TO_THE_DAEMON = (
     "the unit's daemon puts back the codes that were not stored, once its SSH server has dropped "
     "the session"
@@ -46,13 +49,14 @@ _LEFT_TO_THE_DAEMON = (
 
 
 def ignore(_: str) -> None:
-    """For text that nobody asked to see."""
+    """Drop a line of text that nobody asked to see."""
 
 
 @dataclass(frozen=True)
 class Setup:
-    """A bench. The meter and the screen are named as on the command line, or are a script's own.
+    """What a run works with: the mount, the meter, the screen, and where its messages go.
 
+    The meter and the screen are named as on the command line, or are a script's own objects.
     Whatever is None is as in `spec`.
     """
 
@@ -61,36 +65,46 @@ class Setup:
     show: str | screens.Screen | None = None
     settle_s: float | None = None
     timeout_s: float | None = None
-    # These get each warning, and a line for each reading.
+    # `notify` gets each warning, and `progress` a line for each reading.
     notify: Callable[[str], None] = ignore
     progress: Callable[[str], None] = ignore
     spec: Spec = field(default_factory=Spec)
 
 
-class Run(Custody):
+class Run(Custody[MeterRunRecord]):
+    """One run of a command that reads a light meter.
+
+    It is generic in the type of that command's record, as in `Run[TuneRecord]("tune", setup)`. A
+    function that several commands share takes a run of the type that has the keys it writes.
+    """
+
     def __init__(self, command: str, setup: Setup, bits: int | None = None) -> None:
-        super().__init__(command, blank(command))
+        super().__init__(command)
         self.setup = setup
         self.spec = spec = setup.spec.overridden(meter=setup.meter, show=setup.show, bits=bits)
-        self.record.update(
-            gammafs=__version__,
-            panel_name=spec.name,
-            station=spec.station,
-            meter=_name(spec.meter),
-            screen=_name(spec.show),
-            simulated_meter=str(spec.meter).partition(":")[0].lower() == "sim",
-            simulated_chips=False,
-            readings=[],
-        )
+        self.record["gammafs"] = __version__
+        self.record["panel_name"] = spec.name
+        self.record["station"] = spec.station
+        self.record["simulated_meter"] = str(spec.meter).partition(":")[0].lower() == "sim"
+        self.record["simulated_chips"] = False
+        self.record["readings"] = []
+        if spec.meter is not None:
+            self.record["meter"] = _name(spec.meter)
+        if spec.show is not None:
+            self.record["screen"] = _name(spec.show)
+        # The unit's serial number, if the command takes one. Typed readings are saved with it.
+        self.serial: str | None = None
         # The report for people, and the sweeps that a picture of it shows.
         self.lines: list[str] = []
         self.grades: dict[str, Grade] = {}
+        # The meter and the screen, once `open` has made them.
         self.station: Reader | None = None
         self.calibrator: Calibrator | None = None
 
     @property
     def simulated(self) -> list[str]:
-        return [what for what in ("chips", "meter") if self.record[f"simulated_{what}"]]
+        """Which of "chips" and "meter" are simulated."""
+        return simulated_parts(self.record)
 
     @property
     def bits(self) -> int:
@@ -102,25 +116,31 @@ class Run(Custody):
 
     @property
     def white(self) -> int:
+        """The highest grey."""
         return self.spec.top_grey
 
     def describe(self, **options: object) -> Spec:
         """Put options in place of the spec's keys. A bad one is a failure of the run."""
         self.spec = self.spec.overridden(**options).check()
-        self.record.update(panel_name=self.spec.name, station=self.spec.station)
+        self.record["panel_name"] = self.spec.name
+        self.record["station"] = self.spec.station
         return self.spec
 
     def warn(self, sentence: str) -> None:
+        """Add a warning to the record and tell the user, unless it is there already."""
         if sentence not in self.record["warnings"]:
             self.record["warnings"].append(sentence)
             self.setup.notify(f"warning: {sentence}")
 
     def tree(self) -> Tree:
+        """Open the mount, and note in the record whether its chips are simulated."""
         tree = Tree(self.setup.mount)
         self.record["simulated_chips"] = tree.simulated
         return tree
 
     def perform(self, work: Callable[[], Failure | None]) -> None:
+        """As `Custody.perform`, and on a remote mount, also watch the connection."""
+
         def watched_work() -> Failure | None:
             if connection := Connection.of(self.setup.mount):
                 self.guard_too(self._watching(connection))
@@ -130,7 +150,7 @@ class Run(Custody):
 
     @contextlib.contextmanager
     def _watching(self, connection: Connection) -> Iterator[None]:
-        """A lost connection is named in place of the errors that follow from it."""
+        """Watch a remote mount, and report its loss in place of the errors that follow from it."""
         with connection.watched(self.describe(timeout=self.setup.timeout_s).timeout):
             try:
                 yield
@@ -144,7 +164,7 @@ class Run(Custody):
                     raise NotRestored(f"{LOST}; {Rollback.FAILED}: {'; '.join(left)}") from error
                 raise Failure(LOST) from error
 
-    def take_calibrator(self) -> Calibrator:
+    def take_calibrator(self: "Run[VcomMoveRecord]") -> Calibrator:
         """Guard the code of the part that the spec's `vcom` names."""
         spec = self.describe(timeout=self.setup.timeout_s)
         with spec.blaming("vcom"):
@@ -159,8 +179,8 @@ class Run(Custody):
 
         tree = self.tree()
         with self.spec.blaming("meter"):
-            own = sim.parse_options(str(self.spec.meter).partition(":")[2])
-        panel = sim.make_panel(tree, {**wiring, **own}, self.bits, vcom)
+            options = sim.parse_options(str(self.spec.meter).partition(":")[2])
+        panel = sim.make_panel(tree, {**wiring, **options}, self.bits, vcom)
         if (white := panel.wiring.greys[-1]) != self.white:
             raise BadInput(f"the simulated panel's white is grey {white}; check --bits")
         sim.remember(tree, wiring)
@@ -172,7 +192,11 @@ class Run(Custody):
         vcom: Device | None = None,
         needs_flicker: bool = False,
     ) -> Reader:
-        """`wiring` and `vcom` tell a simulated panel what it is connected to."""
+        """Open the meter and the screen, which stay open until the run ends.
+
+        `wiring` and `vcom` tell a simulated panel what it is connected to. With `vcom` or
+        `needs_flicker`, a kind of meter that reads no flicker is refused.
+        """
         setup = self.setup
         spec = self.describe(settle=setup.settle_s, timeout=setup.timeout_s)
         spec.require("meter")
@@ -194,27 +218,30 @@ class Run(Custody):
             if isinstance(screen, str):
                 screen = screens.choose_screen(screen, spec.bits, spec.timeout)
         if isinstance(meter, ManualMeter):
-            codes = zlib.crc32(json.dumps(self.record["codes_before"]).encode())
-            meter.typed.run = f"{self.record['command']} {codes:08x}"
-            meter.typed.serial = self.record.get("serial")
-        station = self.station = Reader(meter, screen, spec.settle, wait, setup.progress)
-        station.check_reading = self._check_reading
+            checksum = zlib.crc32(json.dumps(self.record["codes_before"]).encode())
+            meter.typed.run = f"{self.record['command']} {checksum:08x}"
+            meter.typed.serial = self.serial
+        reader = self.station = Reader(meter, screen, spec.settle, wait, setup.progress)
+        reader.check_reading = self._check_reading
         start_s = time.monotonic()
         for part in (meter, screen):
             self.close_later(part.close)
             with failing_as(BenchFault):
                 part.open()
-        station.waited_s += time.monotonic() - start_s
-        self.record.update(meter=meter.name, screen=screen.name, readings=station.readings)
-        return station
+        reader.waited_s += time.monotonic() - start_s
+        self.record["meter"] = meter.name
+        self.record["screen"] = screen.name
+        self.record["readings"] = reader.readings
+        return reader
 
     def _check_reading(self) -> None:
+        """Raise if the last reading may not be of the picture and the codes that the run set."""
         assert self.station
         self.signals.check()
         try:
             with failing_as(BenchFault):
                 screens.confirm_shown(self.station.screen)
-            if self._claim and self.outputs:
+            if self.has_claim and self.outputs:
                 self.outputs.check_unwritten()
                 # So a loss of power spoils one reading at most, and no run ends on lost codes.
                 self.outputs.resend("refresh")
@@ -225,46 +252,55 @@ class Run(Custody):
 
     def attend(self, work: Callable[[], Returned]) -> Returned:
         """Do the part that takes readings. It begins anew when a user goes a step back."""
-        station, outputs, lines = self.station, self.outputs, len(self.lines)
-        assert station
+        reader, outputs = self.station, self.outputs
+        assert reader
+        earlier_lines = len(self.lines)
         codes = dict(outputs.now) if outputs else {}
 
         def reset() -> None:
-            del self.lines[lines:]
+            del self.lines[earlier_lines:]
             if outputs:
                 outputs.set(codes)
             if self.calibrator:
                 self.calibrator.set(self.calibrator.start)
 
         try:
-            return station.attend(work, reset)
+            return reader.attend(work, reset)
         except UnitFault:
             if outputs:
                 outputs.check_held()  # A brown-out can look like a faulty unit.
             raise
 
-    def grade(self, name: str, grade: "Grade") -> None:
+    def grade(self: "Run[TuneRecord]", name: Literal["before", "after"], grade: "Grade") -> None:
+        """Put a grade in the record, the report and the picture, under this name."""
         self.record[name] = grade.as_record()
         self.grades[name] = grade
         self.lines.append(f"{name}: {grade}")
 
-    def _finish(self, error: BaseException | None, ended_early: bool) -> Failure | None:
-        failure, station = super()._finish(error, ended_early), self.station
-        for sentence in station.warnings if station else ():
-            self.warn(sentence)
-        if ended_early and station and isinstance(station.meter, ManualMeter):
-            self._keep_typed(station.meter)
+    def finish(self, error: BaseException | None, ended_early: bool) -> Failure | None:
+        """As `Custody.finish`, and also take the reader's warnings and save any typed readings."""
+        failure = super().finish(error, ended_early)
+        if reader := self.station:
+            for sentence in reader.warnings:
+                self.warn(sentence)
+            if ended_early and isinstance(reader.meter, ManualMeter):
+                self._keep_typed(reader.meter)
         self.record["simulated"] = bool(self.simulated)
         return failure
 
-    def _words(self, error: BaseException) -> str:
+    def explain(self, error: BaseException) -> str:
+        """Return an exception's cause in words, and say so if the starting codes went back."""
         if not self.outputs or rollback_of(error) != Rollback.DONE:
             return reason_of(error)
-        but = ", but for those that another program set" * (self.outputs.now != self.outputs.start)
-        return f"{reason_of(error)}; the starting codes are back{but}"
+        sentence = f"{reason_of(error)}; the starting codes are back"
+        if self.outputs.now != self.outputs.start:
+            sentence += ", but for those that another program set"
+        return sentence
 
     def _keep_typed(self, meter: ManualMeter) -> None:
-        if not (count := len(meter.typed)) or not self.record["readings"]:
+        """Save what the user has typed, so that another run can go on from there."""
+        count = len(meter.typed)
+        if not count or not self.record["readings"]:
             return
         try:
             path = meter.typed.save()
@@ -278,5 +314,5 @@ class Run(Custody):
             self.warn(f"the {count} typed readings are kept; to go on, give --meter manual:{path}")
 
 
-def _name(part: str | meters.Meter | screens.Screen | None) -> str | None:
-    return part if part is None or isinstance(part, str) else part.name
+def _name(part: str | meters.Meter | screens.Screen) -> str:
+    return part if isinstance(part, str) else part.name

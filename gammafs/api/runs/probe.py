@@ -6,7 +6,6 @@ import platform
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Any, cast
 
 from gammafs import __version__
 from gammafs.client.custody import Custody
@@ -18,10 +17,8 @@ from gammafs.lab.probing import report, voltmeters
 from gammafs.lab.probing.inspection import ChipResult, inspect_bus, unreadable, unusable
 from gammafs.lab.probing.probe import Probe
 from gammafs.lab.probing.subject import Subject
-from gammafs.records import ProbeRecord, blank
+from gammafs.records import ProbeRecord
 from gammafs.text import quote
-
-Record = dict[str, Any]
 
 # A pin follows its code sooner than a panel does.
 _SETTLE_S = 0.05
@@ -51,19 +48,22 @@ def probe(
     record so far as their `record`.
     """
     given_spec = spec or Spec()
-    custody = Custody("probe", blank("probe"))
-    record, name = custody.record, voltmeter if isinstance(voltmeter, str) else "function"
+    custody = Custody[ProbeRecord]("probe")
+    record = custody.record
+    name = voltmeter if isinstance(voltmeter, str) else "function"
     record.update(
-        version=__version__,
-        system=f"Linux {platform.release()} {platform.machine()}",
-        voltmeter=name,
-        all=all_pins,
-        accuracy_percent=accuracy_percent,
-        simulated_meter=name.partition(":")[0].lower() == "sim",
-        simulated_chips=False,
-        chips=[],
-        findings=[],
-        readings=[],
+        {
+            "version": __version__,
+            "system": f"Linux {platform.release()} {platform.machine()}",
+            "voltmeter": name,
+            "all": all_pins,
+            "accuracy_percent": accuracy_percent,
+            "simulated_meter": name.partition(":")[0].lower() == "sim",
+            "simulated_chips": False,
+            "chips": [],
+            "findings": [],
+            "readings": [],
+        }
     )
 
     def work() -> Failure | None:
@@ -79,9 +79,7 @@ def probe(
         else:
             meter = voltmeters.by_name(voltmeter, wait_s)
         pins = [skip] if isinstance(skip, str) else skip
-        run = _Probing(
-            tree, labels, [_by_chips_name(tree, spec, pin) for pin in pins], spec, custody
-        )
+        run = _Probing(tree, labels, [_as_channel(tree, spec, pin) for pin in pins], spec, custody)
         record["warnings"] = run.hazards()
         for hazard in record["warnings"]:
             warn(hazard)
@@ -99,42 +97,53 @@ def probe(
             except OSError as error:
                 raise Failure(cause(error)) from error
             finally:
-                rollback = custody.outputs and custody.outputs.rollback
-                record["rollback"] = rollback and rollback.value
+                if custody.outputs and custody.outputs.rollback:
+                    record["rollback"] = custody.outputs.rollback.value
     except Failure as failure:
         vars(failure)["record"] = record
         raise
     except KeyboardInterrupt as stop:
         if record["rollback"] != Rollback.FAILED:
-            record.update(
-                ok=False, error="; ".join(filter(None, ["interrupted", record["rollback"]]))
-            )
+            record["ok"] = False
+            record["error"] = "; ".join(filter(None, ["interrupted", record["rollback"]]))
         vars(stop)["record"] = record
         raise
-    return cast(ProbeRecord, record)
+    return record
 
 
-def _by_chips_name(tree: Tree, spec: Spec, pin: str) -> str:
-    """A pin to skip may be named as one of the spec's taps, with or without its chip's label."""
+def _as_channel(tree: Tree, spec: Spec, pin: str) -> str:
+    """Turn a pin that is named as one of the spec's taps into LABEL:CHANNEL, and leave any other.
+
+    The tap's name may come with its chip's label, or without.
+    """
     label, _, name = pin.rpartition(":")
-    if (number := tap_number(name)) is None:
+    number = tap_number(name)
+    if number is None:
         return pin
-    if not (taps := spec.tap_map_on(tree, [label] if label else ())).pins:
+    taps = spec.tap_map_on(tree, [label] if label else ())
+    if not taps.pins:
         return pin
     device = tree.device(label or taps.pin(number)[0])
     return f"{device.label}:{device.names[taps.channel(device, name)]}"
 
 
 class _Probing:
+    """One probe of some chips, bus by bus."""
+
     def __init__(
-        self, tree: Tree, labels: Sequence[str], skip: Collection[str], spec: Spec, custody: Custody
+        self,
+        tree: Tree,
+        labels: Sequence[str],
+        skip: Collection[str],
+        spec: Spec,
+        custody: Custody[ProbeRecord],
     ) -> None:
-        """Claims and reads the chips, with the others on their buses, and moves nothing."""
+        """Claim and read the chips, with the others on their buses, and move nothing."""
         self._custody = custody
         self._lines = _chosen_lines(tree, labels)
         self._results: dict[str, ChipResult] = {}
         self._subjects: dict[str, Subject] = {}
-        self._found: dict[Device, list[int]] = {}
+        self._start_codes: dict[Device, list[int]] = {}
         self._buses: list[list[Subject]] = []
         self._taps: Sequence[tuple[str, int]] = ()
         # A chip of the spec's that is not attached must not keep the others from being probed.
@@ -146,46 +155,54 @@ class _Probing:
         custody.claim([tree.device(line.label) for bus in buses for line in bus if line.in_tree])
         for bus in buses:
             for line in bus:
-                self._meet(tree, line, skipped.get(line.label, ()))
-            self._buses.append([s for line in bus if (s := self._subjects.get(line.label))])
+                self._read_chip(tree, line, skipped.get(line.label, ()))
+            readable = [line.label for line in bus if line.label in self._subjects]
+            self._buses.append([self._subjects[label] for label in readable])
         self._chosen = [subject for label, subject in self._subjects.items() if label in chosen]
 
-    def _meet(self, tree: Tree, line: StatusLine, skipped: Collection[int]) -> None:
+    def _read_chip(self, tree: Tree, line: StatusLine, skipped: Collection[int]) -> None:
+        """Make a chip a subject of the probe, or give it a result that says why it cannot be."""
         if line.state != "attached":
             self._results[line.label] = unusable(line.label, f"it is {line.state}: {line.detail}")
             return
         device = tree.device(line.label)
         try:
-            self._found[device] = device.codes()
+            self._start_codes[device] = device.codes()
         except Failure as failure:
             self._results[line.label] = unreadable(line.label, str(failure))
         else:
             taps = [channel for label, channel in self._taps if label == line.label]
-            self._subjects[line.label] = Subject(device, skipped, self._found[device], taps)
+            self._subjects[line.label] = Subject(device, skipped, self._start_codes[device], taps)
 
     def hazards(self) -> list[str]:
+        """Return a warning for each chip whose limits keep neighbouring outputs far apart."""
         return [hazard for subject in self._chosen if (hazard := subject.hazard())]
 
     def inspect(
         self, meter: voltmeters.Voltmeter, meter_error: float, all_pins: bool
     ) -> Failure | None:
-        """The codes go back whatever the result, but for those of a chip with a short."""
+        """Read the pins, and write the results into the record. Returns the failure, if any.
+
+        The codes go back whatever the result, but for those of a chip with a short.
+        """
         record = self._custody.record
-        outputs = self._custody.guard(Outputs(list(self._found), self._found))
-        bench = Probe(outputs, meter, meter_error)
+        outputs = self._custody.guard(Outputs(list(self._start_codes), self._start_codes))
+        prober = Probe(outputs, meter, meter_error)
         try:
             for bus in self._buses:
                 chosen = [subject for subject in bus if subject in self._chosen]
-                for label, result in inspect_bus(bench, bus, chosen, all_pins):
+                for label, result in inspect_bus(prober, bus, chosen, all_pins):
                     self._results[label] = result
                 if any(result.bridged for result in self._results.values()):
                     break
         finally:
-            hazards = record["warnings"]
-            record |= report.summarise(
-                self._lines, self._buses, self._results, bench.readings, all_pins
+            summary = report.summarise(
+                self._lines, self._buses, self._results, prober.readings, all_pins
             )
-            record["warnings"] += hazards
+            record["chips"] = summary["chips"]
+            record["findings"] = summary["findings"]
+            record["readings"] = summary["readings"]
+            record["warnings"] = summary["warnings"] + record["warnings"]
         self._custody.signals.hold()
         if problem := outputs.restore():
             return NotRestored(f"{Rollback.FAILED}: {problem}")
@@ -200,6 +217,7 @@ class _Probing:
 
 
 def _chosen_lines(tree: Tree, labels: Sequence[str]) -> list[StatusLine]:
+    """Return the status line of each chip that is named, or else of every chip."""
     if labels:
         return list(dict.fromkeys(map(tree.line, labels)))
     lines = tree.status()
@@ -212,8 +230,8 @@ def _chosen_lines(tree: Tree, labels: Sequence[str]) -> list[StatusLine]:
 
 
 def _buses(tree: Tree) -> list[list[StatusLine]]:
-    """The described chips by bus, in wiring order. One that is not attached may stand alone."""
-    chains = {device.label: chain for chain, own in tree.chains().items() for device in own}
+    """Group the chips by bus, in wiring order. One that is not attached may stand alone."""
+    chains = {device.label: chain for chain, chips in tree.chains().items() for device in chips}
     buses: dict[object, list[StatusLine]] = {}
     for line in tree.chips():
         node = line.detail.partition(";")[0] if line.state == "attached" else line.label
@@ -222,7 +240,10 @@ def _buses(tree: Tree) -> list[list[StatusLine]]:
 
 
 def _skipped(tree: Tree, lines: Sequence[StatusLine], pins: Collection[str]) -> dict[str, set[int]]:
-    """Each of `pins` is LABEL:CHANNEL, or a channel's label on every chip that has it."""
+    """Return the channels to skip, by their chip's label.
+
+    Each of `pins` is LABEL:CHANNEL, or a channel's name alone, for every chip that has it.
+    """
     devices = [tree.device(line.label) for line in lines]
     skipped: dict[str, set[int]] = {device.label: set() for device in devices}
     for pin in pins:

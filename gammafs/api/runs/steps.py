@@ -9,33 +9,42 @@ from gammafs.lab import default_tolerance
 from gammafs.lab.bench.reader import Reader
 from gammafs.lab.ladder import check_ends
 from gammafs.lab.maths.targets import Target
+from gammafs.records import MeterRecord, TapRecord, TargetRecord
 
 
 def target_of(
-    run: Run, gamma: float | str | None = None, room_light: float | None = None
+    run: Run[TargetRecord], gamma: float | str | None = None, room_light: float | None = None
 ) -> Target:
+    """Return the curve that the greys should follow, and note it in the record."""
     spec = run.describe(gamma=gamma, room_light=room_light)
     target = Target.named(spec.gamma, run.white, spec.target_room_light)
-    run.record.update(target=str(target), room_light=spec.target_room_light)
+    run.record["target"] = str(target)
+    run.record["room_light"] = spec.target_room_light
     return target
 
 
 def check_meter(station: Reader, target: Target) -> None:
+    """Refuse a meter whose readings are only relative, if the target is in cd/m²."""
     if station.candelas is None and (target.is_dicom or target.room_light):
         raise BadInput(
             f"{target} needs a meter that reads cd/m2, and {station.meter.name} does not"
         )
 
 
-def tolerance_of(run: Run, tolerance: float | None = None) -> float:
+def tolerance_of(run: Run[TapRecord], tolerance: float | None = None) -> float:
+    """Return the RMS error that passes, in grey levels, and note it in the record."""
     levels = run.describe(tolerance=tolerance).tolerance or default_tolerance(run.white)
     run.record["tolerance"] = levels
     return levels
 
 
 def tapped_chips(
-    run: Run, labels: Sequence[str] = (), taps: Sequence[int] = (), channels: Sequence[str] = ()
+    run: Run[TapRecord],
+    labels: Sequence[str] = (),
+    taps: Sequence[int] = (),
+    channels: Sequence[str] = (),
 ) -> list[Device]:
+    """Claim and return the panel's chips, check their wiring, and note the taps in the record."""
     spec = run.describe(chips=labels, taps=taps, channels=channels)
     devices = spec.devices(run.tree())
     run.claim(devices)
@@ -46,24 +55,34 @@ def tapped_chips(
     return devices
 
 
+def note_kind(run: Run[TapRecord], normally_white: bool) -> str:
+    """Note in the record whether the panel proved normally white or black, and return those words.
+
+    `trim` and `curve` believe the spec, so there is a warning if it says otherwise.
+    """
+    normally = "white" if normally_white else "black"
+    if run.spec.normally not in (None, normally):
+        sentence = f"{run.spec.origins['normally']}: the panel is normally {normally}; correct that"
+        if run.record["command"] == "calibrate":
+            sentence += ", or --like will refuse this record"
+        run.warn(sentence)
+    run.record["panel"] = "normally white" if normally_white else "normally black"
+    return run.record["panel"]
+
+
 def open_tapped(
-    run: Run, devices: Sequence[Device], taps: Sequence[int] = (), channels: Sequence[str] = ()
+    run: Run[MeterRecord],
+    devices: Sequence[Device],
+    taps: Sequence[int] = (),
+    channels: Sequence[str] = (),
 ) -> Reader:
+    """Open the meter and the screen, for a panel that is on these chips."""
     run.describe(chips=[device.label for device in devices], taps=taps, channels=channels)
     return run.open()
 
 
-def flicker_grey(run: Run, grey: int | None = None, inversion: str | None = None) -> int:
+def flicker_grey(
+    run: Run[MeterRecord], grey: int | None = None, inversion: str | None = None
+) -> int:
+    """Return the grey at which VCOM is set."""
     return run.describe(grey=grey, inversion=inversion).flicker_grey
-
-
-def note_kind(run: Run, normally_white: bool) -> str:
-    """`trim` and `curve` believe the spec, so it should be corrected if the panel is otherwise."""
-    found = "white" if normally_white else "black"
-    if run.spec.normally not in (None, found):
-        run.warn(
-            f"{run.spec.origins['normally']}: the panel is normally {found}; correct that"
-            + ", or --like will refuse this record" * (run.record["command"] == "calibrate")
-        )
-    kind = run.record["panel"] = f"normally {found}"
-    return kind

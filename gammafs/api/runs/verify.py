@@ -19,8 +19,10 @@ _USUAL_TAPS = (0, 32, 64, 128, 192, 224, 255)
 
 
 class Audit(Calibration):
+    """A calibration that only judges."""
+
     def judge(self) -> None:
-        """Raises unless the unit passes every check that can be made without moving an output."""
+        """Raise unless the unit passes every check that can be made without moving an output."""
         plan, evidence = self._plan, self.evidence
         self.gamma_alone = "verify moves no output"
         evidence.pins = Unread(self.gamma_alone)
@@ -39,12 +41,15 @@ class Audit(Calibration):
 
 
 class Verifying(Calibrating):
-    def _work(self) -> None:
-        run, record = self._run, self._run.record
-        spec, first = self._prepare()
+    """Takes one unit through `verify`, and writes its record."""
+
+    def work(self) -> None:
+        """Read the greys and the flicker, and judge them. No chip is claimed or written to."""
+        run, record = self.run, self.run.record
+        spec, first = self.prepare()
         devices = spec.devices(run.tree())
         taps = spec.taps or [round(grey * run.white / 255) for grey in _USUAL_TAPS]
-        plan = self._plan(devices, spec, first)
+        plan = self.make_plan(devices, spec, first)
         plan = replace(plan, taps=sorted({0, *(tap for tap in taps if tap < run.white), run.white}))
         # These are not guarded, since putting codes back would be a write.
         outputs = Outputs(devices)
@@ -60,26 +65,31 @@ class Verifying(Calibrating):
         with contextlib.suppress(Failure):  # A daemon before 0.4.0 does not know.
             self._compare_with_stored(devices)
         wiring = {"chips": "+".join(device.label for device in devices)} | spec.for_simulator()
-        station, plan = self._open(plan, wiring)
+        reader, plan = self.open_bench(plan, wiring)
 
         def judge() -> None:
-            audit = self._calibration = Audit(station, None, plan, self._say)
+            audit = self.calibration = Audit(reader, None, plan, self.say)
             audit.judge()
 
         try:
             run.attend(judge)
         finally:
-            self._note_results(outputs, plan)
-            record.update(method="verify", codes_after=record["codes"])
+            self.note_results(outputs, plan)
+            record["method"] = "verify"
+            record["codes_after"] = record["codes"]
             outputs.check_held()  # Codes that changed meanwhile void any verdict.
 
     def _compare_with_stored(self, devices: Sequence[Device]) -> None:
-        run, serial = self._run, self._order.serial
-        changed = [one.label for one in devices if one.read("eeprom_state") != "stored"]
+        """Note whether the chips hold their stored codes, and warn of another serial number."""
+        run, serial = self.run, self.order.serial
+        changed = [device.label for device in devices if device.read("eeprom_state") != "stored"]
         run.record["stored"] = not changed
         for label in changed:
             run.warn(f"{label}'s codes are not the stored ones, so a power cycle may change them")
-        for device in devices if serial else ():
-            if (stored := device.eeprom_info().get("SERIAL", serial)) != serial:
+        if not serial:
+            return
+        for device in devices:
+            stored = device.eeprom_info().get("SERIAL", serial)
+            if stored != serial:
                 names = f"{quote(stored)}, and not {quote(serial)}"
                 run.warn(f"{device.label} was stored with the serial number {names}")

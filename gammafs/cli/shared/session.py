@@ -5,10 +5,12 @@ import contextlib
 import os
 import sys
 from collections.abc import Callable
+from typing import Self
 
-from gammafs.api.runs.base import Run, Setup
+from gammafs.api.runs.base import MeterRunRecord, Run, Setup
 from gammafs.cli.shared import options
 from gammafs.cli.shared.panel_options import add_waits
+from gammafs.client.custody import add_error
 from gammafs.client.files import check_writable, clear_picture, write_output
 from gammafs.errors import BadInput, Failure, Interrupted
 from gammafs.lab import meters, screens
@@ -16,6 +18,7 @@ from gammafs.lab.maths.warm_up import check_memory
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of every command that uses a meter."""
     add = parser.add_argument
     options.add_spec(parser)
     add("--meter", help=meters.FORMS)
@@ -30,7 +33,10 @@ def add_report(parser: argparse.ArgumentParser) -> None:
 
 
 def check_files(args: argparse.Namespace) -> None:
-    """Before the first reading, so that a long run is not lost at its end."""
+    """Refuse files that could not be written, and load the libraries that writing them needs.
+
+    Call this before the first reading, so that a long run is not lost at its end.
+    """
     if args.report:
         options.picture_format(args.report)
         import gammafs.lab.plots.greys
@@ -42,16 +48,22 @@ def check_files(args: argparse.Namespace) -> None:
 
 
 def setup(args: argparse.Namespace) -> Setup:
-    """Call this before numpy is imported, so that too little memory is met here."""
+    """Return the Setup that a command line describes.
+
+    Call this before numpy is imported, so that too little memory is met here.
+    """
     if report := getattr(args, "report", None):
         clear_picture(report)
     spec = options.spec_of(args, getattr(args, "labels", ()))
     spec.require("meter")
-    check_memory(["gammafs.api.runs.calibrate", *["gammafs.lab.plots.greys"] * bool(report)])
+    modules = ["gammafs.api.runs.calibrate"]
+    if report:
+        modules.append("gammafs.lab.plots.greys")
+    check_memory(modules)
     return Setup(args.mount, notify=_notice, progress=_progress, spec=spec)
 
 
-class Session(Run):
+class Session(Run[MeterRunRecord]):
     """A run that a command line describes."""
 
     def __init__(self, args: argparse.Namespace) -> None:
@@ -60,11 +72,12 @@ class Session(Run):
 
     def run(
         self,
-        work: Callable[["Session"], Failure | str | None],
-        save: Callable[["Session"], None] = lambda _: None,
+        work: Callable[[Self], Failure | str | None],
+        save: Callable[[Self], None] = lambda _: None,
     ) -> int:
-        """`work` returns why the unit fails, if it does. If it raises, the codes are put back.
+        """Do the work, print the result, and return the exit status.
 
+        `work` returns why the unit fails, if it does. If it raises, the codes are put back.
         Otherwise `save` writes the files that were asked for.
         """
         finished, status = False, 1
@@ -93,17 +106,17 @@ class Session(Run):
             return 0 if self.record["ok"] else status
 
     def write(self, path: str, make: Callable[[], bytes]) -> bool:
-        """A file that cannot be written fails the command, but the codes and the record stay."""
+        """Write what `make` returns to a file, and return whether that worked.
+
+        A file that cannot be written fails the command, but the codes and the record stay.
+        """
         try:
             write_output(path, make())
         except BrokenPipeError:
             raise
         except Exception as error:
             problem = str(error) if isinstance(error, Failure) else f"{path}: {error!r}"
-            said = "; ".join(
-                filter(None, [self.record["error"], f"{problem}, so it is not written"])
-            )
-            self.record.update(ok=False, error=said)
+            add_error(self.record, f"{problem}, so it is not written")
             return False
         return True
 
@@ -129,13 +142,14 @@ class Session(Run):
 
 
 def say(text: str) -> None:
-    """A line of progress that stays."""
+    """Print a line of progress that the next one does not overwrite."""
     end_progress()
     with contextlib.suppress(OSError):
         print(text, file=sys.stderr, flush=True)
 
 
 def end_progress() -> None:
+    """Clear the terminal's line of progress."""
     _progress("")
 
 

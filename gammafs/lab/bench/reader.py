@@ -3,17 +3,18 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from gammafs.errors import BenchFault, Failure
 from gammafs.lab.meters import Meter, NoFlicker, OverRange, TooDark
-from gammafs.lab.meters.protocol import Entry as Entry
-from gammafs.lab.meters.protocol import StepBack as StepBack
+from gammafs.lab.meters.protocol import StepBack
 from gammafs.lab.screens import Screen
+from gammafs.records import MeterReading
 
 # A zeroed meter may read a little under nothing at black: at most this share of the brightest.
 _UNDER_ZERO = 0.02
+# A luminance or a flicker from here up cannot be a true reading.
 _GREATEST = 1e9
 
 Returned = TypeVar("Returned")
@@ -31,16 +32,16 @@ class MeterFailed(BenchFault):
 class Attended(Protocol):
     """A meter that a person reads."""
 
-    def announce(self, count: str, coming: Mapping[str, Any], earlier: Sequence[Entry]) -> None:
-        """Called before each reading, with its entry as far as that is known."""
+    def announce(self, count: str, coming: MeterReading, earlier: Sequence[MeterReading]) -> None:
+        """Take note of the reading that is about to be asked for, as far as it is known."""
 
-    def recall(self, coming: Mapping[str, Any]) -> float | None:
-        """The value of a reading that has been typed already, which then needs no picture."""
+    def recall(self, coming: MeterReading) -> float | None:
+        """Return the coming reading's value if it is typed already. It then needs no picture."""
 
 
 @contextlib.contextmanager
 def failing_as(kind: type[BenchFault]) -> Iterator[None]:
-    """Around a meter or a screen, whose plain failures are the bench's."""
+    """Turn a plain Failure of a meter or a screen into this kind of BenchFault."""
     try:
         yield
     except Failure as failure:
@@ -54,6 +55,8 @@ def _no_flicker() -> float:
 
 
 class Reader:
+    """Shows a picture, waits for the panel, reads the meter, and keeps every reading."""
+
     def __init__(
         self,
         meter: Meter,
@@ -67,7 +70,8 @@ class Reader:
         # What the readings are being taken for, and how many there will be if none is in doubt.
         self.stage = ""
         self.planned = 0
-        self.readings: list[Entry] = []
+        # Each is a MeterReading. Those who search the list know which keys their entries have.
+        self.readings: list[Any] = []
         # Seconds spent waiting for the screen, the panel and the meter.
         self.waited_s = 0.0
         # Raises if the reading that was just taken may not be of the codes that the run set.
@@ -82,19 +86,24 @@ class Reader:
 
     @property
     def candelas(self) -> float | None:
-        """What turns a reading into cd/m², if the meter is calibrated in them."""
+        """The factor from a reading to cd/m², or None if the readings are only relative."""
         return 1.0 if getattr(self.meter, "in_candelas", True) else None
 
     @property
     def warnings(self) -> list[str]:
+        """The meter's own warnings, and those given to `warn`."""
         return [*getattr(self.meter, "warnings", ()), *self._warnings.values()]
 
     def warn(self, sentence: str, topic: str = "") -> None:
-        """A later sentence on the same topic replaces the earlier."""
+        """Keep a warning for the record. A later one on the same topic replaces the earlier."""
         self._warnings[topic or sentence] = sentence
 
     def attend(self, work: Callable[[], Returned], reset: Callable[[], None]) -> Returned:
-        """To go a step back, the work is done anew, on the readings that the meter recalls."""
+        """Return the result of `work`, which takes readings.
+
+        When the meter's user goes a step back, `reset` is called and the work is done anew, on the
+        readings that the meter recalls.
+        """
         while True:
             try:
                 return work()
@@ -104,8 +113,12 @@ class Reader:
                 reset()
 
     def luminance(self, grey: int, patient: bool = False, pattern: str = "") -> float:
-        """If `patient`, the panel gets twice the time to settle. A `pattern` lights half of it."""
-        entry: Entry = {"stage": self.stage, "grey": grey}
+        """Show a grey, and return its luminance.
+
+        If `patient`, the panel gets twice the time to settle. `pattern` names an inversion, whose
+        flicker pattern lights half of the pixels.
+        """
+        entry: MeterReading = {"stage": self.stage, "grey": grey}
         if pattern:
             entry["inversion"] = pattern
         try:
@@ -121,12 +134,20 @@ class Reader:
                 f"the meter read a luminance of {value:g}, which cannot be; check that the probe "
                 "is on a lit panel, and zero the meter"
             )
-        self.readings.append({**entry, "luminance": value})
+        self._keep({**entry, "luminance": value})
         return value
 
     def flicker(self, grey: int, inversion: str, code: int | None) -> float:
-        """Infinite if it is over the meter's range. `code` is VCOM's, if the run sets that."""
-        entry: Entry = {"stage": self.stage, "grey": grey, "code": code, "inversion": inversion}
+        """Show a flicker pattern, and return its flicker in percent: infinity if over the range.
+
+        `code` is VCOM's, if the run sets that. It is only noted with the reading.
+        """
+        entry: MeterReading = {
+            "stage": self.stage,
+            "grey": grey,
+            "code": code,
+            "inversion": inversion,
+        }
         try:
             value = self._read(entry, getattr(self.meter, "flicker", _no_flicker), 1)
         except OverRange:
@@ -134,7 +155,7 @@ class Reader:
             value = math.inf
         except TooDark:
             self.check_reading()
-            self.readings.append({**entry, "flicker": None, "too_dark": True})
+            self._keep({**entry, "flicker": None, "too_dark": True})
             raise
         if value < 0:
             raise MeterFailed(
@@ -143,14 +164,19 @@ class Reader:
             )
         if value != math.inf and not value < _GREATEST:
             raise MeterFailed(f"the meter read a flicker of {value:g}, which cannot be")
-        self.readings.append({**entry, "flicker": None if value == math.inf else value})
+        self._keep({**entry, "flicker": None if value == math.inf else value})
         return value
+
+    def _keep(self, reading: MeterReading) -> None:
+        """Add a reading to the list. Each comes through here, so that mypy checks its keys."""
+        self.readings.append(reading)
 
     def _show(self, grey: int, pattern: str) -> None:
         with failing_as(NotShown if pattern else BenchFault):
             self.screen.show(grey, pattern)
 
-    def _read(self, entry: Entry, read: Callable[[], float], settles: int) -> float:
+    def _read(self, entry: MeterReading, read: Callable[[], float], settles: int) -> float:
+        """Show the entry's picture, wait `settles` times the settling time, and call `read`."""
         number = len(self.readings) + 1
         count = f"{number} of {self.planned}" if number <= self.planned else f"{number}, a check"
         if self._attended:
@@ -158,7 +184,8 @@ class Reader:
                 return value
             self._attended.announce(count, entry, self.readings)
         self._progress(f"reading {count}: {self.stage}, grey {entry['grey']}")
-        picture, start_s = (entry["grey"], entry.get("inversion", "")), time.monotonic()
+        picture = entry["grey"], entry.get("inversion", "")
+        start_s = time.monotonic()
         try:
             if picture != self._showing:
                 self._show(*picture)

@@ -1,9 +1,6 @@
 """What a meter offers, and what it may raise."""
 
-from typing import Any, Protocol
-
-# One reading, as it stands in a run's record.
-Entry = dict[str, Any]
+from typing import Protocol
 
 
 class StepBack(Exception):
@@ -11,7 +8,7 @@ class StepBack(Exception):
 
 
 class Meter(Protocol):
-    """Making one does no I/O. Whatever goes wrong later is a Failure that names the cause.
+    """A light meter. Making one does no I/O, and any later trouble is a Failure with its cause.
 
     A meter may also have `warnings`, a list to which it adds sentences for the run's record; and
     `in_candelas`, which is false if its readings are only proportional to luminance.
@@ -23,10 +20,13 @@ class Meter(Protocol):
     def open(self) -> None: ...
 
     def close(self) -> None:
-        """Safe at any time, also after a failed `open`."""
+        """Let go of the meter. This is safe at any time, also after a failed `open`."""
 
     def luminance(self) -> float:
-        """cd/m²"""
+        """Take a reading of luminance, in cd/m²."""
 
     def flicker(self) -> float:
-        """100 × (max − min) / mean. It may raise OverRange, TooDark or NoFlicker."""
+        """Take a reading of flicker, as 100 × (max − min) / mean.
+
+        It may raise OverRange, TooDark or NoFlicker.
+        """

@@ -13,12 +13,19 @@ _COLOURS = {"before": "C1", "after": "C2", "measured": "C0"}
 
 
 def _local_gamma(greys: Floats, lit: Floats, white: int) -> tuple[Floats, Floats]:
-    """The gamma that would give each grey its luminance. Near white, noise alone decides it."""
+    """Return some greys, and the gamma that would give each its luminance.
+
+    Those near white are left out, since noise alone decides it there.
+    """
     shown = (greys > 0) & (greys <= 0.95 * white) & (lit > 0)
     return greys[shown], np.log(lit[shown]) / np.log(greys[shown] / white)
 
 
 def render(grades: Mapping[str, Grade], simulated: bool, file_format: str) -> bytes:
+    """Return a picture file of each grade's response, local gamma and error.
+
+    The grades are named "before", "after" or "measured", and have one target.
+    """
     figure = new_figure(12, 4)
     response, gamma, error = figure.subplots(1, 3)
     target = next(iter(grades.values())).scale.target

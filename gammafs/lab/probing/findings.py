@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from gammafs.records import ProbeFinding
 
 
 class Kind(StrEnum):
-    """Where readings leave a choice, the kinds are named in this order."""
+    """A kind of fault. Where the readings leave a choice, the kinds are named in this order."""
 
     NOT_FOLLOWING = "not_following"
     REVERSED_CHAIN = "reversed_chain"
@@ -55,6 +57,8 @@ INCONCLUSIVE = (Kind.UNEXPLAINED, Kind.UNDECIDED, Kind.NOT_PROBED)
 
 
 class Cause(NamedTuple):
+    """One fault, with its details in words."""
+
     kind: Kind
     text: str
 
@@ -67,7 +71,7 @@ Explanation = tuple[Cause, ...]
 
 
 class Finding(NamedTuple):
-    """The readings cannot tell its explanations apart."""
+    """What is wrong with one chip: the explanations that its readings cannot tell apart."""
 
     label: str
     explanations: Sequence[Explanation]
@@ -75,9 +79,10 @@ class Finding(NamedTuple):
 
     @property
     def kinds(self) -> list[Kind]:
+        """Each kind of fault in the explanations, once, in their order."""
         return list(dict.fromkeys(cause.kind for causes in self.explanations for cause in causes))
 
-    def as_record(self) -> dict[str, Any]:
+    def as_record(self) -> ProbeFinding:
         texts = [" with ".join(map(str, causes)) for causes in self.explanations]
         text = ", or ".join(texts)
         if len(texts) > 1:
@@ -85,7 +90,9 @@ class Finding(NamedTuple):
         return {
             "chip": self.label,
             "fault": self.kinds[0].value,
-            "explanations": [[cause.kind.value for cause in own] for own in self.explanations],
+            "explanations": [
+                [cause.kind.value for cause in causes] for causes in self.explanations
+            ],
             "pins": list(self.pins),
             "text": text,
             "advice": [_ADVICE[kind] for kind in self.kinds],
@@ -93,4 +100,5 @@ class Finding(NamedTuple):
 
 
 def plain(label: str, kind: Kind, text: str, pins: Sequence[str] = ()) -> Finding:
+    """Return a finding that has a single cause."""
     return Finding(label, [(Cause(kind, text),)], pins)

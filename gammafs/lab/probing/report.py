@@ -1,13 +1,23 @@
 """A probe's results as a record, from which its report is printed."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TypedDict
 
 from gammafs.client.tree import StatusLine
 from gammafs.lab.probing.findings import INCONCLUSIVE, Kind
 from gammafs.lab.probing.inspection import ChipResult
 from gammafs.lab.probing.probe import VoltReading
 from gammafs.lab.probing.subject import Subject
+from gammafs.records import PinReading, ProbedChip, ProbeFinding
+
+
+class ProbeSummary(TypedDict):
+    """The keys of a ProbeRecord that come from the readings."""
+
+    chips: list[ProbedChip]
+    findings: list[ProbeFinding]
+    warnings: list[str]
+    readings: list[PinReading]
 
 
 def summarise(
@@ -16,15 +26,17 @@ def summarise(
     results: Mapping[str, ChipResult],
     readings: Sequence[VoltReading],
     all_pins: bool,
-) -> dict[str, Any]:
-    """A chip that has no result is one that the run did not get to."""
+) -> ProbeSummary:
+    """Describe the chips of `lines` for the record. One without a result was not reached."""
     buses_by_label = {subject.label: bus for bus in buses for subject in bus}
     subjects = {subject.label: subject for bus in buses for subject in bus}
     chosen = {line.label for line in lines}
-    chips, findings, warnings = [], [], list(_slips(readings))
+    chips: list[ProbedChip] = []
+    findings: list[ProbeFinding] = []
+    warnings = list(_slips(readings))
     for line in lines:
         subject, result = subjects.get(line.label), results.get(line.label)
-        chip: dict[str, Any] = {
+        chip: ProbedChip = {
             "label": line.label,
             "part": line.part,
             "status": f"{line.state}: {line.detail}",
@@ -37,9 +49,9 @@ def summarise(
             findings += [finding.as_record() for finding in result.findings]
         if subject:
             bus = buses_by_label[line.label]
-            chip |= _description(subject, bus)
+            _add_description(chip, subject, bus)
         if subject and result:
-            chip |= _references(subject, result)
+            _add_measured_references(chip, subject, result)
             left_out = [other.label for other in bus if other.label not in chosen]
             warnings += _caveats(subject, result, left_out, all_pins)
     if readings and not all_pins:
@@ -62,39 +74,40 @@ def _outcome(result: ChipResult | None) -> str:
 
 
 def _keyed(subject: Subject, references: tuple[float, float]) -> dict[str, float]:
+    """Return the references under the config's keys for this part."""
     low, high = references
     return {"refh": high, "refl": low} if subject.part.bus == "spi" else {"refin": high}
 
 
-def _description(subject: Subject, bus: Sequence[Subject]) -> dict[str, Any]:
-    limits = zip(subject.names, subject.device.allowed, strict=True)
-    return {
-        "bus": [other.label for other in bus],
-        "references": subject.references and _keyed(subject, subject.references),
-        "order": subject.device.order,
-        "limits": {
-            name: [codes[0], codes[-1]] for name, codes in limits if len(codes) < subject.part.steps
-        },
+def _add_description(chip: ProbedChip, subject: Subject, bus: Sequence[Subject]) -> None:
+    """Add what the config says of a chip to its entry."""
+    allowed = zip(subject.names, subject.device.allowed, strict=True)
+    chip["bus"] = [other.label for other in bus]
+    chip["references"] = _keyed(subject, subject.references) if subject.references else None
+    chip["order"] = subject.device.order
+    chip["limits"] = {
+        name: [codes[0], codes[-1]] for name, codes in allowed if len(codes) < subject.part.steps
     }
 
 
-def _references(subject: Subject, result: ChipResult) -> dict[str, Any]:
-    if not (measured := result.measured):
-        return {}
+def _add_measured_references(chip: ProbedChip, subject: Subject, result: ChipResult) -> None:
+    """Add a chip's measured references to its entry, and config lines if it needs new ones."""
+    measured = result.measured
+    if not measured:
+        return
     volts = _keyed(subject, measured.references)
-    within = round(measured.within_volts, 2)
-    config = []
+    rounded = {key: round(value, 3) for key, value in volts.items()}
+    chip["measured"] = {**rounded, "within": round(measured.within_volts, 2)}
     wrong = any(Kind.WRONG_REFERENCES in finding.kinds for finding in result.findings)
     if (wrong or not subject.references) and subject.allows(*measured):
         least, most = subject.part.reference_volts
-        config = [f"{key} = {min(max(v, least), most):.2f}" for key, v in volts.items()]
-    rounded = {key: round(value, 3) for key, value in volts.items()}
-    return {"measured": {**rounded, "within": within}, "config": config}
+        chip["config"] = [f"{key} = {min(max(v, least), most):.2f}" for key, v in volts.items()]
 
 
 def _caveats(
     subject: Subject, result: ChipResult, left_out: Sequence[str], all_pins: bool
 ) -> Iterator[str]:
+    """Yield a warning for each thing that the probe of a chip has left unchecked."""
     label = subject.label
     if result.measured and not subject.references:
         top = "REFH" if subject.part.bus == "spi" else "REFIN"
@@ -111,7 +124,7 @@ def _caveats(
 
 
 def after_short(subject: Subject, bridged: Sequence[int], table: Sequence[int]) -> str:
-    """`table` is what the rollback has left."""
+    """Say how the shorted channels `bridged` are left. `table` has the codes after the rollback."""
     codes = [str(table[channel]) for channel in bridged]
     pins = " and ".join(subject.names[channel] for channel in bridged)
     how = f"level, at code {codes[0]}"
@@ -121,6 +134,7 @@ def after_short(subject: Subject, bridged: Sequence[int], table: Sequence[int]) 
 
 
 def _slips(readings: Sequence[VoltReading]) -> Iterator[str]:
+    """Yield the warnings about readings that came out otherwise when they were taken again."""
     if stale := sum(reading._stale for reading in readings):
         yield (
             f"The voltmeter answered with the reading before in {stale} of {len(readings)} "
@@ -135,7 +149,7 @@ def _slips(readings: Sequence[VoltReading]) -> Iterator[str]:
             )
 
 
-def _reading(reading: VoltReading) -> dict[str, Any]:
+def _reading(reading: VoltReading) -> PinReading:
     subject = reading.subject
     name = subject.names[reading.channel]
     return {

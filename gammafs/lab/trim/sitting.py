@@ -10,14 +10,19 @@ from gammafs.lab.trim.board_vcom import CalibratorTrim
 from gammafs.lab.trim.menu import Menu
 from gammafs.lab.trim.pastes import Fingers
 from gammafs.lab.trim.terminal import Terminal, taken_over
+from gammafs.records import TrimRecord
 
 # How often the window's size, a lone Esc, the display and the chips are looked at while idle.
 _IDLE_S = 0.25
 
 
-def sit(menu: Menu, title: str, custody: Custody | None = None) -> list[str]:
-    """Returns what went wrong. Unless `menu.kept`, the first entry says where the codes are."""
-    run, terminal = custody or Custody("trim"), contextlib.ExitStack()
+def sit(menu: Menu, title: str, custody: Custody[TrimRecord] | None = None) -> list[str]:
+    """Run the menu until the user leaves it, and return what went wrong.
+
+    Unless `menu.kept`, the first entry says what became of the codes.
+    """
+    run = custody or Custody[TrimRecord]("trim")
+    terminal = contextlib.ExitStack()
 
     def work() -> None:
         if menu.screen:
@@ -44,7 +49,10 @@ def sit(menu: Menu, title: str, custody: Custody | None = None) -> list[str]:
 
 
 def _serve(menu: Menu, title: str, terminal: Terminal) -> None:
-    """Keys that came together are all carried out before a slow line is given a new page."""
+    """Draw the menu and carry out keys, until the codes are kept.
+
+    Keys that came together are all carried out before the next drawing, since the line may be slow.
+    """
     fingers = Fingers(terminal.keyboard)
     while True:
         caption = menu.show_pattern()

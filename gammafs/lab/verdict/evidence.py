@@ -9,17 +9,24 @@ from numpy.typing import NDArray
 
 from gammafs.lab.maths.fit import Floats
 from gammafs.lab.maths.panel_model import Reading, Scale
+from gammafs.records import GradeEntry
 
 # Below this share of the grey scale, the black level's noise would sway a fitted gamma.
 _GAMMA_FROM = 1 / 8
-# DICOM displays are judged at 18 evenly spaced greys (AAPM TG18), and held to this for diagnosis.
-DICOM_GREYS, _DICOM_DIAGNOSTIC_PERCENT = 18, 10
-# The least share by which a meter's flicker is taken to scatter, and the share until it is known.
-LEAST_NOISE, UNKNOWN_NOISE = 0.015, 0.04
+# DICOM displays are judged at this many evenly spaced greys (AAPM TG18).
+DICOM_GREYS = 18
+# For diagnosis, a DICOM display's contrast response may be off by this much.
+_DICOM_DIAGNOSTIC_PERCENT = 10
+# The least share by which a meter's flicker is taken to scatter.
+LEAST_NOISE = 0.015
+# The share by which it is taken to scatter until that has been measured.
+UNKNOWN_NOISE = 0.04
 
 
 @dataclass(frozen=True)
 class Unread:
+    """Stands in for a figure that could not be measured, and says why."""
+
     why: str
 
 
@@ -33,7 +40,7 @@ NOT_READ = Unread("not read")
 class Grade:
     """How near a sweep of greys is to its target."""
 
-    # Each grey that was read, its mean luminance, and the grey that this shows, less the right one.
+    # Each grey, its mean luminance, and its error: the grey that it looks like, less itself.
     greys: Floats
     luminance: Floats
     errors: Floats
@@ -50,25 +57,37 @@ class Grade:
 
     @classmethod
     def of(cls, readings: Sequence[Reading], scale: Scale) -> "Grade":
+        """Grade a sweep. Readings of the same grey are averaged."""
         greys, group = np.unique([reading.grey for reading in readings], return_inverse=True)
-        luminance = np.bincount(group, [r.luminance for r in readings]) / np.bincount(group)
+        counts = np.bincount(group)
+        luminance = np.bincount(group, [r.luminance for r in readings]) / counts
         errors = scale.grey(luminance) - greys
         errors[[0, -1]] = 0  # They define the scale.
-        counts = np.bincount(group)
         sigma = np.sqrt(np.bincount(group, [r.sigma**2 for r in readings])) / counts
         doubt = (scale.grey(luminance + sigma) - scale.grey(luminance - sigma)) / 2
         # Where the meter cannot tell greys from black, and just above, any error may be its own.
         above_black = luminance - luminance[0]
         unresolved = sigma[0] > abs(luminance[0]) / 20
         as_black = above_black <= 4 * sigma[0] if unresolved else above_black == 0
-        blind = greys <= (blind_grey := 2 * greys[as_black].max())
+        blind_grey = 2 * greys[as_black].max()
+        blind = greys <= blind_grey
         doubt[blind] = np.maximum(doubt, np.abs(errors))[blind]
         doubt[[0, -1]] = 0
-        figures = luminance, errors, scale, _rms(doubt, greys), doubt, sigma
-        return cls(greys.astype(float), *figures, np.ones(len(greys), bool), blind_grey)
+        return cls(
+            greys.astype(float),
+            luminance,
+            errors,
+            scale,
+            uncertainty=_rms(doubt, greys),
+            doubts=doubt,
+            sigmas=sigma,
+            read=np.ones(len(greys), bool),
+            blind_grey=blind_grey,
+        )
 
     @property
     def lit(self) -> Floats:
+        """Each grey's luminance, on a scale from 0 for black to 1 for white."""
         return (self.luminance - self.scale.black) / (self.scale.white - self.scale.black)
 
     @property
@@ -77,49 +96,51 @@ class Grade:
 
     @property
     def worst_place(self) -> int:
-        """The place of the greatest error that was read, and is not only the meter's."""
+        """The index of the grey that was read, and whose error is furthest beyond its doubt."""
         sure = np.abs(self.errors) - 2 * self.doubts
         return int(np.argmax(np.where(self.read, sure, -math.inf)))
 
     @property
     def contrast_response_error(self) -> float | None:
-        """For DICOM: by how many percent the contrast between two test greys is off, at worst."""
+        """The worst error of the contrast between two test greys, in percent. None unless DICOM."""
         target = self.scale.target
         if not target.is_dicom:
             return None
         greys = np.linspace(0, target.white, DICOM_GREYS)
         shown = np.clip(greys + np.interp(greys, self.greys, self.errors), 0, None)
-        found, wanted = (
+        measured, wanted = (
             np.diff(light) / (light[1:] + light[:-1])
             for light in (target.luminance(shown), target.luminance(greys))
         )
-        return float(100 * np.abs(found / wanted - 1).max())
+        return float(100 * np.abs(measured / wanted - 1).max())
 
     def warnings(self) -> list[str]:
-        found, off = [], self.contrast_response_error
+        """Return warnings of a poor contrast response, and of a meter too coarse for the grade."""
+        sentences = []
+        off = self.contrast_response_error
         if off is not None and off > _DICOM_DIAGNOSTIC_PERCENT:
-            found.append(
+            sentences.append(
                 f"DICOM's contrast response is up to {off:.0f}% off; a display is held to 10% for "
                 "diagnosis, and otherwise to 20%"
             )
         if self.uncertainty > self.scale.target.white / 255:
-            found.append(
+            sentences.append(
                 f"the meter's scatter and resolution may account for {self.uncertainty:.1f} grey "
                 "levels RMS of the error"
             )
-        return found
+        return sentences
 
     @property
     def gamma(self) -> float | None:
-        """By least squares on logarithms, with black subtracted."""
+        """The gamma that fits best, by least squares on logarithms, with black subtracted."""
         level = self.greys / self.scale.target.white
         used = (level >= _GAMMA_FROM) & (level < 1) & (self.lit > 0)
         x, y = np.log(level[used]), np.log(self.lit[used])
         return float(x @ y / (x @ x)) if used.any() else None
 
-    def as_record(self) -> dict[str, float | None]:
+    def as_record(self) -> GradeEntry:
         worst, black = self.worst_place, self.luminance[0]
-        record = {
+        record: GradeEntry = {
             "black": float(black),
             "white": float(self.luminance[-1]),
             "contrast": float(self.luminance[-1] / black) if black > 0 else None,
@@ -147,7 +168,7 @@ class Grade:
 
 
 def _rms(values: Floats, greys: Floats) -> float:
-    """Over all greys: each value stands for the greys around it."""
+    """Return the RMS over all greys, for which each value stands for the greys around it."""
     return float(np.sqrt(np.average(values**2, weights=np.gradient(greys))))
 
 
@@ -163,6 +184,7 @@ class FlickerNoise:
     background: float | Unread = NOT_READ
 
     def sigma(self, percent: float, repeats: int = 1) -> float:
+        """Return the standard error of a flicker that is the mean of `repeats` readings."""
         share = max(self.share or UNKNOWN_NOISE, LEAST_NOISE)
         return math.hypot(share * percent / math.sqrt(repeats), self.step / 3.5)
 
@@ -171,22 +193,26 @@ class FlickerNoise:
 class Null:
     """The VCOM at which a grey flickers least, and the valley of flicker around it."""
 
-    # By how much it is above the VCOM that is set. That much DC stays on the cell.
+    # By how much the null is above the VCOM that is set. That much DC stays on the cell.
     dc_volts: float
     # The flicker there, in percent; and how steeply it rises on both sides, in percent a volt.
     least: float
     slope: float
     doubt_volts: float = 0.0
-    # How far it is below the middle of the grey's two voltages.
+    # How far the null is below the middle of the grey's two voltages.
     kick_volts: float | None = None
 
     def flicker(self, dc_volts: float) -> float:
+        """Return the flicker, in percent, with this much DC on the cell."""
         return math.hypot(self.least, self.slope * dc_volts)
 
 
 @dataclass(frozen=True)
 class PastReach(Unread):
-    """Flicker clearly falls all the way to an end of VCOM's reach, so the DC is at least this."""
+    """A null that lies beyond VCOM's reach, since flicker clearly falls all the way to one end.
+
+    The DC is at least `dc_volts`.
+    """
 
     dc_volts: float
 
@@ -204,6 +230,8 @@ class Bracket:
 
 @dataclass(frozen=True)
 class GreyFlicker:
+    """One grey's flicker at the VCOM that is set, and what is known of its null."""
+
     grey: int
     percent: float | Unread
     null: Null | Bracket | Unread = NOT_READ
@@ -211,7 +239,8 @@ class GreyFlicker:
 
 
 def nulls_of(flickers: Sequence[GreyFlicker]) -> dict[int, Null]:
-    return {one.grey: one.null for one in flickers if isinstance(one.null, Null)}
+    """Return the nulls that were placed, by their greys."""
+    return {flicker.grey: flicker.null for flicker in flickers if isinstance(flicker.null, Null)}
 
 
 @dataclass(frozen=True)
@@ -233,7 +262,7 @@ class Ended:
 
 @dataclass
 class Evidence:
-    """Each step of a run fills in its own part."""
+    """All that a unit is judged on. Each step of a run fills in its own part."""
 
     grade: Grade | Unread = NOT_REACHED
     # The same grade, if its greys are so close together that a band would show.

@@ -104,3 +104,28 @@ def test_mypy_finds_a_mistyped_key_in_a_users_script(tmp_path):
     assert [error.split(":")[1] for error in errors] == ["7", "8", "9", "10"], said
     assert all("has no key" in error for error in errors)
     assert Path(gammafs.__file__).with_name("py.typed").exists()
+
+
+WRITER = """from gammafs.api.runs.base import Run, Setup
+from gammafs.api.runs.steps import target_of, tolerance_of
+from gammafs.records import MeasureRecord
+
+
+def write(setup: Setup) -> None:
+    run = Run[MeasureRecord]("measure", setup)
+    target_of(run)
+    run.record["in_candelas"] = True
+    run.record["in_candela"] = True
+    run.record["in_candelas"] = "yes"
+    run.record["greys"] = [{"grey": 0, "luminance": None}]
+    tolerance_of(run)
+"""
+
+
+@pytest.mark.slow
+def test_mypy_holds_a_runs_writers_to_the_type_of_its_record(tmp_path):
+    (tmp_path / "writer.py").write_text(WRITER)
+    argv = [sys.executable, "-m", "mypy", "--strict", "writer.py"]
+    output = subprocess.run(argv, cwd=tmp_path, capture_output=True, text=True).stdout
+    lines = [line.split(":")[1] for line in output.splitlines() if ": error: " in line]
+    assert lines == ["10", "11", "12", "13"], output
