@@ -9,12 +9,8 @@ import sys
 
 import pytest
 
+from tests.helpers.pages import blocks
 from tests.helpers.support import REPO, gammafs
-
-
-def blocks(page, language):
-    return re.findall(rf"(?s)```{language}\n(.*?)```", (REPO / "docs" / page).read_text())
-
 
 EXAMPLES = blocks("library.md", "python")
 (THERMAL,) = (example for example in EXAMPLES if "temperature_file" in example)

@@ -1,11 +1,6 @@
-"""One design's first unit, its later units, and what their records say."""
+"""The design that tests/lab/verdict calibrates, and what a unit's record says of its verdict."""
 
 from itertools import groupby
-
-from tests.helpers.panels import RIGS
-
-ISL, _, PAIR = RIGS
-
 
 # The design of the record that 0.2.0 wrote.
 SEED, KIND = 4, "va"

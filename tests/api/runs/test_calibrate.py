@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 
 from gammafs import Bench, Failure, UnitFault, __version__, open_board
-from gammafs.lab.meters import NoFlicker
 from gammafs.lab.meters.sim import Simulated
 from gammafs.testing import Board
 from tests.helpers import benches
 from tests.helpers.benches import GAMMA, new_panel, nudge_vcom, put_panel
+from tests.helpers.own_meters import WithoutFlicker, own_bench
 from tests.helpers.panels import RIGS, true_rms
 from tests.helpers.support import DATA, all_codes, gammafs, i2c, spi
 
@@ -189,21 +189,6 @@ def test_an_interruption_stores_nothing_and_is_logged(blank, first, tmp_path, st
         assert b": interrupted: " in process.stdout.read()
     assert_untouched(blank)
     assert ",FAIL,interrupted," in (tmp_path / "log.csv").read_text()
-
-
-class WithoutFlicker(Simulated):
-    def __init__(self, panel):
-        super().__init__(panel)
-        self.flicker = self._refuse
-
-    def _refuse(self):
-        raise NoFlicker("no flicker")
-
-
-def own_bench(board, meter):
-    show = meter.show
-    meter.show = lambda *picture: (show(*picture), meter.wait(1))
-    return Bench(open_board(board.mount), meter, meter, settle_s=0)
 
 
 def test_a_screen_that_cannot_be_put_back_fails_before_the_store(blank, first):

@@ -13,7 +13,6 @@ import pytest
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.screens import choose_far_screen, choose_screen, pipe
 from gammafs.lab.screens.pipe import FarEnd
-from tests.helpers.mock_framebuffer import make_fb  # noqa: F401
 from tests.helpers.support import gammafs
 from tests.helpers.terminal import GAMMAFS
 
@@ -67,7 +66,7 @@ def test_the_screens_refusals_are_passed_on(tmp_path):
     assert "no: No such file or directory; it must be a framebuffer" in said
 
 
-def test_the_console_comes_back_when_the_pipe_closes(make_fb):  # noqa: F811
+def test_the_console_comes_back_when_the_pipe_closes(make_fb):
     fb, seen = make_fb(32), []
 
     class Answers(io.BytesIO):
@@ -81,7 +80,7 @@ def test_the_console_comes_back_when_the_pipe_closes(make_fb):  # noqa: F811
     assert set(fb.read_bytes()) == {0x55}
 
 
-def test_a_shallow_screen_is_refused_for_a_meter_and_warns_an_eye(make_fb):  # noqa: F811
+def test_a_shallow_screen_is_refused_for_a_meter_and_warns_an_eye(make_fb):
     refused, closed, warned = served(
         f"fb:{make_fb(16)}", OPEN, {"do": "check"}, OPEN | {"exact": False}
     )
@@ -109,7 +108,7 @@ def test_a_display_that_is_taken_during_a_reading_fails_that_reading(tmp_path):
     assert ("another program has the display" in record["error"], record["readings"]) == (True, [])
 
 
-def test_check_asks_the_screen(make_fb, tmp_path):  # noqa: F811
+def test_check_asks_the_screen(make_fb, tmp_path):
     class Requests(io.BytesIO):
         def readline(self, size):
             if self.tell():

@@ -13,7 +13,7 @@ import pytest
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.screens import choose_pattern_screen, choose_screen, drm, framebuffer, hold
 from gammafs.lab.screens.patterns import Pattern
-from tests.helpers.mock_framebuffer import FIELDS, HEIGHT, WIDTH, make_fb  # noqa: F401
+from tests.helpers.mock_framebuffer import HEIGHT, WIDTH
 from tests.helpers.support import REPO, gammafs
 from tests.helpers.terminal import CTRL_C, GAMMAFS, UP, Terminal
 

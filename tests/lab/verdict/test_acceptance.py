@@ -14,10 +14,11 @@ from tests.helpers import benches
 from tests.helpers.own_meters import own_bench
 from tests.helpers.panels import RIGS
 from tests.helpers.support import DATA, gammafs
-from tests.helpers.verdicts import ISL, KIND, PAIR, SEED, _, checks, failed, first, stages, unit  # noqa: F401
+from tests.helpers.verdicts import KIND, SEED, checks, failed, stages
 
 pytestmark = pytest.mark.slow
 
+ISL, _, PAIR = RIGS
 OLD_RECORD = json.loads((DATA / "calibration-v1.json").read_text())
 USUAL = ["rms_error", "worst_error", "flicker", "white", "contrast", "vcom"]
 

@@ -15,10 +15,7 @@ from tests.helpers import benches
 from tests.helpers.own_meters import own_bench
 from tests.helpers.panels import RIGS
 from tests.helpers.support import gammafs
-from tests.helpers.verdicts import KIND, SEED, checks, failed, first, stages, unit  # noqa: F401
-
-# The fixtures `first` and `unit` are imported, and each test names them again.
-# ruff: noqa: F811
+from tests.helpers.verdicts import KIND, SEED, checks, failed, stages
 
 pytestmark = pytest.mark.slow
 

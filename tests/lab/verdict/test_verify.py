@@ -9,10 +9,7 @@ from gammafs import BadInput, Bench, Failure, UnitFault, open_board
 from tests.helpers import benches
 from tests.helpers.panels import RIGS
 from tests.helpers.support import all_codes, gammafs
-from tests.lab.verdict.test_acceptance import KIND, SEED, checks, failed, first, stages  # noqa: F401
-
-# The fixture `first` is imported, and each test names it again.
-# ruff: noqa: F811
+from tests.helpers.verdicts import KIND, SEED, failed, stages
 
 ISL, _, PAIR = RIGS
 
