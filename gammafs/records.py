@@ -15,7 +15,7 @@ Codes = dict[str, list[int]]
 # What moves a panel's VCOM.
 VcomBy = Literal["chip", "taps", "command"]
 # What a calibration's failure is put down to.
-Fault = Literal["unit", "bench", "interrupted", "input"]
+Blame = Literal["unit", "bench", "interrupted", "input"]
 
 Word = TypeVar("Word")
 
@@ -377,7 +377,7 @@ class CalibrationRecord(TapRecord, _VcomKeys):
     version: int
     serial: str | None
     verdict: Literal["PASS", "FAIL"]
-    fault: Fault | None
+    fault: Blame | None
     proved: bool | None
     stored: bool
     seconds: float

@@ -21,7 +21,14 @@ def stubs(package):
     for old, new in table["MODULES"].items():
         is_package = any(other.startswith(f"{old}.") for other in table["MODULES"])
         path = old.replace(".", "/") + ("/__init__.pyi" if is_package else ".pyi")
-        yield path, f"from gammafs.{new} import *\n"
+        lines = [f"from gammafs.{new} import *"]
+        if name := table["GENERIC"].get(old):
+            # mypy goes by a name's first definition.
+            lines[:0] = [
+                f"import typing, gammafs.{new}",
+                f"{name} = gammafs.{new}.{name}[typing.Any]",
+            ]
+        yield path, "\n".join(lines) + "\n"
     for module, names in table["NAMES"].items():
         # A stub hides the module beside it, so it must repeat that module.
         lines = [(package / file_of(module)).read_text("utf-8")]

@@ -7,8 +7,7 @@
 MODULES = {
     "api.calibrating": "api.runs.calibrate",
     "api.first_unit": "api.records.first_unit",
-    "api.panel_runs": "api.runs.measure_tune",
-    "api.probe": "api.runs.probe",
+    "api.panel_runs": "api.runs.measure",
     "api.run": "api.runs.base",
     "api.unit_log": "api.records.unit_log",
     "boot": "daemon.boot",
@@ -118,10 +117,46 @@ MODULES = {
 
 # For a present module: each released name that it no longer defines, and where that name is now.
 NAMES = {
+    "api.bench": {
+        "DEFAULT_BITS": "_released.aliases.DEFAULT_BITS",
+        "DEFAULT_SETTLE_S": "_released.aliases.DEFAULT_SETTLE_S",
+        "DEFAULT_TIMEOUT_S": "_released.aliases.DEFAULT_TIMEOUT_S",
+        "Record": "_released.aliases.Record",
+    },
     "api.board": {"File": "api.arguments.File", "Notify": "api.arguments.Notify"},
-    "api.records.first_unit": {"Reference": "api.records.first_unit.FirstUnitRecord"},
-    "api.runs.probe": {"ProbeFailed": "errors.ProbeFailed"},
-    "api.storing": {"NotStored": "errors.NotStored", "StoreInterrupted": "errors.StoreInterrupted"},
+    "api.probe": {"ProbeFailed": "errors.ProbeFailed", "Record": "_released.aliases.Record"},
+    "api.records.first_unit": {
+        "RECORD_VERSION": "client.profiles.from_records.RECORD_VERSION",
+        "Reference": "api.records.first_unit.FirstUnitRecord",
+        "chip_entry": "api.records.entries.chip_entry",
+        "flicker_entry": "api.records.entries.flicker_entry",
+        "read_reference": "api.records.decoding.read_reference",
+        "sweep_entries": "api.records.entries.sweep_entries",
+    },
+    "api.runs.base": {
+        "DEFAULT_BITS": "_released.aliases.DEFAULT_BITS",
+        "DEFAULT_SETTLE_S": "_released.aliases.DEFAULT_SETTLE_S",
+        "DEFAULT_TIMEOUT_S": "_released.aliases.DEFAULT_TIMEOUT_S",
+        "Record": "_released.aliases.Record",
+    },
+    "api.runs.calibrate": {"NO_VCOM": "client.spec.model.NO_VCOM"},
+    "api.runs.measure": {
+        "check_meter": "api.runs.steps.check_meter",
+        "flicker_grey": "_released.runs.flicker_grey",
+        "note_kind": "api.runs.steps.note_kind",
+        "open_tapped": "_released.runs.open_tapped",
+        "tapped_chips": "api.runs.steps.tapped_chips",
+        "target_of": "api.runs.steps.target_of",
+        "tolerance_of": "api.runs.steps.tolerance_of",
+        "tune": "api.runs.tune.tune",
+        "vcom": "_released.runs.vcom",
+        "vcom_states": "api.records.entries.vcom_states",
+    },
+    "api.storing": {
+        "NotStored": "errors.NotStored",
+        "Record": "_released.aliases.Record",
+        "StoreInterrupted": "errors.StoreInterrupted",
+    },
     "board.schema": {"Board": "board.schema.Description", "OSCILLATORS": "board.model.OSCILLATORS"},
     "client.outputs": {
         "NotRestored": "errors.NotRestored",
@@ -130,10 +165,15 @@ NAMES = {
         "rollback_of": "errors.rollback_of",
         "tell_rollback": "client.rollback.tell_rollback",
     },
+    "client.profiles.profile": {
+        "format_profile": "_released.tables.format_profile",
+        "read_profile": "_released.tables.read_profile",
+    },
     "client.sheets.grid": {"Start": "client.sheets.grid.TableStart"},
     "client.sheets.sheet": {
         "Chooser": "client.sheets.header.Chooser",
         "Parts": "client.sheets.header.Parts",
+        "read_sheet": "_released.tables.read_sheet",
     },
     "client.signals": {"Interrupted": "errors.Interrupted"},
     "client.tree": {"Folder": "client.tree.AttributeFolder"},
@@ -143,8 +183,10 @@ NAMES = {
         "missing_module": "libraries.missing_module",
     },
     "lab.bench.reader": {
+        "Entry": "_released.aliases.Entry",
         "Result": "lab.bench.reader.Returned",
         "Station": "lab.bench.reader.Reader",
+        "StepBack": "lab.meters.protocol.StepBack",
         "UnitFault": "errors.UnitFault",
     },
     "lab.curves.response": {
@@ -152,12 +194,34 @@ NAMES = {
         "Target": "lab.maths.targets.Target",
     },
     "lab.curves.solve": {"Result": "lab.curves.solve.Solution"},
-    "lab.curves.transmission": {"Floats": "lab.maths.fit.Floats"},
-    "lab.maths.panel_model": {"Model": "lab.maths.panel_model.PanelModel"},
+    "lab.curves.transmission": {
+        "Floats": "lab.maths.fit.Floats",
+        "read_panel": "_released.panel.read_panel",
+    },
+    "lab.gamma.full_search": {"READINGS_A_TAP": "_released.aliases.READINGS_A_TAP"},
+    "lab.ladder": {
+        "Codes": "client.outputs.Codes",
+        "ONE_OR_TWO_CHIPS": "client.wiring.ONE_OR_TWO_CHIPS",
+        "Output": "client.outputs.Output",
+        "Outputs": "client.outputs.Outputs",
+        "check_taps": "client.wiring.check_taps",
+        "outputs_of": "client.wiring.outputs_of",
+    },
+    "lab.maths.panel_model": {
+        "METER_NOISE": "lab.maths.scatter.METER_NOISE",
+        "Model": "lab.maths.panel_model.PanelModel",
+    },
     "lab.meters": {
         "BadInput": "errors.BadInput",
         "Failure": "errors.Failure",
         "quote": "text.quote",
+    },
+    "lab.plots.voltages": {
+        "literal": "lab.plots.drawing.literal",
+        "new_figure": "lab.plots.drawing.new_figure",
+        "percent_axis": "lab.plots.drawing.percent_axis",
+        "render": "_released.plot.render",
+        "save": "lab.plots.drawing.save",
     },
     "lab.probing.inspection": {"Result": "lab.probing.inspection.ChipResult"},
     "lab.probing.probe": {
@@ -167,8 +231,13 @@ NAMES = {
     "lab.probing.suspects": {"Evidence": "lab.probing.suspects.ChipReadings"},
     "lab.screens": {
         "BadInput": "errors.BadInput",
+        "INVERSIONS": "inversions.INVERSIONS",
         "Pattern": "lab.screens.patterns.Pattern",
         "quote": "text.quote",
     },
     "lab.trim.moves": {"Row": "lab.trim.moves.MenuRow"},
+    "lab.vcom.valley": {"Seen": "lab.vcom.valley_fit.Seen"},
 }
+
+# A released module's class that takes a type argument, which a user's annotations do not give.
+GENERIC = {"api.run": "Run"}

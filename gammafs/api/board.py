@@ -310,7 +310,7 @@ class Board:
         `voltmeter` is a text as for --voltmeter, or a function that takes a chip's label and a
         channel's, and returns volts. The other keywords are the command's options.
         """
-        from gammafs.api.runs.probe import probe
+        from gammafs.api.probe import probe
 
         return probe(
             self.tree.mount,

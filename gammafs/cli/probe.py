@@ -13,7 +13,7 @@ Example:
 import argparse
 import sys
 
-from gammafs.api.runs.probe import probe
+from gammafs.api.probe import probe
 from gammafs.cli.shared import options
 from gammafs.cli.shared.panel_options import add_waits, quantity
 from gammafs.errors import BadInput, Failure

@@ -152,7 +152,7 @@ class Calibration:
         # Balancing gives the ladder another start, and a step back must find the first.
         if ladder:
             self._ladder = copy.copy(ladder)
-        self._station, self._plan, self._say = station, plan, say
+        self._reader, self._plan, self._say = station, plan, say
         given = {"rms_error": plan.tolerance} if plan.limits is None else plan.limits
         self.limits = Limits(plan.target.white, plan.grey, given, bool(station.candelas))
         usual_black = None
@@ -210,13 +210,13 @@ class Calibration:
         """
         plan, failures = self._plan, []
         readings_a_tap = _LATER_READINGS_A_TAP if plan.first else _FIRST_READINGS_A_TAP
-        self._station.planned = _VCOM_READINGS + readings_a_tap * len(plan.taps)
+        self._reader.planned = _VCOM_READINGS + readings_a_tap * len(plan.taps)
         if not (vcoms := plan.vcoms(self._ladder)):
             self.gamma_alone = "no chip makes the panel's VCOM"
         for vcom in vcoms:
             start, usual = vcom.code, self.limits.first_nulls.get(plan.grey)
             search = VcomSearch(
-                self._station,
+                self._reader,
                 vcom,
                 plan.grey,
                 plan.inversion,
@@ -274,7 +274,7 @@ class Calibration:
         try:
             self._fit_to(plan.first)
         except TooDifferent as why:
-            self._station.warn(f"this unit is unlike the first ({why}), so it got the full search")
+            self._reader.warn(f"this unit is unlike the first ({why}), so it got the full search")
             self.evidence = Evidence()
             self._forget_readings()
             self._ladder.set(self._ladder.start)
@@ -293,7 +293,7 @@ class Calibration:
 
     def _search_fully(self) -> None:
         """Tune by the full search, balance if that is asked for, and judge the unit."""
-        plan, reader = self._plan, self._station
+        plan, reader = self._plan, self._reader
         self._say("tuning the gamma by the full search")
         tuner = self._search(try_ends=True)
         flickers = self._flickers(tuner.normally_white)
@@ -371,13 +371,13 @@ class Calibration:
             if tries == _SHORT_BALANCES and not flickers.was_near:
                 raise TooDifferent("the short way could not balance it")
             if tries == _SHORT_BALANCES:
-                self._station.warn(
+                self._reader.warn(
                     "every grey's DC is under one step of the taps, so this design may need a "
                     "wider limit for flicker"
                 )
                 return False
             tries += 1
-            self._station.planned += 2 * (len(self._plan.taps) - 2)
+            self._reader.planned += 2 * (len(self._plan.taps) - 2)
             self._may_leak = not flickers.balance_like_first(self.limits)
             if not self._may_leak:
                 like.place()
@@ -392,7 +392,7 @@ class Calibration:
         """Run a new Tuner's search. With `try_ends`, prove every pin and the meter's range."""
         plan, tolerance = self._plan, self.limits.tolerance
         tuner = self.tuner = Tuner(
-            self._station, self._ladder, plan.taps, plan.target, tolerance, self._sweeper
+            self._reader, self._ladder, plan.taps, plan.target, tolerance, self._sweeper
         )
         with self._checking("pins"):
             tuner.search(try_ends)
@@ -445,9 +445,9 @@ class Calibration:
 
         decide(measure, examine)
         if self._may_leak:
-            self._station.warn("this unit was not balanced itself, since that could hide a leak")
+            self._reader.warn("this unit was not balanced itself, since that could hide a leak")
         for sentence in checks.warnings(self.evidence, self.limits):
-            self._station.warn(sentence)
+            self._reader.warn(sentence)
 
     def _read_until_still(self, conclude: Callable[[], Grade | None], flickers: Flickers) -> None:
         """Prove VCOM, read the greys and their flicker, and look at VCOM again.
@@ -484,7 +484,7 @@ class Calibration:
                 crept_from = minimum.code
             if creep.volts <= most_volts:
                 if moved_volts := abs(minimum.code - crept_from) * search.step_volts:
-                    self._station.warn(
+                    self._reader.warn(
                         f"the best VCOM crept by {1000 * moved_volts:.0f} mV, which was waited out"
                     )
                 return
@@ -493,7 +493,7 @@ class Calibration:
 
     def _warn_of_dc(self) -> None:
         """Warn of DC that is left on a first unit, since all later units take its middles."""
-        flickers, warn = self.flickers, self._station.warn
+        flickers, warn = self.flickers, self._reader.warn
         dc = {grey: abs(null.dc_volts) for grey, null in nulls_of(flickers).items()}
         most_volts = 0 if self._lacks_balance and not self._plan.balance else _BALANCED_VOLTS
         if dc and max(dc.values()) > most_volts:
@@ -510,3 +510,25 @@ class Calibration:
         }
         if self._plan.balance and unproved:
             warn(f"some of the balance is unproved: {checks.left_out(unproved)}")
+
+
+class Audit(Calibration):
+    """A calibration that only judges, as `verify` does."""
+
+    def judge(self) -> None:
+        """Raise unless the unit passes every check that can be made without moving an output."""
+        plan, evidence = self._plan, self.evidence
+        self.gamma_alone = "verify moves no output"
+        evidence.pins = Unread(self.gamma_alone)
+        steps = [chip.step_volts or 0 for chip in plan.vcom_chips]
+        step_volts = max([*steps, abs(plan.first.vcom_step_volts) if plan.first else 0])
+        self.limits = replace(self.limits, sets_vcom=False, vcom_step_volts=step_volts)
+        greys = [*plan.taps, *reference_greys(plan.taps)]
+        self._reader.planned = len(greys) + 3 * len(plan.taps)
+
+        def conclude() -> Grade:
+            grade = evidence.survey = survey(self._sweeper, greys, plan.target, self.limits)
+            self._sweeper.check_linear()
+            return grade
+
+        self._judge(conclude, None)

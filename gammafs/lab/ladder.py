@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from gammafs.client.change import table_problem
-from gammafs.client.outputs import NO_PICTURE, Codes
-from gammafs.client.outputs import Output as Output
-from gammafs.client.outputs import Outputs as Outputs
+from gammafs.client.outputs import NO_PICTURE, Codes, Output, Outputs
 from gammafs.client.profiles.profile import Setting
 from gammafs.client.tree import Device
-from gammafs.client.wiring import outputs_of as outputs_of
+from gammafs.client.wiring import outputs_of
 from gammafs.errors import BadInput, Failure
 
 # Black and white must differ by at least this many codes of swing.

@@ -7,7 +7,7 @@ import gammafs
 from gammafs.lab.meters.sim import Simulated
 from tests.helpers import benches, rules
 from tests.helpers.panels import EVERY_RIG, true_rms
-from tests.helpers.support import gammafs, i2c, spi
+from tests.helpers.support import i2c, spi
 
 PAIR, SINGLE, ISL = "EL5225 pair, 7 taps", "EL5525, 7 taps", "ISL76534, 7 taps"
 TAPS = EVERY_RIG[PAIR][1]

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from gammafs.api.runs.probe import probe
+from gammafs.api.probe import probe
 from gammafs.errors import Failure
 from tests.helpers.support import SHAPES, i2c, spi
 

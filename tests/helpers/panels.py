@@ -7,10 +7,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 import gammafs
+from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Tree
 from gammafs.lab.bench.reader import Reader
 from gammafs.lab.gamma.full_search import Tuner
-from gammafs.lab.ladder import Ladder, Outputs
+from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.targets import Target
 from gammafs.lab.meters.sim import Simulated
 

@@ -1,1 +1,1 @@
-"""What each command that uses a meter does with its run."""
+"""What each command that reads a light meter does with its run."""

@@ -39,9 +39,6 @@ if TYPE_CHECKING:
 
 MeterRunRecord = TypeVar("MeterRunRecord", bound=MeterRecord, covariant=True)
 
-DEFAULT_SETTLE_S = Spec.settle
-DEFAULT_TIMEOUT_S = Spec.timeout
-DEFAULT_BITS = Spec.bits
 _LEFT_TO_THE_DAEMON = (
     "the unit's daemon puts back the codes that were not stored, once its SSH server has dropped "
     "the session"

@@ -39,9 +39,10 @@ from gammafs.lab.ladder import Ladder
 from gammafs.lab.plots.unit import UnitReport
 from gammafs.lab.vcom.calibrator import VcomCalibrator
 from gammafs.lab.vcom.taps import TapsVcom
-from gammafs.lab.verdict.checks import Limits, flicker_at
+from gammafs.lab.verdict.checks import flicker_at
 from gammafs.lab.verdict.evidence import TOO_DARK, GreyFlicker
-from gammafs.records import CalibrationRecord, Fault, GreyFlickerEntry, one_of
+from gammafs.lab.verdict.limits import Limits
+from gammafs.records import Blame, CalibrationRecord, GreyFlickerEntry, one_of
 
 
 @dataclass(frozen=True)
@@ -360,7 +361,7 @@ class Calibrating:
 def _flicker_with_limit(flicker: GreyFlicker, limits: Limits) -> GreyFlickerEntry:
     """Describe a grey's flicker, but leave out a reading that may be all the meter's noise."""
     check = flicker_at(flicker, limits)
-    if check.note == TOO_DARK.why:
+    if check.in_noise:
         flicker = replace(flicker, percent=TOO_DARK)
     return flicker_entry(flicker, check.limit)
 
@@ -397,7 +398,7 @@ def _vcom_codes_to_keep(outputs: Outputs, calibration: Calibration) -> dict[Outp
     return codes
 
 
-def _proved_fault(error: BaseException) -> Fault | None:
+def _proved_fault(error: BaseException) -> Blame | None:
     """Return what an exception proves to be at fault, or None if it leaves that undecided."""
     if isinstance(error, UnitFault):
         return "unit"

@@ -9,7 +9,7 @@ from gammafs.lab import default_tolerance
 from gammafs.lab.bench.reader import Reader
 from gammafs.lab.ladder import check_ends
 from gammafs.lab.maths.targets import Target
-from gammafs.records import MeterRecord, TapRecord, TargetRecord
+from gammafs.records import TapRecord, TargetRecord
 
 
 def target_of(
@@ -68,21 +68,3 @@ def note_kind(run: Run[TapRecord], normally_white: bool) -> str:
         run.warn(sentence)
     run.record["panel"] = "normally white" if normally_white else "normally black"
     return run.record["panel"]
-
-
-def open_tapped(
-    run: Run[MeterRecord],
-    devices: Sequence[Device],
-    taps: Sequence[int] = (),
-    channels: Sequence[str] = (),
-) -> Reader:
-    """Open the meter and the screen, for a panel that is on these chips."""
-    run.describe(chips=[device.label for device in devices], taps=taps, channels=channels)
-    return run.open()
-
-
-def flicker_grey(
-    run: Run[MeterRecord], grey: int | None = None, inversion: str | None = None
-) -> int:
-    """Return the grey at which VCOM is set."""
-    return run.describe(grey=grey, inversion=inversion).flicker_grey

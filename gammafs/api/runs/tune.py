@@ -7,7 +7,8 @@ from gammafs.api.runs.steps import check_meter, note_kind, tapped_chips, target_
 from gammafs.errors import Failure
 from gammafs.lab.gamma.full_search import Tuner
 from gammafs.lab.ladder import Ladder
-from gammafs.lab.verdict.checks import Limits, rms_error
+from gammafs.lab.verdict.checks import rms_error
+from gammafs.lab.verdict.limits import Limits
 from gammafs.lab.verdict.loop import failure_of
 from gammafs.records import TuneRecord
 

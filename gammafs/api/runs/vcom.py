@@ -8,8 +8,8 @@ from gammafs.api.runs.base import Run
 from gammafs.client.spec.model import AUTO, NO_VCOM, Spec
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput
+from gammafs.inversions import INVERSIONS
 from gammafs.lab.ladder import Ladder
-from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.vcom.base import Vcom
 from gammafs.lab.vcom.chip import ChipVcom, reach_of
 from gammafs.lab.vcom.search import VcomSearch
@@ -143,15 +143,3 @@ def _report(run: Run[VcomRecord], search: VcomSearch, minimum: Minimum) -> None:
             f"VCOM moved by {moved_volts:.2f} V, which changes the greys; an earlier 'tune' or "
             "'measure' no longer holds"
         )
-
-
-def vcom(
-    run: Run[VcomRecord],
-    label: str | None = None,
-    inversion: str | None = None,
-    grey: int | None = None,
-    reach_volts: float | None = None,
-) -> None:
-    """Call `set_vcom`, with these options in place of the spec's."""
-    run.describe(inversion=inversion, grey=grey, reach=reach_volts)
-    set_vcom(run, [label] if label else [])

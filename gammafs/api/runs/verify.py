@@ -9,35 +9,11 @@ from gammafs.api.runs.calibrate import Calibrating
 from gammafs.client.outputs import Outputs
 from gammafs.client.tree import Device
 from gammafs.errors import Failure
-from gammafs.lab.calibration import Calibration, survey
-from gammafs.lab.gamma.later_unit import reference_greys
-from gammafs.lab.verdict.evidence import Grade, Unread
+from gammafs.lab.calibration import Audit
 from gammafs.text import quote
 
 # Without --taps, flicker is read at these greys of 255.
 _USUAL_TAPS = (0, 32, 64, 128, 192, 224, 255)
-
-
-class Audit(Calibration):
-    """A calibration that only judges."""
-
-    def judge(self) -> None:
-        """Raise unless the unit passes every check that can be made without moving an output."""
-        plan, evidence = self._plan, self.evidence
-        self.gamma_alone = "verify moves no output"
-        evidence.pins = Unread(self.gamma_alone)
-        steps = [chip.step_volts or 0 for chip in plan.vcom_chips]
-        step_volts = max([*steps, abs(plan.first.vcom_step_volts) if plan.first else 0])
-        self.limits = replace(self.limits, sets_vcom=False, vcom_step_volts=step_volts)
-        greys = [*plan.taps, *reference_greys(plan.taps)]
-        self._station.planned = len(greys) + 3 * len(plan.taps)
-
-        def conclude() -> Grade:
-            grade = evidence.survey = survey(self._sweeper, greys, plan.target, self.limits)
-            self._sweeper.check_linear()
-            return grade
-
-        self._judge(conclude, None)
 
 
 class Verifying(Calibrating):

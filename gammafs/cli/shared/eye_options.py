@@ -4,6 +4,7 @@ import argparse
 
 from gammafs.cli.shared import options
 from gammafs.cli.shared.panel_options import add_timeout
+from gammafs.inversions import INVERSIONS
 from gammafs.lab import screens
 from gammafs.lab.screens.patterns import Pattern
 
@@ -27,7 +28,7 @@ def add_screen(parser: argparse.ArgumentParser, required: bool, grey_of: str) ->
     add(
         "--inversion",
         type=str.lower,
-        choices=list(screens.INVERSIONS),
+        choices=list(INVERSIONS),
         help="the panel's, which decides the flicker pattern (default: dot)",
     )
     add_timeout(parser, "a command:CMD")
@@ -39,7 +40,7 @@ def flicker_pattern(args: argparse.Namespace) -> Pattern:
     Without a meter nothing finds the inversion, so a spec's `auto` gives the default.
     """
     spec = options.spec_of(args)
-    inversion = spec.inversion if spec.inversion in screens.INVERSIONS else "dot"
+    inversion = spec.inversion if spec.inversion in INVERSIONS else "dot"
     return Pattern("flicker", spec.bits, spec.flicker_grey, inversion)
 
 

@@ -152,12 +152,6 @@ def profile_options(args: argparse.Namespace) -> dict[str, Any]:
     return {"device": args.device, "columns": dict(args.column), "sheet": args.sheet}
 
 
-def picture_format(path: str) -> str:
-    from gammafs.client.files import picture_format
-
-    return picture_format(path)
-
-
 def columns_used(titles: Mapping[str, str]) -> str:
     """A line that says which of a table's columns was read for each role."""
     used = ", ".join(f"{role} from '{title}'" for role, title in titles.items())

@@ -11,7 +11,7 @@ from gammafs.cli.shared import options
 from gammafs.client.spec import values
 from gammafs.client.tree import Device
 from gammafs.errors import BadInput
-from gammafs.lab.screens import INVERSIONS
+from gammafs.inversions import INVERSIONS
 
 _T = TypeVar("_T")
 

@@ -11,7 +11,7 @@ from gammafs.api.runs.base import MeterRunRecord, Run, Setup
 from gammafs.cli.shared import options
 from gammafs.cli.shared.panel_options import add_waits
 from gammafs.client.custody import add_error
-from gammafs.client.files import check_writable, clear_picture, write_output
+from gammafs.client.files import check_writable, clear_picture, picture_format, write_output
 from gammafs.errors import BadInput, Failure, Interrupted
 from gammafs.lab import meters, screens
 from gammafs.lab.maths.warm_up import check_memory
@@ -38,7 +38,7 @@ def check_files(args: argparse.Namespace) -> None:
     Call this before the first reading, so that a long run is not lost at its end.
     """
     if args.report:
-        options.picture_format(args.report)
+        picture_format(args.report)
         import gammafs.lab.plots.greys
     paths = [path for path in (args.output, args.report) if path and path != "-"]
     for path in paths:
@@ -124,7 +124,7 @@ class Session(Run[MeterRunRecord]):
         if path := getattr(self.args, "report", None):
             from gammafs.lab.plots.greys import render
 
-            file_format = options.picture_format(path)
+            file_format = picture_format(path)
             self.write(path, lambda: render(self.grades, bool(self.simulated), file_format))
 
     def _report(self) -> None:

@@ -66,11 +66,6 @@ class Profile:
     has_foreign_vcom: bool = False
 
 
-def format_profile(settings: Iterable[Setting]) -> str:
-    """The settings as the text of a CSV file."""
-    return encode_profile(settings, "csv").decode()
-
-
 def encode_profile(settings: Iterable[Setting], file_format: str) -> bytes:
     """The settings as the content of a "csv", "tsv", "xlsx" or "json" file.
 
@@ -80,12 +75,6 @@ def encode_profile(settings: Iterable[Setting], file_format: str) -> bytes:
     if file_format == "json":
         return (json.dumps(rows, indent=2) + "\n").encode()
     return format_table([COLUMNS, *(list(row.values()) for row in rows)], file_format, ".4f")
-
-
-def read_profile(path: str, tree: Tree, vcom: bool) -> tuple[list[Setting], list[Device]]:
-    """The settings, checked against the chips; and the chips whose VCOM rows were skipped."""
-    profile = load_profile(path, tree, vcom)
-    return profile.settings, profile.skipped
 
 
 def load_profile(

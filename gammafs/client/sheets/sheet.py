@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from gammafs import text
 from gammafs.client.sheets import columns, grid
-from gammafs.client.sheets.columns import UNIT, Header, Title
+from gammafs.client.sheets.columns import UNIT
 from gammafs.client.sheets.footnotes import is_prose
 from gammafs.client.sheets.header import Chooser, HeaderSearch, Parts
 from gammafs.client.sheets.transposed import Turned, with_turned
@@ -78,24 +78,6 @@ def read_bytes(path: str, limit: int = MAX_SHEET_BYTES) -> tuple[str, bytes]:
     if len(data := sys.stdin.buffer.read(limit + 1)) > limit:
         raise BadInput(f"standard input: {too_large}")
     return "standard input", data
-
-
-def read_sheet(
-    path: str, titles: Mapping[str, Sequence[str]], required: Sequence[Sequence[str]]
-) -> Sheet:
-    """Read a table whose columns are known by their titles alone.
-
-    `titles` gives each role's possible titles. The header must have a column of each `required`
-    group of roles.
-    """
-    roles = [columns.titled(role, names) for role, names in titles.items()]
-
-    def choose(header: Header) -> dict[str, Title]:
-        found = columns.candidates(header, roles, {})
-        columns.require(found, roles, required, {})
-        return columns.settle(found)
-
-    return find_table(*read_bytes(path), choose)
 
 
 def find_table(

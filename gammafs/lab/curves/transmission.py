@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gammafs.errors import BadInput
-from gammafs.lab.curves.measurements import Measurements, read_measurements
+from gammafs.lab.curves.measurements import Measurements
 from gammafs.lab.maths.fit import Fit, Floats, Smoother, noise_of, rising
 
 MIN_POINTS = 5
@@ -71,11 +71,6 @@ class Panel:
         fitted = greys(self.fit(at))
         noise = 2 * np.sqrt(np.mean((greys(self.fit.with_other_noise(at)) - fitted) ** 2, axis=0))
         return noise, np.abs(greys(self.fit.with_other_bends(at)) - fitted).max(axis=0)
-
-
-def read_panel(path: str, swing: tuple[float, float] | None = None) -> Panel:
-    """Fit a measured table. `swing` gives the least and greatest drive, if not the table's own."""
-    return fit_panel(read_measurements(path), swing)
 
 
 def fit_panel(table: Measurements, swing: tuple[float, float] | None, centre: float = 0.0) -> Panel:

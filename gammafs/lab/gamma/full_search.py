@@ -19,7 +19,6 @@ from gammafs.lab.maths.targets import Target
 from gammafs.lab.verdict.checks import pins
 from gammafs.lab.verdict.evidence import Grade
 
-READINGS_A_TAP = 12
 # Where in each step between samples the passes look, so that each sees new greys.
 _SHIFT = 0.33
 # The most passes beyond the usual, while the error is over the tolerance.

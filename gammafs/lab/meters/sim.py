@@ -14,10 +14,10 @@ import numpy as np
 
 from gammafs.client import tree as files
 from gammafs.client.tree import Device, Tree
+from gammafs.client.wiring import outputs_of
 from gammafs.errors import BadInput, Failure
 from gammafs.inversions import INVERSIONS
 from gammafs.lab.curves.measurements import read_measurements
-from gammafs.lab.ladder import outputs_of
 from gammafs.lab.simulation.bench_faults import BenchFaults
 from gammafs.lab.simulation.panel import KINDS, SyntheticPanel, Traits, Wiring
 from gammafs.parts import PARTS

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gammafs.lab.maths.fit import Floats
-from gammafs.lab.plots.voltages import new_figure, percent_axis, save
+from gammafs.lab.plots.drawing import new_figure, percent_axis, save
 from gammafs.lab.verdict.evidence import Grade
 
 _COLOURS = {"before": "C1", "after": "C2", "measured": "C0"}

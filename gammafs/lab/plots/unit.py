@@ -44,20 +44,20 @@ class UnitReport:
         self._path, self._format = path, picture_format(path)
         check_writable(path)
         try:
-            from gammafs.lab.plots import voltages
+            from gammafs.lab.plots import drawing
         except ImportError as error:
             raise BadInput(f"--report: {missing_module(error)}") from None
-        self._plot = voltages
+        self._drawing = drawing
 
     def draw(self, record: CalibrationRecord) -> None:
         """Write the picture. A run that ended early is drawn too, with its reason."""
         notes = [
             line
             for note in _notes(record)[:_MOST_NOTES]
-            for line in textwrap.wrap(self._plot.literal(note), _NOTE_CHARS, max_lines=2)
+            for line in textwrap.wrap(self._drawing.literal(note), _NOTE_CHARS, max_lines=2)
         ]
         inches = _LINE_INCHES * len(notes)
-        figure = self._plot.new_figure(13, 5.6 + inches)
+        figure = self._drawing.new_figure(13, 5.6 + inches)
         # Three graphs stand side by side, over the table of checks and then the notes.
         panes = figure.subplot_mosaic("abc;ddd;eee", height_ratios=[3, 1.3, inches + 0.01])
         panes["e"].set_axis_off()
@@ -65,7 +65,7 @@ class UnitReport:
         checks = {check["name"]: check for check in record["checks"] or ()}
         if record["greys"]:
             _draw_response(panes["a"], record)
-            self._plot.percent_axis(panes["a"], "Response")
+            self._drawing.percent_axis(panes["a"], "Response")
             _draw_errors(panes["b"], record, checks["worst_error"]["limit"])
         if record["flickers"]:
             _draw_flicker(panes["c"], record)
@@ -80,12 +80,12 @@ class UnitReport:
                 panes[pane].set_axis_off()
         _list_checks(panes["d"], checks)
         lines = textwrap.wrap(
-            self._plot.literal(_title(record)), _TITLE_CHARS, max_lines=_TITLE_LINES
+            self._drawing.literal(_title(record)), _TITLE_CHARS, max_lines=_TITLE_LINES
         )
         figure.suptitle("\n".join(lines), color=_title_colour(record))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # The font may lack a serial's letters.
-            write_output(self._path, self._plot.save(figure, self._format))
+            write_output(self._path, self._drawing.save(figure, self._format))
 
 
 def _title(record: CalibrationRecord) -> str:

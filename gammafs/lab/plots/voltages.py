@@ -1,6 +1,5 @@
 """Pictures of the tap voltages, and of the response that they give."""
 
-import io
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -8,13 +7,12 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 
 from gammafs.client.outputs import Output
 from gammafs.client.tree import Device
 from gammafs.client.wiring import TapMap
 from gammafs.lab.curves.response import Response
-from gammafs.text import one_line
+from gammafs.lab.plots.drawing import literal, new_figure, percent_axis, save
 
 # For each chip, the codes of all its channels.
 Codes = Mapping[Device, Sequence[int]]
@@ -23,28 +21,8 @@ Codes = Mapping[Device, Sequence[int]]
 _MOST_NAMED = 12
 # One for each chip that is named.
 _MARKERS = "os^vD<>PX*hp"
-# Luminance spans three decades, of which a linear axis would show one.
-_DARKEST_PERCENT = 0.01
 # A longer table is thinned out to this many dots.
 _MOST_DOTS = 2000
-
-
-def new_figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), dpi=100, layout="constrained")
-
-
-def save(figure: Figure, file_format: str) -> bytes:
-    """Give each pane a grid, and return the figure as the bytes of a file."""
-    for axes in figure.axes:
-        axes.grid(alpha=0.3)
-    out = io.BytesIO()
-    figure.savefig(out, format=file_format)
-    return out.getvalue()
-
-
-def render(codes: Codes, response: Response | None, file_format: str) -> bytes:
-    """Draw one set of codes, as `render_several` does."""
-    return render_several({"": codes}, response, file_format)
 
 
 def render_several(
@@ -76,15 +54,6 @@ def render_several(
         _draw_channels(panes["a"], profiles, taps)
         _draw_differences(panes["b"], profiles, taps)
     return save(figure, file_format)
-
-
-def literal(name: str) -> str:
-    """Escape a name, so that matplotlib shows it as it is.
-
-    Matplotlib takes dollars for mathematics, and hides a label that begins with `_`.
-    """
-    text = one_line(name).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
 
 
 def _heights(chips: Codes) -> tuple[dict[Device, list[float]], str]:
@@ -169,14 +138,6 @@ def _draw_differences(axes: Axes, profiles: Mapping[str, Codes], taps: TapMap) -
         }
     _draw_lines(axes, differences, taps)
     axes.set(title=f"Difference from {literal(first_name)}", ylabel=unit)
-
-
-def percent_axis(axes: Axes, title: str) -> None:
-    """Give a pane its title, its legend, and a logarithmic axis of transmission in percent."""
-    axes.set_yscale("symlog", linthresh=_DARKEST_PERCENT, linscale=0.4)
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.set(title=title, ylabel="transmission, %", ylim=(-_DARKEST_PERCENT, 150))
-    axes.legend()
 
 
 def _draw_fit(axes: Axes, response: Response) -> None:

@@ -36,7 +36,7 @@ class VoltReading:
     # A second reading at the same code disagreed, and counts in its place.
     slipped: bool = False
     # The reading slipped because the voltmeter repeated the one before it.
-    _stale: bool = False
+    stale: bool = False
 
     @property
     def code(self) -> int:
@@ -144,7 +144,7 @@ class Probe:
         second = self._take(subject, channel, again=True)
         if gauge.same(first.volts, second.volts):
             return second
-        first.slipped, first._stale = True, before is not None
+        first.slipped, first.stale = True, before is not None
         third = self._take(subject, channel, again=True)
         if not gauge.same(second.volts, third.volts):
             raise Failure(

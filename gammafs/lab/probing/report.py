@@ -135,13 +135,13 @@ def after_short(subject: Subject, bridged: Sequence[int], table: Sequence[int]) 
 
 def _slips(readings: Sequence[VoltReading]) -> Iterator[str]:
     """Yield the warnings about readings that came out otherwise when they were taken again."""
-    if stale := sum(reading._stale for reading in readings):
+    if stale := sum(reading.stale for reading in readings):
         yield (
             f"The voltmeter answered with the reading before in {stale} of {len(readings)} "
             "readings, which were taken again. Raise --settle, or have it drop its first reply."
         )
     for reading in readings:
-        if reading.slipped and not reading._stale:
+        if reading.slipped and not reading.stale:
             subject = reading.subject
             yield (
                 f"{subject.label} {subject.pin(reading.channel)} read {reading.volts:g} V, and "

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Protocol
 
 from gammafs.errors import BadInput
-from gammafs.inversions import INVERSIONS as INVERSIONS
 from gammafs.lab.screens.protocol import PatternScreen as PatternScreen
 from gammafs.lab.screens.protocol import Screen as Screen
 from gammafs.lab.screens.protocol import confirm_shown as confirm_shown

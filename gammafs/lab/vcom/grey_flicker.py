@@ -6,9 +6,9 @@ from dataclasses import replace
 from itertools import pairwise
 
 from gammafs.client.spec.model import AUTO
+from gammafs.inversions import INVERSIONS
 from gammafs.lab.bench.reader import MeterFailed, NotShown, Reader
 from gammafs.lab.meters import NoFlicker, TooDark
-from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.vcom.search import VcomSearch, stands_out
 from gammafs.lab.verdict import checks
 from gammafs.lab.verdict.evidence import (

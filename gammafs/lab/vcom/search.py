@@ -8,10 +8,10 @@ from functools import partial
 from gammafs.client.spec.model import AUTO
 from gammafs.client.tree import Device
 from gammafs.errors import UnitFault
+from gammafs.inversions import INVERSIONS
 from gammafs.lab.bench.reader import Reader, Returned
 from gammafs.lab.bench.sweeper import Sweeper
 from gammafs.lab.meters import TooDark
-from gammafs.lab.screens import INVERSIONS
 from gammafs.lab.vcom.base import Vcom, overlap
 from gammafs.lab.vcom.valley import BeyondReach, FlatFlicker, Minimum, ShallowFlicker, Valley
 from gammafs.lab.vcom.valley_fit import MOST_CODES_OFF, WALL

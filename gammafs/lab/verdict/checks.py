@@ -37,10 +37,10 @@ from gammafs.lab.verdict.limits import (
     MOST_DC_VOLTS,
     SURE_SIGMAS,
     Limit,
+    Limits,
     Margin,
     contrasts_of,
 )
-from gammafs.lab.verdict.limits import Limits as Limits
 
 # A check's result.
 PASS = "pass"
@@ -86,6 +86,8 @@ class Check:
     note: str | None = None
     # Whether it failed by more than a sound bench could explain.
     suspects_unit: bool = False
+    # Whether a flicker was read, but may be all the meter's own noise.
+    in_noise: bool = False
 
 
 def judge(evidence: Evidence, limits: Limits) -> list[Check]:
@@ -373,7 +375,7 @@ def _flickers_at_most(check: Check, noise: FlickerNoise, limits: Limits, cause: 
         # At this light, no unit could be seen to pass.
         if check.grey == limits.vcom_grey:
             return _failed(check, what, f"; {ripple_note(background)}")
-        return replace(check, result=UNCHECKED, value=None, note=TOO_DARK.why)
+        return replace(check, result=UNCHECKED, value=None, note=TOO_DARK.why, in_noise=True)
     if value - doubt > limit and not (limits.sets_vcom or check.source == GIVEN):
         return _failed(check, what, ", but VCOM may only need trimming")
     if value - doubt > limit:

@@ -4,8 +4,8 @@ import json
 import random
 
 import pytest
+from gammafs.client.profile import read_profile
 
-from gammafs.client.profiles.profile import read_profile
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput
 from tests.helpers.support import LABELS, SHAPES, all_codes, gammafs, i2c, spi

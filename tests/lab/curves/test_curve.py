@@ -6,9 +6,9 @@ import random
 from xml.etree import ElementTree
 
 import pytest
+from gammafs.lab.panel import read_panel
 
 from gammafs.errors import BadInput
-from gammafs.lab.curves.transmission import read_panel
 from tests.helpers.support import gammafs, spi
 
 TAPS = [0, 16, 32, 64, 128, 192, 224, 248, 255]

@@ -4,11 +4,11 @@ import json
 
 import numpy as np
 import pytest
+from gammafs.lab.panel import read_panel
 
 from gammafs.client.sheets.sheet import Picks
 from gammafs.errors import BadInput
 from gammafs.lab.curves.measurements import read_measurements
-from gammafs.lab.curves.transmission import read_panel
 from tests.helpers.support import DATA, gammafs
 from tests.helpers.sweeps import SHAPES, TAPS, errors, true_grey
 

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from gammafs.api.runs.probe import probe
+from gammafs.api.probe import probe
 from gammafs.lab.probing import voltmeters
 from gammafs.lab.probing.findings import Kind
 from gammafs.testing import Board
@@ -573,7 +573,7 @@ def test_a_signal_puts_the_codes_back(board, how):
 
 
 def test_the_diagnosis_shares_nothing_with_the_models():
-    script = "import gammafs.api.runs.probe, sys; print(*sys.modules)"
+    script = "import gammafs.api.probe, sys; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert [
         name

@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 
 from gammafs import Bench, Interrupted, NotRestored, Rollback, open_board, rollback_of
-from gammafs.lab.bench.reader import Reader, StepBack
+from gammafs.lab.bench.reader import Reader
 from gammafs.lab.ladder import Ladder
+from gammafs.lab.meters.protocol import StepBack
 from gammafs.lab.meters.sim import Simulated
 from gammafs.lab.vcom.calibrator import Calibrator
 from gammafs.lab.vcom.search import VcomSearch

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gammafs.api.records.first_unit import flicker_entry
+from gammafs.api.records.entries import flicker_entry
 from gammafs.lab.verdict.evidence import OVER_RANGE, TOO_DARK, FlickerNoise, GreyFlicker, Null
 
 
