@@ -8,7 +8,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 DEFAULT_MOUNT = "/run/gammafs"
 DEFAULT_CONFIG = "/etc/gammafs"

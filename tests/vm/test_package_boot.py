@@ -63,7 +63,7 @@ def test_an_upgrade_moves_no_output(tmp_path):
     shutil.rmtree(tmp_path / "next")
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
 def test_apt_upgrades_a_running_release_and_no_output_moves(release):
     def installed():
         return run("dpkg-query", "--show", "--showformat=${Version}", "gammafs").stdout
