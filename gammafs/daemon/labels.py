@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 
 from gammafs.board.model import ChipSpec
+from gammafs.daemon.drivers import notice_texts
 from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Fault
-from gammafs.notices import DEFAULT_LABEL, ORPHAN
+from gammafs.notices import DEFAULT_LABEL
 
 _MOST_NAMED = 3
 
@@ -28,5 +29,4 @@ class StoredLabels:
         if has_stored or spec.label in self._filed:
             return [DEFAULT_LABEL] if spec.label_is_default else []
         orphans = self._orphans.get(spec.part.name, [])[:_MOST_NAMED]
-        files = " or ".join(str(self._folder.path(label)) for label in orphans)
-        return [f"{ORPHAN} {files}"] if files else []
+        return [notice_texts.orphaned_files(map(self._folder.path, orphans))] if orphans else []

@@ -2,11 +2,13 @@
 
 import errno
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from gammafs.board.model import ChipSpec
-from gammafs.daemon.drivers.memory import NO_NAMES, Memory, Names
+from gammafs.daemon.drivers.memory import Memory
+from gammafs.daemon.drivers.notice_texts import NoticeTexts
+from gammafs.daemon.drivers.stored_file import NO_NAMES, Names
 from gammafs.errors import Fault
 
 # A channel's number, or the name of a setting.
@@ -67,7 +69,7 @@ class ChipDriver(ABC):
             self.notices |= {subject: words} if words else {}
             self.on_notice()
 
-    def memory_changed(self, notices: Mapping[str, str | None]) -> None:
+    def memory_changed(self, notices: NoticeTexts) -> None:
         for subject, words in notices.items():
             self.notice(subject, words)
         self.changed([MEMORY])

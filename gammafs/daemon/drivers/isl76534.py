@@ -20,18 +20,18 @@ import trio
 from gammafs import DEFAULT_STATE_DIR
 from gammafs.board.model import ChipSpec, Gpio
 from gammafs.daemon.bus.lane import Turn
+from gammafs.daemon.drivers import notice_texts
 from gammafs.daemon.drivers.chip import ChipDriver, differing, spliced
 from gammafs.daemon.drivers.eeprom_memory import FACTORY_CODES, SEEN_WORDS, EepromMemory, Seen
 from gammafs.daemon.drivers.isl76534_state import ANY, RECORD_WORDS, Knowledge
 from gammafs.daemon.drivers.isl76534_wire import CHANNELS, MAX_CODE, STORE_ALL_S, Transactions, Wire
-from gammafs.daemon.drivers.memory import NO_NAMES, Names
+from gammafs.daemon.drivers.notice_texts import WRITE_PROTECTED
+from gammafs.daemon.drivers.stored_file import NO_NAMES, Names
 from gammafs.daemon.state.live import LiveRecord, LiveState
 from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Fault
 
 T = TypeVar("T")
-
-_PROTECTED = "the chip ignores writes: WP is low or floating"
 
 
 class BusAccess(Transactions, Protocol):
@@ -144,7 +144,7 @@ class Isl76534(ChipDriver):
         except Fault as fault:
             if fault.errno != errno.EROFS:
                 raise
-            self.notices[what] = f"{what} not applied: {_PROTECTED}"
+            self.notices[what] = notice_texts.not_applied(what)
 
     async def close(self) -> None:
         self.removed = True
@@ -313,7 +313,7 @@ class Isl76534(ChipDriver):
             if slept:
                 self._unrestored = f"its codes are not back after a sleep: {fault}"
             elif refresh:
-                self.notices["refresh"] = f"the last refresh failed: {fault}"
+                self.notices["refresh"] = notice_texts.refresh_failed(fault)
 
     async def _refresh(self) -> None:
         async with self._turn:
@@ -422,7 +422,7 @@ class Isl76534(ChipDriver):
         """A write read back as `found`. It was either ignored, or garbled on the wire."""
         held = spliced(self._known.codes, first, found)
         if held == self._known.codes:
-            return self._wire.fault(errno.EROFS, _PROTECTED)
+            return self._wire.fault(errno.EROFS, WRITE_PROTECTED)
         await self._note(sent=held)
         try:
             await self._roll_back()
@@ -478,7 +478,7 @@ class Isl76534(ChipDriver):
         await self._wire.write(first, codes)
         found = await self._wire.read_surely(first, len(codes), expected=codes)
         if found == before:
-            raise self._wire.fault(errno.EROFS, _PROTECTED)
+            raise self._wire.fault(errno.EROFS, WRITE_PROTECTED)
         if found != codes:
             await self._note(sent=spliced(self._known.codes, first, found))
             raise self._wire.fault(errno.EIO, "the codes read back wrong")

@@ -9,8 +9,10 @@ from collections.abc import Awaitable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from gammafs.board.model import OSCILLATORS, ChipSpec
+from gammafs.daemon.drivers import notice_texts
 from gammafs.daemon.drivers.chip import ChipDriver, Control, Topic, differing, overwrite
-from gammafs.daemon.drivers.memory import NO_NAMES, Memory, Names
+from gammafs.daemon.drivers.memory import Memory
+from gammafs.daemon.drivers.stored_file import NO_NAMES, Names
 from gammafs.daemon.log import log
 from gammafs.daemon.state.live import LiveRecord
 from gammafs.daemon.state.stored import StoredCodes
@@ -115,8 +117,8 @@ class SpiChip(ChipDriver):
         codes = earlier or spec.with_initial(self.codes)
         self.codes = [spec.clamp(channel, code) for channel, code in enumerate(codes)]
         if earlier and (moved := differing(earlier, self.codes)):
-            names = ", ".join(spec.part.channel_labels[channel] for channel in moved)
-            self.notices["limits"] = f"{names} moved to stay within limits"
+            names = [spec.part.channel_labels[channel] for channel in moved]
+            self.notices["limits"] = notice_texts.moved_within_limits(names)
 
     def is_external(self, settings: SpiSettings) -> bool:
         if settings.external == UNSET:

@@ -7,7 +7,7 @@ from functools import partial
 
 from gammafs.daemon.drivers.bus import TableWriter
 from gammafs.daemon.drivers.chip import MEMORY, ChipDriver, Topic
-from gammafs.daemon.drivers.memory import NO_NAMES, Names
+from gammafs.daemon.drivers.stored_file import NO_NAMES, Names
 from gammafs.daemon.fs.tree import Attribute, Link, Opening, Personal, PersonalStore
 from gammafs.daemon.iio import values
 from gammafs.daemon.iio.audit import audit
