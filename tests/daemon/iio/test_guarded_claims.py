@@ -43,9 +43,9 @@ class Script:
 def script():
     made = []
     yield lambda *given: (made.append(Script(*given)), made[-1])[1]
-    for one in made:
-        if one.process.returncode is None:
-            one.kill()
+    for shell in made:
+        if shell.process.returncode is None:
+            shell.kill()
 
 
 def trial(label, guard="guard", code=7):
@@ -285,8 +285,8 @@ def test_another_programs_store_is_warned_of_and_keeps_no_trial_on_the_panel(boa
 def test_the_daemon_keeps_trying_and_lets_nobody_store_meanwhile(board, label, fault):
     before, chip = all_codes(board), board.chip(label)
     with claim(board, f"{label} upper: me", "guard"):
-        for own in (chip, board.chip("upper")):
-            own.write("out_voltage3_raw", 7)
+        for claimed in (chip, board.chip("upper")):
+            claimed.write("out_voltage3_raw", 7)
         chip.bus.plug(False) if fault == "is unplugged" else chip.bus.fail(-1)
     assert board.read("claims").startswith(f"{label}: me, which has gone; its codes are not back")
     assert board.chip("upper").codes == before["upper"]

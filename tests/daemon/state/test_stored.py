@@ -153,7 +153,7 @@ def die_in_time(frame, event, function):
             os.kill(os.getpid(), 9)
 
 sys.setprofile(die_in_time)
-stored._write_draft(folder / "draft", stored.Table("el5225", (7,) * 10))
+stored._write_draft(folder / "draft", stored.StoredTable("el5225", (7,) * 10))
 stored._publish(folder / "draft", folder / "a.json", PARTS["el5225"])
 """
 
