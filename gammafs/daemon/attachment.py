@@ -16,14 +16,17 @@ from gammafs.daemon.log import log
 from gammafs.errors import Fault, cause
 from gammafs.libraries import missing_module
 
-# Retries back off from the first to the second. With nothing to retry there is no timer at all.
-FIRST_RETRY_S, LAST_RETRY_S = 0.02, 1.0
+# The wait between retries doubles, from first to last. With nothing to retry there is no timer.
+FIRST_RETRY_S = 0.02
+LAST_RETRY_S = 1.0
 # Rails may come back some time after the kernel does, and an SPI part cannot be asked.
 RESTORE_AFTER_S = (0.0, 0.5, 2.0)
 NOT_TRIED = "its bus has not answered yet"
 
 
 class Attachment:
+    """Keeps one bus's driver in line with its placement. `run` is the task that does the work."""
+
     def __init__(self, host: Host, placement: Placement, on_change: Callable[[], None]) -> None:
         self.placement = placement
         self.counters = Counters()
@@ -34,27 +37,32 @@ class Attachment:
         self.tried = trio.Event()
         self._host = host
         self._on_change = on_change
+        # What the node was when the driver opened it, to tell when it has been replaced.
         self._identity: Hashable = None
         self._in_doubt = False
+        # By label, why each chip that is not attached is not.
         self._waiting: dict[str, str] = {}
         self._woken = trio.Event()
         self._stopping = False
         self._errand = Errand(self.wake)
+        # When the chips are still to be sent their codes again, after a resume.
         self._restore_at: list[float] = []
         # Chips that may have lost power, and have not been attached since.
         self._unrestored: set[str] = set()
 
     def wake(self) -> None:
+        """Have `run` make another pass at once."""
         self._woken.set()
 
     def update(self, placement: Placement) -> None:
+        """Take the bus's description and node from a new survey."""
         self.placement, self._in_doubt = placement, False
         if self.tried.is_set():
             self.tried = trio.Event()
         self.wake()
 
     def doubt(self) -> None:
-        """The node may have gone, and no survey can say. Look, and close it if so."""
+        """Check the node, and close it if it has gone. For when no survey can say."""
         self._in_doubt = True
         self.wake()
 
@@ -63,12 +71,13 @@ class Attachment:
         self.wake()
 
     def resumed(self) -> None:
+        """Plan to restore every chip, since the board has slept."""
         self._restore_at = [trio.current_time() + delay for delay in RESTORE_AFTER_S]
         self._unrestored = {chip.label for chip in self.placement.spec.chips}
         self.wake()
 
     async def resync(self) -> dict[str, Fault]:
-        """Returns what went wrong, by label."""
+        """Resync every described chip. Returns what went wrong, by label."""
         away = {chip.label for chip in self.placement.spec.chips} - self.chips.keys()
         faults = {label: Fault(errno.ENODEV, self.state(label)[1]) for label in sorted(away)}
         return faults | (await self.driver.resync() if self.driver and self.chips else {})
@@ -84,6 +93,7 @@ class Attachment:
         return "failing" if trouble else "attached", details
 
     async def run(self) -> None:
+        """Attach and tend the bus until `stop`, and then detach it."""
         retry_s = FIRST_RETRY_S
         while not self._stopping:
             self._woken = trio.Event()
@@ -114,7 +124,7 @@ class Attachment:
         self.tried.set()
 
     async def _converge(self, placement: Placement) -> float:
-        """One pass towards `placement`. Returns when the next is due at the latest."""
+        """Make one pass towards `placement`. Returns when the next is due at the latest."""
         spec, node = placement.spec, placement.node
         if node is None:
             await self._detach(placement.why)
@@ -134,8 +144,8 @@ class Attachment:
         if self.driver and (self.driver.lost or identity != self._identity):
             await self._detach(f"{node} was removed")
         if self.driver is None:
-            kind = Chain if spec.kind == "spi" else I2cBus
-            self.driver = kind(self._host, spec, node, self.counters, self.wake)
+            driver_class = Chain if spec.kind == "spi" else I2cBus
+            self.driver = driver_class(self._host, spec, node, self.counters, self.wake)
             self._identity = identity
         driver = self.driver
         await driver.configure(spec)
@@ -156,6 +166,7 @@ class Attachment:
         return wake_at
 
     async def _detach(self, why: str) -> None:
+        """Close the driver, if any. `status` then shows each chip as waiting, and `why`."""
         driver, self.driver, self.chips = self.driver, None, {}
         self._waiting = {chip.label: why for chip in self.placement.spec.chips}
         if driver:

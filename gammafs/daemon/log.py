@@ -24,7 +24,7 @@ class RateLimit(logging.Filter):
         self._count = 0
 
     def admit(self) -> int | None:
-        """Count a line. Returns None if it is to be dropped, or else how many were before it."""
+        """Count a line. Returns None to drop it, or else how many were dropped just before it."""
         dropped, now = 0, self._clock()
         if now >= self._until:
             dropped = max(0, self._count - BURST)
@@ -33,22 +33,25 @@ class RateLimit(logging.Filter):
         return None if self._count > BURST else dropped
 
     def filter(self, record: logging.LogRecord) -> bool:
-        if (dropped := self.admit() if record.levelno >= logging.WARNING else 0) is None:
+        dropped = self.admit() if record.levelno >= logging.WARNING else 0
+        if dropped is None:
             return False
         record.msg, record.args = one_line(record.getMessage()) + dropped_note(dropped), None
         return True
 
 
 def dropped_note(count: int) -> str:
+    """What is added to a line that follows `count` dropped ones."""
     return f" ({count} earlier messages dropped)" if count else ""
 
 
 def _has_room(record: logging.LogRecord) -> bool:
-    """A line is dropped rather than wait for a log that nobody reads."""
+    """Whether stderr can take a line now. The daemon does not wait for a log that nobody reads."""
     return sys.stderr is not None and bool(select.select([], [sys.stderr], [], 0)[1])
 
 
 def log_to_stderr() -> None:
+    """Send the log to stderr, one line for each message, within the rate limit."""
     handler = logging.StreamHandler()
     handler.addFilter(_has_room)
     handler.setFormatter(logging.Formatter("gammafs: %(message)s"))

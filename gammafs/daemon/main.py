@@ -31,14 +31,16 @@ from gammafs.errors import Failure, Fault, cause
 
 # How long the mount waits for buses that neither answer nor fail.
 ATTACH_DEADLINE_S = 2.0
-# And how much longer they get if the daemon must exit because it cannot mount.
+# How much longer such buses get if the daemon must exit because it cannot mount.
 LAST_CHANCE_S = 10.0
-# udev events come in bursts. One survey serves each.
+# udev events come in bursts. With this pause after a survey, one survey serves a whole burst.
 EVENT_GAP_S = 0.02
 
 
 @dataclass(frozen=True)
 class Options:
+    """What `gammafs serve` was asked for. `load_config` is called again at each reload."""
+
     mount: str
     load_config: Callable[[], Sequence[BusSpec]]
     simulate: bool = False
@@ -50,6 +52,7 @@ class Options:
 
 
 def serve(options: Options) -> None:
+    """Run the daemon until it is stopped or unmounted. Raises Failure if it cannot serve."""
     config = options.load_config()
     log_to_stderr()
     # Each chip holds its live record open, and the largest board has 4096.
@@ -79,7 +82,8 @@ def serve(options: Options) -> None:
         source = (
             Simulation(runtime_dir, state_dir) if options.simulate else Machine(options.discover)
         )
-        if failed := trio.run(_run, options, config, source, state_dir, runtime_dir, unmountable):
+        failed = trio.run(_run, options, config, source, state_dir, runtime_dir, unmountable)
+        if failed:
             raise failed
 
 
@@ -91,14 +95,14 @@ async def _run(
     runtime_dir: Path,
     unmountable: Failure | None,
 ) -> Failure | None:
-    """A failure is returned, since a nursery would wrap it in a group."""
+    """Serve until the stop. A failure is returned, since a nursery would wrap it in a group."""
     host = Host(source.backend, LiveState(runtime_dir, current_boot()), StoredCodes(state_dir))
     with Requests() as signals:
         async with trio.open_nursery() as buses, trio.open_nursery() as background:
             supervisor = Supervisor(host, buses)
             try:
-                daemon = _Server(options, config, source, supervisor)
-                await daemon.run(background, signals, unmountable)
+                server = _Server(options, config, source, supervisor)
+                await server.run(background, signals, unmountable)
             except Failure as failure:
                 return failure
             finally:
@@ -108,6 +112,8 @@ async def _run(
 
 
 class _Server:
+    """The running daemon: it mounts the tree, and follows buses, signals and the config."""
+
     def __init__(
         self, options: Options, config: Sequence[BusSpec], source: Source, supervisor: Supervisor
     ) -> None:
@@ -116,14 +122,18 @@ class _Server:
         self._source = source
         self._supervisor = supervisor
         self._reads = Reads(options.reads, supervisor.layout.root)
-        self._changed = trio.Event()
+        self._buses_changed = trio.Event()
         self._surveying = trio.Lock()
 
     async def run(
         self, background: trio.Nursery, signals: Requests, unmountable: Failure | None
     ) -> None:
+        """Attach the buses, mount, and serve requests until the stop.
+
+        `unmountable` is why the mount is known to fail. It is raised once the buses were tried.
+        """
         options, supervisor = self._options, self._supervisor
-        listeners = Listeners(lambda: self._changed.set(), supervisor.resumed)
+        listeners = Listeners(lambda: self._buses_changed.set(), supervisor.resumed)
         self._source.start(background, supervisor.layout.root, listeners)
         await self._survey()
         background.start_soon(self._follow_buses)
@@ -143,13 +153,15 @@ class _Server:
                 raise Failure(f"{failure} ({supervisor.summary()})") from None
             # What start-up made lives for good, so no collection need ever walk it again.
             gc.freeze()
-            background.start_soon(self._announce, signals, stop)
+            background.start_soon(self._announce_and_await_stop, signals, stop)
             await serve_requests()
             signals.stopping = True  # An unmount ends it too.
 
-    async def _announce(self, signals: Requests, stop: Callable[[], None]) -> None:
+    async def _announce_and_await_stop(self, signals: Requests, stop: Callable[[], None]) -> None:
+        """Finish the start, tell systemd, and call `stop` when a signal asks for that."""
         await self._reads.choose(self._options.mount)
-        (log.warning if self._reads.is_unsafe else log.info)("reads are %s", self._reads)
+        level = logging.WARNING if self._reads.is_unsafe else logging.INFO
+        log.log(level, "reads are %s", self._reads)
         await skip_flushes(os.path.join(self._options.mount, "resync"))
         log.info("mounted at %s", self._options.mount)
         systemd.notify("READY=1")
@@ -158,6 +170,7 @@ class _Server:
         stop()
 
     async def _survey(self, config: Sequence[BusSpec] | None = None) -> None:
+        """Look for buses, and have the supervisor follow. A new `config` stays if that works."""
         async with self._surveying:
             config = self._config if config is None else config
             try:
@@ -170,9 +183,10 @@ class _Server:
             self._supervisor.apply(survey)
 
     async def _follow_buses(self) -> None:
+        """Survey again whenever a bus may have come or gone."""
         while True:
-            await self._changed.wait()
-            self._changed = trio.Event()
+            await self._buses_changed.wait()
+            self._buses_changed = trio.Event()
             try:
                 await self._survey()
             except Failure as failure:
@@ -185,7 +199,7 @@ class _Server:
             await trio.sleep(EVENT_GAP_S)
 
     async def _follow_signals(self, signals: Requests) -> None:
-        """Returns at the signal to stop."""
+        """Reload at each SIGHUP, and return at a signal to stop."""
         while await signals.next_is_reload():
             systemd.notify("RELOADING=1")
             await self._reload()

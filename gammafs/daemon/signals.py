@@ -13,7 +13,10 @@ _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 class Requests:
-    """Once `stopping` is set, no further signal has an effect, even after the block."""
+    """A context manager that catches the signals to reload and to stop.
+
+    Once `stopping` is set, no further signal has an effect, even after the block.
+    """
 
     def __init__(self) -> None:
         self._token = trio.lowlevel.current_trio_token()
@@ -37,7 +40,7 @@ class Requests:
         self._came.set()
 
     async def next_is_reload(self) -> bool:
-        """Waits for a signal. A stop goes before any reload."""
+        """Wait for a signal. Returns True to reload and False to stop, which takes precedence."""
         await self._came.wait()
         self._came = trio.Event()
         return not self.stopping

@@ -23,7 +23,8 @@ from gammafs import libc
 _POWER = Path("/sys/power")
 _TFD_TIMER_ABSTIME_AND_CANCEL_ON_SET = 1 | 2
 # The kernel counts a suspend just after it has thawed the processes.
-_CONFIRM_TRIES, _CONFIRM_GAP_S = 50, 0.02
+_CONFIRM_TRIES = 50
+_CONFIRM_GAP_S = 0.02
 # Less than this is the error of reading two clocks one after the other.
 _LEAST_SLEEP_S = 0.1
 
@@ -35,9 +36,13 @@ def watch(on_resume: Callable[[], None]) -> None:
 
 
 def _suspends() -> int | None:
-    """A suspend that fails may already have switched the rails off, so it counts too."""
+    """The kernel's count of suspends, or None if it has none.
+
+    A suspend that fails may already have switched the rails off, so it counts too.
+    """
     try:
-        return sum(int((_POWER / "suspend_stats" / n).read_text()) for n in ("success", "fail"))
+        stats = _POWER / "suspend_stats"
+        return sum(int((stats / name).read_text()) for name in ("success", "fail"))
     except (OSError, ValueError):
         return None
 
@@ -55,6 +60,7 @@ def _time_asleep_s() -> float:
 
 
 def _watch(token: trio.lowlevel.TrioToken, on_resume: Callable[[], None]) -> None:
+    """On its own thread: wait for a thaw or a jump of the clock, and confirm the sleep."""
     signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
     epoll, timer = select.epoll(), None
     with contextlib.suppress(OSError):

@@ -25,21 +25,29 @@ _INOTIFY_NAMES = 0x40 | 0x80 | 0x100 | 0x200
 
 
 class Listeners(NamedTuple):
+    """What a source calls when something happens to the board."""
+
     # A bus may have come or gone.
     on_change: Callable[[], None]
     on_resume: Callable[[], None]
 
 
 class Source(Protocol):
+    """Where the daemon's buses come from."""
+
     @property
     def backend(self) -> Backend: ...
 
-    def start(self, nursery: trio.Nursery, root: Folder, listeners: Listeners) -> None: ...
+    def start(self, nursery: trio.Nursery, root: Folder, listeners: Listeners) -> None:
+        """Begin to watch for changes. A source may add files of its own to the tree's `root`."""
 
-    async def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey: ...
+    async def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
+        """Find the buses and their nodes. `seen` are the buses of the last survey."""
 
 
 class Machine:
+    """This machine's buses, watched through udev and inotify."""
+
     def __init__(self, discover: bool) -> None:
         self.backend = LinuxBackend()
         self._discover = discover
@@ -73,25 +81,28 @@ class Machine:
         # A link, or a node in a container, can go without any udev event.
         devices = [bus.device for bus in config if bus.device]
         paths = [*devices, *map(os.path.realpath, devices)]
-        for folder in {*map(os.path.dirname, paths), *([] if self._udev else ["/dev"])}:
+        folders = {os.path.dirname(path) for path in paths}
+        if not self._udev:
+            folders.add("/dev")
+        for folder in folders:
             with contextlib.suppress(OSError):
                 name = os.fsencode(folder)
                 libc.call("inotify_add_watch", self._inotify or -1, name, _INOTIFY_NAMES)
         problems = sysfs.make_nodes() if self._discover and not udevd_runs() else []
-        found = survey(
-            config, self._udev.scan() if self._udev else sysfs.scan(), self._discover, seen
-        )
-        found.problems += problems
-        return found
+        nodes = self._udev.scan() if self._udev else sysfs.scan()
+        result = survey(config, nodes, self._discover, seen)
+        result.problems += problems
+        return result
 
 
 async def _follow(
-    descriptor: int, take: Callable[[], object], on_change: Callable[[], None]
+    descriptor: int, read_events: Callable[[], object], on_change: Callable[[], None]
 ) -> None:
+    """Call `on_change` whenever a descriptor has events."""
     while True:
         await trio.lowlevel.wait_readable(descriptor)
         try:
-            relevant = take()
+            relevant = read_events()
         except OSError:
             relevant = True  # Events were lost.
         if relevant:
@@ -99,6 +110,8 @@ async def _follow(
 
 
 class Simulation:
+    """Simulated buses, wired as the config describes, and shown in the tree's `sim/` folder."""
+
     def __init__(self, runtime_dir: Path, state_dir: Path) -> None:
         from gammafs.daemon.sim.board import SimBoard
 

@@ -1,5 +1,6 @@
 """Keeps the attached buses, the tree and `status` in line with the board's description."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -20,6 +21,8 @@ from gammafs.text import one_line
 
 
 class Supervisor:
+    """Owns an `Attachment` for each described bus, and the tree's `Layout`."""
+
     def __init__(self, host: Host, nursery: trio.Nursery) -> None:
         self.layout = Layout(
             lambda: "\n".join(self.status_lines()), self.resync, ClaimFiles(host.live)
@@ -31,7 +34,9 @@ class Supervisor:
         self._nursery = nursery
         self._attachments: dict[tuple[str, str], Attachment] = {}
         self._problems: Sequence[str] = ()
+        # The lines of `status` as they were last logged.
         self._logged: list[str] = []
+        # Set once the state folder has been searched for orphans, after the last survey.
         self._looked = trio.Event()
         self._stopped = False
 
@@ -40,10 +45,11 @@ class Supervisor:
         return [attachment.placement.spec for attachment in self._attachments.values()]
 
     def apply(self, survey: Survey) -> None:
-        """This is the only place that starts work on a bus, and it does nothing after `stop`.
+        """Start, update and stop attachments, so that they match a survey.
 
-        A survey can come that late, since a task whose wait has ended runs one more step even
-        though it was cancelled.
+        This is the only place that starts work on a bus, and it does nothing after `stop`. A survey
+        can come that late, since a task whose wait has ended runs one more step even though it was
+        cancelled.
         """
         if self._stopped:
             return
@@ -70,10 +76,12 @@ class Supervisor:
         self.publish()
 
     def doubt(self) -> None:
+        """Have each bus check its own node, since a survey has failed."""
         for attachment in self._attachments.values():
             attachment.doubt()
 
     def _labels(self) -> dict[str, None]:
+        """The described chips' labels, as an ordered set."""
         return {chip.label: None for spec in self.specs for chip in spec.chips}
 
     async def _look_for_orphans(self, looked: trio.Event) -> None:
@@ -82,6 +90,7 @@ class Supervisor:
         looked.set()
 
     def summary(self) -> str:
+        """How many chips are attached, for the last line of a daemon that cannot mount."""
         attached = sum(len(attachment.chips) for attachment in self._attachments.values())
         return f"{attached} of {len(self._labels())} chips were attached first"
 
@@ -93,32 +102,36 @@ class Supervisor:
             attachment.resumed()
 
     async def resync(self) -> None:
+        """Resync all buses side by side. A fault names every chip that failed."""
         faults: dict[str, Fault] = {}
 
-        async def one(attachment: Attachment) -> None:
+        async def resync_bus(attachment: Attachment) -> None:
             faults.update(await attachment.resync())
 
         async with trio.open_nursery() as buses:
             for attachment in self._attachments.values():
-                buses.start_soon(one, attachment)
+                buses.start_soon(resync_bus, attachment)
         if faults:
             labels = sorted(faults)
             first = faults[labels[0]]
             raise Fault(first.errno, f"{', '.join(labels)} failed; {labels[0]}: {first}")
 
     async def wait_until_tried(self, timeout_s: float) -> None:
+        """Wait until each bus is attached or has failed, and the search for orphans is over."""
         with trio.move_on_after(timeout_s):
             for attachment in list(self._attachments.values()):
                 await attachment.tried.wait()
             await self._looked.wait()
 
     def stop(self) -> None:
+        """Have every bus detached, for good."""
         self._stopped = True
         attachments, self._attachments, self._problems = self._attachments, {}, ()
         for attachment in attachments.values():
             attachment.stop()
 
     def publish(self) -> None:
+        """Bring the tree up to date with the attachments, and log what is new in `status`."""
         chips: dict[str, ChipDriver] = {}
         chains, counters = {}, {}
         for attachment in self._attachments.values():
@@ -135,6 +148,7 @@ class Supervisor:
             self._log(lines)
 
     def status_lines(self) -> list[str]:
+        """The lines of `status`: one for each described chip, and then one for each refusal."""
         lines = []
         for attachment in self._attachments.values():
             for chip in attachment.placement.spec.chips:
@@ -145,8 +159,11 @@ class Supervisor:
                     details = "; ".join([details, *notices])
                 device = self.layout.device_name(chip.label)
                 lines.append(f"{chip.label} {chip.part.name} {device} {state}: {details}")
-        problems = [*self._problems, *filter(None, [self.config_problem])]
-        return [one_line(line) for line in [*lines, *(f"- - - refused: {p}" for p in problems)]]
+        problems = list(self._problems)
+        if self.config_problem:
+            problems.append(self.config_problem)
+        lines += [f"- - - refused: {problem}" for problem in problems]
+        return [one_line(line) for line in lines]
 
     def _log(self, lines: list[str]) -> None:
         """Log what is new, with one line for all the chips that share it."""
@@ -157,6 +174,7 @@ class Supervisor:
                 label, _, _, state = line.split(" ", 3)
                 news[state].append(label)
         for state, labels in news.items():
+            # Each notice follows a semicolon. That a chip is blank is no cause for a warning.
             healthy = state.startswith("attached") and ";" not in state.removesuffix(f"; {BLANK}")
             who = "" if labels[0] == "-" else f"{', '.join(labels)}: "
-            (log.info if healthy else log.warning)("%s%s", who, state)
+            log.log(logging.INFO if healthy else logging.WARNING, "%s%s", who, state)

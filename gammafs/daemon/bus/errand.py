@@ -1,4 +1,4 @@
-"""File access that is rare, and that a FIFO or a dead network filesystem could hang for good."""
+"""Runs rare file access off the loop, since a FIFO or a dead network filesystem can hang it."""
 
 import contextlib
 import errno
@@ -16,13 +16,17 @@ TIMEOUT_S = 5.0
 
 
 class Errand:
-    """Runs each call on a new thread. While one is overdue, it starts no other."""
+    """Runs each call on a new thread. While one is overdue, it starts no other.
+
+    `on_free` is called when an overdue call returns at last.
+    """
 
     def __init__(self, on_free: Callable[[], None] = lambda: None) -> None:
         self._on_free = on_free
         self._overdue = False
 
     async def run(self, what: str, function: Callable[..., T], *args: object) -> T:
+        """Call `function`, for at most TIMEOUT_S. `what` names the file in a timeout's fault."""
         token, finished = trio.lowlevel.current_trio_token(), trio.Event()
         results: list[T] = []
         errors: list[Exception] = []

@@ -18,24 +18,27 @@ GET_GPIOD_2 = "run 'pip install gpiod', or on Debian 13 'apt install python3-lib
 
 def find_line(gpio: Gpio) -> tuple[str, int]:
     """The chip and offset of a line. Names need not be unique, and a guess could hit anything."""
-    found = []
+    matches = []
     for path in [gpio.chip] if gpio.chip else sorted(glob.glob("/dev/gpiochip*")):
         with gpiod.Chip(path) as chip:
-            found += [
+            matches += [
                 (path, chip.get_info().name, offset)
                 for offset in range(chip.get_info().num_lines)
                 if gpio.line in (offset, chip.get_line_info(offset).name)
             ]
     # Raspberry Pi OS links gpiochip4 to gpiochip0, so chips are told apart by their own names.
-    lines = {(name, offset) for _, name, offset in found}
+    lines = {(name, offset) for _, name, offset in matches}
     if not lines:
         raise OSError(errno.ENOENT, "no such line")
     if len(lines) > 1:
         raise OSError(errno.ENOTUNIQ, "several lines have this name; give chip and line")
-    return found[0][0], found[0][2]
+    path, _, offset = matches[0]
+    return path, offset
 
 
 class LinuxLine:
+    """A `Line` on gpiod 2."""
+
     def __init__(self, gpio: Gpio) -> None:
         self._gpio = gpio
         self._request: gpiod.LineRequest | None = None

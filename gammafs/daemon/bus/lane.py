@@ -90,12 +90,14 @@ class Lane:
         self._thread.start()
 
     def check(self) -> None:
+        """Raise if the lane is closed or stuck."""
         if self._cleanup:
             raise Fault(errno.ENODEV, f"{self.name} was removed")
         if self.stuck:
             raise Fault(errno.ETIMEDOUT, f"{self.name} is stuck in an earlier transfer")
 
     async def call(self, function: Callable[..., T], *args: object) -> T:
+        """Run `function` on the lane's thread, and return its result or raise its error."""
         if self.stuck or self._cleanup:
             self.check()
         self._job = function, args

@@ -8,6 +8,8 @@ from gammafs.daemon.bus.ports import I2cPort, Line, SpiPort
 
 
 class LinuxBackend:
+    """The `Backend` that makes ports on this machine's device nodes."""
+
     def identify(self, bus: BusSpec, node: str) -> Hashable:
         status = os.stat(node)
         return status.st_dev, status.st_ino, status.st_rdev

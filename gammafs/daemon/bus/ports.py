@@ -14,12 +14,16 @@ from gammafs.board.model import BusSpec, Gpio
 
 
 class Port(Protocol):
+    """A bus's device node."""
+
     def open(self) -> None: ...
 
     def close(self) -> None: ...
 
 
 class SpiPort(Port, Protocol):
+    """One chip select of an SPI controller."""
+
     # The device's spi-max-frequency once the port is open, or 0 if it has none.
     max_hz: int
 
@@ -31,6 +35,8 @@ class SpiPort(Port, Protocol):
 
 
 class I2cPort(Port, Protocol):
+    """An I2C adapter. `pointer` is the register at which a read or a write begins."""
+
     def claim(self, address: int) -> None:
         """Raise if a kernel driver owns the address. Puts nothing on the bus."""
 
@@ -40,6 +46,8 @@ class I2cPort(Port, Protocol):
 
 
 class Line(Protocol):
+    """A GPIO output."""
+
     def set(self, active: bool) -> None:
         """Drive the line, requesting it with this value on first use."""
 
@@ -47,6 +55,8 @@ class Line(Protocol):
 
 
 class Backend(Protocol):
+    """Makes the ports and lines of a board, real or simulated."""
+
     def identify(self, bus: BusSpec, node: str) -> Hashable:
         """A value that changes when the node is replaced. Raises if there is no node."""
 

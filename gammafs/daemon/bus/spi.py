@@ -16,10 +16,12 @@ from gammafs.daemon.bus.ports import open_locked
 _TRANSFER = struct.Struct("=QQIIHBB4x")
 # MIPS, PowerPC and SPARC put _IOC_WRITE in another bit.
 _IOC_WRITE = 1 << (31 if os.uname().machine.startswith(("mips", "ppc", "sparc")) else 30)
+# An ioctl's number is its direction | its argument's size << 16 | "k" << 8 | its index.
 _SPI_IOC = _IOC_WRITE | ord("k") << 8
 _SPI_IOC_WR_BITS_PER_WORD = _SPI_IOC | 1 << 16 | 3
 _SPI_IOC_READ = _SPI_IOC ^ 3 << 30  # _IOC_READ is the other one of the top two bits
-_SPI_IOC_RD_MODE, _SPI_IOC_WR_MODE = _SPI_IOC_READ | 1 << 16 | 1, _SPI_IOC | 1 << 16 | 1
+_SPI_IOC_RD_MODE = _SPI_IOC_READ | 1 << 16 | 1
+_SPI_IOC_WR_MODE = _SPI_IOC | 1 << 16 | 1
 _SPI_IOC_RD_MAX_SPEED_HZ = _SPI_IOC_READ | 4 << 16 | 4
 _SPI_CS_HIGH = 0x04
 _SPI_IOC_MESSAGE_1 = _SPI_IOC | _TRANSFER.size << 16
@@ -28,7 +30,10 @@ _BUFFER_BYTES = 4096
 
 
 class LinuxSpi:
-    """The spidev package sets the mode. Its transfers hold the GIL, so this makes its own."""
+    """An `SpiPort` on spidev.
+
+    The spidev package only sets the mode. Its transfers hold the GIL, so this class makes its own.
+    """
 
     def __init__(self, node: str) -> None:
         self.max_hz = 0
@@ -36,6 +41,7 @@ class LinuxSpi:
         self._descriptor = -1
         self._tx = ctypes.create_string_buffer(_BUFFER_BYTES)
         self._rx = ctypes.create_string_buffer(_BUFFER_BYTES)
+        # A packed spi_ioc_transfer for each window size, speed and direction that has been used.
         self._messages: dict[tuple[int, int, bool], bytearray] = {}
 
     def open(self) -> None:
@@ -51,7 +57,7 @@ class LinuxSpi:
         self._set_mode()
 
     def _set_mode(self) -> None:
-        """Mode 0, MSB first. The polarity of chip select describes the board, and is kept."""
+        """Set mode 0, MSB first. The polarity of chip select describes the board, and is kept."""
         numbers = re.fullmatch(r"/dev/spidev(\d+)\.(\d+)", os.path.realpath(self._node))
         with contextlib.closing(spidev.SpiDev()) as device:
             if numbers:
@@ -79,7 +85,8 @@ class LinuxSpi:
     def transfer(self, data: bytes, window: int, speed_hz: int, read: bool) -> bytes:
         shape, received = (window, speed_hz, read), b""
         if (message := self._messages.get(shape)) is None:
-            tx, rx = ctypes.addressof(self._tx), ctypes.addressof(self._rx) if read else 0
+            tx = ctypes.addressof(self._tx)
+            rx = ctypes.addressof(self._rx) if read else 0
             message = bytearray(_TRANSFER.pack(tx, rx, window, speed_hz, 0, 8, False))
             self._messages[shape] = message
         for at in range(0, len(data), window):

@@ -18,6 +18,7 @@ from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Fault, cause
 
 T = TypeVar("T")
+# Sets the codes of all the chips of a bus at once, each from its first channel on.
 TableWriter = Callable[[Mapping[ChipDriver, Sequence[int]]], Awaitable[None]]
 
 # What spidev and i2c-dev answer once their controller is gone.
@@ -35,6 +36,8 @@ class Host:
 
 @dataclass
 class Counters:
+    """What one bus's folder in `buses/` shows."""
+
     transfers: int = 0
     errors: int = 0
     retries: int = 0
@@ -60,6 +63,7 @@ class BusDriver(ABC):
         self.lane = Lane(node, on_free=wake)
         # Why each described chip that is not in `chips` could not be attached.
         self.waiting: dict[str, str] = {}
+        # The kernel has said that the controller is gone.
         self.lost = False
         self._opened = False
         self._lines: dict[Gpio, Line] = {}
@@ -68,7 +72,8 @@ class BusDriver(ABC):
 
     @property
     @abstractmethod
-    def chips(self) -> Mapping[str, ChipDriver]: ...
+    def chips(self) -> Mapping[str, ChipDriver]:
+        """The bus's chips by label, with any that are still being attached."""
 
     @property
     def table_writer(self) -> TableWriter | None:
@@ -88,16 +93,19 @@ class BusDriver(ABC):
         """Bring `chips` and `waiting` in line with `spec`, keeping chips that are unchanged."""
 
     @abstractmethod
-    async def _tend(self, refresh: bool, slept: bool) -> None: ...
+    async def _tend(self, refresh: bool, slept: bool) -> None:
+        """Mend what is unfinished, and refresh the chips if that is due or the board has slept."""
 
     @abstractmethod
     async def _detach(self) -> None:
         """Let operations in progress end, then drop every chip."""
 
     def wake(self) -> None:
+        """Ask the owner to call `configure` and `tend` again."""
         self._wake()
 
     async def configure(self, spec: BusSpec) -> None:
+        """Open the port if need be, and attach the chips of `spec`. `waiting` has the failures."""
         if spec.refresh_s != self.spec.refresh_s or self._refresh_at == math.inf:
             self._refresh_at = trio.current_time() + (spec.refresh_s or math.inf)
         self.spec = spec
@@ -113,7 +121,7 @@ class BusDriver(ABC):
         await self._attach()
 
     def explain(self, error: Exception) -> str:
-        """What a port raised. Anything but an OSError is the fault of the library behind it."""
+        """A port's error in words. Anything but an OSError is the fault of its library."""
         if isinstance(error, Fault):
             return str(error)
         if isinstance(error, OSError):
@@ -134,6 +142,8 @@ class BusDriver(ABC):
         return self._refresh_at
 
     async def close(self) -> None:
+        """Drop every chip, and release the port and the lines."""
+
         def release() -> None:
             self.port.close()
             for line in self._lines.values():
@@ -147,7 +157,10 @@ class BusDriver(ABC):
     async def transfer(
         self, function: Callable[..., T], *args: object, may_nack: bool = False
     ) -> T:
-        """One counted call on the port. The caller holds the lane's turn."""
+        """Make one counted call on the port. The caller holds the lane's turn.
+
+        Every error becomes a Fault. With `may_nack`, a bus error is a NoAnswer, and is not counted.
+        """
         self.lane.check()
         self.counters.transfers += 1
         try:
@@ -196,6 +209,7 @@ class BusDriver(ABC):
         self._levels[gpio] = active
 
     async def release_unused_lines(self) -> None:
+        """Close the GPIO lines that the description no longer names."""
         for gpio in self._lines.keys() - set(self.spec.gpios):
             await self.lane.call(self._lines[gpio].close)
             del self._lines[gpio]

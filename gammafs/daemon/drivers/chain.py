@@ -21,6 +21,8 @@ from gammafs.errors import Fault
 
 
 class Chain(BusDriver):
+    """The driver of one SPI chip select, and of the chips on it."""
+
     port: SpiPort
 
     def __init__(
@@ -33,6 +35,7 @@ class Chain(BusDriver):
         self._wired = spec
         # A frame that changes nothing: each chip's OUTA as it is.
         self._idle_frame = b""
+        # Loopback has confirmed the chain's length.
         self._measured = False
         self._speed_hz = spec.speed_hz
         # Why the chips may differ from what their SpiChip holds.
@@ -80,8 +83,11 @@ class Chain(BusDriver):
             if self._doubt:
                 await self._repair()
             pairs = [(chip, tables[chip]) for chip in self.members]
-            frames = _frames([c.words(0, t, c.settings) for c, t in pairs])
-            records = {c.record: [*c.settings, *t, *c.codes[len(t) :]] for c, t in pairs}
+            frames = _frames([chip.words(0, table, chip.settings) for chip, table in pairs])
+            records = {
+                chip.record: [*chip.settings, *table, *chip.codes[len(table) :]]
+                for chip, table in pairs
+            }
             try:
                 await self._send_if_on(frames, partial(self.host.live.save_together, records))
             except Fault as fault:
@@ -105,7 +111,10 @@ class Chain(BusDriver):
             wanted = self._settings()
             wanted[chip] = wanted[chip]._replace(**fields)
             if supply_off is not None:
-                wanted = {c: s._replace(supply_off=int(supply_off)) for c, s in wanted.items()}
+                wanted = {
+                    member: settings._replace(supply_off=int(supply_off))
+                    for member, settings in wanted.items()
+                }
             if fields.keys() & {"external", "trim"}:
                 self._control_touched.add(chip)
             # Whoever asks for the chain to be programmed may have cycled its lines' power too.
@@ -138,8 +147,8 @@ class Chain(BusDriver):
 
     async def resync(self) -> dict[str, Fault]:
         try:
-            for chip in self.members[:1]:
-                await chip.resync()
+            if self.members:
+                await self.members[0].resync()  # Any chip's resync programs the whole chain.
         except Fault as fault:
             return dict.fromkeys(self.chips, fault)
         return {}
@@ -148,7 +157,9 @@ class Chain(BusDriver):
         return {chip: chip.settings for chip in self.members}
 
     def _update_idle_frame(self) -> None:
-        self._idle_frame = _frames([c.words(0, c.codes[:1], c.settings) for c in self.members])
+        self._idle_frame = _frames(
+            [chip.words(0, chip.codes[:1], chip.settings) for chip in self.members]
+        )
 
     async def _establish(self, wanted: Mapping[SpiChip, SpiSettings]) -> None:
         """Bring every pin and register of the chain to a known state, whatever it was."""
@@ -156,14 +167,17 @@ class Chain(BusDriver):
         if supply and any(settings.supply_off for settings in wanted.values()):
             await pins.power_off(self, supply, [chip.spec for chip in wanted])
         else:
-            waking = await pins.power_on(
-                self,
-                supply,
-                [(c.spec, c.is_external(s), bool(s.shutdown)) for c, s in wanted.items()],
-            )
-            words = [c.all_words(s, c in self._control_touched) for c, s in wanted.items()]
+            pin_states = [
+                (chip.spec, chip.is_external(settings), bool(settings.shutdown))
+                for chip, settings in wanted.items()
+            ]
+            waking = await pins.power_on(self, supply, pin_states)
+            words = [
+                chip.all_words(settings, chip in self._control_touched)
+                for chip, settings in wanted.items()
+            ]
             if self._wired.loopback and not self._measured:
-                await self._measure(_frames([own[:1] for own in words]))
+                await self._measure(_frames([chip_words[:1] for chip_words in words]))
             await self.transfer(self._clock_out, _frames(words))
             # Whether a chip takes codes during SHDN is undocumented, so they go before and after.
             for shdn in waking:
@@ -174,13 +188,14 @@ class Chain(BusDriver):
         self._control_touched.clear()
 
     def _send_if_on(self, frames: bytes, record: Callable[[], None]) -> Awaitable[None]:
+        """Send the frames unless the supply is off, and then call `record`."""
         # Clocking an unpowered chip would feed it through its inputs. Waking sends every code.
         if self.members[0].settings.supply_off:
             return self.lane.call(record)
         return self.transfer(self._clock_out, frames, record)
 
     def _clock_out(self, frames: bytes, record: Callable[[], None] | None = None) -> None:
-        """On the lane's thread. Recording live state in the same call saves a hand-off."""
+        """Send frames, on the lane's thread. Calling `record` here too saves a hand-off."""
         size = len(self._idle_frame)
         if self._wired.loopback:
             sent, window = loopback.with_echo(frames, size)
@@ -195,6 +210,7 @@ class Chain(BusDriver):
             record()
 
     async def _measure(self, frame: bytes) -> None:
+        """Count the chips through the loopback, and raise unless they are as described."""
         sent = loopback.probe(frame)
         received = await self.transfer(self.port.transfer, sent, len(sent), self._speed_hz, True)
         length, described = loopback.chain_length(sent, received), len(frame) // 2
@@ -208,7 +224,10 @@ class Chain(BusDriver):
         self._measured = True
 
     async def _undo(self, fault: Fault) -> None:
-        """A frame cut short latches shifted words, so no chip on the chain can be trusted."""
+        """Program the whole chain again after a fault, or ask to be tended if that fails too.
+
+        A frame cut short latches shifted words, so no chip on the chain can be trusted.
+        """
         self._doubt = str(fault)
         try:
             await self._repair()
@@ -226,8 +245,8 @@ class Chain(BusDriver):
         await self._establish(self._settings())
         await self._record(self._settings())
 
-    async def _record(self, settings: Mapping[SpiChip, SpiSettings]) -> None:
-        records = {chip.record: [*own, *chip.codes] for chip, own in settings.items()}
+    async def _record(self, wanted: Mapping[SpiChip, SpiSettings]) -> None:
+        records = {chip.record: [*settings, *chip.codes] for chip, settings in wanted.items()}
         await self.lane.call(self.host.live.save_together, records)
 
     async def _tend(self, refresh: bool, slept: bool) -> None:
@@ -252,6 +271,7 @@ class Chain(BusDriver):
             self.waiting = {chip.label: str(fault) for chip in self.spec.chips}
 
     async def _rewire(self) -> None:
+        """Make `members` match `spec`, keeping unchanged chips, and program the chain."""
         spec, was = self.spec, self._wired
         self._drop(
             [
@@ -292,6 +312,6 @@ class Chain(BusDriver):
 def _frames(words: Sequence[Sequence[int]]) -> bytes:
     """Each chip's words, nearest chip first, as frames. A chip that runs out repeats its last."""
     count = max(map(len, words))
-    columns = [[*own, *[own[-1]] * (count - len(own))] for own in reversed(words)]
+    columns = [[*run, *[run[-1]] * (count - len(run))] for run in reversed(words)]
     flat = list(itertools.chain.from_iterable(zip(*columns, strict=True)))
     return struct.pack(f">{len(flat)}H", *flat)

@@ -32,8 +32,12 @@ class Control:
 
 
 class ChipDriver(ABC):
-    """Callers check codes against the spec first. Each method either holds or raises Fault."""
+    """One attached chip, of any part.
 
+    Callers check codes against the spec first. Each method either takes effect or raises Fault.
+    """
+
+    # Where the stored codes are: "chip" or "host".
     eeprom_backend: str
     memory: Memory
     can_power_down: bool
@@ -59,6 +63,7 @@ class ChipDriver(ABC):
         self.commands: dict[str, Callable[[], Awaitable[None]]] = {}
 
     def changed(self, topics: Sequence[Topic]) -> None:
+        """Tell the listeners which channels or settings have changed."""
         for listener in self.on_change.values():
             listener(topics)
 
@@ -66,27 +71,34 @@ class ChipDriver(ABC):
         """Set what `status` says on a subject, or with None, withdraw it."""
         if self.notices.get(subject) != words:
             self.notices.pop(subject, None)
-            self.notices |= {subject: words} if words else {}
+            if words:
+                self.notices[subject] = words
             self.on_notice()
 
     def memory_changed(self, notices: NoticeTexts) -> None:
+        """Take the notices of the chip's `Memory`, and announce that it has changed."""
         for subject, words in notices.items():
             self.notice(subject, words)
         self.changed([MEMORY])
 
     def count_writes(self, channels: Iterable[int] | None = None) -> None:
-        """Without channels, a setting has changed, which may bear on every output."""
+        """Count a change of these channels, or of all for a setting, which may bear on each."""
         for channel in range(len(self.writes)) if channels is None else channels:
             self.writes[channel] += 1
 
     def check_expected(self, held: Sequence[int], expected: Sequence[int] | None) -> None:
-        if expected and (other := differing(expected, held)):
-            name, found = self.spec.part.channel_labels[other[0]], held[other[0]]
-            raise Fault(errno.ECANCELED, f"{name} is {found}, but {expected[other[0]]} is expected")
+        """Raise ECANCELED if codes are `expected`, and the chip holds others."""
+        if expected and (channels := differing(expected, held)):
+            channel = channels[0]
+            name = self.spec.part.channel_labels[channel]
+            raise Fault(
+                errno.ECANCELED, f"{name} is {held[channel]}, but {expected[channel]} is expected"
+            )
 
     async def codes_to_store(self, expected: Sequence[int] | None = None) -> Sequence[int]:
-        """The present codes, if they are the ones that were meant."""
-        self.check_expected(held := await self.read(0, self.spec.part.channels), expected)
+        """The present codes, for a preset. Raises if they are not those that were meant."""
+        held = await self.read(0, self.spec.part.channels)
+        self.check_expected(held, expected)
         return held
 
     async def switch(self, preset: str) -> str:
@@ -122,26 +134,35 @@ class ChipDriver(ABC):
     def powered_down(self) -> bool: ...
 
     @abstractmethod
-    async def read(self, first: int, count: int) -> Sequence[int]: ...
+    async def read(self, first: int, count: int) -> Sequence[int]:
+        """The codes of `count` channels, from channel `first` on."""
 
     @abstractmethod
-    def write(self, first: int, codes: Sequence[int]) -> Awaitable[None]: ...
+    def write(self, first: int, codes: Sequence[int]) -> Awaitable[None]:
+        """Set a run of channels, from channel `first` on."""
 
     @abstractmethod
     async def set_powerdown(self, down: bool) -> None: ...
 
     @abstractmethod
     async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
-        """With `expected`, no write can come between the comparison and the store."""
+        """Make the present codes the stored ones, under the unit's `names`.
+
+        With `expected`, only those codes are stored: no write can come between the comparison and
+        the store.
+        """
 
     @abstractmethod
-    async def recall(self) -> None: ...
+    async def recall(self) -> None:
+        """Set the stored codes."""
 
     @abstractmethod
-    async def resync(self) -> None: ...
+    async def resync(self) -> None:
+        """Send the chip all its codes and settings again."""
 
 
 def differing(before: Sequence[int], after: Sequence[int]) -> list[int]:
+    """The channels whose codes differ."""
     return [channel for channel, code in enumerate(after) if code != before[channel]]
 
 

@@ -13,6 +13,8 @@ T = TypeVar("T")
 
 
 class I2cBus(BusDriver):
+    """The driver of one I2C adapter. It is each of its chips' `BusAccess`."""
+
     port: I2cPort
 
     def __init__(

@@ -12,12 +12,10 @@ import errno
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, Literal, Protocol, TypeVar
 
 import trio
 
-from gammafs import DEFAULT_STATE_DIR
 from gammafs.board.model import ChipSpec, Gpio
 from gammafs.daemon.bus.lane import Turn
 from gammafs.daemon.drivers import notice_texts
@@ -43,12 +41,16 @@ class BusAccess(Transactions, Protocol):
     def wake(self) -> None:
         """Ask to be tended."""
 
-    async def set_line(self, gpio: Gpio, active: bool) -> None: ...
+    async def set_line(self, gpio: Gpio, active: bool) -> None:
+        """Drive a GPIO line, in a turn of its own."""
 
-    async def off_loop(self, function: Callable[..., T], *args: object) -> T: ...
+    async def off_loop(self, function: Callable[..., T], *args: object) -> T:
+        """Make a call that may block, on the bus's lane."""
 
 
 class Isl76534(ChipDriver):
+    """The driver of one ISL76534. `attach` makes one that is ready for use."""
+
     eeprom_backend = "chip"
     memory: EepromMemory
     can_power_down = True
@@ -57,19 +59,19 @@ class Isl76534(ChipDriver):
     def __init__(
         self,
         spec: ChipSpec,
-        lower: BusAccess,
+        bus: BusAccess,
         record: LiveRecord,
-        seen: LiveRecord | None = None,
-        folder: StoredCodes | None = None,
+        seen_record: LiveRecord,
+        folder: StoredCodes,
     ) -> None:
-        """`seen` is the live record of what this boot has shown of the EEPROM."""
+        """`record` keeps the chip's `Knowledge`, and `seen_record` its memory's `Seen`."""
         super().__init__(spec)
-        self._lower = lower
-        self._wire = Wire(lower, spec.address)
+        self._bus = bus
+        self._wire = Wire(bus, spec.address)
         self._turn = Turn(spec.label)
-        self._record, self._seen = record, seen
-        save_seen = partial(lower.off_loop, seen.save if seen else lambda words: None)
-        folder = folder or StoredCodes(Path(DEFAULT_STATE_DIR))
+        self._record = record
+        self._seen_record = seen_record
+        save_seen = partial(bus.off_loop, seen_record.save)
         self.memory = EepromMemory(spec, folder, self.memory_changed, save_seen)
         self._known = Knowledge([0] * CHANNELS, [0] * CHANNELS, initial_due=True)
         self._attached = False
@@ -81,22 +83,23 @@ class Isl76534(ChipDriver):
 
     @classmethod
     async def attach(
-        cls, spec: ChipSpec, lower: BusAccess, live: LiveState, folder: StoredCodes | None = None
+        cls, spec: ChipSpec, bus: BusAccess, live: LiveState, folder: StoredCodes
     ) -> "Isl76534":
+        """Open the chip's live records, and take the chip over as it is found."""
         with contextlib.ExitStack() as undo:
-            records = []
-            for words, kind in ((RECORD_WORDS, "live"), (SEEN_WORDS, "eeprom")):
-                records.append(
-                    await lower.off_loop(live.open, spec.label, spec.part.name, words, kind)
-                )
-                undo.callback(records[-1].close)
-            chip = cls(spec, lower, records[0], records[1], folder)
+            label, part = spec.label, spec.part.name
+            record = await bus.off_loop(live.open, label, part, RECORD_WORDS, "live")
+            undo.callback(record.close)
+            seen_record = await bus.off_loop(live.open, label, part, SEEN_WORDS, "eeprom")
+            undo.callback(seen_record.close)
+            chip = cls(spec, bus, record, seen_record, folder)
             await chip._take_over()
             undo.pop_all()
         return chip
 
     async def _take_over(self) -> None:
-        if words := await self._lower.off_loop(self._record.load):
+        """Mend what an earlier daemon left, read the chip, and set initial codes if due."""
+        if words := await self._bus.off_loop(self._record.load):
             self._known = Knowledge.from_words(words)
         with self._despite_protection("rollback"):
             await self._mend()
@@ -116,9 +119,12 @@ class Isl76534(ChipDriver):
         self._attached = True
 
     async def _recognise(self, before: Sequence[int] | None, found: Sequence[int]) -> None:
-        """`before` is what an earlier daemon of this boot, if any, last saw on the chip."""
+        """Load the chip's memory, and have it judge whose the chip is by the codes `found`.
+
+        `before` is what an earlier daemon of this boot, if any, last saw on the chip.
+        """
         memory, known = self.memory, self._known
-        if seen := await self._lower.off_loop(self._seen.load) if self._seen else None:
+        if seen := await self._bus.off_loop(self._seen_record.load):
             memory.seen = Seen.from_words(seen)
         await memory.load()
         if not seen and known.stored:  # The earlier daemon was a release before 0.4.0.
@@ -129,7 +135,10 @@ class Isl76534(ChipDriver):
             await memory.changed_by_itself(before, found)
 
     async def _keep_powered_down(self, lost_power: bool) -> None:
-        """A restart moves no register, so only a chip that shows that it lost power is probed."""
+        """Switch the outputs off again, for a chip that an earlier daemon powered down.
+
+        A restart moves no register, so only a chip that shows that it lost power is probed.
+        """
         with self._despite_protection("powerdown"):
             async with self._operation():
                 if lost_power:
@@ -138,23 +147,25 @@ class Isl76534(ChipDriver):
                     await self._wire.enable_outputs(False)
 
     @contextlib.contextmanager
-    def _despite_protection(self, what: str) -> Iterator[None]:
+    def _despite_protection(self, step: str) -> Iterator[None]:
+        """If WP refuses the block's writes, make that a notice on `step`, and carry on."""
         try:
             yield
         except Fault as fault:
             if fault.errno != errno.EROFS:
                 raise
-            self.notices[what] = notice_texts.not_applied(what)
+            self.notices[step] = notice_texts.not_applied(step)
 
     async def close(self) -> None:
+        """Let operations in progress end, and close the live records."""
         self.removed = True
         await self._turn.drain()
         self._record.close()
-        if self._seen:
-            self._seen.close()
+        self._seen_record.close()
 
     @property
     def trouble(self) -> str | None:
+        """Why the chip may not hold the codes that it should."""
         return self._unmended or self._unrestored
 
     @property
@@ -210,12 +221,16 @@ class Isl76534(ChipDriver):
             await self._note(powered_down=down, control_in_doubt=False)
 
     async def codes_to_store(self, expected: Sequence[int] | None = None) -> Sequence[int]:
-        self._check_not_lost(codes := await super().codes_to_store(expected))
+        codes = await super().codes_to_store(expected)
+        self._check_not_lost(codes)
         return codes
 
     def _check_not_lost(self, present: Sequence[int]) -> None:
+        """Raise if the chip has lost a code that was written since the last store or recall."""
         known = self._known
-        if lost := [n for n in differing(known.wanted, present) if known.unstored >> n & 1]:
+        changed = differing(known.wanted, present)
+        lost = [channel for channel in changed if known.unstored & (1 << channel)]
+        if lost:
             raise self._wire.fault(
                 errno.EIO,
                 f"{self.spec.part.channel_labels[lost[0]]} no longer holds the code written "
@@ -227,11 +242,12 @@ class Isl76534(ChipDriver):
         await self.memory.store(await self._store(expected), names)
 
     async def _store(self, expected: Sequence[int] | None) -> Sequence[int]:
-        """Returns the codes that the EEPROM then holds."""
+        """Program the EEPROM with the present codes, unless it has them. Returns those codes."""
         async with self._operation():
             self._busy = True
             await self._probe(expected=expected)
-            self._check_not_lost(present := self._known.codes)
+            present = self._known.codes
+            self._check_not_lost(present)
             if present == self._known.stored:
                 await self._roll_back()
                 return present
@@ -250,7 +266,11 @@ class Isl76534(ChipDriver):
             return present
 
     async def _program(self, codes: list[int]) -> Literal["clean", "arrived", "cut short"]:
-        """Unless the burst is clean, the adapter reported an error."""
+        """Send the burst that programs `codes`, wait for the EEPROM, and say how the burst went.
+
+        Unless it was "clean", the adapter reported an error, and the registers show whether the
+        burst "arrived" or was "cut short".
+        """
         await self._note(stored=None, programming=True)
         clean = await self._wire.program(codes)
         await self._outwait_programming()
@@ -263,7 +283,10 @@ class Isl76534(ChipDriver):
         return "cut short"
 
     async def _confirm_by_recall(self, codes: list[int]) -> None:
-        """Programming starts at STOP, and only the EEPROM can tell whether that was sent."""
+        """Check by a recall that the EEPROM has `codes`, after a burst that ended in an error.
+
+        Programming starts at STOP, and only the EEPROM can tell whether that was sent.
+        """
         if self._known.powered_down:
             raise self._wire.fault(errno.EIO, "the adapter reported an error during the store")
         if await self._recall() != codes:
@@ -281,7 +304,7 @@ class Isl76534(ChipDriver):
             await self.memory.recalled(codes)
 
     async def _recall(self) -> list[int]:
-        """Returns the EEPROM's codes, which the registers then hold.
+        """Have the chip recall. Returns the EEPROM's codes, which the registers then hold.
 
         The chip's NACK of a recall looks like any bus error. So the probe is left in place, and
         the recall has happened if the probed code is gone.
@@ -316,6 +339,7 @@ class Isl76534(ChipDriver):
                 self.notices["refresh"] = notice_texts.refresh_failed(fault)
 
     async def _refresh(self) -> None:
+        """Restore the codes if the chip has lost them, and keep a powered-down chip down."""
         async with self._turn:
             await self._mend()
             upset = await self._look() != self._known.wanted
@@ -332,7 +356,7 @@ class Isl76534(ChipDriver):
         """Hold the chip with WP raised. What the body leaves unfinished is mended."""
         async with self._turn:
             self.check_present()
-            self._lower.check()
+            self._bus.check()
             await self._mend()
             try:
                 await self._protect(False)
@@ -349,8 +373,9 @@ class Isl76534(ChipDriver):
                 await self._outwait_programming()
             try:
                 if self._known.sent or self._known.control_in_doubt:
-                    self._lower.check()
-                    self._lower.counters.retries += self._unmended is not None
+                    self._bus.check()
+                    if self._unmended is not None:
+                        self._bus.counters.retries += 1
                     await self._protect(False)
                     if self._known.sent and await self._roll_back():
                         await self._note(stored=None)
@@ -361,13 +386,13 @@ class Isl76534(ChipDriver):
                 await self._protect(True)
         except Fault as fault:
             if self._unmended is None and self._attached:
-                self._lower.wake()
+                self._bus.wake()
             self._unmended = str(fault)
             raise
         if self._unmended:
             self._unmended = None
-            for what in ("rollback", "powerdown"):
-                self.notices.pop(what, None)
+            for step in ("rollback", "powerdown"):
+                self.notices.pop(step, None)
 
     async def _settle_control(self) -> None:
         """Write the control register again. It is in doubt until a probe shows that writes land."""
@@ -379,15 +404,17 @@ class Isl76534(ChipDriver):
 
     async def _outwait_programming(self) -> None:
         # Programming starts at STOP, which a stuck transfer has yet to send.
-        self._lower.check()
+        self._bus.check()
         await trio.sleep(STORE_ALL_S)
         self._known.programming = False
 
     async def _protect(self, protect: bool) -> None:
+        """Lower WP to protect the chip, or raise it, if a GPIO is wired to it."""
         if wp := self.spec.pins.get("wp"):
-            await self._lower.set_line(wp, protect)
+            await self._bus.set_line(wp, protect)
 
     async def _look(self, first: int = 0, count: int = CHANNELS) -> list[int]:
+        """Read a run of channels from the chip, and take note of any change that no write made."""
         before = self._known.codes
         expected = before[first : first + count]
         codes = await self._wire.read_surely(first, count, expected=expected)
@@ -401,7 +428,9 @@ class Isl76534(ChipDriver):
         return found[first : first + count]
 
     async def _set(self, first: int, codes: list[int], verify: bool) -> None:
-        known, end = self._known, first + len(codes)
+        """Write a run of channels, recorded before and after. With `verify`, read them back."""
+        known = self._known
+        written_bits = ((1 << len(codes)) - 1) << first
         after = spliced(known.codes, first, codes)
         await self._note(sent=after)
         await self._wire.write(first, codes)
@@ -412,14 +441,14 @@ class Isl76534(ChipDriver):
         await self._note(
             codes=after,
             wanted=spliced(known.wanted, first, codes),
-            unstored=known.unstored | (1 << end) - (1 << first),
+            unstored=known.unstored | written_bits,
             sent=None,
             stored=None,
         )
         self.count_writes(differing(known.codes, after))
 
     async def _explain_mismatch(self, first: int, found: list[int]) -> Fault:
-        """A write read back as `found`. It was either ignored, or garbled on the wire."""
+        """The fault for a write that read back as `found`: ignored, or garbled and then undone."""
         held = spliced(self._known.codes, first, found)
         if held == self._known.codes:
             return self._wire.fault(errno.EROFS, WRITE_PROTECTED)
@@ -436,6 +465,7 @@ class Isl76534(ChipDriver):
         return self._wire.fault(errno.EIO, "the codes read back wrong")
 
     async def _restore(self) -> None:
+        """Send the wanted codes and the control register again."""
         # The outputs go off before the codes change, and come on only after.
         if self._known.powered_down:
             await self._settle_control()
@@ -449,18 +479,17 @@ class Isl76534(ChipDriver):
         """Move the first of `channels` that has room by one LSB. Returns what the chip holds."""
         codes, allowed = await self._look(), self.spec.allowed
         self.check_expected(codes, expected)
-        moves = ((n, codes[n] + step) for n in channels for step in (1, -1))
-        towards_limits = 1 if codes[0] <= allowed[0][0] and codes[0] < MAX_CODE else -1
-        channel, code = next(
-            ((n, code) for n, code in moves if code in allowed[n]), (0, codes[0] + towards_limits)
-        )
+        channel, code = _probe_move(codes, allowed, channels)
         probed = spliced(codes, channel, [code])
         await self._note(sent=probed)
         await self._write_checked(channel, [code], codes[channel : channel + 1])
         return probed
 
     async def _roll_back(self) -> bool:
-        """Put back the channels that hold what was sent. Any others belong to another panel."""
+        """Put back the channels that hold what was sent. Returns whether there were any.
+
+        Other codes belong to a brown-out or to another panel, and are left alone.
+        """
         before, sent = self._known.codes, self._known.sent
         assert sent
         found = await self._wire.read_surely(expected=sent)
@@ -475,6 +504,10 @@ class Isl76534(ChipDriver):
     async def _write_checked(
         self, first: int, codes: list[int], before: list[int] | None = None
     ) -> None:
+        """Write a run of channels, and raise unless it reads back.
+
+        If it still reads as it did `before`, the fault says that the chip is protected.
+        """
         await self._wire.write(first, codes)
         found = await self._wire.read_surely(first, len(codes), expected=codes)
         if found == before:
@@ -486,10 +519,25 @@ class Isl76534(ChipDriver):
     async def _note(self, **changes: Any) -> None:
         """Change what is known. If that cannot be recorded, it stays as it was."""
         before, after = self._known, replace(self._known, **changes)
-        await self._lower.off_loop(self._record.save, after.to_words())
+        await self._bus.off_loop(self._record.save, after.to_words())
         self._known = after
         if after.codes is not before.codes:
             self.changed(differing(before.codes, after.codes))
         if after.powered_down != before.powered_down:
             self.count_writes()
             self.changed(["powerdown"])
+
+
+def _probe_move(
+    codes: Sequence[int], allowed: Sequence[range], channels: Iterable[int]
+) -> tuple[int, int]:
+    """The channel and the code of a probe: one LSB on the first of `channels` that has room.
+
+    If none has room within its limits, channel 0 moves towards its own.
+    """
+    for channel in channels:
+        for code in (codes[channel] + 1, codes[channel] - 1):
+            if code in allowed[channel]:
+                return channel, code
+    must_rise = codes[0] <= allowed[0][0] and codes[0] < MAX_CODE
+    return 0, codes[0] + (1 if must_rise else -1)

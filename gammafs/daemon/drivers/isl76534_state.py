@@ -26,14 +26,19 @@ from dataclasses import dataclass
 
 from gammafs.daemon.drivers.isl76534_wire import CHANNELS
 
-# In `sent`: the channel may hold anything. In the record: the list is absent.
+# In `sent`: the channel may hold anything.
 ANY = 0xFFFE
+# In the record: a list of codes that is None.
 _ABSENT = [0xFFFF] * CHANNELS
-RECORD_WORDS = 5 + 4 * CHANNELS
+# The record has four flags and `unstored`, and then four lists of codes.
+_HEAD_WORDS = 5
+RECORD_WORDS = _HEAD_WORDS + 4 * CHANNELS
 
 
 @dataclass(slots=True)
 class Knowledge:
+    """What the host knows of one chip's registers, and of any operation that is unfinished."""
+
     # What the chip was last seen to hold.
     codes: list[int]
     # What it should hold, and what `resync` sends. It differs from `codes` after a brown-out, or
@@ -70,14 +75,18 @@ class Knowledge:
 
     @classmethod
     def from_words(cls, words: Sequence[int]) -> "Knowledge":
+        powered_down, control_in_doubt, programming, initial_due, unstored = words[:_HEAD_WORDS]
         codes, wanted, sent, stored = (
-            list(words[at : at + CHANNELS]) for at in range(5, RECORD_WORDS, CHANNELS)
+            list(words[at : at + CHANNELS]) for at in range(_HEAD_WORDS, RECORD_WORDS, CHANNELS)
         )
         return cls(
             codes,
             wanted,
             None if sent == _ABSENT else sent,
             None if stored == _ABSENT else stored,
-            words[4],
-            *map(bool, words[:4]),
+            unstored,
+            bool(powered_down),
+            bool(control_in_doubt),
+            bool(programming),
+            bool(initial_due),
         )

@@ -30,24 +30,31 @@ _MOST_READS = 5
 
 
 class Transactions(Protocol):
-    """Each takes its own turn on the bus, so that the other chip works while this one is busy."""
+    """The reads and writes that `Wire` needs of its bus.
+
+    Each takes its own turn on the bus, so that the other chip works while this one is busy.
+    """
 
     node: str
     counters: Counters
 
     async def read(self, address: int, pointer: int, length: int) -> bytes:
-        """Raises NoAnswer for any error but a bus that is stuck or gone."""
+        """Read registers. Raises NoAnswer for any error but a bus that is stuck or gone."""
 
-    async def write(self, address: int, pointer: int, data: bytes, may_nack: bool) -> None: ...
+    async def write(self, address: int, pointer: int, data: bytes, may_nack: bool) -> None:
+        """Write registers. With `may_nack`, errors are raised as in `read`."""
 
 
 class Wire:
-    def __init__(self, lower: Transactions, address: int) -> None:
-        self._lower = lower
+    """One chip's transactions, in channels and codes. It keeps no state."""
+
+    def __init__(self, bus: Transactions, address: int) -> None:
+        self._bus = bus
         self._address = address
 
     def fault(self, number: int, problem: str) -> Fault:
-        return Fault(number, f"{self._lower.node} address {self._address:#x}: {problem}")
+        """A Fault that names this chip's node and address."""
+        return Fault(number, f"{self._bus.node} address {self._address:#x}: {problem}")
 
     async def read_surely(
         self,
@@ -69,29 +76,30 @@ class Wire:
             if possible and codes in (expected, previous):
                 return codes
             previous = codes
-        self._lower.counters.errors += 1
+        self._bus.counters.errors += 1
         raise self.fault(
             errno.EIO, "no two reads agree" if possible else "the answer is not an ISL76534's"
         )
 
     async def _read(self, first: int, count: int, busy: bool) -> list[int]:
-        """A chip that may still be `busy` is asked until it answers."""
-        lower, deadline = self._lower, trio.current_time() + POLL_FOR_S if busy else 0.0
+        """Read a run of channels once. A chip that may be `busy` is asked until it answers."""
+        bus = self._bus
+        deadline = trio.current_time() + POLL_FOR_S if busy else 0.0
         while True:
             try:
-                data = await lower.read(self._address, FIRST_DAC_POINTER + first, 2 * count)
+                data = await bus.read(self._address, FIRST_DAC_POINTER + first, 2 * count)
                 return list(struct.unpack(f">{count}H", data))
             except NoAnswer as silence:
                 if trio.current_time() >= deadline:
-                    lower.counters.errors += 1
+                    bus.counters.errors += 1
                     problem = f"the chip does not answer ({silence})"
                     raise self.fault(silence.errno, problem) from None
-                lower.counters.retries += 1
+                bus.counters.retries += 1
                 await trio.sleep(POLL_S)
 
     async def write(self, first: int, codes: Sequence[int], may_nack: bool = False) -> None:
         data = struct.pack(f">{len(codes)}H", *codes)
-        await self._lower.write(self._address, FIRST_DAC_POINTER + first, data, may_nack)
+        await self._bus.write(self._address, FIRST_DAC_POINTER + first, data, may_nack)
 
     async def program(self, codes: Sequence[int]) -> bool:
         """Start programming every register. The caller must then wait STORE_ALL_S.
@@ -101,17 +109,17 @@ class Wire:
         try:
             await self.write(0, [WRITE_EEPROM | code for code in codes], may_nack=True)
         except NoAnswer:
-            self._lower.counters.errors += 1
+            self._bus.counters.errors += 1
             return False
         return True
 
     async def enable_outputs(self, on: bool) -> None:
         data = OUTPUTS_ON if on else OUTPUTS_OFF
-        await self._lower.write(self._address, CONTROL_POINTER, data, may_nack=False)
+        await self._bus.write(self._address, CONTROL_POINTER, data, may_nack=False)
 
     async def recall(self) -> list[int]:
         """Ask for a recall, and read every register once the chip is back."""
         with contextlib.suppress(NoAnswer):  # Table 2 says NACK, and Table 3 ACK.
-            await self._lower.write(self._address, CONTROL_POINTER, RECALL, may_nack=True)
+            await self._bus.write(self._address, CONTROL_POINTER, RECALL, may_nack=True)
         await trio.sleep(RECALL_S)
         return await self.read_surely(busy=True)

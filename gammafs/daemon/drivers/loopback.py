@@ -13,7 +13,7 @@ _LONGEST = 2 * MAX_CHAIN
 
 
 def probe(frame: bytes) -> bytes:
-    """A window that ends in `frame`.
+    """The window that measures a chain's length. It ends in `frame`, which the chips latch.
 
     Chips beyond the described ones must latch something: they get the farthest chip's word.
     """
@@ -21,6 +21,7 @@ def probe(frame: bytes) -> bytes:
 
 
 def chain_length(sent: bytes, received: bytes) -> int | None:
+    """How many chips the probe passed through, by its delay. None if it did not come back."""
     for chips in range(_LONGEST + 1):
         if sent.startswith(received[2 * chips :]):
             return chips
@@ -37,6 +38,7 @@ def with_echo(frames: bytes, size: int) -> tuple[bytes, int]:
 
 
 def echoed(sent: bytes, received: bytes, size: int) -> bool:
+    """Whether each window of `with_echo` came back, delayed by one frame of `size` bytes."""
     window = _window(size)
     return all(
         received[at + size : at + window] == sent[at : at + window - size]

@@ -17,6 +17,8 @@ RESET_PULSE_S = 0.001
 
 
 class Lines(Protocol):
+    """What these sequences need of a bus's GPIO lines. `BusDriver` provides it."""
+
     def level(self, gpio: Gpio) -> bool | None: ...
 
     async def drive(self, gpio: Gpio | None, active: bool) -> None: ...
@@ -25,8 +27,9 @@ class Lines(Protocol):
 async def power_on(
     lines: Lines, supply: Gpio | None, chips: Sequence[tuple[ChipSpec, bool, bool]]
 ) -> list[Gpio]:
-    """Each chip comes with whether its oscillator is external, and whether it is shut down.
+    """Switch a chain's supply on, and then set its chips' pins.
 
+    Each of `chips` is a spec, whether its oscillator is external, and whether it is shut down.
     Returns the SHDN lines that are to be released once the chips have their codes.
     """
     if supply and not lines.level(supply):
@@ -49,6 +52,7 @@ async def power_on(
 
 
 async def power_off(lines: Lines, supply: Gpio, chips: Sequence[ChipSpec]) -> None:
+    """Take every chip's pins low, and then switch the supply off."""
     # RESET is low when asserted. The others are low, or floating, when they are not.
     for spec in chips:
         for role, gpio in spec.pins.items():
@@ -57,6 +61,6 @@ async def power_off(lines: Lines, supply: Gpio, chips: Sequence[ChipSpec]) -> No
 
 
 async def assert_reset(lines: Lines, spec: ChipSpec) -> None:
-    """The next `power_on` ends the pulse."""
+    """Begin a pulse on a chip's RESET. The next `power_on` ends it."""
     await lines.drive(spec.pins["reset"], True)
     await trio.sleep(RESET_PULSE_S)

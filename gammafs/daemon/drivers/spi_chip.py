@@ -24,12 +24,12 @@ WORD_EXTERNAL_OSCILLATOR = 1 << 14
 CONTROL_REGISTER = 19  # EL5625 Table 3
 CONTROL_EXTERNAL_OSCILLATOR = 1 << 7
 
-# In Settings: not set through the tree in this boot, so the description decides.
+# In SpiSettings: not set through the tree in this boot, so the description decides.
 UNSET = 0xFFFF
 
 
 class SpiSettings(NamedTuple):
-    """Everything but the codes. The fields, in this order, begin the chip's live record."""
+    """A chip's state other than its codes. The fields, in this order, begin its live record."""
 
     supply_off: int = 0
     shutdown: int = 0
@@ -54,32 +54,37 @@ class ChainAccess(Protocol):
 
 
 def record_words(spec: ChipSpec) -> int:
+    """How many words a chip's live record has."""
     return len(SpiSettings._fields) + spec.part.channels
 
 
 class SpiChip(ChipDriver):
+    """One chip of a chain. It makes its own words, and the chain sends them."""
+
     eeprom_backend = "host"
     write_only = True
 
     def __init__(
         self,
         spec: ChipSpec,
-        lower: ChainAccess,
+        chain: ChainAccess,
         record: LiveRecord,
         folder: StoredCodes,
         switched: bool,
     ) -> None:
         """`switched` says whether a GPIO switches the chain's supply."""
         super().__init__(spec)
-        self.frame_offset = 0  # of its word, in bytes
+        # Where this chip's word is in the chain's frame, in bytes.
+        self.frame_offset = 0
         self.settings = SpiSettings()
         self.codes = [spec.part.steps // 2] * spec.part.channels
         self.record = record
         self.can_power_down = switched or "shdn" in spec.pins
-        self._lower = lower
+        self._chain = chain
         self.memory = Memory(spec, folder, self.memory_changed)
         self._switched = switched
-        self._stored: Sequence[int] | None = None
+        # The codes of the last store, until the next write. A repeated store may then be skipped.
+        self._just_stored: Sequence[int] | None = None
         if spec.part.oscillator != "pin" or "osc_select" in spec.pins:
             self.controls.append(
                 Control(
@@ -98,20 +103,20 @@ class SpiChip(ChipDriver):
                     top=MAX_BANDGAP_TRIM,
                 )
             )
-        self.commands["refresh"] = lambda: lower.refresh(self)
+        self.commands["refresh"] = lambda: chain.refresh(self)
         if "reset" in spec.pins:
             self.commands["reset"] = self.reset
 
     async def load(self, live: Sequence[int] | None) -> None:
-        """Take the first of: the live record's words, stored codes, `initial`, mid-scale."""
+        """Choose the codes to start with: the `live` record's, stored, `initial`, or mid-scale."""
         spec = self.spec
         await self.memory.load()
         stored = self.memory.stored and self.memory.stored.codes
         if live:
-            found = SpiSettings(*live[: len(self.settings)])
-            self.settings = found._replace(
-                supply_off=found.supply_off if self._switched else 0,
-                shutdown=found.shutdown if "shdn" in spec.pins else 0,
+            recorded = SpiSettings(*live[: len(self.settings)])
+            self.settings = recorded._replace(
+                supply_off=recorded.supply_off if self._switched else 0,
+                shutdown=recorded.shutdown if "shdn" in spec.pins else 0,
             )
         earlier = live[len(self.settings) :] if live else stored
         codes = earlier or spec.with_initial(self.codes)
@@ -121,21 +126,29 @@ class SpiChip(ChipDriver):
             self.notices["limits"] = notice_texts.moved_within_limits(names)
 
     def is_external(self, settings: SpiSettings) -> bool:
+        """Whether the oscillator is external under these settings."""
         if settings.external == UNSET:
             return self.spec.oscillator == "external"
         return bool(settings.external)
 
     def trim(self, settings: SpiSettings) -> int:
+        """The band gap's trim under these settings."""
         return (self.spec.bandgap_trim or 0) if settings.trim == UNSET else settings.trim
 
     def words(self, first: int, codes: Sequence[int], settings: SpiSettings) -> list[int]:
+        """The words that set a run of channels, from channel `first` on."""
         part = self.spec.part
         every_word = part.oscillator == "word" and self.is_external(settings)
-        flag, bits = WORD_EXTERNAL_OSCILLATOR if every_word else 0, part.bits
+        flag = WORD_EXTERNAL_OSCILLATOR if every_word else 0
+        bits = part.bits
         return [flag | channel << bits | code for channel, code in enumerate(codes, first)]
 
     def all_words(self, settings: SpiSettings, control: bool = False) -> list[int]:
-        """The whole chip. Register 19's power-on value is unknown, so it waits to be asked for."""
+        """The words that program the whole chip.
+
+        The power-on value of an EL5625's register 19 is unknown. So it is written only if the
+        description or the settings ask for something in it, or with `control`.
+        """
         spec = self.spec
         words = self.words(0, self.codes, settings)
         described = spec.oscillator is not None or spec.bandgap_trim is not None
@@ -146,20 +159,27 @@ class SpiChip(ChipDriver):
         return words
 
     def accept_codes(self, first: int, codes: Sequence[int]) -> None:
-        self._stored = None
+        """Take codes that the chain has sent and recorded as the chip's own."""
+        self._just_stored = None
         channels = overwrite(self.codes, first, codes)
         self.count_writes(channels)
         self.changed(channels)
 
     def accept_settings(self, settings: SpiSettings) -> None:
+        """Take settings that the chain has established as the chip's own."""
         before = self._shown()
         self.settings = settings
-        if topics := [topic for topic, value in self._shown().items() if value != before[topic]]:
+        topics = [topic for topic, value in self._shown().items() if value != before[topic]]
+        if topics:
             self.count_writes()
             self.changed(topics)
 
     def _shown(self) -> dict[Topic, int]:
-        return {"powerdown": self.powered_down, **{c.name: c.get() for c in self.controls}}
+        """The settings' values as the tree shows them, by topic."""
+        values: dict[Topic, int] = {"powerdown": self.powered_down}
+        for control in self.controls:
+            values[control.name] = control.get()
+        return values
 
     @property
     def last_codes(self) -> Sequence[int]:
@@ -173,38 +193,38 @@ class SpiChip(ChipDriver):
         return self.codes[first : first + count]
 
     def write(self, first: int, codes: Sequence[int]) -> Awaitable[None]:
-        return self._lower.write(self, first, codes)
+        return self._chain.write(self, first, codes)
 
     async def set_powerdown(self, down: bool) -> None:
         # SHDN stops this chip alone, so it is preferred. Waking needs the supply in any case.
         if not down:
-            await self._lower.change(self, {"shutdown": 0}, supply_off=False)
+            await self._chain.change(self, {"shutdown": 0}, supply_off=False)
         elif "shdn" in self.spec.pins:
-            await self._lower.change(self, {"shutdown": 1})
+            await self._chain.change(self, {"shutdown": 1})
         else:
-            await self._lower.change(self, {}, supply_off=True)
+            await self._chain.change(self, {}, supply_off=True)
 
     async def set_oscillator(self, external: int) -> None:
-        await self._lower.change(self, {"external": int(external)})
+        await self._chain.change(self, {"external": int(external)})
 
     async def set_trim(self, trim: int) -> None:
-        await self._lower.change(self, {"trim": trim})
+        await self._chain.change(self, {"trim": trim})
 
     async def reset(self) -> None:
-        await self._lower.change(self, {}, reset=True)
+        await self._chain.change(self, {}, reset=True)
 
     async def resync(self) -> None:
-        await self._lower.change(self, {})
+        await self._chain.change(self, {})
 
     async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
         spec, memory, codes = self.spec, self.memory, tuple(self.codes)
         self.check_expected(codes, expected)
-        if self._stored == codes:
+        if self._just_stored == codes:
             await memory.read_stored(raising=False)  # It may be damaged or gone by now.
             if memory.is_stored(codes, names):
                 return
         await memory.store(codes, names)
-        self._stored = codes
+        self._just_stored = codes
         self.count_store()
         if spec.label_is_default and self.stores == 1:
             log.warning("%s is %s", spec.label, DEFAULT_LABEL)

@@ -17,6 +17,7 @@ _STRIDES_IN_A_SPAN = 16
 # An SPI part takes up to 0.86 ms to pass a new code to its output.
 _FOLLOW_S = 0.001
 
+# For each chip, the codes to go back to, by channel.
 Goals = Mapping[ChipDriver, Mapping[int, int]]
 
 
@@ -28,16 +29,17 @@ def _rounds_down(
     Of two outputs that are level at both ends, the one with the higher place stays on top. In each
     round, each output falls as far as the others let it, and some output always can.
     """
-    least: dict[int, dict[int, int]] = {channel: {} for channel in range(len(now))}
-    for a, b in permutations(least, 2):
+    # least_gap[a][b] is the least that the height of a, minus that of b, may be on the way.
+    least_gap: dict[int, dict[int, int]] = {channel: {} for channel in range(len(now))}
+    for a, b in permutations(least_gap, 2):
         ends = now[a] - now[b], goal[a] - goal[b]
         stays_above = min(ends) >= 0 and (max(ends) > 0 or places[a] > places[b])
-        least[a][b] = 0 if stays_above else min(*ends, -stride)
+        least_gap[a][b] = 0 if stays_above else min(*ends, -stride)
     heights = list(now)
     while heights != list(goal):
         writes = []
-        for a in sorted(least, key=lambda channel: (heights[channel], places[channel])):
-            lowest = max(goal[a], *(heights[b] + gap for b, gap in least[a].items()))
+        for a in sorted(least_gap, key=lambda channel: (heights[channel], places[channel])):
+            lowest = max(goal[a], *(heights[b] + gap for b, gap in least_gap[a].items()))
             if lowest < heights[a]:
                 heights[a] = lowest
                 writes.append((a, lowest))
@@ -47,11 +49,16 @@ def _rounds_down(
 async def _move(chip: ChipDriver, codes: Mapping[int, int], sign: int) -> None:
     """With a `sign` of 1, move the outputs that must fall. With -1, move those that must rise."""
     spec, held = chip.spec, list(chip.last_codes)
+    final = [codes.get(channel, code) for channel, code in enumerate(held)]
+    # A height is a code times `sign`, so that a rise is planned as a fall.
     now = [sign * code for code in held]
-    goal = [min(height, sign * codes.get(n, held[n])) for n, height in enumerate(now)]
-    first, last = (held[n] + codes.get(n, held[n]) for n in (0, spec.part.gamma_channels - 1))
-    ascends = spec.order == "ascending" if spec.order else first < last
-    places = [sign * (n if ascends else -n) for n in range(len(held))]
+    goal = [min(height, sign * code) for height, code in zip(now, final, strict=True)]
+    if spec.order:
+        ascends = spec.order == "ascending"
+    else:
+        last = spec.part.gamma_channels - 1
+        ascends = held[0] + final[0] < held[last] + final[last]
+    places = [sign * (channel if ascends else -channel) for channel in range(len(held))]
     for writes in _rounds_down(now, goal, places, spec.part.steps // _STRIDES_IN_A_SPAN):
         for channel, height in writes:
             await chip.write(channel, [sign * height])
@@ -59,6 +66,7 @@ async def _move(chip: ChipDriver, codes: Mapping[int, int], sign: int) -> None:
 
 
 async def _goal(chip: ChipDriver, codes: Mapping[int, int], is_late: bool) -> Mapping[int, int]:
+    """The codes that a chip is really to get, given what it is found to hold."""
     held = await chip.read(0, chip.spec.part.channels)
     if chip.write_only:
         # Limits may have changed since. Only a chip with an EEPROM can be found outside them.
@@ -72,7 +80,7 @@ async def _goal(chip: ChipDriver, codes: Mapping[int, int], is_late: bool) -> Ma
 
 
 async def _finish(chip: ChipDriver, codes: Mapping[int, int]) -> None:
-    """The chip may have lost power during the trial."""
+    """Send again whatever a chip may lack, since it may have lost power during the trial."""
     if chip.write_only:
         await chip.resync()
     for channel, code in codes.items():
@@ -85,9 +93,11 @@ def _middle_volts(chip: ChipDriver) -> float:
 
 
 async def put_back(wanted: Goals, is_late: bool = False) -> dict[ChipDriver, Fault]:
-    """Returns each chip's fault. One chip that fails does not keep the others from going back.
+    """Take each chip back to its `wanted` codes. Returns the fault of each chip that failed.
 
-    The lower chip of a pair falls first and rises last, so that the two do not cross either.
+    One chip that fails does not keep the others from going back. The lower chip of a pair falls
+    first and rises last, so that the two do not cross either. `is_late` says that an earlier try
+    failed, so a panel may have been changed meanwhile.
     """
     chips, goals = sorted(wanted, key=_middle_volts), dict(wanted)
     faults: dict[ChipDriver, Fault] = {}

@@ -11,12 +11,15 @@ _limits: dict[tuple[str, str], RateLimit] = defaultdict(RateLimit)
 
 
 def audit(kind: str, who: Opening, label: str, event: str) -> None:
-    if (dropped := _limits[kind, label].admit()) is not None:
+    """Log an `event` on a chip, and who asked for it. `kind` chooses the rate limit."""
+    dropped = _limits[kind, label].admit()
+    if dropped is not None:
         asker = f"{_process(who.pid)} of {_user(who.uid)}"
         log.info("%s: %s, asked by %s%s", label, event, asker, dropped_note(dropped))
 
 
 def _process(thread: int) -> str:
+    """The process of a thread, in words."""
     if not (process := Process.of(thread)):
         return f"process {thread}" if thread else "a process in another pid namespace"
     name = about(process.pid, "comm").decode(errors="replace").removesuffix("\n")
@@ -24,7 +27,7 @@ def _process(thread: int) -> str:
 
 
 def _user(uid: int) -> str:
-    """From /etc/passwd alone, since a name service on the network could hold up every bus."""
+    """A user in words, from /etc/passwd alone: a network's name service could hold up every bus."""
     try:
         with open("/etc/passwd", errors="replace") as users:
             for name, *fields in (line.split(":") for line in users):

@@ -7,15 +7,16 @@ from gammafs.daemon.drivers.bus import TableWriter
 from gammafs.daemon.drivers.chip import MEMORY, ChipDriver, Topic
 from gammafs.daemon.fs.tree import Entry
 from gammafs.daemon.iio import values
-from gammafs.daemon.iio.claims import Claims, no_claims
+from gammafs.daemon.iio.claims import Claims
 from gammafs.daemon.iio.files import Files
 from gammafs.daemon.iio.unit_files import add_chain_presets
 from gammafs.errors import Fault
 
 
 def chain_files(
-    name: str, chips: Sequence[ChipDriver], write: TableWriter, claims: Claims | None = None
+    name: str, chips: Sequence[ChipDriver], write: TableWriter, claims: Claims
 ) -> dict[str, Entry]:
+    """The entries of a chain's folder. Its `gamma_table` joins the tables of all its `chips`."""
     widths = [chip.spec.part.gamma_channels for chip in chips]
 
     def show() -> str:
@@ -36,7 +37,8 @@ def chain_files(
                 raise Fault(errno.EINVAL, f"{chip.spec.label}: {problem}")
         return write(tables)
 
-    files, claims, labels = Files(name), claims or no_claims(), [chip.spec.label for chip in chips]
+    files = Files(name)
+    labels = [chip.spec.label for chip in chips]
     table = files.add("gamma_table", show, claims.after_undo(labels, store))
     files.add("chips", " ".join(labels))
     preset, available = add_chain_presets(files, chips, write, claims)

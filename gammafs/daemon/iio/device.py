@@ -18,6 +18,7 @@ from gammafs.errors import Fault
 
 
 def device_files(chip: ChipDriver, claims: Claims | None = None) -> dict[str, Entry]:
+    """The entries of a chip's folder."""
     return _DeviceFiles(chip, claims or no_claims()).files.finish()
 
 
@@ -31,11 +32,14 @@ def _refuse_constant(data: bytes) -> None:
 
 
 class _DeviceFiles:
+    """Builds one chip's files, and carries out the writes to its channels."""
+
     def __init__(self, chip: ChipDriver, claims: Claims) -> None:
         self.chip = chip
         self._claims = claims
         self.spec = spec = chip.spec
         self.files = files = Files(spec.label)
+        # For each topic, the attributes that are told of its changes.
         self._showing: dict[Topic, list[Attribute]] = defaultdict(list)
         chip.on_change["device"] = self._notify
 
@@ -44,15 +48,18 @@ class _DeviceFiles:
         files.add("uevent", "DEVTYPE=iio_device")
         # Most of a chip's files are these, and most are never opened, so each is made on demand.
         make = self._channel_file
+        kinds = ["raw", "input", "raw_available", "label"]
+        if not spec.references:
+            kinds.remove("input")
         for channel in range(spec.part.channels):
-            for kind in ("raw", *["input"] * bool(spec.references), "raw_available", "label"):
+            for kind in kinds:
                 files.nodes[_file_name(channel, kind)] = partial(make, channel, kind)
         if spec.references:
             self._add_scale()
         if chip.can_power_down:
             self._add_powerdown()
         gamma = spec.part.gamma_channels
-        files.nodes["gamma_table"] = self._codes(
+        files.nodes["gamma_table"] = self._codes_file(
             "gamma_table", 0, gamma, values.format_table, self._store_table
         )
         files.add("gamma_order", spec.order or "any")
@@ -71,18 +78,23 @@ class _DeviceFiles:
             for attribute in self._showing[topic]:
                 attribute.notify()
 
-    def _codes(
-        self, name: str, first: int, count: int, shown: Callable[[Sequence[int]], str], store: Store
+    def _codes_file(
+        self,
+        name: str,
+        first: int,
+        count: int,
+        format_codes: Callable[[Sequence[int]], str],
+        store: Store,
     ) -> Attribute:
         """A file that shows a run of channels."""
         chip = self.chip
 
         async def show() -> str:
-            return shown(await chip.read(first, count))
+            return format_codes(await chip.read(first, count))
 
         store = self._claims.after_undo([self.spec.label], store)
         attribute = self.files.make(
-            name, show, store, peek=lambda: shown(chip.last_codes[first : first + count])
+            name, show, store, peek=lambda: format_codes(chip.last_codes[first : first + count])
         )
         for channel in range(first, first + count):
             self._showing[channel].append(attribute)
@@ -91,11 +103,11 @@ class _DeviceFiles:
     def _channel_file(self, channel: int, kind: str) -> Attribute:
         name = _file_name(channel, kind)
         if kind == "raw":
-            return self._codes(
+            return self._codes_file(
                 name, channel, 1, values.format_table, partial(self._store_raw, channel)
             )
         if kind == "input":
-            return self._codes(
+            return self._codes_file(
                 name, channel, 1, self._millivolts, partial(self._store_input, channel)
             )
         allowed = self.spec.allowed[channel]
@@ -116,7 +128,8 @@ class _DeviceFiles:
         chip, files = self.chip, self.files
 
         async def set_powerdown(who: Opening, data: bytes) -> None:
-            await chip.set_powerdown(down := values.parse_boolean(data))
+            down = values.parse_boolean(data)
+            await chip.set_powerdown(down)
             audit("powerdown", who, chip.spec.label, "powered down" if down else "powered up")
 
         name = "out_voltage_powerdown"
@@ -156,6 +169,7 @@ class _DeviceFiles:
         return values.format_fixed(self.spec.volts(codes[0]) * 1000, 6)
 
     def _store_input(self, channel: int, data: bytes) -> Awaitable[None]:
+        """Set a channel to the allowed code that is nearest to a value in millivolts."""
         spec, volts = self.spec, values.parse_decimal(data) / 1000
         assert spec.references
         limits = spec.limits.get(channel, spec.references)

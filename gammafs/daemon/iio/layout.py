@@ -17,11 +17,13 @@ ChainTable = tuple[Sequence[ChipDriver], TableWriter]
 
 
 class Layout:
+    """The tree's root: the board's own files, and a folder for each chip, chain and bus."""
+
     def __init__(
         self,
         status: Callable[[], str],
         resync: Callable[[], Awaitable[None]],
-        claim_files: ClaimFiles | None = None,
+        claim_files: ClaimFiles,
     ) -> None:
         self.status = Attribute(status)
         self._limits_text = ""
@@ -34,7 +36,10 @@ class Layout:
         self.claims = files.nodes["claims"] = Claims(
             self._numbers, self._shown_chips, claim_files, partial(files.refused, "claims")
         )
-        self._by_label, self._chains, self._devices, self._buses = (Folder() for _ in range(4))
+        self._by_label = Folder()
+        self._chains = Folder()
+        self._devices = Folder()
+        self._buses = Folder()
         self.root = Folder(
             lambda: {
                 "status": self.status,
@@ -50,6 +55,7 @@ class Layout:
         self._shown_counters: dict[str, Counters] = {}
 
     def number(self, labels: Iterable[str]) -> None:
+        """Give each new label the next N of iio:deviceN."""
         for label in labels:
             self._numbers.setdefault(label, len(self._numbers))
 
@@ -63,6 +69,18 @@ class Layout:
         counters: Mapping[str, Counters],
     ) -> None:
         """Make the tree show these. What is unchanged keeps its nodes, and so its open files."""
+        self._show_devices(chips)
+        self._show_chains(chains)
+        self._show_counters(counters)
+        if chips != self._shown_chips:
+            self._limits_text = _format_limits(chips)
+            self._limits.notify()
+            # `claims` reads this very dict, so it is changed in place.
+            self._shown_chips.clear()
+            self._shown_chips.update(chips)
+            self.claims.chips_changed()
+
+    def _show_devices(self, chips: Mapping[str, ChipDriver]) -> None:
         for label, chip in self._shown_chips.items():
             if chips.get(label) is not chip:
                 self._by_label.remove(label)
@@ -78,29 +96,31 @@ class Layout:
             self._devices.move_to_end(self.device_name(label))
             self._by_label.move_to_end(label)
 
+    def _show_chains(self, chains: Mapping[str, ChainTable]) -> None:
         for name in self._shown_chains.keys() - chains.keys():
             self._chains.remove(name)
         for name, chain in chains.items():
             if self._shown_chains.get(name) != chain:
                 self._chains.add(name, Folder(partial(chain_files, name, *chain, self.claims)))
+        self._shown_chains = dict(chains)
 
+    def _show_counters(self, counters: Mapping[str, Counters]) -> None:
         for name in self._shown_counters.keys() - counters.keys():
             self._buses.remove(name)
         for name, counted in counters.items():
             if self._shown_counters.get(name) is not counted:
                 self._buses.add(name, Folder(partial(_counter_files, counted)))
-        if chips != self._shown_chips:
-            self._limits_text = "\n".join(
-                f"{label} {channel} {allowed[0]} {allowed[-1]}"
-                for label, chip in chips.items()
-                for channel, allowed in enumerate(chip.spec.allowed if chip.spec.limits else ())
-                if channel in chip.spec.limits
-            )
-            self._limits.notify()
-            self._shown_chips.clear()
-            self._shown_chips.update(chips)
-            self.claims.chips_changed()
-        self._shown_chains, self._shown_counters = dict(chains), dict(counters)
+        self._shown_counters = dict(counters)
+
+
+def _format_limits(chips: Mapping[str, ChipDriver]) -> str:
+    """The value of `limits`: the lowest and the highest code of each channel that has limits."""
+    lines = []
+    for label, chip in chips.items():
+        for channel in sorted(chip.spec.limits):
+            allowed = chip.spec.allowed[channel]
+            lines.append(f"{label} {channel} {allowed[0]} {allowed[-1]}")
+    return "\n".join(lines)
 
 
 def _counter_files(counters: Counters) -> dict[str, Node]:

@@ -24,6 +24,7 @@ _BOOLEANS = {
 
 
 def parse_text(data: bytes) -> str:
+    """A written value as text, without the white space around it."""
     # As in the kernel, a value ends at a NUL; unless it is UTF-16, where NULs are half the bytes.
     if not data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.partition(b"\0")[0]
@@ -39,6 +40,7 @@ def _integer(text: str) -> int:
 
 
 def parse_integer(data: bytes) -> int:
+    """A whole number, in decimal or with 0x in hexadecimal."""
     plain = data.rstrip(b"\n")
     if plain.isdigit() and len(plain) < 10:
         return int(plain)
@@ -53,6 +55,7 @@ def parse_within(data: bytes, low: int, high: int) -> int:
 
 
 def parse_table(data: bytes) -> list[int]:
+    """Whole numbers, separated by white space or commas."""
     text = parse_text(data).removesuffix(",")
     if re.search(r"(?:^|,)[ \t\n]*,", text):
         raise Fault(errno.EINVAL, "the table has an empty entry between commas")
@@ -63,6 +66,7 @@ def parse_table(data: bytes) -> list[int]:
 
 
 def parse_decimal(data: bytes) -> Fraction:
+    """A number that may have a fraction, but no exponent."""
     text = parse_text(data)
     if not _DECIMAL.fullmatch(text):
         raise Fault(errno.EINVAL, f"{quote(text)} is not a plain number such as 7500 or 7500.5")
@@ -77,6 +81,7 @@ def parse_boolean(data: bytes) -> bool:
 
 
 def parse_choice(data: bytes, choices: Sequence[str]) -> str:
+    """The one of `choices` that was written, in any case."""
     text = parse_text(data)
     for choice in choices:
         if choice.lower() == text.lower():
@@ -85,7 +90,7 @@ def parse_choice(data: bytes, choices: Sequence[str]) -> str:
 
 
 def format_fixed(value: Fraction, decimals: int) -> str:
-    """A value that is not negative, cut rather than rounded, as the kernel's fractions are."""
+    """Format a value that is not negative. Like the kernel's fractions, it is cut, not rounded."""
     whole, part = divmod(int(value * 10**decimals), 10**decimals)
     return f"{whole}.{part:0{decimals}d}"
 

@@ -1,1 +1,4 @@
-"""What the daemon keeps on disk. docs/formats.md describes both formats."""
+"""What the daemon keeps on disk: live state, claims, stored codes and presets.
+
+docs/formats.md describes the formats.
+"""

@@ -32,6 +32,8 @@ class Guarded:
 
 @dataclass(eq=False)
 class ClaimRecord:
+    """What is kept of one claim: its holder, its chips, and their guarded codes by label."""
+
     name: str
     labels: list[str]
     # The holder's pid and start time, unless the daemon cannot see the holder or it has gone.
@@ -41,21 +43,40 @@ class ClaimRecord:
 
 
 def _decode(path: Path, boot: str) -> ClaimRecord:
+    """Read a claim's file. Raises if it is damaged, or of another version or boot."""
     saved = json.loads(read_without_waiting(path, _MOST_BYTES))
     if (saved["version"], saved["boot"]) != (VERSION, boot):
         raise ValueError
     guarded = {}
-    for label, (name, pairs) in saved["guarded"].items():
-        part, codes = PARTS[name], {int(channel): int(code) for channel, code in pairs}
-        if not all(0 <= n < part.channels and 0 <= c < part.steps for n, c in codes.items()):
-            raise ValueError
-        guarded[label] = Guarded(name, codes)
+    for label, (part_name, pairs) in saved["guarded"].items():
+        part = PARTS[part_name]
+        codes = {int(channel): int(code) for channel, code in pairs}
+        for channel, code in codes.items():
+            if not (0 <= channel < part.channels and 0 <= code < part.steps):
+                raise ValueError
+        guarded[label] = Guarded(part_name, codes)
     process = saved["process"] and (int(saved["process"][0]), int(saved["process"][1]))
     labels = [*map(str, saved["labels"])]
     return ClaimRecord(str(saved["name"]), labels, process, guarded, path.name)
 
 
+def _encode(record: ClaimRecord, boot: str) -> str:
+    saved = {
+        "version": VERSION,
+        "boot": boot,
+        "name": record.name,
+        "labels": record.labels,
+        "process": record.process,
+        "guarded": {
+            label: [guarded.part, list(guarded.codes.items())]
+            for label, guarded in record.guarded.items()
+        },
+    }
+    return json.dumps(saved)
+
+
 def _write(path: Path, text: str | None) -> None:
+    """Replace a claim's file, or without `text`, remove it. A failure is only logged."""
     draft = path.with_suffix(".draft")
     try:
         if text is not None:
@@ -65,14 +86,17 @@ def _write(path: Path, text: str | None) -> None:
     except OSError as error:
         log.warning("cannot record a claim in %s: %s; a restart will end it", path, cause(error))
     # After a failure the earlier file goes too, since its codes may be wrong by now.
-    for left in (path, draft):
+    for leftover in (path, draft):
         with contextlib.suppress(OSError):
-            left.unlink()
+            leftover.unlink()
 
 
 class ClaimFiles:
+    """The claims' files in the runtime folder, reached through a lane of their own."""
+
     def __init__(self, live: LiveState) -> None:
         self._folder, self._boot = live.folder, live.boot.hex()
+        # By name, the text of each file. It is "" for a file that an earlier daemon wrote.
         self._written: dict[str, str] = {}
 
     @cached_property
@@ -80,6 +104,7 @@ class ClaimFiles:
         return Lane(f"the runtime folder {self._folder}")
 
     def _read_all(self) -> list[ClaimRecord]:
+        """Read every claim's file, and remove those that are of no use."""
         records = []
         for path in self._folder.glob("*.claim"):
             try:
@@ -89,7 +114,7 @@ class ClaimFiles:
         return records
 
     async def load(self) -> list[ClaimRecord]:
-        """The claims that an earlier daemon of this boot left."""
+        """The claims that an earlier daemon of this boot leftover."""
         with contextlib.suppress(Fault, OSError):
             async with self._lane.turn:
                 records = await self._lane.call(self._read_all)
@@ -98,13 +123,12 @@ class ClaimFiles:
         return []
 
     async def save(self, record: ClaimRecord) -> None:
-        """A claim that guards no code has no file."""
+        """Bring a claim's file up to date. A claim that guards no code has no file."""
         async with self._lane.turn:
-            guarded = {label: [g.part, [*g.codes.items()]] for label, g in record.guarded.items()}
-            saved = {"version": VERSION, "boot": self._boot, "name": record.name}
-            saved |= {"labels": record.labels, "process": record.process, "guarded": guarded}
-            text = json.dumps(saved) if guarded else None
+            text = _encode(record, self._boot) if record.guarded else None
             if text != self._written.get(record.file_name):
                 await self._lane.call(_write, self._folder / record.file_name, text)
-                self._written.pop(record.file_name, None)
-                self._written |= {record.file_name: text} if text else {}
+                if text:
+                    self._written[record.file_name] = text
+                else:
+                    self._written.pop(record.file_name, None)

@@ -25,6 +25,7 @@ _MAX_BATCH_BYTES = 1 << 16
 
 
 def current_boot() -> bytes:
+    """The kernel's ID of this boot."""
     return bytes.fromhex(Path("/proc/sys/kernel/random/boot_id").read_text().replace("-", ""))
 
 
@@ -79,11 +80,14 @@ class LiveRecord:
 
 
 class LiveState:
+    """The runtime folder, which holds the live records of this boot."""
+
     def __init__(self, folder: Path, boot: bytes) -> None:
         self.folder = folder
         self.boot = boot
 
     def open(self, label: str, part: str, words: int, kind: str = "live") -> LiveRecord:
+        """Open or make a chip's record, of so many `words`. `kind` is its file's suffix."""
         header = _HEADER.pack(b"GFSL", VERSION, self.boot, part.encode())
         record = LiveRecord(self.folder / f"{label}.{kind}", header, words)
         self._finish(record.path.with_suffix(".batch"))
@@ -112,9 +116,10 @@ class LiveState:
 
 @contextlib.contextmanager
 def _batch(path: Path, text: bytes) -> Iterator[None]:
-    """The file holds `text` for the while. In between it has another name, and so keeps its space.
+    """Have the file `path` hold `text` during the block.
 
-    Without the file the records are still saved: a chain must not be kept from powering down.
+    Between batches the file has another name, and so keeps its space. If it cannot be written, the
+    block still runs: a chain must not be kept from powering down.
     """
     spare = path.with_suffix(".spare")
     with contextlib.suppress(OSError):

@@ -5,14 +5,13 @@ import errno
 import itertools
 import json
 import os
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Any
 
 from gammafs.daemon.bus.lane import Lane
 from gammafs.errors import Fault, cause
 from gammafs.parts import Part
-from gammafs.stored_format import VERSION as VERSION
 from gammafs.stored_format import Damaged, StoredTable, decode, preset_name_problem
 from gammafs.text import read_without_waiting
 
@@ -29,11 +28,16 @@ def _read_json(path: Path) -> Any:
     return json.loads(read_without_waiting(path, _MAX_BYTES))
 
 
+def _json_stems(folder: Path) -> list[str]:
+    """The names of a folder's JSON files, without the suffix."""
+    return [name.removesuffix(".json") for name in os.listdir(folder) if name.endswith(".json")]
+
+
 def _census(folder: Path, described: set[str]) -> tuple[set[str], dict[str, list[str]]]:
     filed: set[str] = set()
     orphans: dict[str, list[str]] = {}
     with contextlib.suppress(OSError):
-        filed = {name[:-5] for name in os.listdir(folder) if name.endswith(".json")}
+        filed = set(_json_stems(folder))
     for label in sorted(filed - described):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
             orphans.setdefault(_read_json(folder / f"{label}.json")["part"], []).append(label)
@@ -41,6 +45,7 @@ def _census(folder: Path, described: set[str]) -> tuple[set[str], dict[str, list
 
 
 def _read_table(path: Path, part: Part) -> StoredTable | None:
+    """The table in a file, or None if there is no file. Raises Unusable for any other trouble."""
     try:
         table = decode(_read_json(path))
         if table.part == part.name:
@@ -58,6 +63,7 @@ def _read_table(path: Path, part: Part) -> StoredTable | None:
 
 
 def read_codes(path: Path, part: Part) -> tuple[int, ...] | None:
+    """The codes in a stored file, or None if there is no file."""
     table = _read_table(path, part)
     return table.codes if table else None
 
@@ -65,15 +71,15 @@ def read_codes(path: Path, part: Part) -> tuple[int, ...] | None:
 def _read_presets(folder: Path, part: Part) -> dict[str, StoredTable | Fault]:
     presets: dict[str, StoredTable | Fault] = {}
     try:
-        names = sorted(name[:-5] for name in os.listdir(folder) if name.endswith(".json"))
+        names = sorted(_json_stems(folder))
     except (FileNotFoundError, NotADirectoryError):
         return {}
     for name in names:
+        if preset_name_problem(name):
+            continue
         try:
-            if not preset_name_problem(name) and (
-                own := _read_table(folder / f"{name}.json", part)
-            ):
-                presets[name] = own
+            if table := _read_table(folder / f"{name}.json", part):
+                presets[name] = table
         except Unusable as fault:
             presets[name] = fault
     return presets
@@ -88,6 +94,7 @@ def _sync_folder(folder: Path) -> None:
 
 
 def _make_folder(folder: Path) -> None:
+    """Make a folder and its parents, so that they outlast a power cut."""
     if not folder.is_dir():
         _make_folder(folder.parent)
         folder.mkdir()
@@ -109,11 +116,13 @@ def _write_draft(draft: Path, table: StoredTable) -> None:
 
 
 def _set_aside(path: Path) -> Path:
+    """Rename a file or folder to the first free NAME.kept-N, and return that path."""
     names = (path.with_name(f"{path.name}.kept-{n}") for n in itertools.count(1))
     return path.rename(next(name for name in names if not name.exists()))
 
 
 def _publish(draft: Path, path: Path, part: Part) -> Path | None:
+    """Put a draft in a file's place. Returns where an unusable earlier file was moved to."""
     kept = None
     try:
         _read_table(path, part)
@@ -130,7 +139,10 @@ def _remove(path: Path) -> None:
 
 
 def _retire(presets: Path, stored: Path) -> Path:
-    """The presets go first, since only the stored codes mark them as another unit's."""
+    """Set a label's presets and stored codes aside. Returns where the presets are now.
+
+    The presets go first, since only the stored codes mark them as another unit's.
+    """
     kept = _set_aside(presets)
     _sync_folder(kept.parent)
     with contextlib.suppress(FileNotFoundError):
@@ -146,6 +158,7 @@ class StoredCodes:
         self.lane = Lane(f"the state folder {folder}", timeout_s=DISK_TIMEOUT_S)
 
     def path(self, label: str) -> Path:
+        """The file of a label's stored codes."""
         return self._folder / f"{label}.json"
 
     async def census(self, described: set[str]) -> tuple[set[str], dict[str, list[str]]]:
@@ -153,14 +166,15 @@ class StoredCodes:
         async with self.lane.turn:
             return await self.lane.call(_census, self._folder, described)
 
-    def _presets(self, label: str) -> Path:
+    def _presets_folder(self, label: str) -> Path:
         return self._folder / f"{label}.presets"
 
     def _file(self, label: str, preset: str | None) -> Path:
-        return self._presets(label) / f"{preset}.json" if preset else self.path(label)
+        return self._presets_folder(label) / f"{preset}.json" if preset else self.path(label)
 
     @contextlib.asynccontextmanager
     async def _turn(self, action: str) -> AsyncIterator[None]:
+        """Hold the lane's turn, and make an OSError a Fault that says "cannot `action`"."""
         try:
             async with self.lane.turn:
                 yield
@@ -169,23 +183,17 @@ class StoredCodes:
                 error.errno or errno.EIO, f"cannot {action} in {self._folder}: {cause(error)}"
             ) from None
 
-    async def load(self, label: str, part: Part) -> tuple[int, ...] | None:
-        table = await self.load_table(label, part)
-        return table.codes if table else None
-
     async def load_table(
         self, label: str, part: Part, preset: str | None = None
     ) -> StoredTable | None:
+        """A label's stored codes, or one of its presets. None if there is no such file."""
         async with self.lane.turn:
             return await self.lane.call(_read_table, self._file(label, preset), part)
 
     async def load_presets(self, label: str, part: Part) -> dict[str, StoredTable | Fault]:
         """By name, each preset or why its file is of no use."""
         async with self._turn("look"):
-            return await self.lane.call(_read_presets, self._presets(label), part)
-
-    async def save(self, label: str, part: Part, codes: Sequence[int]) -> Path | None:
-        return await self.save_table(label, part, StoredTable(part.name, tuple(codes)))
+            return await self.lane.call(_read_presets, self._presets_folder(label), part)
 
     async def save_table(
         self, label: str, part: Part, table: StoredTable, preset: str | None = None
@@ -205,4 +213,4 @@ class StoredCodes:
     async def retire(self, label: str) -> Path:
         """Set a label's presets and stored codes aside. Returns where the presets are now."""
         async with self._turn("set the presets aside"):
-            return await self.lane.call(_retire, self._presets(label), self.path(label))
+            return await self.lane.call(_retire, self._presets_folder(label), self.path(label))
