@@ -177,6 +177,7 @@ NAMES = {
     },
     "client.signals": {"Interrupted": "errors.Interrupted"},
     "client.tree": {"Folder": "client.tree.AttributeFolder"},
+    "daemon.state.stored": {"read_codes": "_released.stored.read_codes"},
     "errors": {
         "LIBRARIES": "libraries.LIBRARIES",
         "Library": "libraries.Library",

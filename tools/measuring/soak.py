@@ -24,7 +24,7 @@ from pathlib import Path
 
 from gammafs.board import config
 from gammafs.daemon.sim.board import SimBoard
-from gammafs.daemon.state.stored import read_codes
+from gammafs.daemon.state.stored import read_table
 from gammafs.parts import PARTS as PARTS_BY_NAME
 from gammafs.testing import Board
 
@@ -218,7 +218,8 @@ class Client:
         before = self.presets[label].pop(name, None)
         outcome = self.attempt(self.file(file, label), name)
         path = self.board.state_dir / f"{label}.presets/{name}.json"
-        found = read_codes(path, PARTS_BY_NAME[self.models[label].part])
+        table = read_table(path, PARTS_BY_NAME[self.models[label].part])
+        found = table and table.codes
         found = found and list(found)
         assert found == codes or (outcome != "acknowledged" and found == before), (path, outcome)
         if found:

@@ -44,7 +44,7 @@ def _census(folder: Path, described: set[str]) -> tuple[set[str], dict[str, list
     return filed, orphans
 
 
-def _read_table(path: Path, part: Part) -> StoredTable | None:
+def read_table(path: Path, part: Part) -> StoredTable | None:
     """The table in a file, or None if there is no file. Raises Unusable for any other trouble."""
     try:
         table = decode(_read_json(path))
@@ -62,12 +62,6 @@ def _read_table(path: Path, part: Part) -> StoredTable | None:
     raise Unusable(errno.EIO, f"stored file {path} {why}")
 
 
-def read_codes(path: Path, part: Part) -> tuple[int, ...] | None:
-    """The codes in a stored file, or None if there is no file."""
-    table = _read_table(path, part)
-    return table.codes if table else None
-
-
 def _read_presets(folder: Path, part: Part) -> dict[str, StoredTable | Fault]:
     presets: dict[str, StoredTable | Fault] = {}
     try:
@@ -78,7 +72,7 @@ def _read_presets(folder: Path, part: Part) -> dict[str, StoredTable | Fault]:
         if preset_name_problem(name):
             continue
         try:
-            if table := _read_table(folder / f"{name}.json", part):
+            if table := read_table(folder / f"{name}.json", part):
                 presets[name] = table
         except Unusable as fault:
             presets[name] = fault
@@ -125,7 +119,7 @@ def _publish(draft: Path, path: Path, part: Part) -> Path | None:
     """Put a draft in a file's place. Returns where an unusable earlier file was moved to."""
     kept = None
     try:
-        _read_table(path, part)
+        read_table(path, part)
     except Unusable:
         kept = _set_aside(path)
     draft.replace(path)
@@ -188,7 +182,7 @@ class StoredCodes:
     ) -> StoredTable | None:
         """A label's stored codes, or one of its presets. None if there is no such file."""
         async with self.lane.turn:
-            return await self.lane.call(_read_table, self._file(label, preset), part)
+            return await self.lane.call(read_table, self._file(label, preset), part)
 
     async def load_presets(self, label: str, part: Part) -> dict[str, StoredTable | Fault]:
         """By name, each preset or why its file is of no use."""

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from gammafs.daemon.state.stored import read_codes
+from gammafs.daemon.state.stored import read_table
 from gammafs.parts import PARTS
 from tests.helpers.support import DATA, LABELS, all_codes, gammafs, refused, spi
 
@@ -163,7 +163,7 @@ def test_a_kill_at_any_point_of_a_store_leaves_whole_codes(tmp_path):
     for step in range(100):
         shutil.copy(DATA / "stored-v1.json", tmp_path / "a.json")
         done = subprocess.run([sys.executable, "-c", KILLED_STORE, tmp_path, str(step)])
-        found.append(list(read_codes(tmp_path / "a.json", PARTS["el5225"])))
+        found.append(list(read_table(tmp_path / "a.json", PARTS["el5225"]).codes))
         if done.returncode != -9:
             break
     assert done.returncode == 0
