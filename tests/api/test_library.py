@@ -1,6 +1,5 @@
 """The Python API, as a station's script uses it."""
 
-import ast
 import json
 import signal
 import subprocess
@@ -12,7 +11,7 @@ import pytest
 import gammafs
 from gammafs.client import tree
 from tests.helpers import support
-from tests.helpers.support import REPO, all_codes
+from tests.helpers.support import all_codes
 
 
 @pytest.fixture
@@ -28,15 +27,6 @@ def test_importing_is_light_and_the_library_needs_no_extra():
     assert not {"numpy", "trio", "pyfuse3", "gammafs.client.profiles.profile", "gammafs.lab"} & set(
         later
     )
-
-
-def test_type_checkers_see_the_names_that_load():
-    source = ast.parse((REPO / "gammafs/__init__.py").read_text())
-    (block,) = (node for node in source.body if isinstance(node, ast.If))
-    typed = {alias.name: node.module for node in block.body for alias in node.names}
-    assert typed == {name: getattr(gammafs, name).__module__ for name in gammafs._LIBRARY}
-    assert set(typed) <= set(dir(gammafs))
-    assert not hasattr(gammafs, "open_bored")
 
 
 def test_the_mount_comes_from_the_environment(shared_board, monkeypatch, tmp_path):

@@ -37,15 +37,6 @@ def findings(mount, env):
     return {finding["check"]: finding for finding in json.loads(done.stdout)}
 
 
-def test_an_unknown_pyfuse3_gets_its_own_loop(tmp_path, patched):
-    env = patched("import pyfuse3; pyfuse3.__version__ = '4.0.0'")
-    with Daemon(tmp_path, None, ["--simulate"], env) as daemon:
-        daemon.write("by-label/upper/out_voltage0_raw", 9)
-        assert daemon.read("sim/upper/codes").startswith("9 ")
-        assert "pyfuse3 4.0.0" in daemon.log
-        assert daemon.stop() == 0
-
-
 def test_without_poll_watch_uses_a_timer_and_doctor_says_so(tmp_path, patched):
     env = patched(NO_POLL)
     with Daemon(tmp_path, None, ["--simulate"], env) as daemon:

@@ -114,7 +114,7 @@ class ClaimFiles:
         return records
 
     async def load(self) -> list[ClaimRecord]:
-        """The claims that an earlier daemon of this boot leftover."""
+        """The claims that an earlier daemon of this boot left."""
         with contextlib.suppress(Fault, OSError):
             async with self._lane.turn:
                 records = await self._lane.call(self._read_all)
