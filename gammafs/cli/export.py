@@ -93,7 +93,7 @@ def run(args: argparse.Namespace) -> int:
     from gammafs.daemon.boot.rehearsal import rehearse
 
     if args.state_dir and not args.state_dir.is_dir():
-        options.notice(f"warning: {args.state_dir} is no folder, so no stored codes are used")
+        raise BadInput(f"--state-dir: {args.state_dir} is no folder")
     nodes = [*sysfs.present(), *sysfs.without_nodes()]
     board = survey(options.load_config(args.config), nodes, not args.no_discovery)
     if board.problems:

@@ -36,6 +36,7 @@ int main(void) {
 
 def export(folder, text, *argv, status=0):
     (folder / "board.toml").write_text(text)
+    (folder / "state").mkdir(exist_ok=True)
     argv = ["--config", folder / "board.toml", "--state-dir", folder / "state", *argv]
     return gammafs("export", *argv, "--no-discovery", status=status)
 
@@ -87,7 +88,6 @@ def test_the_daemon_finds_the_chain_as_it_would_have_left_it(board, file_format)
 
 def test_the_bytes_are_the_datasheets(tmp_path):
     chips = ("el5225", "a", f"initial = {[513] * 10}"), ("el5525", "b", f"initial = {[31] * 18}")
-    (tmp_path / "state").mkdir()
     done = export(tmp_path, spi(*chips, device="/dev/spidev0.1"), "--format", "u-boot")
     assert "sspi 0:1.0@5000000 32 0C1F0E01\n" in done.stdout
     assert done.stderr == ""
@@ -114,9 +114,14 @@ def test_doubtful_codes_are_named(tmp_path):
     done = export(tmp_path, *argv)
     assert "sspi 3:2.0@5000000 256 0200" in done.stdout
     assert "c15 has no stored or initial codes" in done.stderr
-    (tmp_path / "state").mkdir()
     (tmp_path / "state/c3.json").write_text("{")
     assert "is damaged" in export(tmp_path, *argv, status=1).stderr
+
+
+def test_a_state_folder_that_is_not_there_is_refused(tmp_path):
+    chain = spi(("el5225", "a"), device="/dev/spidev0.0")
+    done = export(tmp_path, chain, "--format", "c", "--state-dir", tmp_path / "typo", status=2)
+    assert (done.stdout, "typo is no folder" in done.stderr) == ("", True)
 
 
 def test_the_script_says_what_it_needs_of_u_boot(tmp_path):
