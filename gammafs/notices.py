@@ -1,23 +1,61 @@
-"""The notices in `status` and `reads` that the daemon writes and the commands recognise."""
+"""The keys in a chip's file `notices`, and the words by which an older daemon's are recognised."""
+
+import enum
 
 # In `reads`: this kernel needs no private reads.
 SENDFILE_IS_WHOLE = "this kernel's sendfile reads the whole value"
 
-# Stored codes are filed under a chip's label, and are lost to the chip if that changes.
-DEFAULT_LABEL = "stored under a default label, which changes with the bus's path"
-ORPHAN = "nothing is stored for it, but no chip uses"
 
-# Stored codes or presets that are missing, or were made for something else.
-BLANK = "blank: no calibration is stored"
-OTHER_REFERENCES = "under other references"
-OTHER_UNIT = "kept for another unit"
+class Notice(enum.StrEnum):
+    """The key of a notice. docs/files.md says what each one means."""
 
-# An ISL76534's EEPROM and the host's files may be of different panels.
-OTHER_PANEL = "the chip may be another panel's"
-RECALL_FIRST = f"{OTHER_PANEL}; write 1 to its eeprom_recall, which shows whether it is"
-NO_COPY = "the chip is stored, but the host could not note whose codes those are"
+    BLANK = "blank"
+    TORN = "torn"
+    VOLATILE = "volatile"
+    DAMAGED = "damaged"
+    UNCONFIRMED = "unconfirmed"
+    MOVED_ASIDE = "moved-aside"
+    REFERENCES = "references"
+    DEFAULT_LABEL = "default-label"
+    ORPHAN = "orphan"
+    DOUBT = "doubt"
+    OTHER_PANEL = "other-panel"
+    NO_COPY = "no-copy"
+    PRESETS_WITHHELD = "presets-withheld"
+    PRESETS_UNUSABLE = "presets-unusable"
+    PRESETS_UNLISTED = "presets-unlisted"
+    PRESETS_REFERENCES = "presets-references"
+    PRESETS_OTHER_UNIT = "presets-other-unit"
+    LIMITS = "limits"
+    CLAIM = "claim"
+    REFRESH = "refresh"
+    ROLLBACK = "rollback"
+    INITIAL = "initial"
+    POWERDOWN = "powerdown"
 
-# A chip with one of these has presets that it does not offer.
-WITHHELD = "the earlier unit's presets are withheld"
-UNUSABLE_PRESET = "cannot be used as a preset"
-UNLISTED = "its presets cannot be listed"
+
+# Up to 0.4.0 there is no file `notices`, and the commands look for these words in `status`. So the
+# daemon's sentences keep them, for a station of that age.
+WORDS = {
+    Notice.BLANK: "blank: no calibration is stored",
+    Notice.REFERENCES: "stored under other references",
+    Notice.DEFAULT_LABEL: "stored under a default label, which changes with the bus's path",
+    Notice.ORPHAN: "nothing is stored for it, but no chip uses",
+    Notice.OTHER_PANEL: "the chip may be another panel's",
+    Notice.NO_COPY: "the chip is stored, but the host could not note whose codes those are",
+    Notice.PRESETS_WITHHELD: "the earlier unit's presets are withheld",
+    Notice.PRESETS_UNUSABLE: "cannot be used as a preset",
+    Notice.PRESETS_UNLISTED: "its presets cannot be listed",
+    Notice.PRESETS_REFERENCES: "kept under other references",
+    Notice.PRESETS_OTHER_UNIT: "kept for another unit",
+}
+
+
+def recognised(detail: str) -> dict[str, str]:
+    """The notices in a line of an older daemon's `status`, by the keys that they would have."""
+    found: dict[str, str] = {}
+    for sentence in detail.split("; ")[1:]:
+        for key, words in WORDS.items():
+            if words in sentence:
+                found[key] = f"{found[key]}; {sentence}" if key in found else sentence
+    return found

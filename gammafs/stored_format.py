@@ -1,13 +1,13 @@
 """A chip's codes as a file holds them, for stored codes and presets. No I/O.
 
-docs/formats.md has the format. Releases up to 0.3.0 read it too, and pass over its `info`.
+docs/formats.md has the format. Earlier releases read it too, and pass over the keys that they lack.
 """
 
 import json
 import re
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from gammafs.parts import PARTS, Part
@@ -23,9 +23,30 @@ MOST_NAME_CHARS = 100
 # What the label of a chip or a bus, or the name of a preset, may be.
 LABEL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 
+# Every channel's code, with VCOM last.
+Codes = tuple[int, ...]
+
 
 class Damaged(Exception):
     """A file of codes cannot be used. The message follows the file's name, as in "is damaged"."""
+
+
+@dataclass(frozen=True)
+class Notes:
+    """What the daemon notes in a file for its own use."""
+
+    # The codes of each store of an EEPROM that was begun since the last one that ended well.
+    begun: tuple[Codes, ...] = ()
+    # Whether a store of this chip was cut short, whatever codes the chip has.
+    is_torn: bool = False
+    # For a file in RAM, the boot that wrote it.
+    boot: str = ""
+    # For one of several files that were replaced as one: a number that they share, and the first.
+    store: str = ""
+    leader: str = ""
+    # The names of the unit whose place this chip took, and the folder that has its presets.
+    earlier_names: Mapping[str, str] = field(default_factory=dict)
+    earlier_presets: str = ""
 
 
 @dataclass(frozen=True)
@@ -33,21 +54,27 @@ class StoredTable:
     """One chip's stored codes, or one of its presets."""
 
     part: str
-    # Every channel's code, with VCOM last.
-    codes: tuple[int, ...]
+    codes: Codes
     # What is known of the store, as `eeprom_info` shows it. None if the file tells of no store.
     info: Mapping[str, str] | None = None
+    notes: Notes = field(default_factory=Notes)
+
+    def noting(self, **changes: Any) -> "StoredTable":
+        """This table with some of its notes changed."""
+        return replace(self, notes=replace(self.notes, **changes))
 
     def some_info(self, keys: Sequence[str]) -> dict[str, str]:
         """The entries of `info` that have one of these keys."""
         return {key: value for key, value in (self.info or {}).items() if key in keys}
 
     def encode(self) -> str:
-        """The file's text: one line of JSON, with a checksum for the codes and one for `info`."""
+        """The file's text: one line of JSON, with checksums for the codes and each section."""
         saved = {"version": VERSION, "part": self.part, "codes": self.codes}
         saved["crc32"] = _checksum(self.part, *self.codes)
         if self.info is not None:
-            saved |= {"info": self.info, "info_crc32": _info_checksum(saved["crc32"], self.info)}
+            saved |= {"info": self.info, "info_crc32": _section_checksum(saved["crc32"], self.info)}
+        if notes := {key: value for key, value in vars(self.notes).items() if value}:
+            saved |= {"notes": notes, "notes_crc32": _section_checksum(saved["crc32"], notes)}
         return json.dumps(saved) + "\n"
 
 
@@ -55,27 +82,41 @@ def _checksum(*words: object) -> str:
     return f"{zlib.crc32(' '.join(map(str, words)).encode()):08x}"
 
 
-def _info_checksum(codes_checksum: object, info: object) -> str:
-    return _checksum(codes_checksum, json.dumps(info, sort_keys=True))
+def _section_checksum(codes_checksum: object, section: object) -> str:
+    return _checksum(codes_checksum, json.dumps(section, sort_keys=True))
+
+
+def _section(saved: Any, key: str) -> dict[str, Any] | None:
+    """A file's `info` or `notes`, or None if that is missing or damaged."""
+    section = saved.get(key)
+    is_sound = saved.get(f"{key}_crc32") == _section_checksum(saved["crc32"], section)
+    return dict(section) if is_sound and isinstance(section, dict) else None
+
+
+def _decode_notes(saved: Any, info: dict[str, str]) -> Notes:
+    """A file's notes. Release 0.4.0 kept its unfinished stores in `info`, which loses them here."""
+    section = _section(saved, "notes") or {}
+    notes = {key.name: section[key.name] for key in fields(Notes) if key.name in section}
+    unfinished = [table.split() for table in info.pop("UNFINISHED", "").split(",") if table]
+    begun = tuple(tuple(map(int, table)) for table in notes.pop("begun", unfinished))
+    return Notes(begun, **notes)
 
 
 def decode(saved: Any) -> StoredTable:
     """The table in a file's parsed JSON. Raises Damaged if its codes cannot be used.
 
-    Damaged `info` is left out, and costs no codes.
+    A damaged `info` or `notes` is left out, and costs no codes.
     """
     try:
         if saved["version"] != VERSION:
             raise Damaged("has a format version that this release cannot read")
-        name, codes, info = saved["part"], tuple(saved["codes"]), saved.get("info")
+        name, codes, info = saved["part"], tuple(saved["codes"]), _section(saved, "info")
         if saved["crc32"] != _checksum(name, *codes):
             raise Damaged("is damaged: its checksum is wrong")
         part = PARTS.get(name)
-        info_is_sound = (
-            isinstance(info, dict)
-            and all(isinstance(value, str) for value in info.values())
-            and saved.get("info_crc32") == _info_checksum(saved["crc32"], info)
-        )
+        if info and not all(isinstance(value, str) for value in info.values()):
+            info = None
+        notes = _decode_notes(saved, info or {})
     except (ValueError, KeyError, TypeError, RecursionError):
         raise Damaged("is damaged") from None
     if not part:
@@ -84,7 +125,7 @@ def decode(saved: Any) -> StoredTable:
         type(code) is int and 0 <= code < part.steps for code in codes
     ):
         raise Damaged("is damaged: its codes do not fit the part")
-    return StoredTable(name, codes, info if info_is_sound else None)
+    return StoredTable(name, codes, info, notes)
 
 
 def reference_info(part: Part, low_volts: float, high_volts: float) -> dict[str, str]:

@@ -41,6 +41,7 @@ MODULES = {
     "client.spares": "client.profiles.spares",
     "client.workbook": "client.sheets.workbook",
     "code_pages": "api.records.code_pages",
+    "daemon.labels": "daemon.drivers.notice_texts",
     "drivers": "daemon.drivers",
     "drivers.bus": "daemon.drivers.bus",
     "drivers.chain": "daemon.drivers.chain",

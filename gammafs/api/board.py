@@ -224,9 +224,9 @@ class Board:
         Without labels, that is then done on the spec's chips, if it names any.
         `serial` names the unit in `eeprom_info`, as the spec's name does its panel.
 
-        After a signal, the chip in progress is finished, no other is begun, and StoreInterrupted is
-        raised. A caller that passes its own `signals` finds them held afterwards, and gets the
-        record as usual if the signal came too late to stop anything.
+        Several chips are stored as one. After a signal, a store that has begun is finished, and
+        StoreInterrupted is raised. A caller that passes its own `signals` finds them held
+        afterwards, and gets the record as usual if the signal came too late to stop anything.
         """
         from gammafs.api import profiles
         from gammafs.api.storing import Store

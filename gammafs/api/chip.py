@@ -87,6 +87,11 @@ class Chip:
         """What is known of the last store, under keys such as "TIME" and "SERIAL"."""
         return self.device.eeprom_info()
 
+    @property
+    def notices(self) -> dict[str, str]:
+        """The sentence of each of the chip's notices, under keys such as "blank" and "volatile"."""
+        return self.device.notices()
+
     def codes(self) -> list[int]:
         """Every channel's present code, in the order of `channels`."""
         return self.device.codes()
@@ -150,6 +155,12 @@ class Chip:
     def recall(self) -> None:
         """Return every output to its stored code. An ISL76534 blanks for some milliseconds."""
         self.device.write("eeprom_recall", 1)
+
+    def adopt(self) -> None:
+        """Give an ISL76534 its presets and names back, since its panel is known to be the same."""
+        if self.device.read("eeprom_backend") != "chip":
+            raise BadInput(f"{self.label} has no EEPROM, so it is never taken for another panel's")
+        self.device.write("eeprom_adopt", 1)
 
     def _number(self, channel: Channel) -> int:
         return self.taps.channel(self.device, str(channel))

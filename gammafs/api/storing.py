@@ -2,8 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -12,7 +11,7 @@ from gammafs.client.change import codes_problem
 from gammafs.client.outputs import Outputs
 from gammafs.client.profiles.profile import Profile
 from gammafs.client.signals import Signals
-from gammafs.client.tree import OLDER_DAEMON, Device, Tree
+from gammafs.client.tree import OLDER_DAEMON, Device, Refused, Root, Tree
 from gammafs.errors import (
     BadInput,
     Failure,
@@ -22,13 +21,12 @@ from gammafs.errors import (
     StoreInterrupted,
     cause,
 )
-from gammafs.notices import DEFAULT_LABEL, NO_COPY, OTHER_PANEL, OTHER_UNIT, WITHHELD
+from gammafs.notices import WORDS, Notice
 from gammafs.records import StoredChip, StoreRecord
 from gammafs.stored_format import unit_name_problem
 
-# An ISL76534 takes 0.43 s, so a large board stores several chips at a time.
-_CHIPS_A_WORKER = 16
-_MOST_WORKERS = 8
+# A chip that was just stored is warned of for these notices.
+_AGAINST_A_STORE = (Notice.VOLATILE, Notice.NO_COPY, Notice.PRESETS_OTHER_UNIT)
 
 
 @dataclass(frozen=True)
@@ -121,8 +119,13 @@ class Store:
                 signals.hold()
         except (Failure, Interrupted, OSError) as error:
             raise refusal(error, self._record) from None
-        self._store_all(signals)
-        self._withdraw_half_a_preset()
+        root = Root(self._tree.mount)
+        if len(self._chips) > 1 and root.has("store_together"):
+            self._store_together(root)
+        else:
+            self._store_each(signals)
+            self._withdraw_half_a_preset()
+        self._verify_each()
         self._warn_of_notices()
         record = self._record
         errors = [chip["error"] for chip in record["chips"] if chip["error"]]
@@ -130,7 +133,7 @@ class Store:
             record["error"] = str(signals.caught)
             raise StoreInterrupted(signals.caught.number, record)
         if errors:
-            raise NotStored("; ".join(errors), record)
+            raise NotStored("; ".join(dict.fromkeys(errors)), record)
         record["ok"] = True
         return record
 
@@ -163,10 +166,11 @@ class Store:
         for line in self._tree.status():
             if line.state == "failing" and line.label in labels:
                 raise Failure(f"{line.label} is failing: {line.detail}")
-            if WITHHELD in line.detail and line.label in labels:
+        for device, notices in self._tree.notices(devices).items():
+            if Notice.PRESETS_WITHHELD in notices:
                 self._warn(
-                    f"{line.label}: {OTHER_PANEL}; storing other codes than the earlier "
-                    "unit's sets that unit's presets aside"
+                    f"{device.label}: {WORDS[Notice.OTHER_PANEL]}; if it is, storing other codes "
+                    "than the earlier unit's sets that unit's presets aside"
                 )
 
     def _check_names(self) -> None:
@@ -241,54 +245,52 @@ class Store:
         if recalls:
             self._notify("verifying by recall: outputs may blank for some milliseconds")
 
-    def _store_all(self, signals: Signals) -> None:
-        """Store each chip, and note any failure in its entry. After a signal, none is begun."""
+    def _store_together(self, root: Root) -> None:
+        """Have the daemon store the chips as one. A failure is noted in every chip's entry."""
+        chips = self._chips
+        try:
+            requests = {device: (chips[device]["codes"], self._names[device]) for device in chips}
+            root.store_together(requests, self._preset)
+        except Refused as refused:
+            raise refusal(refused, self._record) from None
+        except Failure as failure:
+            for chip in chips.values():
+                chip.update({"programmed": None, "error": str(failure)})
+        else:
+            for chip in chips.values():
+                chip["programmed"] = True
 
-        def store(device: Device) -> None:
-            try:
+    def _store_each(self, signals: Signals) -> None:
+        """Store a lone chip, or an older daemon's chips in turn. After a signal, none is begun."""
+        for device, chip in self._chips.items():
+            with _noting_failure(chip):
                 if signals.caught:
                     raise Failure(f"{device.label}: not stored: {signals.caught}")
-                self._store(device)
-            except (Failure, OSError) as failure:
-                self._chips[device]["error"] = str(failure)
-
-        workers = min(_MOST_WORKERS, 1 + len(self._chips) // _CHIPS_A_WORKER)
-        if workers == 1:
-            for device in self._chips:
-                store(device)
-        else:
-            with ThreadPoolExecutor(workers) as pool:
-                list(pool.map(store, self._chips))
-
-    def _store(self, device: Device) -> None:
-        chip = self._chips[device]
-        codes = chip["codes"]
-        device.read("eeprom_backend")  # A chip that is gone by now is known not to be stored.
-        chip["programmed"] = None  # It stays unknown if the next line raises.
-        chip["programmed"] = device.store_if(codes, self._names[device], self._preset)
-        if not chip["programmed"]:
-            raise Failure(f"{device.label}: not stored: its codes changed after they were checked")
-        if self._verify and self._preset is not None:
-            # The daemon has read the preset back from its file.
-            if device.read("preset").lower() != self._preset.lower():
-                raise Failure(
-                    f"{device.label}: kept, but not verified: its codes are not the preset's"
+                device.read("eeprom_backend")  # A chip that is gone is known not to be stored.
+                chip["programmed"] = None  # It stays unknown if the next line raises.
+                chip["programmed"] = device.store_if(
+                    chip["codes"], self._names[device], self._preset
                 )
-            chip["verified"] = True
-        elif self._verify:
-            if device.codes() != codes:
-                raise Failure(
-                    f"{device.label}: stored, but not verified: its codes have changed since, "
-                    "and a recall would undo that"
-                )
-            device.write("eeprom_recall", 1)
-            _compare_recalled(device, codes)
-            chip["verified"] = True
+                if not chip["programmed"]:
+                    raise Failure(
+                        f"{device.label}: not stored: its codes changed after they were checked"
+                    )
+
+    def _verify_each(self) -> None:
+        for device, chip in self._chips.items():
+            if self._verify and not chip["error"]:
+                with _noting_failure(chip):
+                    if self._preset is None:
+                        _verify_stored(device, chip["codes"])
+                    else:
+                        _verify_preset(device, self._preset)
+                    chip["verified"] = True
 
     def _withdraw_half_a_preset(self) -> None:
         """Remove the preset again, if only one chip of a pair has kept it.
 
-        Or a later switch would give one chip the new codes, and the other the old.
+        Or a later switch would give one chip the new codes, and the other the old. Only a daemon
+        before 0.5.0 can leave that.
         """
         kept = [device for device, chip in self._chips.items() if chip["programmed"]]
         if self._preset is not None and (len(kept), len(self._chips)) == (1, 2):
@@ -305,16 +307,50 @@ class Store:
 
     def _warn_of_notices(self) -> None:
         """Pass on what the daemon's status says against the chips that were just stored."""
-        stored = {chip["label"] for chip in self._chips.values() if chip["programmed"]}
-        with contextlib.suppress(OSError):
-            for line in self._tree.chips():
-                if line.label not in stored:
-                    continue
-                if DEFAULT_LABEL in line.detail:
-                    self._warn(f"{line.label} is {DEFAULT_LABEL}; give it a label of its own")
-                for notice in line.detail.split("; "):
-                    if NO_COPY in notice or OTHER_UNIT in notice:
-                        self._warn(f"{line.label}: {notice}")
+        stored = [device for device, chip in self._chips.items() if chip["programmed"]]
+        with contextlib.suppress(Failure, OSError):
+            for device, notices in self._tree.notices(stored).items():
+                if sentence := notices.get(Notice.DEFAULT_LABEL):
+                    self._warn(f"{device.label} is {sentence}; give it a label of its own")
+                for key in _AGAINST_A_STORE:
+                    if key in notices:
+                        self._warn(f"{device.label}: {notices[key]}")
+
+
+@contextlib.contextmanager
+def _noting_failure(chip: StoredChip) -> Iterator[None]:
+    """Note a failure of this block in a chip's entry, and carry on."""
+    try:
+        yield
+    except (Failure, OSError) as failure:
+        chip["error"] = str(failure)
+
+
+def _verify_preset(device: Device, name: str) -> None:
+    """Raise unless a preset has the present codes, and lasts. The daemon has read its file back."""
+    if device.read("preset").lower() != name.lower():
+        raise Failure(f"{device.label}: kept, but not verified: its codes are not the preset's")
+    if volatile := device.notices().get(Notice.VOLATILE):
+        raise Failure(f"{device.label}: its preset {name} will not last: {volatile}")
+
+
+def _verify_stored(device: Device, codes: list[int]) -> None:
+    """Raise unless a recall brings back these codes, and a power cycle will too."""
+    if device.codes() != codes:
+        raise Failure(
+            f"{device.label}: stored, but not verified: its codes have changed since, "
+            "and a recall would undo that"
+        )
+    device.write("eeprom_recall", 1)
+    _compare_recalled(device, codes)
+    # The file of stored codes may be a link out of a folder in RAM, and then it does last.
+    volatile = device.notices().get(Notice.VOLATILE)
+    if (
+        volatile
+        and device.read("eeprom_backend") == "host"
+        and device.read("eeprom_state") == "blank"
+    ):
+        raise Failure(f"{device.label}: its codes will not last: {volatile}")
 
 
 def _compare_recalled(device: Device, codes: list[int]) -> None:

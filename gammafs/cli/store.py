@@ -1,7 +1,7 @@
 """Make the present codes the power-on codes, and print a record of what was programmed.
 
-The exit status is 0 only if every chip is known to be stored. After Ctrl-C, the store in progress
-is finished, no other is begun, and the record says which were done.
+The exit status is 0 only if every chip is known to be stored. Several chips are stored as one, and
+Ctrl-C does not stop a store that has begun.
 
 Example:
   gammafs store --profile curve.csv --verify --json > unit-0042.json
@@ -43,7 +43,8 @@ def run(args: argparse.Namespace) -> int:
             record, status = _store(args, signals), 0
         except (NotStored, StoreInterrupted) as error:
             record, status = error.record, error.exit_status
-        errors = [chip["error"] for chip in record["chips"] if chip["error"]]
+        # Chips that were stored as one share their error.
+        errors = list(dict.fromkeys(chip["error"] for chip in record["chips"] if chip["error"]))
         begun = record["ok"] or bool(errors)
         printing = options.print_json if args.json else _print
         lost = options.deliver(lambda: printing(record)) if args.json or begun else None

@@ -9,6 +9,7 @@ from gammafs.client.claim import Claim
 from gammafs.client.rollback import Restorer
 from gammafs.client.tree import Device, Refused, Tree
 from gammafs.errors import BenchFault, Failure, Rollback
+from gammafs.notices import Notice
 from gammafs.parts import PARTS
 
 # A chip, and the number of one of its channels.
@@ -63,6 +64,8 @@ class Outputs(Restorer):
         self._worked_on = set(self.start if any_writer else ())
         # The chips whose outputs may have moved.
         self._touched: set[Device] = set()
+        # With `any_writer`, the chips whose panel was not in question at the start.
+        self._trusted = {d for d in devices if any_writer and not _may_be_anothers(d)}
 
     @property
     def touched(self) -> bool:
@@ -258,6 +261,7 @@ class Outputs(Restorer):
                 device.read_description()
                 # A write that was interrupted may or may not have been made.
                 self._look(device)
+                self._check_same_chip(device)
                 codes = {
                     output: self.start[output] if output in self._worked_on else self.now[output]
                     for output in _outputs(device)
@@ -283,6 +287,24 @@ class Outputs(Restorer):
             except Failure as failure:
                 failures[device] = failure
         return list((failures | _failing(devices)).values())
+
+    def _check_same_chip(self, device: Device) -> None:
+        """Raise if a chip whose codes changed by themselves may be another panel's by now.
+
+        The daemon can tell, so under a claim it is asked to undo the chip. A short change, which
+        has neither a claim nor `any_writer`, is over before any panel could be changed.
+        """
+        is_watched = self.claim or device in self._trusted
+        has_lost = any(chip is device for chip, _ in self._lost)
+        if not (is_watched and has_lost and _may_be_anothers(device)):
+            return
+        if self.claim:
+            self.claim.undo()
+            self._look(device)
+        worked_on = [output for output in _outputs(device) if output in self._worked_on]
+        if any(self.now[output] != self.start[output] for output in worked_on):
+            raise Refused(f"{device.label} may be another panel's by now, and is left as it is")
+        self._lost -= set(worked_on)
 
     def _recall_if_beyond_limits(self, device: Device, wanted: Codes) -> None:
         """Recall an ISL76534 from its EEPROM if it must go back to a code outside its limits.
@@ -314,6 +336,11 @@ def _has_eeprom(device: Device) -> bool:
     An SPI part reads as what it was sent.
     """
     return PARTS[device.part].bus == "i2c"
+
+
+def _may_be_anothers(device: Device) -> bool:
+    keys = Notice.DOUBT, Notice.OTHER_PANEL
+    return _has_eeprom(device) and not device.notices().keys().isdisjoint(keys)
 
 
 def _failing(devices: Sequence[Device]) -> dict[Device, Failure]:

@@ -10,13 +10,14 @@ import math
 import os
 import re
 import select
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from gammafs.client.remote import Connection, true_error
 from gammafs.errors import BadInput, Failure, cause
+from gammafs.notices import recognised
 from gammafs.parts import PARTS
 from gammafs.stored_format import LABEL, NO_PRESET
 from gammafs.text import nearest_name, quote
@@ -40,6 +41,7 @@ _LATER_FILES = (
     "refresh",
     "eeprom_state",
     "eeprom_info",
+    "eeprom_adopt",
     "preset_available",
 )
 OLDER_DAEMON = "the daemon is older than this program; restart the daemon"
@@ -47,6 +49,9 @@ OLDER_DAEMON = "the daemon is older than this program; restart the daemon"
 
 class Refused(Failure):
     """A write that was turned down, and so changed nothing."""
+
+    # Whether the value itself was turned down, as the name of no preset is.
+    is_invalid = False
 
 
 class _NotAsExpected(Refused):
@@ -92,6 +97,10 @@ def write(path: Path, value: object) -> None:
         os.write(descriptor, f"{value}\n".encode())
     finally:
         os.close(descriptor)
+
+
+def _key_lines(names: Mapping[str, str]) -> list[str]:
+    return [f"{key}={name}" for key, name in names.items()]
 
 
 class AttributeFolder:
@@ -143,7 +152,11 @@ class AttributeFolder:
         why = f"{self.label}: {name}: {self.reason(name, error)}"
         if error.errno == errno.ECANCELED:
             return _NotAsExpected(why)
-        return (Refused if error.errno in _NOTHING_WRITTEN else Failure)(why)
+        if error.errno not in _NOTHING_WRITTEN:
+            return Failure(why)
+        refused = Refused(why)
+        refused.is_invalid = error.errno == errno.EINVAL
+        return refused
 
     def reason(self, name: str, error: OSError) -> str:
         """The daemon's words for a write that it refused, or else the system's."""
@@ -172,6 +185,32 @@ class Root(AttributeFolder):
     @property
     def mount(self) -> Path:
         return self.path
+
+    def _write_each(self, name: str, values: Iterable[str]) -> None:
+        """Write several values through one open of a file, and stop at one that is refused."""
+        try:
+            with open(os.open(self.path / name, os.O_WRONLY), "wb", 0) as file:
+                for value in values:
+                    file.write(f"{value}\n".encode())
+        except OSError as error:
+            raise self.explain(name, error) from None
+
+    def store_together(
+        self,
+        chips: Mapping["Device", tuple[Sequence[int], Mapping[str, str]]],
+        preset: str | None = None,
+    ) -> None:
+        """Store several chips as one. Each has its codes and names, as for `Device.store_if`."""
+        entries = [
+            "\n".join([f"{device.label}: {' '.join(map(str, codes))}", *_key_lines(names)])
+            for device, (codes, names) in chips.items()
+        ]
+        try:
+            self._write_each("store_together", [*entries, f"store {preset or ''}"])
+        except Failure as failure:
+            # The daemon's words name the chip, so the file's path would add nothing.
+            why = str(failure).removeprefix(f"{self.label}: store_together: ")
+            raise type(failure)(why) from None
 
 
 class _ChainFolder(AttributeFolder):
@@ -343,6 +382,13 @@ class Device(AttributeFolder):
         lines = (line.partition("=") for line in self.read("eeprom_info").splitlines())
         return {key: value for key, is_key, value in lines if is_key}
 
+    def notices(self) -> dict[str, str]:
+        """The sentence of each of the chip's notices, by its key."""
+        if not self.has("notices"):
+            return recognised(Tree(self.mount).line(self.label).detail)
+        lines = (line.partition(": ") for line in self.read("notices").splitlines())
+        return {key: sentence for key, is_key, sentence in lines if is_key}
+
     def presets(self) -> list[str]:
         """The names of the chip's presets."""
         return [name for name in self.read("preset_available").split() if name != NO_PRESET]
@@ -355,7 +401,7 @@ class Device(AttributeFolder):
         `names` are the unit's, by their keys in `eeprom_info`.
         """
         table = " ".join(map(str, codes))
-        lines = [f"{key}={name}" for key, name in names.items()]
+        lines = _key_lines(names)
         try:
             if preset is None:
                 self.write("eeprom_store_if", "\n".join([table, *lines]))
@@ -424,18 +470,27 @@ class Tree:
             changes.register(file, select.POLLPRI)
             return bool(changes.poll(0))
 
-    def claims_of_others(self, labels: Collection[str]) -> list[str]:
-        """A sentence for each of these chips that another process is working on."""
+    def claims(self) -> dict[str, str]:
+        """By label, the holder of each chip that is claimed."""
         try:
             lines = read(self.mount / "claims").splitlines()
         except OSError:
-            return []
-        sentences = []
-        for line in lines:
-            label, _, holder = line.partition(": ")
-            if holder and label in labels and not holder.endswith(f", process {os.getpid()}"):
-                sentences.append(f"{label} is claimed by {holder}, so its codes may be a trial's")
-        return sentences
+            return {}
+        parts = (line.partition(": ") for line in lines)
+        return {label: holder for label, _, holder in parts if holder}
+
+    def claims_of_others(self, labels: Collection[str]) -> list[str]:
+        """A sentence for each of these chips that another process is working on."""
+        return [
+            f"{label} is claimed by {holder}, so its codes may be a trial's"
+            for label, holder in self.claims().items()
+            if label in labels and not holder.endswith(f", process {os.getpid()}")
+        ]
+
+    def notices(self, devices: Collection[Device]) -> dict[Device, dict[str, str]]:
+        """Each of these chips' notices. On a large board, only those that have any are asked."""
+        noted = {line.label for line in self.chips() if "; " in line.detail}
+        return {device: device.notices() if device.label in noted else {} for device in devices}
 
     def status(self) -> list[StatusLine]:
         lines = []

@@ -49,6 +49,7 @@ class Attachment:
         self._restore_at: list[float] = []
         # Chips that may have lost power, and have not been attached since.
         self._unrestored: set[str] = set()
+        self._folder_has_changed = False
 
     def wake(self) -> None:
         """Have `run` make another pass at once."""
@@ -57,6 +58,9 @@ class Attachment:
     def update(self, placement: Placement) -> None:
         """Take the bus's description and node from a new survey."""
         self.placement, self._in_doubt = placement, False
+        self._ask_for_a_pass()
+
+    def _ask_for_a_pass(self) -> None:
         if self.tried.is_set():
             self.tried = trio.Event()
         self.wake()
@@ -65,6 +69,11 @@ class Attachment:
         """Check the node, and close it if it has gone. For when no survey can say."""
         self._in_doubt = True
         self.wake()
+
+    def folder_changed(self) -> None:
+        """Have the chips read their files again."""
+        self._folder_has_changed = True
+        self._ask_for_a_pass()
 
     def stop(self) -> None:
         self._stopping = True
@@ -108,7 +117,7 @@ class Attachment:
                 await self._detach(f"internal error: {error!r}")
                 wake_at = math.inf
             self._on_change()
-            if placement is self.placement:
+            if placement is self.placement and not (self._folder_has_changed and self.driver):
                 self.tried.set()
             # A bus without a node is announced by udev, so it needs no polling.
             if placement.node and any(
@@ -151,6 +160,9 @@ class Attachment:
         await driver.configure(spec)
         self.chips, self._waiting = dict(driver.chips), driver.waiting
         self._on_change()
+        if self._folder_has_changed:
+            self._folder_has_changed = False
+            await driver.follow_folder()
         later = [when for when in self._restore_at if when > trio.current_time()]
         slept = later != self._restore_at or not self._unrestored.isdisjoint(self.chips)
         self._restore_at = later

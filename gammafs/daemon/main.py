@@ -14,7 +14,7 @@ import trio
 
 from gammafs import DEFAULT_RUNTIME_DIR, DEFAULT_STATE_DIR
 from gammafs.board.model import BusSpec
-from gammafs.daemon import systemd
+from gammafs.daemon import mount_watch, systemd
 from gammafs.daemon.bus.errand import Errand
 from gammafs.daemon.drivers.bus import Host
 from gammafs.daemon.fs import mountpoint
@@ -96,10 +96,14 @@ async def _run(
     unmountable: Failure | None,
 ) -> Failure | None:
     """Serve until the stop. A failure is returned, since a nursery would wrap it in a group."""
-    host = Host(source.backend, LiveState(runtime_dir, current_boot()), StoredCodes(state_dir))
+    boot = current_boot()
+    # A simulated board's state folder outlasts that board's power cuts, even if it is in RAM.
+    stored = StoredCodes(state_dir, "" if options.simulate else boot.hex())
+    host = Host(source.backend, LiveState(runtime_dir, boot), stored)
     with Requests() as signals:
         async with trio.open_nursery() as buses, trio.open_nursery() as background:
             supervisor = Supervisor(host, buses)
+            background.start_soon(mount_watch.watch, stored, supervisor.folder_changed)
             try:
                 server = _Server(options, config, source, supervisor)
                 await server.run(background, signals, unmountable)
@@ -213,5 +217,6 @@ class _Server:
             self._supervisor.config_problem = f"the old config stays: {error}"
         else:
             self._supervisor.config_problem = None
+            self._supervisor.folder_changed()
             log.info("reloaded")
         self._supervisor.publish()

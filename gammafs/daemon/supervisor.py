@@ -1,5 +1,6 @@
 """Keeps the attached buses, the tree and `status` in line with the board's description."""
 
+import contextlib
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,11 +13,10 @@ from gammafs.daemon.attachment import NOT_TRIED, Attachment
 from gammafs.daemon.drivers.bus import Host
 from gammafs.daemon.drivers.chip import ChipDriver
 from gammafs.daemon.iio.layout import Layout
-from gammafs.daemon.labels import StoredLabels
 from gammafs.daemon.log import log
 from gammafs.daemon.state.claims import ClaimFiles
 from gammafs.errors import Fault
-from gammafs.notices import BLANK
+from gammafs.notices import WORDS, Notice
 from gammafs.text import one_line
 
 
@@ -27,7 +27,6 @@ class Supervisor:
         self.layout = Layout(
             lambda: "\n".join(self.status_lines()), self.resync, ClaimFiles(host.live)
         )
-        self._stored_labels = StoredLabels(host.stored)
         # Why the last reload was refused, until one is accepted.
         self.config_problem: str | None = None
         self._host = host
@@ -71,8 +70,7 @@ class Supervisor:
         labels = self._labels()
         if removed := [label for label in before if label not in labels]:
             log.info("%s: no longer described, and left as it was", ", ".join(removed))
-        self._looked = trio.Event()
-        self._nursery.start_soon(self._look_for_orphans, self._looked)
+        self._start_looking()
         self.publish()
 
     def doubt(self) -> None:
@@ -85,9 +83,28 @@ class Supervisor:
         return {chip.label: None for spec in self.specs for chip in spec.chips}
 
     async def _look_for_orphans(self, looked: trio.Event) -> None:
-        await self._stored_labels.look(self._labels())
+        folder = self._host.stored
+        before = folder.orphans
+        with contextlib.suppress(Fault):
+            await folder.find_orphans(set(self._labels()))
+        if folder.orphans != before:
+            for attachment in self._attachments.values():
+                for chip in attachment.driver.chips.values() if attachment.driver else ():
+                    chip.memory.announce()
         self.publish()
         looked.set()
+
+    def folder_changed(self) -> None:
+        """Read the state folder again, and have every chip follow what it holds."""
+        if self._stopped:
+            return
+        for attachment in self._attachments.values():
+            attachment.folder_changed()
+        self._start_looking()
+
+    def _start_looking(self) -> None:
+        self._looked = trio.Event()
+        self._nursery.start_soon(self._look_for_orphans, self._looked)
 
     def summary(self) -> str:
         """How many chips are attached, for the last line of a daemon that cannot mount."""
@@ -153,10 +170,6 @@ class Supervisor:
         for attachment in self._attachments.values():
             for chip in attachment.placement.spec.chips:
                 state, details = attachment.state(chip.label)
-                attached = attachment.chips.get(chip.label)
-                if attached and attached.eeprom_backend == "host":
-                    notices = self._stored_labels.notices(chip, bool(attached.stores))
-                    details = "; ".join([details, *notices])
                 device = self.layout.device_name(chip.label)
                 lines.append(f"{chip.label} {chip.part.name} {device} {state}: {details}")
         problems = list(self._problems)
@@ -175,6 +188,8 @@ class Supervisor:
                 news[state].append(label)
         for state, labels in news.items():
             # Each notice follows a semicolon. That a chip is blank is no cause for a warning.
-            healthy = state.startswith("attached") and ";" not in state.removesuffix(f"; {BLANK}")
+            healthy = state.startswith("attached") and ";" not in state.removesuffix(
+                f"; {WORDS[Notice.BLANK]}"
+            )
             who = "" if labels[0] == "-" else f"{', '.join(labels)}: "
             log.log(logging.INFO if healthy else logging.WARNING, "%s%s", who, state)

@@ -113,25 +113,25 @@ def test_store_takes_only_the_expected_codes(opened, shared_board):
     assert opened.store(expect={"tv": opened.chip("tv").codes()})["ok"]
 
 
-def test_a_store_that_fails_in_part_raises_with_its_record(board):
+def test_a_store_that_one_chip_refuses_raises_with_its_record(board):
     board.chip("mirror").write_protect()
     with pytest.raises(gammafs.NotStored, match="mirror") as caught:
         gammafs.open_board(board.mount).store("mirror", "tv")
-    assert [chip["programmed"] for chip in caught.value.record["chips"]] == [None, True]
+    assert [chip["programmed"] for chip in caught.value.record["chips"]] == [False, False]
 
 
 @pytest.mark.parametrize("labels", [["tv"], ["tv", "upper"]])
-def test_a_signal_lets_the_chip_finish_and_still_stops_the_script(opened, monkeypatch, labels):
-    def signalled(path, value, write=tree.write):
-        signal.raise_signal(signal.SIGTERM)
-        write(path, value)
+def test_a_signal_lets_the_store_finish_and_still_stops_the_script(opened, monkeypatch, labels):
+    def signalled(store):
+        return lambda *given: (signal.raise_signal(signal.SIGTERM), store(*given))[1]
 
-    monkeypatch.setattr(tree, "write", signalled)
+    monkeypatch.setattr(tree.Device, "store_if", signalled(tree.Device.store_if))
+    monkeypatch.setattr(tree.Root, "store_together", signalled(tree.Root.store_together))
     with pytest.raises(gammafs.StoreInterrupted) as caught:
         opened.store(*labels)
     record = caught.value.record
-    assert [chip["programmed"] for chip in record["chips"]] == [True, False][: len(labels)]
-    assert record["ok"] == (labels == ["tv"])
+    assert [chip["programmed"] for chip in record["chips"]] == [True] * len(labels)
+    assert record["ok"]
 
 
 @pytest.mark.gammafs(support.spi(("el5225", "a"), ("el5225", "b")))

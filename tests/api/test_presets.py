@@ -308,13 +308,14 @@ def test_a_dead_programs_trial_becomes_no_preset(board):
 
 
 @PAIR
-def test_a_preset_that_only_one_chip_of_a_pair_takes_is_withdrawn(board):
-    give_presets(board, "ab")
+def test_a_preset_that_one_chip_of_a_pair_cannot_take_costs_neither_its_earlier_one(board):
+    codes = give_presets(board, "ab")
     (board.state_dir / "b.presets/.day.draft").mkdir()
     done = gammafs("store", "a", "b", "--preset", "day", board=board, status=1)
-    assert "a: its preset day was removed" in done.stderr
-    with refused("EINVAL"):
-        board.write("chains/pair/preset", "day")
+    assert done.stderr.count("cannot store in") == 1
+    board.reboot()
+    board.write("chains/pair/preset", "day")
+    assert all_codes(board) == codes["day"]
 
 
 @PAIR

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -82,8 +83,9 @@ def test_store_verifies_and_prints_a_record(board):
 def test_any_doubt_fails_the_store(board):
     board.chip("mirror").write_protect()
     done = gammafs("store", "mirror", "tv", board=board, status=1)
-    assert "mirror isl76534 chip FAILED" in done.stdout
-    assert "tv el5625 host stored" in done.stdout
+    assert re.search("gammafs: mirror: .* WP is low or floating; nothing was stored", done.stderr)
+    assert board.chip("tv").read("eeprom_state") == "blank"
+    assert "mirror isl76534 chip FAILED" in gammafs("store", "mirror", board=board, status=1).stdout
     board.chip("cluster").write("powerdown", 1)
     assert "powered down" in gammafs("store", "cluster", "--verify", board=board, status=1).stderr
     board.bus("panel").plug(False)
@@ -178,10 +180,8 @@ def test_a_store_says_which_chips_the_profile_checked(board):
     assert "NOT checked by the profile" in gammafs(*store, board=board, input=profile).stdout
 
 
-@pytest.mark.parametrize(
-    ("mishap", "status"), [("SIGINT", 130), ("SIGTERM", 143), ("removal", 1), ("crash", 1)]
-)
-def test_a_store_that_is_cut_short_still_prints_its_record(board, mishap, status):
+@pytest.mark.parametrize("mishap", ["SIGINT", "SIGTERM", "removal", "crash"])
+def test_a_store_that_has_begun_is_finished_or_cut_short_and_prints_its_record(board, mishap):
     chip = board.chip("cluster")
     chip.bus.set("delay_ms", 150)
     argv = [sys.executable, "-m", "gammafs", "store", "tv", "cluster", "upper", "--json"]
@@ -195,7 +195,9 @@ def test_a_store_that_is_cut_short_still_prints_its_record(board, mishap, status
             store.send_signal(getattr(signal, mishap))
         record = json.load(store.stdout)
     programmed = [chip["programmed"] for chip in record["chips"]]
-    assert programmed == [True, None if mishap == "crash" else True, False]
-    assert record["ok"] is False
-    assert store.returncode == status
-    assert not (board.state_dir / "upper.json").exists()
+    is_whole = mishap != "crash"
+    assert programmed == [is_whole or None] * 3
+    assert (record["ok"], store.returncode) == (is_whole, int(not is_whole))
+    board.reboot()
+    states = {board.chip(label).read("eeprom_state") for label in ("tv", "upper")}
+    assert states == {"stored" if is_whole else "blank"}

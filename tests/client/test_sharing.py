@@ -344,14 +344,14 @@ def test_a_reading_over_the_meters_range_is_checked_too(board):
 
 
 @pytest.mark.parametrize("after_a_write", [False, True])
-def test_a_brown_out_is_undone_in_full(board, after_a_write):
+def test_a_brown_out_is_undone_in_full(gammafs_board, after_a_write):
     def brown_out():
         if after_a_write:
             chip.write("out_voltage2_raw", chip.codes[2] + 3)
-        chip.upset([0] * 14 + [512])
+        chip.power_cycle()
 
-    chip = board.chip("cluster")
-    bench = bench_that(board, brown_out, at=5)
+    chip = gammafs_board.chip("cluster")
+    bench = bench_that(gammafs_board, brown_out, at=5)
     before = chip.codes
     with pytest.raises(Failure, match="codes are back"):
         bench.vcom("cluster")

@@ -92,7 +92,7 @@ def test_a_kill_in_the_middle_of_the_one_lsb_proof_is_undone(board):
 @pytest.mark.gammafs(spi(("el5225", "a")))
 def test_live_state_of_another_boot_or_part_is_ignored(board):
     board.stop()
-    record = LiveState(board.runtime_dir, b"another boot 123").open("a", "el5225", 14)
+    record = LiveState(board.runtime_dir, b"another boot 123").open("a", "el5225", 14, 0)
     record.save([0, 0, 0, 0, *[7] * 10])
     record.close()
     board.start()
@@ -105,12 +105,15 @@ def test_live_state_of_another_boot_or_part_is_ignored(board):
 
 def test_a_chain_table_is_recorded_for_all_its_chips_or_none(tmp_path, monkeypatch):
     live = LiveState(tmp_path, bytes(16))
-    near, far = live.open("near", "el5225", 1), live.open("far", "el5225", 1)
+    near, far = live.open("near", "el5225", 1, 0), live.open("far", "el5225", 1, 0)
     live.save_together({near: [1], far: [1]})
     monkeypatch.setattr(far, "save", lambda _: shutil.copytree(tmp_path, tmp_path / "at-kill"))
     live.save_together({near: [2], far: [2]})
     later = LiveState(tmp_path / "at-kill", bytes(16))
-    assert [later.open(label, "el5225", 1).load() for label in ("near", "far")] == [(2,), (2,)]
+    assert [later.open(label, "el5225", 1, 0).load()[0] for label in ("near", "far")] == [
+        (2,),
+        (2,),
+    ]
 
 
 def test_two_daemons_cannot_drive_one_bus(board, tmp_path):

@@ -79,8 +79,10 @@ class Unit:
             os.kill(os.getpid(), signal.SIGSTOP)
 
         def child():
-            write = tree.write
+            write, store = tree.write, tree.Root.store_together
             tree.write = lambda path, value: (write(path, value), path.name == after and halt())
+            if after == "eeprom_store_if":  # A pair is stored through another file.
+                tree.Root.store_together = lambda *given: (store(*given), halt())
             self.run(at, halt, store=True)
 
         (process := FORK.Process(target=child)).start()

@@ -15,6 +15,7 @@ from gammafs.daemon.drivers.pins import RESET_PULSE_S, SUPPLY_SETTLE_S
 from gammafs.daemon.state.live import LiveState
 from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Failure
+from gammafs.notices import Notice
 
 
 @dataclass
@@ -106,12 +107,12 @@ async def _rehearse(specs: Sequence[BusSpec], state_dir: Path, live: LiveState) 
         for label, why in chain.waiting.items():
             raise Failure(f"{label}: {why}")
         for label, chip in chain.chips.items():
-            if problem := chip.notices.get("stored"):
+            if problem := chip.notices.get(Notice.DAMAGED):
                 raise Failure(f"{label}: {problem}; store again, or remove it")
-            for subject in ("limits", "references"):
-                if notice := chip.notices.get(subject):
+            for key in (Notice.LIMITS, Notice.REFERENCES, Notice.TORN):
+                if notice := chip.notices.get(key):
                     start.warnings.append(f"{label}: {notice}")
-            if not (stored.path(label).exists() or chip.spec.initial):
+            if not (chip.memory.files.table or chip.spec.initial):
                 start.warnings.append(f"{label} has no stored or initial codes: it gets mid-scale")
         await chain.close()
     return starts

@@ -10,7 +10,7 @@ import errno
 import os
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -57,6 +57,31 @@ class Turn:
         with contextlib.suppress(Fault):
             async with self:
                 pass
+
+
+class Gate:
+    """Keeps some tasks waiting while any other task has it closed."""
+
+    def __init__(self) -> None:
+        self._closers = 0
+        self._queue = trio.lowlevel.ParkingLot()
+
+    @property
+    def is_open(self) -> bool:
+        return not self._closers
+
+    @contextlib.contextmanager
+    def closed(self) -> Iterator[None]:
+        self._closers += 1
+        try:
+            yield
+        finally:
+            self._closers -= 1
+            self._queue.unpark_all()
+
+    async def wait(self) -> None:
+        while self._closers:
+            await self._queue.park()
 
 
 class Lane:

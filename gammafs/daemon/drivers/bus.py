@@ -120,6 +120,11 @@ class BusDriver(ABC):
             self._opened = True
         await self._attach()
 
+    async def follow_folder(self) -> None:
+        """Have each chip read its files again, since the state folder may be another by now."""
+        for chip in list(self.chips.values()):
+            await chip.memory.follow()
+
     def explain(self, error: Exception) -> str:
         """A port's error in words. Anything but an OSError is the fault of its library."""
         if isinstance(error, Fault):

@@ -16,7 +16,7 @@ from gammafs.daemon.bus.ports import SpiPort
 from gammafs.daemon.drivers import loopback, pins
 from gammafs.daemon.drivers.bus import BusDriver, Counters, Host, TableWriter
 from gammafs.daemon.drivers.chip import ChipDriver
-from gammafs.daemon.drivers.spi_chip import SpiChip, SpiSettings, record_words
+from gammafs.daemon.drivers.spi_chip import ADDENDUM_WORDS, SpiChip, SpiSettings, record_words
 from gammafs.errors import Fault
 
 
@@ -153,6 +153,16 @@ class Chain(BusDriver):
             return dict.fromkeys(self.chips, fault)
         return {}
 
+    async def follow_folder(self) -> None:
+        await super().follow_folder()
+        with contextlib.suppress(Fault):
+            async with self.lane.turn:
+                if [chip for chip in self.members if chip.take_stored_codes()]:
+                    self._update_idle_frame()
+                    # Until they are sent, the chips count as failing, and so are tended.
+                    self._doubt = "its stored codes have not been sent yet"
+                    await self._program()
+
     def _settings(self) -> dict[SpiChip, SpiSettings]:
         return {chip: chip.settings for chip in self.members}
 
@@ -286,10 +296,12 @@ class Chain(BusDriver):
         for chip_spec in spec.chips:
             if chip_spec.label not in kept:
                 label, part, words = chip_spec.label, chip_spec.part.name, record_words(chip_spec)
-                record = await self.lane.call(self.host.live.open, label, part, words)
+                record = await self.lane.call(
+                    self.host.live.open, label, part, words, ADDENDUM_WORDS
+                )
                 chip = SpiChip(chip_spec, self, record, self.host.stored, bool(spec.supply))
                 self.members.append(chip)
-                await chip.load(await self.lane.call(record.load))
+                await chip.load(*await self.lane.call(record.load))
         self.members = [self.chips[chip_spec.label] for chip_spec in spec.chips]
         supply_off = max(chip.settings.supply_off for chip in self.members)
         for position, chip in enumerate(reversed(self.members)):

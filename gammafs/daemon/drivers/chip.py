@@ -1,20 +1,28 @@
 """What every attached chip offers to the tree."""
 
+import contextlib
 import errno
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from gammafs.board.model import ChipSpec
+from gammafs.daemon.drivers import storing
 from gammafs.daemon.drivers.memory import Memory
 from gammafs.daemon.drivers.notice_texts import NoticeTexts
-from gammafs.daemon.drivers.stored_file import NO_NAMES, Names
+from gammafs.daemon.drivers.store_info import NO_NAMES, Names
 from gammafs.errors import Fault
+from gammafs.notices import Notice
+from gammafs.stored_format import Codes
 
 # A channel's number, or the name of a setting.
 Topic = int | str
 # The topic of what is stored, and of the presets.
 MEMORY = "memory"
+NOTICES = "notices"
+# How many words of a live record's addendum hold a chip's token.
+TOKEN_WORDS = 2
 
 
 @dataclass(frozen=True)
@@ -50,10 +58,17 @@ class ChipDriver(ABC):
         self.spec = spec
         self.stores = 0
         self.repairs = 0
+        # How often a store has begun to program the chip's EEPROM.
+        self.programmings = 0
+        # A number that stands for this very chip in this boot. It is drawn anew whenever another
+        # chip may have taken its place, or an earlier release of the daemon has worked on it.
+        self.token = 0
+        # Where a chip that keeps its codes through a change of label is wired.
+        self.place: str | None = None
         # How often a request has changed each output. A brown-out is no request.
         self.writes = [0] * spec.part.channels
-        # What `status` should say about this chip, by subject.
-        self.notices: dict[str, str] = {}
+        # What `status` should say about this chip, by key.
+        self.notices: dict[Notice, str] = {}
         # Who is told of changes: one listener for each role, so a newer one replaces the older.
         self.on_change: dict[str, Callable[[Sequence[Topic]], None]] = {}
         self.on_notice: Callable[[], None] = lambda: None
@@ -61,25 +76,57 @@ class ChipDriver(ABC):
         # What this chip offers beyond the methods below.
         self.controls: list[Control] = []
         self.commands: dict[str, Callable[[], Awaitable[None]]] = {}
+        # For a chip that can be another unit's: gives it this unit's presets and names.
+        self.adopt: Callable[[], Awaitable[None]] | None = None
 
     def changed(self, topics: Sequence[Topic]) -> None:
         """Tell the listeners which channels or settings have changed."""
         for listener in self.on_change.values():
             listener(topics)
 
-    def notice(self, subject: str, words: str | None) -> None:
-        """Set what `status` says on a subject, or with None, withdraw it."""
-        if self.notices.get(subject) != words:
-            self.notices.pop(subject, None)
+    def notice(self, key: Notice, words: str | None) -> None:
+        """Set what `status` and `notices` say under a key, or with None, withdraw it."""
+        if self.notices.get(key) != words:
+            self.notices.pop(key, None)
             if words:
-                self.notices[subject] = words
+                self.notices[key] = words
             self.on_notice()
+            self.changed([NOTICES])
 
     def memory_changed(self, notices: NoticeTexts) -> None:
         """Take the notices of the chip's `Memory`, and announce that it has changed."""
-        for subject, words in notices.items():
-            self.notice(subject, words)
+        for key, words in notices.items():
+            self.notice(key, words)
         self.changed([MEMORY])
+
+    def take_token(self, addendum: Sequence[int] | None = None) -> None:
+        """Take the token that begins a live record's addendum, or without one, draw a new token."""
+        self.token = addendum[0] << 16 | addendum[1] if addendum else int.from_bytes(os.urandom(4))
+
+    @property
+    def token_words(self) -> tuple[int, int]:
+        return divmod(self.token, 1 << 16)
+
+    def mark(self) -> list[int]:
+        """What a guard keeps, so that `is_to_undo` can tell whether this is still the same chip."""
+        return [self.token]
+
+    async def is_to_undo(
+        self, mark: Sequence[int], codes: Mapping[int, int], is_late: bool
+    ) -> bool:
+        """Whether guarded `codes` are to go back, since this is the chip that gave the `mark`.
+
+        A guard of release 0.4.0 has an empty mark. `is_late` says that an earlier try failed.
+        """
+        return not mark or mark[0] == self.token
+
+    def before_readers(self) -> contextlib.AbstractContextManager[None]:
+        """A block in which no read of the tree takes the bus from this chip's writes."""
+        return contextlib.nullcontext()
+
+    def undo_code(self, channel: int, code: int) -> int:
+        """What an undo writes for a guarded code, since the limits may have changed."""
+        return self.spec.clamp(channel, code)
 
     def count_writes(self, channels: Iterable[int] | None = None) -> None:
         """Count a change of these channels, or of all for a setting, which may bear on each."""
@@ -96,7 +143,8 @@ class ChipDriver(ABC):
             )
 
     async def codes_to_store(self, expected: Sequence[int] | None = None) -> Sequence[int]:
-        """The present codes, for a preset. Raises if they are not those that were meant."""
+        """The present codes, for a store. Raises if they are not those that were meant."""
+        self.check_present()
         held = await self.read(0, self.spec.part.channels)
         self.check_expected(held, expected)
         return held
@@ -106,6 +154,35 @@ class ChipDriver(ABC):
         name, codes = self.memory.preset(preset)
         await self.write(0, codes)
         return name
+
+    async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
+        """Make the present codes the stored ones, under the unit's `names`.
+
+        With `expected`, only those codes are stored: no write can come between the comparison and
+        the store.
+        """
+        await storing.store({self: storing.StoreRequest(expected, names)})
+
+    @property
+    def given_codes(self) -> Codes | None:
+        """The present codes, if a user has written them all since another chip may have come."""
+        return None
+
+    async def identify(self) -> None:
+        """Find out whose the chip is. Only a chip with an EEPROM can be another unit's."""
+        return
+
+    async def check_writable(self) -> None:
+        """Raise if the chip would ignore a store."""
+        return
+
+    async def program(self, expected: Sequence[int] | None, token: int) -> Codes:
+        """Program the EEPROM with the present codes, if the chip has this `token`. Returns them."""
+        raise NotImplementedError(f"the {self.spec.part.name} has no EEPROM")
+
+    def filed(self, codes: Codes) -> None:
+        """Called when a store of these codes has written its files."""
+        return
 
     def count_store(self) -> None:
         self.stores += 1
@@ -145,12 +222,8 @@ class ChipDriver(ABC):
     async def set_powerdown(self, down: bool) -> None: ...
 
     @abstractmethod
-    async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
-        """Make the present codes the stored ones, under the unit's `names`.
-
-        With `expected`, only those codes are stored: no write can come between the comparison and
-        the store.
-        """
+    def has_just_stored(self, codes: Codes) -> bool:
+        """Whether the last store was of these codes, and nothing has been written since."""
 
     @abstractmethod
     async def recall(self) -> None:

@@ -1,210 +1,191 @@
 """What the host remembers of an ISL76534, which holds its own stored codes.
 
-The chip may leave with its panel, and has no serial number. Its power-on codes are all that tells
-one chip from another, so the host keeps a copy of those. While the chip is found with other ones,
-the host's files are taken to be an earlier unit's. The EEPROM is never read just to find out, since
-a recall blanks the outputs.
+The host's file of stored codes is only a *copy*, by which the chip is recognised. The table in
+`isl76534_identity.py` says whose chip that makes it, and this module keeps the files in step.
 """
 
 import contextlib
-import errno
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 
-from gammafs import notices
 from gammafs.board.model import ChipSpec
 from gammafs.daemon.drivers import notice_texts
-from gammafs.daemon.drivers.chip import differing
-from gammafs.daemon.drivers.isl76534_wire import CHANNELS
-from gammafs.daemon.drivers.memory import Memory
+from gammafs.daemon.drivers.isl76534_identity import FACTORY_CODES, Basis, Owner, Seen
+from gammafs.daemon.drivers.memory import Memory, save_together
 from gammafs.daemon.drivers.notice_texts import NoticeTexts
-from gammafs.daemon.drivers.stored_file import Codes, Names
+from gammafs.daemon.drivers.store_info import Names, is_another_unit, names_after
 from gammafs.daemon.log import log
 from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Fault
-from gammafs.stored_format import StoredTable
+from gammafs.stored_format import NAME_KEYS, REFERENCE_KEYS, Codes, Notes, StoredTable
 
-FACTORY_CODES = (0,) * (CHANNELS - 1) + (0x200,)
-# In the copy's `info`: the codes of each store that was begun since the last one that ended well.
-_UNFINISHED = "UNFINISHED"
 # The copy must stay far below the size that a stored file may have.
 _MOST_UNFINISHED = 100
-# The size of a `Seen` in its live record: three flags, and then the codes.
-SEEN_WORDS = 3 + CHANNELS
-
-
-@dataclass(frozen=True)
-class Seen:
-    """What this boot has shown of the EEPROM. It has a live record of its own."""
-
-    # The codes that the chip started with, or that were last stored or recalled.
-    codes: Codes | None = None
-    # Whether those are known to be in the EEPROM. A bootloader may have written the registers.
-    is_sure: bool = False
-    is_other_panel: bool = False
-
-    def to_words(self) -> list[int]:
-        return [bool(self.codes), self.is_sure, self.is_other_panel, *(self.codes or FACTORY_CODES)]
-
-    @classmethod
-    def from_words(cls, words: Sequence[int]) -> "Seen":
-        has_codes, is_sure, is_other_panel, *codes = words
-        return cls(tuple(codes) if has_codes else None, bool(is_sure), bool(is_other_panel))
 
 
 class EepromMemory(Memory):
-    """The memory of a chip with an EEPROM. The host's file of stored codes is only a *copy*."""
+    """The memory of a chip with an EEPROM. It can be stored even if no file can be written."""
 
     def __init__(
         self,
         spec: ChipSpec,
         folder: StoredCodes,
         on_change: Callable[[NoticeTexts], None],
-        save_seen: Callable[[Sequence[int]], Awaitable[None]],
+        save_seen: Callable[[Sequence[int], Sequence[int]], Awaitable[None]],
     ) -> None:
-        """`save_seen` records the words of `seen` for the next daemon of this boot."""
+        """`save_seen` records the words and the addendum of `seen` for the next daemon."""
         super().__init__(spec, folder, on_change)
         self.seen = Seen()
-        self._folder = folder
         self._save_seen = save_seen
         # Why the host's copy of the last store could not be written.
         self._copy_fault: Fault | None = None
 
-    @property
-    def is_own(self) -> bool:
-        return not self.seen.is_other_panel
-
-    def state(self, held: Sequence[int]) -> str:
-        if self.seen.codes == FACTORY_CODES or self._is_torn:
-            return "blank"
-        if not self.seen.is_sure:
-            return "unknown"
-        return "stored" if self.seen.codes == tuple(held) else "changed"
-
-    async def _see(self, seen: Seen) -> None:
+    async def see(self, seen: Seen) -> None:
         """Replace `seen`, announce that, and record it."""
         self.seen = seen
-        self._announce()
+        self.announce()
         with contextlib.suppress(Fault):  # The chip's own record fails too, and says why.
-            await self._save_seen(seen.to_words())
+            await self._save_seen(*seen.to_words(self._is_sure, self.is_own))
 
     @property
-    def info(self) -> Mapping[str, str]:
-        return {key: value for key, value in super().info.items() if key != _UNFINISHED}
-
-    def _known_tables(self) -> list[Codes]:
-        """What this host has put in the EEPROM: the copy's codes, and each unfinished store's."""
-        if not (copy := self.stored):
-            return []
-        unfinished = filter(None, (copy.info or {}).get(_UNFINISHED, "").split(","))
-        return [copy.codes, *(tuple(map(int, table.split())) for table in unfinished)]
-
-    def _is_other_panel(self, codes: Codes) -> bool:
-        """Whether some channel has a code that it has in none of the known tables, if any."""
-        by_channel = zip(*self._known_tables(), strict=True)
-        return any(code not in known for code, known in zip(codes, by_channel, strict=False))
+    def owner(self) -> Owner:
+        return self.seen.owner(self.files)
 
     @property
-    def _is_torn(self) -> bool:
-        """Whether the chip starts with some codes of an unfinished store, and some from before."""
-        codes, tables = self.seen.codes, self._known_tables()
-        has_unfinished = len(tables) > 1
-        if not (codes and has_unfinished):
-            return False
-        return codes not in tables and not self._is_other_panel(codes)
+    def is_own(self) -> bool:
+        return self.owner is Owner.OWN
 
-    async def started_with(self, held: Sequence[int]) -> None:
-        """Judge whose the chip is, from codes that this host has not written since it booted."""
-        codes, copy = tuple(held), self.stored
-        if copy and codes == copy.codes:
-            await self._see(Seen(codes, is_sure=copy.info is not None))
-        elif copy and any(preset.codes == codes for preset in self._presets.usable.values()):
-            # The chip kept its power, and so its preset, while the host rebooted.
-            await self._see(Seen(copy.codes))
-        else:
-            await self._see(Seen(codes, is_other_panel=self._is_other_panel(codes)))
+    @property
+    def is_torn(self) -> bool:
+        return super().is_torn or self.seen.is_cut_short or self.seen.is_torn(self.files.table)
 
-    async def changed_by_itself(self, before: Sequence[int], after: Sequence[int]) -> None:
-        """Judge a change of codes that no write made.
+    @property
+    def _is_sure(self) -> bool:
+        """Whether the EEPROM is known to hold `seen.codes`."""
+        seen, copy = self.seen, self.files.table
+        if seen.basis is not Basis.STARTED or not copy or copy.info is None:
+            return seen.basis is Basis.SEEN
+        # The registers outlast a reboot of the host, so the copy must not have missed a store.
+        return copy.codes == seen.codes and self.files.takes_stores and not copy.notes.begun
 
-        A brown-out brings back the EEPROM's codes, and an upset hits one register. After any other
-        change, the chip is judged as if it had just started.
-        """
-        changed, eeprom = differing(before, after), self.seen.codes
-        if eeprom and all(after[channel] == eeprom[channel] for channel in changed):
-            return
-        if len(changed) > 1:
-            await self.started_with(after)
-            if not self.is_own:
-                text = notice_texts.other_panel(has_presets=not self._presets.is_empty)
-                log.warning("%s: %s", self._spec.label, text)
+    def state(self, held: Sequence[int]) -> str:
+        seen = self.seen
+        if self.is_torn:
+            return "unknown" if self.is_storing else "blank"
+        if seen.codes == FACTORY_CODES and seen.basis is not Basis.PROGRAMMED:
+            return "blank"
+        if not self._is_sure:
+            return "unknown"
+        return "stored" if seen.codes == tuple(held) else "changed"
 
-    async def recalled(self, held: Sequence[int]) -> None:
-        """Note the codes that a recall brought, which are surely the EEPROM's."""
-        codes = tuple(held)
-        if not (self.seen.is_sure and self.seen.codes == codes):
-            await self._see(Seen(codes, is_sure=True, is_other_panel=self._is_other_panel(codes)))
+    @property
+    def power_on_codes(self) -> list[Codes]:
+        """The tables that a brown-out may bring, for all that is known."""
+        seen, copy = self.seen, self.files.table
+        # A chip that started with a preset's codes has kept them through a reboot of the host.
+        is_in_preset = seen.basis is Basis.STARTED and self.is_own
+        return [seen.codes, copy.codes] if copy and is_in_preset else [seen.codes]
 
-    async def intend(self, codes: Sequence[int]) -> None:
-        """Note a store's codes beforehand, so that the chip is still known if power fails in it."""
-        async with self._changing:
-            if (copy := self.stored) and self.is_own and tuple(codes) not in self._known_tables():
-                tables = [*self._known_tables()[1:], codes][-_MOST_UNFINISHED:]
-                text = ",".join(" ".join(map(str, table)) for table in tables)
-                info = {**(copy.info or {}), _UNFINISHED: text}
+    async def follow(self) -> None:
+        """Read the files again, and bring a copy that has missed a store up to date."""
+        await super().follow()
+        async with self.lock:
+            copy, seen = self.files.table, self.seen
+            is_behind = (copy.notes.begun or copy.codes != seen.codes) if copy else self.presets
+            if is_behind and seen.basis is Basis.SEEN and self.is_own and not self.is_torn:
                 with contextlib.suppress(Fault):
-                    await self._save(replace(copy, info=info))
+                    await self._file_as_seen(copy)
 
-    async def programming(self) -> None:
-        """Forget the EEPROM's codes: until the store has ended well, it may hold anything."""
-        await self._see(Seen(is_other_panel=self.seen.is_other_panel))
+    async def adopt(self) -> None:
+        """Give the chip the presets and names of the unit before it. Its EEPROM has been seen."""
+        async with self.lock:
+            await self.load()
+            copy = self.files.table
+            if copy and self.is_own:
+                notes = copy.notes
+                if notes.earlier_presets:
+                    await self.folder.bring_presets_back(self.spec.label, notes.earlier_presets)
+                info = {**notes.earlier_names, **(copy.info or {})}
+                copy = replace(copy, info=info).noting(earlier_names={}, earlier_presets="")
+            await self._file_as_seen(copy)
 
-    async def store(self, codes: Sequence[int], names: Names) -> None:
-        """Write the host's copy of codes that the chip has just stored.
+    async def _file_as_seen(self, copy: StoredTable | None) -> None:
+        """Write a copy of the EEPROM's codes, with what `copy` says of the unit."""
+        codes, copy = self.seen.codes, copy or self._bare_copy()
+        if copy.codes != codes:  # The time is that of another store.
+            copy = replace(copy, codes=codes, info=copy.some_info((*REFERENCE_KEYS, *NAME_KEYS)))
+        await self._save_as_own(copy.noting(begun=(), is_torn=self.is_torn))
 
-        The chip has them already, so a state folder that takes no copy gives only a notice.
-        """
-        # A new chip that is given the earlier one's codes carries on as that unit.
-        is_restored = self.stored is not None and self.stored.codes == tuple(codes)
-        is_other_panel = not (self.is_own or is_restored)
-        await self._see(Seen(tuple(codes), is_sure=True, is_other_panel=is_other_panel))
-        async with self._changing:
-            is_noted = not self._copy_fault and self._known_tables() == [tuple(codes)]
-            if self.is_own and is_noted and self.is_stored(codes, names):
-                return
-            table, had_copy = self._table(codes, names), self.stored is not None
-            try:
-                await self._begin_anew()
+    async def _save_as_own(self, copy: StoredTable) -> None:
+        try:
+            await save_together({self: copy})
+        finally:
+            if self.files.table and self.files.table.codes == copy.codes:
                 self._copy_fault = None
-                await self._save(table)
-                await self._see(replace(self.seen, is_other_panel=False))
-            except Fault as fault:
-                log.warning("%s: %s", self._spec.label, notice_texts.no_copy(fault))
-                self._copy_fault = fault if had_copy or names else None
-                if self.is_own:
-                    self._file.table = table
-                self._announce()
+                await self.see(self.seen.noted())
 
-    async def _begin_anew(self) -> None:
-        """Set an earlier unit's presets aside, before this unit's first file is written."""
-        if not self.is_own and not self._presets.is_empty:
-            moved_to = await self._folder.retire(self._spec.label)
-            self._file.table = None
-            self._presets.forget_all()
-            self._announce(notice_texts.earlier_presets_moved(moved_to))
+    def _bare_copy(self) -> StoredTable:
+        return StoredTable(self.spec.part.name, self.seen.codes)
 
-    async def _before_preset(self) -> None:
-        """Keep a copy of the power-on codes beside the presets, to tell whose they are."""
-        if self.is_own and (self.stored or not self.seen.codes):
-            return
-        if not self.is_own and self.state(()) == "unknown":
-            raise Fault(errno.EBUSY, notices.RECALL_FIRST)
-        assert self.seen.codes
-        await self._begin_anew()
-        await self._save(StoredTable(self._spec.part.name, self.seen.codes))
-        await self._see(replace(self.seen, is_other_panel=False))
+    def needs_proof(self, names: Names, of_preset: bool) -> bool:
+        copy, seen = self.files.table, self.seen
+        is_unseen = seen.basis in (Basis.STARTED, Basis.DOUBTED) and seen.codes != FACTORY_CODES
+        if of_preset and is_unseen and not (copy and self.is_own):
+            return True  # A preset is filed under the EEPROM's codes.
+        inherits_names = names_after(names, (copy and copy.info) or {}) != names
+        return self.owner is Owner.IN_DOUBT and bool(self.files.presets or inherits_names)
 
-    def _notices(self) -> dict[str, str | None]:
-        has_presets = not self._presets.is_empty
-        texts = notice_texts.of_eeprom(self.is_own, has_presets, self._copy_fault, self._is_torn)
-        return {**texts, **super()._notices()}
+    async def own_table(self, names: Names, given: Codes | None) -> StoredTable:
+        """The copy, or for another unit's chip a new one. That unit's presets are set aside."""
+        copy = self.files.table
+        if self.is_own:
+            # Only its serial number can tell one blank chip from the next.
+            infos = [preset.info or {} for preset in self.all_presets.usable.values()]
+            is_blank = self.seen.codes == FACTORY_CODES
+            is_own = not (is_blank and any(is_another_unit(names, info) for info in infos))
+        else:
+            # A new chip that a user has given the earlier one's codes carries on as that unit.
+            is_own = bool(
+                copy and copy.codes == given and not is_another_unit(names, copy.info or {})
+            )
+        if is_own:
+            return copy or self._bare_copy()
+        notes = Notes(earlier_names=copy.some_info(NAME_KEYS) if copy else {}, is_torn=self.is_torn)
+        anew = replace(self._bare_copy(), notes=notes)
+        if self.files.presets:
+            kept = await self.folder.set_presets_aside(self.spec.label, copy)
+            self.tell_of_move(notice_texts.earlier_presets_moved(kept))
+            anew = anew.noting(earlier_presets=kept.name)
+            await self._save_as_own(anew)
+        return anew
+
+    def new_table(self, codes: Codes, names: Names, earlier: StoredTable | None) -> StoredTable:
+        notes = replace(earlier.notes if earlier else Notes(), begun=(), is_torn=False)
+        return replace(super().new_table(codes, names, earlier), notes=notes)
+
+    def unfinished(self, earlier: StoredTable | None, new: StoredTable) -> StoredTable:
+        copy = earlier or self._bare_copy()
+        begun = (*copy.notes.begun, new.codes)[-_MOST_UNFINISHED:]
+        return copy.noting(begun=begun, is_torn=copy.notes.is_torn or self.seen.is_cut_short)
+
+    async def set_cut_short(self, is_cut_short: bool) -> bool:
+        before = self.seen.is_cut_short
+        await self.see(replace(self.seen, is_cut_short=is_cut_short))
+        return before
+
+    async def finish(self, fault: Fault | None) -> None:
+        self._copy_fault = fault
+        if fault:
+            log.warning("%s: %s", self.spec.label, notice_texts.no_copy(fault))
+        seen = replace(self.seen, is_cut_short=False)
+        await self.see(seen if fault else seen.noted())
+
+    async def before_preset(self, earlier: StoredTable | None) -> None:
+        if earlier and not (self.is_own and earlier == self.files.table):
+            if self.seen.basis is Basis.DOUBTED:  # It is blank, and there is nothing to lose.
+                await self.see(Seen.of_new_chip(Basis.STARTED, self.seen.codes))
+            await self._save_as_own(earlier)
+
+    def _own_notices(self) -> NoticeTexts:
+        has_presets = bool(self.files.presets)
+        return notice_texts.of_eeprom(self.owner, has_presets, self._copy_fault)

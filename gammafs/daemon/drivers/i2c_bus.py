@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from gammafs.board.model import BusSpec, Gpio
+from gammafs.daemon.bus.lane import Gate
 from gammafs.daemon.bus.ports import I2cPort
 from gammafs.daemon.drivers.bus import BusDriver, Counters, Host
 from gammafs.daemon.drivers.isl76534 import Isl76534
@@ -23,6 +24,7 @@ class I2cBus(BusDriver):
         self.port = host.backend.i2c(spec, node)
         super().__init__(host, spec, node, counters, wake)
         self._chips: dict[str, Isl76534] = {}
+        self.readers = Gate()
 
     @property
     def chips(self) -> Mapping[str, Isl76534]:
@@ -77,7 +79,9 @@ class I2cBus(BusDriver):
             try:
                 await self.off_loop(self.port.claim, spec.address)
                 host = self.host
-                self._chips[spec.label] = await Isl76534.attach(spec, self, host.live, host.stored)
+                chip = await Isl76534.attach(spec, self, host.live, host.stored)
+                chip.place = f"{self.spec.where} {spec.address:#x}"
+                self._chips[spec.label] = chip
             except (OSError, Fault) as error:
                 waiting[spec.label] = self.explain(error)
         self.waiting = waiting

@@ -5,35 +5,52 @@ proves anything. A store, a recall and a powerdown change no value that could be
 therefore begin with a *probe*: one channel is moved by one LSB, and later moved back.
 
 isl76534_state.py has the table of what is recorded at each step, and what mends it.
+isl76534_identity.py has the table of what the chip's codes show about whose it is.
 """
 
 import contextlib
 import errno
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+import math
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, Protocol, TypeVar
 
 import trio
 
 from gammafs.board.model import ChipSpec, Gpio
-from gammafs.daemon.bus.lane import Turn
+from gammafs.daemon.bus.lane import Gate, Turn
 from gammafs.daemon.drivers import notice_texts
-from gammafs.daemon.drivers.chip import ChipDriver, differing, spliced
-from gammafs.daemon.drivers.eeprom_memory import FACTORY_CODES, SEEN_WORDS, EepromMemory, Seen
+from gammafs.daemon.drivers.chip import TOKEN_WORDS, ChipDriver, differing, spliced
+from gammafs.daemon.drivers.eeprom_memory import EepromMemory
+from gammafs.daemon.drivers.isl76534_identity import (
+    FACTORY_CODES,
+    SEEN_ADDENDUM_WORDS,
+    SEEN_WORDS,
+    Basis,
+    Owner,
+    Seen,
+)
 from gammafs.daemon.drivers.isl76534_state import ANY, RECORD_WORDS, Knowledge
 from gammafs.daemon.drivers.isl76534_wire import CHANNELS, MAX_CODE, STORE_ALL_S, Transactions, Wire
 from gammafs.daemon.drivers.notice_texts import WRITE_PROTECTED
-from gammafs.daemon.drivers.stored_file import NO_NAMES, Names
 from gammafs.daemon.state.live import LiveRecord, LiveState
 from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Fault
+from gammafs.notices import Notice
+from gammafs.stored_format import Codes
 
 T = TypeVar("T")
+
+# No panel is changed in less time than this. After a longer silence, the whole chip is read first.
+SWAP_S = 1.0
+_EVERY_CHANNEL = (1 << CHANNELS) - 1
 
 
 class BusAccess(Transactions, Protocol):
     """What the chip needs of its bus."""
+
+    # Reads for the tree wait at this gate, which an undo closes.
+    readers: Gate
 
     def check(self) -> None:
         """Raise if the bus is stuck or gone."""
@@ -71,15 +88,21 @@ class Isl76534(ChipDriver):
         self._turn = Turn(spec.label)
         self._record = record
         self._seen_record = seen_record
-        save_seen = partial(bus.off_loop, seen_record.save)
-        self.memory = EepromMemory(spec, folder, self.memory_changed, save_seen)
+        self.memory = EepromMemory(spec, folder, self.memory_changed, self._save_seen)
         self._known = Knowledge([0] * CHANNELS, [0] * CHANNELS, initial_due=True)
+        self.adopt = self._adopt
         self._attached = False
         # Reads are answered from the last known codes while the chip cannot be asked.
         self._busy = False
         # Why an unfinished operation is not yet mended, and why a sleep's losses are not.
         self._unmended: str | None = None
         self._unrestored: str | None = None
+        # When the chip last answered, with no silence since it was read in full.
+        self._heard_s = -math.inf
+        # A bit for each channel that was written since the chip was last read in full.
+        self._unchecked = 0
+        # A bit for each channel that a user has written since the token was drawn.
+        self._given = 0
 
     @classmethod
     async def attach(
@@ -88,9 +111,11 @@ class Isl76534(ChipDriver):
         """Open the chip's live records, and take the chip over as it is found."""
         with contextlib.ExitStack() as undo:
             label, part = spec.label, spec.part.name
-            record = await bus.off_loop(live.open, label, part, RECORD_WORDS, "live")
+            record = await bus.off_loop(live.open, label, part, RECORD_WORDS, TOKEN_WORDS)
             undo.callback(record.close)
-            seen_record = await bus.off_loop(live.open, label, part, SEEN_WORDS, "eeprom")
+            seen_record = await bus.off_loop(
+                live.open, label, part, SEEN_WORDS, SEEN_ADDENDUM_WORDS, "eeprom"
+            )
             undo.callback(seen_record.close)
             chip = cls(spec, bus, record, seen_record, folder)
             await chip._take_over()
@@ -99,47 +124,62 @@ class Isl76534(ChipDriver):
 
     async def _take_over(self) -> None:
         """Mend what an earlier daemon left, read the chip, and set initial codes if due."""
-        if words := await self._bus.off_loop(self._record.load):
+        words, addendum = await self._bus.off_loop(self._record.load)
+        self.take_token(addendum)
+        seen = None
+        if words:
             self._known = Knowledge.from_words(words)
-        with self._despite_protection("rollback"):
+            seen = await self._load_seen(after_earlier_release=not addendum)
+        self.memory.seen = seen or Seen()
+        with self._despite_protection(Notice.ROLLBACK):
             await self._mend()
-        codes = await self._wire.read_surely()
-        before = None if self._known.initial_due else self._known.codes
-        if self._known.powered_down:
-            await self._keep_powered_down(lost_power=codes != self._known.codes)
-        if self._known.initial_due:
+        codes, known = await self._wire.read_surely(), self._known
+        if seen:
+            # An earlier release may have taken another panel for an upset.
+            await self._judge(known.codes if addendum else known.wanted, codes)
+        else:
+            await self.memory.see(Seen.of_new_chip(Basis.STARTED, codes))
+        self._heard_s = trio.current_time()
+        if known.initial_due:
             await self._note(codes=codes, wanted=codes)
             if self.spec.initial is not None or self.spec.initial_vcom is not None:
-                with self._despite_protection("initial codes"):
-                    await self.write(0, self.spec.with_initial(codes))
+                with self._despite_protection(Notice.INITIAL):
+                    async with self._operation():
+                        await self._set(0, list(self.spec.with_initial(codes)), self.spec.verify)
             await self._note(initial_due=False)
         else:
             await self._note(codes=codes)
-        await self._recognise(before, codes)
+        if known.powered_down:
+            await self._keep_powered_down(lost_power=codes != known.codes)
+        await self.memory.follow()
+        await self.memory.see(self.memory.seen)
         self._attached = True
 
-    async def _recognise(self, before: Sequence[int] | None, found: Sequence[int]) -> None:
-        """Load the chip's memory, and have it judge whose the chip is by the codes `found`.
+    async def _load_seen(self, after_earlier_release: bool) -> Seen | None:
+        """What earlier daemons of this boot have seen of the EEPROM."""
+        words, addendum = await self._bus.off_loop(self._seen_record.load)
+        seen, known = words and Seen.from_words(words, addendum), self._known
+        if after_earlier_release and known.stored == known.codes:
+            codes = tuple(known.codes)
+            return (seen or Seen.of_new_chip(Basis.SEEN, codes)).programmed().recalled(codes)
+        # Releases up to 0.3.0 store without a word in that record.
+        return seen.programmed() if seen and addendum and after_earlier_release else seen or None
 
-        `before` is what an earlier daemon of this boot, if any, last saw on the chip.
-        """
-        memory, known = self.memory, self._known
-        if seen := await self._bus.off_loop(self._seen_record.load):
-            memory.seen = Seen.from_words(seen)
-        await memory.load()
-        if not seen and known.stored:  # The earlier daemon was a release before 0.4.0.
-            await memory.recalled(known.stored)
-        if not seen and (before is None or tuple(found) == FACTORY_CODES):
-            await memory.started_with(found)
-        elif before and before != found:
-            await memory.changed_by_itself(before, found)
+    async def _save_seen(self, words: Sequence[int], addendum: Sequence[int]) -> None:
+        self._seen_record.set_addendum(addendum)
+        await self._bus.off_loop(self._seen_record.save, words)
+
+    def take_token(self, addendum: Sequence[int] | None = None) -> None:
+        super().take_token(addendum)
+        self._record.set_addendum(self.token_words)
+        self._given = 0
 
     async def _keep_powered_down(self, lost_power: bool) -> None:
         """Switch the outputs off again, for a chip that an earlier daemon powered down.
 
         A restart moves no register, so only a chip that shows that it lost power is probed.
         """
-        with self._despite_protection("powerdown"):
+        with self._despite_protection(Notice.POWERDOWN):
             async with self._operation():
                 if lost_power:
                     await self._settle_control()
@@ -147,14 +187,14 @@ class Isl76534(ChipDriver):
                     await self._wire.enable_outputs(False)
 
     @contextlib.contextmanager
-    def _despite_protection(self, step: str) -> Iterator[None]:
+    def _despite_protection(self, step: Notice) -> Iterator[None]:
         """If WP refuses the block's writes, make that a notice on `step`, and carry on."""
         try:
             yield
         except Fault as fault:
             if fault.errno != errno.EROFS:
                 raise
-            self.notices[step] = notice_texts.not_applied(step)
+            self.notice(step, notice_texts.not_applied(step))
 
     async def close(self) -> None:
         """Let operations in progress end, and close the live records."""
@@ -183,28 +223,100 @@ class Isl76534(ChipDriver):
     async def read(self, first: int, count: int) -> Sequence[int]:
         if self._busy:
             return self._known.codes[first : first + count]
-        async with self._turn:
-            self.check_present()
-            try:
-                await self._mend()
-            except Fault as fault:
-                if fault.errno != errno.EROFS:
-                    raise
-                # WP fell before a failed write was undone. The reader gets what the chip holds,
-                # and `codes` keeps what it is to be put back to.
-                return await self._wire.read_surely(first, count)
-            return await self._look(first, count)
+        while True:
+            await self._bus.readers.wait()
+            async with self._turn:
+                if self._bus.readers.is_open:
+                    return await self._read(first, count)
+
+    async def _read(self, first: int = 0, count: int = CHANNELS) -> list[int]:
+        self.check_present()
+        try:
+            await self._mend()
+        except Fault as fault:
+            if fault.errno != errno.EROFS:
+                raise
+            # WP fell before a failed write was undone. The reader gets what the chip holds,
+            # and `codes` keeps what it is to be put back to.
+            return await self._wire.read_surely(first, count)
+        return await self._look(first, count)
 
     async def write(self, first: int, codes: Sequence[int]) -> None:
         async with self._operation():
+            if self._was_silent:
+                await self._look()  # The write could hide that this is another panel.
             await self._set(first, list(codes), self.spec.verify)
+            self._given |= ((1 << len(codes)) - 1) << first
 
     async def switch(self, preset: str) -> str:
         async with self._operation():
             await self._look()  # The panel may have been changed since the chip was last read.
+            if self.memory.owner is Owner.IN_DOUBT:
+                self.memory.all_presets.find(preset)
+                await self._identify()
             name, codes = self.memory.preset(preset)
             await self._set(0, list(codes), self.spec.verify)
         return name
+
+    async def identify(self) -> None:
+        async with self._operation():
+            await self._identify()
+
+    async def _identify(self) -> None:
+        """See the EEPROM by a recall, and put the present codes back."""
+        if self._known.powered_down:
+            raise Fault(errno.EBUSY, "only a recall shows whose the chip is, so power it up first")
+        self._busy = True
+        await self._saw_eeprom(await self._recall())
+        await self._roll_back()
+
+    async def _saw_eeprom(self, codes: Sequence[int]) -> None:
+        seen = self.memory.seen
+        if seen.basis is Basis.SEEN and seen.codes != tuple(codes):
+            self.take_token()  # Another chip came with the very codes that the registers had.
+        await self.memory.see(seen.recalled(tuple(codes)))
+
+    async def _adopt(self) -> None:
+        """Take the owner's word that the chip is on the same panel as the host's files are for."""
+        async with self._operation():
+            await self._look()
+            if self.memory.seen.basis is not Basis.SEEN:
+                await self._identify()
+        await self.memory.adopt()
+
+    def mark(self) -> list[int]:
+        return [self.token, *self.memory.seen.codes]
+
+    async def is_to_undo(
+        self, mark: Sequence[int], codes: Mapping[int, int], is_late: bool
+    ) -> bool:
+        async with self._turn:
+            held, wanted = await self._read(), self._known.wanted
+        has_trial = any(held[n] == wanted[n] != code for n, code in codes.items())
+        seen = self.memory.seen
+        if mark[0] == self.token if mark else self.memory.is_own:
+            # A blank chip that was out of reach, and has lost the trial, may be the next blank one.
+            is_same = has_trial or not (is_late and seen.codes == FACTORY_CODES)
+        else:
+            if mark and has_trial and seen.basis is not Basis.SEEN:
+                await self.identify()
+            seen = self.memory.seen
+            is_same = seen.basis is Basis.SEEN and seen.codes == tuple(mark[1:])
+        if not is_same:
+            # Or a refresh would bring the trial's codes to this chip.
+            async with self._turn:
+                await self._note(wanted=self._known.codes, unstored=0)
+        return is_same
+
+    def before_readers(self) -> contextlib.AbstractContextManager[None]:
+        return self._bus.readers.closed()
+
+    def undo_code(self, channel: int, code: int) -> int:
+        # A blank chip starts outside any limits, and no other codes are safe on all its outputs.
+        is_blank = self.memory.seen.codes == FACTORY_CODES
+        return (
+            code if is_blank and code == FACTORY_CODES[channel] else self.spec.clamp(channel, code)
+        )
 
     async def resync(self) -> None:
         async with self._operation():
@@ -222,7 +334,11 @@ class Isl76534(ChipDriver):
 
     async def codes_to_store(self, expected: Sequence[int] | None = None) -> Sequence[int]:
         codes = await super().codes_to_store(expected)
-        self._check_not_lost(codes)
+        try:
+            self._check_not_lost(codes)
+        except Fault:
+            await self.check_writable()  # Without `verify`, WP may have kept the code out.
+            raise
         return codes
 
     def _check_not_lost(self, present: Sequence[int]) -> None:
@@ -237,21 +353,30 @@ class Isl76534(ChipDriver):
                 "(a brown-out, or another panel); write it again, resync or recall first",
             )
 
-    async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
-        await self.memory.intend(self._known.codes)
-        await self.memory.store(await self._store(expected), names)
+    def has_just_stored(self, codes: Codes) -> bool:
+        seen = self.memory.seen
+        is_in_eeprom = seen.basis is Basis.SEEN and seen.codes == codes
+        return is_in_eeprom and self._known.stored == list(codes)
 
-    async def _store(self, expected: Sequence[int] | None) -> Sequence[int]:
-        """Program the EEPROM with the present codes, unless it has them. Returns those codes."""
+    @property
+    def given_codes(self) -> Codes | None:
+        return tuple(self._known.codes) if self._given == _EVERY_CHANNEL else None
+
+    async def check_writable(self) -> None:
+        async with self._operation():
+            await self._probe()
+            await self._roll_back()
+
+    async def program(self, expected: Sequence[int] | None, token: int) -> Codes:
         async with self._operation():
             self._busy = True
             await self._probe(expected=expected)
             present = self._known.codes
             self._check_not_lost(present)
-            if present == self._known.stored:
-                await self._roll_back()
-                return present
-            await self.memory.programming()
+            if self.token != token:
+                raise Fault(errno.EIO, notice_texts.CHANGED_IN_STORE)
+            self.programmings += 1
+            await self.memory.see(self.memory.seen.programmed())
             if await self._program(present) != "clean":
                 # The burst may have been cut short after the probed channel. With the probe on
                 # the last channel, a second one shows whether it arrived whole.
@@ -262,8 +387,9 @@ class Isl76534(ChipDriver):
                 if outcome == "arrived":
                     await self._confirm_by_recall(present)
             await self._note(sent=None, unstored=0, wanted=present, stored=present)
+            await self._saw_eeprom(present)
             self.count_store()
-            return present
+            return tuple(present)
 
     async def _program(self, codes: list[int]) -> Literal["clean", "arrived", "cut short"]:
         """Send the burst that programs `codes`, wait for the EEPROM, and say how the burst went.
@@ -298,10 +424,11 @@ class Isl76534(ChipDriver):
                 raise Fault(errno.EBUSY, "cannot recall while powered down")
             self._busy = True
             codes = await self._recall()
+            await self._saw_eeprom(codes)
             moved = differing(self._known.codes, codes)
             await self._note(codes=codes, wanted=codes, sent=None, unstored=0)
             self.count_writes(moved)
-            await self.memory.recalled(codes)
+        await self.memory.follow()
 
     async def _recall(self) -> list[int]:
         """Have the chip recall. Returns the EEPROM's codes, which the registers then hold.
@@ -330,13 +457,13 @@ class Isl76534(ChipDriver):
                 await self._mend()
             if refresh or slept:
                 await self._refresh()
-                self.notices.pop("refresh", None)
+                self.notice(Notice.REFRESH, None)
                 self._unrestored = None
         except Fault as fault:
             if slept:
                 self._unrestored = f"its codes are not back after a sleep: {fault}"
             elif refresh:
-                self.notices["refresh"] = notice_texts.refresh_failed(fault)
+                self.notice(Notice.REFRESH, notice_texts.refresh_failed(fault))
 
     async def _refresh(self) -> None:
         """Restore the codes if the chip has lost them, and keep a powered-down chip down."""
@@ -377,7 +504,7 @@ class Isl76534(ChipDriver):
                     if self._unmended is not None:
                         self._bus.counters.retries += 1
                     await self._protect(False)
-                    if self._known.sent and await self._roll_back():
+                    if self._known.sent and await self._roll_back(is_mending=True):
                         await self._note(stored=None)
                         self.count_repair()
                     if self._known.control_in_doubt:
@@ -391,8 +518,8 @@ class Isl76534(ChipDriver):
             raise
         if self._unmended:
             self._unmended = None
-            for step in ("rollback", "powerdown"):
-                self.notices.pop(step, None)
+            for step in (Notice.ROLLBACK, Notice.POWERDOWN):
+                self.notice(step, None)
 
     async def _settle_control(self) -> None:
         """Write the control register again. It is in doubt until a probe shows that writes land."""
@@ -416,22 +543,46 @@ class Isl76534(ChipDriver):
     async def _look(self, first: int = 0, count: int = CHANNELS) -> list[int]:
         """Read a run of channels from the chip, and take note of any change that no write made."""
         before = self._known.codes
-        expected = before[first : first + count]
-        codes = await self._wire.read_surely(first, count, expected=expected)
-        if codes == expected:
-            return codes
+        if count < CHANNELS and not self._was_silent:
+            expected = before[first : first + count]
+            if await self._wire.read_surely(first, count, expected=expected) == expected:
+                self._heard_s = trio.current_time()
+                return expected
         # Only all of its codes can tell a brown-out from another panel.
-        found = codes if count == CHANNELS else await self._wire.read_surely()
-        await self._note(codes=found)
-        if self._attached:
-            await self.memory.changed_by_itself(before, found)
+        found = await self._wire.read_surely(expected=before)
+        if found != before:
+            await self._judge(before, found)
+            await self._note(codes=found)
+        self._heard_s, self._unchecked = trio.current_time(), 0
         return found[first : first + count]
+
+    @property
+    def _was_silent(self) -> bool:
+        return trio.current_time() - self._heard_s >= SWAP_S
+
+    async def _judge(self, before: Sequence[int], found: Sequence[int]) -> None:
+        """Judge any change of codes that no write made.
+
+        A brown-out brings the EEPROM's codes to every channel that was not written afterwards.
+        """
+        if not differing(before, found):
+            return
+        seen = self.memory.seen
+        telling = [
+            n for n in range(CHANNELS) if found[n] != before[n] or not self._unchecked >> n & 1
+        ]
+        if any(all(found[n] == codes[n] for n in telling) for codes in self.memory.power_on_codes):
+            await self.memory.see(seen.browned_out())
+        else:
+            self.take_token()
+            await self.memory.see(seen.doubted(found))
 
     async def _set(self, first: int, codes: list[int], verify: bool) -> None:
         """Write a run of channels, recorded before and after. With `verify`, read them back."""
         known = self._known
         written_bits = ((1 << len(codes)) - 1) << first
         after = spliced(known.codes, first, codes)
+        self._unchecked |= written_bits
         await self._note(sent=after)
         await self._wire.write(first, codes)
         if verify:
@@ -445,6 +596,7 @@ class Isl76534(ChipDriver):
             sent=None,
             stored=None,
         )
+        self._heard_s = trio.current_time()
         self.count_writes(differing(known.codes, after))
 
     async def _explain_mismatch(self, first: int, found: list[int]) -> Fault:
@@ -459,6 +611,7 @@ class Isl76534(ChipDriver):
             if fault.errno == errno.EROFS:
                 # Undoing is ignored too. So this is a protected chip, whose codes had changed
                 # before the write: there is nothing to undo.
+                await self._judge(self._known.codes, held)
                 await self._note(codes=held, sent=None)
             return fault
         self.count_repair()
@@ -485,15 +638,20 @@ class Isl76534(ChipDriver):
         await self._write_checked(channel, [code], codes[channel : channel + 1])
         return probed
 
-    async def _roll_back(self) -> bool:
+    async def _roll_back(self, is_mending: bool = False) -> bool:
         """Put back the channels that hold what was sent. Returns whether there were any.
 
-        Other codes belong to a brown-out or to another panel, and are left alone.
+        Other codes belong to a brown-out or to another panel, and are left alone. With
+        `is_mending`, the chip may have been out of reach, so they are judged before any is hidden.
         """
         before, sent = self._known.codes, self._known.sent
         assert sent
         found = await self._wire.read_surely(expected=sent)
         back = [n for n in differing(before, found) if sent[n] in (found[n], ANY)]
+        if is_mending:
+            self._unchecked |= sum(1 << n for n in back if sent[n] != ANY)
+            unharmed = [found[n] if found[n] == sent[n] else before[n] for n in range(CHANNELS)]
+            await self._judge(unharmed, found)
         if back:
             span = range(back[0], back[-1] + 1)
             codes = [before[n] if n in back else found[n] for n in span]

@@ -1,109 +1,115 @@
-"""The sentences of the notices that `status` shows after a chip's state. No I/O, and no state.
+"""The sentences of a chip's notices, which `status` and `notices` show. No I/O, and no state."""
 
-The commands recognise some notices by their words, which `gammafs.notices` has for both sides.
-"""
-
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from gammafs import notices
-from gammafs.daemon.drivers.presets import PresetFiles
+from gammafs.daemon.drivers.isl76534_identity import Owner
+from gammafs.daemon.drivers.presets import Presets
+from gammafs.daemon.state.stored import ChipFiles, Slot
 from gammafs.errors import Fault
+from gammafs.notices import WORDS, Notice
 from gammafs.stored_format import REFERENCE_KEYS, StoredTable, references_in_words
 
-# Sentences by subject, in the order of `status`. None or "" withdraws a subject's notice.
-NoticeTexts = Mapping[str, str | None]
+# Sentences by key, in the order of `status`. None withdraws a notice.
+NoticeTexts = Mapping[Notice, str | None]
 
 WRITE_PROTECTED = "the chip ignores writes: WP is low or floating"
+VOLATILE = "the state folder is in RAM, so a power cut loses whatever is stored there"
+CHANGED_IN_STORE = "the chip's codes changed by themselves as the store began; nothing was stored"
+
+_MOST_ORPHANS_NAMED = 3
 
 
-def of_stored_file(
-    table: StoredTable | None, fault: Fault | None, references: Mapping[str, str]
-) -> NoticeTexts:
-    """The notices on a unit's stored codes. `references` are those that the chip has now."""
-    texts: dict[str, str | None] = {"stored": None, "references": None}
-    if fault:
-        texts["stored"] = f"{fault}; it is kept, and not used"
-    if table and _has_other_references(table, references):
-        then = references_in_words(table.some_info(REFERENCE_KEYS))
-        texts["references"] = (
-            f"its codes were stored {notices.OTHER_REFERENCES}: {then}, "
+def of_files(files: ChipFiles, is_own: bool, references: Mapping[str, str]) -> NoticeTexts:
+    """The notices on a chip's files. `references` are those that the chip has now."""
+    other_references = None
+    if is_own and files.table and _has_other_references(files.table, references):
+        then = references_in_words(files.table.some_info(REFERENCE_KEYS))
+        other_references = (
+            f"its codes were {WORDS[Notice.REFERENCES]}: {then}, "
             f"where it now has {references_in_words(references)}"
         )
-    return texts
+    unlisted = files.listing_problem
+    return {
+        Notice.VOLATILE: VOLATILE if files.is_volatile else None,
+        Notice.DAMAGED: files.problem and f"{files.problem}; it is kept, and not used",
+        Notice.UNCONFIRMED: files.doubt and f"its files may be lost at a power cut: {files.doubt}",
+        Notice.REFERENCES: other_references,
+        Notice.PRESETS_UNLISTED: unlisted and f"{WORDS[Notice.PRESETS_UNLISTED]}: {unlisted}",
+    }
 
 
 def of_presets(
-    presets: PresetFiles, is_own: bool, references: Mapping[str, str], serial: str | None
+    presets: Presets, is_own: bool, references: Mapping[str, str], serial: str | None
 ) -> NoticeTexts:
     """The notices on a chip's presets. Those of another unit are withheld, and so get none."""
-    other_references, other_unit, unusable = [], [], None
+    other_references, other_unit, unusable = [], [], []
     if is_own:
-        for name in sorted(presets.usable):
-            table = presets.usable[name]
+        for name, table in sorted(presets.usable.items()):
             if _has_other_references(table, references):
                 other_references.append(name)
             if serial and (table.info or {}).get("SERIAL", serial) != serial:
                 other_unit.append(name)
-        unusable = "; ".join(
-            f"{name} {notices.UNUSABLE_PRESET}: {fault}" for name, fault in presets.unusable.items()
-        )
-    unlisted = presets.listing_fault
+        words = WORDS[Notice.PRESETS_UNUSABLE]
+        unusable = [f"{name} {words}: {fault}" for name, fault in presets.unusable.items()]
+    other_unit_words = f"{WORDS[Notice.PRESETS_OTHER_UNIT]} than {serial}"
     return {
-        "presets' references": _naming(other_references, f"kept {notices.OTHER_REFERENCES}"),
-        "presets' unit": _naming(other_unit, f"{notices.OTHER_UNIT} than {serial}"),
-        "presets": unusable,
-        "presets' folder": f"{notices.UNLISTED}: {unlisted}" if unlisted else None,
+        Notice.PRESETS_REFERENCES: _naming(other_references, WORDS[Notice.PRESETS_REFERENCES]),
+        Notice.PRESETS_OTHER_UNIT: _naming(other_unit, other_unit_words),
+        Notice.PRESETS_UNUSABLE: "; ".join(unusable) or None,
     }
 
 
-def of_blank(is_blank: bool) -> NoticeTexts:
-    """The notice that a chip has no calibration stored."""
-    return {"blank": notices.BLANK if is_blank else None}
+def of_blank(is_blank: bool, is_torn: bool) -> NoticeTexts:
+    """The notices that a chip has no calibration stored."""
+    return {
+        Notice.TORN: "its last store was cut short, so store it again" if is_torn else None,
+        Notice.BLANK: WORDS[Notice.BLANK] if is_blank else None,
+    }
 
 
-def of_eeprom(
-    is_own: bool, has_presets: bool, copy_fault: Fault | None, is_torn: bool
-) -> NoticeTexts:
+def of_label(is_default: bool, is_filed: bool, orphans: Sequence[Path]) -> NoticeTexts:
+    """The notices that a change of label may part, or has parted, a chip from its stored codes."""
+    named = " or ".join(map(str, orphans[:_MOST_ORPHANS_NAMED]))
+    return {
+        Notice.DEFAULT_LABEL: WORDS[Notice.DEFAULT_LABEL] if is_default and is_filed else None,
+        Notice.ORPHAN: f"{WORDS[Notice.ORPHAN]} {named}" if orphans and not is_filed else None,
+    }
+
+
+def of_eeprom(owner: Owner, has_presets: bool, copy_fault: Fault | None) -> NoticeTexts:
     """The notices that only a chip with an EEPROM can have."""
+    another = WORDS[Notice.OTHER_PANEL]
+    doubt = f"{another}: it was found with codes that this host did not give it"
+    other_panel = f"{another}: this host's files do not know its EEPROM"
+    is_withholding = has_presets and owner is not Owner.OWN
     return {
-        "panel": None if is_own else other_panel(has_presets),
-        "copy": no_copy(copy_fault) if copy_fault else None,
-        "torn": "its last store was cut short; store it again" if is_torn else None,
+        Notice.DOUBT: doubt if owner is Owner.IN_DOUBT else None,
+        Notice.OTHER_PANEL: other_panel if owner is Owner.OTHER else None,
+        Notice.PRESETS_WITHHELD: WORDS[Notice.PRESETS_WITHHELD] if is_withholding else None,
+        Notice.NO_COPY: no_copy(copy_fault) if copy_fault else None,
     }
-
-
-def other_panel(has_presets: bool) -> str:
-    text = f"{notices.OTHER_PANEL}: it started with other codes than this host knows"
-    return f"{text}, so {notices.WITHHELD}" if has_presets else text
 
 
 def no_copy(fault: Fault) -> str:
-    return f"{notices.NO_COPY}: {fault}"
+    return f"{WORDS[Notice.NO_COPY]}: {fault}"
 
 
-def stored_file_moved(path: Path) -> str:
-    return f"an unusable stored file was moved to {path}"
-
-
-def preset_file_moved(path: Path) -> str:
-    return f"an unusable file was moved to {path}"
+def file_moved(slot: Slot, path: Path) -> str:
+    return f"an unusable {'file' if slot.preset else 'stored file'} was moved to {path}"
 
 
 def earlier_presets_moved(path: Path) -> str:
     return f"the earlier unit's presets were moved to {path}"
 
 
-def orphaned_files(paths: Iterable[Path]) -> str:
-    return f"{notices.ORPHAN} {' or '.join(map(str, paths))}"
-
-
 def moved_within_limits(channel_names: Iterable[str]) -> str:
     return f"{', '.join(channel_names)} moved to stay within limits"
 
 
-def not_applied(step: str) -> str:
-    return f"{step} not applied: {WRITE_PROTECTED}"
+def not_applied(step: Notice) -> str:
+    what = "initial codes" if step is Notice.INITIAL else step
+    return f"{what} not applied: {WRITE_PROTECTED}"
 
 
 def refresh_failed(fault: Fault) -> str:

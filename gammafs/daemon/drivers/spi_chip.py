@@ -10,15 +10,22 @@ from typing import NamedTuple, Protocol
 
 from gammafs.board.model import OSCILLATORS, ChipSpec
 from gammafs.daemon.drivers import notice_texts
-from gammafs.daemon.drivers.chip import ChipDriver, Control, Topic, differing, overwrite
+from gammafs.daemon.drivers.chip import (
+    TOKEN_WORDS,
+    ChipDriver,
+    Control,
+    Topic,
+    differing,
+    overwrite,
+)
 from gammafs.daemon.drivers.memory import Memory
-from gammafs.daemon.drivers.stored_file import NO_NAMES, Names
 from gammafs.daemon.log import log
-from gammafs.daemon.state.live import LiveRecord
+from gammafs.daemon.state.live import LiveRecord, Words
 from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Fault
-from gammafs.notices import DEFAULT_LABEL
+from gammafs.notices import WORDS, Notice
 from gammafs.parts import MAX_BANDGAP_TRIM
+from gammafs.stored_format import Codes
 
 WORD_EXTERNAL_OSCILLATOR = 1 << 14
 CONTROL_REGISTER = 19  # EL5625 Table 3
@@ -26,6 +33,8 @@ CONTROL_EXTERNAL_OSCILLATOR = 1 << 7
 
 # In SpiSettings: not set through the tree in this boot, so the description decides.
 UNSET = 0xFFFF
+# A live record's addendum has the token, and whether the chip has only its default codes.
+ADDENDUM_WORDS = TOKEN_WORDS + 1
 
 
 class SpiSettings(NamedTuple):
@@ -84,7 +93,9 @@ class SpiChip(ChipDriver):
         self.memory = Memory(spec, folder, self.memory_changed)
         self._switched = switched
         # The codes of the last store, until the next write. A repeated store may then be skipped.
-        self._just_stored: Sequence[int] | None = None
+        self._just_stored: Codes | None = None
+        # Whether the chip found no stored codes at boot, and has not been written or stored since.
+        self._has_defaults = False
         if spec.part.oscillator != "pin" or "osc_select" in spec.pins:
             self.controls.append(
                 Control(
@@ -107,23 +118,49 @@ class SpiChip(ChipDriver):
         if "reset" in spec.pins:
             self.commands["reset"] = self.reset
 
-    async def load(self, live: Sequence[int] | None) -> None:
+    async def load(self, live: Words | None, addendum: Words | None) -> None:
         """Choose the codes to start with: the `live` record's, stored, `initial`, or mid-scale."""
         spec = self.spec
-        await self.memory.load()
-        stored = self.memory.stored and self.memory.stored.codes
+        await self.memory.follow()
+        self.codes = defaults = self._within_limits(spec.with_initial(self.codes))
         if live:
             recorded = SpiSettings(*live[: len(self.settings)])
             self.settings = recorded._replace(
                 supply_off=recorded.supply_off if self._switched else 0,
                 shutdown=recorded.shutdown if "shdn" in spec.pins else 0,
             )
-        earlier = live[len(self.settings) :] if live else stored
-        codes = earlier or spec.with_initial(self.codes)
-        self.codes = [spec.clamp(channel, code) for channel, code in enumerate(codes)]
-        if earlier and (moved := differing(earlier, self.codes)):
-            names = [spec.part.channel_labels[channel] for channel in moved]
-            self.notices["limits"] = notice_texts.moved_within_limits(names)
+            self.codes = self._start_from(live[len(self.settings) :])
+        self.take_token(addendum)
+        # A write clears the flag only after its own record, so the codes must agree with it.
+        self._set_has_defaults(
+            not live or bool(addendum and addendum[-1] and self.codes == defaults)
+        )
+        self.take_stored_codes()
+
+    def take_stored_codes(self) -> bool:
+        """Take the stored codes in place of the defaults, if it has only those. Nothing is sent."""
+        table = self.memory.files.table
+        if not (self._has_defaults and table):
+            return False
+        self.take_token()  # A guard of the defaults must not take the stored codes back.
+        self._set_has_defaults(False)
+        self.changed(overwrite(self.codes, 0, self._start_from(table.codes)))
+        return True
+
+    def _set_has_defaults(self, has_defaults: bool) -> None:
+        self._has_defaults = has_defaults
+        self.record.set_addendum([*self.token_words, has_defaults])
+
+    def _within_limits(self, codes: Sequence[int]) -> list[int]:
+        return [self.spec.clamp(channel, code) for channel, code in enumerate(codes)]
+
+    def _start_from(self, earlier: Sequence[int]) -> list[int]:
+        """Earlier codes within the present limits. A notice names each that had to move."""
+        codes = self._within_limits(earlier)
+        if moved := differing(earlier, codes):
+            names = [self.spec.part.channel_labels[channel] for channel in moved]
+            self.notice(Notice.LIMITS, notice_texts.moved_within_limits(names))
+        return codes
 
     def is_external(self, settings: SpiSettings) -> bool:
         """Whether the oscillator is external under these settings."""
@@ -161,6 +198,8 @@ class SpiChip(ChipDriver):
     def accept_codes(self, first: int, codes: Sequence[int]) -> None:
         """Take codes that the chain has sent and recorded as the chip's own."""
         self._just_stored = None
+        if self._has_defaults:
+            self._set_has_defaults(False)
         channels = overwrite(self.codes, first, codes)
         self.count_writes(channels)
         self.changed(channels)
@@ -216,28 +255,27 @@ class SpiChip(ChipDriver):
     async def resync(self) -> None:
         await self._chain.change(self, {})
 
-    async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
-        spec, memory, codes = self.spec, self.memory, tuple(self.codes)
-        self.check_expected(codes, expected)
-        if self._just_stored == codes:
-            await memory.read_stored(raising=False)  # It may be damaged or gone by now.
-            if memory.is_stored(codes, names):
-                return
-        await memory.store(codes, names)
+    def has_just_stored(self, codes: Codes) -> bool:
+        return self._just_stored == codes
+
+    def filed(self, codes: Codes) -> None:
         self._just_stored = codes
+        self._set_has_defaults(False)
         self.count_store()
-        if spec.label_is_default and self.stores == 1:
-            log.warning("%s is %s", spec.label, DEFAULT_LABEL)
+        if self.spec.label_is_default and self.stores == 1:
+            log.warning("%s is %s", self.spec.label, WORDS[Notice.DEFAULT_LABEL])
 
     async def recall(self) -> None:
         spec = self.spec
         if self.powered_down:
             raise Fault(errno.EBUSY, "cannot recall while powered down")
-        codes = await self.memory.read_stored()
-        if codes is None:
-            if spec.initial is None:
-                raise Fault(errno.ENODATA, "nothing is stored, and the config has no initial codes")
-            codes = spec.with_initial(self.codes)
+        await self.memory.follow()
+        files = self.memory.files
+        if problem := files.problem or files.doubt:
+            raise Fault(errno.EIO, problem)
+        if not files.table and spec.initial is None:
+            raise Fault(errno.ENODATA, "nothing is stored, and the config has no initial codes")
+        codes = files.table.codes if files.table else spec.with_initial(self.codes)
         if problem := spec.range_error(0, codes):
             raise Fault(errno.EINVAL, f"stored {problem}")
         await self.write(0, codes)

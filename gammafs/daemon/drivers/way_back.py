@@ -4,8 +4,10 @@ On the way, no output of a chip passes another. Nor are two outputs ever further
 at one of the ends, or than a sixteenth of the span: `probe` relies on that, in case of a short.
 """
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import permutations
+from typing import NamedTuple
 
 import trio
 
@@ -17,8 +19,12 @@ _STRIDES_IN_A_SPAN = 16
 # An SPI part takes up to 0.86 ms to pass a new code to its output.
 _FOLLOW_S = 0.001
 
-# For each chip, the codes to go back to, by channel.
-Goals = Mapping[ChipDriver, Mapping[int, int]]
+
+class Goal(NamedTuple):
+    """The codes that a chip is to go back to, by channel, and its `mark` when they were guarded."""
+
+    codes: Mapping[int, int]
+    mark: Sequence[int]
 
 
 def _rounds_down(
@@ -65,23 +71,16 @@ async def _move(chip: ChipDriver, codes: Mapping[int, int], sign: int) -> None:
         await trio.sleep(_FOLLOW_S)
 
 
-async def _goal(chip: ChipDriver, codes: Mapping[int, int], is_late: bool) -> Mapping[int, int]:
-    """The codes that a chip is really to get, given what it is found to hold."""
-    held = await chip.read(0, chip.spec.part.channels)
-    if chip.write_only:
-        # Limits may have changed since. Only a chip with an EEPROM can be found outside them.
-        return {channel: chip.spec.clamp(channel, code) for channel, code in codes.items()}
-    trials = [channel for channel, code in codes.items() if chip.sent_codes[channel] != code]
-    # A chip that was out of reach, and holds no trial code now, may be another panel's too.
-    may_be_another = is_late or not chip.memory.is_own
-    if may_be_another and all(held[channel] != chip.sent_codes[channel] for channel in trials):
-        return {channel: held[channel] for channel in trials}
-    return codes
+async def _codes_for(chip: ChipDriver, goal: Goal, is_late: bool) -> Mapping[int, int]:
+    """The codes that a chip is really to get: none, if it may not be the chip that was guarded."""
+    if not await chip.is_to_undo(goal.mark, goal.codes, is_late):
+        return {}
+    return {channel: chip.undo_code(channel, code) for channel, code in goal.codes.items()}
 
 
 async def _finish(chip: ChipDriver, codes: Mapping[int, int]) -> None:
     """Send again whatever a chip may lack, since it may have lost power during the trial."""
-    if chip.write_only:
+    if chip.write_only and codes:
         await chip.resync()
     for channel, code in codes.items():
         if chip.sent_codes[channel] != code:  # Or a resync would bring the trial code back.
@@ -92,26 +91,32 @@ def _middle_volts(chip: ChipDriver) -> float:
     return float(sum(chip.spec.references or ())) / 2
 
 
-async def put_back(wanted: Goals, is_late: bool = False) -> dict[ChipDriver, Fault]:
+async def put_back(
+    wanted: Mapping[ChipDriver, Goal], is_late: bool = False
+) -> dict[ChipDriver, Fault]:
     """Take each chip back to its `wanted` codes. Returns the fault of each chip that failed.
 
     One chip that fails does not keep the others from going back. The lower chip of a pair falls
     first and rises last, so that the two do not cross either. `is_late` says that an earlier try
     failed, so a panel may have been changed meanwhile.
     """
-    chips, goals = sorted(wanted, key=_middle_volts), dict(wanted)
+    chips = sorted(wanted, key=_middle_volts)
+    codes: dict[ChipDriver, Mapping[int, int]] = {}
     faults: dict[ChipDriver, Fault] = {}
-    for stage in ("look", "fall", "rise", "finish"):
-        for chip in reversed(chips) if stage == "rise" else chips:
-            if chip in faults:
-                continue
-            try:
-                if stage == "look":
-                    goals[chip] = await _goal(chip, wanted[chip], is_late)
-                elif stage == "finish":
-                    await _finish(chip, goals[chip])
-                else:
-                    await _move(chip, goals[chip], 1 if stage == "fall" else -1)
-            except Fault as fault:
-                faults[chip] = fault
+    with contextlib.ExitStack() as stack:
+        for chip in chips:
+            stack.enter_context(chip.before_readers())
+        for stage in ("look", "fall", "rise", "finish"):
+            for chip in reversed(chips) if stage == "rise" else chips:
+                if chip in faults:
+                    continue
+                try:
+                    if stage == "look":
+                        codes[chip] = await _codes_for(chip, wanted[chip], is_late)
+                    elif stage == "finish":
+                        await _finish(chip, codes[chip])
+                    else:
+                        await _move(chip, codes[chip], 1 if stage == "fall" else -1)
+                except Fault as fault:
+                    faults[chip] = fault
     return faults

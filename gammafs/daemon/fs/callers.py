@@ -1,5 +1,6 @@
 """The processes that make requests, as /proc shows them."""
 
+import contextlib
 import os
 import re
 from typing import NamedTuple
@@ -80,3 +81,18 @@ class Process(NamedTuple):
                 await trio.lowlevel.wait_readable(descriptor)
         finally:
             os.close(descriptor)
+
+
+def is_kin(thread: int, elder_thread: int | None, elder: Process | None) -> bool:
+    """Whether a thread is of another one's process, or of a descendant of that.
+
+    Where /proc hides them, only the thread's number, process group and session can show it. All
+    threads of other pid namespaces have the number 0, and so count as one.
+    """
+    if elder and (process := Process.of(thread)):
+        return process.descends_from(elder)
+    leaders = [thread]
+    if thread:
+        with contextlib.suppress(OSError):
+            leaders += [os.getpgid(thread), os.getsid(thread)]
+    return elder_thread in leaders

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import os
-import re
 import subprocess
 import threading
 import time
@@ -11,6 +10,7 @@ from pathlib import Path
 
 from gammafs import libc
 from gammafs.daemon.bus.ports import open_locked
+from gammafs.daemon.state.mounts import Mount, read_mounts
 from gammafs.errors import Failure, cause
 
 FILESYSTEM_TYPE = "fuse.gammafs"
@@ -51,26 +51,16 @@ def resolved(path: str) -> str:
     return os.path.normpath(real)
 
 
-def _unescaped(field: bytes) -> bytes:
-    """A path from mountinfo, which writes a space and a few other characters in octal."""
-    return re.sub(rb"\\([0-7]{3})", lambda octal: bytes([int(octal[1], 8)]), field)
-
-
-def _topmost(path: str) -> list[bytes] | None:
-    """The fields of the line in mountinfo for what is mounted exactly at `path`."""
-    wanted = os.fsencode(resolved(path))
-    topmost = None
-    for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
-        fields = line.split(b" ")
-        if _unescaped(fields[4]) == wanted:
-            topmost = fields
-    return topmost
+def _topmost(path: str) -> Mount | None:
+    """What is mounted exactly at `path`."""
+    point = Path(resolved(path))
+    return next((mount for mount in reversed(read_mounts()) if mount.point == point), None)
 
 
 def mounted_type(path: str) -> str | None:
     """The type of the topmost filesystem mounted exactly at `path`."""
-    fields = _topmost(path)
-    return os.fsdecode(fields[fields.index(b"-", 5) + 1]) if fields else None
+    mount = _topmost(path)
+    return mount.filesystem if mount else None
 
 
 def is_stale(path: str) -> bool:
@@ -100,8 +90,8 @@ def detach(path: str) -> None:
         libc.call("umount2", os.fsencode(path), _MNT_FORCE | _MNT_DETACH)
     except PermissionError:
         # fusermount3 cannot force, but the kernel gives the mount's owner this file.
-        if fields := _topmost(path):
-            connection = fields[2].partition(b":")[2].decode()
+        if mount := _topmost(path):
+            connection = mount.device.partition(":")[2]
             with contextlib.suppress(OSError):
                 Path("/sys/fs/fuse/connections", connection, "abort").write_text("1")
         done = subprocess.run(["fusermount3", "-uz", "--", path], capture_output=True, text=True)

@@ -13,20 +13,21 @@ This module has a claim's life cycle, and `claim_protocol.py` has the file's tex
 import contextlib
 import enum
 import errno
-from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Container, Mapping, Sequence
 from typing import ParamSpec
 
 import trio
 
 from gammafs.daemon.drivers import notice_texts
 from gammafs.daemon.drivers.chip import ChipDriver
-from gammafs.daemon.drivers.way_back import put_back
-from gammafs.daemon.fs.callers import Process
+from gammafs.daemon.drivers.way_back import Goal, put_back
+from gammafs.daemon.fs.callers import Process, is_kin
 from gammafs.daemon.fs.tree import Opening, Personal
 from gammafs.daemon.iio import claim_protocol
 from gammafs.daemon.log import log
 from gammafs.daemon.state.claims import ClaimFiles, ClaimRecord, Guarded
 from gammafs.errors import Fault
+from gammafs.notices import Notice
 from gammafs.text import quote
 
 P = ParamSpec("P")
@@ -55,11 +56,15 @@ class _HeldClaim:
         self.opening: Opening | None = None
         # Why the last try to put its codes back failed, while it is ABANDONED.
         self.problem: str | None = None
+        # Whether only an earlier daemon has heard from the holder.
+        self.is_inherited = True
+        # Held while its codes go back, and while one of its chips is stored or switched.
         self.undoing = trio.Lock()
 
     def take_up(self, opening: Opening) -> None:
         self.state = _ClaimState.OPEN
         self.opening = opening
+        self.is_inherited = False
 
     def abandon(self) -> None:
         self.state = _ClaimState.ABANDONED
@@ -75,6 +80,15 @@ class _HeldClaim:
         """Whether this claim is an orphan that `process` may take up."""
         is_holder = process is not None and process == self.process
         return self.state is _ClaimState.ORPHANED and is_holder
+
+    def is_held_by(self, asker: Opening) -> bool:
+        """Whether a request comes from the holder, or from a process that it has started."""
+        return is_kin(asker.pid, self.opening.pid if self.opening else None, self.process)
+
+    @property
+    def has_outlived_holder(self) -> bool:
+        """Whether the holder has gone, while a process that it started has the claim's file."""
+        return self.opening is not None and self.process is not None and not self.process.is_alive
 
     def __str__(self) -> str:
         return claim_protocol.format_holder(self.record.name, self.problem)
@@ -221,28 +235,34 @@ class Claims(Personal):
             codes = claim_protocol.parse_guarded_codes(
                 chip.spec, channel_words, held, earlier_codes
             )
-            guarded[label] = Guarded(chip.spec.part.name, codes)
+            mark = earlier.mark if earlier else chip.mark()
+            guarded[label] = Guarded(chip.spec.part.name, codes, mark, chip.place)
         claim.record.guarded |= guarded
         await self._save(claim)
 
     async def _undo(self, claim: _HeldClaim) -> None:
         """Put the guarded codes back at the holder's request. Raises the first chip's fault."""
-        if faults := await self._put_back(claim):
+        async with claim.undoing:
+            faults = await self._put_back(claim)
+        if faults:
             label, fault = next(iter(faults.items()))
             raise Fault(fault.errno, f"{label}: {fault}")
 
     async def _put_back(self, claim: _HeldClaim) -> dict[str, Fault]:
         """Put a claim's guarded codes back. Returns what went wrong, by label.
 
-        Another part under the same label is left alone.
+        Another part under the same label is left alone. So is a chip that holds its stored codes,
+        if an earlier daemon may have stored those for the holder.
         """
+        self._follow_labels(claim)
         labels_attached, goals = set(), {}
         guarded_by_label = claim.record.guarded
         for label, guarded in guarded_by_label.items():
             if chip := self._chips.get(label):
                 labels_attached.add(label)
-                if chip.spec.part.name == guarded.part:
-                    goals[chip] = guarded.codes
+                is_kept = claim.is_inherited and chip.memory.state(chip.last_codes) == "stored"
+                if chip.spec.part.name == guarded.part and not is_kept:
+                    goals[chip] = Goal(guarded.codes, guarded.mark)
         faults = await put_back(goals, is_late=bool(claim.problem))
         away = {
             label: Fault(errno.ENODEV, "the chip is not attached")
@@ -250,6 +270,20 @@ class Claims(Personal):
             if label not in labels_attached
         }
         return away | {chip.spec.label: fault for chip, fault in faults.items()}
+
+    def _follow_labels(self, claim: _HeldClaim) -> None:
+        """Move each guard to the label that its chip has now, which a reload may have changed."""
+        record = claim.record
+        labels_now = {chip.place: label for label, chip in self._chips.items() if chip.place}
+        renamed = {
+            label: new
+            for label, guarded in record.guarded.items()
+            if (new := labels_now.get(guarded.place or "", label)) != label
+            and self._by_label.get(new, claim) is claim
+        }
+        if renamed:
+            record.guarded = {renamed.get(label, label): g for label, g in record.guarded.items()}
+            self._hold(claim, [renamed.get(label, label) for label in record.labels])
 
     def closed(self, opening: Opening) -> None:
         if claim := self._claim_of(opening):
@@ -307,11 +341,11 @@ class Claims(Personal):
                 continue
             if label in faults:
                 text = notice_texts.claimed_by(str(claim))
-                chip.notice("claim", text)
+                chip.notice(Notice.CLAIM, text)
                 if is_news:
                     log.warning("%s: %s", label, text)
             else:
-                chip.notice("claim", None)
+                chip.notice(Notice.CLAIM, None)
                 held = dict(enumerate(chip.last_codes))
                 is_back = all(held.get(channel) == code for channel, code in guarded.codes.items())
                 outcome = "its codes are back" if is_back else "its trial codes are gone"
@@ -352,23 +386,47 @@ class Claims(Personal):
 
         return write
 
-    async def after_store(self, label: str, opening: Opening) -> None:
-        """Make the present codes the guarded ones, if the holder or its child has stored a chip.
+    @contextlib.asynccontextmanager
+    async def _without_undo(self, labels: Sequence[str]) -> AsyncIterator[list[_HeldClaim]]:
+        """A block in which no codes of these chips go back. It is given the chips' claims."""
+        for claim in set(self._by_label.values()):
+            self._follow_labels(claim)
+        claims = {self._by_label[label] for label in labels if label in self._by_label}
+        async with contextlib.AsyncExitStack() as stack:
+            for claim in sorted(claims, key=id):
+                await stack.enter_async_context(claim.undoing)
+            yield list(claims)
+
+    @contextlib.asynccontextmanager
+    async def storing(self, labels: Sequence[str], asker: Opening) -> AsyncIterator[None]:
+        """A block that stores these chips. If a claim's own run does that, nothing is taken back.
 
         That goes for all of the claim's chips, or a kill between the two stores of a pair would
         leave one half of the panel's taps new and the other old.
         """
-        claim = self._by_label.get(label)
-        if not claim or claim.state is _ClaimState.ABANDONED:
-            return
-        asker, holder = Process.of(opening.pid), claim.process
-        # Two processes that the daemon cannot see are taken to be the same.
-        is_holder = asker.descends_from(holder) if asker and holder else asker == holder
-        if not is_holder:
-            return
-        for guarded_label, guarded in claim.record.guarded.items():
-            if chip := self._chips.get(guarded_label):
+        async with self._without_undo(labels) as claims:
+            own = [
+                claim for claim in claims if claim.is_held_by(asker) or claim.has_outlived_holder
+            ]
+            yield
+            for claim in own:
+                await self._guard_present_codes(claim, claim.record.labels)
+
+    @contextlib.asynccontextmanager
+    async def switching(self, labels: Sequence[str], asker: Opening) -> AsyncIterator[None]:
+        """A block that sets all codes of these chips. No undo takes back a part of another's."""
+        async with self._without_undo(labels) as claims:
+            others = [claim for claim in claims if not claim.is_held_by(asker)]
+            yield
+            for claim in others:
+                await self._guard_present_codes(claim, labels)
+
+    async def _guard_present_codes(self, claim: _HeldClaim, labels: Sequence[str]) -> None:
+        for label in labels:
+            guarded, chip = claim.record.guarded.get(label), self._chips.get(label)
+            if guarded and chip and chip.spec.part.name == guarded.part:
                 guarded.codes = {channel: chip.last_codes[channel] for channel in guarded.codes}
+                guarded.mark = chip.mark()
         await self._save(claim)
 
 

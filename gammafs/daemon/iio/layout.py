@@ -10,6 +10,7 @@ from gammafs.daemon.iio.chain import chain_files
 from gammafs.daemon.iio.claims import Claims
 from gammafs.daemon.iio.device import device_files
 from gammafs.daemon.iio.files import Files
+from gammafs.daemon.iio.store_requests import StoreTogether
 from gammafs.daemon.state.claims import ClaimFiles
 
 # A chain's chips, and what writes all their tables.
@@ -35,6 +36,9 @@ class Layout:
         self._shown_chips: dict[str, ChipDriver] = {}
         self.claims = files.nodes["claims"] = Claims(
             self._numbers, self._shown_chips, claim_files, partial(files.refused, "claims")
+        )
+        files.nodes["store_together"] = StoreTogether(
+            self._shown_chips, self.claims, partial(files.refused, "store_together")
         )
         self._by_label = Folder()
         self._chains = Folder()

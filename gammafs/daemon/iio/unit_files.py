@@ -1,21 +1,20 @@
 """The files through which a chip's unit is stored and remembered: `eeprom_*` and `preset*`."""
 
 import contextlib
-import errno
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 from gammafs.daemon.drivers.bus import TableWriter
-from gammafs.daemon.drivers.chip import MEMORY, ChipDriver, Topic
-from gammafs.daemon.drivers.stored_file import NO_NAMES, Names
+from gammafs.daemon.drivers.chip import MEMORY, NOTICES, ChipDriver, Topic
+from gammafs.daemon.drivers.storing import StoreRequest
 from gammafs.daemon.fs.tree import Attribute, Link, Opening, Personal, PersonalStore
-from gammafs.daemon.iio import values
+from gammafs.daemon.iio import store_requests, values
 from gammafs.daemon.iio.audit import audit
 from gammafs.daemon.iio.claims import Claims
 from gammafs.daemon.iio.files import Files
 from gammafs.errors import Fault
-from gammafs.stored_format import NAME_KEYS, NO_PRESET, unit_name_problem
-from gammafs.text import one_line, quote
+from gammafs.stored_format import NAME_KEYS, NO_PRESET
+from gammafs.text import one_line
 
 
 class UnitFiles:
@@ -43,13 +42,21 @@ class UnitFiles:
         files.add("eeprom_backend", chip.eeprom_backend)
         # Until one of these is first opened, no write has to tell it of a change.
         files.nodes |= {
-            "eeprom_state": partial(self._codes_file, lambda: memory.state(chip.last_codes)),
-            "eeprom_info": partial(self._memory_file, lambda: _format_info(memory.info)),
+            "eeprom_state": self._state_file,
+            "notices": partial(
+                self._memory_file, lambda: _format_lines(chip.notices.items(), ": "), NOTICES
+            ),
+            "eeprom_info": partial(
+                self._memory_file, lambda: _format_lines(memory.info.items(), "=")
+            ),
             "preset": partial(
                 self._codes_file, partial(_present_preset, [chip]), gated(self._switch)
             ),
             "preset_available": partial(self._memory_file, partial(_available_presets, [chip])),
         }
+        if adopt := chip.adopt:
+            adopting = partial(_if_true, partial(self._adopt, adopt))
+            files.personal("eeprom_adopt", "0", gated(adopting))
         files.personal("preset_store", NO_PRESET, gated(self._store_preset))
         files.personal("preset_remove", NO_PRESET, self._remove_preset)
 
@@ -57,10 +64,24 @@ class UnitFiles:
         """Read the chip, so that its driver notices a brown-out or another panel."""
         await self._chip.read(0, self._chip.spec.part.channels)
 
-    def _codes_file(self, peek: Callable[[], str], store: PersonalStore | None = None) -> Attribute:
+    def _state_file(self) -> Attribute:
+        """`eeprom_state`, which takes nothing on trust from an earlier look at the state folder."""
+        chip = self._chip
+        return self._codes_file(
+            lambda: chip.memory.state(chip.last_codes), prepare=chip.memory.confirm
+        )
+
+    def _codes_file(
+        self,
+        peek: Callable[[], str],
+        store: PersonalStore | None = None,
+        prepare: Callable[[], Awaitable[None]] | None = None,
+    ) -> Attribute:
         """A file whose value depends on the chip's present codes, as well as on its memory."""
 
         async def show() -> str:
+            if prepare:
+                await prepare()
             await self._look()
             return peek()
 
@@ -70,8 +91,8 @@ class UnitFiles:
             self._showing[topic].append(file)
         return file
 
-    def _memory_file(self, peek: Callable[[], str]) -> Attribute:
-        """A file whose value depends only on the chip's memory."""
+    def _memory_file(self, peek: Callable[[], str], topic: Topic = MEMORY) -> Attribute:
+        """A file whose value depends only on the chip's memory, or on its notices."""
 
         async def show() -> str:
             # The panel may have been changed. But these files serve while its bus is down too.
@@ -80,51 +101,38 @@ class UnitFiles:
             return peek()
 
         file = Attribute(show, peek=peek)
-        self._showing[MEMORY].append(file)
+        self._showing[topic].append(file)
         return file
 
-    def _claim_remark(self) -> str:
-        """The log's words on who claims the chip, since a store may be of that program's trial."""
-        holder = self._claims.holder(self._label)
-        return f" while claimed by {holder}" if holder else ""
+    async def _store(self, who: Opening) -> None:
+        await store_requests.carry_out({self._chip: StoreRequest()}, None, self._claims, who)
 
-    async def _store(
-        self, who: Opening, expected: Sequence[int] | None = None, names: Names = NO_NAMES
-    ) -> None:
-        remark = self._claim_remark()
-        await self._chip.store(expected, names)
-        serial = self._chip.memory.info.get("SERIAL")
-        event = f"stored as {serial}" if serial else "stored"
-        audit("store", who, self._label, event + remark)
-        await self._claims.after_store(self._label, who)
-
-    def _store_if(self, who: Opening, data: bytes) -> Awaitable[None]:
-        table, names = _with_keys(data, NAME_KEYS)
-        return self._store(who, self._all_codes(table), names)
-
-    def _all_codes(self, text: str) -> list[int]:
-        """Parse a table that must have a code for every channel."""
-        codes, part = values.parse_table(text.encode()), self._chip.spec.part
-        if len(codes) != part.channels:
-            vcom = ", with VCOM last" if part.channels > part.gamma_channels else ""
-            raise Fault(errno.EINVAL, f"give all {part.channels} codes{vcom}, not {len(codes)}")
-        return codes
-
-    async def _recall(self, who: Opening) -> None:
-        await self._chip.recall()
-        audit("recall", who, self._label, "recalled")
-
-    async def _switch(self, who: Opening, data: bytes) -> None:
-        name = await self._chip.switch(values.parse_text(data))
-        _note_switch([self._chip], name, who)
+    async def _store_if(self, who: Opening, data: bytes) -> None:
+        table, names = store_requests.with_keys(values.parse_text(data), NAME_KEYS)
+        request = StoreRequest(store_requests.all_codes(self._chip, table), names)
+        await store_requests.carry_out({self._chip: request}, None, self._claims, who)
 
     async def _store_preset(self, who: Opening, data: bytes) -> None:
-        name, names = _with_keys(data, (*NAME_KEYS, "CODES"))
-        expected = self._all_codes(names.pop("CODES")) if "CODES" in names else None
-        remark = self._claim_remark()
-        codes = await self._chip.codes_to_store(expected)
-        name = await self._chip.memory.store_preset(name, codes, names)
-        audit("preset_store", who, self._label, f"stored preset {name}{remark}")
+        chip = self._chip
+        name, names = store_requests.with_keys(values.parse_text(data), (*NAME_KEYS, "CODES"))
+        expected = store_requests.all_codes(chip, names.pop("CODES")) if "CODES" in names else None
+        await store_requests.carry_out(
+            {chip: StoreRequest(expected, names)}, name, self._claims, who
+        )
+
+    async def _recall(self, who: Opening) -> None:
+        async with self._claims.switching([self._label], who):
+            await self._chip.recall()
+        audit("recall", who, self._label, "recalled")
+
+    async def _adopt(self, adopt: Callable[[], Awaitable[None]], who: Opening) -> None:
+        await adopt()
+        audit("adopt", who, self._label, "adopted the earlier unit's presets and names")
+
+    async def _switch(self, who: Opening, data: bytes) -> None:
+        async with self._claims.switching([self._label], who):
+            name = await self._chip.switch(values.parse_text(data))
+        _note_switch([self._chip], name, who)
 
     async def _remove_preset(self, who: Opening, data: bytes) -> None:
         name = await self._chip.memory.remove_preset(values.parse_text(data))
@@ -143,10 +151,12 @@ def add_chain_presets(
                 name, tables[chip] = chip.memory.preset(name)
             except Fault as fault:
                 raise Fault(fault.errno, f"{chip.spec.label}: {fault}") from None
-        await write(tables)
+        async with claims.switching(labels, who):
+            await write(tables)
         _note_switch(chips, name, who)
 
-    gated = claims.after_undo([chip.spec.label for chip in chips], switch)
+    labels = [chip.spec.label for chip in chips]
+    gated = claims.after_undo(labels, switch)
     return [
         files.personal("preset", partial(_present_preset, chips), gated),
         files.add("preset_available", partial(_available_presets, chips)),
@@ -177,9 +187,9 @@ def _available_presets(chips: Sequence[ChipDriver]) -> str:
     return " ".join(_common_names([chip.memory.presets for chip in chips])) or NO_PRESET
 
 
-def _format_info(info: Mapping[str, str]) -> str:
+def _format_lines(entries: Iterable[tuple[str, str]], separator: str) -> str:
     # libiio fails on an empty value.
-    return "\n".join(one_line(f"{key}={value}") for key, value in info.items()) or "none"
+    return "\n".join(one_line(f"{key}{separator}{value}") for key, value in entries) or "none"
 
 
 def _if_true(
@@ -187,20 +197,3 @@ def _if_true(
 ) -> Awaitable[None] | None:
     """Run `action` if the written value is true."""
     return action(who) if values.parse_boolean(data) else None
-
-
-def _with_keys(data: bytes, keys: Sequence[str]) -> tuple[str, dict[str, str]]:
-    """A value, and the KEY=value lines that came with it in the same write."""
-    lines, given = [], {}
-    for line in values.parse_text(data).split("\n"):
-        key, equals, value = (part.strip() for part in line.partition("="))
-        key = key.upper()
-        if not equals:
-            lines.append(line)
-        elif key not in keys or key in given:
-            raise Fault(errno.EINVAL, f"{quote(line)}: give each of {', '.join(keys)} at most once")
-        elif key in NAME_KEYS and (problem := unit_name_problem(value)):
-            raise Fault(errno.EINVAL, f"{key}: {problem}")
-        else:
-            given[key] = value
-    return "\n".join(lines).strip(), given

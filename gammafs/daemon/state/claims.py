@@ -28,6 +28,9 @@ class Guarded:
 
     part: str
     codes: dict[int, int] = field(default_factory=dict)
+    # By these the chip is known again: its driver's `mark` and `place`. Release 0.4.0 kept neither.
+    mark: list[int] = field(default_factory=list)
+    place: str | None = None
 
 
 @dataclass(eq=False)
@@ -54,7 +57,8 @@ def _decode(path: Path, boot: str) -> ClaimRecord:
         for channel, code in codes.items():
             if not (0 <= channel < part.channels and 0 <= code < part.steps):
                 raise ValueError
-        guarded[label] = Guarded(part_name, codes)
+        mark, place = saved.get("chips", {}).get(label, ([], None))
+        guarded[label] = Guarded(part_name, codes, [*map(int, mark)], place and str(place))
     process = saved["process"] and (int(saved["process"][0]), int(saved["process"][1]))
     labels = [*map(str, saved["labels"])]
     return ClaimRecord(str(saved["name"]), labels, process, guarded, path.name)
@@ -71,6 +75,7 @@ def _encode(record: ClaimRecord, boot: str) -> str:
             label: [guarded.part, list(guarded.codes.items())]
             for label, guarded in record.guarded.items()
         },
+        "chips": {label: [chip.mark, chip.place] for label, chip in record.guarded.items()},
     }
     return json.dumps(saved)
 

@@ -21,7 +21,10 @@ from gammafs.text import read_without_waiting
 VERSION = 1
 _HEADER = struct.Struct("<4sH16s12s")  # magic, version, boot ID, part
 _CHECKSUM_BYTES = 4
+_pack = struct.Struct("<I").pack
 _MAX_BATCH_BYTES = 1 << 16
+
+Words = tuple[int, ...]
 
 
 def current_boot() -> bytes:
@@ -30,13 +33,20 @@ def current_boot() -> bytes:
 
 
 class LiveRecord:
-    """One chip's record: a fixed number of 16-bit words, whose meaning is the driver's."""
+    """One chip's record: a fixed number of 16-bit words, whose meaning is the driver's.
 
-    def __init__(self, path: Path, header: bytes, words: int) -> None:
+    After them comes an *addendum* of more words, whose checksum covers the first ones too. Releases
+    up to 0.4.0 neither read nor write it, so a record that one of them has changed has none.
+    """
+
+    def __init__(self, path: Path, header: bytes, words: int, addendum_words: int) -> None:
         self.path = path
         self._header = header
         self._words = struct.Struct(f"<{words}H")
-        self._size = len(header) + self._words.size + _CHECKSUM_BYTES
+        self._addendum_words = struct.Struct(f"<{addendum_words}H")
+        self._addendum = bytes(self._addendum_words.size)
+        self._addendum_at = len(header) + self._words.size + _CHECKSUM_BYTES
+        self._size = self._addendum_at + len(self._addendum) + _CHECKSUM_BYTES
         self._descriptor = -1
         # A record that cannot be made fails when it is saved, by when the chip has its codes.
         self._unusable: OSError | None = None
@@ -53,17 +63,25 @@ class LiveRecord:
                 raise _fault(path, error) from None
             self._unusable = error
 
-    def load(self) -> tuple[int, ...] | None:
-        """The words, unless they are missing, damaged, or of another boot or part."""
+    def load(self) -> tuple[Words | None, Words | None]:
+        """The words and the addendum. Each is None if it is missing, damaged or out of date."""
         data = b"" if self._unusable else os.pread(self._descriptor, self._size, 0)
         if len(data) < self._size:
-            return None
+            return None, None
         words = self._words.unpack_from(data, len(self._header))
-        return words if data == self.encode(words) else None
+        addendum = self._addendum_words.unpack_from(data, self._addendum_at)
+        self.set_addendum(addendum)
+        sound, at = self.encode(words), self._addendum_at
+        return words if data[:at] == sound[:at] else None, addendum if data == sound else None
+
+    def set_addendum(self, words: Sequence[int]) -> None:
+        """Choose the addendum of every later `save`. This call alone never blocks."""
+        self._addendum = self._addendum_words.pack(*words)
 
     def encode(self, words: Sequence[int]) -> bytes:
-        body = self._header + self._words.pack(*words)
-        return body + zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "little")
+        body, addendum = self._header + self._words.pack(*words), self._addendum
+        checksum = zlib.crc32(body)
+        return b"".join((body, _pack(checksum), addendum, _pack(zlib.crc32(addendum, checksum))))
 
     def save(self, words: Sequence[int]) -> None:
         if self._unusable:
@@ -86,10 +104,12 @@ class LiveState:
         self.folder = folder
         self.boot = boot
 
-    def open(self, label: str, part: str, words: int, kind: str = "live") -> LiveRecord:
+    def open(
+        self, label: str, part: str, words: int, addendum_words: int, kind: str = "live"
+    ) -> LiveRecord:
         """Open or make a chip's record, of so many `words`. `kind` is its file's suffix."""
         header = _HEADER.pack(b"GFSL", VERSION, self.boot, part.encode())
-        record = LiveRecord(self.folder / f"{label}.{kind}", header, words)
+        record = LiveRecord(self.folder / f"{label}.{kind}", header, words, addendum_words)
         self._finish(record.path.with_suffix(".batch"))
         return record
 

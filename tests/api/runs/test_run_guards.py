@@ -129,13 +129,12 @@ def test_the_stores_warnings_reach_the_record(board):
 
 
 def test_no_signal_leaves_a_pair_half_stored(board, monkeypatch):
-    def signalled(path, value, write=tree.write):
-        if path.name == "eeprom_store_if":
-            signal.raise_signal(signal.SIGTERM)
-        write(path, value)
+    def signalled(*given, store=tree.Root.store_together):
+        signal.raise_signal(signal.SIGTERM)
+        store(*given)
 
     benches.new_panel(board, PAIR, 0, "tn")
-    monkeypatch.setattr(tree, "write", signalled)
+    monkeypatch.setattr(tree.Root, "store_together", signalled)
     bench = Bench(open_board(board.mount), "sim")
     with pytest.raises(KeyboardInterrupt):
         bench.calibrate("upper", "lower", taps=RIGS[PAIR][1], store=True)

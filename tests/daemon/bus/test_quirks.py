@@ -40,8 +40,8 @@ def test_a_store_whose_burst_meets_an_error_is_repeated(board, arrived):
     chip = board.chip("cluster")
     chip.write("gamma_table", TABLE)
     chip.write("out_voltage14_raw", 400)
-    # The probe takes three transfers.
-    chip.bus.fail(1, skip=3, after=arrived)
+    # A look at the chip takes one transfer, and the probe three.
+    chip.bus.fail(1, skip=4, after=arrived)
     chip.write("eeprom_store", 1)
     assert chip.codes == chip.eeprom == [*TABLE, 400]
     assert not any(transfer.sent == b"\x00\x06" for transfer in chip.bus.trace), "it never blanks"

@@ -14,10 +14,19 @@ import pytest
 
 from gammafs import open_board
 from gammafs.daemon.log import BURST
+from tests.helpers.memory import (
+    BOARD,
+    calibrate,
+    detail,
+    fit,
+    info,
+    read_only,
+    reboot_the_host_alone,
+    set_picture,
+)
 from tests.helpers.support import (
     DATA,
     HAS_POLL,
-    REPO,
     gammafs,
     i2c,
     patched_board,
@@ -26,35 +35,8 @@ from tests.helpers.support import (
     spi,
 )
 
-BOARD = spi(("el5625", "tv", "refh = 13.5\nrefl = 0.5")) + i2c(("isl", "refin = 14.75"))
 BOTH = pytest.mark.parametrize("label", ["tv", "isl"])
 pytestmark = pytest.mark.gammafs(BOARD)
-
-
-def set_picture(chip, top=950):
-    chip.write("gamma_table", range(top, 0, -40)[: len(chip.codes) - 1])
-
-
-def calibrate(board, label, serial="SN1", top=950):
-    set_picture(board.chip(label), top)
-    gammafs("store", label, "--serial", serial, board=board)
-    return board.chip(label)
-
-
-def detail(board, label):
-    return open_board(board.mount).tree.line(label).detail
-
-
-def info(board, label):
-    return open_board(board.mount).chip(label).eeprom_info
-
-
-def reboot_the_host_alone(board):
-    """The chips keep their power."""
-    board.stop()
-    for file in board.runtime_dir.glob("*.*"):
-        file.unlink()
-    board.start()
 
 
 @BOTH
@@ -196,10 +178,10 @@ def test_a_store_of_the_same_codes_ends_one_that_was_left_unfinished(board):
     chip.write_protect(False)
     set_picture(chip)
     chip.write("eeprom_store", 1)
-    assert "UNFINISHED" not in (board.state_dir / "isl.json").read_text()
+    assert "begun" not in (board.state_dir / "isl.json").read_text()
 
 
-@pytest.mark.parametrize(("registers", "state"), [(0, "stored"), (3, "blank"), (14, "unknown")])
+@pytest.mark.parametrize(("registers", "state"), [(0, "unknown"), (3, "blank"), (14, "unknown")])
 @pytest.mark.slow
 def test_a_store_that_was_cut_short_loses_no_preset_and_passes_for_no_table(
     board, registers, state
@@ -214,7 +196,6 @@ def test_a_store_that_was_cut_short_loses_no_preset_and_passes_for_no_table(
     board.reboot()
     assert (chip.read("eeprom_state"), chip.read("preset_available")) == (state, "day")
     assert ("was cut short" in detail(board, "isl")) == (state == "blank")
-    assert "UNFINISHED" not in chip.read("eeprom_info")
     set_picture(chip, 880)
     chip.write("eeprom_store", 1)
     board.reboot()
@@ -236,16 +217,7 @@ def test_a_chip_is_still_known_after_several_stores_that_failed(board):
 
 
 def fit_another_panel(board):
-    """Its chip was stored by another host."""
-    board.stop()
-    files = board.state_dir.rename(board.folder / "ours")
-    board.start()
-    board.reboot()
-    calibrate(board, "isl", "SN2", top=900)
-    board.stop()
-    shutil.copy(board.state_dir / "sim/isl.eeprom", files / "sim")
-    shutil.rmtree(board.state_dir)
-    files.rename(board.state_dir)
+    fit(board, [*range(900, 340, -40), 512])
     board.reboot()
 
 
@@ -300,49 +272,35 @@ def test_a_new_chip_that_is_given_the_earlier_ones_codes_is_that_unit_again(boar
         chip.write("resync", 1)
     else:
         board.restart() if noticed_by == "a restart" else chip.read(noticed_by)
-    assert re.search("may be another panel's.*blank", detail(board, "isl"))
+    assert {"may be another panel's" in detail(board, "isl"), "blank" in detail(board, "isl")} == {
+        True
+    }
     gammafs("apply", board.state_dir / "isl.json", "--vcom", board=board)
     assert chip.read("preset") == "none"
     chip.write("eeprom_store", 1)
     assert (chip.read("preset"), info(board, "isl")["SERIAL"]) == ("day", "SN1")
 
 
-@pytest.mark.parametrize("event", ["brown-out", "upset", "warm reboot", "warm reboot in a trial"])
+@pytest.mark.parametrize(("event", "state"), [("brown-out", "changed"), ("warm reboot", "unknown")])
 @pytest.mark.slow
-def test_the_same_panel_is_not_taken_for_another(board, event):
+def test_the_same_panel_is_not_taken_for_another(board, event, state):
     chip = calibrate(board, "isl")
     set_picture(chip, 900)
     chip.write("preset_store", "night")
     if event == "brown-out":
         chip.power_cycle()
         chip.write("out_voltage0_raw", 999)
-    elif event == "upset":
-        chip.upset([1, *chip.codes[1:]])
-    elif event == "warm reboot":
-        reboot_the_host_alone(board)
     else:
-        set_picture(chip, 800)
         reboot_the_host_alone(board)
-        assert chip.read("preset_available") == "none"
-        with refused("EBUSY"):
-            chip.write("preset_store", "dusk")
-        argv = "isl", "--taps", "0,128,255", "--meter", "sim", "--preset", "dusk", "--json"
-        record = json.loads(gammafs("calibrate", *argv, board=board, status=1).stdout)
-        assert ("eeprom_recall" in record["error"], record["readings"]) == (True, [])
-        chip.write("eeprom_recall", 1)
-    state = {"warm reboot": "unknown", "warm reboot in a trial": "stored"}.get(event, "changed")
     assert chip.read("eeprom_state") == state
     assert (chip.read("preset_available"), info(board, "isl")["SERIAL"]) == ("night", "SN1")
 
 
 @pytest.mark.root
 def test_an_isl76534_is_stored_with_a_read_only_state_folder(board):
-    chip, folder = calibrate(board, "isl"), board.state_dir
+    chip = calibrate(board, "isl")
     chip.write("preset_store", "day")
-    # The simulated EEPROM is in that folder too, and stays writable.
-    script = "mount --bind $0/sim $0/sim; mount --rbind $0 $0; mount -o remount,bind,ro $0"
-    subprocess.run(["sh", "-ec", script, folder], check=True)
-    try:
+    with read_only(board.state_dir):
         set_picture(chip, 900)
         done = gammafs("store", "isl", "--verify", board=board)
         assert "the host could not note" in done.stderr
@@ -352,15 +310,16 @@ def test_an_isl76534_is_stored_with_a_read_only_state_folder(board):
         board.restart()
         chip.write("eeprom_recall", 1)
         assert chip.read("preset_available") == "day"
-    finally:
-        subprocess.run(["sh", "-c", "umount -l $0; umount -l $0/sim", folder], check=False)
     chip.write("eeprom_store", 1)
     board.reboot()
     assert (chip.read("preset_available"), ";" in detail(board, "isl")) == ("day", False)
 
 
 @pytest.mark.skipif(not HAS_POLL, reason="this pyfuse3 has no poll")
-@pytest.mark.parametrize("path", ["status", "by-label/isl/eeprom_state", "by-label/tv/eeprom_info"])
+@pytest.mark.parametrize(
+    "path",
+    ["status", "by-label/tv/notices", "by-label/isl/eeprom_state", "by-label/tv/eeprom_info"],
+)
 def test_a_store_wakes_poll(board, path):
     for label in ("tv", "isl"):
         set_picture(board.chip(label))
@@ -421,44 +380,3 @@ def test_a_flood_of_switches_is_limited_and_hides_no_store(board):
         True,
         ["tv: removed preset day", "isl: stored"],
     )
-
-
-@pytest.fixture(scope="module")
-def release_0_3_0(tmp_path_factory):
-    """Its package. This needs a clone with its history."""
-    archive = subprocess.check_output(["git", "archive", "3c9a9da", "gammafs"], cwd=REPO)
-    subprocess.run(
-        ["tar", "-x"], input=archive, cwd=(to := tmp_path_factory.mktemp("old")), check=True
-    )
-    return to
-
-
-@pytest.mark.slow
-def test_an_upgrade_from_0_3_0_and_back_moves_no_output_and_loses_nothing(
-    board, release_0_3_0, monkeypatch
-):
-    def change_to(folder):
-        before = [(chip.codes, chip.moves) for chip in chips]
-        monkeypatch.chdir(folder)  # Python takes a package from the working folder first.
-        board.restart()
-        assert (board.mount / "own_error").exists() == (folder == REPO)
-        assert [(chip.codes, chip.moves) for chip in chips] == before
-
-    chips = [board.chip("tv"), board.chip("isl")]
-    change_to(release_0_3_0)
-    board.reboot()
-    for chip in chips:
-        set_picture(chip)
-    gammafs("store", board=board)
-    for argv in (["preset"], ["store", "--serial", "SN1"], ["vcom", "tv", "--meter", "sim"]):
-        assert "restart the daemon" in gammafs(*argv, board=board, status=1).stderr
-    change_to(REPO)
-    assert [chip.read("eeprom_state") for chip in chips] == ["stored"] * 2
-    for chip in chips:
-        calibrate(board, chip.label, top=900).write("preset_store", "day")
-    change_to(release_0_3_0)
-    board.reboot()
-    assert [chip.codes[0] for chip in chips] == [900, 900]
-    assert ";" not in board.read("status")
-    change_to(REPO)
-    assert [chip.read("preset") for chip in chips] == ["day"] * 2

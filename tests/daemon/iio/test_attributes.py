@@ -9,7 +9,7 @@ from tests.helpers.support import LABELS, SHAPES, i2c, refused, sent, spi
 
 COMMON = {
     *("eeprom_state", "eeprom_info", "preset", "preset_available", "preset_store", "preset_remove"),
-    *("name", "label", "uevent", "gamma_table", "gamma_order", "resync", "last_error"),
+    *("name", "label", "uevent", "gamma_table", "gamma_order", "resync", "last_error", "notices"),
     *(
         "eeprom_store",
         "store_eeprom",
@@ -52,7 +52,7 @@ def test_a_file_that_the_hardware_cannot_honour_is_absent(gammafs_factory):
         "e": OSCILLATOR | scale | {"out_voltage_offset"},
         "f": OSCILLATOR | {"bandgap_trim"},
         "g": OSCILLATOR | {"bandgap_trim", "reset"},
-        "h": POWERDOWN | modes | scale,
+        "h": POWERDOWN | modes | scale | {"eeprom_adopt"},
     }
     for number, (label, extras) in enumerate(expected.items()):
         names = os.listdir(board.chip(label).path)

@@ -138,10 +138,10 @@ def test_a_full_or_read_only_folder_fails_the_store_and_keeps_the_last(gammafs_f
 
 KILLED_STORE = """
 import os, pathlib, sys
-from gammafs.parts import PARTS
-from gammafs.daemon.state import stored
+from gammafs.daemon.state import drafts
+from gammafs.stored_format import StoredTable
 
-folder, calls = pathlib.Path(sys.argv[1]), [int(sys.argv[2])]
+file, calls = pathlib.Path(sys.argv[1], "a.json"), [int(sys.argv[2])]
 
 def die_in_time(frame, event, function):
     # Before each call into C that could touch the disk.
@@ -153,8 +153,8 @@ def die_in_time(frame, event, function):
             os.kill(os.getpid(), 9)
 
 sys.setprofile(die_in_time)
-stored._write_draft(folder / "draft", stored.StoredTable("el5225", (7,) * 10))
-stored._publish(folder / "draft", folder / "a.json", PARTS["el5225"])
+drafts.write_draft(file, StoredTable("el5225", (7,) * 10).encode())
+drafts.publish(file)
 """
 
 
