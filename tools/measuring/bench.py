@@ -4,7 +4,7 @@ The daemon is the real one, with its real ports and live state. Only the kernel'
 is replaced, by tests/helpers/kernel_shim.c, so that a bus takes no time. Each table is printed when
 it is ready. Exits 1 if readers slow a write threefold, if a shared read costs over 1.3 times the
 baseline's, if a write is dearer than at `--against`, if a switch of preset costs over 1.2 times a
-table, if memory grows, or if an idle daemon wakes.
+table, if readers delay an undo by a second, if memory grows, or if an idle daemon wakes.
 """
 
 import argparse
@@ -24,6 +24,8 @@ from statistics import median
 
 from bench_rig import READERS, REPO, TOOLS, Rig, echoer, reader, reading, writer
 
+from gammafs.testing import Board
+
 BATCH = 200
 # Short, so that whatever else the machine does falls on every measure alike.
 PACED_BATCH = 40
@@ -34,6 +36,7 @@ SAME_COST = 1.1
 MOST_BESIDE_READERS = 3
 MOST_FOR_A_SHARED_READ = 1.3
 MOST_FOR_A_SWITCH = 1.2
+MOST_UNDO_DELAY_S = 1
 SWITCHED = {
     "EL5525": "by-label/upper",
     "EL5625, with VCOM": "by-label/tv",
@@ -299,6 +302,32 @@ def measure_endurance(rig, writes, idle_s):
         return *memory, wake_ups(pid) - before[0], wake_ups(watched) - before[1]
 
 
+def measure_undo(rig, readers):
+    """Seconds for the undo of a whole ISL76534 at about 100 kHz, while so many threads read it."""
+
+    def read():
+        while not is_over.is_set():
+            (chip / "out_voltage14_raw").read_bytes()
+
+    with Board(rig.folder / f"undo beside {readers}") as board:
+        chip, is_over = board.chip("cluster").path, threading.Event()
+        threads = [threading.Thread(target=read) for _ in range(readers)]
+        with open(board.mount / "claims", "wb", 0) as claim:
+            claim.write(b"cluster: bench\nguard")
+            (chip / "gamma_table").write_text(" ".join(map(str, range(950, 50, -65))))
+            board.chip("cluster").bus.set("delay_ms", 1)
+            for thread in threads:
+                thread.start()
+            time.sleep(1)
+        start_s = time.perf_counter()
+        board.wait_until(lambda: board.read("claims") == "none", timeout_s=120)
+        took_s = time.perf_counter() - start_s
+        is_over.set()
+        for thread in threads:
+            thread.join()
+        return took_s
+
+
 def ratio(own, base, unit="µs"):
     return f"{own:.0f} / {base:.0f} {unit} = {own / base:.2f}"
 
@@ -351,6 +380,16 @@ def report_readers(rig, args):
         if beside_us > MOST_BESIDE_READERS * alone_us:
             yield f"a write is slow beside {name}"
     print_table(["time to open, write and close, beside", "beside / alone"], rows)
+
+
+def report_undo(rig, _):
+    alone_s, rows = measure_undo(rig, 0), []
+    for readers in (50, 300):
+        beside_s = measure_undo(rig, readers)
+        rows.append([f"{readers} threads", ratio(1000 * beside_s, 1000 * alone_s, "ms")])
+        if beside_s > alone_s + MOST_UNDO_DELAY_S:
+            yield f"{readers} readers delay an undo"
+    print_table(["time to undo a simulated ISL76534, read by", "beside / alone"], rows)
 
 
 def report_tight(rig, args):
@@ -410,6 +449,7 @@ REPORTS = {
     "relay": report_relay,
     "switches": report_switches,
     "readers": report_readers,
+    "undo": report_undo,
     "tight": report_tight,
     "process": report_process,
     "footprint": report_footprint,
