@@ -31,8 +31,8 @@ LIBRARY = {
         remove_preset save resync restoring claim
     """,
     "chip": """
-        label part channels powered_down eeprom_state eeprom_info codes code volts set_code
-        set_volts set recall
+        label part channels powered_down eeprom_state eeprom_info notices codes code volts set_code
+        set_volts set recall adopt
     """,
     "bench": "measure tune vcom calibrate verify record",
 }
