@@ -113,6 +113,8 @@ class Seen:
     def _is_known_to(self, files: ChipFiles) -> bool:
         """Whether the chip has had codes that this host stored, or kept as a preset."""
         copy, had = files.table, {self.first, self.filed, self.eeprom}
+        if copy and copy.codes == self.eeprom != FACTORY_CODES:
+            return True  # This is the usual case, and every switch of preset asks.
         stored = [copy.codes, *copy.notes.begun] if copy else []
         presets = [
             table.codes for table in files.presets.values() if isinstance(table, StoredTable)

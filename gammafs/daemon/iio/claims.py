@@ -415,6 +415,9 @@ class Claims(Personal):
     @contextlib.asynccontextmanager
     async def switching(self, labels: Sequence[str], asker: Opening) -> AsyncIterator[None]:
         """A block that sets all codes of these chips. No undo takes back a part of another's."""
+        if not self._by_label:
+            yield
+            return
         async with self._without_undo(labels) as claims:
             others = [claim for claim in claims if not claim.is_held_by(asker)]
             yield

@@ -1,8 +1,10 @@
 """The kernel's table of mounts, and what it says of the state folder."""
 
 import contextlib
+import functools
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,9 +33,15 @@ def _unescaped(field: str) -> str:
     return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), field)
 
 
-def read_mounts() -> list[Mount]:
+def read_mounts() -> Sequence[Mount]:
+    return _parse(MOUNTINFO.read_bytes())
+
+
+# Each chip asks, and the table seldom changes.
+@functools.lru_cache(1)
+def _parse(table: bytes) -> Sequence[Mount]:
     mounts = []
-    for line in os.fsdecode(MOUNTINFO.read_bytes()).rstrip("\n").split("\n"):
+    for line in os.fsdecode(table).rstrip("\n").split("\n"):
         head, _, tail = line.partition(" - ")
         number, parent, device, _, point, options, *_ = head.split(" ")
         mounts.append(
@@ -42,10 +50,11 @@ def read_mounts() -> list[Mount]:
     return mounts
 
 
-def mount_of(path: Path, mounts: list[Mount]) -> Mount | None:
+def mount_of(path: Path, mounts: Sequence[Mount]) -> Mount | None:
     """The mount that has this path, or that would have it if it were made. Links are followed."""
     path = Path(os.path.realpath(path))
-    above = [mount for mount in mounts if path.is_relative_to(mount.point)]
+    points = {path, *path.parents}
+    above = [mount for mount in mounts if mount.point in points]
     numbers = {mount.number for mount in above}
     found, inner = None, [m for m in above if m.parent == m.number or m.parent not in numbers]
     while inner:
@@ -61,7 +70,7 @@ def is_in_ram(*paths: Path) -> list[bool]:
     return [_is_in_ram(path, mounts) for path in paths]
 
 
-def _is_in_ram(path: Path, mounts: list[Mount]) -> bool:
+def _is_in_ram(path: Path, mounts: Sequence[Mount]) -> bool:
     for _ in range(_MOST_LAYERS):
         if not (mount := mount_of(path, mounts)):
             break
