@@ -71,6 +71,15 @@ WIRE = [
     ("ISL76534 table and read-back", (30 * 9 + 2) + (31 * 9 + 3), 4e5),
 ]
 
+READING_THREADS = """
+import pathlib, sys, threading
+def read():
+    while pathlib.Path(sys.argv[1]).read_bytes():
+        pass
+for _ in range(int(sys.argv[2])):
+    threading.Thread(target=read).start()
+"""
+
 SHELL_LOOP = "n=0; while [ $n -lt $1 ]; do {}; n=$((n + 1)); done"
 SHELL_WRITES = {
     "echo": 'echo 513 > "$0"',
@@ -304,28 +313,18 @@ def measure_endurance(rig, writes, idle_s):
 
 def measure_undo(rig, readers):
     """Seconds for the undo of a whole ISL76534 at about 100 kHz, while so many threads read it."""
-
-    def read():
-        while not is_over.is_set():
-            (chip / "out_voltage14_raw").read_bytes()
-
-    with Board(rig.folder / f"undo beside {readers}") as board:
-        chip, is_over = board.chip("cluster").path, threading.Event()
-        threads = [threading.Thread(target=read) for _ in range(readers)]
+    with Board(rig.folder / f"undo beside {readers}") as board, contextlib.ExitStack() as stack:
+        chip = board.chip("cluster")
         with open(board.mount / "claims", "wb", 0) as claim:
             claim.write(b"cluster: bench\nguard")
-            (chip / "gamma_table").write_text(" ".join(map(str, range(950, 50, -65))))
-            board.chip("cluster").bus.set("delay_ms", 1)
-            for thread in threads:
-                thread.start()
-            time.sleep(1)
+            chip.write("gamma_table", range(950, 50, -65))
+            chip.bus.set("delay_ms", 1)
+            argv = [sys.executable, "-c", READING_THREADS, chip.path / "out_voltage14_raw"]
+            stack.callback(stack.enter_context(subprocess.Popen([*argv, str(readers)])).kill)
+            time.sleep(1.5)
         start_s = time.perf_counter()
         board.wait_until(lambda: board.read("claims") == "none", timeout_s=120)
-        took_s = time.perf_counter() - start_s
-        is_over.set()
-        for thread in threads:
-            thread.join()
-        return took_s
+        return time.perf_counter() - start_s
 
 
 def ratio(own, base, unit="µs"):
