@@ -39,6 +39,8 @@ class Notes:
     begun: tuple[Codes, ...] = ()
     # Whether a store of this chip was cut short, whatever codes the chip has.
     is_torn: bool = False
+    # Whether another chip was given codes that these files know, and may keep them in a reboot.
+    is_imitated: bool = False
     # For a file in RAM, the boot that wrote it.
     boot: str = ""
     # For one of several files that were replaced as one: a number that they share, and the first.

@@ -315,6 +315,8 @@ class Store:
                 for key in _AGAINST_A_STORE:
                     if key in notices:
                         self._warn(f"{device.label}: {notices[key]}")
+                if self._serial and Notice.NO_COPY in notices:
+                    self._warn(f"{device.label} has not kept the serial number {self._serial}")
 
 
 @contextlib.contextmanager

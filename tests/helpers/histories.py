@@ -499,8 +499,10 @@ class History:
                 is_factory = back[14] == 512 and self.eeprom(label) == FACTORY
                 clamped = min(max(back[14], self.limits[0]), self.limits[1])
                 back[14] = 512 if is_factory else clamped
+            # A trial that a resync has brought to another panel is taken away by a recall.
+            is_recalled = label in EEPROMS and label in run.codes and now == self.eeprom(label)
             if label not in run.codes or run.panels[label] not in (self.panels[label], None):
-                assert now == before[label], (
+                assert now == before[label] or is_recalled, (
                     f"the undo wrote to {label}, which the run did not move"
                 )
                 self.counts["panels left alone"] += label in run.codes

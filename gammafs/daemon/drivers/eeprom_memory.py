@@ -23,6 +23,13 @@ from gammafs.stored_format import NAME_KEYS, REFERENCE_KEYS, Codes, Notes, Store
 _MOST_UNFINISHED = 100
 
 
+def _finished(copy: StoredTable, codes: Codes) -> StoredTable:
+    """The copy as it is to be once the EEPROM has been seen to hold these codes."""
+    if copy.codes != codes:  # The time is that of another store.
+        copy = replace(copy, codes=codes, info=copy.some_info((*REFERENCE_KEYS, *NAME_KEYS)))
+    return copy.noting(begun=(), is_imitated=False)
+
+
 class EepromMemory(Memory):
     """The memory of a chip with an EEPROM. It can be stored even if no file can be written."""
 
@@ -39,6 +46,8 @@ class EepromMemory(Memory):
         self._save_seen = save_seen
         # Why the host's copy of the last store could not be written.
         self._copy_fault: Fault | None = None
+        # Whether the chip's EEPROM is known, and is not the one that the files are for.
+        self.is_stranger = False
 
     async def see(self, seen: Seen) -> None:
         """Replace `seen`, announce that, and record it."""
@@ -66,7 +75,8 @@ class EepromMemory(Memory):
         if seen.basis is not Basis.STARTED or not copy or copy.info is None:
             return seen.basis is Basis.SEEN
         # The registers outlast a reboot of the host, so the copy must not have missed a store.
-        return copy.codes == seen.codes and self.files.takes_stores and not copy.notes.begun
+        is_current = self.files.takes_stores and not (copy.notes.begun or copy.notes.is_imitated)
+        return copy.codes == seen.codes and is_current
 
     def state(self, held: Sequence[int]) -> str:
         seen = self.seen
@@ -91,30 +101,42 @@ class EepromMemory(Memory):
         await super().follow()
         async with self.lock:
             copy, seen = self.files.table, self.seen
-            is_behind = (copy.notes.begun or copy.codes != seen.codes) if copy else self.presets
+            is_behind = copy != _finished(copy, seen.codes) if copy else self.presets
             if is_behind and seen.basis is Basis.SEEN and self.is_own and not self.is_torn:
                 with contextlib.suppress(Fault):
                     await self._file_as_seen(copy)
 
-    async def adopt(self) -> None:
-        """Give the chip the presets and names of the unit before it. Its EEPROM has been seen."""
+    async def note_imitation(self, held: Sequence[int]) -> None:
+        """Note in the copy if a stranger now holds codes that would pass for this unit's."""
+        if self.lock.locked() or not (copy := self.files.table) or copy.notes.is_imitated:
+            return
+        if Seen.of_new_chip(Basis.SEEN, held).owner(self.files) is Owner.OWN:
+            async with self.lock:
+                with contextlib.suppress(Fault):
+                    await save_together({self: copy.noting(is_imitated=True)})
+
+    async def adopt(self, was_own: bool) -> None:
+        """Make the files this chip's. Its EEPROM has been seen.
+
+        A chip that `was_own` already gets what its first store set aside instead, unless that
+        belongs to another serial number.
+        """
         async with self.lock:
             await self.load()
             copy = self.files.table
-            if copy and self.is_own:
+            if copy and was_own and not is_another_unit(self.info, copy.notes.earlier_names):
                 notes = copy.notes
                 if notes.earlier_presets:
                     await self.folder.bring_presets_back(self.spec.label, notes.earlier_presets)
+                    self.tell_of_move(None)
                 info = {**notes.earlier_names, **(copy.info or {})}
                 copy = replace(copy, info=info).noting(earlier_names={}, earlier_presets="")
             await self._file_as_seen(copy)
 
     async def _file_as_seen(self, copy: StoredTable | None) -> None:
         """Write a copy of the EEPROM's codes, with what `copy` says of the unit."""
-        codes, copy = self.seen.codes, copy or self._bare_copy()
-        if copy.codes != codes:  # The time is that of another store.
-            copy = replace(copy, codes=codes, info=copy.some_info((*REFERENCE_KEYS, *NAME_KEYS)))
-        await self._save_as_own(copy.noting(begun=(), is_torn=self.is_torn))
+        copy = _finished(copy or self._bare_copy(), self.seen.codes)
+        await self._save_as_own(copy.noting(is_torn=self.is_torn))
 
     async def _save_as_own(self, copy: StoredTable) -> None:
         try:
@@ -160,7 +182,9 @@ class EepromMemory(Memory):
         return anew
 
     def new_table(self, codes: Codes, names: Names, earlier: StoredTable | None) -> StoredTable:
-        notes = replace(earlier.notes if earlier else Notes(), begun=(), is_torn=False)
+        notes = replace(
+            earlier.notes if earlier else Notes(), begun=(), is_torn=False, is_imitated=False
+        )
         return replace(super().new_table(codes, names, earlier), notes=notes)
 
     def unfinished(self, earlier: StoredTable | None, new: StoredTable) -> StoredTable:
@@ -185,6 +209,11 @@ class EepromMemory(Memory):
             if self.seen.basis is Basis.DOUBTED:  # It is blank, and there is nothing to lose.
                 await self.see(Seen.of_new_chip(Basis.STARTED, self.seen.codes))
             await self._save_as_own(earlier)
+
+    def announce(self) -> None:
+        is_blank = self.seen.codes == FACTORY_CODES
+        self.is_stranger = self.owner is Owner.OTHER or (is_blank and not self.is_own)
+        super().announce()
 
     def _own_notices(self) -> NoticeTexts:
         has_presets = bool(self.files.presets)

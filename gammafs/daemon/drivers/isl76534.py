@@ -280,9 +280,10 @@ class Isl76534(ChipDriver):
         """Take the owner's word that the chip is on the same panel as the host's files are for."""
         async with self._operation():
             await self._look()
+            was_own = self.memory.is_own
             if self.memory.seen.basis is not Basis.SEEN:
                 await self._identify()
-        await self.memory.adopt()
+        await self.memory.adopt(was_own)
 
     def mark(self) -> list[int]:
         return [self.token, *self.memory.seen.codes]
@@ -302,6 +303,8 @@ class Isl76534(ChipDriver):
                 await self.identify()
             seen = self.memory.seen
             is_same = seen.basis is Basis.SEEN and seen.codes == tuple(mark[1:])
+            if mark and has_trial and not (is_same or self._given or self.powered_down):
+                await self.recall()  # Only a refresh or a resync has sent this chip the trial.
         if not is_same:
             # Or a refresh would bring the trial's codes to this chip.
             async with self._turn:
@@ -339,6 +342,10 @@ class Isl76534(ChipDriver):
         except Fault:
             await self.check_writable()  # Without `verify`, WP may have kept the code out.
             raise
+        seen = self.memory.seen
+        is_unwritten = tuple(codes) == seen.codes and not self._known.unstored
+        if is_unwritten and seen.is_torn(self.memory.files.table):
+            raise Fault(errno.EIO, notice_texts.REMAINS_OF_A_STORE)
         return codes
 
     def _check_not_lost(self, present: Sequence[int]) -> None:
@@ -383,7 +390,9 @@ class Isl76534(ChipDriver):
                 await self._probe(reversed(range(CHANNELS)))
                 outcome = await self._program(present)
                 if outcome == "cut short":
-                    raise self._wire.fault(errno.EIO, "the store did not reach the chip, twice")
+                    raise self._wire.fault(
+                        errno.EIO, "the store did not reach the chip whole, twice"
+                    )
                 if outcome == "arrived":
                     await self._confirm_by_recall(present)
             await self._note(sent=None, unstored=0, wanted=present, stored=present)
@@ -492,6 +501,8 @@ class Isl76534(ChipDriver):
                 with contextlib.suppress(Fault):
                     await self._mend()
                 self._busy = False
+        if self.memory.is_stranger:
+            await self.memory.note_imitation(self._known.codes)
 
     async def _mend(self) -> None:
         """Undo what an earlier operation left, here or in an earlier daemon, and lower WP."""

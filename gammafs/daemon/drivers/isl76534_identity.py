@@ -20,6 +20,9 @@ the host's files, so it is worked out anew whenever either changes:
 | STARTED            | OWN                     | IN_DOUBT    | OWN                |
 | DOUBTED            | IN_DOUBT                | IN_DOUBT    | IN_DOUBT           |
 | SEEN or PROGRAMMED | OWN                     | OTHER       | OWN                |
+
+Registers outlast a reboot of the host. So once a chip that is known to be another has been given
+codes that the files know, the files note that, and a start with those codes is IN_DOUBT too.
 """
 
 import enum
@@ -104,7 +107,8 @@ class Seen:
         return replace(self, filed=self.eeprom, is_same=True)
 
     def owner(self, files: ChipFiles) -> Owner:
-        if self.basis is Basis.DOUBTED:
+        is_imitated = files.table and files.table.notes.is_imitated
+        if self.basis is Basis.DOUBTED or (self.basis is Basis.STARTED and is_imitated):
             return Owner.IN_DOUBT
         if not (files.table or files.presets) or self._is_known_to(files):
             return Owner.OWN

@@ -170,9 +170,10 @@ class Memory:
     async def before_preset(self, earlier: StoredTable | None) -> None:
         """Make the files this unit's before a preset joins them. In this class they always are."""
 
-    def tell_of_move(self, sentence: str) -> None:
-        """Say in the log and in `status` that files were set aside."""
-        log.warning("%s: %s", self.spec.label, sentence)
+    def tell_of_move(self, sentence: str | None) -> None:
+        """Say in the log and in `status` that files were set aside. None withdraws the notice."""
+        if sentence:
+            log.warning("%s: %s", self.spec.label, sentence)
         self._on_change({Notice.MOVED_ASIDE: sentence})
 
     def announce(self) -> None:

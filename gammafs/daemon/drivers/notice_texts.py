@@ -16,6 +16,8 @@ NoticeTexts = Mapping[Notice, str | None]
 WRITE_PROTECTED = "the chip ignores writes: WP is low or floating"
 VOLATILE = "the state folder is in RAM, so a power cut loses whatever is stored there"
 CHANGED_IN_STORE = "the chip's codes changed by themselves as the store began; nothing was stored"
+TORN = "its last store was cut short, so write its codes again, and then store them"
+REMAINS_OF_A_STORE = "the chip holds what a store that was cut short left; write its codes again"
 
 _MOST_ORPHANS_NAMED = 3
 
@@ -63,7 +65,7 @@ def of_presets(
 def of_blank(is_blank: bool, is_torn: bool) -> NoticeTexts:
     """The notices that a chip has no calibration stored."""
     return {
-        Notice.TORN: "its last store was cut short, so store it again" if is_torn else None,
+        Notice.TORN: TORN if is_torn else None,
         Notice.BLANK: WORDS[Notice.BLANK] if is_blank else None,
     }
 
@@ -81,7 +83,7 @@ def of_eeprom(owner: Owner, has_presets: bool, copy_fault: Fault | None) -> Noti
     """The notices that only a chip with an EEPROM can have."""
     another = WORDS[Notice.OTHER_PANEL]
     doubt = f"{another}: it was found with codes that this host did not give it"
-    other_panel = f"{another}: this host's files do not know its EEPROM"
+    other_panel = f"{another}: a recall has shown other codes than this host last stored"
     is_withholding = has_presets and owner is not Owner.OWN
     return {
         Notice.DOUBT: doubt if owner is Owner.IN_DOUBT else None,

@@ -54,7 +54,11 @@ def test_a_first_store_that_was_cut_short_is_blank(board, before):
     assert (chip.codes[6], chip.codes[7] == 620) == (660, False)
     for _ in range(2):
         assert (chip.read("eeprom_state"), "torn" in notices(board, "isl")) == ("blank", True)
+        assert "write its codes again" in gammafs("store", "isl", board=board, status=1).stderr
         chip.write("eeprom_recall", 1)
+    set_picture(chip, 900)
+    chip.write("eeprom_store", 1)
+    assert (chip.read("eeprom_state"), notices(board, "isl") - {"moved-aside"}) == ("stored", set())
 
 
 def test_a_refused_store_leaves_a_sound_unit_sound(board):

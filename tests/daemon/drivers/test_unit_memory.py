@@ -302,8 +302,9 @@ def test_an_isl76534_is_stored_with_a_read_only_state_folder(board):
     chip.write("preset_store", "day")
     with read_only(board.state_dir):
         set_picture(chip, 900)
-        done = gammafs("store", "isl", "--verify", board=board)
+        done = gammafs("store", "isl", "--verify", "--serial", "SN9", board=board)
         assert "the host could not note" in done.stderr
+        assert "isl has not kept the serial number SN9" in done.stderr
         assert (chip.eeprom[0], chip.read("eeprom_state")) == (900, "stored")
         with refused("EROFS"):
             chip.write("preset_store", "night")

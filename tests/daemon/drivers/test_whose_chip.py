@@ -192,7 +192,6 @@ def test_one_step_takes_the_presets_and_the_serial_number_back(board, chip, is_s
         chip.write("preset", "day")
     if is_set_aside:
         chip.write("eeprom_store", 1)
-        board.reboot()
     set_picture(chip, 700)
     codes, opened = chip.codes, open_board(board.mount)
     assert offered(board) == NOTHING
@@ -203,3 +202,28 @@ def test_one_step_takes_the_presets_and_the_serial_number_back(board, chip, is_s
     assert "isl: adopted the earlier unit's presets" in board.log
     with pytest.raises(BadInput, match="has no EEPROM"):
         opened.chip("tv").adopt()
+
+
+@pytest.mark.parametrize("panel", ["blank", "proved another's"])
+def test_a_warm_reboot_does_not_pass_off_a_stranger_that_holds_the_stored_codes(board, chip, panel):
+    stored = chip.codes
+    fit(board, FACTORY if panel == "blank" else [*range(940, 380, -40), 512])
+    chip.write("resync" if panel == "blank" else "eeprom_recall", 1)
+    set_picture(chip)
+    reboot_the_host_alone(board)
+    assert (chip.codes, chip.read("eeprom_state"), offered(board)) == (stored, "unknown", NOTHING)
+    fit(board, stored)
+    chip.write("eeprom_recall", 1)
+    board.reboot()
+    assert (chip.read("eeprom_state"), offered(board)) == ("stored", OWN)
+
+
+@pytest.mark.parametrize("serial", ["SN2", None])
+def test_adopting_a_new_panel_in_doubt_brings_no_preset_of_the_one_before(board, chip, serial):
+    chip.swap()
+    set_picture(chip, 940)
+    open_board(board.mount).store("isl", serial=serial)
+    chip.upset([1, *chip.codes[1:]])
+    for _ in range(2 if serial else 1):
+        chip.write("eeprom_adopt", 1)
+        assert offered(board) == ("none", serial)

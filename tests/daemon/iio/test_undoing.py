@@ -165,3 +165,14 @@ def test_no_reader_takes_the_bus_while_codes_go_back(board, script):
     assert len(writes) > 14
     assert [t for t in trace[writes[0] : writes[-1]] if t.sent == b"\x0f"] == []
     assert chip.codes == FACTORY
+
+
+def test_a_trial_that_a_resync_has_sent_to_another_panel_does_not_stay_there(board, script):
+    chip, holder = calibrate(board, "isl", top=900), script(board, *trial("isl"))
+    fit(board, CALIBRATED)
+    chip.write("resync", 1)
+    assert chip.codes[3] == 7
+    holder.kill()
+    assert settled(board)["isl"] == CALIBRATED
+    chip.write("resync", 1)
+    assert chip.codes == CALIBRATED
