@@ -507,7 +507,7 @@ class History:
                 )
                 self.counts["panels left alone"] += label in run.codes
             elif label in run.excused or (run.has_lost_file and states[label] == "stored"):
-                assert now in (before[label], tuple(back))
+                assert now in (before[label], tuple(back)) or is_recalled
             else:
                 assert now == tuple(back), f"{label} was not undone"
                 self.counts["undone"] += 1

@@ -306,6 +306,11 @@ def main():
     start = time.monotonic()
     with tempfile.TemporaryDirectory() as folder, Board(Path(folder), text) as board:
         buses = os.listdir(board.mount / "buses")
+        # A blank ISL76534 that loses power may be the next blank one, so its presets are withheld.
+        for chip in map(board.chip, os.listdir(board.mount / "by-label")):
+            if chip.read("eeprom_backend") == "chip":
+                chip.write("out_voltage0_raw", 1)
+                chip.write("eeprom_store", 1)
         for index, owner in enumerate(owners):
             client = Client(board, *owner, seed=f"{args.seed}.{index}")
             work = client, index, counts, stop, results

@@ -92,6 +92,8 @@ class EepromMemory(Memory):
     def power_on_codes(self) -> list[Codes]:
         """The tables that a brown-out may bring, for all that is known."""
         seen, copy = self.seen, self.files.table
+        if copy and seen.basis is Basis.PROGRAMMED:
+            return [seen.codes, *copy.notes.begun]
         # A chip that started with a preset's codes has kept them through a reboot of the host.
         is_in_preset = seen.basis is Basis.STARTED and self.is_own
         return [seen.codes, copy.codes] if copy and is_in_preset else [seen.codes]

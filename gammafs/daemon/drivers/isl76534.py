@@ -303,8 +303,10 @@ class Isl76534(ChipDriver):
                 await self.identify()
             seen = self.memory.seen
             is_same = seen.basis is Basis.SEEN and seen.codes == tuple(mark[1:])
-            if mark and has_trial and not (is_same or self._given or self.powered_down):
-                await self.recall()  # Only a refresh or a resync has sent this chip the trial.
+            # A refresh or a resync may have sent the trial to another panel.
+            was_resent = has_trial and held == wanted and not self._given
+            if mark and was_resent and not (is_same or self.powered_down):
+                await self.recall()
         if not is_same:
             # Or a refresh would bring the trial's codes to this chip.
             async with self._turn:

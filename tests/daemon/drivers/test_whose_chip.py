@@ -227,3 +227,14 @@ def test_adopting_a_new_panel_in_doubt_brings_no_preset_of_the_one_before(board,
     for _ in range(2 if serial else 1):
         chip.write("eeprom_adopt", 1)
         assert offered(board) == ("none", serial)
+
+
+def test_a_brown_out_to_the_codes_of_a_store_that_failed_is_no_doubt(board, chip):
+    set_picture(chip, 800)
+    chip.bus.set("fail_stores", 1)
+    chip.bus.set("fail_after", 14)
+    with refused("EIO"):
+        chip.write("eeprom_store", 1)
+    set_picture(chip)
+    chip.power_cycle()
+    assert (chip.codes[0], chip.read("eeprom_state"), offered(board)) == (800, "unknown", OWN)
