@@ -168,6 +168,8 @@ class History:
         self.lost_power(label)
         if self.run and not was_sure:
             self.run.excused.add(label)
+            # Or a store by the run would guard the codes that the daemon last saw here.
+            await self.rig.read(f"{label}/gamma_table")
         if was_sure:
             assert "doubt: " not in await self.rig.read(f"{label}/notices")
 
@@ -507,7 +509,7 @@ class History:
                 )
                 self.counts["panels left alone"] += label in run.codes
             elif label in run.excused or (run.has_lost_file and states[label] == "stored"):
-                assert now in (before[label], tuple(back)) or is_recalled
+                assert now in (before[label], tuple(back)) or is_recalled, (label, now, back)
             else:
                 assert now == tuple(back), f"{label} was not undone"
                 self.counts["undone"] += 1
