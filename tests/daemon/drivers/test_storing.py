@@ -199,3 +199,15 @@ def test_a_switch_that_is_killed_between_two_buses_is_undone(board):
         claim.write(b"a: an application")
         gammafs("preset", "day", board=board)
     assert [chip.read("preset") for chip in chips] == ["day", "day"]
+
+
+@pytest.mark.gammafs(i2c(("a", ""), ("b", "address = 0x75")))
+@pytest.mark.parametrize("labels", [["b"], ["a", "b"]])
+def test_a_store_that_wp_refuses_programs_no_chip_and_leaves_no_trace(board, labels):
+    chips = [calibrate(board, label) for label in labels]
+    for chip in chips:
+        set_picture(chip, 900)
+    board.chip("b").write_protect()
+    assert "WP is low" in gammafs("store", *labels, board=board, status=1).stderr
+    board.reboot()
+    assert {(chip.codes[0], chip.read("eeprom_state")) for chip in chips} == {(950, "stored")}

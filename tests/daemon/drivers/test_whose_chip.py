@@ -1,7 +1,9 @@
 """An ISL76534 is this unit's, another's, or in doubt, and only its EEPROM ends the doubt."""
 
 import contextlib
+import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -19,7 +21,7 @@ from tests.helpers.memory import (
     recalls,
     set_picture,
 )
-from tests.helpers.support import gammafs, i2c, refused
+from tests.helpers.support import gammafs, i2c, patched_board, refused
 
 pytestmark = pytest.mark.gammafs(BOARD)
 
@@ -65,7 +67,7 @@ def test_a_sibling_with_the_same_gamma_gets_no_preset(board, chip):
 def test_a_write_hides_no_swap_to_a_blank_chip(board, chip):
     chip.swap()
     time.sleep(SWAP_S)
-    set_picture(chip)
+    chip.write("gamma_table", range(950, 390, -40))
     assert (chip.read("eeprom_state"), offered(board)) == ("blank", NOTHING)
     set_picture(chip, 940)
     chip.write("eeprom_store", 1)
@@ -238,3 +240,47 @@ def test_a_brown_out_to_the_codes_of_a_store_that_failed_is_no_doubt(board, chip
     set_picture(chip)
     chip.power_cycle()
     assert (chip.codes[0], chip.read("eeprom_state"), offered(board)) == (800, "unknown", OWN)
+
+
+def test_only_its_serial_number_tells_a_blank_chip_from_the_one_before_the_boot(board):
+    set_picture(chip := board.chip("isl"))
+    gammafs("store", "isl", "--preset", "day", "--serial", "SN1", board=board)
+    chip.swap()
+    board.reboot()
+    calibrate(board, "isl", "SN2", top=900)
+    assert offered(board) == ("none", "SN2")
+
+
+# The daemon's first such call on such a path waits for a writer of a FIFO, if that is there.
+PAUSE = """
+import os
+def paused(path, *rest, call=os.{call}, fifo=__file__ + ".fifo", **more):
+    if str(path).endswith({path!r}) and os.path.exists(fifo):
+        with open(fifo) as file:
+            os.unlink(fifo)
+            file.read()
+    return call(path, *rest, **more)
+os.{call} = paused
+"""
+
+
+@pytest.mark.parametrize(
+    ("call", "path", "lines"),
+    [("listdir", "tv.presets", "isl:\ntv:\nstore day"), ("fsync", "", "isl:\nstore")],
+    ids=["as another chip is checked", "as the store is noted"],
+)
+def test_a_panel_that_comes_during_a_store_is_not_stored(tmp_path, call, path, lines):
+    patch = PAUSE.format(call=call, path=path)
+    with patched_board(tmp_path, BOARD, patch) as board, ThreadPoolExecutor() as pool:
+        chip = calibrate(board, "isl")
+        chip.write("preset_store", "day")
+        board.reboot()
+        os.mkfifo(fifo := tmp_path / "sitecustomize.py.fifo")
+        store = pool.submit(board.write, "store_together", lines)
+        with open(fifo, "w"):
+            fit(board, sibling := [*chip.codes[:14], 480])
+            assert chip.read("out_voltage14_raw") == "480"
+        with refused("EIO"):
+            store.result()
+        assert (chip.eeprom, chip.get("eeprom_cycles"), offered(board)) == (sibling, "1", NOTHING)
+        assert (board.state_dir / "isl.presets/day.json").exists()
