@@ -662,15 +662,25 @@ class Isl76534(ChipDriver):
         found = await self._wire.read_surely(expected=sent)
         back = [n for n in differing(before, found) if sent[n] in (found[n], ANY)]
         if is_mending:
-            self._unchecked |= sum(1 << n for n in back if sent[n] != ANY)
-            unharmed = [found[n] if found[n] == sent[n] else before[n] for n in range(CHANNELS)]
-            await self._judge(unharmed, found)
+            await self._judge_leftovers(before, sent, found)
         if back:
             span = range(back[0], back[-1] + 1)
             codes = [before[n] if n in back else found[n] for n in span]
             await self._write_checked(span.start, codes, found[span.start : span.stop])
         await self._note(sent=None)
         return bool(back)
+
+    async def _judge_leftovers(self, before: list[int], sent: list[int], found: list[int]) -> None:
+        """Judge the changes of codes that an unfinished operation does not explain."""
+        if ANY in sent:
+            # A recall may not have followed its probe, or may have been undone in part.
+            channel, code = _probe_move(before, self.spec.allowed, range(CHANNELS))
+            if found == spliced(before, channel, [code]):
+                return
+            self._unchecked = _EVERY_CHANNEL
+        self._unchecked |= sum(1 << n for n in differing(before, found) if found[n] == sent[n])
+        unharmed = [found[n] if found[n] == sent[n] else before[n] for n in range(CHANNELS)]
+        await self._judge(unharmed, found)
 
     async def _write_checked(
         self, first: int, codes: list[int], before: list[int] | None = None

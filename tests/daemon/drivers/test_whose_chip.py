@@ -1,6 +1,7 @@
 """An ISL76534 is this unit's, another's, or in doubt, and only its EEPROM ends the doubt."""
 
 import contextlib
+import itertools
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -253,6 +254,7 @@ def test_only_its_serial_number_tells_a_blank_chip_from_the_one_before_the_boot(
 
 # The daemon's first such call on such a path waits for a writer of a FIFO, if that is there.
 PAUSE = """
+import itertools
 import os
 def paused(path, *rest, call=os.{call}, fifo=__file__ + ".fifo", **more):
     if str(path).endswith({path!r}) and os.path.exists(fifo):
@@ -284,3 +286,18 @@ def test_a_panel_that_comes_during_a_store_is_not_stored(tmp_path, call, path, l
             store.result()
         assert (chip.eeprom, chip.get("eeprom_cycles"), offered(board)) == (sibling, "1", NOTHING)
         assert (board.state_dir / "isl.presets/day.json").exists()
+
+
+@pytest.mark.parametrize("request_file", ["eeprom_recall", "powerdown", "resync", "preset"])
+def test_no_bus_error_in_a_request_brings_doubt(board, chip, request_file):
+    for skip, after in itertools.product(range(8), (0, 7)):
+        set_picture(chip, 800)
+        chip.bus.fail(-1, skip=skip, after=after)
+        with contextlib.suppress(OSError):
+            chip.write(request_file, "night" if request_file == "preset" else 1)
+        chip.bus.fail(1, skip=1, after=after)  # The mending is cut short too.
+        with contextlib.suppress(OSError):
+            chip.read("gamma_table")
+        chip.bus.heal()
+        chip.write("powerdown", 0)
+        assert notices(board, "isl") == set(), (skip, after)
