@@ -206,6 +206,8 @@ class Client:
             assert self.stored(label) == self.codes[label], f"{label}: a store was lost"
         elif not hasattr(self.models[label], "eeprom"):
             assert self.stored(label) in (before, self.codes[label]), f"{label}: a store was torn"
+        elif self.stored(label) not in (before, self.codes[label]):
+            self.store(label)  # Or the next brown-out would look like another panel.
 
     def recall(self, label):
         if self.down or not (stored := self.stored(label)):
