@@ -88,6 +88,26 @@ def test_a_file_that_is_opened_during_the_trial_is_served_as_chosen(tmp_path):
             assert early.result()
 
 
+# As on a busy machine, the daemon first looks at its child's pipes while that child reads the tree.
+LATE_AND_SLOW = """
+import trio
+from gammafs.daemon.fs.private_reads.operations import PrivateOperations
+def delayed(method, delay_s):
+    async def call(*args):
+        await trio.sleep(delay_s)
+        return await method(*args)
+    return call
+trio.lowlevel.FdStream.receive_some = delayed(trio.lowlevel.FdStream.receive_some, 0.3)
+PrivateOperations.read = delayed(PrivateOperations.read, 0.6)
+"""
+
+
+@pytest.mark.slow
+def test_a_trial_that_is_answered_late_does_not_hang_the_daemon(tmp_path):
+    with board_with(tmp_path, LATE_AND_SLOW) as board:
+        assert "could not be tried" not in board.read("reads")
+
+
 def test_the_check_without_a_daemon_or_with_an_older_one(tmp_path):
     assert "when it starts" in sendfile(None).detail
     assert "restart the daemon" in sendfile(tmp_path).mend

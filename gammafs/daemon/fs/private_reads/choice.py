@@ -63,21 +63,22 @@ class Reads:
 async def _try_sendfile(mount: str) -> str:
     """Copy the trial file by `sendfile`, and return a sentence that says how that went.
 
-    A child makes the trial, since a thread that waits on its own process's mount can hang it.
+    A child makes the trial, since a thread that waits on its own process's mount can hang it. It
+    copies to a file: `sendfile` to a pipe keeps that locked while it waits for this daemon.
     """
     argv = [sys.executable, "-S", "-P", "-c", _TRIAL, os.path.join(mount, _TRIAL_NAME)]
     problem = f"no answer in {_TRIAL_DEADLINE_S:g} s"
     with trio.move_on_after(_TRIAL_DEADLINE_S):
         try:
-            done = await trio.run_process(
-                argv, check=False, capture_stdout=True, capture_stderr=True
-            )
+            with open(os.memfd_create("trial"), "rb", 0) as copy:
+                done = await trio.run_process(argv, check=False, stdout=copy, capture_stderr=True)
+                copied = os.pread(copy.fileno(), 64, 0)
         except OSError as error:
             problem = f"{sys.executable}: {cause(error)}"
         else:
-            if done.stdout == f"{_TRIAL_VALUE}\n".encode():
+            if copied == f"{_TRIAL_VALUE}\n".encode():
                 return SENDFILE_IS_WHOLE
-            if done.stdout:
+            if copied:
                 return "this kernel's sendfile stops at the size that it has cached"
             complaints = done.stderr.decode(errors="replace").splitlines()
             problem = complaints[-1] if complaints else f"exit status {done.returncode}"
