@@ -247,9 +247,11 @@ class Chain(BusDriver):
     async def _repair(self) -> None:
         self.lane.check()
         self.counters.retries += 1
-        await self._program()
+        await self._establish(self._settings())
+        # No wait comes between, so whoever finds the chips sound again finds the repair counted.
         for chip in self.members:
             chip.count_repair()
+        await self._record(self._settings())
 
     async def _program(self) -> None:
         await self._establish(self._settings())
