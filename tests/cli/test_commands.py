@@ -181,6 +181,7 @@ def test_a_store_says_which_chips_the_profile_checked(board):
 
 
 @pytest.mark.parametrize("mishap", ["SIGINT", "SIGTERM", "removal", "crash"])
+@pytest.mark.slow
 def test_a_store_that_has_begun_is_finished_or_cut_short_and_prints_its_record(board, mishap):
     chip = board.chip("cluster")
     chip.bus.set("delay_ms", 150)

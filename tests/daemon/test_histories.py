@@ -5,7 +5,7 @@ import pytest
 from tests.helpers.histories import live_through
 
 
-@pytest.mark.parametrize("first", [0, 8, 16])
+@pytest.mark.parametrize("first", [0, 8])
 def test_no_history_breaks_a_rule(first):
     met = live_through(range(first, first + 8))
     assert min(met[name] for name in ("stored", "blank", "switches", "undone", "cut")) > 0
@@ -13,6 +13,6 @@ def test_no_history_breaks_a_rule(first):
 
 @pytest.mark.slow
 def test_no_rare_history_breaks_a_rule():
-    met = live_through(range(24, 124))
+    met = live_through(range(16, 116))
     rare = "kill", "late mounts", "panels left alone", "stores cut short", "unknown"
     assert min(met[name] for name in rare) > 0

@@ -121,6 +121,7 @@ def test_a_removed_node_is_closed_although_the_search_for_buses_hangs(board, ker
 
 
 @pytest.mark.parametrize("config", [spi(("el5225", "a")), i2c(("a", ""))])
+@pytest.mark.slow
 def test_a_runtime_folder_that_hangs(tmp_path, shim, config):
     (hang := tmp_path / "hang").touch()
     env = {"LD_PRELOAD": str(shim), "SHIM_DISK": str(hang)}

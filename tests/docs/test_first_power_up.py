@@ -60,6 +60,7 @@ def demo(tmp_path):
             terminal.finish()
 
 
+@pytest.mark.slow
 def test_the_page_leads_to_a_stored_picture(demo):
     said = {}
     for number, command in enumerate(COMMANDS):

@@ -5,6 +5,8 @@ import os
 import re
 import subprocess
 
+import pytest
+
 from gammafs.api.records.unit_log import COLUMNS
 from gammafs.lab.meters.sim import _FAULTS, _TRAITS
 from tests.helpers.pages import blocks, page
@@ -22,6 +24,7 @@ def test_the_tuning_guide_on_the_config_pages_example(gammafs_factory, tmp_path,
     assert [board.chip(label).read("stores") for label in ("cluster", "upper")] == ["1", "1"]
 
 
+@pytest.mark.slow
 def test_the_production_page_in_the_demo(tmp_path):
     argv = [REPO / "tools/demo", "bash", "-euc", "".join(blocks("production.md", "sh"))]
     env = {**os.environ, "TMPDIR": str(tmp_path)}

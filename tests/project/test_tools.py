@@ -39,6 +39,7 @@ def test_the_demo_shell_sets_each_part_and_cleans_up(tmp_path):
         ("README.md", ["11259.765625\nday\nstored\n", "stored and verified", ",SN0001,PASS,"]),
     ],
 )
+@pytest.mark.slow
 def test_the_commands_in_the_docs(tmp_path, page, expected):
     script = "".join(re.findall(r"(?s)```sh\n(.*?)```", (REPO / page).read_text()))
     done = tool("demo", "bash", "-euc", script, env={**os.environ, "TMPDIR": str(tmp_path)})

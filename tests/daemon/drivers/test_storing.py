@@ -39,6 +39,7 @@ def cut_short(chip, registers=7):
 
 
 @pytest.mark.parametrize("before", ["nothing", "another panel", "a store that left no copy"])
+@pytest.mark.slow
 def test_a_first_store_that_was_cut_short_is_blank(board, before):
     chip = board.chip("isl")
     if before != "nothing":

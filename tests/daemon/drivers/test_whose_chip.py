@@ -289,6 +289,7 @@ def test_a_panel_that_comes_during_a_store_is_not_stored(tmp_path, call, path, l
 
 
 @pytest.mark.parametrize("request_file", ["eeprom_recall", "powerdown", "resync", "preset"])
+@pytest.mark.slow
 def test_no_bus_error_in_a_request_brings_doubt(board, chip, request_file):
     for skip, after in itertools.product(range(8), (0, 7)):
         set_picture(chip, 800)

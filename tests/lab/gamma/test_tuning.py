@@ -292,6 +292,7 @@ MISHAPS = {
     # vcom shows its one picture before any code changes, and reads no luminance.
     + [("vcom", m) for m in (None, *MISHAPS) if m not in ("screen error", "saturated meter")],
 )
+@pytest.mark.slow
 def test_a_station_with_a_mishap_puts_the_codes_back(board, tmp_path, command, mishap):
     """A Minolta on a pseudo-terminal looks at the fixture's panel, as a user's own test would."""
     panel, chip, shown = light_up(board, ISL), board.chip("cluster"), tmp_path / "shown"

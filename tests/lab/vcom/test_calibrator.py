@@ -323,6 +323,7 @@ def test_a_spec_may_name_it_and_check_does_not_run_it(rigs, part, tmp_path):
 
 
 @pytest.mark.parametrize("step", [-0.017, 0.003, 0.04, -0.08])
+@pytest.mark.slow
 def test_a_pass_is_within_a_step_or_30_mv_of_the_best_code(rigs, step):
     """The meter is noisy and the valley shallow, so that the proof has to turn some codes down."""
     passes = 0
