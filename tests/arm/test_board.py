@@ -83,7 +83,8 @@ def test_the_board(said):
     assert said["root"] == "read-only"
     assert said["nodes-before"] == ("spidev0.0:gammafs" if said["udevd"] else "")
     assert "upper" in said["check"]
-    assert "upper el5525 iio:device0 attached: /dev/spidev0.0; blank: " in said["status"]
+    attached = "upper el5525 iio:device0 attached: /dev/spidev0.0; the state folder is in RAM"
+    assert re.search(f"{attached}[^|]*; blank: ", said["status"])
     assert "/dev/i2c-0 address 0x74: the chip does not answer" in said["status"], "QEMU has none"
 
     # The EL5525's Table 1. The first word goes to the farther chip.
