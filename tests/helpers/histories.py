@@ -78,7 +78,7 @@ class History:
         self.rig, self.chance, self.counts, self.log = rig, rig.chance, counts, []
         self.limits = 300, 700
         self.panels = {label: Panel(f"{label}0") for label in LABELS}
-        self.shelf, self.made, self.run, self.backup = [], 0, None, None
+        self.shelf, self.made, self.run = [], 0, None
         # The tables that a power cycle may bring to each SPI part, for all that was said so far.
         self.lasting = {label: {None} for label in SPI_PARTS}
         # The ISL76534s that were stored in this boot while the folder could not note that.
@@ -182,7 +182,7 @@ class History:
         new = self.chance.choice([Panel(serial), Panel(serial, sibling, {sibling}), *shelved[-1:]])
         guarded = (self.run and self.run.panels.get(label)) or old
         had = {old.eeprom, *old.whole, guarded.eeprom}
-        is_alike = new.eeprom in had or self.looks_known(label, new.eeprom) or self.backup
+        is_alike = new.eeprom in had or self.looks_known(label, new.eeprom)
         if is_alike or new.eeprom == self.registers(label) or not self.saved(label).get("", True):
             return
         self.log.append(f"    {label} gets {new.serial}: {new.eeprom}")
@@ -220,7 +220,7 @@ class History:
             is_own_preset = held in panel.owed.values() and self.saved(label).get("", {}).get(
                 "codes"
             ) != list(held)
-            is_telling = held == FACTORY or self.looks_known(label, held) or self.backup
+            is_telling = held == FACTORY or self.looks_known(label, held)
             is_cold |= bool(is_telling and held != self.eeprom(label) and not is_own_preset)
             if label in self.unnoted or rig.is_in_ram:
                 panel.excuse()
@@ -270,15 +270,14 @@ class History:
         self.counts["late mounts"] += was_late
 
     async def empty_folder(self):
-        """The folder is emptied under the daemon, and some steps later its backup is put back."""
+        """The folder is emptied under the daemon, and then its backup is put back."""
         if self.rig.disk != "sound" or self.rig.is_in_ram or self.run:
             return
-        files, lasting = files_in(self.rig.partition), self.lasting
+        files = files_in(self.rig.partition)
         self.rig.put_files({".": {}})
         for label in SPI_PARTS:
             assert await self.rig.read(f"{label}/eeprom_state") == "blank"
         self.rig.put_files(files)
-        self.lasting = lasting
         await self.rig.reload()
 
     async def change_limits(self):
