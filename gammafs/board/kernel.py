@@ -173,6 +173,8 @@ def spi_table(device: Path, where: str) -> object:
         table["speed_hz"] = min(speed[0], MAX_SPI_HZ)
     if lines := _strings(node, "isil,supply-line"):
         table["supply_gpio"] = lines[0]
+    if delay_ms := _cells(node, "isil,supply-delay-ms", where):
+        table["supply_delay_s"] = delay_ms[0] / 1000
     table["loopback"] = (node / "isil,loopback").exists()
     return table
 

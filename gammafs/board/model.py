@@ -12,6 +12,8 @@ from gammafs.parts import MAX_SPI_HZ, BusKind, Part
 MAX_BUSES = 64
 MAX_CHAIN = 64
 OSCILLATORS = ("internal", "external")
+# No datasheet gives this time. It covers a load switch's soft start.
+SUPPLY_DELAY_S = 0.010
 
 # A lower and a higher voltage.
 Volts = tuple[Fraction, Fraction]
@@ -137,6 +139,8 @@ class BusSpec:
     origin: str = field(default="", compare=False)
     # No speed was described, so the device's own limit applies if it is lower.
     speed_is_default: bool = field(default=False, compare=False)
+    # The wait between switching `supply` on and the first frame.
+    supply_delay_s: float = SUPPLY_DELAY_S
 
     def speed_within(self, device_hz: int | None) -> int:
         """The clock to use on a device whose own limit is `device_hz`. A described speed wins."""

@@ -13,7 +13,10 @@ PREFIX = "GAMMAFS_"
 # Here and in _CHIP_KEYS: a property's name without PREFIX, and the config's key for it.
 _BUS_KEYS = {
     "CHAIN_LABEL": "label",
-    **{key.upper(): key for key in ("speed_hz", "loopback", "supply_gpio", "refresh_s")},
+    **{
+        key.upper(): key
+        for key in ("speed_hz", "loopback", "supply_gpio", "supply_delay_s", "refresh_s")
+    },
 }
 _PINS = ("shdn_gpio", "osc_select_gpio", "reset_gpio", "rd_wrbar_gpio", "wp_gpio")
 _SETTINGS = ("refh", "refl", "refin", "order", "oscillator", "bandgap_trim", "verify")

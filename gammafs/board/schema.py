@@ -7,7 +7,16 @@ from dataclasses import replace
 from fractions import Fraction
 
 from gammafs.board.fields import Fields
-from gammafs.board.model import MAX_BUSES, MAX_CHAIN, OSCILLATORS, BusSpec, ChipSpec, Gpio, Volts
+from gammafs.board.model import (
+    MAX_BUSES,
+    MAX_CHAIN,
+    OSCILLATORS,
+    SUPPLY_DELAY_S,
+    BusSpec,
+    ChipSpec,
+    Gpio,
+    Volts,
+)
 from gammafs.errors import BadInput
 from gammafs.parts import (
     ISL76534_ADDRESSES,
@@ -21,9 +30,11 @@ from gammafs.parts import (
 from gammafs.text import quote
 
 REFRESH_RANGE_S = (Fraction(1, 100), 86_400)
+# The bus is held during this wait, and a request that waits 5 s for its bus fails.
+_MOST_SUPPLY_DELAY_S = 4
 
 _BUS_KEYS = {
-    "spi": ("speed_hz", "loopback", "supply_gpio"),
+    "spi": ("speed_hz", "loopback", "supply_gpio", "supply_delay_s"),
     "i2c": (),
 }
 # The level that asserts each role when the GPIO is wired straight to the pin.
@@ -68,7 +79,20 @@ def read_bus(kind: BusKind, table: object, where: str, place: str | None = None)
         refresh_s=float(refresh_s),
         origin=where,
         speed_is_default="speed_hz" not in fields,
+        supply_delay_s=_supply_delay_s(fields),
     )
+
+
+def _supply_delay_s(fields: Fields) -> float:
+    key = "supply_delay_s"
+    if key not in fields:
+        return SUPPLY_DELAY_S
+    if "supply_gpio" not in fields:
+        raise fields.error(key, "is the wait after the daemon switches the supply; add supply_gpio")
+    delay_s = fields.as_number(key, fields.values[key])
+    if not 0 <= delay_s <= _MOST_SUPPLY_DELAY_S:
+        raise fields.error(key, f"give seconds from 0 to {_MOST_SUPPLY_DELAY_S}")
+    return float(delay_s)
 
 
 def _default_name(kind: BusKind, device: str | None, identity: str) -> str:

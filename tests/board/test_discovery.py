@@ -252,6 +252,7 @@ def test_the_device_tree_says_what_udev_properties_can(machine, overlay):
         "isil,oscillator": b"external\0",
         "isil,osc-select-lines": b"OSC\0\0",
         "isil,supply-line": b"EN\0",
+        "isil,supply-delay-ms": struct.pack(">I", 250),
         "isil,bandgap-trim": struct.pack(">I", 3),
         "isil,gamma-order": b"descending\0ascending\0",
         "isil,refresh-ms": struct.pack(">I", 1500),
@@ -263,6 +264,7 @@ def test_the_device_tree_says_what_udev_properties_can(machine, overlay):
         "GAMMAFS_OSCILLATOR": "external",
         "GAMMAFS_OSC_SELECT_GPIO": "OSC,",
         "GAMMAFS_SUPPLY_GPIO": "EN",
+        "GAMMAFS_SUPPLY_DELAY_S": "0.25",
         "GAMMAFS_BANDGAP_TRIM": ",3",
         "GAMMAFS_ORDER": "descending,ascending",
         "GAMMAFS_REFRESH_S": "1.5",
@@ -270,6 +272,7 @@ def test_the_device_tree_says_what_udev_properties_can(machine, overlay):
     bus = only(survey([], [machine.spi(of_node=node)]))
     assert bus == only(survey([], [machine.spi(0, 1, **properties)]))
     assert (bus.chips[1].oscillator, bus.chips[1].bandgap_trim) == ("external", 3)
+    assert bus.supply_delay_s == 0.25
 
     node = overlay / "i2c/gamma@74"
     (node / "isil,gamma-order").write_bytes(b"descending\0")

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from gammafs.cli import COMMANDS
-from tests.helpers.support import HAS_POLL, all_codes, gammafs, spi
+from tests.helpers.support import HAS_POLL, all_codes, gammafs, i2c, spi
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -202,3 +202,14 @@ def test_a_store_that_has_begun_is_finished_or_cut_short_and_prints_its_record(b
     board.reboot()
     states = {board.chip(label).read("eeprom_state") for label in ("tv", "upper")}
     assert states == {"stored" if is_whole else "blank"}
+
+
+def test_check_warns_that_initial_overrides_an_eeprom_and_prints_each_lines_sense(tmp_path):
+    keys = 'supply_gpio = { line = "EN", active_low = true }'
+    chain = spi(("el5625", "a", 'reset_gpio = "R"\ninitial_vcom = 9'), keys=keys)
+    (config := tmp_path / "board.toml").write_text(chain + i2c(("b", "initial_vcom = 0")))
+    done = gammafs("check", config)
+    (warning,) = done.stderr.splitlines()
+    assert "b: the codes of initial_vcom override the calibration" in warning
+    assert "supply_active_low true, supply_delay_s 0.01" in done.stdout
+    assert "gpios reset=R, active_low reset=true" in done.stdout

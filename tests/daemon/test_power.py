@@ -123,3 +123,12 @@ def test_no_pin_is_high_into_an_unpowered_chip(board):
         chip.write("powerdown", 0)
     assert (upper.pins["osc_select"], lower.pins["shdn"], tv.pins["reset"]) == ("high",) * 3
     assert tv.codes == [1024] * 19
+
+
+@pytest.mark.parametrize(("keys", "is_kept"), [("", False), ("supply_delay_s = 0.5", True)])
+def test_a_slow_supply_loses_the_codes_unless_the_daemon_waits(gammafs_factory, keys, is_kept):
+    chip = gammafs_factory(spi(("el5225", "a"), keys=f'supply_gpio = "EN"\n{keys}')).chip("a")
+    chip.set("supply_rise_ms", 450 if is_kept else 60_000)
+    chip.write("powerdown", 1)
+    chip.write("powerdown", 0)
+    assert (chip.codes == [512] * 10) == is_kept

@@ -56,6 +56,7 @@ def _describe_chip(spec: ChipSpec, number: int) -> dict[str, Any]:
         "bandgap_trim": spec.bandgap_trim,
         "verify": spec.verify if spec.part.bus == "i2c" else None,
         "gpios": {role: str(gpio) for role, gpio in spec.pins.items()},
+        "active_low": {role: gpio.active_low for role, gpio in spec.pins.items()},
     }
 
 
@@ -74,6 +75,8 @@ def _describe_buses(board: Survey) -> list[dict[str, Any]]:
                 "speed_hz": spec.speed_hz if spi else None,
                 "loopback": spec.loopback if spi else None,
                 "supply_gpio": spec.supply and str(spec.supply),
+                "supply_active_low": spec.supply and spec.supply.active_low,
+                "supply_delay_s": spec.supply and spec.supply_delay_s,
                 "refresh_s": spec.refresh_s or None,
                 "chips": [_describe_chip(chip, count + n) for n, chip in enumerate(spec.chips)],
             }
@@ -87,7 +90,7 @@ def _extras(table: dict[str, Any], *shown: str) -> str:
 
     def flat(value: object) -> str:
         if isinstance(value, dict):
-            return " ".join(f"{key}={item}" for key, item in value.items())
+            return " ".join(f"{key}={flat(item)}" for key, item in value.items())
         return str(value).lower() if isinstance(value, bool) else str(value)
 
     given = {key: value for key, value in table.items() if key not in shown}
@@ -136,6 +139,19 @@ def _survey(config: list[BusSpec], discover: bool) -> Survey:
     return board
 
 
+def _initial_warnings(board: Survey) -> list[str]:
+    """A warning for each chip whose `initial` codes are more than a fallback."""
+    warnings = []
+    for chip in (chip for placement in board.placements for chip in placement.spec.chips):
+        keys = [key for key in ("initial", "initial_vcom") if getattr(chip, key) is not None]
+        if keys and chip.part.bus == "i2c":
+            warnings.append(
+                f"{chip.label}: the codes of {' and '.join(keys)} override the calibration in its "
+                "EEPROM at every boot; remove them from the config of a calibrated unit"
+            )
+    return warnings
+
+
 def run(args: argparse.Namespace) -> int:
     if args.path and not args.spec and is_spec(args.path):
         args.spec, args.path = args.path, None
@@ -146,6 +162,7 @@ def run(args: argparse.Namespace) -> int:
     board = _survey(config, args.discover)
     buses = _describe_buses(board)
     warnings = [observation.detail for observation in band_gap.described(board.placements)]
+    warnings += _initial_warnings(board)
     panel = None
     if spec.path:
         board_is_named = config_path or args.simulate or args.discover

@@ -11,7 +11,7 @@ from gammafs.board.model import BusSpec, Gpio
 from gammafs.daemon.bus.ports import I2cPort
 from gammafs.daemon.drivers.bus import Counters, Host
 from gammafs.daemon.drivers.chain import Chain
-from gammafs.daemon.drivers.pins import RESET_PULSE_S, SUPPLY_SETTLE_S
+from gammafs.daemon.drivers.pins import RESET_PULSE_S
 from gammafs.daemon.state.live import LiveState
 from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Failure
@@ -67,7 +67,7 @@ class _NotingLine:
         }
         step = f"{action} GPIO {gpio} ({roles.get(gpio, 'the supply switch')})"
         if gpio == spec.supply:
-            step += f", and wait {SUPPLY_SETTLE_S * 1000:g} ms"
+            step += f", and wait {spec.supply_delay_s * 1000:g} ms"
         elif roles[gpio].startswith("RESET"):
             step += f", and wait {RESET_PULSE_S * 1000:g} ms"
         self._start.steps.append(step)

@@ -181,7 +181,7 @@ class Chain(BusDriver):
                 (chip.spec, chip.is_external(settings), bool(settings.shutdown))
                 for chip, settings in wanted.items()
             ]
-            waking = await pins.power_on(self, supply, pin_states)
+            waking = await pins.power_on(self, self._wired, pin_states)
             words = [
                 chip.all_words(settings, chip in self._control_touched)
                 for chip, settings in wanted.items()

@@ -9,10 +9,9 @@ from typing import Protocol
 
 import trio
 
-from gammafs.board.model import ChipSpec, Gpio
+from gammafs.board.model import BusSpec, ChipSpec, Gpio
 
-# No datasheet gives either time. These cover a load switch's soft start and an RC on RESET.
-SUPPLY_SETTLE_S = 0.010
+# No datasheet gives this time. It covers an RC on RESET.
 RESET_PULSE_S = 0.001
 
 
@@ -25,16 +24,16 @@ class Lines(Protocol):
 
 
 async def power_on(
-    lines: Lines, supply: Gpio | None, chips: Sequence[tuple[ChipSpec, bool, bool]]
+    lines: Lines, bus: BusSpec, chips: Sequence[tuple[ChipSpec, bool, bool]]
 ) -> list[Gpio]:
     """Switch a chain's supply on, and then set its chips' pins.
 
     Each of `chips` is a spec, whether its oscillator is external, and whether it is shut down.
     Returns the SHDN lines that are to be released once the chips have their codes.
     """
-    if supply and not lines.level(supply):
-        await lines.drive(supply, True)
-        await trio.sleep(SUPPLY_SETTLE_S)
+    if bus.supply and not lines.level(bus.supply):
+        await lines.drive(bus.supply, True)
+        await trio.sleep(bus.supply_delay_s)
     waking, leaving_reset = [], False
     for spec, external, shutdown in chips:
         pins = spec.pins

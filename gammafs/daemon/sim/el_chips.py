@@ -1,5 +1,7 @@
 """EL5225, EL5325A, EL5525 and EL5625, from each datasheet's Table 1."""
 
+import math
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -37,6 +39,9 @@ class ElChip(ChipModel):
         self.part = part
         self.channels, layout = _WORDS[part]
         self.steps = 1 << layout.count("D")
+        # For so long after its supply is switched on, the chip takes no word.
+        self.supply_rise_s = 0.0
+        self._switched_on_s = -math.inf
 
     @property
     def _fitted_shape(self) -> tuple[int, int]:
@@ -75,6 +80,8 @@ class ElChip(ChipModel):
             for pin in sorted(self.wired) if name == "supply" else [name]:
                 if self.pin(pin) == HIGH:
                     self.violate(f"{pin.upper()} is high while the supply is off")
+        if name == "supply" and before != HIGH:
+            self._switched_on_s = time.monotonic()
         lost_supply = name == "supply" and before == HIGH and level != HIGH
         if lost_supply or (name == "reset" and level == LOW):
             self.power_cycle()
@@ -85,6 +92,8 @@ class ElChip(ChipModel):
             return
         if not self.powered:
             self.violate("clocked while its supply is off")
+            return
+        if self.supply_rise_s and time.monotonic() < self._switched_on_s + self.supply_rise_s:
             return
         if self.pin("rd_wrbar", LOW) != LOW:
             self.violate("written while RD_WRBAR is not low")

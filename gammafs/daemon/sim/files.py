@@ -129,6 +129,7 @@ def _chip_files(
     files.nodes["bus"] = Link(f"../{bus_name}")
     if isinstance(chip, ElChip):
         files.value("oscillator", lambda: "external" if chip.external_oscillator else "internal")
+        files.number("supply_rise_ms", chip, "supply_rise_s", 0, 60_000, unit=0.001)
         if chip.part == "el5625":
             files.value("bandgap_trim", lambda: chip.silicon.trim)
     elif isinstance(chip, IslChip):

@@ -124,6 +124,12 @@ def test_a_state_folder_that_is_not_there_is_refused(tmp_path):
     assert (done.stdout, "typo is no folder" in done.stderr) == ("", True)
 
 
+def test_the_script_waits_for_a_slow_supply(tmp_path):
+    keys = 'supply_gpio = "EN"\nsupply_delay_s = 0.05'
+    chain = spi(("el5225", "a"), device="/dev/spidev0.0", keys=keys)
+    assert "and wait 50 ms" in export(tmp_path, chain, "--format", "u-boot").stdout
+
+
 def test_the_script_says_what_it_needs_of_u_boot(tmp_path):
     chain = spi(("el5225", "a"), device="/dev/spidev0.0", keys='supply_gpio = "EN"')
     lines = export(tmp_path, chain, "--format", "u-boot").stdout.splitlines()
