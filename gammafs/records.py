@@ -27,6 +27,9 @@ class ChannelSnapshot(TypedDict):
     volts: float | None
     # With a spec: V1, V2 and so on, or None for a channel that feeds no tap.
     tap: NotRequired[str | None]
+    # For a channel that has a bias: that, and the output's voltage. `volts` is the code's alone.
+    bias: NotRequired[int]
+    biased_volts: NotRequired[float | None]
 
 
 class ChipSnapshot(TypedDict):

@@ -11,6 +11,7 @@ from gammafs.client.tree import Device
 from gammafs.client.values import allowed_code, code_for, code_for_volts
 from gammafs.client.wiring import TapMap
 from gammafs.errors import BadInput
+from gammafs.parts import PARTS
 from gammafs.text import quote
 
 # A label such as "OUTA" or "VCOM", a tap such as "V1", or a number that counts from 0.
@@ -105,7 +106,7 @@ class Chip:
         return self.taps.name(self.label, self._number(channel))
 
     def volts(self, channel: Channel) -> float:
-        """A channel's voltage, worked out from its code and the references. Nothing is measured."""
+        """The voltage of a channel's code, without any bias. Nothing is measured."""
         return self.device.volts(self.code(channel))
 
     def set_code(self, channel: Channel, code: int) -> None:
@@ -151,6 +152,17 @@ class Chip:
         codes |= self._spares_along(before, codes)
         self._check_order(before, [codes.get(n, code) for n, code in enumerate(before)])
         return codes
+
+    def bias(self, channel: Channel) -> int:
+        """The number of codes that the daemon adds to a channel's code."""
+        return int(self.device.read(f"out_voltage{self._number(channel)}_calibbias"))
+
+    def set_bias(self, channel: Channel, bias: int) -> None:
+        """Have the daemon add so many codes to a channel's code. No store or preset keeps that."""
+        most = PARTS[self.part].steps - 1
+        if isinstance(bias, bool) or not hasattr(bias, "__index__") or abs(bias) > most:
+            raise BadInput(f"{quote(bias)} is no bias; give whole codes from {-most} to {most}")
+        self.device.write(f"out_voltage{self._number(channel)}_calibbias", operator.index(bias))
 
     def recall(self) -> None:
         """Return every output to its stored code. An ISL76534 blanks for some milliseconds."""

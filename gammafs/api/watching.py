@@ -4,7 +4,7 @@ import contextlib
 import os
 import select
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from gammafs.client.tree import Device, StatusLine, Tree
@@ -50,7 +50,7 @@ def _chosen(tree: Tree, labels: list[str]) -> list[StatusLine]:
 @contextlib.contextmanager
 def _watching(tree: Tree, labels: list[str]) -> Iterator["select.poll"]:
     """A `with` block that gives a poll, which wakes when `status` or one of these chips changes."""
-    paths = [tree.mount / "status"]
+    paths = [tree.mount / "status", tree.mount / "biases"]
     for line in _chosen(tree, labels)[:_MOST_WATCHED]:
         names = ("gamma_table", "powerdown", f"out_voltage{PARTS[line.part].channels - 1}_raw")
         paths += [tree.mount / "by-label" / line.label / name for name in names]
@@ -66,13 +66,18 @@ def _watching(tree: Tree, labels: list[str]) -> Iterator["select.poll"]:
         yield changes
 
 
-def _channels(device: Device, taps: TapMap) -> Iterator[ChannelSnapshot]:
+def _channels(device: Device, taps: TapMap, biases: Mapping[int, int]) -> Iterator[ChannelSnapshot]:
     for n, code in enumerate(device.codes()):
         channel = ChannelSnapshot(
             channel=n, label=device.names[n], code=code, volts=device.known_volts(code)
         )
         if taps.pins:
             channel["tap"] = taps.name(device.label, n)
+        if n in biases:
+            channel["bias"], channel["biased_volts"] = biases[n], None
+            if device.step_volts is not None:
+                millivolts = float(device.read(f"out_voltage{n}_input"))
+                channel["biased_volts"] = round(millivolts / 1000, 6)
         yield channel
 
 
@@ -81,7 +86,7 @@ def snapshot(tree: Tree, labels: list[str], taps: TapMap | None = None) -> list[
 
     A chip that cannot be read gets an "error", and no channels.
     """
-    chips = []
+    chips, biases = [], tree.biases()
     for line in _chosen(tree, labels):
         chip = ChipSnapshot(
             label=line.label,
@@ -95,7 +100,7 @@ def snapshot(tree: Tree, labels: list[str], taps: TapMap | None = None) -> list[
         try:
             if line.in_tree:
                 device = tree.device(line.label)
-                channels = list(_channels(device, taps or TapMap()))
+                channels = list(_channels(device, taps or TapMap(), biases.get(line.label, {})))
                 chip["powerdown"], chip["channels"] = device.powered_down, channels
         except Failure as failure:
             chip["error"] = str(failure)

@@ -69,3 +69,9 @@ def _print(chips: list[ChipSnapshot]) -> None:
             width = min(_BAR_WIDTH, columns - len(line) - len(" ||"))
             bar = "#" * round(width * channel["code"] / PARTS[chip["part"]].steps)
             print(f"{line} |{bar:{width}}|" if width > 3 else line.rstrip())
+            if "bias" in channel:
+                biased = channel.get("biased_volts")
+                print(
+                    f"     bias {channel['bias']:+}",
+                    *([] if biased is None else [f"gives {biased:.3f} V"]),
+                )

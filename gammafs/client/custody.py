@@ -72,10 +72,15 @@ class Custody(Generic[CommandRecord]):
             self._claim.release()
 
     def guard(self, outputs: Outputs) -> Outputs:
-        """Have the starting codes go back if the work of `perform` raises, or the process dies."""
+        """Have the starting codes go back if the work of `perform` raises, or the process dies.
+
+        A run that has claimed its chips is about to move them, so it is refused if one has a bias.
+        """
         self.outputs = self._guard.enter_context(outputs)
         outputs.claim = self._claim
         self.record["codes_before"] = outputs.by_chip(outputs.start)
+        if self._claim:
+            outputs.check_unbiased()
         return outputs
 
     def guard_too(self, guard: contextlib.AbstractContextManager[Guard]) -> Guard:

@@ -111,6 +111,11 @@ class Outputs(Restorer):
                     f"which gives no picture; {NO_PICTURE}"
                 )
 
+    def check_unbiased(self) -> None:
+        """Raise if a chip has a bias, since the codes that a run finds would make up for it."""
+        if self.devices and (biased := Tree(self.devices[0].mount).biases_in_words(self.devices)):
+            raise BenchFault(f"{biased[0]}; stop whatever sets that, and write 0 to it")
+
     @contextlib.contextmanager
     def writing(
         self, devices: Collection[Device], outputs: Collection[Output] | None = None
@@ -184,6 +189,8 @@ class Outputs(Restorer):
         disturbed: dict[Output, int] = {}
         for device in devices or self.devices:
             disturbed |= self._look(device)
+        if self.claim and self.written_by_others:
+            self.check_unbiased()
         return disturbed
 
     def _look(self, device: Device) -> dict[Output, int]:

@@ -34,7 +34,7 @@ _CHUNK_BYTES = 1 << 15
 _BARE_NUMBER = re.compile(r"([0-9]{1,2})(?:[.,]0)?")
 # The file could not be opened, or the daemon or the chip turned the value down.
 _NOTHING_WRITTEN = (errno.ENOENT, errno.EINVAL, errno.EROFS)
-# The files that a daemon lacks if it has not been restarted since an upgrade.
+# A daemon that has not been restarted since an upgrade may lack the files whose names end so.
 _LATER_FILES = (
     "claims",
     "eeprom_store_if",
@@ -43,6 +43,10 @@ _LATER_FILES = (
     "eeprom_info",
     "eeprom_adopt",
     "preset_available",
+    "preset_codes",
+    "eeprom_lock",
+    "health",
+    "calibbias",
 )
 OLDER_DAEMON = "the daemon is older than this program; restart the daemon"
 
@@ -126,7 +130,7 @@ class AttributeFolder:
 
     def _is_too_new(self, name: str, error: OSError) -> bool:
         """Whether the file `name` is missing because the running daemon is too old to have it."""
-        is_missing = error.errno == errno.ENOENT and name in _LATER_FILES
+        is_missing = error.errno == errno.ENOENT and name.endswith(_LATER_FILES)
         return is_missing and os.path.exists(self.path / "last_error")
 
     def write(self, name: str, value: object) -> None:
@@ -485,6 +489,27 @@ class Tree:
             f"{label} is claimed by {holder}, so its codes may be a trial's"
             for label, holder in self.claims().items()
             if label in labels and not holder.endswith(f", process {os.getpid()}")
+        ]
+
+    def biases(self) -> dict[str, dict[int, int]]:
+        """By label and channel, each bias that is not 0."""
+        try:
+            lines = read(self.mount / "biases").splitlines()
+        except FileNotFoundError:  # A daemon before 0.5.0 has no biases.
+            return {}
+        biases: dict[str, dict[int, int]] = {}
+        for label, channel, bias in (line.split() for line in lines if line != "none"):
+            biases.setdefault(label, {})[int(channel)] = int(bias)
+        return biases
+
+    def biases_in_words(self, devices: Iterable[Device]) -> list[str]:
+        """A sentence for each channel of these chips that has a bias."""
+        biases = self.biases()
+        return [
+            f"{device.label} {device.names[channel]} has a bias of {bias:+} codes, "
+            f"in out_voltage{channel}_calibbias"
+            for device in devices
+            for channel, bias in biases.get(device.label, {}).items()
         ]
 
     def notices(self, devices: Collection[Device]) -> dict[Device, dict[str, str]]:

@@ -105,9 +105,9 @@ class Rig:
             self.synced[name] = files_in(self.partition)[name]
             self.tick()
 
-        def save(record, words, save=LiveRecord.save):
+        def save(record, *words, save=LiveRecord.save):
             self.tick()
-            save(record, words)
+            save(record, *words)
 
         write_draft = drafts.write_draft
         patches = {

@@ -38,6 +38,8 @@ class Verifying(Calibrating):
             "bits": run.bits,
             "vcom": [],
         }
+        for sentence in run.tree().biases_in_words(devices):
+            run.warn(f"{sentence}, so the picture is not that of its codes alone")
         with contextlib.suppress(Failure):  # A daemon before 0.4.0 does not know.
             self._compare_with_stored(devices)
         wiring = {"chips": "+".join(device.label for device in devices)} | spec.for_simulator()

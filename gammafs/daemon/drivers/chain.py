@@ -16,7 +16,7 @@ from gammafs.daemon.bus.ports import SpiPort
 from gammafs.daemon.drivers import loopback, pins
 from gammafs.daemon.drivers.bus import BusDriver, Counters, Host, TableWriter
 from gammafs.daemon.drivers.chip import ChipDriver
-from gammafs.daemon.drivers.spi_chip import ADDENDUM_WORDS, SpiChip, SpiSettings, record_words
+from gammafs.daemon.drivers.spi_chip import SpiChip, SpiSettings, record_sizes
 from gammafs.errors import Fault
 
 
@@ -62,10 +62,7 @@ class Chain(BusDriver):
                 await self._repair()
             after = chip.codes.copy()
             after[first : first + len(codes)] = codes
-            at, idle = chip.frame_offset, self._idle_frame
-            farther, nearer, frames = idle[:at], idle[at + 2 :], b""
-            for word in chip.words(first, codes, chip.settings):
-                frames += farther + word.to_bytes(2) + nearer
+            frames = self._frames_to(chip, chip.words(first, codes, chip.settings))
             try:
                 await self._send_if_on(frames, partial(chip.record.save, (*chip.settings, *after)))
             except Fault as fault:
@@ -74,6 +71,31 @@ class Chain(BusDriver):
             chip.accept_codes(first, codes)
             if first == 0:
                 self._update_idle_frame()
+
+    async def set_bias(self, chip: SpiChip, channel: int, bias: int) -> None:
+        """Send one channel its code with a new bias."""
+        async with self.lane.turn:
+            chip.check_present()
+            if self._doubt:
+                await self._repair()
+            biases = chip.biases.changed(channel, bias)
+            words = chip.words(channel, [chip.codes[channel]], chip.settings, biases)
+            record = partial(chip.record.save, (*chip.settings, *chip.codes), chip.addendum(biases))
+            try:
+                await self._send_if_on(self._frames_to(chip, words), record)
+            except Fault as fault:
+                await self._undo(fault)
+                raise
+            chip.accept_biases(biases)
+            self._update_idle_frame()
+
+    def _frames_to(self, chip: SpiChip, words: Sequence[int]) -> bytes:
+        """A frame for each of one chip's words, which changes nothing in the other chips."""
+        at, idle = chip.frame_offset, self._idle_frame
+        farther, nearer, frames = idle[:at], idle[at + 2 :], b""
+        for word in words:
+            frames += farther + word.to_bytes(2) + nearer
+        return frames
 
     async def write_tables(self, tables: Mapping[ChipDriver, Sequence[int]]) -> None:
         """Set each chip's channels from the first on, in as many frames as the longest run."""
@@ -297,9 +319,9 @@ class Chain(BusDriver):
         kept = self.chips
         for chip_spec in spec.chips:
             if chip_spec.label not in kept:
-                label, part, words = chip_spec.label, chip_spec.part.name, record_words(chip_spec)
+                label, part = chip_spec.label, chip_spec.part.name
                 record = await self.lane.call(
-                    self.host.live.open, label, part, words, ADDENDUM_WORDS
+                    self.host.live.open, label, part, *record_sizes(chip_spec)
                 )
                 chip = SpiChip(chip_spec, self, record, self.host.stored, bool(spec.supply))
                 self.members.append(chip)

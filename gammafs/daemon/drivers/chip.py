@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from gammafs.board.model import ChipSpec
 from gammafs.daemon.drivers import storing
+from gammafs.daemon.drivers.biases import Biases
 from gammafs.daemon.drivers.memory import Memory
 from gammafs.daemon.drivers.notice_texts import NoticeTexts
 from gammafs.daemon.drivers.store_info import NO_NAMES, Names
@@ -43,6 +44,7 @@ class ChipDriver(ABC):
     """One attached chip, of any part.
 
     Callers check codes against the spec first. Each method either takes effect or raises Fault.
+    Codes are given and returned without their biases.
     """
 
     # Where the stored codes are: "chip" or "host".
@@ -56,6 +58,7 @@ class ChipDriver(ABC):
 
     def __init__(self, spec: ChipSpec) -> None:
         self.spec = spec
+        self.biases = Biases(spec)
         self.stores = 0
         self.repairs = 0
         # How often a store has begun to program the chip's EEPROM.
@@ -72,6 +75,7 @@ class ChipDriver(ABC):
         # Who is told of changes: one listener for each role, so a newer one replaces the older.
         self.on_change: dict[str, Callable[[Sequence[Topic]], None]] = {}
         self.on_notice: Callable[[], None] = lambda: None
+        self.on_bias: Callable[[], None] = lambda: None
         self.removed = False
         # What this chip offers beyond the methods below.
         self.controls: list[Control] = []
@@ -132,6 +136,19 @@ class ChipDriver(ABC):
         """Count a change of these channels, or of all for a setting, which may bear on each."""
         for channel in range(len(self.writes)) if channels is None else channels:
             self.writes[channel] += 1
+
+    def accept_biases(self, biases: Biases) -> None:
+        """Take biases that are on the chip, and recorded. A change of one counts as a write."""
+        channels = differing(self.biases.words, biases.words)
+        self.biases = biases
+        if channels:
+            self.count_writes(channels)
+            self.changed(list(map(bias_topic, channels)))
+            self.on_bias()
+
+    def register_code(self, channel: int, code: int) -> int:
+        """What a channel's register holds, given the code that `read` has just returned for it."""
+        return self.biases.added(channel, [code])[0]
 
     def check_expected(self, held: Sequence[int], expected: Sequence[int] | None) -> None:
         """Raise ECANCELED if codes are `expected`, and the chip holds others."""
@@ -219,6 +236,10 @@ class ChipDriver(ABC):
         """Set a run of channels, from channel `first` on."""
 
     @abstractmethod
+    async def set_bias(self, channel: int, bias: int) -> None:
+        """Send a channel its present code with this bias, and keep the bias for later codes."""
+
+    @abstractmethod
     async def set_powerdown(self, down: bool) -> None: ...
 
     @abstractmethod
@@ -232,6 +253,11 @@ class ChipDriver(ABC):
     @abstractmethod
     async def resync(self) -> None:
         """Send the chip all its codes and settings again."""
+
+
+def bias_topic(channel: int) -> Topic:
+    """The topic of a channel's bias, and of a move of its output that leaves its code as it is."""
+    return f"bias {channel}"
 
 
 def differing(before: Sequence[int], after: Sequence[int]) -> list[int]:

@@ -20,7 +20,8 @@ import trio
 from gammafs.board.model import ChipSpec, Gpio
 from gammafs.daemon.bus.lane import Gate, Turn
 from gammafs.daemon.drivers import notice_texts
-from gammafs.daemon.drivers.chip import TOKEN_WORDS, ChipDriver, differing, spliced
+from gammafs.daemon.drivers.biases import Biases
+from gammafs.daemon.drivers.chip import TOKEN_WORDS, ChipDriver, bias_topic, differing, spliced
 from gammafs.daemon.drivers.eeprom_memory import EepromMemory
 from gammafs.daemon.drivers.isl76534_identity import (
     FACTORY_CODES,
@@ -30,7 +31,7 @@ from gammafs.daemon.drivers.isl76534_identity import (
     Owner,
     Seen,
 )
-from gammafs.daemon.drivers.isl76534_state import ANY, RECORD_WORDS, Knowledge
+from gammafs.daemon.drivers.isl76534_state import ADDENDUM_WORDS, ANY, RECORD_WORDS, Knowledge
 from gammafs.daemon.drivers.isl76534_wire import CHANNELS, MAX_CODE, STORE_ALL_S, Transactions, Wire
 from gammafs.daemon.drivers.notice_texts import WRITE_PROTECTED
 from gammafs.daemon.state.live import LiveRecord, LiveState
@@ -44,6 +45,8 @@ T = TypeVar("T")
 # No panel is changed in less time than this. After a longer silence, the whole chip is read first.
 SWAP_S = 1.0
 _EVERY_CHANNEL = (1 << CHANNELS) - 1
+# The live record's addendum has the token, the biases, and from here on that of `Knowledge`.
+_KNOWLEDGE_AT = TOKEN_WORDS + CHANNELS
 
 
 class BusAccess(Transactions, Protocol):
@@ -89,7 +92,7 @@ class Isl76534(ChipDriver):
         self._record = record
         self._seen_record = seen_record
         self.memory = EepromMemory(spec, folder, self.memory_changed, self._save_seen)
-        self._known = Knowledge([0] * CHANNELS, [0] * CHANNELS, initial_due=True)
+        self._known = Knowledge([0] * CHANNELS, [0] * CHANNELS, [0] * CHANNELS, initial_due=True)
         self.adopt = self._adopt
         self._attached = False
         # Reads are answered from the last known codes while the chip cannot be asked.
@@ -111,7 +114,9 @@ class Isl76534(ChipDriver):
         """Open the chip's live records, and take the chip over as it is found."""
         with contextlib.ExitStack() as undo:
             label, part = spec.label, spec.part.name
-            record = await bus.off_loop(live.open, label, part, RECORD_WORDS, TOKEN_WORDS)
+            record = await bus.off_loop(
+                live.open, label, part, RECORD_WORDS, _KNOWLEDGE_AT + ADDENDUM_WORDS
+            )
             undo.callback(record.close)
             seen_record = await bus.off_loop(
                 live.open, label, part, SEEN_WORDS, SEEN_ADDENDUM_WORDS, "eeprom"
@@ -128,12 +133,14 @@ class Isl76534(ChipDriver):
         self.take_token(addendum)
         seen = None
         if words:
-            self._known = Knowledge.from_words(words)
+            self.biases = Biases(self.spec, (addendum or ())[TOKEN_WORDS:_KNOWLEDGE_AT])
+            self._known = Knowledge.from_words(words, (addendum or ())[_KNOWLEDGE_AT:])
             seen = await self._load_seen(after_earlier_release=not addendum)
         self.memory.seen = seen or Seen()
         with self._despite_protection(Notice.ROLLBACK):
             await self._mend()
         codes, known = await self._wire.read_surely(), self._known
+        raw = self._without_biases(codes)
         if seen:
             # An earlier release may have taken another panel for an upset.
             await self._judge(known.codes if addendum else known.wanted, codes)
@@ -141,14 +148,19 @@ class Isl76534(ChipDriver):
             await self.memory.see(Seen.of_new_chip(Basis.STARTED, codes))
         self._heard_s = trio.current_time()
         if known.initial_due:
-            await self._note(codes=codes, wanted=codes)
+            await self._note(codes=codes, raw=codes, wanted=codes)
             if self.spec.initial is not None or self.spec.initial_vcom is not None:
                 with self._despite_protection(Notice.INITIAL):
                     async with self._operation():
                         await self._set(0, list(self.spec.with_initial(codes)), self.spec.verify)
             await self._note(initial_due=False)
         else:
-            await self._note(codes=codes)
+            # The limits, which keep a bias in, may have changed.
+            is_stray = any(codes[n] not in self.spec.allowed[n] for n in differing(codes, raw))
+            await self._note(codes=codes, raw=raw, bias_due=known.bias_due or is_stray)
+            if is_stray:
+                with self._despite_protection(Notice.ROLLBACK):
+                    await self._mend()
         if known.powered_down:
             await self._keep_powered_down(lost_power=codes != known.codes)
         await self.memory.follow()
@@ -171,7 +183,6 @@ class Isl76534(ChipDriver):
 
     def take_token(self, addendum: Sequence[int] | None = None) -> None:
         super().take_token(addendum)
-        self._record.set_addendum(self.token_words)
         self._given = 0
 
     async def _keep_powered_down(self, lost_power: bool) -> None:
@@ -210,7 +221,11 @@ class Isl76534(ChipDriver):
 
     @property
     def last_codes(self) -> Sequence[int]:
-        return self._known.codes
+        return self._known.raw
+
+    def register_code(self, channel: int, code: int) -> int:
+        known = self._known
+        return known.codes[channel] if code == known.raw[channel] else code
 
     @property
     def sent_codes(self) -> Sequence[int]:
@@ -222,7 +237,7 @@ class Isl76534(ChipDriver):
 
     async def read(self, first: int, count: int) -> Sequence[int]:
         if self._busy:
-            return self._known.codes[first : first + count]
+            return self._known.raw[first : first + count]
         while True:
             await self._bus.readers.wait()
             async with self._turn:
@@ -238,8 +253,9 @@ class Isl76534(ChipDriver):
                 raise
             # WP fell before a failed write was undone. The reader gets what the chip holds,
             # and `codes` keeps what it is to be put back to.
-            return await self._wire.read_surely(first, count)
-        return await self._look(first, count)
+            return self._known.without_biases(first, await self._wire.read_surely(first, count))
+        await self._look(first, count)
+        return self._known.raw[first : first + count]
 
     async def write(self, first: int, codes: Sequence[int]) -> None:
         async with self._operation():
@@ -247,6 +263,14 @@ class Isl76534(ChipDriver):
                 await self._look()  # The write could hide that this is another panel.
             await self._set(first, list(codes), self.spec.verify)
             self._given |= ((1 << len(codes)) - 1) << first
+
+    async def set_bias(self, channel: int, bias: int) -> None:
+        async with self._operation():
+            await self._look()  # After a brown-out, the bias is for another code.
+            biases = self.biases.changed(channel, bias)
+            registers = biases.added(channel, [self._known.raw[channel]])
+            codes = await self._send(channel, registers, self.spec.verify)
+            await self._note(biases, codes=codes, sent=None)
 
     async def switch(self, preset: str) -> str:
         async with self._operation():
@@ -310,7 +334,7 @@ class Isl76534(ChipDriver):
         if not is_same:
             # Or a refresh would bring the trial's codes to this chip.
             async with self._turn:
-                await self._note(wanted=self._known.codes, unstored=0)
+                await self._note(wanted=self._known.raw, unstored=0)
         return is_same
 
     def before_readers(self) -> contextlib.AbstractContextManager[None]:
@@ -369,7 +393,7 @@ class Isl76534(ChipDriver):
 
     @property
     def given_codes(self) -> Codes | None:
-        return tuple(self._known.codes) if self._given == _EVERY_CHANNEL else None
+        return tuple(self._known.raw) if self._given == _EVERY_CHANNEL else None
 
     async def check_writable(self) -> None:
         async with self._operation():
@@ -379,6 +403,11 @@ class Isl76534(ChipDriver):
     async def program(self, expected: Sequence[int] | None, token: int) -> Codes:
         async with self._operation():
             self._busy = True
+            if self.biases.by_channel:
+                await self._look()
+                self.check_expected(self._known.raw, expected)
+                await self._note(bias_due=True)
+                await self._move_registers(self._known.raw)
             await self._probe(expected=expected)
             present = self._known.codes
             self._check_not_lost(present)
@@ -436,8 +465,11 @@ class Isl76534(ChipDriver):
             self._busy = True
             codes = await self._recall()
             await self._saw_eeprom(codes)
-            moved = differing(self._known.codes, codes)
-            await self._note(codes=codes, wanted=codes, sent=None, unstored=0)
+            moved = differing(self._known.raw, codes)
+            bias_due = bool(self.biases.by_channel)
+            await self._note(
+                codes=codes, raw=codes, wanted=codes, sent=None, unstored=0, bias_due=bias_due
+            )
             self.count_writes(moved)
         await self.memory.follow()
 
@@ -480,7 +512,7 @@ class Isl76534(ChipDriver):
         """Restore the codes if the chip has lost them, and keep a powered-down chip down."""
         async with self._turn:
             await self._mend()
-            upset = await self._look() != self._known.wanted
+            upset = await self._look() != self.biases.added(0, self._known.wanted)
         if upset or self._known.powered_down:
             async with self._operation():
                 if upset:
@@ -512,7 +544,7 @@ class Isl76534(ChipDriver):
             if self._known.programming:
                 await self._outwait_programming()
             try:
-                if self._known.sent or self._known.control_in_doubt:
+                if self._known.sent or self._known.control_in_doubt or self._known.bias_due:
                     self._bus.check()
                     if self._unmended is not None:
                         self._bus.counters.retries += 1
@@ -522,6 +554,10 @@ class Isl76534(ChipDriver):
                         self.count_repair()
                     if self._known.control_in_doubt:
                         await self._settle_control()
+                    if self._known.bias_due:
+                        await self._look()
+                        await self._move_registers(self.biases.added(0, self._known.raw))
+                        await self._note(bias_due=False)
             finally:
                 await self._protect(True)
         except Fault as fault:
@@ -556,7 +592,7 @@ class Isl76534(ChipDriver):
     async def _look(self, first: int = 0, count: int = CHANNELS) -> list[int]:
         """Read a run of channels from the chip, and take note of any change that no write made."""
         before = self._known.codes
-        if count < CHANNELS and not self._was_silent:
+        if count < CHANNELS and not (self._was_silent or self.biases.by_channel):
             expected = before[first : first + count]
             if await self._wire.read_surely(first, count, expected=expected) == expected:
                 self._heard_s = trio.current_time()
@@ -564,10 +600,16 @@ class Isl76534(ChipDriver):
         # Only all of its codes can tell a brown-out from another panel.
         found = await self._wire.read_surely(expected=before)
         if found != before:
+            raw = self._without_biases(found)
             await self._judge(before, found)
-            await self._note(codes=found)
+            await self._note(codes=found, raw=raw)
         self._heard_s, self._unchecked = trio.current_time(), 0
         return found[first : first + count]
+
+    def _without_biases(self, found: list[int]) -> list[int]:
+        """The codes in all the registers. After a brown-out, one may only seem to have its bias."""
+        has_restarted = found != self._known.codes and tuple(found) in self.memory.power_on_codes
+        return found if has_restarted else self._known.without_biases(0, found)
 
     @property
     def _was_silent(self) -> bool:
@@ -591,26 +633,36 @@ class Isl76534(ChipDriver):
             await self.memory.see(seen.doubted(found))
 
     async def _set(self, first: int, codes: list[int], verify: bool) -> None:
-        """Write a run of channels, recorded before and after. With `verify`, read them back."""
+        """Give a run of channels new codes. With `verify`, read them back."""
         known = self._known
-        written_bits = ((1 << len(codes)) - 1) << first
-        after = spliced(known.codes, first, codes)
-        self._unchecked |= written_bits
-        await self._note(sent=after)
-        await self._wire.write(first, codes)
-        if verify:
-            found = await self._wire.read_surely(first, len(codes), expected=codes)
-            if found != codes:
-                raise await self._explain_mismatch(first, found)
         await self._note(
-            codes=after,
+            codes=await self._send(first, self.biases.added(first, codes), verify),
+            raw=spliced(known.raw, first, codes),
             wanted=spliced(known.wanted, first, codes),
-            unstored=known.unstored | written_bits,
+            unstored=known.unstored | ((1 << len(codes)) - 1) << first,
             sent=None,
             stored=None,
         )
+        self.count_writes(differing(known.raw, self._known.raw))
+
+    async def _move_registers(self, registers: list[int]) -> None:
+        """Take the biases off the registers, or put them on. The channels' codes stay."""
+        if moving := differing(self._known.codes, registers):
+            run = registers[moving[0] : moving[-1] + 1]
+            await self._note(codes=await self._send(moving[0], run, verify=True), sent=None)
+
+    async def _send(self, first: int, registers: list[int], verify: bool) -> list[int]:
+        """Record a run of registers as `sent`, and write it. Returns what all of them then hold."""
+        after = spliced(self._known.codes, first, registers)
+        self._unchecked |= ((1 << len(registers)) - 1) << first
+        await self._note(sent=after)
+        await self._wire.write(first, registers)
+        if verify:
+            found = await self._wire.read_surely(first, len(registers), expected=registers)
+            if found != registers:
+                raise await self._explain_mismatch(first, found)
         self._heard_s = trio.current_time()
-        self.count_writes(differing(known.codes, after))
+        return after
 
     async def _explain_mismatch(self, first: int, found: list[int]) -> Fault:
         """The fault for a write that read back as `found`: ignored, or garbled and then undone."""
@@ -624,8 +676,9 @@ class Isl76534(ChipDriver):
             if fault.errno == errno.EROFS:
                 # Undoing is ignored too. So this is a protected chip, whose codes had changed
                 # before the write: there is nothing to undo.
+                raw = self._without_biases(held)
                 await self._judge(self._known.codes, held)
-                await self._note(codes=held, sent=None)
+                await self._note(codes=held, raw=raw, sent=None)
             return fault
         self.count_repair()
         return self._wire.fault(errno.EIO, "the codes read back wrong")
@@ -697,13 +750,18 @@ class Isl76534(ChipDriver):
             await self._note(sent=spliced(self._known.codes, first, found))
             raise self._wire.fault(errno.EIO, "the codes read back wrong")
 
-    async def _note(self, **changes: Any) -> None:
-        """Change what is known. If that cannot be recorded, it stays as it was."""
+    async def _note(self, biases: Biases | None = None, **changes: Any) -> None:
+        """Change what is known, and the `biases`. If that cannot be recorded, nothing changes."""
         before, after = self._known, replace(self._known, **changes)
-        await self._bus.off_loop(self._record.save, after.to_words())
+        addendum = [*self.token_words, *(biases or self.biases).words, *after.to_addendum()]
+        await self._bus.off_loop(self._record.save, after.to_words(), addendum)
         self._known = after
-        if after.codes is not before.codes:
-            self.changed(differing(before.codes, after.codes))
+        if biases:
+            self.accept_biases(biases)
+        if after.raw is not before.raw:
+            self.changed(differing(before.raw, after.raw))
+        if after.codes is not before.codes and self.biases.by_channel:
+            self.changed([bias_topic(n) for n in differing(before.codes, after.codes)])
         if after.powered_down != before.powered_down:
             self.count_writes()
             self.changed(["powerdown"])

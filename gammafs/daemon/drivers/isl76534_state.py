@@ -14,11 +14,15 @@ is mended before the next operation, by this daemon or by the next one:
 | powerdown   | the probe's `sent`,                  | as a write, and the control register is |
 |             | `control_in_doubt`                   | written from `powered_down`, with probe |
 | resync      | `control_in_doubt`, if powered down  | the same                                |
+| a bias that | `bias_due`                           | each register gets its `raw` code with  |
+| is left off |                                      | the bias                                |
 | attach      | `initial_due`                        | the initial codes are written           |
 
-Between operations on a healthy bus, `sent` is None and those three flags are false. `codes`,
+Between operations on a healthy bus, `sent` is None and those four flags are false. `codes`,
 `wanted` and `powered_down` change only together with clearing them, so they always describe the
 last operation that succeeded. The one exception is that a read updates `codes`.
+
+A store programs what the registers hold, and a recall fills them. So both leave the biases off.
 """
 
 from collections.abc import Sequence
@@ -33,6 +37,8 @@ _ABSENT = [0xFFFF] * CHANNELS
 # The record has four flags and `unstored`, and then four lists of codes.
 _HEAD_WORDS = 5
 RECORD_WORDS = _HEAD_WORDS + 4 * CHANNELS
+# Its addendum has `bias_due` and `raw`.
+ADDENDUM_WORDS = 1 + CHANNELS
 
 
 @dataclass(slots=True)
@@ -41,8 +47,10 @@ class Knowledge:
 
     # What the chip was last seen to hold.
     codes: list[int]
-    # What it should hold, and what `resync` sends. It differs from `codes` after a brown-out, or
-    # once another panel has been plugged in.
+    # The same, without the biases that are in it.
+    raw: list[int]
+    # What it should hold, and what `resync` sends, without biases. It differs from `raw` after a
+    # brown-out, or once another panel has been plugged in.
     wanted: list[int]
     # What an unfinished operation may have left in the registers.
     sent: list[int] | None = None
@@ -59,6 +67,17 @@ class Knowledge:
     programming: bool = False
     # The description's initial codes have not been applied in this boot.
     initial_due: bool = False
+    # A register may lack its bias, through the daemon's own doing.
+    bias_due: bool = False
+
+    def without_biases(self, first: int, found: Sequence[int]) -> list[int]:
+        """The codes in a run of registers. A register that changed by itself has lost its bias."""
+        return [
+            self.raw[n] if code == self.codes[n] else code for n, code in enumerate(found, first)
+        ]
+
+    def to_addendum(self) -> list[int]:
+        return [self.bias_due, *self.raw]
 
     def to_words(self) -> list[int]:
         return [
@@ -74,13 +93,15 @@ class Knowledge:
         ]
 
     @classmethod
-    def from_words(cls, words: Sequence[int]) -> "Knowledge":
+    def from_words(cls, words: Sequence[int], addendum: Sequence[int]) -> "Knowledge":
         powered_down, control_in_doubt, programming, initial_due, unstored = words[:_HEAD_WORDS]
         codes, wanted, sent, stored = (
             list(words[at : at + CHANNELS]) for at in range(_HEAD_WORDS, RECORD_WORDS, CHANNELS)
         )
+        bias_due, *raw = addendum or (False, *codes)
         return cls(
             codes,
+            raw,
             wanted,
             None if sent == _ABSENT else sent,
             None if stored == _ABSENT else stored,
@@ -89,4 +110,5 @@ class Knowledge:
             bool(control_in_doubt),
             bool(programming),
             bool(initial_due),
+            bool(bias_due),
         )

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 from gammafs.board.model import OSCILLATORS, ChipSpec
 from gammafs.daemon.drivers import notice_texts
+from gammafs.daemon.drivers.biases import Biases
 from gammafs.daemon.drivers.chip import (
     TOKEN_WORDS,
     ChipDriver,
@@ -33,8 +34,6 @@ CONTROL_EXTERNAL_OSCILLATOR = 1 << 7
 
 # In SpiSettings: not set through the tree in this boot, so the description decides.
 UNSET = 0xFFFF
-# A live record's addendum has the token, and whether the chip has only its default codes.
-ADDENDUM_WORDS = TOKEN_WORDS + 1
 
 
 class SpiSettings(NamedTuple):
@@ -51,6 +50,8 @@ class ChainAccess(Protocol):
 
     async def write(self, chip: "SpiChip", first: int, codes: Sequence[int]) -> None: ...
 
+    async def set_bias(self, chip: "SpiChip", channel: int, bias: int) -> None: ...
+
     async def change(
         self,
         chip: "SpiChip",
@@ -62,9 +63,10 @@ class ChainAccess(Protocol):
     async def refresh(self, chip: "SpiChip") -> None: ...
 
 
-def record_words(spec: ChipSpec) -> int:
-    """How many words a chip's live record has."""
-    return len(SpiSettings._fields) + spec.part.channels
+def record_sizes(spec: ChipSpec) -> tuple[int, int]:
+    """How many words a chip's live record has, and how many its addendum has."""
+    channels = spec.part.channels
+    return len(SpiSettings._fields) + channels, TOKEN_WORDS + 1 + channels
 
 
 class SpiChip(ChipDriver):
@@ -131,10 +133,10 @@ class SpiChip(ChipDriver):
             )
             self.codes = self._start_from(live[len(self.settings) :])
         self.take_token(addendum)
+        had_defaults, *bias_words = addendum[TOKEN_WORDS:] if addendum else (False,)
+        self.biases = Biases(spec, bias_words)
         # A write clears the flag only after its own record, so the codes must agree with it.
-        self._set_has_defaults(
-            not live or bool(addendum and addendum[-1] and self.codes == defaults)
-        )
+        self._set_has_defaults(not live or bool(had_defaults and self.codes == defaults))
         self.take_stored_codes()
 
     def take_stored_codes(self) -> bool:
@@ -149,7 +151,11 @@ class SpiChip(ChipDriver):
 
     def _set_has_defaults(self, has_defaults: bool) -> None:
         self._has_defaults = has_defaults
-        self.record.set_addendum([*self.token_words, has_defaults])
+        self.record.set_addendum(self.addendum(self.biases))
+
+    def addendum(self, biases: Biases) -> list[int]:
+        """The addendum of the chip's live record, with these biases."""
+        return [*self.token_words, self._has_defaults, *biases.words]
 
     def _within_limits(self, codes: Sequence[int]) -> list[int]:
         return [self.spec.clamp(channel, code) for channel, code in enumerate(codes)]
@@ -172,9 +178,13 @@ class SpiChip(ChipDriver):
         """The band gap's trim under these settings."""
         return (self.spec.bandgap_trim or 0) if settings.trim == UNSET else settings.trim
 
-    def words(self, first: int, codes: Sequence[int], settings: SpiSettings) -> list[int]:
-        """The words that set a run of channels, from channel `first` on."""
-        part = self.spec.part
+    def words(
+        self, first: int, codes: Sequence[int], settings: SpiSettings, biases: Biases | None = None
+    ) -> list[int]:
+        """The words that set a run of channels, with the chip's own biases unless given others."""
+        part, biases = self.spec.part, biases or self.biases
+        if biases.by_channel:
+            codes = biases.added(first, codes)
         every_word = part.oscillator == "word" and self.is_external(settings)
         flag = WORD_EXTERNAL_OSCILLATOR if every_word else 0
         bits = part.bits
@@ -203,6 +213,10 @@ class SpiChip(ChipDriver):
         channels = overwrite(self.codes, first, codes)
         self.count_writes(channels)
         self.changed(channels)
+
+    def accept_biases(self, biases: Biases) -> None:
+        self.record.set_addendum(self.addendum(biases))
+        super().accept_biases(biases)
 
     def accept_settings(self, settings: SpiSettings) -> None:
         """Take settings that the chain has established as the chip's own."""
@@ -233,6 +247,9 @@ class SpiChip(ChipDriver):
 
     def write(self, first: int, codes: Sequence[int]) -> Awaitable[None]:
         return self._chain.write(self, first, codes)
+
+    async def set_bias(self, channel: int, bias: int) -> None:
+        await self._chain.set_bias(self, channel, bias)
 
     async def set_powerdown(self, down: bool) -> None:
         # SHDN stops this chip alone, so it is preferred. Waking needs the supply in any case.

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from fractions import Fraction
 from functools import cache, partial
 
-from gammafs.daemon.drivers.chip import ChipDriver, Control, Topic
+from gammafs.daemon.drivers.chip import ChipDriver, Control, Topic, bias_topic
 from gammafs.daemon.fs.tree import Attribute, Entry, Link, Opening, Store
 from gammafs.daemon.iio import values
 from gammafs.daemon.iio.audit import audit
@@ -48,7 +48,7 @@ class _DeviceFiles:
         files.add("uevent", "DEVTYPE=iio_device")
         # Most of a chip's files are these, and most are never opened, so each is made on demand.
         make = self._channel_file
-        kinds = ["raw", "input", "raw_available", "label"]
+        kinds = ["raw", "input", "raw_available", "calibbias", "calibbias_available", "label"]
         if not spec.references:
             kinds.remove("input")
         for channel in range(spec.part.channels):
@@ -107,13 +107,30 @@ class _DeviceFiles:
                 name, channel, 1, values.format_table, partial(self._store_raw, channel)
             )
         if kind == "input":
-            return self._codes_file(
-                name, channel, 1, self._millivolts, partial(self._store_input, channel)
+            millivolts = partial(self._millivolts, channel)
+            file = self._codes_file(
+                name, channel, 1, millivolts, partial(self._store_input, channel)
             )
+            self._showing[bias_topic(channel)].append(file)
+            return file
+        if kind.startswith("calibbias"):
+            return self._bias_file(channel, kind)
         allowed = self.spec.allowed[channel]
         if kind == "label":
             return Attribute(self.spec.part.channel_labels[channel])
         return Attribute(f"[{allowed[0]} 1 {allowed[-1]}]")
+
+    def _bias_file(self, channel: int, kind: str) -> Attribute:
+        chip, most = self.chip, self.spec.part.steps - 1
+        if kind == "calibbias_available":
+            return Attribute(f"[{-most} 1 {most}]")
+        file = self.files.make(
+            _file_name(channel, kind),
+            lambda: str(chip.biases[channel]),
+            lambda data: chip.set_bias(channel, values.parse_within(data, -most, most)),
+        )
+        self._showing[bias_topic(channel)].append(file)
+        return file
 
     def _add_scale(self) -> None:
         spec = self.spec
@@ -165,11 +182,12 @@ class _DeviceFiles:
             raise Fault(errno.EINVAL, problem)
         return self.chip.write(channel, codes)
 
-    def _millivolts(self, codes: Sequence[int]) -> str:
-        return values.format_fixed(self.spec.volts(codes[0]) * 1000, 6)
+    def _millivolts(self, channel: int, codes: Sequence[int]) -> str:
+        volts = self.spec.volts(self.chip.register_code(channel, codes[0]))
+        return values.format_fixed(volts * 1000, 6)
 
     def _store_input(self, channel: int, data: bytes) -> Awaitable[None]:
-        """Set a channel to the allowed code that is nearest to a value in millivolts."""
+        """Set a channel to the allowed code that, with its bias, is nearest to some millivolts."""
         spec, volts = self.spec, values.parse_decimal(data) / 1000
         assert spec.references
         limits = spec.limits.get(channel, spec.references)
@@ -183,7 +201,7 @@ class _DeviceFiles:
                 f"{float(low * 1000):.10g} to {float(high * 1000):.10g} mV",
             )
         nearest = math.floor(spec.exact_code(volts) + Fraction(1, 2))
-        return self.chip.write(channel, [spec.clamp(channel, nearest)])
+        return self.chip.write(channel, [spec.clamp(channel, nearest - self.chip.biases[channel])])
 
     def _store_table(self, data: bytes) -> Awaitable[None]:
         codes = values.parse_table(data)

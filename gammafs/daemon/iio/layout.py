@@ -29,6 +29,7 @@ class Layout:
         self.status = Attribute(status)
         self._limits_text = ""
         self._limits = Attribute(lambda: self._limits_text)
+        self._biases = Attribute(lambda: _format_biases(self._shown_chips))
         files = Files("the board")
         files.command("resync", resync)
         # A label keeps its number for as long as the daemon runs, attached or not.
@@ -48,6 +49,7 @@ class Layout:
             lambda: {
                 "status": self.status,
                 "limits": self._limits,
+                "biases": self._biases,
                 "by-label": self._by_label,
                 "chains": self._chains,
                 "devices": self._devices,
@@ -83,6 +85,7 @@ class Layout:
             self._shown_chips.clear()
             self._shown_chips.update(chips)
             self.claims.chips_changed()
+            self._biases.notify()
 
     def _show_devices(self, chips: Mapping[str, ChipDriver]) -> None:
         for label, chip in self._shown_chips.items():
@@ -95,6 +98,7 @@ class Layout:
                     self.device_name(label), Folder(partial(device_files, chip, self.claims))
                 )
                 chip.on_notice = self.status.notify
+                chip.on_bias = self._biases.notify
                 self._by_label.add(label, Link(f"../devices/{self.device_name(label)}"))
         for label in sorted(chips, key=self._numbers.__getitem__):
             self._devices.move_to_end(self.device_name(label))
@@ -125,6 +129,16 @@ def _format_limits(chips: Mapping[str, ChipDriver]) -> str:
             allowed = chip.spec.allowed[channel]
             lines.append(f"{label} {channel} {allowed[0]} {allowed[-1]}")
     return "\n".join(lines)
+
+
+def _format_biases(chips: Mapping[str, ChipDriver]) -> str:
+    """The value of `biases`: a line for each channel whose bias is not 0."""
+    lines = [
+        f"{label} {channel} {bias}"
+        for label, chip in chips.items()
+        for channel, bias in chip.biases.by_channel.items()
+    ]
+    return "\n".join(lines) or "none"
 
 
 def _counter_files(counters: Counters) -> dict[str, Node]:

@@ -78,16 +78,18 @@ class LiveRecord:
         """Choose the addendum of every later `save`. This call alone never blocks."""
         self._addendum = self._addendum_words.pack(*words)
 
-    def encode(self, words: Sequence[int]) -> bytes:
-        body, addendum = self._header + self._words.pack(*words), self._addendum
+    def encode(self, words: Sequence[int], addendum_words: Sequence[int] = ()) -> bytes:
+        body = self._header + self._words.pack(*words)
+        addendum = self._addendum_words.pack(*addendum_words) if addendum_words else self._addendum
         checksum = zlib.crc32(body)
         return b"".join((body, _pack(checksum), addendum, _pack(zlib.crc32(addendum, checksum))))
 
-    def save(self, words: Sequence[int]) -> None:
+    def save(self, words: Sequence[int], addendum: Sequence[int] = ()) -> None:
+        """Write the record. An `addendum` is used in place of the chosen one, for this once."""
         if self._unusable:
             raise _fault(self.path, self._unusable)
         try:
-            os.pwrite(self._descriptor, self.encode(words), 0)
+            os.pwrite(self._descriptor, self.encode(words, addendum), 0)
         except OSError as error:
             raise _fault(self.path, error) from None
 

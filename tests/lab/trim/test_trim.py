@@ -309,3 +309,13 @@ def test_it_stays_on_its_chip_when_a_restart_renumbers_them(tmp_path):
         terminal.press(RIGHT, see="OUTA 513")
         assert board.chip("b").codes[0] == 512
         assert board.chip("a").codes[0] == 513
+
+
+def test_no_code_is_moved_or_kept_under_a_bias(board, trim):
+    chip = board.chip("cluster")
+    with trim("cluster") as terminal:
+        terminal.press(RIGHT, see="OUT1 945")
+        chip.write("out_voltage14_calibbias", -3)
+        terminal.press(RIGHT + ENTER, see="VCOM has a bias of -3 codes")
+        assert terminal.finish(ESC) == 1
+    assert chip.codes == [*TABLE[:14], TABLE[14] - 3]
