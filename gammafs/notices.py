@@ -5,6 +5,8 @@ import enum
 # In `reads`: this kernel needs no private reads.
 SENDFILE_IS_WHOLE = "this kernel's sendfile reads the whole value"
 
+LOCKED = "its stored codes and presets are locked; root can write 0 to its eeprom_lock"
+
 
 class Notice(enum.StrEnum):
     """The key of a notice. docs/files.md says what each one means."""

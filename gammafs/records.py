@@ -76,6 +76,8 @@ class StoreRecord(TypedDict):
     serial: str | None
     # The preset that the codes were kept as, in place of the power-on codes.
     preset: str | None
+    # Whether a lock was asked for, and every chip has it.
+    locked: bool
     chips: list[StoredChip]
 
 
@@ -399,6 +401,7 @@ class CalibrationRecord(TapRecord, _VcomKeys):
     store: StoreRecord | None
     # The preset that the codes were kept as.
     preset: str | None
+    locked: bool
     sweeps: list[Sweep] | None
     checks: list[CheckEntry]
     greys: list[GreyError]
@@ -435,6 +438,7 @@ class BenchRecord(MeterRecord):
     inversion: Any
     kept: Any
     like: Any
+    locked: Any
     method: Any
     panel: Any
     preset: Any

@@ -182,6 +182,7 @@ class Bench:
         dc: float | None = None,
         banding: float | None = None,
         contrast_response: float | None = None,
+        lock: bool = False,
     ) -> CalibrationRecord:
         """Calibrate one unit: find the inversion, set VCOM, tune the gamma, and judge the panel.
 
@@ -209,7 +210,9 @@ class Bench:
             "reach": reach,
             "station": station,
         }
-        order = Order(labels, settings, like, vcom, serial, store, log, balance, report, preset)
+        order = Order(
+            labels, settings, like, vcom, serial, store, log, balance, report, preset, lock
+        )
         run = Run[CalibrationRecord]("calibrate", self._setup)
         self.record = _as_bench_record(run.record)
         with run:

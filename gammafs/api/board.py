@@ -213,6 +213,7 @@ class Board:
         signals: Signals | None = None,
         preset: str | None = None,
         serial: str | None = None,
+        lock: bool = False,
     ) -> StoreRecord:
         """Make the present codes the power-on codes, and return what `store --json` prints.
 
@@ -223,6 +224,7 @@ class Board:
         With `preset`, the codes are kept under that name, and the power-on codes are left alone.
         Without labels, that is then done on the spec's chips, if it names any.
         `serial` names the unit in `eeprom_info`, as the spec's name does its panel.
+        With `lock`, the chips are locked once all of them are stored.
 
         Several chips are stored as one. After a signal, a store that has begun is finished, and
         StoreInterrupted is raised. A caller that passes its own `signals` finds them held
@@ -247,7 +249,7 @@ class Board:
 
         if preset is not None and not (labels or expect):
             labels = tuple(self.spec.chips)
-        store = Store(self.tree, verify, self.notify, preset, serial, panel_of)
+        store = Store(self.tree, verify, self.notify, preset, serial, panel_of, lock)
         if signals:
             return store.run(labels, expect or {}, read_profile, signals)
         store_signals = Signals()

@@ -93,6 +93,19 @@ class Chip:
         """The sentence of each of the chip's notices, under keys such as "blank" and "volatile"."""
         return self.device.notices()
 
+    @property
+    def locked(self) -> bool:
+        """Whether the chip's stored codes and presets are locked."""
+        return self.device.is_locked
+
+    def lock(self, locked: bool = True) -> None:
+        """Refuse every store and every change of a preset from now on, or with False, end that."""
+        self.device.write("eeprom_lock", int(bool(locked)))
+
+    def preset_codes(self) -> dict[str, list[int]]:
+        """The codes of each of the chip's presets, by its name, in the order of `channels`."""
+        return self.device.preset_codes()
+
     def codes(self) -> list[int]:
         """Every channel's present code, in the order of `channels`."""
         return self.device.codes()

@@ -21,7 +21,7 @@ from gammafs.errors import (
     StoreInterrupted,
     cause,
 )
-from gammafs.notices import WORDS, Notice
+from gammafs.notices import LOCKED, WORDS, Notice
 from gammafs.records import StoredChip, StoreRecord
 from gammafs.stored_format import unit_name_problem
 
@@ -49,6 +49,7 @@ def new_record() -> StoreRecord:
         "profile_columns": None,
         "serial": None,
         "preset": None,
+        "locked": False,
         "chips": [],
     }
 
@@ -70,6 +71,22 @@ def check_serial(serial: str | None) -> None:
         raise BadInput(f"--serial: {problem}")
 
 
+def check_locks(devices: Sequence[Device], lock: bool) -> None:
+    """Refuse a long run whose store, or whose `lock` after it, would be refused in the end."""
+    for device in devices:
+        if device.is_locked:
+            raise BadInput(f"{device.label}: {LOCKED}")
+        if lock:
+            _check_may_lock(device)
+
+
+def _check_may_lock(device: Device) -> None:
+    try:
+        device.check_may_lock()
+    except Refused as refused:
+        raise BadInput(f"--lock: {refused}") from None
+
+
 class Store:
     """One store of some chips: all are checked before the first is programmed."""
 
@@ -81,10 +98,11 @@ class Store:
         preset: str | None = None,
         serial: str | None = None,
         panel_of: Callable[[str], str | None] = lambda label: None,
+        lock: bool = False,
     ) -> None:
         """With `preset`, the codes are kept under that name. `panel_of` names a chip's panel."""
         self._tree = tree
-        self._verify = verify
+        self._verify, self._lock = verify, lock
         self._notify = notify
         self._preset, self._serial, self._panel_of = preset, serial, panel_of
         self._record = new_record()
@@ -126,6 +144,8 @@ class Store:
             self._store_each(signals)
             self._withdraw_half_a_preset()
         self._verify_each()
+        if self._lock and not any(chip["error"] for chip in self._chips.values()):
+            self._lock_each()
         self._warn_of_notices()
         record = self._record
         errors = [chip["error"] for chip in record["chips"] if chip["error"]]
@@ -229,6 +249,8 @@ class Store:
         recalls = self._verify and self._preset is None
         for device, chip in self._chips.items():
             gamma = chip["codes"][: device.gamma_channels]
+            if self._lock:
+                _check_may_lock(device)
             if recalls and device.powered_down:
                 raise Failure(f"{device.label} is powered down, so it cannot recall")
             problem = codes_problem(device, chip["codes"])
@@ -267,6 +289,8 @@ class Store:
                 if signals.caught:
                     raise Failure(f"{device.label}: not stored: {signals.caught}")
                 device.read("eeprom_backend")  # A chip that is gone is known not to be stored.
+                if device.is_locked:
+                    raise Failure(f"{device.label}: not stored: {LOCKED}")
                 chip["programmed"] = None  # It stays unknown if the next line raises.
                 chip["programmed"] = device.store_if(
                     chip["codes"], self._names[device], self._preset
@@ -285,6 +309,16 @@ class Store:
                     else:
                         _verify_preset(device, self._preset)
                     chip["verified"] = True
+
+    def _lock_each(self) -> None:
+        for device, chip in self._chips.items():
+            try:
+                device.write("eeprom_lock", 1)
+                if volatile := device.notices().get(Notice.VOLATILE):
+                    raise Failure(volatile)
+            except Failure as failure:
+                chip["error"] = f"{device.label} is stored, but has no lock that lasts: {failure}"
+        self._record["locked"] = not any(chip["error"] for chip in self._chips.values())
 
     def _withdraw_half_a_preset(self) -> None:
         """Remove the preset again, if only one chip of a pair has kept it.

@@ -37,7 +37,7 @@ from gammafs.records import CalibrationRecord
 from gammafs.text import one_line
 
 # The options that go into an Order under their own names. The others go into the spec.
-_ORDER = ("like", "serial", "store", "log", "balance", "report", "preset")
+_ORDER = ("like", "serial", "store", "log", "balance", "report", "preset", "lock")
 
 
 def add_unit(parser: argparse.ArgumentParser, like: str) -> None:
@@ -62,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_unit(parser, "start from this first unit, and take its settings")
     add("--store", action="store_true", help="store the codes and serial, if the unit passes")
     add("--preset", metavar="NAME", help="keep the codes as this preset, if the unit passes")
+    add("--lock", action="store_true", help="after the store, refuse every later one")
     add("--balance", action="store_true", help="take the DC off every grey")
     add_flicker(parser, "auto")
 
@@ -116,6 +117,8 @@ def _last_line(record: CalibrationRecord) -> str:
         facts.append(f"the codes are {'' if record['stored'] else 'not '}the stored ones")
     else:
         facts.append("stored and verified" if record["stored"] else "not stored")
+    if record["locked"]:
+        facts.append("locked")
     if record["error"]:
         facts.append(record["error"])
     return f"PASS{serial}{simulated}: {', '.join(facts)}"

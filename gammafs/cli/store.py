@@ -31,6 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--preset", metavar="NAME", help="keep the codes as this preset, not as the power-on codes"
     )
     parser.add_argument("--serial", metavar="TEXT", help="name the unit in its eeprom_info")
+    parser.add_argument(
+        "--lock", action="store_true", help="then refuse every later store, until root unlocks"
+    )
     options.add_profile_options(parser)
     options.add_mount(parser)
     options.add_json(parser)
@@ -69,6 +72,7 @@ def _store(args: argparse.Namespace, signals: Signals) -> StoreRecord:
         signals=signals,
         preset=args.preset,
         serial=args.serial,
+        lock=args.lock,
         **options.profile_options(args),
     )
 
@@ -85,3 +89,5 @@ def _print(record: StoreRecord) -> None:
             print(f"  the profile checked {chip['profile_channels']} of its channels")
         elif columns is not None:
             print("  NOT checked by the profile")
+    if record["locked"]:
+        print("The chips are locked.")

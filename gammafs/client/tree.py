@@ -150,9 +150,8 @@ class AttributeFolder:
         """
         error = true_error(self.mount, error)
         if isinstance(error, PermissionError):
-            return Refused(
-                f"{self.label}: {name}: permission denied; join the daemon's group, or use sudo"
-            )
+            mend = "use sudo" if name == "eeprom_lock" else "join the daemon's group, or use sudo"
+            return Refused(f"{self.label}: {name}: permission denied; {mend}")
         why = f"{self.label}: {name}: {self.reason(name, error)}"
         if error.errno == errno.ECANCELED:
             return _NotAsExpected(why)
@@ -396,6 +395,22 @@ class Device(AttributeFolder):
     def presets(self) -> list[str]:
         """The names of the chip's presets."""
         return [name for name in self.read("preset_available").split() if name != NO_PRESET]
+
+    def preset_codes(self) -> dict[str, list[int]]:
+        """Every channel's code in each of the chip's presets, by the preset's name."""
+        lines = map(str.split, self.read("preset_codes").splitlines())
+        return {name: list(map(int, codes)) for name, *codes in lines if codes}
+
+    @property
+    def is_locked(self) -> bool:
+        return self.has("eeprom_lock") and self.read("eeprom_lock") == "1"
+
+    def check_may_lock(self) -> None:
+        """Raise unless this user may write `eeprom_lock`. Nothing is written."""
+        try:
+            os.close(os.open(self.path / "eeprom_lock", os.O_WRONLY))
+        except OSError as error:
+            raise self.explain("eeprom_lock", error) from None
 
     def store_if(
         self, codes: Sequence[int], names: Mapping[str, str], preset: str | None = None

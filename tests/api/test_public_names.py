@@ -32,7 +32,7 @@ LIBRARY = {
     """,
     "chip": """
         label part channels powered_down eeprom_state eeprom_info notices codes code volts set_code
-        set_volts set recall adopt bias set_bias
+        set_volts set recall adopt bias set_bias locked lock preset_codes
     """,
     "bench": "measure tune vcom calibrate verify record",
 }

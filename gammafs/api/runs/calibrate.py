@@ -23,7 +23,7 @@ from gammafs.api.records.first_unit import FirstUnitRecord, light_unit
 from gammafs.api.records.unit_log import UnitLog
 from gammafs.api.runs.base import Run
 from gammafs.api.runs.steps import check_meter, note_kind, tapped_chips, target_of, tolerance_of
-from gammafs.api.storing import OnlyWarnings, check_serial
+from gammafs.api.storing import OnlyWarnings, check_locks, check_serial
 from gammafs.client.change import codes_problem
 from gammafs.client.custody import add_error
 from gammafs.client.files import clear_picture
@@ -60,6 +60,7 @@ class Order:
     balance: bool = False
     report: str | os.PathLike[str] | None = None
     preset: str | None = None
+    lock: bool = False
 
 
 class NotLogged(Failure):
@@ -82,6 +83,7 @@ class Calibrating:
         self._log: UnitLog | None = None
         self._report: UnitReport | None = None
         run.serial = order.serial
+        run.record["locked"] = False
         run.record.update(
             {"version": RECORD_VERSION, "serial": order.serial, "verdict": "FAIL", "stored": False}
         )
@@ -165,6 +167,10 @@ class Calibrating:
         devices = tapped_chips(run)
         if order.preset is not None:
             check_room(devices, order.preset)
+        if order.store or order.preset is not None:
+            check_locks(devices, order.lock)
+        elif order.lock:
+            raise BadInput("--lock locks what the run has stored; give --store or --preset too")
         plan = self.make_plan(devices, spec, first)
         if first:
             first.check_vcom_given(spec)
@@ -337,7 +343,7 @@ class Calibrating:
         kept = []
         try:
             if order.preset is not None:
-                store(preset=order.preset, signals=Signals())
+                store(preset=order.preset, signals=Signals(), lock=order.lock and not order.store)
                 run.record["preset"] = order.preset
                 kept.append(f"the preset {order.preset} has this run's codes")
                 if calibrator:
@@ -347,9 +353,10 @@ class Calibrating:
                 calibrator.store()
                 kept.append(f"{calibrator.name} has stored its code {calibrator.code}")
             if order.store:
-                run.record["store"] = store(signals=Signals())
+                run.record["store"] = store(signals=Signals(), lock=order.lock)
                 run.record["stored"] = True
                 run.release()  # The daemon now guards the stored codes, so it need not be reached.
+            run.record["locked"] = order.lock
         except Failure as failure:
             if isinstance(failure, NotStored):
                 run.record["store"] = failure.record

@@ -125,6 +125,7 @@ class EepromMemory(Memory):
         """
         async with self.lock:
             await self.load()
+            self.check_unlocked()
             copy = self.files.table
             if copy and was_own and not is_another_unit(self.info, copy.notes.earlier_names):
                 notes = copy.notes

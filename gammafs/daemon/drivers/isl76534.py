@@ -302,6 +302,7 @@ class Isl76534(ChipDriver):
 
     async def _adopt(self) -> None:
         """Take the owner's word that the chip is on the same panel as the host's files are for."""
+        self.memory.check_unlocked()
         async with self._operation():
             await self._look()
             was_own = self.memory.is_own

@@ -24,7 +24,7 @@ from gammafs.daemon.drivers.store_info import (
 from gammafs.daemon.log import log
 from gammafs.daemon.state.stored import ChipFiles, Slot, StoredCodes
 from gammafs.errors import Fault
-from gammafs.notices import WORDS, Notice
+from gammafs.notices import LOCKED, WORDS, Notice
 from gammafs.stored_format import NAME_KEYS, REFERENCE_KEYS, Codes, StoredTable
 from gammafs.text import quote
 
@@ -118,12 +118,26 @@ class Memory:
         async with self.lock:
             try:
                 await self.load()
+                self.check_unlocked()
                 name = self._find_preset(name)
                 await self.folder.remove(Slot(self.spec.label, name))
             finally:
                 await self.load()
                 self.announce()
         return name
+
+    async def set_locked(self, is_locked: bool) -> None:
+        """Set `eeprom_lock`. A store that has begun ends first."""
+        async with self.lock:
+            try:
+                await self.folder.set_lock(self.spec.label, is_locked)
+            finally:
+                await self.load()
+                self.announce()
+
+    def check_unlocked(self) -> None:
+        if self.files.is_locked:
+            raise Fault(errno.EROFS, LOCKED)
 
     def _find_preset(self, name: str) -> str:
         if not self.is_own:

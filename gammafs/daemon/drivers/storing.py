@@ -104,13 +104,14 @@ async def _checked(
             stack.push_async_callback(_end, share.chip.memory)
         for share in shares:
             with share.named():
+                await share.chip.memory.load()
+                share.chip.memory.check_unlocked()
                 share.codes = tuple(await share.chip.codes_to_store(share.request.expected))
                 if preset is not None:
                     share.chip.memory.all_presets.check(preset, share.codes)
         for share in shares:
             chip = share.chip
             with share.named():
-                await chip.memory.load()
                 if chip.memory.needs_proof(share.request.names, preset is not None):
                     await chip.identify()
                 share.token = chip.token

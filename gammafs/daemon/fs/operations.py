@@ -87,7 +87,8 @@ class Operations(pyfuse3.Operations):
     def _metadata(self, node: Node) -> Metadata:
         if node.metadata is None:
             if isinstance(node, Attribute):
-                mode = stat.S_IFREG | (self._writable_mode if node.store else 0o444)
+                writable = self._writable_mode if node.is_for_group else 0o644
+                mode = stat.S_IFREG | (writable if node.store else 0o444)
             elif isinstance(node, Link):
                 mode = stat.S_IFLNK | 0o777
             else:

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import itertools
+import os
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -95,6 +96,9 @@ class Attribute(Node):
         "store",
     )
 
+    # Whether the daemon's group may write it too, if it is writable at all.
+    is_for_group = True
+
     def __init__(
         self,
         show: Show | str,
@@ -182,6 +186,20 @@ class Personal(Attribute):
 
     def store_for(self, opening: Opening) -> Store:
         return partial(self._store, opening)
+
+
+class Privileged(Personal):
+    """An attribute that only root and the daemon's own user may write, whatever its mode."""
+
+    __slots__ = ()
+    is_for_group = False
+
+    def store_for(self, opening: Opening) -> Store:
+        return super().store_for(opening) if opening.uid in (0, os.geteuid()) else _refuse_user
+
+
+def _refuse_user(data: bytes) -> None:
+    raise Fault(errno.EACCES, "only root and the daemon's own user may write it")
 
 
 # A node, or what makes it when it is first asked for.

@@ -6,8 +6,9 @@ from functools import partial
 
 from gammafs.daemon.drivers.bus import TableWriter
 from gammafs.daemon.drivers.chip import MEMORY, NOTICES, ChipDriver, Topic
+from gammafs.daemon.drivers.memory import Memory
 from gammafs.daemon.drivers.storing import StoreRequest
-from gammafs.daemon.fs.tree import Attribute, Link, Opening, Personal, PersonalStore
+from gammafs.daemon.fs.tree import Attribute, Link, Opening, Personal, PersonalStore, Privileged
 from gammafs.daemon.iio import store_requests, values
 from gammafs.daemon.iio.audit import audit
 from gammafs.daemon.iio.claims import Claims
@@ -43,6 +44,7 @@ class UnitFiles:
         # Until one of these is first opened, no write has to tell it of a change.
         files.nodes |= {
             "eeprom_state": self._state_file,
+            "eeprom_lock": self._lock_file,
             "notices": partial(
                 self._memory_file, lambda: _format_lines(chip.notices.items(), ": "), NOTICES
             ),
@@ -53,6 +55,7 @@ class UnitFiles:
                 self._codes_file, partial(_present_preset, [chip]), gated(self._switch)
             ),
             "preset_available": partial(self._memory_file, partial(_available_presets, [chip])),
+            "preset_codes": partial(self._memory_file, partial(_preset_codes, memory)),
         }
         if adopt := chip.adopt:
             adopting = partial(_if_true, partial(self._adopt, adopt))
@@ -70,6 +73,25 @@ class UnitFiles:
         return self._codes_file(
             lambda: chip.memory.state(chip.last_codes), prepare=chip.memory.confirm
         )
+
+    def _lock_file(self) -> Attribute:
+        memory = self._chip.memory
+
+        def peek() -> str:
+            return str(int(memory.files.is_locked))
+
+        async def show() -> str:
+            await memory.confirm()
+            return peek()
+
+        async def store(who: Opening, data: bytes) -> None:
+            is_locked = values.parse_boolean(data)
+            await memory.set_locked(is_locked)
+            audit("lock", who, self._label, "locked" if is_locked else "unlocked")
+
+        file = Privileged(show, store, partial(self._files.refused, "eeprom_lock"), peek)
+        self._showing[MEMORY].append(file)
+        return file
 
     def _codes_file(
         self,
@@ -185,6 +207,13 @@ def _present_preset(chips: Sequence[ChipDriver]) -> str:
 
 def _available_presets(chips: Sequence[ChipDriver]) -> str:
     return " ".join(_common_names([chip.memory.presets for chip in chips])) or NO_PRESET
+
+
+def _preset_codes(memory: Memory) -> str:
+    usable = memory.all_presets.usable
+    return _format_lines(
+        ((name, values.format_table(usable[name].codes)) for name in memory.presets), " "
+    )
 
 
 def _format_lines(entries: Iterable[tuple[str, str]], separator: str) -> str:

@@ -54,6 +54,14 @@ def write_draft(path: Path, text: str) -> None:
         os.fsync(file.fileno())
 
 
+def make_empty(path: Path) -> None:
+    """Make an empty file, unless it is there, so that it outlasts a power cut."""
+    if not os.path.lexists(path):
+        with open(path, "x") as file:
+            os.fsync(file.fileno())
+    sync_beside(path)
+
+
 def discard_draft(path: Path) -> None:
     with contextlib.suppress(OSError):
         draft_of(path).unlink()

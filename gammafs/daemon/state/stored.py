@@ -60,6 +60,7 @@ class ChipFiles:
     takes_stores: bool = True
     # Why a power cut may bring another file than `table`, if it may.
     doubt: str | None = None
+    is_locked: bool = False
 
 
 def _read_json(path: Path) -> Any:
@@ -114,6 +115,19 @@ def _move_files(source: Path, target: Path) -> None:
             (source / name).rename(target / name)
     drafts.sync_folder(target)
     drafts.sync_folder(source)
+
+
+def _lock_beside(stored: Path) -> Path:
+    """The empty file that locks a chip. It lies beside the `stored` file, so it lasts as long."""
+    return stored.with_name(f"{stored.stem}.lock")
+
+
+def _may_exist(path: Path) -> bool:
+    try:
+        os.lstat(path)
+    except OSError as error:
+        return error.errno not in (errno.ENOENT, errno.ENOTDIR)
+    return True
 
 
 def _takes_files(folder: Path) -> bool:
@@ -197,6 +211,7 @@ class StoredCodes:
         except OSError as error:
             listing_problem = f"cannot look in {presets_folder}: {cause(error)}"
         is_in_ram, are_presets_in_ram = self._is_in_ram(path, presets_folder)
+        real_path = drafts.real(path)
         return ChipFiles(
             table,
             found if isinstance(found, str) else None,
@@ -204,8 +219,9 @@ class StoredCodes:
             listing_problem,
             is_volatile=is_in_ram or are_presets_in_ram,
             is_doomed=bool(is_in_ram and table and table.notes.boot == self._boot),
-            takes_stores=not is_in_ram and _takes_files(drafts.real(path).parent),
+            takes_stores=not is_in_ram and _takes_files(real_path.parent),
             doubt=self._sync_problems.get(label),
+            is_locked=_may_exist(_lock_beside(real_path)),
         )
 
     def _is_in_ram(self, *paths: Path) -> list[bool]:
@@ -274,6 +290,19 @@ class StoredCodes:
     async def remove(self, slot: Slot) -> None:
         async with self._turn("remove a file"):
             await self.lane.call(drafts.remove, self.path(*slot))
+
+    async def set_lock(self, label: str, is_locked: bool) -> None:
+        async with self._turn("lock" if is_locked else "unlock"):
+            await self.lane.call(self._set_lock, self.path(label), is_locked)
+
+    def _set_lock(self, path: Path, is_locked: bool) -> None:
+        lock = _lock_beside(drafts.real(path))
+        if is_locked:
+            drafts.make_folder(path.parent)
+            drafts.make_empty(lock)
+        elif _may_exist(lock):
+            lock.unlink()
+            drafts.sync_beside(lock)
 
     async def set_presets_aside(self, label: str, table: StoredTable | None) -> Path:
         """Move a label's presets to a new folder, and return it. `table` is kept beside that."""

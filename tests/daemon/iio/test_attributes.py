@@ -14,6 +14,8 @@ COMMON = {
         "eeprom_store",
         "store_eeprom",
         "eeprom_recall",
+        "eeprom_lock",
+        "preset_codes",
         "eeprom_store_if",
         "writes",
         "eeprom_backend",
