@@ -1,4 +1,4 @@
-"""The keys in a chip's file `notices`, and the words by which an older daemon's are recognised."""
+"""The keys in a chip's files `notices` and `health`, and the words of an older daemon's notices."""
 
 import enum
 
@@ -22,6 +22,7 @@ class Notice(enum.StrEnum):
     ORPHAN = "orphan"
     DOUBT = "doubt"
     OTHER_PANEL = "other-panel"
+    OTHER_BOARD = "other-board"
     NO_COPY = "no-copy"
     PRESETS_WITHHELD = "presets-withheld"
     PRESETS_UNUSABLE = "presets-unusable"
@@ -34,6 +35,23 @@ class Notice(enum.StrEnum):
     ROLLBACK = "rollback"
     INITIAL = "initial"
     POWERDOWN = "powerdown"
+
+
+class Health(enum.StrEnum):
+    """A word in the file `health`. docs/field.md says what each one means."""
+
+    OK = "ok"
+    WAITING = "waiting"
+    FAILING = "failing"
+    BLANK = "blank"
+    TORN = "torn"
+    UNKNOWN = "unknown"
+    OTHER_PANEL = "other-panel"
+    OTHER_BOARD = "other-board"
+    CHANGED = "changed"
+    MIXED = "mixed"
+    REFERENCES = "references"
+    POWERED_DOWN = "powered-down"
 
 
 # Up to 0.4.0 there is no file `notices`, and the commands look for these words in `status`. So the

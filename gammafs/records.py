@@ -50,6 +50,38 @@ class ChipPresets(TypedDict):
     present: str | None
 
 
+class ChipHealth(TypedDict):
+    """One chip in the record of `health`. Whatever could not be read is None."""
+
+    label: str
+    part: str
+    # The keys in its file `health`, or only "ok".
+    health: list[str]
+    detail: str
+    serial: str | None
+    preset: str | None
+    locked: bool | None
+    # Each bias that is not 0, by its channel's name.
+    biases: dict[str, int]
+    stores: int | None
+    repairs: int | None
+    writes: list[int] | None
+
+
+class HealthRecord(TypedDict):
+    """The record of `health`."""
+
+    ok: bool
+    # What is wrong with the board as a whole.
+    error: str | None
+    # The running daemon's.
+    version: str | None
+    simulated: bool | None
+    chips: list[ChipHealth]
+    # Each bus's counters.
+    buses: dict[str, dict[str, int]]
+
+
 class StoredChip(TypedDict):
     """What a store did with one chip."""
 

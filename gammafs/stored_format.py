@@ -46,6 +46,8 @@ class Notes:
     # For one of several files that were replaced as one: a number that they share, and the first.
     store: str = ""
     leader: str = ""
+    # For an SPI part, the `board_mark` of the main board that stored it.
+    board: str = ""
     # The names of the unit whose place this chip took, and the folder that has its presets.
     earlier_names: Mapping[str, str] = field(default_factory=dict)
     earlier_presets: str = ""

@@ -24,7 +24,7 @@ from gammafs.client.spec.model import Spec
 from gammafs.client.tree import Device, Root, StatusLine, Tree
 from gammafs.client.wiring import TapMap
 from gammafs.errors import BadInput, Failure, Interrupted
-from gammafs.records import ChipPresets, ChipSnapshot, ProbeRecord, StoreRecord
+from gammafs.records import ChipPresets, ChipSnapshot, HealthRecord, ProbeRecord, StoreRecord
 
 if TYPE_CHECKING:
     from gammafs.api.profiles import Applied, Compared
@@ -96,6 +96,16 @@ class Board:
     def status(self) -> list[StatusLine]:
         """The state of each chip in the config, attached or not, as `gammafs list` shows it."""
         return self.tree.status()
+
+    def health(self, *labels: str, wait_s: float = 0.0, recall: bool = False) -> HealthRecord:
+        """Whether the picture is right, under the key "ok", as `gammafs health --json` prints it.
+
+        It waits up to `wait_s` for that. With `recall`, an ISL76534 whose EEPROM is unknown is
+        recalled, which blanks it for some milliseconds, and then gets its codes back.
+        """
+        from gammafs.api.health import health
+
+        return health(self.tree.mount, labels, wait_s, recall, self.notify)
 
     def chip(self, label: str) -> Chip:
         """The chip with this label. Raises a Failure if there is none, or it is not attached."""

@@ -94,6 +94,11 @@ class Chip:
         return self.device.notices()
 
     @property
+    def health(self) -> list[str]:
+        """The words in the chip's file `health`: ["ok"], or why its picture may be wrong."""
+        return self.device.read("health").split()
+
+    @property
     def locked(self) -> bool:
         """Whether the chip's stored codes and presets are locked."""
         return self.device.is_locked

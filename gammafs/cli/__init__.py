@@ -20,6 +20,7 @@ COMMANDS = {
     "check": "validate a board's description or a panel's spec, and print it",
     "list": "list the chips and their state",
     "show": "show each channel's code and voltage",
+    "health": "say whether the picture is right",
     "set": "set outputs, or nudge them, by code or in volts",
     "save": "write the present codes to a profile",
     "apply": "set outputs from a profile",

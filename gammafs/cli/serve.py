@@ -37,6 +37,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"this boot's live state (default: {DEFAULT_RUNTIME_DIR})",
     )
     add("--group", help="a group that may write too")
+    add(
+        "--board-serial",
+        type=Path,
+        metavar="FILE",
+        help="the file that names this main board (default: the device tree's serial-number, "
+        "or else soc0's)",
+    )
     add("--no-discovery", action="store_true", help="use only the buses that the config describes")
     add(
         "--reads",
@@ -60,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, _exit_cleanly)
     mount = resolved(args.mount)
-    for flag in ("config", "state_dir", "runtime_dir"):
+    for flag in ("config", "state_dir", "runtime_dir", "board_serial"):
         path = getattr(args, flag)
         if path and Path(os.path.realpath(path)).is_relative_to(mount):
             raise BadInput(f"--{flag.replace('_', '-')}: {path} is inside the mount; move it out")
@@ -80,6 +87,7 @@ def run(args: argparse.Namespace) -> int:
             runtime_dir=args.runtime_dir,
             group=None if args.group is None else _group_id(args.group),
             reads=args.reads,
+            board_serial=args.board_serial,
         )
     )
     return 0

@@ -83,6 +83,8 @@ class Attachment:
         """Plan to restore every chip, since the board has slept."""
         self._restore_at = [trio.current_time() + delay for delay in RESTORE_AFTER_S]
         self._unrestored = {chip.label for chip in self.placement.spec.chips}
+        for chip in self.chips.values():
+            chip.set_waking(True)
         self.wake()
 
     async def resync(self) -> dict[str, Fault]:
@@ -158,6 +160,9 @@ class Attachment:
             self._identity = identity
         driver = self.driver
         await driver.configure(spec)
+        for label, chip in driver.chips.items():
+            if label in self._unrestored and chip is not self.chips.get(label):
+                chip.set_waking(True)
         self.chips, self._waiting = dict(driver.chips), driver.waiting
         self._on_change()
         if self._folder_has_changed:
@@ -168,6 +173,10 @@ class Attachment:
         self._restore_at = later
         self._unrestored -= self.chips.keys()
         wake_at = min([await driver.tend(slept), *later])
+        if slept and self._restore_at is later:  # Otherwise the board has slept again.
+            for chip in self.chips.values():
+                if not (chip.write_only and later):
+                    chip.set_waking(False)
         if driver.lost:
             if slept:
                 self._unrestored |= self.chips.keys()

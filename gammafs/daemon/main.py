@@ -13,6 +13,7 @@ from pathlib import Path
 import trio
 
 from gammafs import DEFAULT_RUNTIME_DIR, DEFAULT_STATE_DIR
+from gammafs.board import serial
 from gammafs.board.model import BusSpec
 from gammafs.daemon import mount_watch, systemd
 from gammafs.daemon.bus.errand import Errand
@@ -49,6 +50,7 @@ class Options:
     runtime_dir: Path | None = None
     group: int | None = None
     reads: str = "auto"
+    board_serial: Path | None = None
 
 
 def serve(options: Options) -> None:
@@ -98,7 +100,7 @@ async def _run(
     """Serve until the stop. A failure is returned, since a nursery would wrap it in a group."""
     boot = current_boot()
     # A simulated board's state folder outlasts that board's power cuts, even if it is in RAM.
-    stored = StoredCodes(state_dir, "" if options.simulate else boot.hex())
+    stored = StoredCodes(state_dir, "" if options.simulate else boot.hex(), _board_mark(options))
     host = Host(source.backend, LiveState(runtime_dir, boot), stored)
     with Requests() as signals:
         async with trio.open_nursery() as buses, trio.open_nursery() as background:
@@ -113,6 +115,21 @@ async def _run(
                 background.cancel_scope.cancel()
                 supervisor.stop()
     return None
+
+
+def _board_mark(options: Options) -> str:
+    """What names this main board, or "" if nothing does. A panel needs its codes either way."""
+    named = options.board_serial
+    problem = "it is blank"
+    for path in [named] if named else () if options.simulate else serial.USUAL_FILES:
+        try:
+            if mark := serial.board_mark(path):
+                return mark
+        except OSError as error:
+            problem = cause(error)
+    if named:
+        log.warning("--board-serial: %s: %s, so a cloned image goes unnoticed", named, problem)
+    return ""
 
 
 class _Server:
@@ -139,6 +156,7 @@ class _Server:
         options, supervisor = self._options, self._supervisor
         listeners = Listeners(lambda: self._buses_changed.set(), supervisor.resumed)
         self._source.start(background, supervisor.layout.root, listeners)
+        supervisor.look_for_sleep = self._source.look_for_sleep
         await self._survey()
         background.start_soon(self._follow_buses)
         background.start_soon(systemd.feed_watchdog)

@@ -13,7 +13,7 @@ import select
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import trio
@@ -29,10 +29,38 @@ _CONFIRM_GAP_S = 0.02
 _LEAST_SLEEP_S = 0.1
 
 
-def watch(on_resume: Callable[[], None]) -> None:
-    """From now on, call `on_resume` on the event loop after each sleep."""
-    token = trio.lowlevel.current_trio_token()
-    threading.Thread(target=_watch, args=(token, on_resume), name="sleep", daemon=True).start()
+class Sleeps:
+    """From its making on, calls `on_resume` on the event loop after each sleep."""
+
+    def __init__(self, on_resume: Callable[[], None]) -> None:
+        self._on_resume = on_resume
+        self._token = trio.lowlevel.current_trio_token()
+        # The count of suspends and the time asleep, as of the last sleep that was told of.
+        self._told = _suspends(), _time_asleep_s()
+        threading.Thread(target=self._watch, name="sleep", daemon=True).start()
+
+    def look(self, is_sure: bool = False) -> None:
+        """On the event loop: tell of a sleep now, without waiting for the thread to notice it."""
+        if is_sure or self._has_slept():
+            self._told = _suspends(), _time_asleep_s()
+            self._on_resume()
+
+    def _has_slept(self) -> bool:
+        suspends, asleep_s = self._told
+        return _suspends() != suspends or _time_asleep_s() > asleep_s + _LEAST_SLEEP_S
+
+    def _watch(self) -> None:
+        """On its own thread: confirm each sign of a sleep."""
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        for has_thawed in _signs_of_sleep():
+            # Before Linux 5.4 there is no count, and a thaw has to be taken for a sleep.
+            is_sure = has_thawed and self._told[0] is None and _can_sleep()
+            for _ in range(_CONFIRM_TRIES):
+                if is_sure or self._has_slept():
+                    with contextlib.suppress(trio.RunFinishedError):
+                        self._token.run_sync_soon(self.look, is_sure)
+                    break
+                time.sleep(_CONFIRM_GAP_S)
 
 
 def _suspends() -> int | None:
@@ -59,20 +87,14 @@ def _time_asleep_s() -> float:
     return max(time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic() for _ in range(3))
 
 
-def _watch(token: trio.lowlevel.TrioToken, on_resume: Callable[[], None]) -> None:
-    """On its own thread: wait for a thaw or a jump of the clock, and confirm the sleep."""
-    signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+def _signs_of_sleep() -> Iterator[bool]:
+    """Yield at each thaw and each jump of the clock, and say whether it was a thaw."""
     epoll, timer = select.epoll(), None
     with contextlib.suppress(OSError):
         timer = libc.call("timerfd_create", time.CLOCK_REALTIME, os.O_NONBLOCK | os.O_CLOEXEC)
         # Zeros arm no timer, and are the same with a 32-bit and a 64-bit time_t.
         libc.call("timerfd_settime", timer, _TFD_TIMER_ABSTIME_AND_CANCEL_ON_SET, bytes(32), None)
         epoll.register(timer, select.EPOLLIN)
-    suspends, asleep_s = _suspends(), _time_asleep_s()
-
-    def slept() -> bool:
-        return _suspends() != suspends or _time_asleep_s() > asleep_s + _LEAST_SLEEP_S
-
     while True:
         thawed = False
         try:
@@ -83,12 +105,4 @@ def _watch(token: trio.lowlevel.TrioToken, on_resume: Callable[[], None]) -> Non
         if timer is not None:
             with contextlib.suppress(OSError):
                 os.read(timer, 8)
-        # Before Linux 5.4 there is no count, and a thaw has to be taken for a sleep.
-        sure = thawed and suspends is None and _can_sleep()
-        for _ in range(_CONFIRM_TRIES):
-            if sure or slept():
-                suspends, asleep_s = _suspends(), _time_asleep_s()
-                with contextlib.suppress(trio.RunFinishedError):
-                    token.run_sync_soon(on_resume)
-                break
-            time.sleep(_CONFIRM_GAP_S)
+        yield thawed

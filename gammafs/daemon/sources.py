@@ -13,12 +13,12 @@ from gammafs.board import sysfs
 from gammafs.board.discovery import Placement, Survey, survey
 from gammafs.board.model import BusSpec
 from gammafs.board.nodes import Udev, udevd_runs
-from gammafs.daemon import sleep
 from gammafs.daemon.bus.errand import Errand
 from gammafs.daemon.bus.linux import LinuxBackend
 from gammafs.daemon.bus.ports import Backend
 from gammafs.daemon.fs.tree import Folder
 from gammafs.daemon.log import log
+from gammafs.daemon.sleep import Sleeps
 
 # IN_MOVED_FROM, IN_MOVED_TO, IN_CREATE and IN_DELETE.
 _INOTIFY_NAMES = 0x40 | 0x80 | 0x100 | 0x200
@@ -41,6 +41,9 @@ class Source(Protocol):
     def start(self, nursery: trio.Nursery, root: Folder, listeners: Listeners) -> None:
         """Begin to watch for changes. A source may add files of its own to the tree's `root`."""
 
+    def look_for_sleep(self) -> None:
+        """Call `on_resume` now, if the board has slept and that has not been told yet."""
+
     async def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
         """Find the buses and their nodes. `seen` are the buses of the last survey."""
 
@@ -59,7 +62,7 @@ class Machine:
 
     def start(self, nursery: trio.Nursery, root: Folder, listeners: Listeners) -> None:
         on_change = self._on_change = listeners.on_change
-        sleep.watch(listeners.on_resume)
+        self._sleeps = Sleeps(listeners.on_resume)
         try:
             self._udev = Udev()
         except ImportError:
@@ -70,6 +73,9 @@ class Machine:
         with contextlib.suppress(OSError):
             inotify = self._inotify = libc.call("inotify_init1", os.O_NONBLOCK | os.O_CLOEXEC)
             nursery.start_soon(_follow, inotify, lambda: os.read(inotify, 65_536), on_change)
+
+    def look_for_sleep(self) -> None:
+        self._sleeps.look()
 
     async def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
         if config is not self._config:
@@ -122,6 +128,9 @@ class Simulation:
     def start(self, nursery: trio.Nursery, root: Folder, listeners: Listeners) -> None:
         root.add("sim", self._folder)
         self._listeners = listeners
+
+    def look_for_sleep(self) -> None:
+        """A simulated sleep is told of as it happens."""
 
     async def survey(self, config: Sequence[BusSpec], seen: Sequence[BusSpec]) -> Survey:
         from gammafs.daemon.sim.files import show_board

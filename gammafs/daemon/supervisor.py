@@ -3,7 +3,7 @@
 import contextlib
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import trio
 
@@ -24,14 +24,16 @@ class Supervisor:
     """Owns an `Attachment` for each described bus, and the tree's `Layout`."""
 
     def __init__(self, host: Host, nursery: trio.Nursery) -> None:
-        self.layout = Layout(
-            lambda: "\n".join(self.status_lines()), self.resync, ClaimFiles(host.live)
-        )
+        self.layout = Layout(self, ClaimFiles(host.live))
+        # Calls `resumed` at once, if the board has slept and that has not been noticed yet.
+        self.look_for_sleep: Callable[[], object] = lambda: None
         # Why the last reload was refused, until one is accepted.
         self.config_problem: str | None = None
         self._host = host
         self._nursery = nursery
         self._attachments: dict[tuple[str, str], Attachment] = {}
+        # Each described chip's attachment, by label.
+        self._described: dict[str, Attachment] = {}
         self._problems: Sequence[str] = ()
         # The lines of `status` as they were last logged.
         self._logged: list[str] = []
@@ -52,7 +54,7 @@ class Supervisor:
         """
         if self._stopped:
             return
-        before = self._labels()
+        before, self._described = self._described, {}
         leaving, self._attachments = self._attachments, {}
         for placement in survey.placements:
             spec = placement.spec
@@ -64,11 +66,11 @@ class Supervisor:
                 attachment = Attachment(self._host, placement, self.publish)
                 self._nursery.start_soon(attachment.run)
             self._attachments[spec.kind, spec.where] = attachment
+            self._described |= {chip.label: attachment for chip in spec.chips}
         for attachment in leaving.values():
             attachment.stop()
         self._problems = survey.problems
-        labels = self._labels()
-        if removed := [label for label in before if label not in labels]:
+        if removed := [label for label in before if label not in self._described]:
             log.info("%s: no longer described, and left as it was", ", ".join(removed))
         self._start_looking()
         self.publish()
@@ -78,15 +80,21 @@ class Supervisor:
         for attachment in self._attachments.values():
             attachment.doubt()
 
-    def _labels(self) -> dict[str, None]:
-        """The described chips' labels, as an ordered set."""
-        return {chip.label: None for spec in self.specs for chip in spec.chips}
+    def labels_to_answer_for(self) -> Collection[str]:
+        """The described chips' labels. A "-" stands for those that are refused, or for none."""
+        is_whole = self._described and not self._problems
+        return self._described if is_whole else [*self._described, "-"]
+
+    def state(self, label: str) -> str:
+        """A chip's state in `status`."""
+        attachment = self._described.get(label)
+        return attachment.state(label)[0] if attachment else "waiting"
 
     async def _look_for_orphans(self, looked: trio.Event) -> None:
         folder = self._host.stored
         before = folder.orphans
         with contextlib.suppress(Fault):
-            await folder.find_orphans(set(self._labels()))
+            await folder.find_orphans(set(self._described))
         if folder.orphans != before:
             for attachment in self._attachments.values():
                 for chip in attachment.driver.chips.values() if attachment.driver else ():
@@ -109,7 +117,7 @@ class Supervisor:
     def summary(self) -> str:
         """How many chips are attached, for the last line of a daemon that cannot mount."""
         attached = sum(len(attachment.chips) for attachment in self._attachments.values())
-        return f"{attached} of {len(self._labels())} chips were attached first"
+        return f"{attached} of {len(self._described)} chips were attached first"
 
     def resumed(self) -> None:
         if self._stopped:
@@ -120,6 +128,7 @@ class Supervisor:
 
     async def resync(self) -> None:
         """Resync all buses side by side. A fault names every chip that failed."""
+        self.look_for_sleep()
         faults: dict[str, Fault] = {}
 
         async def resync_bus(attachment: Attachment) -> None:
@@ -142,7 +151,7 @@ class Supervisor:
 
     def stop(self) -> None:
         """Have every bus detached, for good."""
-        self._stopped = True
+        self._stopped, self._described = True, {}
         attachments, self._attachments, self._problems = self._attachments, {}, ()
         for attachment in attachments.values():
             attachment.stop()

@@ -18,7 +18,7 @@ MODULES = {
         Failure BadInput NotRestored NotStored ProbeFailed BenchFault UnitFault
         Interrupted StoreInterrupted
         MeasureRecord TuneRecord VcomRecord CalibrationRecord StoreRecord ProbeRecord BenchRecord
-        ChipSnapshot ChipPresets
+        ChipSnapshot ChipPresets HealthRecord
         DEFAULT_CONFIG DEFAULT_MOUNT DEFAULT_RUNTIME_DIR DEFAULT_STATE_DIR
     """,
     "gammafs.lab.meters": "Meter OverRange TooDark NoFlicker",
@@ -28,11 +28,11 @@ MODULES = {
 LIBRARY = {
     "board": """
         chip chips simulated status snapshot watch apply diff store presets probe preset
-        remove_preset save resync restoring claim
+        remove_preset save resync restoring claim health
     """,
     "chip": """
         label part channels powered_down eeprom_state eeprom_info notices codes code volts set_code
-        set_volts set recall adopt bias set_bias locked lock preset_codes
+        set_volts set recall adopt bias set_bias locked lock preset_codes health
     """,
     "bench": "measure tune vcom calibrate verify record",
 }

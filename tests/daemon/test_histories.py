@@ -8,11 +8,14 @@ from tests.helpers.histories import live_through
 @pytest.mark.parametrize("first", [0, 8])
 def test_no_history_breaks_a_rule(first):
     met = live_through(range(first, first + 8))
-    assert min(met[name] for name in ("stored", "blank", "switches", "undone", "cut")) > 0
+    assert (
+        min(met[name] for name in ("stored", "blank", "health ok", "switches", "undone", "cut")) > 0
+    )
 
 
 @pytest.mark.slow
 def test_no_rare_history_breaks_a_rule():
     met = live_through(range(16, 116))
     rare = "kill", "late mounts", "panels left alone", "stores cut short", "unknown"
+    rare += tuple(f"health {key}" for key in ("changed", "mixed", "other-panel", "torn", "unknown"))
     assert min(met[name] for name in rare) > 0

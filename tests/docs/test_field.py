@@ -1,20 +1,18 @@
 """A unit's life after the factory, and its record as a profile."""
 
 import json
-import os
 import re
 import shutil
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 from gammafs import BadInput, open_board
 from gammafs.client.tree import Tree
 from tests.helpers.benches import new_panel
+from tests.helpers.field import GUIDE, run_in_shell
 from tests.helpers.panels import RIGS
-from tests.helpers.support import DATA, REPO, all_codes, gammafs, i2c, spi
+from tests.helpers.support import DATA, all_codes, gammafs, i2c, spi
 
 ISL, _, PAIR = RIGS
 RECORD = DATA / "calibration-v1.json"
@@ -66,45 +64,20 @@ def test_a_unit_gets_presets_switches_and_is_restored_on_a_new_main_board(board,
     assert codes() == modes["dicom"]
 
 
-def guide_blocks():
-    return re.findall(r"(?s)```sh\n(.*?)```", (REPO / "docs/field.md").read_text())
-
-
-def run_in_shell(board, folder, script):
-    """The daemon's log stands in for the journal. The virtual machine has the real one."""
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    env = {"GAMMAFS_MOUNT": str(board.mount), "GAMMAFS_DOCS": str(REPO / "docs")}
-    env = {**os.environ, **env, "PATH": path, "TMPDIR": str(folder)}
-    argv = ["bash", "-euc", f"journalctl() {{ cat {board.folder}/log; }}\n{script}"]
-    done = subprocess.run(argv, env=env, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
 @pytest.mark.slow
 def test_the_guides_commands(board, tmp_path):
-    said = run_in_shell(board, tmp_path, "".join(guide_blocks()))
+    said = run_in_shell(board, tmp_path, "".join(GUIDE))
     for words in (
-        "backlight on\ndicom srgb\ndicom\n",
-        "cluster  *  night\n",
-        "SERIAL=SN0001\nPANEL=Demo panel\n",
-        "2 of 15 channels differ\nthe codes are not the factory's\n",
+        "ok\nbacklight on\nok\nbacklight on again\ndicom srgb\ndicom\ncluster 14 -5\n",
         "cluster: switched to preset dicom, asked by bash (process ",
         "blank\nnone\n",
     ):
         assert words in said
     assert said.endswith("stored and verified\ncluster  *  srgb\n")
     assert board.chip("upper").read("eeprom_state") == "blank"
-
-
-def test_the_guides_check_at_boot(board, tmp_path):
-    (script,) = (block for block in guide_blocks() if "backlight on" in block)
-    assert run_in_shell(board, tmp_path, script) == "not calibrated\n"
-    gammafs("apply", RECORD, "--vcom", board=board)
-    board.chip("cluster").write("eeprom_store", 1)
-    (board.state_dir / "cluster.json").unlink()
-    board.reboot()
-    assert run_in_shell(board, tmp_path, script) == "backlight on\n"
+    (report,) = tmp_path.glob("*/health.json")
+    chips = {chip["label"]: chip for chip in json.loads(report.read_text())["chips"]}
+    assert (chips["cluster"]["serial"], chips["cluster"]["locked"]) == ("SN0001", True)
 
 
 def test_calibrate_keeps_a_preset_only_of_a_unit_that_passes(shared_board):

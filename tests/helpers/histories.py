@@ -21,10 +21,10 @@ import trio.testing
 
 from gammafs.errors import Fault
 from tests.helpers.support import i2c, spi
+from tests.helpers.true_health import FACTORY, TrueHealth
 from tests.helpers.unit_rig import Opening, Rig, files_in
 
 SPI_PARTS, EEPROMS, LABELS = "ab", "ef", "abef"
-FACTORY = (0,) * 14 + (512,)  # Table 6 of the ISL76534's datasheet.
 MID_SCALE = (512,) * 10
 PRESETS = ("day", "night")
 STRANGER = Opening(os.getppid())
@@ -85,15 +85,25 @@ class History:
         self.unnoted = set()
         # The panels whose unfinished store no file tells of.
         self.untold = set()
+        # The bias of each chip's first channel, and that register's code if it has lost the bias.
+        self.biases, self.unbiased = dict.fromkeys(LABELS, 0), {}
+        # The chips that a factory is working on, while it is.
+        self.pair = None
+        self.health = TrueHealth(self)
 
     def registers(self, label):
         return tuple(self.rig.sim.chips[label].codes)
+
+    def codes(self, label):
+        """The registers without the bias. No code with a bias equals one without."""
+        first, *others = self.registers(label)
+        return first - (0 if self.unbiased.get(label) == first else self.biases[label]), *others
 
     def eeprom(self, label):
         return tuple(self.rig.sim.chips[label].eeprom.codes)
 
     def some(self):
-        return self.chance.sample(LABELS, self.chance.choice([1, 1, 2, 2, 4]))
+        return self.pair or self.chance.sample(LABELS, self.chance.choice([1, 1, 2, 2, 4]))
 
     def asker(self):
         return self.run.opening if self.run and self.chance.random() < 0.7 else STRANGER
@@ -143,10 +153,39 @@ class History:
         if self.chance.random() < 0.5:
             await self.attempt(f"{label}/gamma_table", " ".join(map(str, self.table(label))))
         if self.chance.random() < 0.7:
-            channel = len(self.registers(label)) - 1
+            channel = len(self.codes(label)) - 1
             await self.attempt(
                 f"{label}/out_voltage{channel}_raw", str(self.chance.randint(450, 550))
             )
+
+    async def bias(self):
+        label, bias = self.chance.choice(LABELS), self.chance.choice([0, 1, 1, 3, 7])
+        before = self.codes(label)
+        assert await self.attempt(f"{label}/out_voltage0_calibbias", str(bias))
+        self.biases[label] = bias
+        self.unbiased.pop(label, None)
+        assert self.codes(label) == before
+
+    async def lock(self):
+        """A locked chip keeps its files and its EEPROM, also after a reboot."""
+        label, rig = self.chance.choice(LABELS), self.rig
+        if rig.disk != "sound" or rig.is_in_ram:
+            return
+        assert await self.attempt(f"{label}/eeprom_lock", "1")
+        if self.chance.random() < 0.3:
+            await self.reboot()
+        before = await self.boots_with(label), self.saved(label)
+        for preset in (None, "day"):
+            assert not await self.attempt(*self.request(sorted({label, *self.some()}), preset)[:2])
+        assert (await self.boots_with(label), self.saved(label)) == before
+        assert await self.attempt(f"{label}/eeprom_lock", "0")
+
+    async def identify(self):
+        label = self.chance.choice(EEPROMS)
+        before = self.registers(label)
+        assert await self.attempt(f"{label}/eeprom_identify", "1")
+        assert self.registers(label) == before
+        assert "unknown" not in await self.rig.read(f"{label}/health")
 
     async def resync(self):
         await self.attempt("resync", "1")
@@ -158,6 +197,8 @@ class History:
         label = self.chance.choice(EEPROMS)
         for channel in self.chance.sample(range(15), self.chance.randint(1, 3)):
             self.rig.sim.chips[label].latch(channel, self.chance.randint(1, 299))
+            if channel == 0:
+                self.unbiased[label] = self.registers(label)[0]
         if self.run:
             self.run.excused.add(label)
 
@@ -165,6 +206,7 @@ class History:
         label = self.chance.choice(EEPROMS)
         was_sure = await self.rig.read(f"{label}/eeprom_state") in ("stored", "changed")
         self.rig.sim.chips[label].power_cycle()
+        self.unbiased[label] = self.registers(label)[0]
         self.lost_power(label)
         if self.run and not was_sure:
             self.run.excused.add(label)
@@ -183,7 +225,11 @@ class History:
         guarded = (self.run and self.run.panels.get(label)) or old
         had = {old.eeprom, *old.whole, guarded.eeprom}
         is_alike = new.eeprom in had or self.looks_known(label, new.eeprom)
-        if is_alike or new.eeprom == self.registers(label) or not self.saved(label).get("", True):
+        if (
+            is_alike
+            or new.eeprom in (self.codes(label), self.registers(label))
+            or not self.saved(label).get("", True)
+        ):
             return
         self.log.append(f"    {label} gets {new.serial}: {new.eeprom}")
         self.shelf = [panel for panel in (*self.shelf, old) if panel is not new]
@@ -196,6 +242,7 @@ class History:
         chip = self.rig.sim.chips[label]
         chip.eeprom.codes[:] = new.eeprom
         chip.power_cycle()
+        self.unbiased[label] = new.eeprom[0]
         if self.run:
             self.run.excused.add(label)
         await trio.sleep(1.01)
@@ -231,14 +278,19 @@ class History:
                 self.lost_power(label)  # Nothing shows any longer that a blank chip is the same.
         self.end_process()
         self.unnoted = set()
+        baked = [label for label in EEPROMS if self.codes(label) != self.registers(label)]
+        self.biases = dict.fromkeys(LABELS, 0)
         rig.reboot(is_cold)
         await rig.start()
+        for label in () if is_cold else baked:  # The guide has a product do this at each boot.
+            assert await rig.read(f"{label}/health") != "ok"
+            assert await self.attempt(f"{label}/eeprom_recall", "1")
         if rig.is_in_ram:
             for panel in (*self.panels.values(), *self.shelf):
                 panel.excuse()
         for label in SPI_PARTS:
             if rig.disk != "late":
-                found = self.registers(label)
+                found = self.codes(label)
                 self.lasting[label] = {t for t in self.lasting[label] if found == (t or MID_SCALE)}
                 assert self.lasting[label], f"{label} booted with {found}"
 
@@ -257,14 +309,14 @@ class History:
         was_late = self.rig.disk == "late"
         self.rig.set_disk(disk)
         before = {
-            label: (self.registers(label), await self.rig.read(f"{label}/writes"))
+            label: (self.codes(label), await self.rig.read(f"{label}/writes"))
             for label in SPI_PARTS
         }
         await self.rig.mounted()
         for label, (codes, writes) in before.items():
-            if self.registers(label) != codes:
+            if self.codes(label) != codes:
                 assert (codes, set(writes.split())) == (MID_SCALE, {"0"})
-                assert self.registers(label) in self.lasting[label]
+                assert self.codes(label) in self.lasting[label]
                 if self.run:
                     self.run.excused.add(label)
         self.counts["late mounts"] += was_late
@@ -289,7 +341,7 @@ class History:
     async def troubled(self, path, text, opening):
         """A write, in which the daemon may be killed or the power cut. Returns how it ended."""
         rig = self.rig
-        end = self.chance.choice([None, None, None, "kill", "cut", "cut"])
+        end = None if self.pair else self.chance.choice([None, None, None, "kill", "cut", "cut"])
         rig.countdown = self.chance.randint(0, self.chance.choice([10, 50, 120])) if end else None
         succeeded = await self.attempt(path, text, opening)
         rig.countdown = None
@@ -317,7 +369,7 @@ class History:
         (label,) = labels
         if preset:
             return f"{label}/preset_store", preset + names[label], is_named
-        codes = " ".join(map(str, self.registers(label)))
+        codes = " ".join(map(str, self.codes(label)))
         if is_named:
             return f"{label}/eeprom_store_if", codes + names[label], True
         return f"{label}/eeprom_store", "1", False
@@ -337,7 +389,7 @@ class History:
 
     async def store(self):
         rig, labels, opening = self.rig, self.some(), self.asker()
-        new = {label: self.registers(label) for label in labels}
+        new = {label: self.codes(label) for label in labels}
         eeproms = [label for label in labels if label in EEPROMS]
         for label in eeproms:
             # Such a chip is, and will be, no different from the panel that had these codes.
@@ -374,9 +426,10 @@ class History:
             assert rig.recalls == recalls, "a store without doubt has blanked the outputs"
         if end != "done" and self.run:
             self.run.excused.update(LABELS if end == "kill" else eeproms)
+        self.health.stored(labels, "", end, is_noted)
         await self.come_back(end)
         if end == "done":
-            assert {label: self.registers(label) for label in labels} == new
+            assert {label: self.codes(label) for label in labels} == new
             assert {label: await self.boots_with(label) for label in labels} == new
             for label in labels:
                 self.panels[label].is_named |= is_named and is_noted
@@ -397,14 +450,24 @@ class History:
 
     def guard_present_codes(self, labels):
         for label in self.run.codes.keys() & labels:
-            held = self.registers(label)
+            held = self.codes(label)
             self.run.codes[label] = {channel: held[channel] for channel in self.run.codes[label]}
             if self.run.panels[label] is not self.panels[label]:
                 self.run.panels[label] = None
 
-    async def store_preset(self):
-        labels, name = self.some(), self.chance.choice(PRESETS)
-        new = {label: self.registers(label) for label in labels}
+    async def give_modes(self):
+        """A factory gives two chips both presets, and stores them together."""
+        self.pair = self.chance.sample(LABELS, 2)
+        for name in PRESETS:
+            for label in self.pair:
+                await self.attempt(f"{label}/gamma_table", " ".join(map(str, self.table(label))))
+            await self.store_preset(name)
+        await self.store()
+        self.pair = None
+
+    async def store_preset(self, name=None):
+        labels, name = self.some(), name or self.chance.choice(PRESETS)
+        new = {label: self.codes(label) for label in labels}
 
         def kept():
             files = {label: self.saved(label).get(f"{name}.json") for label in labels}
@@ -416,11 +479,12 @@ class History:
         self.others_may_lose(labels)
         old = kept()
         end = await self.troubled(*self.request(labels, name)[:2], STRANGER)
+        self.health.stored(labels, name, end, is_noted=True)
         await self.come_back(end)
         for label in labels:
             await self.rig.read(f"{label}/eeprom_state")
         if end == "done":
-            assert {label: self.registers(label) for label in labels} == new
+            assert {label: self.codes(label) for label in labels} == new
             assert kept() == new
         elif self.rig.disk == "sound" and kept() != new:
             for label, codes in kept().items():
@@ -436,15 +500,15 @@ class History:
 
     async def switch(self):
         label, name, opening = self.chance.choice(LABELS), self.chance.choice(PRESETS), self.asker()
-        panel, before = self.panels[label], self.registers(label)
+        panel, before = self.panels[label], self.codes(label)
         if await self.attempt(f"{label}/preset", name, opening):
-            assert (name, self.registers(label)) in panel.tried, "another panel's preset was set"
-            assert self.registers(label) == panel.owed.get(name, self.registers(label))
+            assert (name, self.codes(label)) in panel.tried, "another panel's preset was set"
+            assert self.codes(label) == panel.owed.get(name, self.codes(label))
             self.counts["switches"] += 1
             if self.run and opening is STRANGER:
                 self.guard_present_codes([label])
         else:
-            assert self.registers(label) == before
+            assert self.codes(label) == before
             if name in panel.owed and self.rig.disk != "late":
                 low, high = self.limits
                 assert label in EEPROMS, "a preset of its own was refused"
@@ -470,7 +534,7 @@ class History:
         self.run = run = Run(opening, {label: self.panels[label] for label in labels}, {})
         assert await self.attempt("claims", f"{' '.join(labels)}: run", opening)
         for label in labels:
-            held = self.registers(label)
+            held = self.codes(label)
             channels = self.chance.choice([range(len(held)), [len(held) - 1]])
             run.codes[label] = {channel: held[channel] for channel in channels}
             assert await self.attempt(
@@ -487,13 +551,13 @@ class History:
 
     async def end_run(self):
         run, rig = self.run, self.rig
-        before = {label: self.registers(label) for label in LABELS}
+        before = {label: self.codes(label) for label in LABELS}
         states = {label: await rig.read(f"{label}/eeprom_state") for label in run.codes}
         self.end_process()
         rig.file("claims").closed(run.opening)
         assert await rig.read("claims") == "none"
         for label in LABELS:
-            now, back = self.registers(label), list(before[label])
+            now, back = self.codes(label), list(before[label])
             for channel, code in run.codes.get(label, {}).items():
                 back[channel] = code
             if label in EEPROMS and label in run.codes:
@@ -519,7 +583,10 @@ class History:
         for label in LABELS:
             if label in EEPROMS and self.chance.random() < 0.3:
                 continue
-            panel, held = self.panels[label], self.registers(label)
+            panel, held = self.panels[label], self.codes(label)
+            registers = self.registers(label)
+            self.health.check(label, await rig.read(f"{label}/health"))
+            assert await rig.read(f"{label}/out_voltage0_raw") == str(held[0])
             state = await rig.read(f"{label}/eeprom_state")
             self.counts[state] += 1
             if label in SPI_PARTS and state == "stored":
@@ -535,7 +602,7 @@ class History:
                 assert name == "none" or name in dict(panel.tried), f"{label} offers another's"
             info = await rig.read(f"{label}/eeprom_info")
             assert "SERIAL" not in info or f"SERIAL={panel.serial}" in info.split(), info
-            assert self.registers(label) == held, "a read has moved an output"
+            assert self.registers(label) == registers, "a read has moved an output"
         assert [line for bus in rig.sim.buses.values() for line in bus.violations.lines] == []
 
     async def step(self):
@@ -552,6 +619,10 @@ WEIGHTS = {
     History.store_preset: 6,
     History.switch: 7,
     History.recall: 3,
+    History.bias: 6,
+    History.give_modes: 2,
+    History.identify: 2,
+    History.lock: 1,
     History.begin_or_end_run: 7,
     History.swap: 4,
     History.upset: 2,

@@ -69,7 +69,7 @@ class Rig:
         self.synced = {}
         # After so many more calls to the disk or a bus, the world is frozen in `frozen`.
         self.countdown, self.frozen = None, None
-        self.recalls = 0
+        self.recalls, self.has_failed_to_sync = 0, False
 
     @contextlib.contextmanager
     def patched(self):
@@ -99,6 +99,7 @@ class Rig:
         def sync_folder(folder):
             self.tick()
             if self.disk == "unsynced":
+                self.has_failed_to_sync = True
                 raise OSError(errno.EIO, os.strerror(errno.EIO))
             os.stat(folder)
             name = os.path.relpath(os.path.realpath(folder), self.partition)

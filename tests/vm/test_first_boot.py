@@ -114,6 +114,30 @@ def test_a_member_switches_a_preset_another_user_cannot_and_the_journal_names_th
         write("cluster", "preset_remove", name)
 
 
+def test_a_member_switches_and_sets_a_bias_on_a_locked_unit_and_cannot_store_or_unlock():
+    def as_member(value, name):
+        command = f"/bin/echo {value} > {path('cluster', name)}"
+        return run("su", "--login", "member", "-c", command, check=False).stderr
+
+    for name, code in (("day", 600), ("night", 500)):
+        write("cluster", "out_voltage3_raw", code)
+        run(GAMMAFS, "store", "cluster", "--preset", name, *["--lock"] * (name == "night"))
+    cycles = CHIPS["cluster"].eeprom.cycles
+    assert as_member("day", "preset") + as_member(-4, "out_voltage3_calibbias") == ""
+    assert CHIPS["cluster"].codes[3] == 596
+    for value, name in ((1, "eeprom_store"), ("day", "preset_store"), ("day", "preset_remove")):
+        assert "Read-only file system" in as_member(value, name)
+    assert "Permission denied" in as_member(0, "eeprom_lock")
+    assert CHIPS["cluster"].eeprom.cycles == cycles
+    client = f"{GAMMAFS} exec -- iio_attr -c cluster voltage3 calibbias -- -7"
+    run("su", "--login", "member", "-c", client)
+    assert (CHIPS["cluster"].codes[3], read("cluster", "out_voltage3_raw")) == (593, "600")
+    write("cluster", "out_voltage3_calibbias", 0)
+    write("cluster", "eeprom_lock", 0)
+    for name in ("day", "night"):
+        write("cluster", "preset_remove", name)
+
+
 def test_the_service_watches_a_members_claim_across_a_restart():
     before = CHIPS["tv"].codes
     script = f"""exec 9> {MOUNT}/claims; echo tv: me >&9; echo guard >&9
@@ -339,6 +363,7 @@ def test_the_chips_get_their_codes_back_after_a_suspend(how):
         run("systemctl", "suspend")
     else:
         (power / "state").write_text("mem")
+        assert "tv failing" in (MOUNT / "health").read_text()
     wait_until(lambda: (power / "suspend_stats/success").read_text() != suspends, gap_s=0.02)
     resumed = time.monotonic()
 
@@ -397,6 +422,9 @@ def test_a_bad_udev_description_shows_in_status_and_harms_no_other_chip():
 
 
 def test_doctor_finds_nothing_wrong():
+    for label in LABELS:
+        write(label, "eeprom_recall", 1)
+    assert run(GAMMAFS, "health").stdout == "ok\n"
     findings = run(GAMMAFS, "doctor").stdout.splitlines()
     assert len(findings) > 10
     assert all(line.startswith("ok") for line in findings)

@@ -4,6 +4,7 @@ Each client owns one chip, or one whole chain, and shares its bus with other cli
 operation it looks at the simulated chips' own memory, not at the daemon: an acknowledged write
 must be there, a refused one must be gone once the bus is back, and nothing else may have moved. A
 switch of preset must be whole or not at all, and a preset's file must hold its old or new codes.
+A bias must be in its register, and in no stored code or preset.
 """
 
 import argparse
@@ -35,7 +36,8 @@ DAEMON_DIED = (errno.ENOTCONN, errno.ECONNABORTED, errno.ENOENT)
 BUS_FAILED = (errno.EIO, errno.ETIMEDOUT)
 PRESETS = ("day", "night", "dicom")
 WEIGHTS = {
-    "write": 820,
+    "write": 780,
+    "bias": 40,
     "switch": 25,
     "keep": 4,
     "forget": 1,
@@ -82,6 +84,7 @@ class Client:
         self.codes = self.on_chips()
         self.moves = self.count_moves()
         self.down = False
+        self.biases = {label: [0] * model.channels for label, model in self.models.items()}
         # By label and name, each preset's codes.
         self.presets = {label: {} for label in labels}
         self.can_power_down = not chain and (board.mount / self.file("powerdown")).exists()
@@ -91,6 +94,16 @@ class Client:
 
     def on_chips(self):
         return {label: model.codes for label, model in self.models.items()}
+
+    def registers(self):
+        """What the chips should hold."""
+        return {
+            label: [
+                min(max(code + bias, 0), model.steps - 1)
+                for code, bias in zip(self.codes[label], self.biases[label], strict=True)
+            ]
+            for label, model in self.models.items()
+        }
 
     def count_moves(self):
         return sum(model.silicon.moves for model in self.models.values())
@@ -148,10 +161,9 @@ class Client:
         self.slowest_s = max(self.slowest_s, time.monotonic() - start)
         self.tally[outcome] += 1
         if outcome == "acknowledged":
+            earlier = itertools.chain(*self.registers().values())
             self.codes, self.down = new
-            pairs = zip(
-                itertools.chain(*old[0].values()), itertools.chain(*new[0].values()), strict=True
-            )
+            pairs = zip(earlier, itertools.chain(*self.registers().values()), strict=True)
             self.moves += sum(before != after for before, after in pairs)
         else:
             found = self.persist(self.recovered_state)
@@ -162,15 +174,18 @@ class Client:
                 old,
             )
             self.codes, self.down = found
+        if outcome == "acknowledged" and path.endswith(("eeprom_store", "eeprom_recall")):
+            self.persist(self.recovered_state)  # The bus may have failed as the biases went back.
         if outcome != "acknowledged" or not exact or self.down:
             self.moves = self.count_moves()
         return outcome
 
     def check(self):
+        registers = self.registers()
         for label, model in self.models.items():
             assert model.outputs_on != self.down, f"{label}: powerdown is not {self.down}"
             if getattr(model, "powered", True):
-                assert model.codes == self.codes[label], (label, model.codes, self.codes[label])
+                assert model.codes == registers[label], (label, model.codes, registers[label])
         assert self.count_moves() == self.moves, f"{self.labels}: an output moved and came back"
 
     def write(self, label):
@@ -179,6 +194,18 @@ class Client:
         codes[channel] = self.random.randrange(model.steps)
         path = self.file(f"out_voltage{channel}_raw", label)
         self.attempt(path, codes[channel], {**self.codes, label: codes}, exact=True)
+
+    def bias(self, label):
+        biases = self.biases[label]
+        channel = self.random.choice([0, 1, len(biases) - 1])
+        bias = self.random.choice([0, self.random.randint(-40, 40)])
+        path = self.file(f"out_voltage{channel}_calibbias", label)
+        outcome = self.attempt(path, bias)
+        found = int(self.persist(lambda: self.board.read(path)))
+        allowed = {"acknowledged": [bias], "cut off": [bias, biases[channel]]}
+        assert found in allowed.get(outcome, [biases[channel]]), (path, outcome, found)
+        biases[channel] = found
+        self.tally["biases"] += 1
 
     def table(self, _):
         table, codes = [], {}

@@ -140,7 +140,8 @@ class Chain(BusDriver):
             if fields.keys() & {"external", "trim"}:
                 self._control_touched.add(chip)
             # Whoever asks for the chain to be programmed may have cycled its lines' power too.
-            if not fields and supply_off is None and not reset:
+            is_resync = not fields and supply_off is None and not reset
+            if is_resync:
                 self.forget_levels()
             try:
                 if reset:
@@ -152,6 +153,8 @@ class Chain(BusDriver):
                 raise
             for member, settings in wanted.items():
                 member.accept_settings(settings)
+                if is_resync:  # It is the user's word that the rails are up.
+                    member.set_waking(False)
             self._update_idle_frame()
 
     async def refresh(self, chip: SpiChip | None = None) -> None:

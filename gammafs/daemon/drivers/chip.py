@@ -77,6 +77,8 @@ class ChipDriver(ABC):
         self.on_notice: Callable[[], None] = lambda: None
         self.on_bias: Callable[[], None] = lambda: None
         self.removed = False
+        # Whether the board has slept, and the chip is not yet known to have its codes back.
+        self.is_waking = False
         # What this chip offers beyond the methods below.
         self.controls: list[Control] = []
         self.commands: dict[str, Callable[[], Awaitable[None]]] = {}
@@ -96,6 +98,11 @@ class ChipDriver(ABC):
                 self.notices[key] = words
             self.on_notice()
             self.changed([NOTICES])
+
+    def set_waking(self, is_waking: bool) -> None:
+        if is_waking != self.is_waking:
+            self.is_waking = is_waking
+            self.changed(["waking"])
 
     def memory_changed(self, notices: NoticeTexts) -> None:
         """Take the notices of the chip's `Memory`, and announce that it has changed."""

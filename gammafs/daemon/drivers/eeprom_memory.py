@@ -17,6 +17,7 @@ from gammafs.daemon.drivers.store_info import Names, is_another_unit, names_afte
 from gammafs.daemon.log import log
 from gammafs.daemon.state.stored import StoredCodes
 from gammafs.errors import Fault
+from gammafs.notices import Health
 from gammafs.stored_format import NAME_KEYS, REFERENCE_KEYS, Codes, Notes, StoredTable
 
 # The copy must stay far below the size that a stored file may have.
@@ -87,6 +88,27 @@ class EepromMemory(Memory):
         if not self._is_sure:
             return "unknown"
         return "stored" if seen.codes == tuple(held) else "changed"
+
+    def lacks(self) -> list[Health]:
+        seen, copy, owner = self.seen, self.files.table, self.owner
+        if self.is_torn:
+            return [Health.UNKNOWN if self.is_storing else Health.TORN]
+        other = [Health.OTHER_PANEL] if owner is Owner.OTHER else []
+        if seen.codes == FACTORY_CODES and seen.basis is not Basis.PROGRAMMED:
+            return [Health.BLANK, *other]
+        if other or seen.basis is Basis.SEEN:
+            return other
+        # A chip that started with one of this unit's tables is taken at the copy's word.
+        is_noted = copy and copy.info is not None and copy.codes != FACTORY_CODES
+        is_whole = copy and not copy.notes.begun
+        is_known = seen.basis is Basis.STARTED and owner is Owner.OWN
+        return [] if is_known and is_noted and is_whole else [Health.UNKNOWN]
+
+    def modes(self) -> dict[str, StoredTable]:
+        modes, seen, copy = super().modes(), self.seen, self.files.table
+        if seen.basis is Basis.SEEN and not (copy and copy.codes == seen.codes):
+            modes[""] = _finished(copy or self._bare_copy(), seen.codes)
+        return modes
 
     @property
     def power_on_codes(self) -> list[Codes]:

@@ -100,6 +100,8 @@ class Isl76534(ChipDriver):
         # Why an unfinished operation is not yet mended, and why a sleep's losses are not.
         self._unmended: str | None = None
         self._unrestored: str | None = None
+        # Why the chip's last read failed, until one succeeds.
+        self._unanswered: str | None = None
         # When the chip last answered, with no silence since it was read in full.
         self._heard_s = -math.inf
         # A bit for each channel that was written since the chip was last read in full.
@@ -217,7 +219,7 @@ class Isl76534(ChipDriver):
     @property
     def trouble(self) -> str | None:
         """Why the chip may not hold the codes that it should."""
-        return self._unmended or self._unrestored
+        return self._unmended or self._unrestored or self._unanswered
 
     @property
     def last_codes(self) -> Sequence[int]:
@@ -494,11 +496,13 @@ class Isl76534(ChipDriver):
     async def tend(self, refresh: bool, slept: bool) -> None:
         """Mend what is unfinished. After a sleep, a refresh is tried until it succeeds."""
         slept |= self._unrestored is not None
-        if not (refresh or slept or self._unmended):
+        if not (refresh or slept or self._unmended or self._unanswered):
             return
         try:
             async with self._turn:
                 await self._mend()
+                if self._unanswered:
+                    await self._look()
             if refresh or slept:
                 await self._refresh()
                 self.notice(Notice.REFRESH, None)
@@ -591,6 +595,20 @@ class Isl76534(ChipDriver):
             await self._bus.set_line(wp, protect)
 
     async def _look(self, first: int = 0, count: int = CHANNELS) -> list[int]:
+        """Read a run of channels. If that fails, the chip is failing until it answers again."""
+        was_answering = not self._unanswered
+        try:
+            codes = await self._read_and_judge(first, count)
+            self._unanswered = None
+            return codes
+        except Fault as fault:
+            self._unanswered, self._heard_s = str(fault), -math.inf
+            raise
+        finally:
+            if self._attached and was_answering == bool(self._unanswered):
+                self._bus.wake()
+
+    async def _read_and_judge(self, first: int, count: int) -> list[int]:
         """Read a run of channels from the chip, and take note of any change that no write made."""
         before = self._known.codes
         if count < CHANNELS and not (self._was_silent or self.biases.by_channel):

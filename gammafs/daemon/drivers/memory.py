@@ -18,13 +18,14 @@ from gammafs.daemon.drivers.presets import Presets
 from gammafs.daemon.drivers.store_info import (
     Names,
     described_references,
+    is_another_unit,
     names_after,
     table_to_store,
 )
 from gammafs.daemon.log import log
 from gammafs.daemon.state.stored import ChipFiles, Slot, StoredCodes
 from gammafs.errors import Fault
-from gammafs.notices import LOCKED, WORDS, Notice
+from gammafs.notices import LOCKED, WORDS, Health, Notice
 from gammafs.stored_format import NAME_KEYS, REFERENCE_KEYS, Codes, StoredTable
 from gammafs.text import quote
 
@@ -40,6 +41,8 @@ class Memory:
         self.folder = folder
         self.files = ChipFiles()
         self.all_presets = Presets(spec, {})
+        # The numbers of the stores that wrote these files together with other chips'.
+        self.shared_stores: frozenset[str] = frozenset()
         # Of presets with the same codes, this one is shown.
         self.last_preset = ""
         # Held while the files are read or changed.
@@ -57,6 +60,8 @@ class Memory:
         if files == self.files:
             return False
         self.files, self.all_presets = files, Presets(self.spec, files.presets)
+        tables = [files.table, *self.all_presets.usable.values()]
+        self.shared_stores = frozenset(table.notes.store for table in tables if table) - {""}
         return True
 
     async def follow(self) -> None:
@@ -96,6 +101,37 @@ class Memory:
         if not files.table or files.is_doomed or self.is_torn:
             return "blank"
         return "stored" if files.table.codes == tuple(held) else "changed"
+
+    def lacks(self) -> list[Health]:
+        """Why there are no stored codes of this unit to compare a picture with, if there are none.
+
+        Unlike `state`, this does not ask whether they will outlast a power cut.
+        """
+        if self.files.doubt or (self.is_storing and self.is_torn):
+            return [Health.UNKNOWN]
+        if self.is_torn:
+            return [Health.TORN]
+        return [] if self.files.table else [Health.BLANK]
+
+    def modes(self) -> dict[str, StoredTable]:
+        """This unit's tables: its presets by their names in lower case, and its stored codes as "".
+
+        A preset that was kept under another serial number is left out.
+        """
+        modes = {
+            name.lower(): table
+            for name, table in self.all_presets.usable.items()
+            if not is_another_unit(table.info or {}, self.info)
+        }
+        return modes | ({"": self.files.table} if self.files.table else {})
+
+    @property
+    def is_from_other_board(self) -> bool:
+        """Whether the stored codes are one unit's own, and were stored on another main board."""
+        table, board = self.files.table, self.folder.board
+        return bool(
+            table and board and table.notes.board not in ("", board) and "SERIAL" in self.info
+        )
 
     @property
     def presets(self) -> list[str]:
@@ -157,9 +193,8 @@ class Memory:
 
     def new_table(self, codes: Codes, names: Names, earlier: StoredTable | None) -> StoredTable:
         """What a store writes, after `own_table` gave `earlier`."""
-        return table_to_store(
-            self.spec, codes, names_after(names, (earlier and earlier.info) or {})
-        )
+        names = names_after(names, (earlier and earlier.info) or {})
+        return table_to_store(self.spec, codes, names).noting(board=self.folder.board)
 
     def has_filed(self, table: StoredTable) -> bool:
         """Whether writing this table would change only the time in the file."""
@@ -168,7 +203,7 @@ class Memory:
             return False
         is_finished = not (filed.notes.begun or filed.notes.is_torn)
         is_same = (filed.codes, filed.some_info(keys)) == (table.codes, table.some_info(keys))
-        return is_finished and is_same
+        return is_finished and is_same and filed.notes.board == table.notes.board
 
     def unfinished(self, earlier: StoredTable | None, new: StoredTable) -> StoredTable:
         """What the file holds while the store of `new` programs an EEPROM."""
@@ -208,7 +243,10 @@ class Memory:
         """The notices that only this kind of memory has."""
         is_filed = bool(self.files.table or self.files.problem)
         orphans = self.folder.orphans.get(self.spec.part.name, [])
-        return notice_texts.of_label(self.spec.label_is_default, is_filed, orphans)
+        return {
+            **notice_texts.of_label(self.spec.label_is_default, is_filed, orphans),
+            Notice.OTHER_BOARD: notice_texts.OTHER_BOARD if self.is_from_other_board else None,
+        }
 
 
 async def save_together(

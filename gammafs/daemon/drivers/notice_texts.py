@@ -5,10 +5,11 @@ from pathlib import Path
 
 from gammafs.daemon.drivers.isl76534_identity import Owner
 from gammafs.daemon.drivers.presets import Presets
+from gammafs.daemon.drivers.store_info import has_other_references
 from gammafs.daemon.state.stored import ChipFiles, Slot
 from gammafs.errors import Fault
 from gammafs.notices import WORDS, Notice
-from gammafs.stored_format import REFERENCE_KEYS, StoredTable, references_in_words
+from gammafs.stored_format import REFERENCE_KEYS, references_in_words
 
 # Sentences by key, in the order of `status`. None withdraws a notice.
 NoticeTexts = Mapping[Notice, str | None]
@@ -17,6 +18,7 @@ WRITE_PROTECTED = "the chip ignores writes: WP is low or floating"
 VOLATILE = "the state folder is in RAM, so a power cut loses whatever is stored there"
 CHANGED_IN_STORE = "the chip's codes changed by themselves as the store began; nothing was stored"
 TORN = "its last store was cut short, so write its codes again, and then store them"
+OTHER_BOARD = "its codes were stored on another main board, so they may be another unit's"
 REMAINS_OF_A_STORE = "the chip holds what a store that was cut short left; write its codes again"
 
 _MOST_ORPHANS_NAMED = 3
@@ -25,7 +27,7 @@ _MOST_ORPHANS_NAMED = 3
 def of_files(files: ChipFiles, is_own: bool, references: Mapping[str, str]) -> NoticeTexts:
     """The notices on a chip's files. `references` are those that the chip has now."""
     other_references = None
-    if is_own and files.table and _has_other_references(files.table, references):
+    if is_own and files.table and has_other_references(files.table, references):
         then = references_in_words(files.table.some_info(REFERENCE_KEYS))
         other_references = (
             f"its codes were {WORDS[Notice.REFERENCES]}: {then}, "
@@ -48,7 +50,7 @@ def of_presets(
     other_references, other_unit, unusable = [], [], []
     if is_own:
         for name, table in sorted(presets.usable.items()):
-            if _has_other_references(table, references):
+            if has_other_references(table, references):
                 other_references.append(name)
             if serial and (table.info or {}).get("SERIAL", serial) != serial:
                 other_unit.append(name)
@@ -120,12 +122,6 @@ def refresh_failed(fault: Fault) -> str:
 
 def claimed_by(holder: str) -> str:
     return f"claimed by {holder}"
-
-
-def _has_other_references(table: StoredTable, references: Mapping[str, str]) -> bool:
-    """Whether the table and the chip both have known references, and those differ."""
-    noted = table.some_info(REFERENCE_KEYS)
-    return bool(noted and references) and noted != references
 
 
 def _naming(presets: list[str], words: str) -> str | None:

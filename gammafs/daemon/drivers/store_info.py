@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 
 from gammafs.board.model import ChipSpec
-from gammafs.stored_format import NAME_KEYS, StoredTable, reference_info
+from gammafs.stored_format import NAME_KEYS, REFERENCE_KEYS, StoredTable, reference_info
 
 # The serial number and the panel's name that came with a request, by their keys in `eeprom_info`.
 Names = Mapping[str, str]
@@ -20,6 +20,12 @@ def described_references(spec: ChipSpec) -> dict[str, str]:
     if not spec.references:
         return {}
     return reference_info(spec.part, *map(float, spec.references))
+
+
+def has_other_references(table: StoredTable, references: Mapping[str, str]) -> bool:
+    """Whether the table and the chip both have known references, and those differ."""
+    noted = table.some_info(REFERENCE_KEYS)
+    return bool(noted and references) and noted != references
 
 
 def is_another_unit(names: Names, earlier: Names) -> bool:

@@ -81,6 +81,10 @@ class _Share:
     def table(self) -> StoredTable:
         return self.chip.memory.new_table(self.codes, self.request.names, self.earlier)
 
+    def check_same_chip(self) -> None:
+        if self.chip.token != self.token:
+            raise Fault(errno.EIO, notice_texts.CHANGED_IN_STORE)
+
     @contextlib.contextmanager
     def named(self) -> Iterator[None]:
         """Where there are several chips, have a fault in this block name this one."""
@@ -107,14 +111,16 @@ async def _checked(
                 await share.chip.memory.load()
                 share.chip.memory.check_unlocked()
                 share.codes = tuple(await share.chip.codes_to_store(share.request.expected))
+                share.token = share.chip.token
                 if preset is not None:
                     share.chip.memory.all_presets.check(preset, share.codes)
         for share in shares:
             chip = share.chip
             with share.named():
                 if chip.memory.needs_proof(share.request.names, preset is not None):
+                    share.check_same_chip()
                     await chip.identify()
-                share.token = chip.token
+                    share.token = chip.token
                 is_idle = chip.has_just_stored(share.codes)
                 if preset is None and (is_idle or not share.is_alone):
                     await chip.check_writable()
@@ -129,8 +135,7 @@ async def _end(memory: Memory) -> None:
 
 async def _take_files(share: _Share, given: Codes | None) -> None:
     """Make a chip's files its own, unless it has changed since it was checked."""
-    if share.chip.token != share.token:
-        raise Fault(errno.EIO, notice_texts.CHANGED_IN_STORE)
+    share.check_same_chip()
     share.earlier = await share.chip.memory.own_table(share.request.names, given)
 
 

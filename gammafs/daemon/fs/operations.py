@@ -242,6 +242,7 @@ class Operations(pyfuse3.Operations):
             file.uid = ctx.uid
         handle = next(self._handles)
         self._files[handle] = file
+        attribute.opened(file)
         return FileInfo(fh=handle, direct_io=True, keep_cache=False)
 
     async def _open_to_read(self, attribute: Attribute, inode: int, pid: int) -> OpenFile:

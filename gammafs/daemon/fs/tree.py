@@ -125,6 +125,9 @@ class Attribute(Node):
         """What takes the writes to one open file. With `closed`, it lets a subclass keep state."""
         return self.store
 
+    def opened(self, opening: Opening) -> None:
+        """Called for each open of the file."""
+
     def closed(self, opening: Opening) -> None:
         """Called when the last descriptor of one open file is closed."""
 

@@ -49,7 +49,7 @@ def chain_files(
                 table.notify()
             if MEMORY in topics:
                 available.notify()
-            if topics:
+            if any(topic == MEMORY or isinstance(topic, int) for topic in topics):
                 preset.notify()
 
         chip.on_change["chain"] = notify

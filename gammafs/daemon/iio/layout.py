@@ -1,15 +1,18 @@
 """The top of the tree, laid out as /sys/bus/iio is."""
 
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from typing import Protocol
 
+from gammafs import __version__
 from gammafs.daemon.drivers.bus import Counters, TableWriter
 from gammafs.daemon.drivers.chip import ChipDriver
-from gammafs.daemon.fs.tree import Attribute, Folder, Link, Node
+from gammafs.daemon.fs.tree import Attribute, Entry, Folder, Link, Node
 from gammafs.daemon.iio.chain import chain_files
 from gammafs.daemon.iio.claims import Claims
 from gammafs.daemon.iio.device import device_files
 from gammafs.daemon.iio.files import Files
+from gammafs.daemon.iio.health import Described, HealthFiles
 from gammafs.daemon.iio.store_requests import StoreTogether
 from gammafs.daemon.state.claims import ClaimFiles
 
@@ -17,21 +20,24 @@ from gammafs.daemon.state.claims import ClaimFiles
 ChainTable = tuple[Sequence[ChipDriver], TableWriter]
 
 
+class Supervising(Described, Protocol):
+    """What the tree's own files need of the `Supervisor`."""
+
+    def status_lines(self) -> list[str]: ...
+
+    async def resync(self) -> None: ...
+
+
 class Layout:
     """The tree's root: the board's own files, and a folder for each chip, chain and bus."""
 
-    def __init__(
-        self,
-        status: Callable[[], str],
-        resync: Callable[[], Awaitable[None]],
-        claim_files: ClaimFiles,
-    ) -> None:
-        self.status = Attribute(status)
+    def __init__(self, board: Supervising, claim_files: ClaimFiles) -> None:
+        self.status = Attribute(lambda: "\n".join(board.status_lines()))
         self._limits_text = ""
         self._limits = Attribute(lambda: self._limits_text)
         self._biases = Attribute(lambda: _format_biases(self._shown_chips))
         files = Files("the board")
-        files.command("resync", resync)
+        files.command("resync", board.resync)
         # A label keeps its number for as long as the daemon runs, attached or not.
         self._numbers: dict[str, int] = {}
         self._shown_chips: dict[str, ChipDriver] = {}
@@ -41,6 +47,7 @@ class Layout:
         files.nodes["store_together"] = StoreTogether(
             self._shown_chips, self.claims, partial(files.refused, "store_together")
         )
+        self._health = HealthFiles(board, self._shown_chips)
         self._by_label = Folder()
         self._chains = Folder()
         self._devices = Folder()
@@ -48,6 +55,8 @@ class Layout:
         self.root = Folder(
             lambda: {
                 "status": self.status,
+                "health": self._health.of_board,
+                "version": Attribute(__version__),
                 "limits": self._limits,
                 "biases": self._biases,
                 "by-label": self._by_label,
@@ -86,6 +95,7 @@ class Layout:
             self._shown_chips.update(chips)
             self.claims.chips_changed()
             self._biases.notify()
+        self._health.board_changed()
 
     def _show_devices(self, chips: Mapping[str, ChipDriver]) -> None:
         for label, chip in self._shown_chips.items():
@@ -95,14 +105,19 @@ class Layout:
         for label, chip in chips.items():
             if self._shown_chips.get(label) is not chip:
                 self._devices.add(
-                    self.device_name(label), Folder(partial(device_files, chip, self.claims))
+                    self.device_name(label), Folder(partial(self._device_files, chip))
                 )
+                chip.on_change["health"] = partial(self._health.chip_changed, label)
                 chip.on_notice = self.status.notify
                 chip.on_bias = self._biases.notify
                 self._by_label.add(label, Link(f"../devices/{self.device_name(label)}"))
         for label in sorted(chips, key=self._numbers.__getitem__):
             self._devices.move_to_end(self.device_name(label))
             self._by_label.move_to_end(label)
+
+    def _device_files(self, chip: ChipDriver) -> dict[str, Entry]:
+        health = partial(self._health.of_chip, chip.spec.label)
+        return {"health": health, **device_files(chip, self.claims)}
 
     def _show_chains(self, chains: Mapping[str, ChainTable]) -> None:
         for name in self._shown_chains.keys() - chains.keys():

@@ -60,6 +60,7 @@ class UnitFiles:
         if adopt := chip.adopt:
             adopting = partial(_if_true, partial(self._adopt, adopt))
             files.personal("eeprom_adopt", "0", gated(adopting))
+            files.personal("eeprom_identify", "0", gated(partial(_if_true, self._identify)))
         files.personal("preset_store", NO_PRESET, gated(self._store_preset))
         files.personal("preset_remove", NO_PRESET, self._remove_preset)
 
@@ -146,6 +147,11 @@ class UnitFiles:
         async with self._claims.switching([self._label], who):
             await self._chip.recall()
         audit("recall", who, self._label, "recalled")
+
+    async def _identify(self, who: Opening) -> None:
+        await self._chip.identify()
+        await self._chip.memory.follow()
+        audit("recall", who, self._label, "recalled, and given its codes back")
 
     async def _adopt(self, adopt: Callable[[], Awaitable[None]], who: Opening) -> None:
         await adopt()

@@ -143,8 +143,12 @@ def _takes_files(folder: Path) -> bool:
 class StoredCodes:
     """The state folder, reached through a lane so that a slow disk holds up no bus."""
 
-    def __init__(self, folder: Path, boot: str = "") -> None:
-        """`boot` is this boot's ID. Without it the folder counts as lasting, wherever it is."""
+    def __init__(self, folder: Path, boot: str = "", board: str = "") -> None:
+        """`boot` is this boot's ID. Without it the folder counts as lasting, wherever it is.
+
+        `board` is this main board's `board_mark`, if it has one.
+        """
+        self.board = board
         self._folder = folder.absolute()
         self._boot = boot
         self.lane = Lane(f"the state folder {folder}", timeout_s=DISK_TIMEOUT_S)

@@ -15,6 +15,7 @@ COMMON = {
         "store_eeprom",
         "eeprom_recall",
         "eeprom_lock",
+        "health",
         "preset_codes",
         "eeprom_store_if",
         "writes",
@@ -54,7 +55,7 @@ def test_a_file_that_the_hardware_cannot_honour_is_absent(gammafs_factory):
         "e": OSCILLATOR | scale | {"out_voltage_offset"},
         "f": OSCILLATOR | {"bandgap_trim"},
         "g": OSCILLATOR | {"bandgap_trim", "reset"},
-        "h": POWERDOWN | modes | scale | {"eeprom_adopt"},
+        "h": POWERDOWN | modes | scale | {"eeprom_adopt", "eeprom_identify"},
     }
     for number, (label, extras) in enumerate(expected.items()):
         names = os.listdir(board.chip(label).path)
