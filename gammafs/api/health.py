@@ -36,7 +36,7 @@ ADVICE: dict[str, tuple[str, str]] = {
     ),
     Health.OTHER_BOARD: (
         "the codes were stored on another main board",
-        "if the image is a clone, calibrate this unit; "
+        "if the image is a clone, remove its presets, and calibrate it with its own --serial; "
         "if only the main board was replaced, store the same codes again",
     ),
     Health.CHANGED: (

@@ -12,7 +12,7 @@ import argparse
 from gammafs.api.health import ADVICE, health, without_answer
 from gammafs.cli.shared import options
 from gammafs.errors import Failure
-from gammafs.notices import Health
+from gammafs.notices import LOCKED, Health
 from gammafs.records import HealthRecord
 
 
@@ -63,3 +63,5 @@ def _print(record: HealthRecord) -> None:
                 )
                 why = f" ({chip['detail']})" if key in (Health.WAITING, Health.FAILING) else ""
                 print(f"{chip['label']} {key}: {meaning}{why}\n  mend: {mend}")
+        if chip["locked"] and chip["health"] != [Health.OK]:
+            print(f"  {chip['label']}: {LOCKED}")

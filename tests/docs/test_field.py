@@ -73,7 +73,7 @@ def test_the_guides_commands(board, tmp_path):
         "blank\nnone\n",
     ):
         assert words in said
-    assert said.endswith("stored and verified\ncluster  *  srgb\n")
+    assert said.endswith("stored and verified, locked\ncluster  *  srgb\n")
     assert board.chip("upper").read("eeprom_state") == "blank"
     (report,) = tmp_path.glob("*/health.json")
     chips = {chip["label"]: chip for chip in json.loads(report.read_text())["chips"]}

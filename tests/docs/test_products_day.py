@@ -106,9 +106,12 @@ def test_a_products_day(gammafs_factory, tmp_path, product):
     for reboot in (reboot_the_host_alone, type(board).reboot):
         with script():
             expect("night", 1)
+        if product == "ISL76534":
+            chips[0].write("powerdown", 1)
         reboot(board)
         assert run_in_shell(board, tmp_path, BOOT).endswith("ok\nbacklight on\n")
         expect("night", 0)
+        assert None not in chips[0].millivolts
     for chip in chips:
         chip.write("eeprom_recall", 1)
     expect("day", 0)

@@ -121,7 +121,7 @@ def test_a_member_switches_and_sets_a_bias_on_a_locked_unit_and_cannot_store_or_
 
     for name, code in (("day", 600), ("night", 500)):
         write("cluster", "out_voltage3_raw", code)
-        run(GAMMAFS, "store", "cluster", "--preset", name, *["--lock"] * (name == "night"))
+        run(GAMMAFS, "store", LABELS["cluster"], "--preset", name, *["--lock"] * (name == "night"))
     cycles = CHIPS["cluster"].eeprom.cycles
     assert as_member("day", "preset") + as_member(-4, "out_voltage3_calibbias") == ""
     assert CHIPS["cluster"].codes[3] == 596
@@ -129,7 +129,7 @@ def test_a_member_switches_and_sets_a_bias_on_a_locked_unit_and_cannot_store_or_
         assert "Read-only file system" in as_member(value, name)
     assert "Permission denied" in as_member(0, "eeprom_lock")
     assert CHIPS["cluster"].eeprom.cycles == cycles
-    client = f"{GAMMAFS} exec -- iio_attr -c cluster voltage3 calibbias -- -7"
+    client = f"{GAMMAFS} exec -- iio_attr -c {LABELS['cluster']} voltage3 calibbias -- -7"
     run("su", "--login", "member", "-c", client)
     assert (CHIPS["cluster"].codes[3], read("cluster", "out_voltage3_raw")) == (593, "600")
     write("cluster", "out_voltage3_calibbias", 0)

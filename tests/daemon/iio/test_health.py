@@ -104,7 +104,9 @@ def test_another_panel_is_unknown_until_a_recall_that_leaves_its_codes(unit):
     assert (recalls(chip), chip.moves) == before
     set_picture(chip)
     held = chip.codes
-    assert "isl other-panel" in gammafs("health", "--recall", board=unit, status=1).stdout
+    chip.write("eeprom_lock", 1)
+    said = gammafs("health", "--recall", board=unit, status=1).stdout
+    assert (said.startswith("isl other-panel"), "are locked" in said) == (True, True)
     assert chip.codes == held
     chip.swap()
     assert unit.read("health") == "isl blank"
