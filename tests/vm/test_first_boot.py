@@ -117,7 +117,8 @@ def test_a_member_switches_a_preset_another_user_cannot_and_the_journal_names_th
 def test_a_member_switches_and_sets_a_bias_on_a_locked_unit_and_cannot_store_or_unlock():
     def as_member(value, name):
         command = f"/bin/echo {value} > {path('cluster', name)}"
-        return run("su", "--login", "member", "-c", command, check=False).stderr
+        done = run("su", "--login", "member", "-c", command, check=False)
+        return done.stderr if done.returncode else ""
 
     for name, code in (("day", 600), ("night", 500)):
         write("cluster", "out_voltage3_raw", code)
