@@ -216,7 +216,7 @@ class ProbeRecord(RunRecord):
 
 
 class MeterReading(TypedDict):
-    """One reading of the light meter: a luminance, or a flicker with VCOM's code."""
+    """One reading of the light meter. A flicker has VCOM's code, and so has a luminance for DC."""
 
     stage: str
     grey: int
@@ -373,6 +373,8 @@ class CheckEntry(TypedDict):
     source: Literal["given", "default", "first unit"] | None
     grey: int | None
     note: str | None
+    # If only some greys could not be checked, those.
+    unchecked_greys: list[int]
 
 
 class GreyError(GreyReading):
@@ -392,6 +394,21 @@ class GreyFlickerEntry(TypedDict):
     background: float | None
     over_range: bool
     too_dark: bool
+
+
+class TapDcEntry(TypedDict):
+    """One grey's DC. Whatever was not measured is None."""
+
+    grey: int
+    by: Literal["flicker", "rough flicker", "light"] | None
+    dc_volts: float | None
+    # The most that the DC can be, either way, if only that is known.
+    most_volts: float | None
+    doubt_volts: float | None
+    kick_volts: float | None
+    # For a rough DC: what the meter read at the null, and on average to its sides.
+    least: float | None
+    wall: float | None
 
 
 class FirstUnitName(TypedDict):
@@ -438,6 +455,7 @@ class CalibrationRecord(TapRecord, _VcomKeys):
     checks: list[CheckEntry]
     greys: list[GreyError]
     flickers: list[GreyFlickerEntry]
+    tap_dc: list[TapDcEntry]
     in_candelas: bool
     balanced: bool
 
@@ -484,6 +502,7 @@ class BenchRecord(MeterRecord):
     store: Any
     stored: Any
     sweeps: Any
+    tap_dc: Any
     taps: Any
     target: Any
     tolerance: Any

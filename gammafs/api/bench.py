@@ -176,7 +176,7 @@ class Bench:
         flicker: float | None = None,
         white: float | None = None,
         contrast: float | None = None,
-        balance: bool = False,
+        balance: bool | None = None,
         report: File | None = None,
         preset: str | None = None,
         dc: float | None = None,

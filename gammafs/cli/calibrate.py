@@ -31,13 +31,15 @@ from gammafs.cli.shared.panel_options import (
     add_target,
     add_tolerance,
 )
-from gammafs.client.spec.model import TAPS
+from gammafs.client.spec.model import COMMAND, TAPS
 from gammafs.errors import Failure, Interrupted
-from gammafs.records import CalibrationRecord
+from gammafs.records import CalibrationRecord, CheckEntry
 from gammafs.text import one_line
 
 # The options that go into an Order under their own names. The others go into the spec.
 _ORDER = ("like", "serial", "store", "log", "balance", "report", "preset", "lock")
+# The last line names no more greys than this for one check. The record has them all.
+_MOST_GREYS_NAMED = 6
 
 
 def add_unit(parser: argparse.ArgumentParser, like: str) -> None:
@@ -63,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--store", action="store_true", help="store the codes and serial, if the unit passes")
     add("--preset", metavar="NAME", help="keep the codes as this preset, if the unit passes")
     add("--lock", action="store_true", help="after the store, refuse every later one")
-    add("--balance", action="store_true", help="take the DC off every grey")
+    add("--balance", action=argparse.BooleanOptionalAction, help="take the DC off every grey")
     add_flicker(parser, "auto")
 
 
@@ -105,7 +107,7 @@ def _last_line(record: CalibrationRecord) -> str:
     facts = [f"{record['rms_error']:.2f} grey levels RMS", *_flicker_facts(record)]
     if record["gamma_alone"] and record["command"] == "calibrate":
         facts.append("gamma alone")
-    unchecked = [check["name"] for check in record["checks"] if check["result"] == "unchecked"]
+    unchecked = [_named(check) for check in record["checks"] if check["result"] == "unchecked"]
     if len(unchecked) > 1:
         facts.append(f"not checked: {', '.join(unchecked[:-1])} and {unchecked[-1]}")
     elif unchecked:
@@ -115,6 +117,8 @@ def _last_line(record: CalibrationRecord) -> str:
         facts.append(f"kept as preset {record['preset']}")
     if record["command"] == "verify":
         facts.append(f"the codes are {'' if record['stored'] else 'not '}the stored ones")
+    elif record["stored"] and record["vcom_by"] == COMMAND:
+        facts.append("stored, but the calibrator's store was not verified")
     else:
         facts.append("stored and verified" if record["stored"] else "not stored")
     if record["locked"]:
@@ -122,6 +126,14 @@ def _last_line(record: CalibrationRecord) -> str:
     if record["error"]:
         facts.append(record["error"])
     return f"PASS{serial}{simulated}: {', '.join(facts)}"
+
+
+def _named(check: CheckEntry) -> str:
+    """An unchecked check's name, with its greys if it was made at the others."""
+    greys = check["unchecked_greys"]
+    if not 0 < len(greys) <= _MOST_GREYS_NAMED:
+        return check["name"]
+    return f"{check['name']} at grey {'/'.join(map(str, greys))}"
 
 
 def _flicker_facts(record: CalibrationRecord) -> list[str]:

@@ -15,31 +15,42 @@ from gammafs.lab.bench.diagnosis import turned_ends
 from gammafs.lab.bench.reader import Reader
 from gammafs.lab.bench.sweeper import Sweeper
 from gammafs.lab.gamma.full_search import Tuner
-from gammafs.lab.gamma.later_unit import FirstUnit, LikeUnit, TooDifferent, reference_greys
+from gammafs.lab.gamma.later_unit import (
+    FirstUnit,
+    LikeUnit,
+    TooDifferent,
+    reference_greys,
+    swings_out_of_line,
+)
+from gammafs.lab.gamma.tap_check import TapCheck
 from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.panel_model import Reading, Scale
 from gammafs.lab.maths.targets import Target
 from gammafs.lab.meters import NoFlicker, TooDark
-from gammafs.lab.vcom.balance import Flickers
+from gammafs.lab.vcom import balance
 from gammafs.lab.vcom.base import Vcom
 from gammafs.lab.vcom.chip import ChipVcom, reach_of
-from gammafs.lab.vcom.grey_flicker import NO_FLICKER, Patterns, check_light
+from gammafs.lab.vcom.grey_flicker import NO_FLICKER, Patterns, check_light, is_near_an_end
 from gammafs.lab.vcom.search import CREEP_VOLTS, VcomDoesNotFollow, VcomSearch
+from gammafs.lab.vcom.tap_dc import Flickers
 from gammafs.lab.vcom.valley import FlatFlicker, Minimum, NoMinimum
-from gammafs.lab.verdict import checks
-from gammafs.lab.verdict.checks import FAIL, Check
+from gammafs.lab.verdict import checks, dc_checks
 from gammafs.lab.verdict.evidence import (
     NOT_REACHED,
+    SHORT_WAY,
     Creep,
     Ended,
     Evidence,
     Grade,
     GreyFlicker,
+    Null,
+    Rough,
     Unread,
     nulls_of,
 )
-from gammafs.lab.verdict.limits import BANDING_LEVELS, GIVEN, Limits
-from gammafs.lab.verdict.loop import decide
+from gammafs.lab.verdict.limits import BANDING_LEVELS, Limits
+from gammafs.lab.verdict.loop import decide, verdict
+from gammafs.lab.verdict.outcome import FAIL, Check, left_out
 
 # About how many readings each step takes, for the count that the operator sees.
 _VCOM_READINGS = 10
@@ -54,9 +65,8 @@ _MAYBE_ALIKE = 1 / 3
 _BALANCED_VOLTS = 0.04
 # How often the readings for the verdict are taken, while the taps move or VCOM creeps.
 _MOST_ROUNDS = 8
-# How often a later unit is balanced on the short way, if it still flickers.
-_SHORT_BALANCES = 2
-_SHORT_WAY = Unread("a later unit on the short way is not measured for it")
+# How often a unit is balanced because it would fail otherwise.
+_MOST_MENDS = 3
 CANDELAS = "cd/m2"
 
 
@@ -81,6 +91,8 @@ class Plan:
     light_unit: str = CANDELAS
     # Gives what moves VCOM, if that is no chip's output.
     other_vcom: Callable[[Ladder], Vcom] | None = None
+    # If the chips are in another picture mode than the one that they are judged for, that in words.
+    other_mode: str | None = None
 
     def vcoms(self, ladder: Ladder) -> list[Vcom]:
         """What may move the panel's VCOM, from the ladder's present codes."""
@@ -145,6 +157,7 @@ class Calibration:
         self.evidence = Evidence()
         # Whether this unit was not balanced, since that could have hidden a leak.
         self._may_leak = False
+        self._mends = 0
         # Without VCOM nothing shows --inversion to be wrong, so only a first unit's is used.
         self.patterns = Patterns(
             station, plan.first.inversion if plan.first and ladder else AUTO, plan.flicker_noise
@@ -154,7 +167,9 @@ class Calibration:
             self._ladder = copy.copy(ladder)
         self._reader, self._plan, self._say = station, plan, say
         given = {"rms_error": plan.tolerance} if plan.limits is None else plan.limits
-        self.limits = Limits(plan.target.white, plan.grey, given, bool(station.candelas))
+        self.limits = Limits(
+            plan.target.white, plan.grey, given, bool(station.candelas), other_mode=plan.other_mode
+        )
         usual_black = None
         if first := plan.first:
             grade = first.grade(plan.target, station.candelas)
@@ -163,6 +178,7 @@ class Calibration:
                 self.limits,
                 first=grade,
                 first_nulls=nulls_of(first.flickers),
+                first_roughs=first.roughs,
                 has_firsts_unit=first.light_unit == plan.light_unit,
             )
         self._sweeper = Sweeper(station, plan.target.white, usual_black)
@@ -178,6 +194,11 @@ class Calibration:
         return flickers if isinstance(flickers, Sequence) else ()
 
     @property
+    def tap_dc(self) -> Sequence[GreyFlicker]:
+        dc = self.evidence.dc
+        return dc if isinstance(dc, Sequence) else ()
+
+    @property
     def checks(self) -> list[Check]:
         """Every check that applies, as far as the run got."""
         return checks.judge(self.evidence, self.limits)
@@ -186,12 +207,11 @@ class Calibration:
         """Drop the evidence that `_judge` measures anew. What is known of the pins stays."""
         evidence = self.evidence
         self.minimum = None
-        evidence.grade = evidence.flickers = evidence.vcom = NOT_REACHED
-        evidence.survey = evidence.stepped = (
-            _SHORT_WAY if evidence.pins == _SHORT_WAY else NOT_REACHED
-        )
+        evidence.grade = evidence.flickers = evidence.vcom = evidence.dc = NOT_REACHED
+        evidence.survey = SHORT_WAY if evidence.pins == SHORT_WAY else NOT_REACHED
+        evidence.swings_off = {}
         if self.gamma_alone:
-            evidence.vcom = evidence.stepped = Unread(self.gamma_alone)
+            evidence.vcom = evidence.dc = Unread(self.gamma_alone)
 
     @contextlib.contextmanager
     def _checking(self, name: str) -> Iterator[None]:
@@ -270,26 +290,88 @@ class Calibration:
             self._search_fully()
             return
         self._say("fitting the gamma to the first unit's")
-        self.evidence.pins = _SHORT_WAY
+        self.evidence.pins = SHORT_WAY
         try:
             self._fit_to(plan.first)
         except TooDifferent as why:
-            self._reader.warn(f"this unit is unlike the first ({why}), so it got the full search")
+            unlike = f"this unit is unlike the first ({why})"
+            self._reader.warn(unlike, "unlike")
             self.evidence = Evidence()
             self._forget_readings()
             self._ladder.set(self._ladder.start)
+            if flickers := self._flickers(plan.first.normally_white):
+                self._look_for_faulty_pins(flickers)
+            self._reader.warn(f"{unlike}, so it got the full search", "unlike")
             self._search_fully()
+
+    def _look_for_faulty_pins(self, flickers: Flickers) -> None:
+        """Raise if a tap's DC shows a fault, before the full search can tune its signs away."""
+        self._say("measuring each tap's DC")
+        taps, suspect = self._plan.taps, 0
+
+        def measure() -> list[Check]:
+            nonlocal suspect
+            self._forget_readings()
+            with self._checking("vcom"):
+                minimum = flickers.search.prove(afresh=True)
+            read = flickers.for_verdict(minimum, with_dc=True)
+            dc = self.evidence.dc = flickers.dc_of_taps(read, self._sweeper)
+            self._ladder.outputs.check_held()
+            check = dc_checks.faulty_pin(dc, self.limits)
+            suspect = min(taps, key=lambda tap: abs(tap - (check.grey or 0)))
+            return [dc_checks.dc(dc, self.limits)] * (check.suspects_unit or check.blames_first)
+
+        def examine() -> None:
+            self._examine()
+            # A pin that is stuck or open leaves DC too, and then it can be named.
+            self._reader.stage = "trying the taps"
+            trial = TapCheck(self._sweeper, self._ladder, self._sweeper.sweep(taps), taps)
+            with self._checking("pins"):
+                trial.run_tap(taps.index(suspect), normally_white=flickers.order < 0)
+
+        decide(measure, examine)
+
+    def _examine(self) -> None:
+        self._forget_readings()  # If the bench proves faulty, they say nothing of the unit.
+        self._sweeper.examine()
 
     @property
     def _lacks_balance(self) -> bool:
-        """Whether a given limit for flicker is all that fails, and balancing could meet it.
+        """Whether flicker or DC is all that fails, and balancing could meet those limits.
 
-        Balancing cannot lower the flicker of VCOM's grey.
+        Balancing cannot lower the flicker that VCOM's grey has without DC.
         """
-        failed = [(check.name, check.source) for check in self.checks if check.result == FAIL]
-        return failed == [("flicker", GIVEN)] and bool(
-            self.minimum and self.minimum.flicker <= self.limits.given["flicker"]
-        )
+        failed = {check.name for check in self.checks if check.result == FAIL}
+        at_vcom = next((one for one in self.flickers if one.grey == self._plan.grey), None)
+        if not (at_vcom and failed and failed <= {"flicker", "dc"}):
+            return False
+        if isinstance(at_vcom.null, Null):
+            at_vcom = replace(at_vcom, percent=at_vcom.null.least)
+        return checks.flicker_at(at_vcom, self.limits).result != FAIL
+
+    def _mend(self, flickers: Flickers) -> bool:
+        """Balance a unit that would fail for the lack of that. Returns whether a tap moved."""
+        plan, dc = self._plan, self.evidence.dc
+        may_balance = plan.balance or (plan.first and plan.first.is_balanced)
+        if not (may_balance and self._lacks_balance) or isinstance(dc, Unread):
+            return False
+        if self._mends == _MOST_MENDS:
+            return False
+        if balance.may_leak(dc, self.limits):
+            self._may_leak = True
+            return False
+        self._mends += 1
+        self._say("balancing the taps")
+        self._reader.planned += 2 * (len(plan.taps) - 2)
+        before = flickers.middles
+        self._may_leak = not balance.balance_inner(flickers, dc)
+        has_moved = not np.allclose(flickers.middles, before)
+        if not (has_moved or self._may_leak):
+            self._mends = _MOST_MENDS
+            self._reader.warn(
+                "balancing can move no tap any nearer, so this design may need a wider limit"
+            )
+        return has_moved
 
     def _search_fully(self) -> None:
         """Tune by the full search, balance if that is asked for, and judge the unit."""
@@ -298,16 +380,18 @@ class Calibration:
         tuner = self._search(try_ends=True)
         flickers = self._flickers(tuner.normally_white)
         if flickers and flickers.search.vcom.is_users and not plan.first:
-            flickers.check_step()
+            balance.check_step(flickers)
         if flickers and plan.balance:
             self._say("balancing the taps")
             reader.planned += _BALANCE_READINGS_A_TAP * len(plan.taps)
-            self._may_leak = not flickers.balance(self.limits)
+            self._may_leak = not balance.balance(flickers)
         if plan.balance and not self._may_leak:
             # Black and white have moved too, so no earlier reading holds.
             self._sweeper = Sweeper(reader, plan.target.white)
             self._say("tuning the gamma again")
             tuner = self._search(try_ends=False)
+            if flickers and balance.has_greys_between_taps(flickers):
+                balance.balance_inner(flickers)
         greys = reference_greys(plan.taps, tuner.judged_greys)
         reader.planned += len(greys) + 1
         if self.vcom:
@@ -320,6 +404,8 @@ class Calibration:
             self.evidence.survey = grade or NOT_REACHED
             best_of_taps = len(plan.taps) if tuner.is_at_best and not plan.first else 0
             self.limits = replace(self.limits, best_of_taps=best_of_taps)
+            if plan.first:
+                self.evidence.swings_off = self._swings_off(plan.first)
             return grade
 
         try:
@@ -327,6 +413,14 @@ class Calibration:
         finally:
             if self.vcom and not plan.first:
                 self._warn_of_dc()
+
+    def _swings_off(self, first: FirstUnit) -> dict[int, float]:
+        """By tap, how far the present swing is out of line. Near an end, light fixes no swing."""
+        taps, order = self._plan.taps, -1 if first.normally_white else 1
+        swings = self._ladder.swings(self._ladder.outputs.now)[::order]
+        inner = [at for at, tap in enumerate(taps) if not is_near_an_end(tap, taps[-1])]
+        off = swings_out_of_line([swings[at] for at in inner], [first.swings[at] for at in inner])
+        return {taps[at]: volts for at, volts in zip(inner, off, strict=True)}
 
     def _fit_to(self, first: FirstUnit) -> None:
         """Tune by the short way, and judge the unit. Raises TooDifferent if it is unlike."""
@@ -352,41 +446,19 @@ class Calibration:
         like.search()
         if flickers:
             flickers.search.expect_move(flickers.likely_vcom_volts(first.swings) - before_volts)
+
+        def follow_balance() -> None:
+            assert flickers
+            like.place()
+            flickers.search.expect_no_dc()
+
         if flickers and plan.balance:
-            self._judge(conclude, flickers, self._balance_like_first(like, flickers))
-        else:
-            self._judge(conclude, flickers)
-
-    def _balance_like_first(self, like: LikeUnit, flickers: Flickers) -> Callable[[], bool]:
-        """Balance the taps by the short way. Returns a `mend` for `_judge`.
-
-        That function balances once more if the unit still needs it, and says whether it did.
-        """
-        tries = 0
-
-        def balance() -> bool:
-            nonlocal tries
-            if tries and not self._lacks_balance:
-                return False
-            if tries == _SHORT_BALANCES and not flickers.was_near:
-                raise TooDifferent("the short way could not balance it")
-            if tries == _SHORT_BALANCES:
-                self._reader.warn(
-                    "every grey's DC is under one step of the taps, so this design may need a "
-                    "wider limit for flicker"
-                )
-                return False
-            tries += 1
-            self._reader.planned += 2 * (len(self._plan.taps) - 2)
-            self._may_leak = not flickers.balance_like_first(self.limits)
+            self._say("balancing the taps")
+            self._reader.planned += 2 * (len(plan.taps) - 2)
+            self._may_leak = not balance.balance_inner(flickers)
             if not self._may_leak:
-                like.place()
-                flickers.search.expect_no_dc()
-            return True
-
-        self._say("balancing the taps")
-        balance()
-        return balance
+                follow_balance()
+        self._judge(conclude, flickers, follow_balance)
 
     def _search(self, try_ends: bool) -> Tuner:
         """Run a new Tuner's search. With `try_ends`, prove every pin and the meter's range."""
@@ -404,20 +476,18 @@ class Calibration:
     def _flickers(self, normally_white: bool) -> Flickers | None:
         if not self.vcom:
             return None
-        usual = self.limits.first_nulls
-        return Flickers(self.vcom, self._ladder, self._plan.taps, normally_white, usual)
+        return Flickers(self.vcom, self._ladder, self._plan.taps, normally_white, self.limits)
 
     def _judge(
         self,
         conclude: Callable[[], Grade | None],
         flickers: Flickers | None,
-        mend: Callable[[], bool] = lambda: False,
+        after_mend: Callable[[], None] = lambda: None,
     ) -> None:
         """Take the readings for the verdict, and raise unless every check passes.
 
         `conclude` reads and grades the greys. It may move the taps, and returns None if it has not
-        read them since. `mend` may move the taps once all is read, and says whether all must be
-        read again.
+        read them since. `after_mend` is called if the taps had to be balanced.
         """
         self._say("verifying")
         plan = self._plan
@@ -426,7 +496,8 @@ class Calibration:
             self._forget_readings()
             if flickers:
                 self._read_until_still(conclude, flickers)
-                if mend():
+                if self._mend(flickers):
+                    after_mend()
                     return measure()
             while not self.grade:
                 self.evidence.grade = conclude() or NOT_REACHED
@@ -439,13 +510,11 @@ class Calibration:
                 self.evidence.flickers = self.patterns.read(plan.taps, self.limits, is_needed)
             return self.checks
 
-        def examine() -> None:
-            self._forget_readings()  # If the bench proves faulty, they say nothing of the unit.
-            self._sweeper.examine()
-
-        decide(measure, examine)
+        failure = verdict(measure, self._examine)
         if self._may_leak:
             self._reader.warn("this unit was not balanced itself, since that could hide a leak")
+        if failure:
+            raise failure
         for sentence in checks.warnings(self.evidence, self.limits):
             self._reader.warn(sentence)
 
@@ -459,7 +528,7 @@ class Calibration:
         # The code that was proved on the present taps, before it was seen to creep.
         crept_from = None
         for number in range(1, _MOST_ROUNDS + 1):
-            evidence.flickers = evidence.stepped = evidence.vcom = NOT_REACHED
+            evidence.flickers = evidence.dc = evidence.vcom = NOT_REACHED
             with self._checking("vcom"):
                 minimum = self.minimum = search.prove(afresh=bool(self.tuner) or number > 1)
             codes = dict(outputs.now)
@@ -468,9 +537,8 @@ class Calibration:
                 crept_from = None
                 continue
             with_dc = bool(self.tuner) or "dc" in limits.given
-            read, is_stepped = flickers.for_verdict(minimum, limits, with_dc)
-            evidence.flickers = read
-            evidence.stepped = read if is_stepped else _SHORT_WAY
+            read = evidence.flickers = flickers.for_verdict(minimum, with_dc)
+            evidence.dc = flickers.dc_of_taps(read, self._sweeper)
             creep = evidence.vcom = search.creep(minimum)
             outputs.check_held()
             if isinstance(creep, Unread):
@@ -504,12 +572,13 @@ class Calibration:
             else:
                 warn(f"{kept}; calibrate the first unit with --balance")
         unproved = {
-            measured.grey: checks.why_no_null(measured)
-            for measured in flickers
-            if measured.grey not in dc
+            measured.grey: dc_checks.why_no_null(measured)
+            for measured in self.tap_dc
+            if not isinstance(measured.null, Null | Rough)
+            and not is_near_an_end(measured.grey, self._plan.taps[-1])
         }
         if self._plan.balance and unproved:
-            warn(f"some of the balance is unproved: {checks.left_out(unproved)}")
+            warn(f"some of the balance is unproved: {left_out(unproved)}")
 
 
 class Audit(Calibration):

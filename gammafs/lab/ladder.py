@@ -176,10 +176,9 @@ class Ladder:
         ]
 
     def go_back(self, codes: Codes) -> None:
-        """Go back to the swings of these earlier codes. A shift that came since then stays."""
-        now = self.outputs.now
-        is_shifted = any(codes[pin] != now[pin] for pin in self.pairs[-1].pins)
-        self.set(self.codes_for(self.swings(codes)) if is_shifted else codes)
+        """Go back to the swings of these earlier codes. Middles that have moved since then stay."""
+        is_centred = all(pair.is_centred(codes) for pair in self.pairs)
+        self.set(codes if is_centred else self.codes_for(self.swings(codes)))
 
     def _check_middles(self, swings: Sequence[float]) -> None:
         """Raise if the pairs' middles are far apart.

@@ -27,7 +27,7 @@ OTHER_RIGS = {
     "EL5225 pair, 7 taps": (["high", "low"], RIGS["ISL76534, 7 taps"][1]),
     "EL5525, 7 taps": (["single"], RIGS["ISL76534, 7 taps"][1]),
 }
-EVERY_RIG = ALL_RIGS | OTHER_RIGS
+EVERY_RIG = ALL_RIGS | OTHER_RIGS | {"ISL76534, 5 taps": (["cluster"], [0, 64, 128, 192, 255])}
 
 
 def pins(middles, swings):

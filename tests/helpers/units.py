@@ -47,6 +47,8 @@ FAULTS = {
 class Unit(benches.Result):
     worst_error: float
     worst_dc_mv: float
+    # The true DC at each tap, on the codes that the run left.
+    tap_dc_mv: dict[int, float]
 
     @property
     def readings(self):
@@ -83,7 +85,8 @@ def _calibrate(board, kind, design, number, faults, **options):
     result = benches.run(board, panel, "calibrate", *benches.RIGS[RIG][0], **options)
     light = np.array(panel.true_luminance(GREYS))
     errors = benches.GAMMA.grey((light - light[0]) / (light[-1] - light[0])) - GREYS
-    return Unit(*vars(result).values(), np.abs(errors).max(), benches.worst_dc_mv(panel))
+    dc = {tap: 1000 * (panel.true_vcom(tap) - panel.vcom_volts) for tap in benches.RIGS[RIG][1]}
+    return Unit(*vars(result).values(), np.abs(errors).max(), benches.worst_dc_mv(panel), dc)
 
 
 def first(board, kind, design, number=1, balance=False, **faults):
@@ -95,6 +98,17 @@ def first(board, kind, design, number=1, balance=False, **faults):
 def later(board, kind, design, first, number, options=None, **faults):
     benches.set_codes(board, first.record["codes"])
     return _calibrate(board, kind, design, number, faults, like=first.record, **options or {})
+
+
+def each_pin_faulty(board, kind, design, first, **meter):
+    """Later units, with a leak of 8% at each pin in turn, and with each pin bridged to the next."""
+    (label,), taps = benches.RIGS[RIG]
+    for pin in range(1, 2 * len(taps) + 1):
+        yield later(board, kind, design, first, pin + 1, leak=[pin], leak_share=0.08, **meter)
+    for pin in range(1, 2 * len(taps)):
+        board.chip(label).set("shorted", f"OUT{pin} OUT{pin + 1}")
+        yield later(board, kind, design, first, pin + 1, **meter)
+    board.chip(label).set("shorted", "none")
 
 
 def every_fault(board, benches_count):

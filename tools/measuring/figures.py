@@ -16,6 +16,7 @@ import numpy as np
 from gammafs.lab.simulation.panel import KINDS
 from gammafs.testing import Board
 from tests.helpers import benches, boards_vcom, panels, sweeps, units
+from tests.helpers.verdicts import checks
 
 TUNE_HEADER = "RMS before", "after", "with exact taps", "ratio", "worst ratio", "over the bound"
 
@@ -249,6 +250,25 @@ def bad_units(board, args):
     )
 
 
+def faulty_pins(board, args):
+    """Returns the number of taps that passed with over 200 mV of DC, and were not named."""
+    runs = []
+    for kind in KINDS:
+        for design in range(max(1, args.seeds // 50)):
+            meter = {"least_light": (5, 0.5)[design % 2]}
+            first = units.first(board, kind, design, balance=True, **meter)
+            runs += units.each_pin_faulty(board, kind, design, first, **meter)
+    passed, rows = [run for run in runs if run.passed], []
+    for tap in runs[0].tap_dc_mv:
+        records = [run.record for run in passed if abs(run.tap_dc_mv[tap]) > 200]
+        named = [tap in checks(record)["dc"]["unchecked_greys"] for record in records]
+        rows.append([tap, sum(named), len(named) - sum(named)])
+    table(["tap", "passed with over 200 mV: named", "not named"], rows)
+    readings = np.median([run.readings for run in runs if not run.passed])
+    table(["units", "passed", "a failure's median readings"], [[len(runs), len(passed), readings]])
+    return sum(row[-1] for row in rows)
+
+
 def balance(board, args):
     """Returns the number of units that failed."""
     rows = []
@@ -356,6 +376,7 @@ PARTS = {
     "line-time": line_time,
     "sound-units": sound_units,
     "bad-units": bad_units,
+    "faulty-pins": faulty_pins,
     "balance": balance,
     "own-balance": own_balance,
     "board-vcom": board_vcom,

@@ -14,12 +14,13 @@ from gammafs.inversions import INVERSIONS
 from gammafs.lab import default_tolerance
 from gammafs.lab.gamma.later_unit import FirstUnit
 from gammafs.lab.maths.panel_model import Reading
-from gammafs.lab.vcom.balance import at_minimum
+from gammafs.lab.vcom.tap_dc import at_minimum
 from gammafs.lab.vcom.valley import Minimum
 from gammafs.lab.verdict.evidence import (
     NOT_REACHED,
     GreyFlicker,
     Null,
+    Rough,
 )
 from gammafs.records import WiredChip
 from gammafs.text import decode, quote, read_limited
@@ -138,6 +139,7 @@ def _decode(name: str, record: _Watched) -> FirstUnitRecord:
     vcom_by = record.get("vcom_by", CHIP if record.get("vcom") else None)
     if vcom_by not in {CHIP, TAPS, COMMAND, None}:
         raise ValueError(f"{quote(vcom_by)} is unknown")
+    is_balanced = _of(bool, record.get("balanced", False))
     return FirstUnitRecord(
         name=name,
         about={"serial": _text(record["serial"]), "time": _text(record["time"])},
@@ -154,12 +156,15 @@ def _decode(name: str, record: _Watched) -> FirstUnitRecord:
             unit,
             inversion if inversion in INVERSIONS else AUTO,
             _of(float, record.get("vcom_step_volts") or 0.0),
+            _roughs(record.get("tap_dc", [])),
+            is_balanced,
         ),
         panel_name=_of(str, record.get("panel_name") or "") or None,
         has_set_vcom=bool(record.get("vcom")),
-        is_balanced=_of(bool, record.get("balanced", False)),
+        is_balanced=is_balanced,
         vcom_by=vcom_by,
         vcom_code=_of(int, record.table("vcom")["after"]["code"]) if vcom_by == TAPS else 0,
+        preset=_text(record.get("preset")),
     )
 
 
@@ -209,6 +214,23 @@ def _flickers(record: Mapping[str, Any], settings: Settings) -> list[GreyFlicker
     if has_vcom and settings.grey not in greys:
         raise ValueError("VCOM's grey is missing")
     return [_grey_flicker(grey, entry) for grey, entry in zip(greys, entries, strict=True)]
+
+
+def _roughs(entries: Any) -> dict[int, Rough]:
+    """Decode the rough DCs of `tap_dc`. The others are in `flickers` too."""
+    roughs = {}
+    for entry in _list_of(dict, entries):
+        if entry["by"] in ("light", "rough flicker"):
+            dc_volts, doubt_volts, least, wall, kick_volts = (
+                _of(float, entry[key])
+                for key in ("dc_volts", "doubt_volts", "least", "wall", "kick_volts")
+            )
+            if not (abs(dc_volts) <= 2 and doubt_volts >= 0):
+                raise ValueError(f"a DC of {dc_volts:g} V within {doubt_volts:g} V cannot be")
+            by_light = entry["by"] == "light"
+            rough = Rough(dc_volts, doubt_volts, by_light, least, wall, kick_volts)
+            roughs[_of(int, entry["grey"])] = rough
+    return roughs
 
 
 def _flicker_at_minimum(states: Any, grey: int | None) -> list[GreyFlicker]:

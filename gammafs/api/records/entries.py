@@ -10,14 +10,24 @@ from gammafs.client.tree import Device
 from gammafs.lab.maths.panel_model import Reading
 from gammafs.lab.vcom.search import VcomSearch
 from gammafs.lab.vcom.valley import Minimum
-from gammafs.lab.verdict.checks import Check
-from gammafs.lab.verdict.evidence import OVER_RANGE, TOO_DARK, Grade, GreyFlicker, Null, Unread
+from gammafs.lab.verdict.evidence import (
+    OVER_RANGE,
+    TOO_DARK,
+    Bracket,
+    Grade,
+    GreyFlicker,
+    Null,
+    Rough,
+    Unread,
+)
+from gammafs.lab.verdict.outcome import Check
 from gammafs.parts import PARTS
 from gammafs.records import (
     CheckEntry,
     GreyError,
     GreyFlickerEntry,
     Sweep,
+    TapDcEntry,
     VcomState,
     VcomStates,
     WiredChip,
@@ -44,6 +54,7 @@ def check_entry(check: Check) -> CheckEntry:
         "source": one_of(check.source, "given", "default", "first unit", None),
         "grey": check.grey,
         "note": check.note,
+        "unchecked_greys": list(check.unchecked_greys),
     }
 
 
@@ -81,6 +92,29 @@ def flicker_entry(one: GreyFlicker, limit: float | None) -> GreyFlickerEntry:
         "too_dark": one.percent == TOO_DARK,
         "limit": limit,
         "over_range": one.percent == OVER_RANGE,
+    }
+
+
+def tap_dc_entry(one: GreyFlicker) -> TapDcEntry:
+    """Describe what is known of one grey's DC."""
+    null = one.null
+    placed = null if isinstance(null, Null | Rough) else None
+    rough = null if isinstance(null, Rough) else None
+    most = (
+        _finite(float(max(-null.low_volts, null.high_volts))) if isinstance(null, Bracket) else None
+    )
+    by = "flicker" if placed or most is not None else None
+    if rough:
+        by = "light" if rough.by_light else "rough flicker"
+    return {
+        "grey": one.grey,
+        "by": one_of(by, "flicker", "rough flicker", "light", None),
+        "dc_volts": float(placed.dc_volts) if placed else None,
+        "most_volts": most,
+        "doubt_volts": float(placed.doubt_volts) if placed else None,
+        "kick_volts": _finite(placed.kick_volts) if placed else None,
+        "least": rough.least if rough else None,
+        "wall": rough.wall if rough else None,
     }
 
 

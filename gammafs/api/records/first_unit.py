@@ -76,6 +76,8 @@ class FirstUnitRecord:
     # What moved its VCOM, and the code that it ended at.
     vcom_by: str | None = None
     vcom_code: int = 0
+    # The preset that its codes were kept as.
+    preset: str | None = None
 
     def complete(self, spec: Spec, devices: Sequence[Device]) -> Spec:
         """Return the spec, with the first unit's settings for those that it lacks.

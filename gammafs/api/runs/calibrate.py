@@ -17,13 +17,14 @@ from gammafs.api.records.entries import (
     flicker_entry,
     grey_entries,
     sweep_entries,
+    tap_dc_entry,
     vcom_states,
 )
 from gammafs.api.records.first_unit import FirstUnitRecord, light_unit
 from gammafs.api.records.unit_log import UnitLog
 from gammafs.api.runs.base import Run
 from gammafs.api.runs.steps import check_meter, note_kind, tapped_chips, target_of, tolerance_of
-from gammafs.api.storing import OnlyWarnings, check_locks, check_serial
+from gammafs.api.storing import OnlyWarnings, check_locks, check_serial, stripped
 from gammafs.client.change import codes_problem
 from gammafs.client.custody import add_error
 from gammafs.client.files import clear_picture
@@ -43,6 +44,8 @@ from gammafs.lab.verdict.checks import flicker_at
 from gammafs.lab.verdict.evidence import TOO_DARK, GreyFlicker
 from gammafs.lab.verdict.limits import Limits
 from gammafs.records import Blame, CalibrationRecord, GreyFlickerEntry, one_of
+from gammafs.stored_format import FIRST_YEAR
+from gammafs.text import quote
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Order:
     serial: str | None = None
     store: bool = False
     log: str | os.PathLike[str] | None = None
-    balance: bool = False
+    balance: bool | None = None
     report: str | os.PathLike[str] | None = None
     preset: str | None = None
     lock: bool = False
@@ -77,6 +80,7 @@ class Calibrating:
         self, run: Run[CalibrationRecord], order: Order, say: Callable[[str], None]
     ) -> None:
         """`say` gets a line for each stage."""
+        order = replace(order, serial=stripped(order.serial))
         self.run, self.order, self.say = run, order, say
         # What has been measured so far, once the readings have begun.
         self.calibration: Calibration | None = None
@@ -136,11 +140,17 @@ class Calibrating:
             if self._log.warning:
                 run.warn(self._log.warning)
         check_serial(order.serial)
-        if not isinstance(order.balance, bool):
+        if not isinstance(order.balance, bool | None):
             raise BadInput("balance: give True or False")
+        if int(run.record["time"][:4]) < FIRST_YEAR:
+            run.warn(
+                f"this computer's clock says {run.record['time']}, so the unit's time is wrong"
+            )
         if order.report is not None:
             self._report = UnitReport(os.fspath(order.report))
-        spec = run.describe(chips=order.labels, vcom=order.vcom, **order.settings)
+        spec = run.describe(
+            chips=order.labels, vcom=order.vcom, balance=order.balance, **order.settings
+        )
         first = None if order.like is None else read_reference(order.like)
         if first:
             spec = run.spec = first.complete(spec, spec.devices(run.tree()))
@@ -151,7 +161,7 @@ class Calibrating:
     ) -> tuple[Reader, Plan]:
         """Open the meter and the screen. Returns them, and the plan with the meter's unit."""
         run = self.run
-        reader = run.open(wiring, needs_flicker=self.order.balance)
+        reader = run.open(wiring, needs_flicker=plan.balance)
         check_meter(reader, plan.target)
         in_candelas = reader.candelas is not None
         run.record["in_candelas"] = in_candelas
@@ -171,6 +181,8 @@ class Calibrating:
             check_locks(devices, order.lock)
         elif order.lock:
             raise BadInput("--lock locks what the run has stored; give --store or --preset too")
+        self.warn_of_other_serial(devices)
+        self._warn_of_used_serial(devices)
         plan = self.make_plan(devices, spec, first)
         if first:
             first.check_vcom_given(spec)
@@ -212,6 +224,25 @@ class Calibrating:
         if order.store or order.preset is not None:
             self._store(outputs)
 
+    def warn_of_other_serial(self, devices: Sequence[Device]) -> None:
+        """Warn if a chip is another unit's, as when a label was scanned and no unit was changed."""
+        serial = self.order.serial
+        for device in devices if serial else ():
+            if (stored := _stored_serial(device) or serial) != serial:
+                names = f"{quote(stored)}, and not {quote(serial)}"
+                self.run.warn(f"{device.label} was stored with the serial number {names}")
+
+    def _warn_of_used_serial(self, devices: Sequence[Device]) -> None:
+        """Warn if the log has passed a unit under this serial number, and this one is not that."""
+        serial = self.order.serial
+        if not (self._log and self._log.earlier_passes) or serial in map(_stored_serial, devices):
+            return
+        if not self._log.has_passed({device.label: device.codes() for device in devices}):
+            self.run.warn(
+                f"the log has a PASS for {quote(serial)} already, and this unit has neither that "
+                "serial number nor those codes; two units may have one label"
+            )
+
     def make_plan(
         self, devices: Sequence[Device], spec: Spec, first: FirstUnitRecord | None
     ) -> Plan:
@@ -222,17 +253,18 @@ class Calibrating:
                 raise BadInput(f"{first.name} is of a simulated panel, and these chips are real")
             run.record["like"] = first.about
             vcom_chips = [chip for chip in vcom_chips if first.makes_vcom[devices.index(chip)]]
-        if self.order.balance and not vcom_chips and spec.vcom_by(devices) in (None, CHIP):
-            raise BadInput(
-                "--balance steps VCOM to find each grey's DC, and no chip makes VCOM; give --vcom "
-                "taps, or --vcom command:CMD"
-            )
-        if self.order.balance and first and not first.is_balanced:
-            raise BadInput(
-                f"--balance needs a first unit that was balanced, and {first.name} is not "
-                "balanced; calibrate a new first unit with --balance"
-            )
-        run.record["balanced"] = first.is_balanced if first else self.order.balance
+        with spec.blaming("balance"):
+            if spec.balance and not vcom_chips and spec.vcom_by(devices) in (None, CHIP):
+                raise BadInput(
+                    "--balance steps VCOM to find each grey's DC, and no chip makes VCOM; give "
+                    "--vcom taps, or --vcom command:CMD"
+                )
+            if spec.balance and first and not first.is_balanced:
+                raise BadInput(
+                    f"--balance needs a first unit that was balanced, and {first.name} is not "
+                    "balanced; calibrate a new first unit with --balance"
+                )
+        run.record["balanced"] = first.is_balanced if first else spec.balance
         plan = Plan(
             sorted(spec.taps),
             target_of(run),
@@ -244,7 +276,7 @@ class Calibrating:
             first.flicker_noise if first else None,
             first.unit if first else None,
             spec.limits,
-            self.order.balance,
+            spec.balance,
         )
         run.record["settings"] = {
             "gamma": spec.gamma,
@@ -253,7 +285,7 @@ class Calibrating:
             "inversion": plan.inversion,
             "grey": plan.grey,
             "reach": plan.reach_volts,
-            "balance": self.order.balance,
+            "balance": spec.balance,
             "worst_error": spec.limits.get("worst_error"),
             "flicker": spec.limits.get("flicker"),
             "white": spec.limits.get("white"),
@@ -312,6 +344,7 @@ class Calibrating:
         record["flickers"] = [
             _flicker_with_limit(flicker, calibration.limits) for flicker in calibration.flickers
         ]
+        record["tap_dc"] = list(map(tap_dc_entry, calibration.tap_dc))
         if search:
             record["wiring"]["vcom"] = [search.device.label] if search.device else []
             record["inversion"] = search.inversion
@@ -352,6 +385,7 @@ class Calibrating:
                 # It goes first, so that no unit gets its serial number without its VCOM.
                 calibrator.store()
                 kept.append(f"{calibrator.name} has stored its code {calibrator.code}")
+                run.warn(f"the store of {calibrator.name} was not verified; a power cycle shows it")
             if order.store:
                 run.record["store"] = store(signals=Signals(), lock=order.lock)
                 run.record["stored"] = True
@@ -363,6 +397,11 @@ class Calibrating:
             elif not calibrator:
                 raise
             raise Failure("; ".join([f"the store failed: {failure}", *kept])) from None
+
+
+def _stored_serial(device: Device) -> str | None:
+    """The serial number of a chip's last store. A daemon before 0.4.0 keeps none."""
+    return device.eeprom_info().get("SERIAL") if device.has("eeprom_info") else None
 
 
 def _flicker_with_limit(flicker: GreyFlicker, limits: Limits) -> GreyFlickerEntry:

@@ -7,9 +7,6 @@ from gammafs.api.runs.steps import check_meter, note_kind, tapped_chips, target_
 from gammafs.errors import Failure
 from gammafs.lab.gamma.full_search import Tuner
 from gammafs.lab.ladder import Ladder
-from gammafs.lab.verdict.checks import rms_error
-from gammafs.lab.verdict.limits import Limits
-from gammafs.lab.verdict.loop import failure_of
 from gammafs.records import TuneRecord
 
 
@@ -47,12 +44,9 @@ def tune(
     if not outcome.improved:
         run.lines.append(f"the old codes again: {outcome.verdict}")
         left = "the old codes were better, and are set"
-    # If this check fails, the Tuner has examined the bench already, as `failure_of` needs.
-    limits = Limits(outcome.verdict.scale.target.white, given={"rms_error": tolerance})
-    check = rms_error(outcome.verdict, limits)
-    if failure := failure_of([check]):
+    if failure := outcome.failure:
         run.lines.append(f"FAILED: {left}")
-        kept = run.record["kept"]
-        return type(failure)(f"{check.note}; the {kept} codes are the better ones, and are left")
+        kept, why = run.record["kept"], str(failure).removeprefix("rms_error: ")
+        return type(failure)(f"{why}; the {kept} codes are the better ones, and are left")
     run.lines.append(f"passed, within {tolerance:.3g} grey levels RMS: {left}, and not yet stored")
     return None

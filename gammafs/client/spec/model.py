@@ -80,6 +80,8 @@ class Spec:
     path: str | None = None
     # For each key that is not at its default, the option or the place in a file that gave it.
     origins: Mapping[str, str] = field(default_factory=dict)
+    # Earlier releases took the fields above by position, so a later key comes here.
+    balance: bool = _key("panel", values.flag, False)
 
     def overridden(self, **options: object) -> Self:
         """A copy with these options in place of its values. None or an empty list is no option."""

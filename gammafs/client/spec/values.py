@@ -118,6 +118,13 @@ def one_of(*choices: str) -> Callable[[object], str]:
     return parse
 
 
+def flag(value: object) -> bool:
+    """True or false, which a file may also have in quotes."""
+    if isinstance(value, bool):
+        return value
+    return one_of("true", "false")(value) == "true"
+
+
 def name(value: object) -> str:
     """A short line of printable text, such as a panel's or a station's name."""
     text = _text(value) if isinstance(value, str | int) and not isinstance(value, bool) else ""

@@ -164,13 +164,14 @@ def check_rising(readings: Sequence[Reading], white: float) -> None:
 
 
 def luminances(station: Reader) -> list[Reading]:
-    """Returns the readings of flat greys, as the meter gave them."""
-    return [Reading(e["grey"], e["luminance"]) for e in station.readings if "inversion" not in e]
+    """Returns the readings of flat greys with VCOM in its place, as the meter gave them."""
+    plain = (e for e in station.readings if "inversion" not in e and "code" not in e)
+    return [Reading(entry["grey"], entry["luminance"]) for entry in plain]
 
 
 def first_white(station: Reader) -> float:
-    """The run's first reading of luminance, which is taken to be of white."""
-    return float(next(entry["luminance"] for entry in station.readings if "luminance" in entry))
+    """The run's first reading of white."""
+    return max(luminances(station), key=lambda reading: reading.grey).luminance
 
 
 def examine(station: Reader, white: int) -> Checkup:

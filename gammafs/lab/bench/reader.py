@@ -112,15 +112,19 @@ class Reader:
                 self._warnings.clear()
                 reset()
 
-    def luminance(self, grey: int, patient: bool = False, pattern: str = "") -> float:
+    def luminance(
+        self, grey: int, patient: bool = False, pattern: str = "", code: int | None = None
+    ) -> float:
         """Show a grey, and return its luminance.
 
         If `patient`, the panel gets twice the time to settle. `pattern` names an inversion, whose
-        flicker pattern lights half of the pixels.
+        flicker pattern lights half of the pixels. `code` is VCOM's, if that is off its place.
         """
         entry: MeterReading = {"stage": self.stage, "grey": grey}
         if pattern:
             entry["inversion"] = pattern
+        if code is not None:
+            entry["code"] = code
         try:
             value = self._read(entry, self.meter.luminance, 2 if patient else 1)
         except OverRange as error:

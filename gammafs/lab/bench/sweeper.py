@@ -128,6 +128,11 @@ class Sweeper:
         self.station.stage = stage
 
     @property
+    def present_black(self) -> float:
+        """What the meter would read at black now, going by the last reading of white."""
+        return self.black * self._whites[-1] / self.white
+
+    @property
     def levels(self) -> Levels:
         return Levels(self.black, self.white)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gammafs.client.outputs import Codes, Output
+from gammafs.errors import Failure
 from gammafs.lab import DEFAULT_TOLERANCE
 from gammafs.lab.bench.diagnosis import turned_ends
 from gammafs.lab.bench.reader import Reader
@@ -16,8 +17,11 @@ from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.fit import Floats
 from gammafs.lab.maths.panel_model import PanelModel, Reading, Scale, placed
 from gammafs.lab.maths.targets import Target
-from gammafs.lab.verdict.checks import pins
+from gammafs.lab.verdict.checks import pins, rms_error
 from gammafs.lab.verdict.evidence import Grade
+from gammafs.lab.verdict.limits import Limits
+from gammafs.lab.verdict.loop import verdict
+from gammafs.lab.verdict.outcome import Check
 
 # Where in each step between samples the passes look, so that each sees new greys.
 _SHIFT = 0.33
@@ -46,6 +50,8 @@ class Outcome:
     codes: Codes
     # If the old codes are left instead: a sweep of them that had no part in that choice.
     old_again: Grade | None = None
+    # The verdict on the codes that are left, if they are over the tolerance.
+    failure: Failure | None = None
 
     @property
     def improved(self) -> bool:
@@ -186,17 +192,33 @@ class Tuner:
 
     def conclude(self, is_verdict: bool = True) -> Outcome:
         """Verify, and go on for a while if that fails. Leaves the codes that the verdict is of."""
-        before, after = self._passes[0], self._verify()
+        after, outcomes = self._verify_and_go_on(), list[Outcome]()
+        if not is_verdict:
+            return self._leave_better(after)
+        limits = Limits(self._target.white, given={"rms_error": self._tolerance})
+
+        def measure() -> list[Check]:
+            if outcomes:  # The bench has been examined since.
+                self._ladder.go_back(after.codes)
+            outcomes.append(self._leave_better(self._verify() if outcomes else after))
+            return [rms_error(outcomes[-1].verdict, limits)]
+
+        failure = verdict(measure, self._sweeper.examine)
+        self._warn(outcomes[-1].verdict.warnings())
+        return replace(outcomes[-1], failure=failure)
+
+    def _verify_and_go_on(self) -> _Pass:
+        after = self._verify()
         if self._fails(after):
             after = self._go_on(after)
         best = min(self._passes[1:], key=lambda earlier: earlier.grade.rms_error)
         if best.codes != after.codes and clearly_worse(after.grade, best.grade):
-            after = self._keep_better(after, best.codes)
-        if self._fails(after) and not self._sweeper.careful:
-            self._sweeper.examine()
-            after = self._verify()
+            return self._keep_better(after, best.codes)
+        return after
 
-        old_again = None
+    def _leave_better(self, after: _Pass) -> Outcome:
+        """Leave the codes of `after`, which are set, or else go back to the starting ones."""
+        before, old_again = self._passes[0], None
         if after.codes == before.codes:
             old_again = after.grade
         elif clearly_worse(after.grade, before.grade) or (
@@ -204,9 +226,7 @@ class Tuner:
         ):
             self._ladder.go_back(before.codes)
             old_again = self._verify().grade
-        outcome = Outcome(self.normally_white, before.grade, after.grade, after.codes, old_again)
-        self._warn(outcome.verdict.warnings() if is_verdict else [])
-        return outcome
+        return Outcome(self.normally_white, before.grade, after.grade, after.codes, old_again)
 
     def survey(self, greys: Sequence[int]) -> Grade:
         """Read these greys too, and return the grade of them with the last verification's."""

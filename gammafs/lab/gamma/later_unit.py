@@ -8,8 +8,8 @@ Only greys that the first unit was read at are looked at, so no figure is the mo
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -21,7 +21,7 @@ from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.fit import Floats
 from gammafs.lab.maths.panel_model import Reading, Scale, placed
 from gammafs.lab.maths.targets import Target
-from gammafs.lab.verdict.evidence import Grade, GreyFlicker
+from gammafs.lab.verdict.evidence import Grade, GreyFlicker, Rough
 
 # How units are expected to differ, as standard deviations.
 _THRESHOLD_VOLTS = 0.04
@@ -71,6 +71,9 @@ class FirstUnit:
     inversion: str = "auto"
     # How far the next higher code raised its VCOM, if that is known.
     vcom_step_volts: float = 0.0
+    # Its DC at the taps where flicker could not place that exactly.
+    roughs: Mapping[int, Rough] = field(default_factory=dict)
+    is_balanced: bool = False
 
     @property
     def swings(self) -> Sequence[float]:
@@ -85,6 +88,14 @@ class FirstUnit:
     def final(self) -> list[Reading]:
         """The readings that were taken on the first unit's final codes."""
         return [reading for reading in self.readings if reading.swings == self.swings]
+
+
+def swings_out_of_line(own: Sequence[float], firsts: Sequence[float]) -> list[float]:
+    """For each tap, how far its swing is from what the first unit's and its other taps predict."""
+    usual = np.array(firsts)
+    spread = _THRESHOLD_VOLTS**2 + _GAIN**2 * np.outer(usual, usual)
+    inverse = np.linalg.inv(spread + _TAP_VOLTS**2 * np.eye(len(usual)))
+    return list(inverse @ (own - usual) / np.diag(inverse))
 
 
 def reference_greys(taps: Sequence[int], known: Sequence[int] = ()) -> list[int]:

@@ -12,9 +12,9 @@ from gammafs.errors import Failure
 from gammafs.lab.bench.sweeper import Sweeper
 from gammafs.lab.ladder import Ladder
 from gammafs.lab.maths.panel_model import Reading, placed
-from gammafs.lab.verdict import checks
 from gammafs.lab.verdict.evidence import Ended
 from gammafs.lab.verdict.loop import decide
+from gammafs.lab.verdict.outcome import Check, ended
 
 # The trial takes each inner tap this far towards its neighbour.
 _TRIAL = 0.3
@@ -103,6 +103,12 @@ class TapCheck:
         for at, side in [*product((0, len(self._taps) - 1), (0, 1)), *self._unseen]:
             self._try_alone(at, side)
 
+    def run_tap(self, at: int, normally_white: bool) -> None:
+        """Try both pins of one tap, and no other."""
+        self._pairs = self._ladder.pairs[:: -1 if normally_white else 1]
+        for side in (0, 1):
+            self._try_alone(at, side)
+
     def _trial_codes(self) -> tuple[int, Codes]:
         """The way that the trial moves the inner taps, and the codes for it.
 
@@ -165,14 +171,14 @@ class TapCheck:
             suspects_unit=True,
         )
 
-        def measure() -> list[checks.Check]:
+        def measure() -> list[Check]:
             self._sweeper.station.stage = f"trying tap {self._taps[at]}"
             is_steep = _FLAT_LEVELS < self._level(at) < 255 - _FLAT_LEVELS
             follows = (self._try_near if is_steep else self._try_far)(at, side)
             self._ladder.set(self._ladder.start)
             if follows is None:
                 self.unproved.append(name)
-            return [checks.ended("pins", stuck)] if follows is False else []
+            return [ended("pins", stuck)] if follows is False else []
 
         decide(measure, self._sweeper.examine)
 

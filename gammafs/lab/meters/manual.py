@@ -39,7 +39,7 @@ class ManualMeter:
         """Prepare the question for the coming reading, and the range of likely answers."""
         self._coming = coming
         self._where = f"Reading {count}, grey {coming['grey']}. "
-        if "code" in coming:
+        if "code" in coming and "inversion" in coming:
             self._likely = _likely_flicker(coming, earlier)
         else:
             self._likely = _likely_luminance(coming, earlier)
@@ -100,8 +100,9 @@ def _likely_flicker(coming: MeterReading, earlier: Sequence[MeterReading]) -> tu
 
 
 def _is_plain(entry: MeterReading) -> bool:
-    """Whether a reading is of a flat grey, and not of a pin being tried far from its place."""
-    return "inversion" not in entry and not entry["stage"].startswith("trying tap ")
+    """Whether a reading is of a flat grey, with no pin or VCOM tried far from its place."""
+    is_tried = "code" in entry or entry["stage"].startswith("trying tap ")
+    return "inversion" not in entry and not is_tried
 
 
 def _likely_luminance(coming: MeterReading, earlier: Sequence[MeterReading]) -> tuple[float, float]:

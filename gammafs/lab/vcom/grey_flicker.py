@@ -20,7 +20,8 @@ from gammafs.lab.verdict.evidence import (
     GreyFlicker,
     Unread,
 )
-from gammafs.lab.verdict.limits import SURE_SIGMAS, Limits
+from gammafs.lab.verdict.limits import SAME_GREY, SURE_SIGMAS, Limits
+from gammafs.lab.verdict.outcome import FAIL
 
 # Within this share of the grey scale from black or white, a panel hardly flickers.
 _MARGIN = 1 / 16
@@ -28,12 +29,14 @@ _MARGIN = 1 / 16
 _FAR = 3 / 16
 # The grey at this share from such an end is read too.
 _SPARE = 1 / 8
-# Greys within this share of the scale of each other count as one.
-_SAME_GREY = 1 / 64
 # A pattern lights half of the panel, and so does a flat grey that is lower by this factor.
 _HALF_LIT = 0.73
 
 NO_FLICKER = Unread("the meter cannot read flicker")
+
+
+def is_near_an_end(grey: int, white: int) -> bool:
+    return not round(_MARGIN * white) <= grey <= round((1 - _MARGIN) * (white + 1))
 
 
 def flicker_greys(taps: Sequence[int], vcom_grey: int) -> list[int]:
@@ -49,7 +52,7 @@ def flicker_greys(taps: Sequence[int], vcom_grey: int) -> list[int]:
     if max(greys) < (1 - _FAR) * white:
         greys.add(round((1 - _SPARE) * (white + 1)))
     return sorted(
-        {vcom_grey, *(grey for grey in greys if abs(grey - vcom_grey) > _SAME_GREY * (white + 1))}
+        {vcom_grey, *(grey for grey in greys if abs(grey - vcom_grey) > SAME_GREY * (white + 1))}
     )
 
 
@@ -105,7 +108,7 @@ def read_greys(
     for at, (dark, lit) in enumerate(pairwise(flickers), 1):
         if dark.percent == TOO_DARK and lit.percent != TOO_DARK and lit.grey in at_taps:
             darkest = lit
-            while darkest.grey - dark.grey > _SAME_GREY * (white + 1):
+            while darkest.grey - dark.grey > SAME_GREY * (white + 1):
                 between = read((darkest.grey + dark.grey) // 2)
                 if between.percent == TOO_DARK:
                     dark = between
@@ -173,7 +176,7 @@ class Patterns:
             if is_needed or any("flicker" in entry for entry in self._reader.readings):
                 raise
             return Unread(str(failure))
-        if checks.flicker(flickers, limits).result != checks.FAIL:
+        if checks.flicker(flickers, limits).result != FAIL:
             return flickers
         return [with_background(self._reader, measured, self._noise) for measured in flickers]
 

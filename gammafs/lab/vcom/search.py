@@ -15,7 +15,6 @@ from gammafs.lab.meters import TooDark
 from gammafs.lab.vcom.base import Vcom, overlap
 from gammafs.lab.vcom.valley import BeyondReach, FlatFlicker, Minimum, ShallowFlicker, Valley
 from gammafs.lab.vcom.valley_fit import MOST_CODES_OFF, WALL
-from gammafs.lab.verdict import checks
 from gammafs.lab.verdict.evidence import (
     OVER_RANGE,
     TOO_DARK,
@@ -28,6 +27,7 @@ from gammafs.lab.verdict.evidence import (
     Unread,
 )
 from gammafs.lab.verdict.loop import decide
+from gammafs.lab.verdict.outcome import Check, ended
 
 # The first step of the walk away from the starting code.
 _FIRST_STEP_VOLTS = 0.04
@@ -56,7 +56,7 @@ _WALL_VOLTS = 0.08
 # It is read no higher up than this flicker, since it levels off there.
 _WALL_PERCENT = 50
 # That valley is like the first unit's if its slope is within this factor.
-_LIKE_SLOPE = 1.35
+LIKE_SLOPE = 1.35
 # Its lowest point must also be within this share of the way to a wall. A valley whose lowest point
 # is beyond a wall fails one test or the other.
 _BETWEEN = 0.6
@@ -167,7 +167,7 @@ class VcomSearch:
         self.vcom.set(code)
         below, above = (math.sqrt(max(wall**2 - usual.least**2, 0)) for wall in walls)
         slope = (below + above) / (2 * away * self.step_volts)
-        if not 1 / _LIKE_SLOPE < slope / usual.slope < _LIKE_SLOPE:
+        if not 1 / LIKE_SLOPE < slope / usual.slope < LIKE_SLOPE:
             return None
         place = (below - above) / (below + above)
         if abs(place) < _BETWEEN:
@@ -288,7 +288,7 @@ class VcomSearch:
         """Run a step of the search. If it finds no valley, raise a failure that says why."""
         results, code = list[Returned](), self.code
 
-        def measure() -> list[checks.Check]:
+        def measure() -> list[Check]:
             try:
                 results.append(step())
             except BeyondReach as beyond:
@@ -297,7 +297,7 @@ class VcomSearch:
                 stuck = self._why_flat(flat)
                 self.vcom.set(code)
                 self._valley = self._new_valley()
-                return [checks.ended("vcom", stuck)]
+                return [ended("vcom", stuck)]
             return []
 
         decide(measure, self._examine, VcomDoesNotFollow)

@@ -5,20 +5,21 @@ than the meter scatters is unchecked.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gammafs.lab import default_tolerance
+from gammafs.lab.verdict.dc_checks import dc, dc_of_each, leak, unlike_unmeasured
 from gammafs.lab.verdict.evidence import (
     DICOM_GREYS,
+    NOT_ON_FIRST,
     NOT_READ,
     OVER_RANGE,
     TOO_DARK,
-    Bracket,
     Creep,
     Ended,
     Evidence,
@@ -27,67 +28,34 @@ from gammafs.lab.verdict.evidence import (
     GreyFlicker,
     Null,
     Unread,
-    nulls_of,
 )
 from gammafs.lab.verdict.limits import (
     DEFAULT,
     FIRST_UNIT,
     GIVEN,
-    LATER_FLICKER_PERCENT,
-    MOST_DC_VOLTS,
     SURE_SIGMAS,
-    Limit,
     Limits,
-    Margin,
     contrasts_of,
 )
-
-# A check's result.
-PASS = "pass"
-FAIL = "fail"
-UNCHECKED = "unchecked"
-
-_WHOSE = {GIVEN: "the limit", DEFAULT: "the default limit", FIRST_UNIT: "the first unit's limit"}
+from gammafs.lab.verdict.outcome import (
+    FAIL,
+    PASS,
+    UNCHECKED,
+    Check,
+    at_most,
+    ended,
+    failed,
+    left_out,
+    not_made,
+    over_all,
+    passing,
+)
 
 # Greys are alike if they rise by less than this share of what they should.
 _ALIKE = 1 / 7
 # A sound cell's greys may be alike if they show within this share of black or white.
 _FLAT_END = 0.04
-# A later unit's flicker leaves its DC in doubt if it takes this much more DC to explain it.
-_DOUBTFUL_DC_VOLTS = Margin(times=1.1, plus=0.035)
-# A sound grey's kick-back is this near to the line through all greys' kick-backs.
-_OFF_LINE_VOLTS = 0.032
-# Kick-back may bend away from that line by this share of the line's rise besides.
-_BEND = 0.07
-# A line through fewer greys than this would hide one that is off it.
-_LINE_GREYS = 4
-# A first unit's kick-back bends alike. With that taken off, a later unit's is this near to a line.
-_OFF_USUAL_VOLTS = 0.036
-# A poor chip's offsets can put a later unit this far off the line.
-_POOR_CHIP_VOLTS = 0.07
-# A poor chip is borne while no grey keeps more DC than this.
-_MILD_DC_VOLTS = 0.09
-
 Measured = TypeVar("Measured")
-
-
-@dataclass(frozen=True)
-class Check:
-    """The outcome of one check, which is one line of a unit's verdict."""
-
-    name: str
-    result: str
-    value: float | None = None
-    limit: float | None = None
-    # Where the limit is from, and the grey that the value is of.
-    source: str | None = None
-    grey: int | None = None
-    # Why it failed, or could not be checked.
-    note: str | None = None
-    # Whether it failed by more than a sound bench could explain.
-    suspects_unit: bool = False
-    # Whether a flicker was read, but may be all the meter's own noise.
-    in_noise: bool = False
 
 
 def judge(evidence: Evidence, limits: Limits) -> list[Check]:
@@ -105,58 +73,59 @@ def judge(evidence: Evidence, limits: Limits) -> list[Check]:
     checks = [
         of(evidence.grade, rms_error),
         of(evidence.grade, worst_error),
-        of(evidence.flickers, flicker),
+        of(_readable(evidence, limits), flicker),
         of(evidence.grade, white),
         of(evidence.grade, contrast),
         of(evidence.vcom, vcom),
         of(evidence.pins, pins),
         bands,
-        of(evidence.stepped, dc),
+        of(evidence.dc, dc),
     ]
     if isinstance(evidence.grade, Grade) and evidence.grade.scale.target.is_dicom:
         checks.append(of(evidence.survey, contrast_response))
     if evidence.likeness:
         checks.append(Check("likeness", PASS, *evidence.likeness, DEFAULT))
-    return checks
+    if unlike := unlike_unmeasured(evidence.swings_off, _seen_sound(evidence, limits)):
+        checks.append(unlike)
+    return _excused(checks, limits)
 
 
-def ended(name: str, step: Ended | Unread) -> Check:
-    """The check for a step that gave no measurement: unchecked if unread, and else failed."""
-    if isinstance(step, Unread):
-        return _unchecked(name, step.why)
-    return Check(name, FAIL, note=step.why, suspects_unit=step.suspects_unit)
+def _is_too_dark(measured: GreyFlicker, limits: Limits) -> bool:
+    return measured.percent == TOO_DARK or flicker_at(measured, limits).in_noise
 
 
-def _unchecked(name: str, why: str) -> Check:
-    return Check(name, UNCHECKED, note=why)
+def _readable(evidence: Evidence, limits: Limits) -> Sequence[GreyFlicker] | Ended | Unread:
+    """The flicker to judge. If the taps' DC is judged, that answers for greys that are too dark."""
+    flickers = evidence.flickers
+    if isinstance(flickers, Sequence) and isinstance(evidence.dc, Sequence):
+        return [measured for measured in flickers if not _is_too_dark(measured, limits)] or flickers
+    return flickers
 
 
-def _passing(name: str, value: float | None, limit: Limit, grey: int | None = None) -> Check:
-    """A check that passes, for the caller to fail if the value is beyond the limit."""
-    return Check(name, PASS, value, limit.value, limit.source, grey)
+def _seen_sound(evidence: Evidence, limits: Limits) -> list[int]:
+    """The taps of `swings_off` whose DC was measured, or whose flicker is too low for much DC."""
+    each = dc_of_each(evidence.dc, limits) if isinstance(evidence.dc, Sequence) else []
+    greys = [check.grey or 0 for check in each if check.value is not None]
+    for measured in evidence.flickers if isinstance(evidence.flickers, Sequence) else ():
+        without_dc = limits.for_flicker(replace(measured, grey=limits.vcom_grey)).value or 0
+        if isinstance(measured.percent, float) and measured.percent <= without_dc:
+            greys.append(measured.grey)
+    return [tap for tap in evidence.swings_off if any(limits.is_same_grey(tap, g) for g in greys)]
 
 
-def _failed(check: Check, what: str, cause: str = "", suspects_unit: bool = False) -> Check:
-    """Fail a check, with a note of `what`, the limit and the `cause`.
-
-    `what` has the value, and ends with the side of the limit that it is on, such as "over".
-    """
-    note = f"{what} {_WHOSE[str(check.source)]} of {check.limit:.4g}{cause}"
-    return replace(check, result=FAIL, note=note, suspects_unit=suspects_unit)
-
-
-def _at_most(check: Check, doubt: float, what: str, cause: str = "") -> Check:
-    """Hold a check's value to its limit. `doubt` is how much of the value may be the meter's."""
-    over = float(check.value or 0) - float(check.limit or 0)
-    if over > doubt:
-        return _failed(check, what, cause, suspects_unit=True)
-    if over > 0 and check.source == GIVEN:
-        return _failed(check, what, ", but the meter's scatter may explain that")
-    if over > 0:
-        return replace(
-            check, result=UNCHECKED, note="over the limit by less than the meter scatters"
-        )
-    return check
+def _excused(checks: list[Check], limits: Limits) -> list[Check]:
+    """Clear the unit of the failures that its reference explains, and name another mode."""
+    failures = [check for check in checks if check.result == FAIL]
+    excused = set()
+    if any(check.blames_first for check in failures):
+        excused = {"flicker", "dc"}
+    if limits.other_mode:
+        excused = {"flicker", "rms_error", "worst_error", "contrast_response"}
+        if last := next((check for check in failures[::-1] if check.name in excused), None):
+            checks[checks.index(last)] = replace(last, note=f"{last.note}; {limits.other_mode}")
+    return [
+        replace(check, suspects_unit=False) if check.name in excused else check for check in checks
+    ]
 
 
 def _no_better(limits: Limits) -> str:
@@ -172,7 +141,7 @@ def _no_better(limits: Limits) -> str:
 def rms_error(grade: Grade, limits: Limits) -> Check:
     """Check the RMS error over all greys."""
     error, tolerance = grade.rms_error, limits.tolerance
-    check = _passing("rms_error", error, limits.for_rms_error())
+    check = passing("rms_error", error, limits.for_rms_error())
     is_clear = error > math.hypot(tolerance, 1.5 * grade.uncertainty)
     from_first = check.source == FIRST_UNIT
     if error <= tolerance:
@@ -192,14 +161,14 @@ def worst_error(grade: Grade, limits: Limits) -> Check:
     """Check the grey that is furthest from its target."""
     at = grade.worst_place
     error, grey = abs(float(grade.errors[at])), int(grade.greys[at])
-    check = _passing("worst_error", error, limits.for_worst_error(), grey)
+    check = passing("worst_error", error, limits.for_worst_error(), grey)
     what = f"grey {grey} is {error:.1f} grey levels off, over"
     most = np.abs(grade.errors) + grade.doubts * (grade.greys <= grade.blind_grey)
     in_doubt = grade.greys[grade.read & (most > float(check.limit or 0)) & (grade.greys != grey)]
     # If the RMS error is over its limit too, that check has the hint.
     cause = _no_better(limits) if grade.rms_error <= limits.tolerance else ""
-    check = _at_most(check, SURE_SIGMAS * grade.doubts[at], what, cause)
-    return _over_all([check, *_unresolved(in_doubt)])
+    check = at_most(check, SURE_SIGMAS * grade.doubts[at], what, cause)
+    return over_all([check, *_unresolved(in_doubt)])
 
 
 def _unresolved(greys: Iterable[float]) -> list[Check]:
@@ -219,13 +188,13 @@ def contrast_response(grade: Grade, limits: Limits) -> Check:
     doubt = 100 * SURE_SIGMAS * math.sqrt(2) * grade.uncertainty / greys_apart
     what = f"DICOM's contrast response is up to {value:.0f}% off, over"
     check = Check("contrast_response", PASS, value, limits.given["contrast_response"], GIVEN)
-    return _at_most(check, doubt, what)
+    return at_most(check, doubt, what)
 
 
 def banding(grade: Grade, limits: Limits) -> Check:
     """Check the most levels that are lost among greys which look alike. It takes a close sweep."""
     if not (inner := away_from_ends(grade)).any():
-        return _unchecked("banding", "no grey lies between black and white")
+        return not_made("banding", "no grey lies between black and white")
     greys, doubts = grade.greys[inner], grade.doubts[inner]
     shown = greys + grade.errors[inner]
     # Each of these matrices has an entry for every two greys.
@@ -235,12 +204,12 @@ def banding(grade: Grade, limits: Limits) -> Check:
     doubt = SURE_SIGMAS * np.hypot(doubts, doubts[:, None]) * (lost > 0)
     at = np.unravel_index(np.argmax(lost - doubt), lost.shape)
     low, high = (int(greys[n]) for n in at)
-    check = _passing("banding", float(lost[at]), limits.for_banding())
+    check = passing("banding", float(lost[at]), limits.for_banding())
     what = f"greys {low} and {high} are {lost[at]:.1f} levels closer than they should be, over"
     cause = "; the string is shorted there, or a video bit is stuck"
-    check = _at_most(replace(check, grey=low if lost[at] else None), doubt[at], what, cause)
+    check = at_most(replace(check, grey=low if lost[at] else None), doubt[at], what, cause)
     as_black = (grade.greys > _FLAT_END * limits.white_grey) & (grade.greys <= grade.blind_grey / 2)
-    return _over_all([check, *_unresolved(grade.greys[as_black])])
+    return over_all([check, *_unresolved(grade.greys[as_black])])
 
 
 def away_from_ends(grade: Grade) -> NDArray[np.bool_]:
@@ -256,7 +225,7 @@ def white(grade: Grade, limits: Limits) -> Check:
     A failure never suspects the unit, since a probe that is askew reads the same.
     """
     light = float(grade.luminance[-1])
-    check = _passing("white", light, limits.for_white())
+    check = passing("white", light, limits.for_white())
     if check.source == DEFAULT and not limits.in_candelas:
         other = ", and is not the first unit's" if limits.first else ""
         why = f"the meter does not read cd/m2{other}; give --white in its unit"
@@ -264,17 +233,17 @@ def white(grade: Grade, limits: Limits) -> Check:
     if light >= float(check.limit or 0):
         return check
     cause = "; the backlight is dim, or the probe is filtered or off the panel"
-    return _failed(check, f"white reads {light:.4g}, under", cause)
+    return failed(check, f"white reads {light:.4g}, under", cause)
 
 
 def contrast(grade: Grade, limits: Limits) -> Check:
     """Check the ratio of white to black. Like `white`, it never suspects the unit."""
     least, seen, most = contrasts_of(grade)
-    check = _passing("contrast", seen, limits.for_contrast())
+    check = passing("contrast", seen, limits.for_contrast())
     limit = float(check.limit or 0)
     if (seen if check.source == GIVEN else most) < limit:
         cause = "; the panel leaks light, or other light reaches the probe"
-        return _failed(check, f"{seen:.0f}:1 is under", cause)
+        return failed(check, f"{seen:.0f}:1 is under", cause)
     if least < limit and (most > 2 * least or seen < limit):
         why = f"the meter resolves black too coarsely to show more than {least:.0f}:1"
         return replace(check, result=UNCHECKED, note=why)
@@ -287,7 +256,7 @@ def pins(unproved: Sequence[str], _: Limits | None = None) -> Check:
         f"{', '.join(unproved)} cannot be seen to follow: the limits and the taps' order let a "
         "pin move too little to change its grey"
     )
-    return _unchecked("pins", why) if unproved else Check("pins", PASS)
+    return not_made("pins", why) if unproved else Check("pins", PASS)
 
 
 def vcom(creep: Creep, _: Limits) -> Check:
@@ -300,47 +269,14 @@ def vcom(creep: Creep, _: Limits) -> Check:
     return replace(check, result=FAIL, note=note) if creep.volts > creep.most_volts else check
 
 
-def _lowest(flickers: Sequence[GreyFlicker]) -> float:
-    """The least flicker that was read at any grey."""
-    percents = (measured.percent for measured in flickers)
-    return min((percent for percent in percents if not isinstance(percent, Unread)), default=0)
-
-
 def flicker(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
     """Check the flicker of every grey that was read."""
-    return _over_all([flicker_at(measured, limits) for measured in flickers])
-
-
-def _over_all(each: Sequence[Check]) -> Check:
-    """Sum up the greys' checks by the worst of them. It passes only if no grey was left out."""
-
-    def rank(check: Check) -> tuple[bool, bool, float]:
-        share = (check.value or 0) / check.limit if check.limit else -1
-        return check.result == FAIL, check.suspects_unit, share
-
-    worst = max(each, key=rank)
-    unchecked = [check for check in each if check.result == UNCHECKED]
-    why_by_grey = {check.grey: str(check.note) for check in unchecked if check.grey}
-    if worst.result == FAIL or not why_by_grey:
-        return worst
-    return replace(worst, result=UNCHECKED, note=left_out(why_by_grey))
-
-
-def left_out(why_by_grey: Mapping[Any, str]) -> str:
-    """Word why greys were left out, as in "greys 32, 64 are too dark for the meter"."""
-    parts = []
-    for why in dict.fromkeys(why_by_grey.values()):
-        greys = [str(grey) for grey, reason in why_by_grey.items() if reason == why]
-        if len(greys) == 1:
-            parts.append(f"grey {greys[0]} is {why}")
-        else:
-            parts.append(f"greys {', '.join(greys)} are {why}")
-    return "; ".join(parts)
+    return over_all([flicker_at(measured, limits) for measured in flickers])
 
 
 def flicker_at(measured: GreyFlicker, limits: Limits) -> Check:
     """Check one grey's flicker."""
-    check = _passing("flicker", None, limits.for_flicker(measured), measured.grey)
+    check = passing("flicker", None, limits.for_flicker(measured), measured.grey)
     percent = measured.percent
     if not check.limit and limits.first_nulls and percent != TOO_DARK:
         return replace(check, result=UNCHECKED, note="not in the first unit's record")
@@ -357,7 +293,7 @@ def flicker_at(measured: GreyFlicker, limits: Limits) -> Check:
             check.source == GIVEN or (check.limit and measured.null == NOT_READ)
         ):
             what = f"grey {measured.grey} flickers by more than the meter reads, which may be over"
-            return _failed(check, what, "; the meter's range may be too short")
+            return failed(check, what, "; the meter's range may be too short")
         return replace(check, result=UNCHECKED, note=percent.why)
     return _flickers_at_most(replace(check, value=percent), measured.noise, limits)
 
@@ -369,19 +305,19 @@ def _flickers_at_most(check: Check, noise: FlickerNoise, limits: Limits, cause: 
         return check
     what = f"grey {check.grey} flickers by {value:.3g}%, over"
     if isinstance(background, Unread):
-        return _failed(check, what, f", but a flat grey to compare it with is {background.why}")
+        return failed(check, what, f", but a flat grey to compare it with is {background.why}")
     doubt = background + SURE_SIGMAS * noise.sigma(value)
     if background >= limit >= value - doubt:
         # At this light, no unit could be seen to pass.
         if check.grey == limits.vcom_grey:
-            return _failed(check, what, f"; {ripple_note(background)}")
+            return failed(check, what, f"; {ripple_note(background)}")
         return replace(check, result=UNCHECKED, value=None, note=TOO_DARK.why, in_noise=True)
     if value - doubt > limit and not (limits.sets_vcom or check.source == GIVEN):
-        return _failed(check, what, ", but VCOM may only need trimming")
+        return failed(check, what, ", but VCOM may only need trimming")
     if value - doubt > limit:
-        return _failed(check, what, cause, suspects_unit=True)
+        return failed(check, what, cause, suspects_unit=True)
     noisy = f"a flat grey reads {background:.2g}%, which with the meter's scatter"
-    return _failed(check, what, f", but {noisy} may explain the excess")
+    return failed(check, what, f", but {noisy} may explain the excess")
 
 
 def ripple_note(background: float) -> str:
@@ -393,129 +329,30 @@ def ripple_note(background: float) -> str:
     )
 
 
+def _is_as_on_first(check: Check, evidence: Evidence) -> bool:
+    """Whether `dc` left out only taps that the first unit did too, whose run has warned of them."""
+    if check.name != "dc" or isinstance(evidence.dc, Unread):
+        return False
+    nulls = {measured.grey: measured.null for measured in evidence.dc}
+    return {nulls[grey] for grey in check.unchecked_greys} == {NOT_ON_FIRST}
+
+
 def warnings(evidence: Evidence, limits: Limits) -> list[str]:
     """Warn of each limit that was given and not checked, and of a leak that is only a guess."""
+    unchecked = [check for check in judge(evidence, limits) if check.result == UNCHECKED]
     sentences = [
         f"the limit for {check.name} was not checked: {check.note}"
-        for check in judge(evidence, limits)
-        if check.result == UNCHECKED and check.name in limits.given
+        for check in unchecked
+        if check.name in limits.given and not _is_as_on_first(check, evidence)
     ]
-    if isinstance(evidence.stepped, Sequence):
-        guess = leak(evidence.stepped, limits)
+    if isinstance(evidence.dc, Sequence) and isinstance(evidence.flickers, Sequence):
+        dark = {one.grey: TOO_DARK.why for one in evidence.flickers if _is_too_dark(one, limits)}
+        if dark and "flicker" in limits.given and not limits.first:
+            sentences.append(f"{left_out(dark)}, so only the limit for dc holds there")
+        guess = leak(evidence.dc, limits)
         if guess.result == FAIL:
             advice = "unless other units show the same"
             if not limits.first:
                 advice += "; to find out, calibrate another as the first unit"
             sentences.append(f"dc: {guess.note}, {advice}")
     return sentences
-
-
-def doubts_dc(flickers: Sequence[GreyFlicker], limits: Limits) -> bool:
-    """Whether a grey may have enough more DC than the first unit's for a pin to be leaking."""
-    floor = _lowest(flickers)
-    for measured in flickers:
-        if measured.grey == limits.vcom_grey:
-            continue
-        usual = limits.firsts_flicker(measured.grey, floor, _DOUBTFUL_DC_VOLTS)
-        if not usual:
-            continue
-        percent = measured.percent
-        if percent == OVER_RANGE or (not isinstance(percent, Unread) and percent > usual):
-            return True
-    return False
-
-
-def dc(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
-    """Check that no grey's DC is too great, or out of line with the first unit's."""
-    each = dc_of_each(flickers, limits)
-    if len(_firsts_kicks(flickers, limits)) >= _LINE_GREYS:
-        line_check = leak(flickers, limits)
-        if line_check.result != PASS or "dc" not in limits.given:
-            each.append(line_check)
-    return _over_all(each)
-
-
-def dc_of_each(flickers: Sequence[GreyFlicker], limits: Limits) -> list[Check]:
-    """Check each grey's DC by itself."""
-    floor = LATER_FLICKER_PERCENT.widen(_lowest(flickers))
-    return [_dc_at(measured, floor, limits) for measured in flickers]
-
-
-def why_no_null(measured: GreyFlicker) -> str:
-    """Why the VCOM of this grey's least flicker was not found, in words for `left_out`."""
-    unread = measured.null.lowest if isinstance(measured.null, Bracket) else measured.null
-    return unread.why if isinstance(unread, Unread) else "without a clear minimum"
-
-
-def _dc_at(measured: GreyFlicker, floor: float, limits: Limits) -> Check:
-    """Check one grey's DC. At some VCOM, a sound grey flickers by less than `floor`."""
-    null, cause = measured.null, "; a pin leaks, or the taps need --balance"
-    check = _passing("dc", None, limits.for_dc(), measured.grey)
-    limit = float(check.limit or 0)
-    if isinstance(null, Null):
-        value = 1000 * abs(null.dc_volts)
-        what = f"grey {measured.grey} keeps {value:.0f} mV of DC, over"
-        return _at_most(replace(check, value=value), 1000 * null.doubt_volts, what, cause)
-    unchecked = replace(check, result=UNCHECKED, note=why_no_null(measured))
-    if isinstance(null, Unread):
-        return unchecked
-    # The null lies somewhere in a bracket, which gives the most DC and the least.
-    if (most := 1000 * max(-null.low_volts, null.high_volts)) <= limit:
-        return replace(check, value=most)
-    if (least := 1000 * max(null.low_volts, -null.high_volts)) > limit:
-        what = f"grey {measured.grey} keeps at least {least:.0f} mV of DC, over"
-        return _at_most(replace(check, value=least), 0, what, cause)
-    if most < math.inf or limit > 1000 * MOST_DC_VOLTS:
-        return unchecked
-    if isinstance(null.lowest, Unread):
-        what = (
-            f"grey {measured.grey} is {null.lowest.why} at any VCOM near by, so its DC may be over"
-        )
-        return _failed(check, what, f"{cause}, or the meter's range is too short")
-    if isinstance(flat := measured.noise.background, Unread) or null.lowest <= floor + flat:
-        return unchecked
-    what = f"no VCOM near by stops grey {measured.grey}'s flicker, so its DC is over"
-    return _failed(check, what, cause, suspects_unit=True)
-
-
-def _firsts_kicks(flickers: Sequence[GreyFlicker], limits: Limits) -> dict[int, float]:
-    """The first unit's kick-back, at each grey whose null is known on this unit too."""
-    kicks = {}
-    for grey in nulls_of(flickers):
-        usual = limits.first_null(grey)
-        if usual and usual.kick_volts is not None:
-            kicks[grey] = usual.kick_volts
-    return kicks
-
-
-def leak(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
-    """Check the grey whose kick-back, less the first unit's, is furthest from the others' line.
-
-    What is off that line is DC which a pin adds. Without a first unit's kick-back the line is a
-    guess, which may only warn.
-    """
-    nulls, usual_kicks = nulls_of(flickers), _firsts_kicks(flickers, limits)
-    allowed, least_limit = _OFF_USUAL_VOLTS, limits.given.get("dc", 0) / 1000
-    if len(usual_kicks) < _LINE_GREYS:
-        usual_kicks, allowed = dict.fromkeys(nulls, 0.0), _OFF_LINE_VOLTS
-    elif all(abs(null.dc_volts) <= _MILD_DC_VOLTS for null in nulls.values()):
-        least_limit = max(least_limit, _POOR_CHIP_VOLTS)
-    if len(usual_kicks) < _LINE_GREYS:
-        return _unchecked("dc", "the best VCOM was found for too few greys")
-    excess = [(grey, (nulls[grey].kick_volts or 0) - kick) for grey, kick in usual_kicks.items()]
-    greys, kicks = np.array(excess).T
-    line = np.vander(greys, 2)
-    # `pull @ kicks` is the straight line that fits the kicks best.
-    pull = line @ np.linalg.pinv(line)
-    allowed += _BEND * np.ptp(pull @ kicks)
-    # A grey draws the line towards itself, and the more so the nearer it is to an end.
-    off, left = np.abs(kicks - pull @ kicks), 1 - np.diag(pull)
-    at = int(np.argmax(off / np.sqrt(left)))
-    grey, off_mv = int(greys[at]), float(1000 * off[at] / left[at])
-    limit = round(1000 * max(allowed / left[at], least_limit))
-    check = Check(
-        "dc", PASS, off_mv, limit, GIVEN if limit == limits.given.get("dc") else DEFAULT, grey
-    )
-    what = f"the DC at grey {grey} is {off_mv:.0f} mV out of line with the others', over"
-    doubt = 1000 * max(null.doubt_volts for null in nulls.values())
-    return _at_most(check, doubt, what, "; a pin of the tap there leaks, or is loaded")

@@ -1,7 +1,7 @@
 """What the steps of a run have measured. What they could not is Unread, and never a number."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -34,6 +34,8 @@ OVER_RANGE = Unread("over the meter's range")
 TOO_DARK = Unread("too dark for the meter")
 NOT_REACHED = Unread("the run ended before this check")
 NOT_READ = Unread("not read")
+SHORT_WAY = Unread("not measured on a later unit's short way")
+NOT_ON_FIRST = Unread("left out, since the first unit's record has no DC there")
 
 
 @dataclass(frozen=True)
@@ -229,18 +231,42 @@ class Bracket:
 
 
 @dataclass(frozen=True)
+class Rough:
+    """A grey's DC from readings far to both sides of its null, as `vcom/rough_dc.py` takes them."""
+
+    dc_volts: float
+    # How much of that may be the meter's scatter.
+    doubt_volts: float
+    # Whether light was read. Otherwise flicker was.
+    by_light: bool
+    # What the meter read at the null, and on average to its sides.
+    least: float
+    wall: float
+    kick_volts: float | None = None
+
+
+@dataclass(frozen=True)
 class GreyFlicker:
     """One grey's flicker at the VCOM that is set, and what is known of its null."""
 
     grey: int
     percent: float | Unread
-    null: Null | Bracket | Unread = NOT_READ
+    null: Null | Rough | Bracket | Unread = NOT_READ
     noise: FlickerNoise = FlickerNoise()
 
 
 def nulls_of(flickers: Sequence[GreyFlicker]) -> dict[int, Null]:
     """Return the nulls that were placed, by their greys."""
     return {flicker.grey: flicker.null for flicker in flickers if isinstance(flicker.null, Null)}
+
+
+def kicks_of(nulls: Mapping[int, object]) -> dict[int, float]:
+    """Return the kick-back of each grey for which that is known."""
+    return {
+        grey: null.kick_volts
+        for grey, null in nulls.items()
+        if isinstance(null, Null | Rough) and null.kick_volts is not None
+    }
 
 
 @dataclass(frozen=True)
@@ -268,10 +294,13 @@ class Evidence:
     # The same grade, if its greys are so close together that a band would show.
     survey: Grade | Unread = NOT_REACHED
     flickers: Sequence[GreyFlicker] | Ended | Unread = NOT_REACHED
-    # The same greys, if VCOM was stepped through the minimum of each.
-    stepped: Sequence[GreyFlicker] | Unread = NOT_REACHED
+    # What is known of the DC of every tap, and of those greys between taps whose DC was found.
+    dc: Sequence[GreyFlicker] | Unread = NOT_REACHED
     vcom: Creep | Ended | Unread = NOT_REACHED
     # The pins that could not be seen to follow their codes.
     pins: Sequence[str] | Ended | Unread = NOT_REACHED
     # On the short way: the furthest that a grey was from the fit, and how far it might be.
     likeness: tuple[float, float] | None = None
+    # After a later unit's full search: by tap, the volts by which its swing is out of line with
+    # the first unit's.
+    swings_off: Mapping[int, float] = field(default_factory=dict)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gammafs.lab import default_tolerance
-from gammafs.lab.verdict.evidence import Grade, GreyFlicker, Null
+from gammafs.lab.verdict.evidence import Grade, GreyFlicker, Null, Rough
 
 # Where a limit is from.
 GIVEN = "given"
@@ -20,6 +20,8 @@ FIRST_UNIT = "first unit"
 
 # So many standard errors are put down to the meter.
 SURE_SIGMAS = 3
+# Greys within this share of the scale of each other count as one.
+SAME_GREY = 1 / 64
 
 
 class Margin(NamedTuple):
@@ -78,6 +80,10 @@ class Limits:
     vcom_step_volts: float = 0.0
     # The number of a first unit's taps, once they are known to be as well placed as they can be.
     best_of_taps: int = 0
+    # The first unit's DC at the taps where flicker could not place it exactly.
+    first_roughs: Mapping[int, Rough] = field(default_factory=dict)
+    # If the chips are in another picture mode than the one that they are judged for, that in words.
+    other_mode: str | None = None
 
     @property
     def level(self) -> float:
@@ -88,6 +94,9 @@ class Limits:
     def tolerance(self) -> float:
         """The limit for the RMS error, as a plain number."""
         return float(self.for_rms_error().value or 0)
+
+    def is_same_grey(self, one: int, other: int) -> bool:
+        return abs(one - other) <= SAME_GREY * (self.white_grey + 1)
 
     def _choose(self, name: str, default: float, from_first: float | None = None) -> Limit:
         """The given limit if there is one, or else the first unit's, or else the default."""
@@ -129,9 +138,16 @@ class Limits:
             from_first = _LATER_CONTRAST_SHARE * least
         return self._choose("contrast", _CONTRAST, from_first)
 
-    def for_dc(self) -> Limit:
-        """The limit for any grey's DC, in millivolts."""
-        return self._choose("dc", 1000 * MOST_DC_VOLTS)
+    def for_dc(self, measured: GreyFlicker) -> Limit:
+        """The limit for one grey's DC, in millivolts.
+
+        A later unit's default for flicker bounds the DC. Where that cannot, this takes its place.
+        """
+        usual = self.first_roughs.get(measured.grey) or self.first_nulls.get(measured.grey)
+        from_first = None
+        if usual and isinstance(measured.null, Rough):
+            from_first = round(1000 * min(_LATER_DC_VOLTS.widen(usual.dc_volts), MOST_DC_VOLTS))
+        return self._choose("dc", 1000 * MOST_DC_VOLTS, from_first)
 
     def for_flicker(self, measured: GreyFlicker) -> Limit:
         """The limit for one grey's flicker. A first unit has a default only at VCOM's grey."""

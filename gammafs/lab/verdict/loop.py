@@ -3,15 +3,15 @@
 from collections.abc import Callable, Sequence
 
 from gammafs.errors import Failure, UnitFault
-from gammafs.lab.verdict.checks import FAIL, Check
+from gammafs.lab.verdict.outcome import FAIL, Check
 
 
-def decide(
+def verdict(
     measure: Callable[[], Sequence[Check]],
     examine: Callable[[], object],
     blame: type[UnitFault] = UnitFault,
-) -> None:
-    """Raises if a check fails. A unit is blamed only if it fails on both sides of `examine`.
+) -> Failure | None:
+    """The failure, if a check fails. A unit is blamed only for failing on both sides of `examine`.
 
     `measure` takes fresh readings and checks them. `examine` raises if the bench is at fault.
     """
@@ -19,7 +19,16 @@ def decide(
     if any(check.suspects_unit for check in checks):
         examine()
         checks = measure()
-    if failure := failure_of(checks, blame):
+    return failure_of(checks, blame)
+
+
+def decide(
+    measure: Callable[[], Sequence[Check]],
+    examine: Callable[[], object],
+    blame: type[UnitFault] = UnitFault,
+) -> None:
+    """Raise the failure of `verdict`, if it has one."""
+    if failure := verdict(measure, examine, blame):
         raise failure
 
 

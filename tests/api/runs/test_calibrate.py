@@ -89,7 +89,7 @@ def test_a_later_unit_may_be_blank_and_is_verified_on_other_greys(blank, first):
     record = like(blank, first, "--store")
     panel = put_panel(blank, ISL, SEED, "va", unit=2)
     assert record["method"] == "like"
-    assert len(record["readings"]) <= 30
+    assert len(record["readings"]) <= 34
     assert record["rms_error"] == pytest.approx(true_rms(panel, GAMMA), abs=0.4)
     assert panel.vcom_volts == pytest.approx(panel.true_vcom(127), abs=0.02)
     assert blank.chip("cluster").eeprom == record["codes"]["cluster"]

@@ -67,9 +67,16 @@ def test_a_later_unit_is_stored_and_logged(rigs, part, first, tmp_path):
     assert part.unit.dc_mv < 17
     assert (record["vcom_by"], record["vcom_step_volts"]) == ("command", -0.017)
     assert record["vcom_command"] == f"'{part.path}'"
-    assert "a preset does not hold the code of" in record["warnings"][-1]
+    assert "a preset does not hold the code of" in record["warnings"][-2]
+    assert "was not verified" in record["warnings"][-1]
     (row,) = csv.DictReader((tmp_path / "log.csv").read_text().splitlines())
     assert (row["vcom_by"], row["vcom"]) == ("command", part["stored"])
+
+
+def test_the_last_line_does_not_call_a_calibrators_store_verified(rigs, part, first, tmp_path):
+    (path := tmp_path / "first.json").write_text(json.dumps(first))
+    said = gammafs(*part.argv("calibrate"), "--like", path, "--store", board=rigs).stdout
+    assert said.endswith(", stored, but the calibrator's store was not verified\n")
 
 
 def test_a_records_command_is_never_run(rigs, part, first):

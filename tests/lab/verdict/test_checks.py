@@ -8,7 +8,7 @@ import pytest
 
 from gammafs.lab.maths.panel_model import Reading, Scale
 from gammafs.lab.maths.targets import Target
-from gammafs.lab.verdict import checks
+from gammafs.lab.verdict import checks, dc_checks
 from gammafs.lab.verdict.evidence import (
     NOT_READ,
     OVER_RANGE,
@@ -101,7 +101,7 @@ def test_flicker_over_the_meters_range_is_judged_by_its_valley(valley, result):
 )
 def test_a_null_that_was_not_placed_is_judged_by_where_it_must_lie(null, result, suspects_unit):
     flickers = [GreyFlicker(64, OVER_RANGE, null, QUIET), GreyFlicker(127, 1.0, Null(0, 1, 500))]
-    check = checks.dc(flickers, FIRST)
+    check = dc_checks.dc(flickers, FIRST)
     assert (check.result, check.suspects_unit, check.limit) == (result, suspects_unit, 300)
 
 
@@ -123,7 +123,7 @@ def kicks(*millivolts):
     ids=["a leak", "a strong kick-back bends", "too few greys"],
 )
 def test_a_leak(millivolts, result):
-    assert checks.leak(kicks(*millivolts), FIRST).result == result
+    assert dc_checks.leak(kicks(*millivolts), FIRST).result == result
 
 
 def test_banding_lists_the_greys_that_read_as_black():
@@ -160,19 +160,19 @@ def test_a_vcom_that_is_not_moved_may_be_a_step_off():
 
 def test_the_first_units_floor_in_the_dark_is_no_dc():
     later = replace(FIRST, first_nulls={32: Null(0, 30, 300), 127: Null(0, 1, 300)})
-    assert not checks.doubts_dc([GreyFlicker(32, 31.0), GreyFlicker(127, 1.0)], later)
+    assert not dc_checks.doubts_dc([GreyFlicker(32, 31.0), GreyFlicker(127, 1.0)], later)
 
 
 @pytest.mark.parametrize(("given", "background"), [({"dc": 900}, 0.5), ({}, 58.0)])
 def test_a_grey_that_no_vcom_quiets_may_be_allowed_or_too_noisy(given, background):
     one = GreyFlicker(64, 70.0, Bracket(0.1, math.inf, 60), replace(QUIET, background=background))
-    check = checks.dc([one, GreyFlicker(127, 1.0, Null(0, 1, 500))], replace(FIRST, given=given))
+    check = dc_checks.dc([one, GreyFlicker(127, 1.0, Null(0, 1, 500))], replace(FIRST, given=given))
     assert check.result == "unchecked"
 
 
 def test_a_limit_for_dc_is_the_one_in_the_record():
     usual = {one.grey: one.null for one in kicks(800, 800, 800, 800, 800)}
-    check = checks.dc(
+    check = dc_checks.dc(
         kicks(800, 800, 830, 800, 800), replace(FIRST, first_nulls=usual, given={"dc": 20})
     )
     assert (check.result, check.limit) == ("pass", 20)

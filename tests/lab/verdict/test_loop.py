@@ -5,8 +5,8 @@ import contextlib
 import pytest
 
 from gammafs import BenchFault, Failure, UnitFault
-from gammafs.lab.verdict.checks import Check
 from gammafs.lab.verdict.loop import decide
+from gammafs.lab.verdict.outcome import Check
 
 SOUND, DOUBTFUL = Check("white", "pass"), Check("white", "fail", note="dim")
 SUSPECT = Check("pins", "fail", note="stuck", suspects_unit=True)
