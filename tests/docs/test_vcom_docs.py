@@ -18,6 +18,10 @@ I2CSET = """#!/bin/sh -e
 echo $(($4 / 2)) > "$PART/code"
 [ $(($4 % 2)) = 1 ] || cp "$PART/code" "$PART/eeprom"
 """
+# A store that took: the AD5110's `store_eeprom` reads as its wiper.
+CAT = """#!/bin/sh -e
+exec /bin/cat "${1%/*}/out_resistance0_raw"
+"""
 I2CGET = """#!/bin/sh -e
 [ "$*" = "-y 1 0x4f" ]
 printf '0x%02x\\n' $(($(cat "$PART/code") * 2 + 1))
@@ -56,12 +60,16 @@ def calibrated(board, script, code_file, step_volts):
     return one.record["vcom"]["after"]["code"]
 
 
-def test_the_script_for_an_iio_potentiometer(rigs, tmp_path):
+def test_the_script_for_an_iio_potentiometer(rigs, tmp_path, monkeypatch):
     (pot := tmp_path / "bus/i2c/devices/1-002f/iio:device3").mkdir(parents=True)
     script = program(tmp_path / "vcom", IIO.replace("/sys", str(tmp_path)))
+    cat = program(tmp_path / "cat", CAT)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     code = calibrated(rigs, script, pot / "out_resistance0_raw", 0.012)
     assert (pot / "out_resistance0_raw").read_text() == f"{code}\n"
     assert (pot / "store_eeprom").read_text() == "1\n"
+    cat.unlink()  # The EEPROM now reads 1, whatever the wiper is.
+    assert subprocess.run([script, "store"]).returncode == 1
 
 
 def test_the_script_for_i2cset(rigs, tmp_path, monkeypatch):
