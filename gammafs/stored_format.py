@@ -20,6 +20,8 @@ NO_PRESET = "none"
 NAME_KEYS = ("SERIAL", "PANEL")
 REFERENCE_KEYS = ("REFL", "REFH", "REFIN")
 MOST_NAME_CHARS = 100
+# A computer without a clock starts at 1970, or at 2000. No time before this year is believed.
+FIRST_YEAR = 2025
 # What the label of a chip or a bus, or the name of a preset, may be.
 LABEL = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 

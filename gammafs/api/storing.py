@@ -65,6 +65,11 @@ def refusal(
     return NotStored(f"{record['error']}; nothing was stored", record, status)
 
 
+def stripped(serial: str | None) -> str | None:
+    """A serial number without the blanks that a scanner may send around it."""
+    return serial.strip() if isinstance(serial, str) else serial
+
+
 def check_serial(serial: str | None) -> None:
     """Refuse a serial number that cannot be stored with the codes."""
     if serial is not None and (problem := unit_name_problem(serial)):
@@ -101,7 +106,7 @@ class Store:
         lock: bool = False,
     ) -> None:
         """With `preset`, the codes are kept under that name. `panel_of` names a chip's panel."""
-        self._tree = tree
+        self._tree, serial = tree, stripped(serial)
         self._verify, self._lock = verify, lock
         self._notify = notify
         self._preset, self._serial, self._panel_of = preset, serial, panel_of

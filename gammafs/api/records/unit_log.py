@@ -88,6 +88,8 @@ class UnitLog:
         try:
             with self._locked() as descriptor:
                 style = self._mend(descriptor)
+                # The cell `codes` of each row in which `calibrate` has passed this serial number.
+                self.earlier_passes = _passes(_read_all(descriptor), style, serial)
         except Failure as failure:
             raise BadInput(f"--log: {failure}") from None
         if style and not style.holds(_text(serial)):
@@ -98,6 +100,10 @@ class UnitLog:
                 f"--log: {path} {state} cannot hold the serial {quote(serial)}; "
                 "save it as CSV in UTF-8, or begin a new log"
             )
+
+    def has_passed(self, codes: Mapping[str, Sequence[int]]) -> bool:
+        """Whether one of `earlier_passes` ended with these codes."""
+        return _codes_cell(codes) in self.earlier_passes
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[int]:
@@ -190,7 +196,28 @@ class UnitLog:
 
 def _read_all(descriptor: int) -> bytes:
     with open(descriptor, "rb", closefd=False) as file:
+        file.seek(0)
         return file.read()
+
+
+def _passes(data: bytes, style: _Style | None, serial: str | None) -> list[str]:
+    if not (style and serial):
+        return []
+    passes = []
+    lines = data.decode(style.encoding, "replace").splitlines()
+    # A long log has few such lines, and a quote in a serial number is doubled there.
+    for line in (line for line in lines if serial.partition('"')[0] in line):
+        with contextlib.suppress(csv.Error):
+            cells = next(csv.reader([line], delimiter=style.separator), [])
+            row = {title: cell.strip() for title, cell in zip(style.columns, cells, strict=False)}
+            is_pass = row.get("verdict") == "PASS" and row.get("method") != "verify"
+            if is_pass and row.get("serial") in (serial, _text(serial)):
+                passes.append(row.get("codes", "").removeprefix("'"))
+    return passes
+
+
+def _codes_cell(codes: Mapping[str, Sequence[int]]) -> str:
+    return " / ".join(f"{label}: {' '.join(map(str, table))}" for label, table in codes.items())
 
 
 def _header(text: str) -> tuple[str, list[str]]:
@@ -243,9 +270,7 @@ def _row(record: Mapping[str, Any]) -> dict[str, object]:
         "first_unit": (first := record.get("like")) and (first["serial"] or first["time"]),
         "reason": record["error"],
         "vcom": record["vcom"] and record["vcom"]["after"]["code"],
-        "codes": " / ".join(
-            f"{label}: {' '.join(map(str, table))}" for label, table in codes.items()
-        ),
+        "codes": _codes_cell(codes),
         "readings": len(record["readings"]),
         "warnings": " / ".join(record["warnings"]),
     }

@@ -5,14 +5,11 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 
 from gammafs.board.model import ChipSpec
-from gammafs.stored_format import NAME_KEYS, REFERENCE_KEYS, StoredTable, reference_info
+from gammafs.stored_format import FIRST_YEAR, NAME_KEYS, REFERENCE_KEYS, StoredTable, reference_info
 
 # The serial number and the panel's name that came with a request, by their keys in `eeprom_info`.
 Names = Mapping[str, str]
 NO_NAMES: Names = MappingProxyType({})
-
-# A board without a clock starts at 1970, or at 2000. No time before this year is recorded.
-_FIRST_YEAR = 2025
 
 
 def described_references(spec: ChipSpec) -> dict[str, str]:
@@ -43,7 +40,7 @@ def table_to_store(spec: ChipSpec, codes: Sequence[int], names: Names) -> Stored
     """The codes, with the time, the references and these names as their `info`."""
     info = {}
     now = time.gmtime()
-    if now.tm_year >= _FIRST_YEAR:
+    if now.tm_year >= FIRST_YEAR:
         info["TIME"] = time.strftime("%Y-%m-%dT%H:%M:%SZ", now)
     return StoredTable(
         spec.part.name, tuple(codes), {**info, **described_references(spec), **names}
