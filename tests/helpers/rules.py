@@ -100,7 +100,7 @@ def no_unit_fails_for_what_balancing_could_mend(record):
     failed = [check for check in record["checks"] or () if check["result"] == "fail"]
     is_at_a_tap = [(c["name"], c["grey"] != record["settings"]["grey"]) for c in failed]
     if is_at_a_tap == [("flicker", True)] and record["balanced"] and record["vcom"]:
-        # The full search knows every null, so its balancing takes no reading until the next verdict.
+        # After the full search every null is known, so balancing takes no reading of its own.
         verdicts = sum(entry["stage"] == "watching VCOM" for entry in record["readings"])
         is_tried = "balancing" in _stages(record) or verdicts > 1
         assert is_tried or any("balanc" in warning for warning in record["warnings"])

@@ -94,7 +94,8 @@ class _Readings:
 
     def like(self, usual: Rough) -> Rough | None:
         """The DC from one round about the first unit's null, if the curve is like that unit's."""
-        is_off = abs(usual.dc_volts) > _NEAR * _AWAY_VOLTS
+        # The other half of what counts as near is left for this unit to differ by.
+        is_off = abs(usual.dc_volts) > _NEAR / 2 * _AWAY_VOLTS
         self._move(usual.dc_volts / self._search.vcom.volts_a_code if is_off else 0)
         least, wall = usual.least**self._power, usual.wall**self._power
         if not self._by_light:
@@ -113,13 +114,15 @@ class _Readings:
     def afresh(self) -> Rough | Unread:
         """The DC from rounds that show the meter's scatter, about wherever the null is."""
         self._move(0)
+        step = 0
         for moves_left in reversed(range(_MOST_MOVES)):
             bowl, is_placed = self._read_rounds()
             if is_placed and abs(bowl.vertex) <= _NEAR:
                 return self._result(bowl, SURE_SIGMAS * bowl.vertex_sigma * self._away_volts)
             if not (is_placed or bowl.is_tilted):
                 break
-            step = round(bowl.vertex * self._away)
+            # A bowl with a flat bottom leads too far, so a way back goes only half as far.
+            step = round(bowl.vertex * self._away / (2 if step * bowl.vertex < 0 else 1))
             if not (moves_left and step and self._room(self._centre + step)):
                 # The null is somewhere beyond the middle reading.
                 return self._result(bowl, max(abs(bowl.vertex), 1 / 2) * self._away_volts)
