@@ -350,7 +350,7 @@ class Calibration:
         return checks.flicker_at(at_vcom, self.limits).result != FAIL
 
     def _mend(self, flickers: Flickers) -> bool:
-        """Balance a unit that would fail for the lack of that. Returns whether a tap moved."""
+        """Balance a unit that would fail for the lack of that. Returns whether to read again."""
         plan, dc = self._plan, self.evidence.dc
         may_balance = plan.balance or (plan.first and plan.first.is_balanced)
         if not (may_balance and self._lacks_balance) or isinstance(dc, Unread):
@@ -365,13 +365,16 @@ class Calibration:
         self._reader.planned += 2 * (len(plan.taps) - 2)
         before = flickers.middles
         self._may_leak = not balance.balance_inner(flickers, dc)
-        has_moved = not np.allclose(flickers.middles, before)
-        if not (has_moved or self._may_leak):
-            self._mends = _MOST_MENDS
-            self._reader.warn(
-                "balancing can move no tap any nearer, so this design may need a wider limit"
-            )
-        return has_moved
+        if self._may_leak:
+            return False
+        # If the first try finds nothing to move, one stray reading may have been all.
+        if self._mends == 1 or not np.allclose(flickers.middles, before):
+            return True
+        self._mends = _MOST_MENDS
+        self._reader.warn(
+            "balancing can move no tap any nearer, so this design may need a wider limit"
+        )
+        return False
 
     def _search_fully(self) -> None:
         """Tune by the full search, balance if that is asked for, and judge the unit."""

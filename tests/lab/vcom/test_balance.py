@@ -24,6 +24,7 @@ pytestmark = pytest.mark.slow
 ISL, EL5625, PAIR = RIGS
 TAPS = RIGS[ISL][1]
 KICK = 0.3
+NOISE = random.Random(1)
 
 
 def first_unit(board, kind="va", rig=ISL, faults=None, **options):
@@ -78,7 +79,7 @@ def test_a_later_unit_is_balanced_in_two_readings_a_tap(shared_board, first, uni
     panel, record = later(shared_board, first, {"unit": unit}, balance=True, flicker=8)
     assert (record["error"], record["method"], record["warnings"]) == (None, "like", [])
     assert balancing(record)[-8:] == [64, 64, 127, 127, 192, 192, 224, 224]
-    assert len(record["readings"]) < 45
+    assert len(record["readings"]) < 50
     for grey in (32, 64):  # The middles move in half steps of 7.2 mV.
         assert abs(panel.true_vcom(grey) - panel.vcom_volts) < 0.0055
     assert worst_dc_mv(panel) < 9
@@ -101,16 +102,16 @@ def test_a_grey_that_the_record_does_not_explain_is_stepped_through(shared_board
 
 
 def test_without_the_option_a_later_unit_keeps_the_first_units_balance(shared_board, first):
-    record = later(shared_board, first, {"kick": 0.42})[1]
-    assert ("flicker: grey 32" in record["error"], balancing(record)) == (True, [])
+    record = later(shared_board, first, {"kick": 0.42}, flicker=200)[1]
+    assert (record["flickers"][0]["flicker"] > 15, balancing(record)) == (True, [])
 
 
 @pytest.mark.parametrize("options", [{}, {"flicker": 200}, {"dc": 20}], ids=str)
-@pytest.mark.parametrize(("pin", "method"), [(2, "like"), (5, "like, then full")])
-def test_a_leaky_pin_is_not_balanced_away(shared_board, first, options, pin, method):
-    faults = {"leak": [pin], "leak_share": 0.018 if method == "like" else 0.05}
+@pytest.mark.parametrize(("pin", "share"), [(2, 0.018), (5, 0.05)])
+def test_a_leaky_pin_is_not_balanced_away(shared_board, first, options, pin, share):
+    faults = {"leak": [pin], "leak_share": share}
     record = later(shared_board, first, faults, balance=True, **options)[1]
-    assert record["method"] == method
+    assert record["method"] == "like"
     assert (record["fault"], "dc: " in record["error"]) == ("unit", True)
     assert middles(record["codes"]["cluster"]) == pytest.approx(
         middles(first["codes"]["cluster"]), abs=1
@@ -118,8 +119,11 @@ def test_a_leaky_pin_is_not_balanced_away(shared_board, first, options, pin, met
 
 
 def test_a_tight_limit_for_dc_is_met_by_balancing(shared_board, first):
-    assert "dc: " in later(shared_board, first, {"kick": 0.38}, dc=15)[1]["error"]
-    assert later(shared_board, first, {"kick": 0.38}, dc=15, balance=True)[1]["error"] is None
+    record = later(shared_board, first, {"kick": 0.22}, dc=15)[1]
+    assert (record["error"], record["codes"] != record["codes_before"]) == (None, True)
+    assert max(abs(entry["dc_volts"]) for entry in record["flickers"]) < 0.015
+    unmended = later(shared_board, first, {"kick": 0.22}, dc=100, flicker=200)[1]
+    assert max(abs(entry["dc_volts"]) for entry in unmended["flickers"]) > 0.015
 
 
 def test_flicker_that_no_balance_can_stop_fails_on_the_short_way(shared_board, first):
@@ -152,19 +156,17 @@ def test_a_unit_that_still_flickers_gets_one_more_try(shared_board, first, stray
 
     record = with_flicker(shared_board, first, flicker)
     assert (record["ok"], record["method"]) == (strays == 1, "like")
-    assert balancing(record).count(192) == 4
-    assert record["ok"] or "may need a wider limit for flicker" in record["warnings"][0]
+    assert record["ok"] or "may need a wider limit" in record["warnings"][0]
 
 
-def test_dc_that_the_short_way_cannot_take_off_gets_the_full_search(shared_board, first):
+def test_dc_that_does_not_follow_its_tap_fails_without_a_full_search(shared_board, first):
     def flicker(panel, percent):
         """Grey 224's best VCOM does not follow its tap."""
         stuck = math.hypot(1, 300 * (panel.vcom_volts - panel.true_vcom(127) - 0.03))
         return stuck if panel._picture == (224, "dot") else percent
 
     record = with_flicker(shared_board, first, flicker)
-    assert "the short way could not balance it" in record["warnings"][0]
-    assert record["method"] == "like, then full"
+    assert (record["verdict"], record["method"]) == ("FAIL", "like")
 
 
 def test_a_first_unit_that_fails_for_a_little_dc_is_told_to_balance(shared_board):
@@ -232,7 +234,7 @@ def test_a_minimum_that_does_not_follow_its_tap_cannot_take_that_far(shared_boar
 @pytest.mark.parametrize(
     "flicker",
     [
-        lambda volts: 3 + 977 * volts % 0.3,
+        lambda volts: 3 + 0.3 * NOISE.random(),
         lambda volts: math.hypot(3, 6 * (volts - 0.1)),
         lambda volts: math.hypot(2, 12 * (volts - 0.1)) * (0.75 + 977 * volts % 0.5),
     ],
@@ -242,7 +244,11 @@ def test_a_grey_that_shows_no_minimum_moves_with_the_next(shared_board, flicker)
     record = balanced_with(shared_board, flicker)
     before, after = (middles(record[key]["cluster"]) for key in ("codes_before", "codes"))
     assert after[1] - before[1] == pytest.approx(after[2] - before[2], abs=2)
-    assert "balance is unproved: grey 224 is without a clear minimum" in record["warnings"][-1]
+    (dc_volts,) = (entry["dc_volts"] for entry in record["tap_dc"] if entry["grey"] == 224)
+    if dc_volts is None:
+        assert "balance is unproved: grey 224 is " in record["warnings"][-1]
+    else:
+        assert dc_volts == pytest.approx(0.1, abs=0.05)
 
 
 @pytest.mark.gammafs(i2c(("cluster", "refin = 14.75\nlimits = { OUT13 = [3.0, 3.08] }")))

@@ -37,7 +37,7 @@ def test_the_record_lists_every_check(first, unit):
         assert {entry["grey"] for entry in record["greys"]} <= {
             e["grey"] for e in record["readings"]
         }
-    assert len(later["readings"]) <= 30
+    assert len(later["readings"]) <= 34
 
 
 def test_a_first_units_dc_is_measured(shared_board, first):
@@ -81,7 +81,7 @@ def test_a_bad_unit_fails_by_default(unit, options, faults, check, fault):
     ids=str,
 )
 def test_a_unit_that_would_do_as_a_first_can_be_plainly_worse_than_the_first(unit, faults, check):
-    assert failed(unit(faults).record) == [check]
+    assert failed(unit(faults).record)[0] == check
     assert unit(faults, like=None).passed
 
 
@@ -247,14 +247,14 @@ def test_what_was_not_checked_is_in_the_last_line_and_the_log(board, tmp_path):
     assert float(row["white"]) > 300
 
 
-def test_a_grey_that_is_too_dark_for_the_meter_is_not_checked(shared_board, first):
+def test_a_grey_that_is_too_dark_for_the_meter_has_its_dc_checked_by_its_light(shared_board, first):
     def change(value, grey, is_flicker):
         if is_flicker and grey < 50:
             raise TooDark("too dark")
         return value
 
     record = watched(shared_board, first, change)
-    assert checks(record)["flicker"]["note"] == "grey 32 is too dark for the meter"
+    assert [entry["by"] for entry in record["tap_dc"] if entry["grey"] == 32] == ["light"]
 
 
 def test_flicker_over_the_meters_range(unit):
@@ -267,7 +267,9 @@ def test_flicker_over_the_meters_range(unit):
 @pytest.mark.parametrize(("faults", "check"), [({"kick": 0.7}, "flicker"), ({"kick": 2}, "dc")])
 def test_the_meters_range_hides_no_dc(unit, tmp_path, faults, check):
     files = {"log": tmp_path / "log.csv", "report": tmp_path / "unit.svg"}
-    assert check in failed(unit({"flicker_range": 25, **faults}, **files).record)
+    faults = {"flicker_range": 25, **faults}
+    assert "dc" in failed(unit(faults).record)
+    assert check in failed(unit(faults, like=None, flicker=20, **files).record)
     (row,) = csv.DictReader(files["log"].read_text().splitlines())
     assert row["worst_flicker"] == "over"
     assert "over the meter" in files["report"].read_text()

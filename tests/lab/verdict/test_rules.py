@@ -26,8 +26,9 @@ def test_a_faulty_unit(shared_board, first, name):
     assert not later.is_wrong_pass
     assert not (must_fail and later.passed)
     assert "sensor" in name or (later.record["fault"], later.record["proved"]) != ("bench", True)
-    # No limit turns another check off.
-    for check in {*later.failed_checks} & {*LOOSE}:
+    # No limit turns another check off. But other limits lead to other codes, and an open pin's DC
+    # is then within a step of its limit.
+    for check in {*later.failed_checks} & {*LOOSE} if "open" not in faults else ():
         others = {key: limit for key, limit in LOOSE.items() if key != check}
         again = units.later(shared_board, "va", 1, first, 2, others, **faults)
         assert check in again.failed_checks

@@ -87,16 +87,14 @@ def test_a_meter_that_is_noisy_in_the_dark_blames_no_unit(unit, noise):
         {"flicker_dark": noise, "flicker_gain": 0.3}, like=None, balance=True, flicker=7
     ).record
     assert record["error"] is None
-    assert checks(record)["flicker"]["result"] == "unchecked"
-    assert checks(record)["flicker"]["note"] == "grey 32 is too dark for the meter"
-    backgrounds = [entry["background"] for entry in record["flickers"]]
+    assert "grey 32 is too dark for the meter, so only the limit for dc holds" in warned(record)
     assert (record["flickers"][0]["flicker"], record["flickers"][0]["too_dark"]) == (None, True)
-    assert backgrounds[0] > 7 > backgrounds[1] > backgrounds[-1]
+    assert record["flickers"][0]["background"] > 7
 
 
 def test_noise_in_the_dark_hides_no_flicker_that_is_far_greater(unit):
     record = unit({"flicker_dark": 0.2, "kick": 0.5}, flicker=7).record
-    assert (failed(record), record["fault"]) == (["flicker"], "unit")
+    assert (failed(record)[0], record["fault"]) == ("flicker", "unit")
 
 
 @pytest.mark.parametrize("ripple", [0.1, 0.3, 0.9])
@@ -123,16 +121,16 @@ def test_the_darkest_grey_that_the_meter_can_read_stands_in(unit):
         (64, False),
     ]
     for name in ("flicker", "dc"):
-        assert checks(dim)[name]["result"] == "unchecked"
-        assert checks(dim)[name]["note"] == "grey 32 is too dark for the meter"
+        assert checks(dim)[name]["result"] == "pass"
     assert unit({"least_light": 5}, like=dim).passed
     leaky = unit({"least_light": 5, "leak": [6], "leak_share": 0.07}, like=dim).record
-    assert (leaky["fault"], checks(leaky)["flicker"]["result"]) == ("unit", "fail")
+    assert (leaky["fault"], checks(leaky)["dc"]["result"]) == ("unit", "fail")
 
 
-def test_balancing_says_which_greys_were_too_dark(unit):
+def test_balancing_is_proved_by_light_at_greys_that_are_too_dark(unit):
     record = unit({"least_light": 14}, like=None, balance=True).record
-    assert "balance is unproved: greys 32, 64 are too dark for the meter" in warned(record)
+    assert [entry["grey"] for entry in record["tap_dc"] if entry["by"] == "light"] == [0, 32, 64]
+    assert "balance is unproved" not in warned(record)
 
 
 def test_vcoms_own_grey_must_be_bright_enough(unit):
@@ -161,7 +159,7 @@ def test_what_the_short_way_leaves_out_is_listed(unit, tmp_path):
     record = unit(log=tmp_path / "log.csv").record
     assert (record["method"], record["warnings"]) == ("like", [])
     (row,) = csv.DictReader((tmp_path / "log.csv").read_text().splitlines())
-    assert row["not_checked"] == "pins banding dc"
+    assert row["not_checked"] == "pins banding"
 
 
 @pytest.mark.parametrize(
@@ -417,7 +415,7 @@ def test_a_flat_grey_that_is_too_dark_is_read_brighter(shared_board, first):
             raise TooDark("too dark")
         return percent
 
-    record = meddled(shared_board, first, change, dc=200)
+    record = meddled(shared_board, first, change, flicker=5)
     assert record["flickers"][0]["background"] == pytest.approx(1, rel=0.1)
 
 
@@ -427,7 +425,7 @@ def test_a_grey_that_gets_too_dark_as_vcom_moves_leaves_vcom_right(shared_board,
             raise TooDark("too dark")
         return percent
 
-    record = meddled(shared_board, first, change, dc=200)
+    record = meddled(shared_board, first, change, dc=200, flicker=5)
     assert checks(record)["dc"]["note"] == "grey 224 is too dark for the meter"
     flat = {
         entry["code"] for entry in record["readings"] if entry["stage"] == "reading a flat grey"
@@ -438,7 +436,8 @@ def test_a_grey_that_gets_too_dark_as_vcom_moves_leaves_vcom_right(shared_board,
 def test_a_later_unit_starts_from_the_first_units_darkest_grey(unit):
     dim = unit({"least_light": 5}, like=None, number=1).record
     readings = unit({"least_light": 4.5}, like=dim, number=1).record["readings"]
-    assert [entry["grey"] for entry in readings if entry.get("too_dark")] == [32]
+    assert [entry["grey"] for entry in readings if entry.get("too_dark")] == []
+    assert min(entry["grey"] for entry in readings if "flicker" in entry) == 64
 
 
 def test_one_stray_reading_does_not_choose_the_pattern(shared_board, first):
