@@ -6,6 +6,10 @@ import json
 import pytest
 
 from gammafs import BadInput, Bench, open_board
+from gammafs.lab.vcom import balance
+from gammafs.lab.verdict.dc_checks import unlike_unmeasured
+from gammafs.lab.verdict.evidence import GreyFlicker, Null
+from gammafs.lab.verdict.limits import Limits
 from tests.helpers import benches, units
 from tests.helpers.panels import RIGS
 from tests.helpers.support import gammafs
@@ -125,6 +129,11 @@ def test_a_unit_that_is_unlike_at_a_tap_whose_dc_cannot_be_measured_does_not_pas
     assert (record["method"], "likeness" in checks(record)) == ("like, then full", False)
 
 
+def test_a_tap_may_be_unlike_the_first_units_if_its_dc_was_measured():
+    assert unlike_unmeasured({32: 0.3, 64: 0.02}, measured=[64]).result == "fail"
+    assert unlike_unmeasured({32: 0.3, 64: 0.02}, measured=[32]) is None
+
+
 @pytest.mark.parametrize("pin", [3, 5])
 def test_a_sound_unit_is_not_blamed_for_a_leaky_first_one(shared_board, later, pin):
     leaky = units.first(shared_board, "ips", 2, balance=True, leak=[pin], **DIM)
@@ -133,8 +142,20 @@ def test_a_sound_unit_is_not_blamed_for_a_leaky_first_one(shared_board, later, p
         record = later(options, first=leaky).record
         assert (record["verdict"], record["proved"]) == ("FAIL", False)
         assert "the first unit is the one that is out of line" in record["error"]
-        assert not any("could hide a leak" in warning for warning in record["warnings"])
     assert "first unit is" not in later(leak=[pin]).record["error"]
+
+
+def test_only_a_units_own_leak_keeps_it_from_being_balanced():
+    def nulls(leak_volts):
+        kicks = {grey: 0.2 - grey / 2000 for grey in (32, 64, 127, 192, 224)}
+        kicks[127] += leak_volts
+        return {grey: Null(0.0, 1.0, 100.0, kick_volts=kick) for grey, kick in kicks.items()}
+
+    def may_leak(own, firsts):
+        limits = Limits(255, 127, {}, True, first=object(), first_nulls=firsts)
+        return balance.may_leak([GreyFlicker(g, 1.0, null) for g, null in own.items()], limits)
+
+    assert (may_leak(nulls(0.1), nulls(0)), may_leak(nulls(0), nulls(0.1))) == (True, False)
 
 
 def test_verify_names_another_mode_and_blames_only_a_unit_in_the_right_one(board):
@@ -168,6 +189,14 @@ def test_a_unit_that_would_flicker_is_balanced_if_its_first_unit_was(later, meth
     assert max(entry["flicker"] for entry in later(**unit).record["flickers"]) > limit
     record = later({"flicker": limit}, **unit).record
     assert (record["verdict"], record["method"]) == ("PASS", method)
+
+
+@pytest.mark.parametrize(
+    "faults", [{"leak": [1], "leak_share": 0.04}, {"least_flicker": 12}], ids=["leak", "panel"]
+)
+def test_a_fault_that_balancing_cannot_mend_is_not_balanced(later, faults):
+    record = later(**faults).record
+    assert (record["fault"], "balancing" in stages(record)) == ("unit", False)
 
 
 def test_a_unit_whose_first_was_not_balanced_is_not_balanced_either(shared_board):
