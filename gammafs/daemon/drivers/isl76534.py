@@ -12,7 +12,6 @@ import contextlib
 import errno
 import math
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal, Protocol, TypeVar
 
 import trio
@@ -771,7 +770,7 @@ class Isl76534(ChipDriver):
 
     async def _note(self, biases: Biases | None = None, **changes: Any) -> None:
         """Change what is known, and the `biases`. If that cannot be recorded, nothing changes."""
-        before, after = self._known, replace(self._known, **changes)
+        before, after = self._known, self._known.changed(changes)
         addendum = [*self.token_words, *(biases or self.biases).words, *after.to_addendum()]
         await self._bus.off_loop(self._record.save, after.to_words(), addendum)
         self._known = after

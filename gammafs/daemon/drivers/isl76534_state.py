@@ -25,8 +25,9 @@ last operation that succeeded. The one exception is that a read updates `codes`.
 A store programs what the registers hold, and a recall fills them. So both leave the biases off.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from operator import attrgetter
 
 from gammafs.daemon.drivers.isl76534_wire import CHANNELS
 
@@ -70,6 +71,13 @@ class Knowledge:
     # A register may lack its bias, through the daemon's own doing.
     bias_due: bool = False
 
+    def changed(self, changes: Mapping[str, object]) -> "Knowledge":
+        """A copy with these fields changed. Each write makes two, and `replace` is much slower."""
+        copy = Knowledge(*_each_field(self))
+        for name, value in changes.items():
+            setattr(copy, name, value)
+        return copy
+
     def without_biases(self, first: int, found: Sequence[int]) -> list[int]:
         """The codes in a run of registers. A register that changed by itself has lost its bias."""
         return [
@@ -112,3 +120,6 @@ class Knowledge:
             bool(initial_due),
             bool(bias_due),
         )
+
+
+_each_field = attrgetter(*(field.name for field in fields(Knowledge)))
