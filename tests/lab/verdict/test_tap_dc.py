@@ -145,6 +145,14 @@ def test_a_sound_unit_is_not_blamed_for_a_leaky_first_one(shared_board, later, p
     assert "first unit is" not in later(leak=[pin]).record["error"]
 
 
+def test_the_flicker_that_a_leaky_first_unit_causes_is_not_held_against_a_later_one(
+    shared_board, later
+):
+    leaky = units.first(shared_board, "ips", 2, leak=[2], leak_share=0.018, **DIM)
+    record = later({"flicker": 10, "tolerance": 10}, first=leaky, number=1).record
+    assert (failed(record), record["proved"]) == (["flicker", "dc"], False)
+
+
 def test_only_a_units_own_leak_keeps_it_from_being_balanced():
     def nulls(leak_volts):
         kicks = {grey: 0.2 - grey / 2000 for grey in (32, 64, 127, 192, 224)}
