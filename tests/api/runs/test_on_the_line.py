@@ -11,6 +11,8 @@ from tests.helpers.benches import new_panel
 from tests.helpers.panels import RIGS
 from tests.helpers.support import DATA, gammafs
 
+pytestmark = pytest.mark.slow
+
 ISL, _, _ = RIGS
 
 

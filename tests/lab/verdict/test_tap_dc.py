@@ -15,6 +15,8 @@ from tests.helpers.panels import RIGS
 from tests.helpers.support import gammafs
 from tests.helpers.verdicts import checks, failed, stages
 
+pytestmark = pytest.mark.slow
+
 ISL, _, PAIR = RIGS
 # This meter reads no flicker at grey 32. On an IPS panel, V6 and V9 are that grey's pins.
 DIM = {"least_light": 5}
