@@ -25,7 +25,7 @@ MID_SCALE = [512] * 10
 AS_ON_A_UNIT = """
 from gammafs.daemon.state.stored import StoredCodes
 init = StoredCodes.__init__
-StoredCodes.__init__ = lambda self, folder, boot="": init(self, folder, "this boot")
+StoredCodes.__init__ = lambda self, folder, boot, *more: init(self, folder, "this boot", *more)
 """
 
 
