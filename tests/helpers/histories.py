@@ -267,6 +267,7 @@ class History:
             is_own_preset = held in panel.owed.values() and self.saved(label).get("", {}).get(
                 "codes"
             ) != list(held)
+            is_own_preset &= held != FACTORY  # Even as a preset, those look like a blank chip.
             is_telling = held == FACTORY or self.looks_known(label, held)
             is_cold |= bool(is_telling and held != self.eeprom(label) and not is_own_preset)
             if label in self.unnoted or rig.is_in_ram:

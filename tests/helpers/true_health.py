@@ -64,8 +64,7 @@ class TrueHealth:
             assert held != stored or is_untold
             assert not self.presets_held(label)
         elif value == "blank" or value == "blank other-panel":
-            # Factory codes that a warm boot left in the registers look like a blank EEPROM's.
-            assert is_blank or held == FACTORY
+            assert is_blank
         elif value == "torn":
             assert label in self.unfinished
         elif value == "other-panel":
