@@ -94,7 +94,7 @@ class _Readings:
 
     def like(self, usual: Rough) -> Rough | None:
         """The DC from one round about the first unit's null, if the curve is like that unit's."""
-        # The other half of what counts as near is left for this unit to differ by.
+        # Half of `_NEAR` is kept for how far this unit's null may be from the first unit's.
         is_off = abs(usual.dc_volts) > _NEAR / 2 * _AWAY_VOLTS
         self._move(usual.dc_volts / self._search.vcom.volts_a_code if is_off else 0)
         least, wall = usual.least**self._power, usual.wall**self._power
