@@ -1,7 +1,10 @@
-"""The few system calls that Python 3.11's `os` lacks."""
+"""The few system calls that `os` lacks in Python 3.11, or in some builds of any Python."""
 
 import ctypes
 import os
+from typing import BinaryIO
+
+_MFD_CLOEXEC = 1
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -16,3 +19,8 @@ def call(name: str, *args: object) -> int:
         number = ctypes.get_errno()
         raise OSError(number, os.strerror(number))
     return result
+
+
+def file_in_memory(name: str) -> BinaryIO:
+    """A new file that needs no writable folder. conda-forge's Python has no `os.memfd_create`."""
+    return open(call("memfd_create", name.encode(), _MFD_CLOEXEC), "rb", 0)

@@ -15,7 +15,7 @@ import trio
 from gammafs import DEFAULT_RUNTIME_DIR, DEFAULT_STATE_DIR
 from gammafs.board import serial
 from gammafs.board.model import BusSpec
-from gammafs.daemon import mount_watch, systemd
+from gammafs.daemon import systemd
 from gammafs.daemon.bus.errand import Errand
 from gammafs.daemon.drivers.bus import Host
 from gammafs.daemon.fs import mountpoint
@@ -25,6 +25,7 @@ from gammafs.daemon.fs.relay import serve_requests
 from gammafs.daemon.log import log, log_to_stderr
 from gammafs.daemon.signals import Requests
 from gammafs.daemon.sources import Listeners, Machine, Simulation, Source
+from gammafs.daemon.state import mount_watch
 from gammafs.daemon.state.live import LiveState, current_boot
 from gammafs.daemon.state.stored import StoredCodes
 from gammafs.daemon.supervisor import Supervisor
@@ -54,7 +55,7 @@ class Options:
 
 
 def serve(options: Options) -> None:
-    """Run the daemon until it is stopped or unmounted. Raises Failure if it cannot serve."""
+    """Run the daemon until it is stopped. Raises Failure if it cannot serve, or is unmounted."""
     config = options.load_config()
     log_to_stderr()
     # Each chip holds its live record open, and the largest board has 4096.
@@ -177,7 +178,9 @@ class _Server:
             gc.freeze()
             background.start_soon(self._announce_and_await_stop, signals, stop)
             await serve_requests()
-            signals.stopping = True  # An unmount ends it too.
+            if not signals.stopping:
+                signals.stopping = True
+                raise Failure(f"another program took the tree off {options.mount}")
 
     async def _announce_and_await_stop(self, signals: Requests, stop: Callable[[], None]) -> None:
         """Finish the start, tell systemd, and call `stop` when a signal asks for that."""

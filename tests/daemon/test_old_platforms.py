@@ -52,6 +52,14 @@ def test_without_poll_watch_uses_a_timer_and_doctor_says_so(tmp_path, patched):
         assert findings(daemon.mount, {})["poll"]["result"] == "warning"
 
 
+def test_a_python_that_was_built_for_an_old_c_library(tmp_path, patched):
+    """conda-forge's and uv's builds lack these, whatever the machine has."""
+    env = patched("import os; del os.memfd_create, os.MFD_CLOEXEC, os.pidfd_open")
+    with Daemon(tmp_path, None, ["--simulate"], env) as daemon:
+        assert "this kernel's sendfile" in daemon.read("reads")
+        assert "could not be tried" not in daemon.read("reads")
+
+
 def test_doctor_says_whether_poll_works(board):
     assert findings(board.mount, {})["poll"]["result"] == ("ok" if HAS_POLL else "warning")
 

@@ -9,6 +9,7 @@ import time
 
 import pytest
 
+from gammafs.daemon.fs import mountpoint
 from gammafs.testing import Board
 from tests.helpers.support import REPO, patched_board, spi
 
@@ -65,7 +66,8 @@ def test_a_step_that_ends_after_the_stop_starts_nothing(tmp_path, event, step):
         (tmp_path / "armed").touch()
         EVENTS[event](board)
         try:
-            assert board.process.wait(20) == 0
+            # A stop that no signal asked for counts as an unmount.
+            assert board.process.wait(20) == (0 if event == "a SIGTERM" else 1)
         finally:
             board.process.kill()
         assert "new" not in [path.stem for path in board.runtime_dir.iterdir()]
@@ -82,7 +84,8 @@ def test_a_bus_that_is_being_looked_at_is_not_opened_after_the_stop(kernel):
         kernel.take()
         daemon.describe(first + spi(("el5225", "b"), name="x", device=kernel.node("late")))
         daemon.process.send_signal(signal.SIGHUP)
-        assert daemon.process.wait(20) == 0
+        assert daemon.process.wait(20) == 1
+    assert "Traceback" not in daemon.log
     assert [line for line in kernel.take() if line.startswith("spi frame")] == []
 
 
@@ -141,7 +144,39 @@ def test_a_signal_does_not_spoil_the_exit_after_an_unmount(tmp_path):
     late = "import atexit, signal; atexit.register(signal.raise_signal, signal.SIGTERM)"
     with patched_board(tmp_path, ONE_BUS, late) as board:
         subprocess.run(["fusermount3", "-u", board.mount], check=True)
-        assert board.process.wait(20) == 0
+        assert board.process.wait(20) == 1
+    assert board.log.endswith(f"gammafs: another program took the tree off {board.mount}\n")
+
+
+@pytest.mark.root
+def test_a_lazy_unmount_ends_the_daemon_although_a_file_is_open(tmp_path):
+    board = Board(tmp_path, ONE_BUS)
+    board.mount.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "volume", board.mount], check=True)
+    try:
+        with board, open(board.mount / "status"):
+            subprocess.run(["umount", "--lazy", board.mount], check=True)
+            assert board.process.wait(20) == 1
+        assert mountpoint.mounted_type(str(board.mount)) == "tmpfs"
+    finally:
+        subprocess.run(["umount", board.mount])
+
+
+NO_ANSWER_TO_THE_TRIAL = """
+import os, trio
+from gammafs.daemon.fs.private_reads.operations import PrivateOperations
+async def die(*_):
+    await trio.sleep(0.1)  # The daemon meanwhile waits for its child's output.
+    os.kill(os.getpid(), 9)
+PrivateOperations.read = die
+"""
+
+
+def test_a_daemon_that_is_killed_during_its_trial_of_sendfile_exits(tmp_path):
+    with contextlib.closing(patched_board(tmp_path, ONE_BUS, NO_ANSWER_TO_THE_TRIAL)) as board:
+        with pytest.raises(RuntimeError, match="never said READY"):
+            board.start()
+        assert board.process.poll() == -signal.SIGKILL
 
 
 SLOW_NOTICES = """

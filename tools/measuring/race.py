@@ -206,7 +206,9 @@ def race_events(folder, stops):
                 if random.random() < 0.5:
                     time.sleep(random.uniform(0, 0.002))
                 start_s = time.monotonic()
-                if status := daemon.stop():
+                status = daemon.stop()
+                # An unmount that wins the race is a failure, so that the daemon is restarted.
+                if status not in ((0, 1) if name == "an unmount" else (0,)):
                     print(f"a stop at {name} gave exit status {status}:\n{daemon.log[-2000:]}")
                     return False
                 slowest_s = max(slowest_s, time.monotonic() - start_s)

@@ -9,6 +9,7 @@ from pathlib import Path
 import pyfuse3
 import trio
 
+from gammafs import libc
 from gammafs.daemon.fs.operations import Operations
 from gammafs.daemon.fs.private_reads.choice import Reads
 from gammafs.daemon.fs.private_reads.operations import PrivateOperations
@@ -16,6 +17,7 @@ from gammafs.daemon.fs.private_reads.pages import Pages
 from gammafs.daemon.fs.shell import run_shell
 from gammafs.daemon.fs.tree import Folder
 from gammafs.daemon.log import log
+from gammafs.daemon.state import mount_watch, mounts
 from gammafs.errors import Failure
 
 
@@ -33,7 +35,7 @@ def _may_allow_others() -> bool:
 
 def _mount(operations: Operations, path: str, options: set[str]) -> None:
     # libfuse and fusermount3 explain a failure only on standard error.
-    with open(os.memfd_create("libfuse"), "rb") as complaints:
+    with libc.file_in_memory("libfuse") as complaints:
         stderr = os.dup(2)
         os.dup2(complaints.fileno(), 2)
         try:
@@ -53,8 +55,10 @@ def mounted(
 ) -> Iterator[Callable[[], None]]:
     """Mount the tree at `path`, and yield a function that ends `serve_requests`.
 
-    Requests in progress are still answered after that call. The nursery `children` must outlast the
-    mount: one of its children may wait on the mount until that is gone.
+    Requests in progress are still answered after that call. It is also made when another program
+    unmounts the tree, which the kernel does not tell the daemon while any file is open.
+    The nursery `children` must outlast the mount: one of its children may wait on the mount until
+    that is gone.
     """
     pages = Pages(path, children)
     operations = (
@@ -72,13 +76,25 @@ def mounted(
     elif group is not None:
         log.warning("the group cannot reach the mount: /etc/fuse.conf lacks user_allow_other")
     _mount(operations, path, options)
+    ours = [mount for mount in mounts.read_mounts() if mount.point == Path(path)][-1:]
+
+    def is_unmounted() -> bool:
+        present = {(mount.number, mount.device) for mount in mounts.read_mounts()}
+        return any((mount.number, mount.device) not in present for mount in ours)
+
+    async def stop_if_unmounted() -> None:
+        if is_unmounted():
+            stop()
+
+    children.start_soon(mount_watch.at_each_change, stop_if_unmounted)
     try:
         yield stop
     finally:
         # pyfuse3 frees its session here, and would crash at a later stop or a later wake of `poll`.
         pages.stopping = True
         operations.forget_pollers()
-        pyfuse3.close(unmount=True)
+        # libfuse unmounts by path, and so would take off whatever was mounted beneath the tree.
+        pyfuse3.close(unmount=not is_unmounted())
 
 
 async def skip_flushes(file: str) -> None:

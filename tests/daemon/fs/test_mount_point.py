@@ -97,7 +97,7 @@ def test_a_user_who_may_not_force_a_mount_off_aborts_its_connection(board):
     script = 'mount -t fusectl none /sys/fs/fuse/connections || true; exec "$@"'
     argv = [sys.executable, "-c", AS_IF_NOT_ROOT, board.mount]
     subprocess.run(["unshare", "--mount", "sh", "-c", script, "sh", *argv], check=True)
-    assert board.process.wait(20) == 0
+    assert board.process.wait(20) == 1
     with refused("ENOTCONN"):
         os.statvfs(board.mount)
 

@@ -9,6 +9,7 @@ import sys
 
 import trio
 
+from gammafs import libc
 from gammafs.daemon.fs.tree import Attribute, Folder
 from gammafs.errors import cause
 from gammafs.notices import SENDFILE_IS_WHOLE
@@ -70,7 +71,7 @@ async def _try_sendfile(mount: str) -> str:
     problem = f"no answer in {_TRIAL_DEADLINE_S:g} s"
     with trio.move_on_after(_TRIAL_DEADLINE_S):
         try:
-            with open(os.memfd_create("trial"), "rb", 0) as copy:
+            with libc.file_in_memory("trial") as copy:
                 done = await trio.run_process(argv, check=False, stdout=copy, capture_stderr=True)
                 copied = os.pread(copy.fileno(), 64, 0)
         except OSError as error:
