@@ -26,15 +26,23 @@ def pytest_configure(config: pytest.Config) -> None:
 def gammafs_factory(
     request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory
 ) -> Iterator[Callable[..., Board]]:
-    """A function that mounts a simulated board. The test errs if it breaks a datasheet's rule."""
+    """A function that mounts a simulated board. The test errs if it breaks a datasheet's rule.
+
+    GAMMAFS_MOUNT names the first board, so that the code under test does not reach real chips.
+    """
     from gammafs.testing import Board
 
-    with contextlib.ExitStack() as boards:
+    mounted: list[Board] = []
+    with pytest.MonkeyPatch.context() as patch, contextlib.ExitStack() as boards:
 
         def mount(config: str | Path | None = None) -> Board:
             if isinstance(config, Path) or (config and "\n" not in config):
                 config = request.config.rootpath / config
-            return boards.enter_context(Board(tmp_path_factory.mktemp("gammafs"), config))
+            board = boards.enter_context(Board(tmp_path_factory.mktemp("gammafs"), config))
+            if not mounted:
+                patch.setenv("GAMMAFS_MOUNT", str(board.mount))
+            mounted.append(board)
+            return board
 
         yield mount
 

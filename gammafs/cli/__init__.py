@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # Each subcommand, with its line in `gammafs --help`.
 COMMANDS = {
     "serve": "attach the chips and mount the tree",
+    "simulate": "run a command, or a shell, with a simulated board mounted",
     "check": "validate a board's description or a panel's spec, and print it",
     "list": "list the chips and their state",
     "show": "show each channel's code and voltage",

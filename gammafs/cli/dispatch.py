@@ -78,8 +78,9 @@ def _heed_stop(unraisable: "sys.UnraisableHookArgs") -> None:
 def dispatch(summaries: Mapping[str, str], argv: Sequence[str]) -> int:
     """Run the subcommand that `argv` names, and return its exit status."""
     _mend_streams()
-    if "exec" not in argv[:1]:
-        # The matrices are small. More threads would only take memory, and spin while idle.
+    # The matrices are small. More threads would only take memory, and spin while idle. The user's
+    # own program, which `exec` and `simulate` run, must not inherit that.
+    if not {"exec", "simulate"}.intersection(argv[:1]):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     earlier_hook, sys.unraisablehook = sys.unraisablehook, _heed_stop
     try:

@@ -18,6 +18,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from gammafs.errors import BadInput, Failure
+from gammafs.packaged import packaged
 from gammafs.text import one_line
 
 SERVICE = "gammafs.service"
@@ -54,14 +55,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"gammafs on the board (default: this one, or {_PACKAGED_PROGRAM} with --root)",
     )
     add("--mount", help=argparse.SUPPRESS)  # Every command takes it.
-
-
-def _packaged(name: str) -> str:
-    """The text of one of the system files that come with gammafs."""
-    package = Path(__file__).parent.parent
-    # A wheel carries the files. An editable install finds them in its checkout.
-    folder = package / "data" if (package / "data").is_dir() else package.parent
-    return (folder / name).read_text()
 
 
 def _program(args: argparse.Namespace) -> str:
@@ -137,7 +130,7 @@ def _put(path: Path, source: str, program: str, mode: int = 0o644) -> None:
     """Install the packaged file `source` at `path`, with `program` as the gammafs that it runs."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
-    path.write_text(_packaged(source).replace(_PACKAGED_PROGRAM, program))
+    path.write_text(packaged(source).read_text().replace(_PACKAGED_PROGRAM, program))
     path.chmod(mode)
     print(f"installed {one_line(str(path))}")
 

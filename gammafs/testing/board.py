@@ -150,7 +150,7 @@ class Chip(_SimFolder):
 class Board(Daemon):
     """A daemon on simulated buses. Closing it raises if a datasheet rule was broken."""
 
-    def __init__(self, folder: Path, config: str | Path | None = None) -> None:
+    def __init__(self, folder: Path | None, config: str | Path | None = None) -> None:
         super().__init__(folder, config, ["--simulate"])
         self._earlier_violations: list[str] = []
 
@@ -205,9 +205,7 @@ class Board(Daemon):
         shutil.rmtree(self.runtime_dir)
         self.start()
 
-    def close(self) -> None:
-        """Stop the daemon. Raises if a datasheet rule was broken, or the log has a traceback."""
-        super().close()
+    def _check(self) -> None:
         if self.violations:
             raise AssertionError("datasheet rules were broken:\n" + "\n".join(self.violations))
         if "Traceback" in self.log:

@@ -12,25 +12,38 @@ from pathlib import Path
 from typing import Self
 
 from gammafs.client import tree
-from gammafs.daemon.fs import mountpoint
+from gammafs.testing.janitor import Janitor
 
 _PATIENCE_S = 60.0
 
 
-class Daemon:
-    """One daemon, which runs within a `with` block.
+def _now_s() -> float:
+    """The monotonic clock, by a call that freezegun leaves running."""
+    return time.clock_gettime(time.CLOCK_MONOTONIC)
 
-    Its mount, state and log are under `folder`. `config` is TOML text, or a path. `args` are more
-    options for `gammafs serve`, and `env` is added to its environment.
+
+def _temporary_name() -> Path:
+    """A name for a new folder. `tempfile` would make a file before the janitor knew of it."""
+    return Path(os.environ.get("TMPDIR") or "/tmp", f"gammafs-{os.urandom(8).hex()}").absolute()
+
+
+class Daemon:
+    """One daemon, which runs within a `with` block, and ends with this program at the latest.
+
+    Its mount, state and log are under `folder`, or with None under a temporary folder. `config` is
+    TOML text, or a path. `args` are more options for `gammafs serve`, and `env` is added to its
+    environment.
     """
 
     def __init__(
         self,
-        folder: Path,
+        folder: Path | None,
         config: str | Path | None,
         args: Sequence[str] = (),
         env: Mapping[str, str] | None = None,
     ) -> None:
+        is_temporary = folder is None
+        folder = folder or _temporary_name()
         self.folder = folder
         self.mount = folder / "mnt"
         self.state_dir = folder / "state"
@@ -38,7 +51,9 @@ class Daemon:
         self.args = list(args)
         self.env = dict(env or {})
         self.process: subprocess.Popen[bytes] | None = None
-        folder.mkdir(parents=True, exist_ok=True)
+        self._janitor = Janitor(self.mount, folder if is_temporary else None)
+        folder.mkdir(0o700 if is_temporary else 0o777, parents=True, exist_ok=not is_temporary)
+        (folder / "log").touch()
         self.config = folder / "board.toml" if isinstance(config, str) else config
         if isinstance(config, str):
             self.describe(config)
@@ -61,6 +76,15 @@ class Daemon:
         """All that the daemon has printed, over every start."""
         return (self.folder / "log").read_text(errors="replace")
 
+    @property
+    def last_words(self) -> str:
+        """The log's last line, which says why a daemon did not start."""
+        return self.log.rstrip().rpartition("\n")[2].removeprefix("gammafs: ") or "it said nothing"
+
+    @property
+    def is_running(self) -> bool:
+        return self.process is not None and self.process.poll() is None
+
     def describe(self, config: str) -> None:
         """Replace the TOML text, for the next start or reload."""
         if self.config != self.folder / "board.toml":
@@ -69,7 +93,8 @@ class Daemon:
 
     def start(self) -> None:
         """Start the daemon, and wait until the tree is mounted."""
-        argv = [sys.executable, "-m", "gammafs", "serve", str(self.mount), *self.args]
+        # With -P, no module in the present folder takes the place of one that the daemon needs.
+        argv = [sys.executable, "-P", "-m", "gammafs", "serve", str(self.mount), *self.args]
         argv += ["--state-dir", str(self.state_dir), "--runtime-dir", str(self.runtime_dir)]
         if self.config:
             argv += ["--config", str(self.config)]
@@ -82,13 +107,14 @@ class Daemon:
                 stdout=log,
                 stderr=log,
                 env={**os.environ, "NOTIFY_SOCKET": address, **self.env},
+                process_group=self._janitor.group,
             )
         self.wait_for_notice("READY=1")
 
     def wait_for_notice(self, notice: str) -> None:
         """Wait for a message that the daemon would send to systemd."""
-        deadline = time.monotonic() + _PATIENCE_S
-        while self.process and time.monotonic() < deadline:
+        deadline = _now_s() + _PATIENCE_S
+        while self.process and _now_s() < deadline:
             if select.select([self._notices], [], [], 0.05)[0]:
                 if self._notices.recv(4096).decode() == notice:
                     return
@@ -110,7 +136,8 @@ class Daemon:
         process, self.process = self.process, None
         process.send_signal(how)
         try:
-            return process.wait(_PATIENCE_S)
+            self.wait_until(lambda: process.poll() is not None, _PATIENCE_S)
+            return process.returncode
         finally:
             process.kill()
 
@@ -133,10 +160,13 @@ class Daemon:
         try:
             if self.process:
                 self.stop()
+            self._check()
         finally:
             self._notices.close()
-            if mountpoint.mounted_type(str(self.mount)) == mountpoint.FILESYSTEM_TYPE:
-                mountpoint.detach(str(self.mount))
+            self._janitor.finish()
+
+    def _check(self) -> None:
+        """Raise AssertionError if what the stopped daemon left shows that the test has failed."""
 
     def read(self, path: str) -> str:
         """Read a file under the mount, without its newline."""
@@ -153,8 +183,8 @@ class Daemon:
     @staticmethod
     def wait_until(condition: Callable[[], object], timeout_s: float = 20.0) -> None:
         """Call `condition` until it is true. Raises TimeoutError after `timeout_s`."""
-        deadline = time.monotonic() + timeout_s
+        deadline = _now_s() + timeout_s
         while not condition():
-            if time.monotonic() > deadline:
+            if _now_s() > deadline:
                 raise TimeoutError(f"the condition did not come true in {timeout_s:g} s")
             time.sleep(0.01)

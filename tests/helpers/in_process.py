@@ -13,7 +13,7 @@ from unittest import mock
 from gammafs.cli import main
 
 # These take over or replace their process, or remember what they learn of the machine.
-_OWN_PROCESS = ("serve", "exec", "doctor")
+_OWN_PROCESS = ("serve", "simulate", "exec", "doctor")
 # Python, the loader or a library reads these only once.
 _READ_AT_START = re.compile(r"(PYTHON|LD_|LC_|MPL|XDG_).*|LANG|TZ|HOME|TMPDIR")
 _STREAMS = (

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import is_typeddict
 
+import numpy
 import pytest
 
 from tests.helpers.released import released
@@ -102,6 +103,38 @@ def test_serve_outside_the_checkout(request, public, source, user):
     env = {"PATH": f"{request.getfixturevalue(source)}:/usr/bin:/bin", "TMPDIR": home}
     argv = with_fuse_device('mknod -m 666 "$dev/fuse" c 10 229', *user, "sh", "-ec", SERVE, home)
     assert run(*argv, env=env, cwd=home).stdout == "700 701\n"
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("source", ["from_wheel", "from_git"])
+def test_an_ordinary_user_runs_the_readme_through_simulate(request, public, source):
+    home = tempfile.mkdtemp(dir=public)
+    os.chmod(home, 0o777)
+    programs = request.getfixturevalue(source)
+    script = "".join(re.findall(r"(?s)```sh\n(.*?)```", (REPO / "README.md").read_text())[1:])
+    # The installation has no extras, so it borrows the lab's libraries.
+    libraries = Path(home, "libraries")
+    libraries.mkdir()
+    for library in ("numpy", "scipy"):
+        for folder in Path(numpy.__file__).parents[1].glob(f"{library}*"):
+            shutil.copytree(folder, libraries / folder.name)
+    (scratch := Path(home, "tmp")).mkdir()
+    scratch.chmod(0o777)
+    env = {"PATH": "/usr/bin:/bin", "TMPDIR": str(scratch), "PYTHONPATH": str(libraries)}
+    simulate = [*NOBODY, programs / "gammafs", "simulate", "--", "bash", "-euc", script]
+    argv = with_fuse_device('mknod -m 666 "$dev/fuse" c 10 229', *simulate)
+    said = run(*argv, env=env, cwd=home).stdout
+    assert said.startswith("11259.765625\nday\nstored\n")
+    assert ",SN0001,PASS," in said
+    assert list(scratch.glob("gammafs-*")) == []
+
+
+def test_the_wheel_has_every_example_that_the_manual_uses(from_wheel):
+    pages = [REPO / "README.md", *REPO.glob("docs/*.md"), REPO / "gammafs/cli/simulate.py"]
+    text = "".join(page.read_text() for page in pages)
+    names = set(re.findall(r"GAMMAFS_DOCS(?:'\]\})?/([\w-]+\.\w+)", text))
+    listed = run(from_wheel / "gammafs", "simulate", "--", "sh", "-c", 'ls "$GAMMAFS_DOCS"').stdout
+    assert sorted(names) == sorted(listed.split())
 
 
 @pytest.mark.root

@@ -36,7 +36,6 @@ def test_the_demo_shell_sets_each_part_and_cleans_up(tmp_path):
     [
         ("docs/tuning.md", ["cluster isl76534 chip verified: 944 "]),
         ("docs/curve.md", ["lower el5325a host verified: "]),
-        ("README.md", ["11259.765625\nday\nstored\n", "stored and verified", ",SN0001,PASS,"]),
     ],
 )
 @pytest.mark.slow

@@ -37,14 +37,12 @@ def chips(board):
 
 
 @pytest.fixture
-def change_to(board, chips, packages, monkeypatch):
+def change_to(board, chips, packages):
     """Restarts the daemon as another release, which must move no output."""
 
     def change_to(release):
         before = [(chip.codes, chip.moves) for chip in chips]
-        monkeypatch.chdir(
-            packages[release]
-        )  # Python takes a package from the working folder first.
+        board.env["PYTHONPATH"] = str(packages[release])
         board.restart()
         assert (board.mount / "own_error").exists() == (release != "0.3.0")
         assert (board.mount / "store_together").exists() == (release == TODAY)

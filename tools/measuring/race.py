@@ -190,8 +190,6 @@ def race_events(folder, stops):
         "a resume": (simulated, simulated.suspend),
         "an unmount": (real, lambda: mountpoint.detach(str(real.mount))),
     }
-    for daemon in (real, simulated):
-        (daemon.folder / "log").touch()
     with (
         running(spin, [()] * os.cpu_count()),
         contextlib.closing(real),

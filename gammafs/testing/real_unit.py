@@ -1,0 +1,35 @@
+"""Gives a simulated board the memory of a real unit, from a copy of that unit's state folder."""
+
+import contextlib
+import json
+import shutil
+import time
+from pathlib import Path
+
+from gammafs import stored_format
+from gammafs.daemon.sim.isl76534 import IslChip
+
+# Stored codes with their drafts and locks, and presets. docs/formats.md describes them.
+_FILES = ("*.json", ".*.draft", "*.lock", "*.presets/*")
+
+
+def is_real(state_dir: Path) -> bool:
+    """Whether a state folder holds codes, and no sign that a simulated board stored them."""
+    return any(state_dir.glob("*.json")) and not (state_dir / "sim").is_dir()
+
+
+def copy_memory(source: Path, state_dir: Path) -> None:
+    """Copy a unit's files into a simulated board's state folder, and program its EEPROMs."""
+    for pattern in _FILES:
+        for file in filter(Path.is_file, source.glob(pattern)):
+            copy = state_dir / file.relative_to(source)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
+    for file in state_dir.glob("*.json"):
+        # The daemon reports a damaged file, as it would on the unit.
+        with contextlib.suppress(ValueError, stored_format.Damaged):
+            table = stored_format.decode(json.loads(file.read_bytes()))
+            if table.part == IslChip.part:
+                eeprom = state_dir / "sim" / f"{file.stem}.eeprom"
+                chip = IslChip(file.stem, lambda rule: None, time.monotonic, eeprom=eeprom)
+                chip.eeprom.codes[:] = table.codes
