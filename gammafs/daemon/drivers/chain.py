@@ -8,14 +8,14 @@ import contextlib
 import errno
 import itertools
 import struct
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from gammafs.board.model import BusSpec
 from gammafs.daemon.bus.ports import SpiPort
 from gammafs.daemon.drivers import loopback, pins
 from gammafs.daemon.drivers.bus import BusDriver, Counters, Host, TableWriter
-from gammafs.daemon.drivers.chip import ChipDriver
+from gammafs.daemon.drivers.chip import ChipDriver, spliced
 from gammafs.daemon.drivers.spi_chip import SpiChip, SpiSettings, record_sizes
 from gammafs.errors import Fault
 
@@ -58,16 +58,9 @@ class Chain(BusDriver):
         """Set a run of one chip's channels, a frame for each."""
         async with self.lane.turn:
             chip.check_present()
-            if self._doubt:
-                await self._repair()
-            after = chip.codes.copy()
-            after[first : first + len(codes)] = codes
             frames = self._frames_to(chip, chip.words(first, codes, chip.settings))
-            try:
-                await self._send_if_on(frames, partial(chip.record.save, (*chip.settings, *after)))
-            except Fault as fault:
-                await self._undo(fault)
-                raise
+            after = spliced(chip.codes, first, codes)
+            await self._send(frames, partial(chip.record.save, (*chip.settings, *after)))
             chip.accept_codes(first, codes)
             if first == 0:
                 self._update_idle_frame()
@@ -76,16 +69,10 @@ class Chain(BusDriver):
         """Send one channel its code with a new bias."""
         async with self.lane.turn:
             chip.check_present()
-            if self._doubt:
-                await self._repair()
             biases = chip.biases.changed(channel, bias)
             words = chip.words(channel, [chip.codes[channel]], chip.settings, biases)
             record = partial(chip.record.save, (*chip.settings, *chip.codes), chip.addendum(biases))
-            try:
-                await self._send_if_on(self._frames_to(chip, words), record)
-            except Fault as fault:
-                await self._undo(fault)
-                raise
+            await self._send(self._frames_to(chip, words), record)
             chip.accept_biases(biases)
             self._update_idle_frame()
 
@@ -102,19 +89,13 @@ class Chain(BusDriver):
         async with self.lane.turn:
             if list(tables) != self.members:
                 raise Fault(errno.ENODEV, "the chain was removed or described anew")
-            if self._doubt:
-                await self._repair()
             pairs = [(chip, tables[chip]) for chip in self.members]
             frames = _frames([chip.words(0, table, chip.settings) for chip, table in pairs])
             records = {
                 chip.record: [*chip.settings, *table, *chip.codes[len(table) :]]
                 for chip, table in pairs
             }
-            try:
-                await self._send_if_on(frames, partial(self.host.live.save_together, records))
-            except Fault as fault:
-                await self._undo(fault)
-                raise
+            await self._send(frames, partial(self.host.live.save_together, records))
             for chip, table in pairs:
                 chip.accept_codes(0, table)
             self._update_idle_frame()
@@ -222,12 +203,22 @@ class Chain(BusDriver):
         self._doubt = None
         self._control_touched.clear()
 
-    def _send_if_on(self, frames: bytes, record: Callable[[], None]) -> Awaitable[None]:
-        """Send the frames unless the supply is off, and then call `record`."""
-        # Clocking an unpowered chip would feed it through its inputs. Waking sends every code.
-        if self.members[0].settings.supply_off:
-            return self.lane.call(record)
-        return self.transfer(self._clock_out, frames, record)
+    async def _send(self, frames: bytes, record: Callable[[], None]) -> None:
+        """Send the frames unless the supply is off, and then call `record`. A failure is undone.
+
+        A chain that is in doubt is repaired first.
+        """
+        if self._doubt:
+            await self._repair()
+        try:
+            # Clocking an unpowered chip would feed it through its inputs. Waking sends every code.
+            if self.members[0].settings.supply_off:
+                await self.lane.call(record)
+            else:
+                await self.transfer(self._clock_out, frames, record)
+        except Fault as fault:
+            await self._undo(fault)
+            raise
 
     def _clock_out(self, frames: bytes, record: Callable[[], None] | None = None) -> None:
         """Send frames, on the lane's thread. Calling `record` here too saves a hand-off."""
