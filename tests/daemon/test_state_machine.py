@@ -31,6 +31,7 @@ from gammafs.board import config
 from gammafs.daemon.drivers.bus import Counters, Host
 from gammafs.daemon.drivers.chain import Chain
 from gammafs.daemon.drivers.i2c_bus import I2cBus
+from gammafs.daemon.drivers.storing import StoreRequest, store
 from gammafs.daemon.sim.board import SimBoard
 from gammafs.daemon.state.live import LiveState
 from gammafs.daemon.state.stored import StoredCodes
@@ -200,7 +201,7 @@ class Machine(RuleBasedStateMachine):
 
     @rule(label=CHIPS, fault=FAULTS)
     def store(self, label, fault):
-        if self.attempt(label, fault, self.chip(label).store):
+        if self.attempt(label, fault, partial(store, {self.chip(label): StoreRequest()})):
             self.stored[label] = self.codes[label]
             self.has_stored.add(label)
         elif label in "ef":

@@ -8,11 +8,9 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from gammafs.board.model import ChipSpec
-from gammafs.daemon.drivers import storing
 from gammafs.daemon.drivers.biases import Biases
 from gammafs.daemon.drivers.memory import Memory
 from gammafs.daemon.drivers.notice_texts import NoticeTexts
-from gammafs.daemon.drivers.store_info import NO_NAMES, Names
 from gammafs.errors import Fault
 from gammafs.notices import Notice
 from gammafs.stored_format import Codes
@@ -166,7 +164,7 @@ class ChipDriver(ABC):
                 errno.ECANCELED, f"{name} is {held[channel]}, but {expected[channel]} is expected"
             )
 
-    async def codes_to_store(self, expected: Sequence[int] | None = None) -> Sequence[int]:
+    async def codes_to_store(self, expected: Sequence[int] | None) -> Sequence[int]:
         """The present codes, for a store. Raises if they are not those that were meant."""
         self.check_present()
         held = await self.read(0, self.spec.part.channels)
@@ -178,14 +176,6 @@ class ChipDriver(ABC):
         name, codes = self.memory.preset(preset)
         await self.write(0, codes)
         return name
-
-    async def store(self, expected: Sequence[int] | None = None, names: Names = NO_NAMES) -> None:
-        """Make the present codes the stored ones, under the unit's `names`.
-
-        With `expected`, only those codes are stored: no write can come between the comparison and
-        the store.
-        """
-        await storing.store({self: storing.StoreRequest(expected, names)})
 
     @property
     def given_codes(self) -> Codes | None:

@@ -363,7 +363,7 @@ class Isl76534(ChipDriver):
             await self._roll_back()
             await self._note(powered_down=down, control_in_doubt=False)
 
-    async def codes_to_store(self, expected: Sequence[int] | None = None) -> Sequence[int]:
+    async def codes_to_store(self, expected: Sequence[int] | None) -> Sequence[int]:
         codes = await super().codes_to_store(expected)
         try:
             self._check_not_lost(codes)

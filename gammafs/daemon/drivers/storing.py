@@ -9,11 +9,12 @@ import contextlib
 import errno
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import trio
 
 from gammafs.daemon.drivers import notice_texts
+from gammafs.daemon.drivers.chip import ChipDriver
 from gammafs.daemon.drivers.memory import Memory, save_together
 from gammafs.daemon.drivers.store_info import NO_NAMES, Names
 from gammafs.daemon.log import log
@@ -21,45 +22,26 @@ from gammafs.daemon.state.stored import Slot
 from gammafs.errors import Fault
 from gammafs.stored_format import Codes, Notes, StoredTable
 
+# Any chip can be stored.
+Storable = ChipDriver
+
 
 class StoreRequest(NamedTuple):
-    """What a store asks of one chip. With `expected`, only those codes are stored."""
+    """What a store asks of one chip.
+
+    With `expected`, only those codes are stored: no write can come between the comparison and the
+    store.
+    """
 
     expected: Sequence[int] | None = None
     names: Names = NO_NAMES
-
-
-class Storable(Protocol):
-    """What a store needs of a chip. `ChipDriver` describes each member."""
-
-    eeprom_backend: str
-    memory: Memory
-    programmings: int
-
-    @property
-    def token(self) -> int: ...
-
-    @property
-    def given_codes(self) -> Codes | None: ...
-
-    async def codes_to_store(self, expected: Sequence[int] | None) -> Sequence[int]: ...
-
-    def has_just_stored(self, codes: Codes) -> bool: ...
-
-    async def identify(self) -> None: ...
-
-    async def check_writable(self) -> None: ...
-
-    async def program(self, expected: Sequence[int] | None, token: int) -> Codes: ...
-
-    def filed(self, codes: Codes) -> None: ...
 
 
 @dataclass(eq=False)
 class _Share:
     """One chip's share in a store."""
 
-    chip: Storable
+    chip: ChipDriver
     request: StoreRequest
     is_alone: bool
     codes: Codes = ()
@@ -71,7 +53,7 @@ class _Share:
 
     @property
     def label(self) -> str:
-        return self.chip.memory.spec.label
+        return self.chip.spec.label
 
     @property
     def has_eeprom(self) -> bool:
@@ -98,7 +80,7 @@ class _Share:
 
 @contextlib.asynccontextmanager
 async def _checked(
-    requests: Mapping[Storable, StoreRequest], preset: str | None
+    requests: Mapping[ChipDriver, StoreRequest], preset: str | None
 ) -> AsyncIterator[list[_Share]]:
     """Hold the chips' memories, and refuse the store if any chip does. No file is changed."""
     shares = [_Share(chip, request, len(requests) == 1) for chip, request in requests.items()]
@@ -139,7 +121,7 @@ async def _take_files(share: _Share, given: Codes | None) -> None:
     share.earlier = await share.chip.memory.own_table(share.request.names, given)
 
 
-async def store(requests: Mapping[Storable, StoreRequest]) -> None:
+async def store(requests: Mapping[ChipDriver, StoreRequest]) -> None:
     """Make these chips' present codes their stored ones."""
     async with _checked(requests, None) as shares:
         for share in shares:
@@ -239,7 +221,7 @@ def _warn_if_volatile(shares: Sequence[_Share]) -> None:
             log.warning("%s: %s", share.label, notice_texts.VOLATILE)
 
 
-async def store_preset(requests: Mapping[Storable, StoreRequest], name: str) -> str:
+async def store_preset(requests: Mapping[ChipDriver, StoreRequest], name: str) -> str:
     """Keep these chips' present codes as a preset. Returns its name as the files spell it."""
     async with _checked(requests, name) as shares:
         spellings = {}
