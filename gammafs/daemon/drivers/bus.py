@@ -59,7 +59,8 @@ class BusDriver(ABC):
         self.spec = spec
         self.node = node
         self.counters = counters
-        self._wake = wake
+        # Asks the owner to call `configure` and `tend` again.
+        self.wake = wake
         self.lane = Lane(node, on_free=wake)
         # Why each described chip that is not in `chips` could not be attached.
         self.waiting: dict[str, str] = {}
@@ -99,10 +100,6 @@ class BusDriver(ABC):
     @abstractmethod
     async def _detach(self) -> None:
         """Let operations in progress end, then drop every chip."""
-
-    def wake(self) -> None:
-        """Ask the owner to call `configure` and `tend` again."""
-        self._wake()
 
     async def configure(self, spec: BusSpec) -> None:
         """Open the port if need be, and attach the chips of `spec`. `waiting` has the failures."""

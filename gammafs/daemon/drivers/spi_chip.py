@@ -103,7 +103,7 @@ class SpiChip(ChipDriver):
                 Control(
                     "oscillator",
                     lambda: self.is_external(self.settings),
-                    self.set_oscillator,
+                    lambda external: chain.change(self, {"external": external}),
                     choices=OSCILLATORS,
                 )
             )
@@ -112,13 +112,13 @@ class SpiChip(ChipDriver):
                 Control(
                     "bandgap_trim",
                     lambda: self.trim(self.settings),
-                    self.set_trim,
+                    lambda trim: chain.change(self, {"trim": trim}),
                     top=MAX_BANDGAP_TRIM,
                 )
             )
         self.commands["refresh"] = lambda: chain.refresh(self)
         if "reset" in spec.pins:
-            self.commands["reset"] = self.reset
+            self.commands["reset"] = lambda: chain.change(self, {}, reset=True)
 
     async def load(self, live: Words | None, addendum: Words | None) -> None:
         """Choose the codes to start with: the `live` record's, stored, `initial`, or mid-scale."""
@@ -190,7 +190,7 @@ class SpiChip(ChipDriver):
         bits = part.bits
         return [flag | channel << bits | code for channel, code in enumerate(codes, first)]
 
-    def all_words(self, settings: SpiSettings, control: bool = False) -> list[int]:
+    def all_words(self, settings: SpiSettings, control: bool) -> list[int]:
         """The words that program the whole chip.
 
         The power-on value of an EL5625's register 19 is unknown. So it is written only if the
@@ -259,15 +259,6 @@ class SpiChip(ChipDriver):
             await self._chain.change(self, {"shutdown": 1})
         else:
             await self._chain.change(self, {}, supply_off=True)
-
-    async def set_oscillator(self, external: int) -> None:
-        await self._chain.change(self, {"external": int(external)})
-
-    async def set_trim(self, trim: int) -> None:
-        await self._chain.change(self, {"trim": trim})
-
-    async def reset(self) -> None:
-        await self._chain.change(self, {}, reset=True)
 
     async def resync(self) -> None:
         await self._chain.change(self, {})
