@@ -317,9 +317,9 @@ class Calibration:
             read = flickers.for_verdict(minimum, with_dc=True)
             dc = self.evidence.dc = flickers.dc_of_taps(read, self._sweeper)
             self._ladder.outputs.check_held()
-            check = dc_checks.faulty_pin(dc, self.limits)
-            suspect = min(taps, key=lambda tap: abs(tap - (check.grey or 0)))
-            return [dc_checks.dc(dc, self.limits)] * (check.suspects_unit or check.blames_first)
+            pin = dc_checks.faulty_pin(dc, self.limits)
+            suspect = min(taps, key=lambda tap: abs(tap - (pin.grey or 0)))
+            return [dc_checks.dc(dc, self.limits)] if pin.suspects_unit or pin.blames_first else []
 
         def examine() -> None:
             self._examine()

@@ -58,10 +58,11 @@ def check_step(flickers: Flickers) -> None:
 
 def may_leak(flickers: Sequence[GreyFlicker], limits: Limits) -> bool:
     """Whether a later unit has DC of its own that must not be balanced away."""
-    pin = dc_checks.faulty_pin(flickers, limits)
-    if not limits.first or pin.blames_first:
+    if not limits.first:
         return False
-    return FAIL in (pin.result, dc_checks.leak(flickers, limits).result)
+    if (pin := dc_checks.dc(flickers, limits)).result == FAIL:
+        pin = dc_checks.faulty_pin(flickers, limits)  # A tight limit alone shows no leak.
+    return not pin.blames_first and FAIL in (pin.result, dc_checks.leak(flickers, limits).result)
 
 
 def balance(flickers: Flickers) -> bool:

@@ -90,9 +90,8 @@ def dc(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
 
 
 def faulty_pin(flickers: Sequence[GreyFlicker], limits: Limits) -> Check:
-    """Check for DC that no search or balance may take away. A tight limit for `dc` has no say."""
-    check = dc(flickers, limits)
-    return dc(flickers, replace(limits, given={})) if check.result == FAIL else check
+    """Check for DC that no search or balance may take away. No given limit has a say in that."""
+    return dc(flickers, replace(limits, given={}))
 
 
 def dc_of_each(flickers: Sequence[GreyFlicker], limits: Limits) -> list[Check]:
