@@ -49,7 +49,7 @@ from gammafs.lab.verdict.evidence import (
     nulls_of,
 )
 from gammafs.lab.verdict.limits import BANDING_LEVELS, Limits
-from gammafs.lab.verdict.loop import decide, verdict
+from gammafs.lab.verdict.loop import decide, notes_of, verdict
 from gammafs.lab.verdict.outcome import FAIL, Check, left_out
 
 # About how many readings each step takes, for the count that the operator sees.
@@ -219,8 +219,7 @@ class Calibration:
         try:
             yield
         except (UnitFault, NoMinimum) as failure:
-            # `decide` puts the check's name before its note, and the evidence holds only the note.
-            setattr(self.evidence, name, Ended(str(failure).removeprefix(f"{name}: ")))
+            setattr(self.evidence, name, Ended(notes_of(failure)))
             raise
 
     def set_vcom(self) -> None:

@@ -7,6 +7,7 @@ from gammafs.api.runs.steps import check_meter, note_kind, tapped_chips, target_
 from gammafs.errors import Failure
 from gammafs.lab.gamma.full_search import Tuner
 from gammafs.lab.ladder import Ladder
+from gammafs.lab.verdict.loop import notes_of
 from gammafs.records import TuneRecord
 
 
@@ -46,7 +47,7 @@ def tune(
         left = "the old codes were better, and are set"
     if failure := outcome.failure:
         run.lines.append(f"FAILED: {left}")
-        kept, why = run.record["kept"], str(failure).removeprefix("rms_error: ")
+        kept, why = run.record["kept"], notes_of(failure)
         return type(failure)(f"{why}; the {kept} codes are the better ones, and are left")
     run.lines.append(f"passed, within {tolerance:.3g} grey levels RMS: {left}, and not yet stored")
     return None

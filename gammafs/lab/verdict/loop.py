@@ -33,9 +33,19 @@ def decide(
 
 
 def failure_of(checks: Sequence[Check], blame: type[UnitFault] = UnitFault) -> Failure | None:
-    """The verdict on checks whose readings were taken after the bench was examined."""
+    """The verdict on checks whose readings were taken after the bench was examined.
+
+    The failure keeps the checks that failed, for `notes_of`.
+    """
     failed = [check for check in checks if check.result == FAIL]
     if not failed:
         return None
     kind = blame if any(check.suspects_unit for check in failed) else Failure
-    return kind("; ".join(f"{check.name}: {check.note}" for check in failed))
+    failure = kind("; ".join(f"{check.name}: {check.note}" for check in failed))
+    vars(failure)["checks"] = failed
+    return failure
+
+
+def notes_of(failure: Failure) -> str:
+    """Why a failure's checks failed, without their names. If it has none, its message."""
+    return "; ".join(check.note for check in getattr(failure, "checks", ())) or str(failure)

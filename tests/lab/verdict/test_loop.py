@@ -5,7 +5,7 @@ import contextlib
 import pytest
 
 from gammafs import BenchFault, Failure, UnitFault
-from gammafs.lab.verdict.loop import decide
+from gammafs.lab.verdict.loop import decide, failure_of, notes_of
 from gammafs.lab.verdict.outcome import Check
 
 SOUND, DOUBTFUL = Check("white", "pass"), Check("white", "fail", note="dim")
@@ -27,6 +27,12 @@ def test_blame(rounds, verdict, looks):
     with pytest.raises(Failure) if verdict else contextlib.nullcontext() as raised:
         decide(lambda: [left.pop(0)], lambda: examined.append(len(left)))
     assert (raised and raised.type, left, examined) == (verdict, [], [1] * looks)
+
+
+def test_a_failure_gives_its_checks_notes_without_their_names():
+    failure = failure_of([SOUND, SUSPECT])
+    assert (str(failure), notes_of(failure)) == ("pins: stuck", "stuck")
+    assert notes_of(Failure("vcom: no check")) == "vcom: no check"
 
 
 def test_a_bench_that_is_at_fault_ends_it():
