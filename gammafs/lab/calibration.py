@@ -43,30 +43,24 @@ from gammafs.lab.verdict.evidence import (
     Evidence,
     Grade,
     GreyFlicker,
-    Null,
-    Rough,
     Unread,
+    greys_of,
     nulls_of,
 )
 from gammafs.lab.verdict.limits import BANDING_LEVELS, Limits
 from gammafs.lab.verdict.loop import decide, notes_of, verdict
-from gammafs.lab.verdict.outcome import FAIL, Check, left_out
+from gammafs.lab.verdict.outcome import FAIL, Check
 
 # About how many readings each step takes, for the count that the operator sees.
 _VCOM_READINGS = 10
 _FIRST_READINGS_A_TAP = 24
 _LATER_READINGS_A_TAP = 3
 _FLICKER_READINGS_A_TAP = 4
-_BALANCE_READINGS_A_TAP = 8
 
 # The meter's scatter can make two greys that look alike seem to rise by this share of their step.
 _MAYBE_ALIKE = 1 / 3
-# With more DC than this at any grey, a first unit needs balancing.
-_BALANCED_VOLTS = 0.04
 # How often the readings for the verdict are taken, while the taps move or VCOM creeps.
 _MOST_ROUNDS = 8
-# How often a unit is balanced because it would fail otherwise.
-_MOST_MENDS = 3
 CANDELAS = "cd/m2"
 
 
@@ -155,9 +149,7 @@ class Calibration:
         self.tuner: Tuner | None = None
         self.minimum: Minimum | None = None
         self.evidence = Evidence()
-        # Whether this unit was not balanced, since that could have hidden a leak.
-        self._may_leak = False
-        self._mends = 0
+        self._balancer = balance.Balancer(say)
         # Without VCOM nothing shows --inversion to be wrong, so only a first unit's is used.
         self.patterns = Patterns(
             station, plan.first.inversion if plan.first and ladder else AUTO, plan.flicker_noise
@@ -190,13 +182,11 @@ class Calibration:
 
     @property
     def flickers(self) -> Sequence[GreyFlicker]:
-        flickers = self.evidence.flickers
-        return flickers if isinstance(flickers, Sequence) else ()
+        return greys_of(self.evidence.flickers)
 
     @property
     def tap_dc(self) -> Sequence[GreyFlicker]:
-        dc = self.evidence.dc
-        return dc if isinstance(dc, Sequence) else ()
+        return greys_of(self.evidence.dc)
 
     @property
     def checks(self) -> list[Check]:
@@ -334,47 +324,6 @@ class Calibration:
         self._forget_readings()  # If the bench proves faulty, they say nothing of the unit.
         self._sweeper.examine()
 
-    @property
-    def _lacks_balance(self) -> bool:
-        """Whether flicker or DC is all that fails, and balancing could meet those limits.
-
-        Balancing cannot lower the flicker that VCOM's grey has without DC.
-        """
-        failed = {check.name for check in self.checks if check.result == FAIL}
-        at_vcom = next((one for one in self.flickers if one.grey == self._plan.grey), None)
-        if not (at_vcom and failed and failed <= {"flicker", "dc"}):
-            return False
-        if isinstance(at_vcom.null, Null):
-            at_vcom = replace(at_vcom, percent=at_vcom.null.least)
-        return checks.flicker_at(at_vcom, self.limits).result != FAIL
-
-    def _mend(self, flickers: Flickers) -> bool:
-        """Balance a unit that would fail for the lack of that. Returns whether to read again."""
-        plan, dc = self._plan, self.evidence.dc
-        may_balance = plan.balance or (plan.first and plan.first.is_balanced)
-        if not (may_balance and self._lacks_balance) or isinstance(dc, Unread):
-            return False
-        if self._mends == _MOST_MENDS:
-            return False
-        if balance.may_leak(dc, self.limits):
-            self._may_leak = True
-            return False
-        self._mends += 1
-        self._say("balancing the taps")
-        self._reader.planned += 2 * (len(plan.taps) - 2)
-        before = flickers.middles
-        self._may_leak = not balance.balance_inner(flickers, dc)
-        if self._may_leak:
-            return False
-        # If the first try finds nothing to move, one stray reading may have been all.
-        if self._mends == 1 or not np.allclose(flickers.middles, before):
-            return True
-        self._mends = _MOST_MENDS
-        self._reader.warn(
-            "balancing can move no tap any nearer, so this design may need a wider limit"
-        )
-        return False
-
     def _search_fully(self) -> None:
         """Tune by the full search, balance if that is asked for, and judge the unit."""
         plan, reader = self._plan, self._reader
@@ -384,10 +333,8 @@ class Calibration:
         if flickers and flickers.search.vcom.is_users and not plan.first:
             balance.check_step(flickers)
         if flickers and plan.balance:
-            self._say("balancing the taps")
-            reader.planned += _BALANCE_READINGS_A_TAP * len(plan.taps)
-            self._may_leak = not balance.balance(flickers)
-        if plan.balance and not self._may_leak:
+            self._balancer.balance(flickers)
+        if plan.balance and not self._balancer.may_leak:
             # Black and white have moved too, so no earlier reading holds.
             self._sweeper = Sweeper(reader, plan.target.white)
             self._say("tuning the gamma again")
@@ -414,7 +361,8 @@ class Calibration:
             self._judge(conclude, self._flickers(tuner.normally_white))
         finally:
             if self.vcom and not plan.first:
-                self._warn_of_dc()
+                for sentence in balance.warnings(self.evidence, self.limits, plan.balance):
+                    reader.warn(sentence)
 
     def _swings_off(self, first: FirstUnit) -> dict[int, float]:
         """By tap, how far the present swing is out of line. Near an end, light fixes no swing."""
@@ -454,12 +402,8 @@ class Calibration:
             like.place()
             flickers.search.expect_no_dc()
 
-        if flickers and plan.balance:
-            self._say("balancing the taps")
-            self._reader.planned += 2 * (len(plan.taps) - 2)
-            self._may_leak = not balance.balance_inner(flickers)
-            if not self._may_leak:
-                follow_balance()
+        if flickers and plan.balance and self._balancer.balance_inner(flickers):
+            follow_balance()
         self._judge(conclude, flickers, follow_balance)
 
     def _search(self, try_ends: bool) -> Tuner:
@@ -493,12 +437,13 @@ class Calibration:
         """
         self._say("verifying")
         plan = self._plan
+        may_balance = plan.balance or (plan.first and plan.first.is_balanced)
 
         def measure() -> list[Check]:
             self._forget_readings()
             if flickers:
                 self._read_until_still(conclude, flickers)
-                if self._mend(flickers):
+                if may_balance and self._balancer.mend(flickers, self.evidence):
                     after_mend()
                     return measure()
             while not self.grade:
@@ -513,7 +458,7 @@ class Calibration:
             return self.checks
 
         failure = verdict(measure, self._examine)
-        if self._may_leak:
+        if self._balancer.may_leak:
             self._reader.warn("this unit was not balanced itself, since that could hide a leak")
         if failure:
             raise failure
@@ -560,27 +505,6 @@ class Calibration:
                 return
         if crept_from is None:
             raise Failure("the taps kept moving while VCOM was verified; the bench is unsteady")
-
-    def _warn_of_dc(self) -> None:
-        """Warn of DC that is left on a first unit, since all later units take its middles."""
-        flickers, warn = self.flickers, self._reader.warn
-        dc = {grey: abs(null.dc_volts) for grey, null in nulls_of(flickers).items()}
-        most_volts = 0 if self._lacks_balance and not self._plan.balance else _BALANCED_VOLTS
-        if dc and max(dc.values()) > most_volts:
-            grey = max(dc, key=dc.__getitem__)
-            kept = f"grey {grey} keeps {1000 * dc[grey]:.0f} mV of DC, which flickers and burns in"
-            if self._plan.balance:
-                warn(f"{kept}; limits or the taps' order keep its tap from moving further")
-            else:
-                warn(f"{kept}; calibrate the first unit with --balance")
-        unproved = {
-            measured.grey: dc_checks.why_no_null(measured)
-            for measured in self.tap_dc
-            if not isinstance(measured.null, Null | Rough)
-            and not is_near_an_end(measured.grey, self._plan.taps[-1])
-        }
-        if self._plan.balance and unproved:
-            warn(f"some of the balance is unproved: {left_out(unproved)}")
 
 
 class Audit(Calibration):

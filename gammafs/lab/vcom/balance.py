@@ -6,25 +6,130 @@ the VCOM that is set stays on the cell as DC.
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from gammafs.errors import Failure
 from gammafs.lab.vcom.grey_flicker import flicker_greys, is_near_an_end
 from gammafs.lab.vcom.tap_dc import Flickers
-from gammafs.lab.verdict import dc_checks
-from gammafs.lab.verdict.evidence import GreyFlicker, Null, PastReach, nulls_of
+from gammafs.lab.verdict import checks, dc_checks
+from gammafs.lab.verdict.evidence import (
+    Evidence,
+    GreyFlicker,
+    Null,
+    PastReach,
+    Rough,
+    Unread,
+    greys_of,
+    nulls_of,
+)
 from gammafs.lab.verdict.limits import Limits
-from gammafs.lab.verdict.outcome import FAIL
+from gammafs.lab.verdict.outcome import FAIL, left_out
 
 _BALANCING_ROUNDS = 4
+# About how many readings those rounds take, for the count that the operator sees.
+_READINGS_A_TAP = 8
+# How often a unit is balanced because it would fail otherwise.
+_MOST_MENDS = 3
+# With more DC than this at any grey, a first unit needs balancing.
+_BALANCED_VOLTS = 0.04
 # The middles stay within this share of the swings' range of each other, as a Ladder expects.
 _MOST_SPREAD = 0.15
 # To measure VCOM's step, the middles move about this far.
 _TRIAL_VOLTS = 0.08
 # The step that is measured may differ from the stated one by this share.
 _STEP_OFF = 0.25
+
+
+class Balancer:
+    """Balances one unit, when that is asked for and when the unit would fail without it."""
+
+    def __init__(self, say: Callable[[str], None]) -> None:
+        # Whether this unit was not balanced, since that could have hidden a leak.
+        self.may_leak = False
+        self._mends = 0
+        self._say = say
+
+    def balance(self, flickers: Flickers) -> None:
+        """Move each pair's middle until its grey has no DC, unless that could hide a leak."""
+        ladder, reader = flickers.ladder, flickers.search.station
+        self._say("balancing the taps")
+        reader.planned += _READINGS_A_TAP * len(flickers.taps)
+        for number in range(_BALANCING_ROUNDS):
+            reader.stage, before = "balancing", flickers.middles
+            read = list(map(flickers.with_dc, flickers.each_grey(flickers.read)))
+            self.may_leak = number == 0 and may_leak(read, flickers.limits)
+            if self.may_leak or not (wanted := _middles_without_dc(flickers, read, {})):
+                break
+            ladder.recentre(wanted)
+            # What is left is less than the codes can take up, or is held back by the limits.
+            if np.abs(np.subtract(flickers.middles, before)).max() < ladder.pairs[0].step_volts:
+                break
+
+    def balance_inner(self, flickers: Flickers, known: Sequence[GreyFlicker] = ()) -> bool:
+        """Balance the inner taps in one move. Returns False if that could hide a leak."""
+        self._say("balancing the taps")
+        flickers.search.station.planned += 2 * (len(flickers.taps) - 2)
+        self.may_leak = not balance_inner(flickers, known)
+        return not self.may_leak
+
+    def mend(self, flickers: Flickers, evidence: Evidence) -> bool:
+        """Balance a unit that would fail for the lack of that. Returns whether to read again."""
+        dc, limits = evidence.dc, flickers.limits
+        if self._mends == _MOST_MENDS or isinstance(dc, Unread) or not _is_needed(evidence, limits):
+            return False
+        if may_leak(dc, limits):
+            self.may_leak = True
+            return False
+        self._mends += 1
+        before = flickers.middles
+        if not self.balance_inner(flickers, dc):
+            return False
+        # If the first try finds nothing to move, one stray reading may have been all.
+        if self._mends == 1 or not np.allclose(flickers.middles, before):
+            return True
+        self._mends = _MOST_MENDS
+        flickers.search.station.warn(
+            "balancing can move no tap any nearer, so this design may need a wider limit"
+        )
+        return False
+
+
+def _is_needed(evidence: Evidence, limits: Limits) -> bool:
+    """Whether flicker or DC is all that fails, and balancing could meet those limits.
+
+    Balancing cannot lower the flicker that VCOM's grey has without DC.
+    """
+    failed = {check.name for check in checks.judge(evidence, limits) if check.result == FAIL}
+    at_vcom = next((g for g in greys_of(evidence.flickers) if g.grey == limits.vcom_grey), None)
+    if not (at_vcom and failed and failed <= {"flicker", "dc"}):
+        return False
+    if isinstance(at_vcom.null, Null):
+        at_vcom = replace(at_vcom, percent=at_vcom.null.least)
+    return checks.flicker_at(at_vcom, limits).result != FAIL
+
+
+def warnings(evidence: Evidence, limits: Limits, is_balanced: bool) -> Iterator[str]:
+    """Warn of DC that is left on a first unit, since all later units take its middles."""
+    dc = {grey: abs(null.dc_volts) for grey, null in nulls_of(greys_of(evidence.flickers)).items()}
+    most_volts = 0 if not is_balanced and _is_needed(evidence, limits) else _BALANCED_VOLTS
+    if dc and max(dc.values()) > most_volts:
+        grey = max(dc, key=dc.__getitem__)
+        kept = f"grey {grey} keeps {1000 * dc[grey]:.0f} mV of DC, which flickers and burns in"
+        if is_balanced:
+            yield f"{kept}; limits or the taps' order keep its tap from moving further"
+        else:
+            yield f"{kept}; calibrate the first unit with --balance"
+    unproved = {
+        measured.grey: dc_checks.why_no_null(measured)
+        for measured in greys_of(evidence.dc)
+        if not isinstance(measured.null, Null | Rough)
+        and not is_near_an_end(measured.grey, limits.white_grey)
+    }
+    if is_balanced and unproved:
+        yield f"some of the balance is unproved: {left_out(unproved)}"
 
 
 def check_step(flickers: Flickers) -> None:
@@ -63,23 +168,6 @@ def may_leak(flickers: Sequence[GreyFlicker], limits: Limits) -> bool:
     if (pin := dc_checks.dc(flickers, limits)).result == FAIL:
         pin = dc_checks.faulty_pin(flickers, limits)  # A tight limit alone shows no leak.
     return not pin.blames_first and FAIL in (pin.result, dc_checks.leak(flickers, limits).result)
-
-
-def balance(flickers: Flickers) -> bool:
-    """Move each pair's middle until its grey has no DC. False if that could hide a leak."""
-    ladder = flickers.ladder
-    for number in range(_BALANCING_ROUNDS):
-        flickers.search.station.stage, before = "balancing", flickers.middles
-        read = list(map(flickers.with_dc, flickers.each_grey(flickers.read)))
-        if number == 0 and may_leak(read, flickers.limits):
-            return False
-        if not (wanted := _middles_without_dc(flickers, read, {})):
-            break
-        ladder.recentre(wanted)
-        # What is left is less than the codes can take up, or is held back by the limits.
-        if np.abs(np.subtract(flickers.middles, before)).max() < ladder.pairs[0].step_volts:
-            break
-    return True
 
 
 def has_greys_between_taps(flickers: Flickers) -> bool:

@@ -28,6 +28,7 @@ from gammafs.lab.verdict.evidence import (
     GreyFlicker,
     Null,
     Unread,
+    greys_of,
 )
 from gammafs.lab.verdict.limits import (
     DEFAULT,
@@ -104,9 +105,9 @@ def _readable(evidence: Evidence, limits: Limits) -> Sequence[GreyFlicker] | End
 
 def _seen_sound(evidence: Evidence, limits: Limits) -> list[int]:
     """The taps of `swings_off` whose DC was measured, or whose flicker is too low for much DC."""
-    each = dc_of_each(evidence.dc, limits) if isinstance(evidence.dc, Sequence) else []
+    each = dc_of_each(greys_of(evidence.dc), limits)
     greys = [check.grey or 0 for check in each if check.value is not None]
-    for measured in evidence.flickers if isinstance(evidence.flickers, Sequence) else ():
+    for measured in greys_of(evidence.flickers):
         without_dc = limits.for_flicker(replace(measured, grey=limits.vcom_grey)).value or 0
         if isinstance(measured.percent, float) and measured.percent <= without_dc:
             greys.append(measured.grey)

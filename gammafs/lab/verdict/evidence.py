@@ -286,6 +286,11 @@ class Ended:
     suspects_unit: bool = False
 
 
+def greys_of(step: Sequence[GreyFlicker] | Ended | Unread) -> Sequence[GreyFlicker]:
+    """Return the greys that a step has read. One that gave no measurement has none."""
+    return step if isinstance(step, Sequence) else ()
+
+
 @dataclass
 class Evidence:
     """All that a unit is judged on. Each step of a run fills in its own part."""
