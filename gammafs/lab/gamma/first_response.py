@@ -45,8 +45,7 @@ class FirstResponse:
         inner = [reading for reading in readings if taps[0] < reading.grey < taps[-1]]
         greys, luminance, sigma = np.array([(r.grey, r.luminance, r.sigma) for r in inner]).T
         seen, positions = scale.grey(luminance), self._positions([r.swings for r in inner])
-        doubt = (scale.grey(luminance + sigma) - scale.grey(luminance - sigma)) / 2
-        doubt = np.hypot(doubt, _ROUGHNESS * scale.target.white / 255)
+        doubt = np.hypot(scale.doubt(luminance, sigma), _ROUGHNESS * scale.target.white / 255)
         shown = survey.greys + survey.errors
         surveyed_lit = scale.lit(np.asarray(np.interp(greys, survey.greys, shown)))
         bend = _BEND / np.sin(_ANGLES[2:-1] - _ANGLES[1] / 2) ** 2

@@ -278,8 +278,7 @@ class LikeUnit:
         readings = [r for r in self._readings if 0 < r.grey < self._target.white]
         luminance, sigma = np.array([(r.luminance, r.sigma) for r in readings]).T
         seen = scale.grey(luminance)
-        doubt = (scale.grey(luminance + sigma) - scale.grey(luminance - sigma)) / 2
-        doubt = np.hypot(doubt, _ROUGHNESS * self._level)
+        doubt = np.hypot(scale.doubt(luminance, sigma), _ROUGHNESS * self._level)
         swing_sets = {tuple(reading.swings) for reading in readings}
         places = np.searchsorted(self._greys, [reading.grey for reading in readings])
 

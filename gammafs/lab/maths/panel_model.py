@@ -76,6 +76,10 @@ class Scale:
         slope = 1 / (1 - target.transmission(target.white - 1))
         return np.asarray(target.grey(lit) + np.maximum(lit - 1, 0) * slope)
 
+    def doubt(self, luminance: Floats, sigma: Floats) -> Floats:
+        """The standard error in grey levels of each luminance, whose own is `sigma`."""
+        return (self.grey(luminance + sigma) - self.grey(luminance - sigma)) / 2
+
     def lit(self, grey: Floats) -> Floats:
         """The share of the way from black to white at which the target has this grey.
 
@@ -119,8 +123,7 @@ class PanelModel:
         luminance = np.array([reading.luminance for reading in readings])
         seen = scale.grey(luminance)
         sigma = np.array([r.sigma or METER_NOISE * r.luminance for r in readings])
-        spread = scale.grey(luminance + sigma) - scale.grey(luminance - sigma)
-        self._fit(readings, seen, np.hypot(spread / 2, _ROUGHNESS * self._level))
+        self._fit(readings, seen, np.hypot(scale.doubt(luminance, sigma), _ROUGHNESS * self._level))
 
     def _positions(self, swings: ArrayLike) -> Floats:
         return np.asarray((np.asarray(swings) - self._ends[0]) / (self._ends[1] - self._ends[0]))

@@ -66,7 +66,7 @@ class Grade:
         errors = scale.grey(luminance) - greys
         errors[[0, -1]] = 0  # They define the scale.
         sigma = np.sqrt(np.bincount(group, [r.sigma**2 for r in readings])) / counts
-        doubt = (scale.grey(luminance + sigma) - scale.grey(luminance - sigma)) / 2
+        doubt = scale.doubt(luminance, sigma)
         # Where the meter cannot tell greys from black, and just above, any error may be its own.
         above_black = luminance - luminance[0]
         unresolved = sigma[0] > abs(luminance[0]) / 20
