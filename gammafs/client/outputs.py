@@ -221,11 +221,11 @@ class Outputs(Restorer):
 
     def check_held(self, devices: Sequence[Device] | None = None) -> None:
         """Raise if anything else has changed a code since the last look."""
-        for (device, channel), earlier in self.look_again(devices).items():
-            if (code := self.now[device, channel]) == earlier:
-                raise BenchFault(f"another program wrote to {device.label} during the run")
+        for output, earlier in self.look_again(devices).items():
+            if (code := self.now[output]) == earlier:
+                raise BenchFault(f"another program wrote to {output[0].label} during the run")
             raise Failure(
-                f"{device.label} {device.names[channel]} changed to {code} during the run "
+                f"{name_of(output)} changed to {code} during the run "
                 "(a brown-out, or another program)"
             )
 
@@ -331,6 +331,12 @@ class Outputs(Restorer):
         return {
             device.label: [codes[output] for output in _outputs(device)] for device in self.devices
         }
+
+
+def name_of(output: Output) -> str:
+    """An output as messages name it, such as `upper OUTA`."""
+    device, channel = output
+    return f"{device.label} {device.names[channel]}"
 
 
 def _outputs(device: Device) -> list[Output]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from gammafs.client.change import table_problem
-from gammafs.client.outputs import NO_PICTURE, Codes, Output, Outputs
+from gammafs.client.outputs import NO_PICTURE, Codes, Output, Outputs, name_of
 from gammafs.client.profiles.profile import Setting
 from gammafs.client.tree import Device
 from gammafs.client.wiring import outputs_of
@@ -36,6 +36,14 @@ def _volts(output: Output, code: int) -> float:
     return output[0].volts(code)
 
 
+def first_rise(pins: Sequence[Output], codes: Codes) -> tuple[Output, Output] | None:
+    """The first two neighbours of which the later has the higher voltage, if any."""
+    for before, after in pairwise(pins):
+        if _volts(after, codes[after]) > _volts(before, codes[before]) + 1e-6:
+            return before, after
+    return None
+
+
 def _codes_around(output: Output, volts: float) -> list[int]:
     """The codes within two of the nearest to these volts, as far as the limits allow them."""
     device, channel = output
@@ -59,7 +67,7 @@ class Pair:
 
     @property
     def name(self) -> str:
-        return " and ".join(f"{device.label} {device.names[n]}" for device, n in self.pins)
+        return " and ".join(map(name_of, self.pins))
 
     @property
     def step_volts(self) -> float:
@@ -128,13 +136,12 @@ class Ladder:
         wired = self.wired = outputs_of(count, outputs.devices, names)
         volts = [_volts(output, start[output]) for output in wired]
         outputs.check_picture()
-        for at in range(1, len(wired)):
-            if volts[at] > volts[at - 1] + 1e-6:
-                first, second = (f"{d.label} {d.names[n]}" for d, n in wired[at - 1 : at + 1])
-                raise Failure(
-                    f"{second} is above {first}, so the taps are out of order; check --taps, "
-                    f"--channels and that the upper chip is named first, or {NO_PICTURE}"
-                )
+        if rise := first_rise(wired, start):
+            first, second = map(name_of, rise)
+            raise Failure(
+                f"{second} is above {first}, so the taps are out of order; check --taps, "
+                f"--channels and that the upper chip is named first, or {NO_PICTURE}"
+            )
         self.pairs = [
             Pair(
                 wired[count - 1 - n],
@@ -213,8 +220,7 @@ class Ladder:
     def _in_order(self, codes: Codes, innermost: int | None = None) -> bool:
         """Whether the voltages never rise along all pairs, or along the `innermost` of them."""
         outside = len(self.pairs) - (innermost or len(self.pairs))
-        volts = [_volts(o, codes[o]) for o in self.wired[outside : len(self.wired) - outside]]
-        return all(after <= before + 1e-6 for before, after in pairwise(volts))
+        return not first_rise(self.wired[outside : len(self.wired) - outside], codes)
 
     def codes_for(self, swings: Sequence[float]) -> dict[Output, int]:
         """The codes as near to these swings as order, limits and each pair's middle allow."""

@@ -7,7 +7,7 @@ from statistics import median
 
 import numpy as np
 
-from gammafs.client.outputs import Codes, Output
+from gammafs.client.outputs import Codes, Output, name_of
 from gammafs.errors import Failure
 from gammafs.lab.bench.sweeper import Sweeper
 from gammafs.lab.ladder import Ladder
@@ -33,11 +33,6 @@ _FLAT_LEVELS = 40
 def _follows(change: float, sigma: float, expected: float) -> bool:
     """Whether a change of luminance is clearly more than scatter, and not far too small."""
     return abs(change) > max(5 * sigma, 0.02 * expected)
-
-
-def _name(pin: Output) -> str:
-    device, channel = pin
-    return f"{device.label} {device.names[channel]}"
 
 
 class TapCheck:
@@ -164,7 +159,7 @@ class TapCheck:
 
     def _try_alone(self, at: int, side: int) -> None:
         """Move one pin alone. Raises if it is stuck, and notes it if nothing could be shown."""
-        name = _name(self._pairs[at].pins[side])
+        name = name_of(self._pairs[at].pins[side])
         stuck = Ended(
             f"tap {self._taps[at]} does not follow its code: moving {name} did not change that "
             "grey; the pin is stuck or open, or --channels is wrong",

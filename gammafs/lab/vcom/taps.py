@@ -1,12 +1,11 @@
 """All taps moved together. The cell sees only its column less VCOM, so that acts as VCOM does."""
 
 from collections.abc import Iterable
-from itertools import pairwise
 
 from gammafs.client.change import table_problem
-from gammafs.client.outputs import Output
+from gammafs.client.outputs import Output, name_of
 from gammafs.errors import BadInput
-from gammafs.lab.ladder import Ladder
+from gammafs.lab.ladder import Ladder, first_rise
 from gammafs.lab.vcom.base import LEAST_CODES, Vcom, codes_within
 from gammafs.parts import PARTS
 
@@ -25,10 +24,6 @@ def moves_between(pins: Iterable[Output], old: int, new: int) -> dict[Output, in
     step_volts = step_of(pins)
     ratios = {pin: step_volts / step_of([pin]) for pin in pins}
     return {pin: round(new * ratio) - round(old * ratio) for pin, ratio in ratios.items()}
-
-
-def _name(pin: Output) -> str:
-    return f"{pin[0].label} {pin[0].names[pin[1]]}"
 
 
 class TapsVcom(Vcom):
@@ -95,10 +90,9 @@ class TapsVcom(Vcom):
             if (moved := codes[device, channel]) not in device.allowed[channel]:
                 end = "its limit" if moved in range(PARTS[device.part].steps) else "its reference"
                 volts = device.volts(device.clamp(channel, moved))
-                return f"{_name((device, channel))} has reached {end}, at {volts:.2f} V"
-        for high, low in pairwise(ladder.wired):
-            if low[0].volts(codes[low]) > high[0].volts(codes[high]) + 1e-6:
-                return f"{_name(high)} would go below {_name(low)}"
+                return f"{name_of((device, channel))} has reached {end}, at {volts:.2f} V"
+        if rise := first_rise(ladder.wired, codes):
+            return f"{name_of(rise[0])} would go below {name_of(rise[1])}"
         for device in ladder.outputs.devices:
             if problem := table_problem(device, ladder.outputs.by_chip(codes)[device.label]):
                 return f"on {device.label}, {problem}"
