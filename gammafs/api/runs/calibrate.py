@@ -181,8 +181,8 @@ class Calibrating:
             check_locks(devices, order.lock)
         elif order.lock:
             raise BadInput("--lock locks what the run has stored; give --store or --preset too")
-        self.warn_of_other_serial(devices)
-        self._warn_of_used_serial(devices)
+        if order.serial not in self.check_stored_serials(devices):
+            self._warn_of_used_serial(devices)
         plan = self.make_plan(devices, spec, first)
         if first:
             first.check_vcom_given(spec)
@@ -224,18 +224,25 @@ class Calibrating:
         if order.store or order.preset is not None:
             self._store(outputs)
 
-    def warn_of_other_serial(self, devices: Sequence[Device]) -> None:
-        """Warn if a chip is another unit's, as when a label was scanned and no unit was changed."""
-        serial = self.order.serial
+    def check_stored_serials(self, devices: Sequence[Device]) -> list[str]:
+        """Warn if a chip is another unit's, as when a label was scanned and no unit was changed.
+
+        Returns the chips' serial numbers. They are read only if the order has one.
+        """
+        serial, serials = self.order.serial, []
         for device in devices if serial else ():
-            if (stored := _stored_serial(device) or serial) != serial:
-                names = f"{quote(stored)}, and not {quote(serial)}"
-                self.run.warn(f"{device.label} was stored with the serial number {names}")
+            # A daemon before 0.4.0 keeps none.
+            if device.has("eeprom_info") and (stored := device.eeprom_info().get("SERIAL")):
+                serials.append(stored)
+                if stored != serial:
+                    names = f"{quote(stored)}, and not {quote(serial)}"
+                    self.run.warn(f"{device.label} was stored with the serial number {names}")
+        return serials
 
     def _warn_of_used_serial(self, devices: Sequence[Device]) -> None:
-        """Warn if the log has passed a unit under this serial number, and this one is not that."""
+        """Warn if the log has passed other codes under a serial number that these chips lack."""
         serial = self.order.serial
-        if not (self._log and self._log.earlier_passes) or serial in map(_stored_serial, devices):
+        if not (self._log and self._log.earlier_passes):
             return
         if not self._log.has_passed({device.label: device.codes() for device in devices}):
             self.run.warn(
@@ -397,11 +404,6 @@ class Calibrating:
             elif not calibrator:
                 raise
             raise Failure("; ".join([f"the store failed: {failure}", *kept])) from None
-
-
-def _stored_serial(device: Device) -> str | None:
-    """The serial number of a chip's last store. A daemon before 0.4.0 keeps none."""
-    return device.eeprom_info().get("SERIAL") if device.has("eeprom_info") else None
 
 
 def _flicker_with_limit(flicker: GreyFlicker, limits: Limits) -> GreyFlickerEntry:

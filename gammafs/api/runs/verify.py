@@ -43,7 +43,7 @@ class Verifying(Calibrating):
             run.warn(f"{sentence}, so the picture is not that of its codes alone")
         with contextlib.suppress(Failure):  # A daemon before 0.4.0 does not know.
             self._compare_with_stored(devices)
-            self.warn_of_other_serial(devices)
+            self.check_stored_serials(devices)
             plan = replace(plan, other_mode=_other_mode(devices, first))
         wiring = {"chips": "+".join(device.label for device in devices)} | spec.for_simulator()
         reader, plan = self.open_bench(plan, wiring)
