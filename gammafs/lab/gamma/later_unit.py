@@ -181,7 +181,6 @@ class LikeUnit:
         self._differences: Floats = np.zeros(2 + len(taps))
         self._readings: list[Reading] = []
         self._places = list(_PLACES)
-        self._misfit = 0.0
         # The furthest that a verifying grey was from the fit, and how far it might be.
         self.surprise = 0.0, 0.0
 
@@ -251,14 +250,12 @@ class LikeUnit:
 
     def _move(self) -> None:
         """Fit the readings so far and set the best codes, or raise TooDifferent."""
-        self._fit()
-        if self._is_too_different():
+        if self._fit() > _MOST_MISFIT:
             # One stray reading would look the same, so the last sweep is taken once more.
             last = [r for r in self._readings if list(r.swings) == self._swings]
             again = self._measure("fitting again", [r.grey for r in last if r.grey], checked=False)
             self._readings = [r for r in self._readings if r not in last] + again
-            self._fit()
-            if self._is_too_different():
+            if self._fit() > _MOST_MISFIT:
                 raise TooDifferent("its greys do not fit the first unit's response")
         self.place()
 
@@ -272,8 +269,8 @@ class LikeUnit:
 
         self._ladder.set(best_codes(self._ladder, self._order, errors))
 
-    def _fit(self) -> None:
-        """Fit this unit's threshold, gain and offsets to its readings."""
+    def _fit(self) -> float:
+        """Fit this unit's threshold, gain and offsets. Returns the squared misfit a reading."""
         scale = self._scale
         readings = [r for r in self._readings if 0 < r.grey < self._target.white]
         luminance, sigma = np.array([(r.luminance, r.sigma) for r in readings]).T
@@ -291,10 +288,8 @@ class LikeUnit:
 
         # The response is made of straight pieces, so its slope is taken over a wide step.
         solution = least_squares(misfit, self._differences, slopes_of(misfit, 0.3), max_nfev=12)
-        self._differences, self._misfit = solution.x, 2 * solution.cost / len(readings)
-
-    def _is_too_different(self) -> bool:
-        return bool(self._misfit > _MOST_MISFIT)
+        self._differences = solution.x
+        return float(2 * solution.cost / len(readings))
 
     def _expected_errors(self) -> Floats:
         lit = self._lit(self._differences, self._swings)
