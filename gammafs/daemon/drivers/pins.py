@@ -5,26 +5,18 @@ the supply is off. A pin is never lowered on the way up, since the chain may be 
 """
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import trio
 
 from gammafs.board.model import BusSpec, ChipSpec, Gpio
+from gammafs.daemon.drivers.bus import BusDriver
 
 # No datasheet gives this time. It covers an RC on RESET.
 RESET_PULSE_S = 0.001
 
 
-class Lines(Protocol):
-    """What these sequences need of a bus's GPIO lines. `BusDriver` provides it."""
-
-    def level(self, gpio: Gpio) -> bool | None: ...
-
-    async def drive(self, gpio: Gpio | None, active: bool) -> None: ...
-
-
 async def power_on(
-    lines: Lines, bus: BusSpec, chips: Sequence[tuple[ChipSpec, bool, bool]]
+    lines: BusDriver, bus: BusSpec, chips: Sequence[tuple[ChipSpec, bool, bool]]
 ) -> list[Gpio]:
     """Switch a chain's supply on, and then set its chips' pins.
 
@@ -50,7 +42,7 @@ async def power_on(
     return waking
 
 
-async def power_off(lines: Lines, supply: Gpio, chips: Sequence[ChipSpec]) -> None:
+async def power_off(lines: BusDriver, supply: Gpio, chips: Sequence[ChipSpec]) -> None:
     """Take every chip's pins low, and then switch the supply off."""
     # RESET is low when asserted. The others are low, or floating, when they are not.
     for spec in chips:
@@ -59,7 +51,7 @@ async def power_off(lines: Lines, supply: Gpio, chips: Sequence[ChipSpec]) -> No
     await lines.drive(supply, False)
 
 
-async def assert_reset(lines: Lines, spec: ChipSpec) -> None:
+async def assert_reset(lines: BusDriver, spec: ChipSpec) -> None:
     """Begin a pulse on a chip's RESET. The next `power_on` ends it."""
     await lines.drive(spec.pins["reset"], True)
     await trio.sleep(RESET_PULSE_S)
