@@ -1,10 +1,12 @@
 """Mutates good inputs for each parser that gammafs has of its own. tools/fuzz runs it at length.
 
 A parser may accept an input or refuse it with its own error. Anything else is a finding, and so
-is an input that costs more than the caps.
+is an input that costs more than the caps. Then each kind of file in a mounted tree gets such
+writes, and none may hold the daemon's loop for over 50 ms.
 """
 
 import argparse
+import os
 import random
 import re
 import resource
@@ -23,7 +25,8 @@ from gammafs.client.tree import Tree
 from gammafs.daemon.iio import values
 from gammafs.errors import BadInput, Fault
 from gammafs.lab.curves.measurements import read_measurements
-from gammafs.testing import Board
+from gammafs.testing import Board, Daemon
+from tests.helpers import fuzz_tree
 from tests.helpers.support import DATA
 
 CAP_S, CAP_MB = 3, 400
@@ -182,16 +185,12 @@ def fuzz(targets, name, seeds):
         yield seed, accepted, time.process_time() - start
 
 
-def main():
-    parser = argparse.ArgumentParser(prog="tools/fuzz", description=__doc__)
-    parser.add_argument("--inputs", type=int, default=1000, help="for each parser")
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--bytes", type=int, default=1 << 20, help="the largest input")
-    args = parser.parse_args()
-    seeds, over = range(args.first_seed, args.first_seed + args.inputs), False
+def fuzz_parsers(seeds, most_bytes):
+    """Prints a line for each parser, and returns whether all kept within the caps."""
+    over = False
     with tempfile.TemporaryDirectory() as folder, Board(Path(folder)) as board:
         for name in NAMES:
-            runs = list(fuzz(Targets(Path(folder), board.mount, args.bytes), name, seeds))
+            runs = list(fuzz(Targets(Path(folder), board.mount, most_bytes), name, seeds))
             seed, _, slowest_s = max(runs, key=lambda run: run[2])
             peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
             over |= slowest_s > CAP_S or peak_mb > CAP_MB
@@ -200,7 +199,49 @@ def main():
                 f"slowest {slowest_s:.2f} s (seed {seed}); peak so far {peak_mb:.0f} MB",
                 flush=True,
             )
-    return int(over)
+    return not over
+
+
+def fuzz_writes(title, description, seeds):
+    """Prints a board's slowest files, and returns whether no write held the loop past the cap."""
+    holds, accepted, count = [], 0, 0
+    # These writes miswire the board, which breaks datasheets' rules, so this is no `Board`.
+    with Daemon(None, description, ["--simulate"]) as daemon:
+        daemon.wait_until(lambda: "waiting" not in daemon.read("status"), 120)
+        labels = os.listdir(daemon.mount / "by-label")
+        stopwatch = fuzz_tree.Stopwatch(daemon.mount)
+        for file in fuzz_tree.writable_files(daemon.mount):
+            name, samples = file.relative_to(daemon.mount), fuzz_tree.good_values(file, labels)
+            inputs = list(fuzz_tree.hostile_values(samples))
+            for seed in seeds:
+                chance = random.Random(f"{name} {seed}")
+                inputs.append(mutate(chance, b"".join(chance.choice(samples)), 1 << 16))
+            runs = list(fuzz_tree.fuzz_file(stopwatch, file, inputs))
+            value, _, held_s = max(runs, key=lambda run: run[2])
+            holds.append((held_s, f"{name} with {value[:24]}...{value[-12:]}"))
+            accepted, count = accepted + sum(run[1] for run in runs), count + len(runs)
+        assert "Traceback" not in daemon.log, daemon.log[daemon.log.find("Traceback") :][:4000]
+    print(f"{title}: {accepted} of {count} writes to {len(holds)} files accepted; longest holds:")
+    for held_s, what in sorted(holds, reverse=True)[:3]:
+        print(f"  {1000 * held_s:.0f} ms: {what}", flush=True)
+    return max(holds)[0] <= fuzz_tree.CAP_S
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="tools/fuzz", description=__doc__)
+    parser.add_argument("--inputs", type=int, default=1000, help="for each parser")
+    parser.add_argument("--writes", type=int, default=30, help="random ones, for each file")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--bytes", type=int, default=1 << 20, help="the largest input")
+    parser.add_argument("--chains", type=int, default=1, help="of 64 chips, on the second board")
+    args = parser.parse_args()
+    seeds = range(args.first_seed, sys.maxsize)
+    passed = not args.inputs or fuzz_parsers(seeds[: args.inputs], args.bytes)
+    if args.writes:
+        passed &= fuzz_writes("the built-in board", None, seeds[: args.writes])
+        large = fuzz_tree.large_board(args.chains)
+        passed &= fuzz_writes(f"{64 * args.chains} chips", large, seeds[: args.writes])
+    return int(not passed)
 
 
 if __name__ == "__main__":

@@ -22,9 +22,6 @@ from gammafs.daemon.state.stored import Slot
 from gammafs.errors import Fault
 from gammafs.stored_format import Codes, Notes, StoredTable
 
-# Any chip can be stored.
-Storable = ChipDriver
-
 
 class StoreRequest(NamedTuple):
     """What a store asks of one chip.

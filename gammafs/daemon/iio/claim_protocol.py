@@ -15,7 +15,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from gammafs.board.model import ChipSpec
-from gammafs.daemon.iio.values import parse_integer, parse_text
+from gammafs.daemon.iio.values import not_too_many, parse_integer, parse_text
 from gammafs.errors import Fault
 from gammafs.text import one_line, quote
 
@@ -39,22 +39,28 @@ def parse_requests(data: bytes) -> Iterator[ClaimRequest]:
     """The requests in one write, since a buffered writer sends a claim and its guards together.
 
     Each is parsed only when it is asked for, so those before a bad one are still carried out.
+    A second guard of every chip would change nothing, and is left out.
     """
-    for text in re.split(r"(?i)\n\s*(?=guard\b)", parse_text(data)):
-        yield _parse_request(text)
+    has_guarded_all = False
+    for text in re.split(r"(?i)\n(?=[^\S\n]*+guard\b)", parse_text(data)):
+        request = _parse_request(text.strip())
+        guards_all = request.verb == "guard" and not request.labels
+        if not (guards_all and has_guarded_all):
+            yield request
+        has_guarded_all |= guards_all
 
 
 def _parse_request(text: str) -> ClaimRequest:
     labels, colon, name = (part.strip() for part in text.partition(":"))
     if labels and 0 < len(name) <= _MOST_NAME_CHARS:
-        return ClaimRequest("claim", labels.split(), name)
+        return ClaimRequest("claim", list(dict.fromkeys(labels.split())), name)
     if text.lower() == _NONE:
         return ClaimRequest("end")
     if text.lower() == "undo":
         return ClaimRequest("undo")
     words = text.split()
     if words and words[0].lower() == "guard" and not colon:
-        return ClaimRequest("guard", labels=words[1:2], channel_words=words[2:])
+        return ClaimRequest("guard", labels=words[1:2], channel_words=not_too_many(words[2:]))
     raise Fault(
         errno.EINVAL,
         f"write labels, a colon and a name of up to {_MOST_NAME_CHARS} characters; "

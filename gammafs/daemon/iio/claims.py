@@ -174,16 +174,22 @@ class Claims(Personal):
             await self._files.save(claim.record)
 
     async def _write(self, opening: Opening, data: bytes) -> None:
-        for request in claim_protocol.parse_requests(data):
-            if request.verb == "claim":
-                await self._claim(opening, request.labels, request.name)
-            elif request.verb == "end":
-                await self._end(opening)
-            elif request.verb == "undo":
-                await self._undo(self._required_claim(opening))
-            else:
-                claim = self._required_claim(opening)
-                await self._guard(claim, request.labels, request.channel_words)
+        guarding = None
+        try:
+            for request in claim_protocol.parse_requests(data):
+                if request.verb == "claim":
+                    await self._claim(opening, request.labels, request.name)
+                elif request.verb == "end":
+                    await self._end(opening)
+                elif request.verb == "undo":
+                    await self._undo(self._required_claim(opening))
+                else:
+                    guarding = self._required_claim(opening)
+                    await self._guard(guarding, request.labels, request.channel_words)
+        finally:
+            # A write may have thousands of guards, and each save is of the whole claim.
+            if guarding:
+                await self._save(guarding)
 
     async def _claim(self, opening: Opening, labels: Sequence[str], name: str) -> None:
         """Claim all of the chips or none, in place of those that this open file had."""
@@ -225,6 +231,8 @@ class Claims(Personal):
         """Guard codes of these chips, or without `labels`, of all that the claim holds."""
         guarded = {}
         for label in labels or claim.record.labels:
+            # An SPI part is read from memory, so nothing else would let other clients in.
+            await trio.lowlevel.checkpoint()
             if label not in claim.record.labels:
                 raise Fault(errno.EINVAL, f"this claim does not hold {quote(label)}")
             if not (chip := self._chips.get(label)):
@@ -238,7 +246,6 @@ class Claims(Personal):
             mark = earlier.mark if earlier else chip.mark()
             guarded[label] = Guarded(chip.spec.part.name, codes, mark, chip.place)
         claim.record.guarded |= guarded
-        await self._save(claim)
 
     async def _undo(self, claim: _HeldClaim) -> None:
         """Put the guarded codes back at the holder's request. Raises the first chip's fault."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from gammafs.daemon.drivers import storing
 from gammafs.daemon.drivers.chip import ChipDriver
-from gammafs.daemon.drivers.storing import Storable, StoreRequest
+from gammafs.daemon.drivers.storing import StoreRequest
 from gammafs.daemon.fs.tree import Opening, Personal
 from gammafs.daemon.iio import values
 from gammafs.daemon.iio.audit import audit
@@ -19,16 +19,16 @@ def with_keys(text: str, keys: Sequence[str]) -> tuple[str, dict[str, str]]:
     """A value, and the KEY=value lines that came with it."""
     lines, given = [], {}
     for line in text.split("\n"):
-        key, equals, value = (part.strip() for part in line.partition("="))
-        key = key.upper()
-        if not equals:
+        if "=" not in line:
             lines.append(line)
-        elif key not in keys or key in given:
+            continue
+        key, _, value = (part.strip() for part in line.partition("="))
+        key = key.upper()
+        if key not in keys or key in given:
             raise Fault(errno.EINVAL, f"{quote(line)}: give each of {', '.join(keys)} at most once")
-        elif key in NAME_KEYS and (problem := unit_name_problem(value)):
+        if key in NAME_KEYS and (problem := unit_name_problem(value)):
             raise Fault(errno.EINVAL, f"{key}: {problem}")
-        else:
-            given[key] = value
+        given[key] = value
     return "\n".join(lines).strip(), given
 
 
@@ -42,7 +42,7 @@ def all_codes(chip: ChipDriver, text: str) -> list[int]:
 
 
 async def carry_out(
-    requests: Mapping[Storable, StoreRequest], preset: str | None, claims: Claims, who: Opening
+    requests: Mapping[ChipDriver, StoreRequest], preset: str | None, claims: Claims, who: Opening
 ) -> None:
     """Store these chips as one, or keep their codes as a `preset`, and log who asked."""
     memories = {chip.memory.spec.label: chip.memory for chip in requests}
@@ -84,7 +84,7 @@ class StoreTogether(Personal):
         self._chips = chips
         self._claims = claims
         # Each open file's list, or None once a line of it was refused.
-        self._lists: dict[Opening, dict[Storable, StoreRequest] | None] = {}
+        self._lists: dict[Opening, dict[ChipDriver, StoreRequest] | None] = {}
 
     def closed(self, opening: Opening) -> None:
         self._lists.pop(opening, None)
@@ -110,7 +110,7 @@ class StoreTogether(Personal):
                 await pending
         self._lists[opening] = {} if must_store else requests
 
-    def _add(self, requests: dict[Storable, StoreRequest], line: str) -> None:
+    def _add(self, requests: dict[ChipDriver, StoreRequest], line: str) -> None:
         label, colon, table = (part.strip() for part in line.partition(":"))
         if "=" in label and requests:
             last = next(reversed(requests))

@@ -13,10 +13,13 @@ from fractions import Fraction
 from gammafs.errors import Fault
 from gammafs.text import decode, quote
 
-# The digit counts keep hostile input cheap. libiio writes whole numbers as 512.000000.
-_INTEGER = re.compile(r"([+-]?)(?:0[xX]0*([0-9a-fA-F]{1,16})|0*([0-9]{1,30})(?:\.0+)?)")
+# The digit counts keep hostile input cheap, and so does never trying a run of zeros twice.
+# libiio writes whole numbers as 512.000000.
+_INTEGER = re.compile(r"([+-]?)(?:0[xX](?>0*([0-9a-fA-F]{1,16}))|(?>0*([0-9]{1,30}))(?:\.0++)?)")
 _DECIMAL = re.compile(r"[+-]?(?:[0-9]{1,30}(?:\.[0-9]{0,30})?|\.[0-9]{1,30})")
 _SPACE = " \t\n"
+# No list is this long. The longest is the table of 64 chips of 18 channels.
+_MOST_WORDS = 2048
 _BOOLEANS = {
     **dict.fromkeys(("1", "y", "yes", "on", "true"), True),
     **dict.fromkeys(("0", "n", "no", "off", "false"), False),
@@ -54,14 +57,21 @@ def parse_within(data: bytes, low: int, high: int) -> int:
     return value
 
 
+def not_too_many(words: list[str]) -> list[str]:
+    """A list's words. Far too many are refused, since parsing them would hold every client up."""
+    if len(words) > _MOST_WORDS:
+        raise Fault(errno.EINVAL, f"no file takes a list of {len(words)} values")
+    return words
+
+
 def parse_table(data: bytes) -> list[int]:
     """Whole numbers, separated by white space or commas."""
     text = parse_text(data).removesuffix(",")
-    if re.search(r"(?:^|,)[ \t\n]*,", text):
+    if re.search(r"(?:^|,)[ \t\n]*+,", text):
         raise Fault(errno.EINVAL, "the table has an empty entry between commas")
     return [
         int(word) if len(word) < 10 and word.isascii() and word.isdigit() else _integer(word)
-        for word in text.replace(",", " ").split()
+        for word in not_too_many(text.replace(",", " ").split())
     ]
 
 

@@ -69,7 +69,7 @@ def _decimal(text: str, most: float) -> float:
 
 def _words(data: bytes) -> list[str]:
     """The words of a list. `none`, or nothing, is the empty one."""
-    words = re.findall(r"[^\s,=]+", decode(data).upper())
+    words = values.not_too_many(re.findall(r"[^\s,=]+", decode(data).upper()))
     return [] if words == ["NONE"] else words
 
 
