@@ -196,16 +196,22 @@ def _ti3(name: str, lines: Iterator[_Line], white: int) -> GreyFile:
     return grey_file
 
 
+def _are_levels(percentages: Sequence[float], steps: int) -> bool:
+    """Whether each percentage is a whole level from 0 to `steps`."""
+    levels = (percent / 100 * steps for percent in percentages)
+    return all(abs(level - round(level)) <= _WHOLE_WITHIN for level in levels)
+
+
 def notes_on_percent(percentages: Sequence[float], white: int) -> list[str]:
     """Notes for the user, if greys in percent are not whole levels from 0 to `white`."""
-
-    def are_levels_of(steps: int) -> bool:
-        levels = (percent / 100 * steps for percent in percentages)
-        return all(abs(level - round(level)) <= _WHOLE_WITHIN for level in levels)
-
-    if are_levels_of(white):
+    if _are_levels(percentages, white):
         return []
-    notes = [f"its percentages are taken to the nearest grey level of 0 to {white}"]
-    if are_levels_of(235 - 16):
-        notes.append("warning: they fit video's 16 to 235; check that the panel got its full range")
-    return notes
+    rounded = f"its percentages are taken to the nearest grey level of 0 to {white}"
+    return [rounded, *notes_on_video_range(percentages, white)]
+
+
+def notes_on_video_range(percentages: Sequence[float], white: int) -> list[str]:
+    """A warning, if greys in percent are whole levels of video's range, and not of the panel's."""
+    if _are_levels(percentages, 235 - 16) and not _are_levels(percentages, white):
+        return ["warning: they fit video's 16 to 235; check that the panel got its full range"]
+    return []

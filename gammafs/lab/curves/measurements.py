@@ -10,7 +10,7 @@ from gammafs.client.sheets.columns import Header, Title
 from gammafs.client.sheets.numbers import Numbers
 from gammafs.client.sheets.sheet import Picks, Row, Sheet, find_table, read_bytes
 from gammafs.errors import BadInput
-from gammafs.lab.curves.grey_files import notes_on_percent, read_grey_file
+from gammafs.lab.curves.grey_files import notes_on_percent, notes_on_video_range, read_grey_file
 from gammafs.lab.curves.titles import (
     CANDELAS_PER_UNIT,
     GREYS_IN_PERCENT,
@@ -44,7 +44,7 @@ class Measurements:
 def read_measurements(path: str, picks: Picks | None = None, white: int = 255) -> Measurements:
     """Read a panel's measurements from a text table, a workbook, a .ti3 or a .lut.
 
-    `white` is the highest grey level, for a file that has its greys in percent.
+    `white` is the highest grey level, for a file that has its greys in percent or as fractions.
     """
     name, data = read_bytes(path)
     picks = picks or Picks()
@@ -124,13 +124,20 @@ def _greys(sheet: Sheet, numbers: Numbers, white: int) -> tuple[Floats, list[str
     values, signs = zip(*(numbers.level(row, "grey") for row in sheet.rows), strict=True)
     greys, title = np.array(values), Title.parse(0, sheet.titles["grey"])
     stated = sheet.units["grey"] in ("%", "percent", "ire") or title.name in GREYS_IN_PERCENT
-    # A workbook holds the 5% that it shows as 0.05.
-    if not sheet.separator and greys.max() == 1 and not any(signs):
-        greys, stated = np.round(greys * 100, 9), True
+    # A program that adds up its steps may end at 1.0000000000000002.
+    fractions = np.round(greys, 9)
+    if np.abs(fractions).max() <= 1 and not any(signs):
+        # A workbook holds the 5% that it shows as 0.05. In text, 0 and 1 alone are whole levels.
+        is_workbook = not sheet.separator
+        if is_workbook or not (stated or set(fractions) <= {0, 1}):
+            return _from_fractions(sheet.name, fractions, white)
     in_percent = stated or any(signs)
     for row, grey, sign in zip(sheet.rows, greys, signs, strict=True):
         if not in_percent and (grey < 0 or grey % 1):
-            raise row.error(f"grey {quote(row.get('grey'))} is not a whole grey level")
+            raise row.error(
+                f"grey {quote(row.get('grey'))} is not a whole grey level; give all greys as "
+                "whole levels, as fractions from 0 to 1, or in percent under the title 'grey (%)'"
+            )
         if in_percent and grey and not (stated or sign):
             raise row.error(f"grey {quote(row.get('grey'))} has no % sign, and others have one")
     if not in_percent:
@@ -141,6 +148,30 @@ def _greys(sheet: Sheet, numbers: Numbers, white: int) -> tuple[Floats, list[str
             "and must run from 0 to 100%"
         )
     return np.floor(greys * white / 100 + 0.5), notes_on_percent(list(greys), white)
+
+
+def _from_fractions(name: str, fractions: Floats, white: int) -> tuple[Floats, list[str]]:
+    """The grey levels that fractions of white stand for, and notes on how they were read."""
+    span = f"{name}: its greys run from {fractions.min():g} to {fractions.max():g}"
+    if fractions.min() < 0:
+        raise BadInput(f"{span}; if -1 is black and 1 is white, write each as (grey + 1) / 2")
+    if (fractions.min(), fractions.max()) != (0, 1):
+        raise BadInput(f"{span}, and as fractions of white they must run from 0 to 1")
+    notes = [f"its greys are fractions of white, taken to the nearest grey level of 0 to {white}"]
+    notes += notes_on_video_range(list(fractions * 100), white)
+    decimals = len(str(white))
+    if np.array_equal(fractions, np.round(fractions, decimals - 1)) and not _are_even(fractions):
+        notes.append(
+            "warning: they have too few decimals to tell one level from the next; "
+            f"if they were rounded, save them with {decimals} decimals or more"
+        )
+    return np.floor(fractions * white + 0.5), notes
+
+
+def _are_even(greys: Floats) -> bool:
+    """Whether the greys go in equal steps, with as many readings of each. Rounding upsets that."""
+    distinct, counts = np.unique(greys, return_counts=True)
+    return bool(np.ptp(np.diff(distinct)) < 1e-9 and np.ptp(counts) == 0)
 
 
 def _check_one_sweep(sheet: Sheet, greys: Floats) -> None:

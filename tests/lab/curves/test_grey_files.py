@@ -278,3 +278,84 @@ def test_one_of_hcfrs_several_sweeps_must_be_chosen(curve):
 def test_a_slip_in_a_table_that_runs_across(read, table, why):
     with pytest.raises(BadInput, match=why):
         read(table)
+
+
+WHOLE = (INPUTS / "greys-whole.csv").read_text()
+FRACTIONS = (INPUTS / "greys-as-fractions.csv").read_text()
+
+
+def with_greys(written):
+    """The table of whole greys, with each grey as `written` gives it."""
+    rows = (line.split(",") for line in WHOLE.splitlines()[1:])
+    return "grey,luminance\n" + "".join(f"{written(int(grey))},{y}\n" for grey, y in rows)
+
+
+def test_greys_as_fractions_give_the_profile_of_whole_greys(curve):
+    profile, said = curve(FRACTIONS)
+    assert profile == curve(WHOLE)[0]
+    assert said.count("gammafs:") == 1
+    assert "its greys are fractions of white, taken to the nearest grey level of 0 to 255" in said
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        FRACTIONS.replace(",", ";").replace(".", ","),
+        with_greys(lambda grey: f"{grey / 255:.3f}"),
+        with_greys(lambda grey: f"{grey / 255:.3f}").replace(",", "\t").replace(".", ","),
+        with_greys(lambda grey: f"{grey / 255:.18e}"),
+        with_greys(lambda grey: sum([1 / 255] * grey)),
+        across(FRACTIONS),
+    ],
+    ids=range(6),
+)
+def test_the_forms_of_fractions(read, table):
+    table = read(table)
+    assert list(table.drive) == list(range(0, 256, 15))
+    assert len(table.sheet.notes) == 1
+
+
+@pytest.mark.parametrize(("white", "decimals"), [(63, 2), (255, 3), (1023, 4)])
+def test_fractions_name_every_level_or_get_a_warning(read, white, decimals):
+    def read_rounded(decimals):
+        rows = (f"{grey / white:.{decimals}f},{grey}\n" for grey in range(white + 1))
+        return read("grey,Y\n" + "".join(rows), None, white)
+
+    table = read_rounded(decimals)
+    assert (list(table.drive), len(table.sheet.notes)) == (list(range(white + 1)), 1)
+    assert f"save them with {decimals} decimals" in read_rounded(decimals - 1).sheet.notes[1]
+
+
+def test_short_fractions_in_even_steps_are_not_taken_for_rounded(read):
+    table = read("grey,Y\n1,99\n0,1\n0.25,5\n0.5,20\n0.75,50\n")
+    assert (list(table.drive), len(table.sheet.notes)) == ([255, 0, 64, 128, 191], 1)
+
+
+def test_fractions_of_video_range_are_pointed_out(read):
+    assert "16 to 235" in read("grey,Y\n0,1\n0.502283,20\n1,99\n").sheet.notes[1]
+
+
+def test_the_whole_greys_0_and_1_are_fractions_only_in_a_workbook(read, tmp_path):
+    assert list(read("grey,Y\n0,0.001\n1,0.3\n").drive) == [0, 1]
+    book = openpyxl.Workbook()
+    for row in (["Gray (%)", "Y"], [0, 1], [1, 99]):
+        book.active.append(row)
+    book.save(tmp_path / "greys.xlsx")
+    assert list(read_measurements(str(tmp_path / "greys.xlsx")).drive) == [0, 255]
+
+
+@pytest.mark.parametrize(
+    ("table", "why"),
+    [
+        (with_greys(lambda grey: grey / 127.5 - 1), r"from -1 to 1; .* \(grey \+ 1\) / 2"),
+        ("grey,Y\n-1,1\n0,20\n1,99\n", r"\(grey \+ 1\) / 2"),
+        (with_greys(lambda grey: grey / 256), "from 0 to 0.996094, .* must run from 0 to 1"),
+        (FRACTIONS.replace("0.000000,0.400\n", ""), "from 0.058824 to 1, .* from 0 to 1"),
+        (FRACTIONS.replace("0.058824", "15"), "line 4: grey '0.117647' is not a whole .* 0 to 1"),
+        ("grey,Y\n0,1\n0.5%,20\n1%,99\n", "from 0 to 1%"),
+    ],
+    ids=range(6),
+)
+def test_what_may_not_be_fractions_of_white_is_refused(read, table, why):
+    with pytest.raises(BadInput, match=why):
+        read(table)
