@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from gammafs.api.profiles import as_if_applied, load_to_compare
 from gammafs.cli.shared import options
 from gammafs.cli.shared.panel_options import add_panel_arguments
-from gammafs.cli.shared.panel_table import read_response
+from gammafs.cli.shared.panel_table import fit_response, read_table
 from gammafs.client.files import picture_format, write_output
 from gammafs.client.profiles.profile import Profile
 from gammafs.client.spec.model import Spec
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="draw it as if this were applied; repeatable",
     )
-    parser.add_argument("--panel", metavar="TABLE", help="the panel's measurements")
+    parser.add_argument("--panel", metavar="TABLE", help="the panel's luminance against volts")
     options.add_device(parser)
     add_panel_arguments(parser)
     options.add_spec(parser)
@@ -74,8 +74,16 @@ def run(args: argparse.Namespace) -> int:
         raise BadInput(ONE_OR_TWO_CHIPS)
     present = {device: device.codes() for device in devices}
     drawn = {path: as_if_applied(profile, present) for path, profile in profiles.items()}
-    response = read_response(args, devices) if args.panel else None
-    if response:
+    response = None
+    if args.panel:
+        table = read_table(args)
+        if table.by_grey:
+            raise BadInput(
+                f"{table.sheet.name} is a table of grey against luminance, and --panel needs volts "
+                "to work out the response to the codes; 'gammafs curve' takes a table of greys, "
+                "and --profile draws the profile that it writes"
+            )
+        response = fit_response(args, devices, table)
         options.notice(f"{args.panel}: {options.columns_used(response.columns)}")
     taps = options.open_board(args).known_taps()
     write_output(args.output, render_several(drawn or {"": present}, response, file_format, taps))

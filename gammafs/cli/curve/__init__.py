@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING
 
 from gammafs.cli.shared import options
 from gammafs.cli.shared.panel_options import add_normally, add_panel_arguments
-from gammafs.cli.shared.panel_table import read_response
+from gammafs.cli.shared.panel_table import fit_response, read_table
 from gammafs.client.files import format_of, write_output
 from gammafs.client.profiles.profile import Setting, encode_profile
 from gammafs.client.tree import Tree
@@ -48,7 +48,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from gammafs.cli.curve import greys
-    from gammafs.lab.curves.measurements import read_measurements
     from gammafs.lab.curves.solve import compute_curve
 
     if args.output != "-" and os.path.realpath(args.output) == os.path.realpath(args.panel):
@@ -57,12 +56,10 @@ def run(args: argparse.Namespace) -> int:
     spec = options.spec_of(args, args.labels)
     spec.require("taps")
     devices = spec.devices(Tree(args.mount))
-    table = read_measurements(args.panel, options.picks(args), spec.top_grey)
-    for note in table.sheet.notes:
-        options.notice(f"{args.panel}: {note}")
+    table = read_table(args)
     if table.by_grey:
         return greys.run(args, devices, table)
-    response = read_response(args, devices, table)
+    response = fit_response(args, devices, table)
     curve = compute_curve(response, devices)
     if args.output != "-" or not args.json:
         write_output(args.output, encode_profile(curve.settings, file_format))

@@ -188,7 +188,7 @@ def add_taps(parser: argparse.ArgumentParser, required: bool = False) -> None:
 
 
 def add_panel_arguments(parser: argparse.ArgumentParser, required: bool = False) -> None:
-    """Add the options that `panel_table.read_response` needs."""
+    """Add the options that `panel_table.fit_response` needs."""
     add = parser.add_argument
     add_taps(parser, required)
     add_target(parser)

@@ -1,4 +1,4 @@
-"""Reads the panel's table of volts against transmission, for `curve` and `plot`."""
+"""Reads the panel's table for `curve` and `plot`, and fits one of volts against transmission."""
 
 import argparse
 from collections.abc import Sequence
@@ -31,14 +31,20 @@ def _refuse_pin_volts(table: "Measurements", devices: Sequence[Device], centre: 
         )
 
 
-def read_response(
-    args: argparse.Namespace, devices: Sequence[Device], table: "Measurements | None" = None
-) -> "Response":
-    """Fit the panel's table, and join it with the spec's target and taps.
-
-    The table is read from `args.panel`, unless the caller has read it already.
-    """
+def read_table(args: argparse.Namespace) -> "Measurements":
+    """Read the panel's table from `args.panel`, and print the notes on how it was read."""
     from gammafs.lab.curves.measurements import read_measurements
+
+    table = read_measurements(args.panel, options.picks(args), options.spec_of(args).top_grey)
+    for note in table.sheet.notes:
+        options.notice(f"{args.panel}: {note}")
+    return table
+
+
+def fit_response(
+    args: argparse.Namespace, devices: Sequence[Device], table: "Measurements"
+) -> "Response":
+    """Fit a panel's table of volts, and join it with the spec's target and taps."""
     from gammafs.lab.curves.response import Response, wire_taps
     from gammafs.lab.curves.transmission import fit_panel
     from gammafs.lab.maths.targets import Target
@@ -50,11 +56,7 @@ def read_response(
             lacking.append("--centre")
         raise BadInput(f"a table of volts needs {' and '.join(lacking)}")
     white = check_taps(args, devices)
-    if table is None:
-        table = read_measurements(args.panel, options.picks(args))
-        for note in table.sheet.notes:
-            options.notice(f"{args.panel}: {note}")
-    if args.volts_from is None and not table.by_grey:
+    if args.volts_from is None:
         _refuse_pin_volts(table, devices, spec.centre)
     zero = spec.centre if args.volts_from == "ground" else 0.0
     panel = fit_panel(table, args.swing and tuple(args.swing), zero)

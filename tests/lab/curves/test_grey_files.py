@@ -359,3 +359,10 @@ def test_the_whole_greys_0_and_1_are_fractions_only_in_a_workbook(read, tmp_path
 def test_what_may_not_be_fractions_of_white_is_refused(read, table, why):
     with pytest.raises(BadInput, match=why):
         read(table)
+
+
+@pytest.mark.parametrize("options", [[], ["--taps", "0,128,255", "--centre", 7.5]])
+def test_plot_says_why_it_cannot_draw_a_table_of_greys(shared_board, tmp_path, options):
+    argv = ["cluster", "--panel", INPUTS / "greys-whole.csv", "-o", tmp_path / "p.png", *options]
+    said = gammafs("plot", *argv, board=shared_board, status=2).stderr
+    assert "greys-whole.csv is a table of grey against luminance, and --panel needs volts" in said
