@@ -196,3 +196,28 @@ def test_every_config_and_spec_in_the_docs_loads(load, tmp_path):
     for block in specs:
         (tmp_path / "spec.toml").write_text(block)
         gammafs("check", "--simulate", "--spec", tmp_path / "spec.toml")
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (i2c(("a", ""), device="/dev/spidev0.0"), "device: /dev/spidev0.0 is an SPI device, but"),
+        (spi(("el5225", "a"), device="/dev/i2c-1"), "device: /dev/i2c-1 is an I2C adapter, but"),
+        (spi(("el5225", "a"), device="/dev/i2c/1"), "is an I2C adapter"),
+        (spi(("el5225", "a"), device="/dev/gpiochip0"), "is a GPIO chip, but an SPI device"),
+        (i2c(("a", ""), device="FOLDER/link"), "link is an SPI device"),
+        (
+            spi(("el5225", "a"), keys='supply_gpio = { chip = "i2c-1", line = 3 }'),
+            "gpio: /dev/i2c-1 is an I2C adapter, but a GPIO chip is needed",
+        ),
+        (i2c(("a", ""), device="/dev/i2c-1"), None),
+        (spi(("el5225", "a"), device="/dev/i2c-bridge"), None),
+    ],
+    ids=range(8),
+)
+def test_check_warns_of_a_node_of_another_kind(tmp_path, text, warning):
+    (tmp_path / "link").symlink_to("spidev1.0")
+    (tmp_path / "board.toml").write_text(text.replace("FOLDER", str(tmp_path)))
+    done = gammafs("check", tmp_path / "board.toml", "--json")
+    warnings = json.loads(done.stdout)["warnings"]
+    assert [warning in line for line in warnings] == ([True] if warning else [])

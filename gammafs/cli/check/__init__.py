@@ -9,6 +9,8 @@ Example:
 """
 
 import argparse
+import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,13 @@ from gammafs.cli.check.spec import describe_panel, print_panel
 from gammafs.cli.doctor import band_gap
 from gammafs.cli.shared import options
 from gammafs.client.spec.file import is_spec
+
+# What each kind of node is called in a message, and how the path that the kernel gives it ends.
+_NODES = {
+    "spi": ("an SPI device", r"/spidev[0-9]+\.[0-9]+$"),
+    "i2c": ("an I2C adapter", r"/i2c[-/][0-9]+$"),
+    "gpio": ("a GPIO chip", r"/gpiochip[0-9]+$"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -152,6 +161,17 @@ def _initial_warnings(board: Survey) -> list[str]:
     return warnings
 
 
+def _node_warnings(bus: BusSpec) -> list[str]:
+    """A warning for each of a bus's paths that names, or links to, a node of another kind."""
+    paths = [("device", bus.device, bus.kind), *(("gpio", gpio.chip, "gpio") for gpio in bus.gpios)]
+    return [
+        f"{bus.origin}: {key}: {path} is {what}, but {_NODES[needed][0]} is needed; correct it"
+        for key, path, needed in dict.fromkeys(paths)
+        for kind, (what, ending) in _NODES.items()
+        if path and kind != needed and re.search(ending, os.path.realpath(path))
+    ]
+
+
 def run(args: argparse.Namespace) -> int:
     if args.path and not args.spec and is_spec(args.path):
         args.spec, args.path = args.path, None
@@ -163,6 +183,7 @@ def run(args: argparse.Namespace) -> int:
     buses = _describe_buses(board)
     warnings = [observation.detail for observation in band_gap.described(board.placements)]
     warnings += _initial_warnings(board)
+    warnings += [line for placed in board.placements for line in _node_warnings(placed.spec)]
     panel = None
     if spec.path:
         board_is_named = config_path or args.simulate or args.discover
