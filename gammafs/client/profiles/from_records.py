@@ -52,20 +52,29 @@ class KeptCodes:
 
 
 def parse_record(name: str, text: str) -> Any:
-    """Parse a record's JSON. If other output is mixed into it, the BadInput names that line."""
+    """Parse a record or stored codes. If other text is mixed in, the BadInput names that line."""
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
-        problem = f"not JSON ({str(error)[:80]}); give what 'calibrate --json' printed"
+        problem = f"not JSON ({str(error)[:80]})" if text.strip() else "the file is empty"
     if _IN_A_RECORD.search(text):
-        for number, line in enumerate(text.split("\n"), 1):
-            if not _JSON_LINE.match(line):
-                problem = (
-                    f"line {number} is no part of the record: {quote(line)}; delete such lines, "
-                    "and keep standard error out of the file: no 2>&1"
-                )
-                break
-    raise BadInput(f"{name}: {problem}")
+        _refuse_other_lines(
+            name, text, "the record", "keep standard error out of the file: no 2>&1"
+        )
+    elif '"crc32"' in text:
+        _refuse_other_lines(name, text, "the stored codes", "keep remarks in another file")
+        raise BadInput(f"{name}: {problem}; give the file as the daemon wrote it")
+    raise BadInput(f"{name}: {problem}; give what 'calibrate --json' printed")
+
+
+def _refuse_other_lines(name: str, text: str, what: str, advice: str) -> None:
+    """Raise BadInput for the first line that cannot be JSON. `what` is what the file holds."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if not _JSON_LINE.match(line):
+            raise BadInput(
+                f"{name}: line {number} is no part of {what}: {quote(line)}; delete such lines, "
+                f"and {advice}"
+            )
 
 
 def check_passed(name: str, record: Any, consequence: str) -> None:

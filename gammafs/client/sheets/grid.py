@@ -23,6 +23,10 @@ _MOST_JSON_KEYS = 8
 SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 # A spreadsheet's #N/A, #DIV/0! or #### in the first column is a broken row, and no comment.
 _COMMENT = re.compile(r"\s*+#(?!N/?[A-Z]\b|[A-Z/0¡¿]++[!?]|#++[,;\t|])")
+# A line that begins a JSON object, or a list of them.
+_JSON_START = re.compile(r'^[ \t]*+(?:\[\s*+)?\{\s*+"', re.MULTILINE)
+# All that an empty sheet leaves when it is saved, and an empty list in JSON.
+_BLANK = _SEPARATORS + '"[]'
 # Full-width forms and no-break spaces, as plain ASCII.
 _PLAIN: dict[int, int | str] = {
     **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},
@@ -78,13 +82,15 @@ def _from_json(name: str, source: str) -> TableStart:
 def starts(name: str, data: bytes, titles: Iterable[str] = ()) -> Iterator[TableStart]:
     """Each way to take one of a text file's first lines as its header, with each separator.
 
-    `titles` are those that the user has named, which help to tell the file's code page.
+    `titles` are those that the user has named, which help to tell the file's code page. Raises
+    BadInput for an empty file, and after the last way if the file is JSON with text above it.
     """
     source = plain(decode_table(data, titles))
     if re.match(r"\s*+\[\s*+\{", source):
         yield _from_json(name, source)
         return
     lines = source.split("\n")
+    _refuse_if_empty(name, lines)
     declared = SEP_LINE.fullmatch(next((line for line in lines if line.strip()), ""))
     if declared and declared[1] in '"\0':
         raise BadInput(f"{name}: {quote(declared[1])} cannot be the separator")
@@ -103,6 +109,30 @@ def starts(name: str, data: bytes, titles: Iterable[str] = ()) -> Iterator[Table
             yield TableStart(
                 name, index + 1, cells, separator, _body(name, lines, index + 1, separator)
             )
+    _refuse_text_above_json(name, source)
+
+
+def _refuse_if_empty(name: str, lines: Sequence[str]) -> None:
+    """Refuse a text file that has nothing to read, and say what it has."""
+    written = [line for line in lines if line.strip(_BLANK) and not SEP_LINE.fullmatch(line)]
+    if not written:
+        raise BadInput(f"{name}: the file is empty; write or save it again")
+    if not any(line.strip("\0") for line in written):
+        raise BadInput(f"{name}: it has only NUL bytes, as a power cut can leave; save it again")
+    if all(map(_COMMENT.match, written)):
+        raise BadInput(f"{name}: it has only comments; a table's rows must not begin with #")
+
+
+def _refuse_text_above_json(name: str, source: str) -> None:
+    """Refuse a file in which no header was found, if it is JSON under some other text."""
+    start = _JSON_START.search(source)
+    if start and source.rstrip().endswith(("}", "]")):
+        for number, line in enumerate(source[: start.start()].split("\n"), 1):
+            if line.strip():
+                raise BadInput(
+                    f"{name}: line {number} is no part of the JSON under it: {quote(line)}; "
+                    "delete such lines, since JSON has no comments"
+                )
 
 
 def _reader(lines: Sequence[str], separator: str) -> "Reader":

@@ -213,6 +213,9 @@ def sheets(name: str, data: bytes, chosen: str | None) -> list[Iterator[TableSta
     except Exception as error:  # A damaged workbook raises whatever its parser met.
         why = f"the workbook is damaged ({quote(str(error))})"
         raise BadInput(f"{name}: {why}; save it as CSV") from None
+    if not any(page.lines for page in pages.values()):
+        what = "the workbook" if chosen is None else f"sheet {quote(chosen)}"
+        raise BadInput(f"{name}: {what} is empty, or all of its cells are hidden")
 
     def starts(title: str, page: _Worksheet) -> Iterator[TableStart]:
         where, lines = f"{name}, sheet {quote(title)}", page.lines

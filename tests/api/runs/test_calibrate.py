@@ -285,7 +285,7 @@ def changed(record, *path, to):
 @pytest.mark.parametrize(
     ("damage", "why"),
     [
-        (lambda r: "", "not JSON"),
+        (lambda r: "", "the file is empty"),
         (lambda r: json.dumps(r)[:5000], "not JSON"),
         (lambda r: "[" * 100_000, "not JSON"),
         (lambda r: "gammafs: VCOM\n" + json.dumps(r), "line 1 is no part of the record: 'gammafs:"),

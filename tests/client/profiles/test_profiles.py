@@ -8,7 +8,7 @@ from gammafs.client.profile import read_profile
 
 from gammafs.client.tree import Tree
 from gammafs.errors import BadInput
-from tests.helpers.support import LABELS, SHAPES, all_codes, gammafs, i2c, spi
+from tests.helpers.support import DATA, LABELS, SHAPES, all_codes, gammafs, i2c, spi
 
 CLEAN = "device,channel,code,volts\nupper,OUTD,1000,12.8711\ncluster,OUT1,512,7.3750\n"
 WANTED = [("upper", 3, 1000), ("cluster", 0, 512)]
@@ -85,7 +85,6 @@ def test_a_wrong_row_is_refused_with_its_line(read, row, why):
 @pytest.mark.parametrize(
     ("data", "why"),
     [
-        ("", "no header row"),
         ("device,channel,code\n", "no rows"),
         ("device,channel,code,raw\n", "two columns hold code"),
         ("device,channel,volts,note\nupper,0,9,5,\n", "decimal comma"),
@@ -96,11 +95,46 @@ def test_a_wrong_row_is_refused_with_its_line(read, row, why):
         (CLEAN + "\n" * (1 << 20), "limit of 1 MiB"),
         (bytes(range(256)) * 100, "no header row"),
     ],
-    ids=range(10),
+    ids=range(9),
 )
 def test_a_wrong_file_is_refused(read, data, why):
     with pytest.raises(BadInput, match=why):
         read(data)
+
+
+STORED = (DATA / "stored-v1.json").read_text()
+SAVED_JSON = json.dumps([{"device": "tv", "channel": "OUTA", "code": 5}], indent=2)
+
+
+@pytest.mark.parametrize(
+    ("data", "why"),
+    [
+        ("", "the file is empty"),
+        (" \r\n\t\n".encode("utf-16"), "the file is empty"),
+        ("sep=;\n;;\n;;\n", "the file is empty"),
+        ("[]\n", "the file is empty"),
+        (bytes(4096), "only NUL bytes"),
+        ("# Unit 7\n\n  # to do\n", "only comments"),
+        ("# device,channel,code\n# tv,0,5\n", "only comments"),
+        ("# Unit 7\ntv,0,5\n", "no header row"),
+        ("# Unit 7\n" + STORED, "line 1 is no part of the JSON .*: '# Unit 7'; delete"),
+        ("\n$ cat tv.json\n" + STORED, "line 2 is no part of the JSON"),
+        ("// Unit 7\n" + json.dumps(json.loads(STORED), indent=2), "line 1 is no part of the JSON"),
+        ("# Unit 7\n" + SAVED_JSON, "line 1 is no part of the JSON"),
+        (STORED + "# Unit 7\n", "line 2 is no part of the stored codes: '# Unit 7'; delete"),
+        ("Unit 7\n" + STORED + "tv,0,5\n", "no header row"),
+        (STORED[:-4], "not JSON .*; give the file as the daemon wrote it"),
+    ],
+    ids=range(15),
+)
+def test_a_file_without_a_table_is_refused_for_what_it_is(read, data, why):
+    with pytest.raises(BadInput, match=why):
+        read(data)
+
+
+@pytest.mark.parametrize("title", [STORED, f"# From {STORED}"], ids=range(2))
+def test_a_table_may_have_json_among_its_title_lines(read, title):
+    assert read(f"Unit 7\n{title}{CLEAN}") == WANTED
 
 
 def test_save_then_apply_restores_every_code(board, tmp_path):

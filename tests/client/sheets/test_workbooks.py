@@ -13,7 +13,7 @@ from gammafs.client.files import format_table, write_output
 from gammafs.client.profiles.profile import load_profile
 from gammafs.client.sheets.sheet import Picks
 from gammafs.client.tree import Tree
-from gammafs.errors import Failure
+from gammafs.errors import BadInput, Failure
 from gammafs.lab.curves.measurements import read_measurements
 from tests.helpers.support import DATA, gammafs
 
@@ -30,6 +30,11 @@ def saved(folder, rows, hidden_rows=(), hidden_columns=None):
         book.active.column_dimensions.group(*hidden_columns, hidden=True)
     book.save(folder / "book.xlsx")
     return str(folder / "book.xlsx")
+
+
+def test_an_empty_workbook_is_refused_as_empty(tmp_path):
+    with pytest.raises(BadInput, match="the workbook is empty"):
+        read_measurements(saved(tmp_path, []))
 
 
 def test_a_hidden_reading_is_left_out():
