@@ -58,8 +58,8 @@ def _check_archive(name: str, data: bytes) -> None:
             if tags > MAX_TAGS or others > _MOST_OTHER_TAGS or b"<!ENTITY" in xml:
                 raise BadInput(f"{name}: over the limit of about 30,000 cells and styles; {advice}")
             # A formula that gives an empty text has no result either, but says that it is text.
-            for match in _NO_RESULT.finditer(xml):
-                if b't="str"' not in xml[xml.rfind(b"<c ", 0, match.start()) : match.start()]:
+            for cell in xml.split(b"<c "):
+                if (match := _NO_RESULT.search(cell)) and b't="str"' not in cell[: match.start()]:
                     raise BadInput(
                         f"{name}: a formula has no saved result; open it in a spreadsheet, and save"
                     )

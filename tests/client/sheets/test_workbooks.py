@@ -4,7 +4,7 @@ import io
 import os
 import tempfile
 import time
-from zipfile import ZipFile
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import openpyxl
 import pytest
@@ -35,6 +35,15 @@ def saved(folder, rows, hidden_rows=(), hidden_columns=None):
 def test_an_empty_workbook_is_refused_as_empty(tmp_path):
     with pytest.raises(BadInput, match="the workbook is empty"):
         read_measurements(saved(tmp_path, []))
+
+
+@pytest.mark.timeout(30)
+def test_a_cell_with_very_many_formulas_does_not_hang_the_reader(tmp_path):
+    with ZipFile(tmp_path / "book.xlsx", "w", ZIP_DEFLATED) as book:
+        book.writestr("xl/workbook.xml", "<workbook/>")
+        book.writestr("xl/worksheets/sheet1.xml", '<c t="str">' + "</f></c>".ljust(50) * 78_000)
+    with pytest.raises(BadInput, match="damaged"):
+        read_measurements(str(tmp_path / "book.xlsx"))
 
 
 def test_a_hidden_reading_is_left_out():
