@@ -18,7 +18,7 @@ _SUPPLY = re.compile(
 _NOT_CONNECTED = re.compile(r"n[./ ]?c\.?|no(t connected| connect(ion)?)|not used|open|floating")
 _NUMBERED = re.compile(r"([^\W\d_]\D{0,30}?)[ _]?([0-9]{1,2})")
 # VCOM2 is no tap, and the chips and the tree have their own numbering for their own names.
-_NO_TAP_PREFIX = re.compile(r".*COM.*|OUT|(OUT_)?VOLTAGE")
+_NO_TAP_PREFIX = re.compile(r"(?>.*COM).*|OUT|(OUT_)?VOLTAGE")
 # A prefix that gammafs does not know is taken for the taps' if this many names have it.
 _SHORTEST_RUN = 3
 

@@ -9,7 +9,10 @@ from gammafs.errors import BadInput
 from gammafs.text import quote
 
 UNIT = r"mv|v|vrms|volts?|hex|dec|lsb|%|percent|cd/m\^?2|nits?|fl|a\.u\.|-"
-_TITLE = re.compile(rf"(.*?)(?:\s*[(\[](.*)[)\]]|[ /]+(?:in )?({UNIT})|(%))?")
+# A title's name, and then its unit in brackets.
+_BRACKETED = re.compile(r"([^(\[]*+)[(\[](.*)[)\]]")
+# A unit that ends a title without brackets, as in "Lv / nit", "voltage in mV" or "T%".
+_BARE_UNIT = re.compile(rf"(?<![ /])[ /]++(?:in )?({UNIT})$|%$")
 # A message lists no more items than this.
 _MOST_NAMED = 12
 
@@ -26,10 +29,12 @@ class Title:
 
     @classmethod
     def parse(cls, position: int, text: str) -> "Title":
-        parts = _TITLE.fullmatch(" ".join(text[:100].lower().replace("_", " ").split()))
-        assert parts
-        unit = (parts[2] or parts[3] or parts[4] or "").strip()
-        return cls(position, text, parts[1].rstrip(".:"), unit)
+        name, unit = " ".join(text[:100].lower().replace("_", " ").split()), ""
+        if parts := _BRACKETED.fullmatch(name):
+            name, unit = parts[1].rstrip(), parts[2].strip()
+        elif bare := _BARE_UNIT.search(name):
+            name, unit = name[: bare.start()], bare[1] or "%"
+        return cls(position, text, name.rstrip(".:"), unit)
 
 
 Header = Sequence[Title]

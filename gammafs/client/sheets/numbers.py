@@ -18,7 +18,7 @@ _EITHER = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
 # A number that can mean only one thing, and that `float` reads as it is.
 _SIMPLE = re.compile(r"[0-9]{1,12}(?:\.(?:[0-9]{1,2}|[0-9]{4,16}))?")
 # What must be left once the thousands separators are out.
-_PLAIN = re.compile(r"[0-9]+[.,]?[0-9]*|[.,][0-9]+")
+_PLAIN = re.compile(r"[0-9]++[.,]?[0-9]*|[.,][0-9]+")
 _HEX = re.compile(r"0x([0-9a-f]{1,8})|([0-9a-f]{1,8})h")
 # What may stand as the unit of decimal codes, such as "LSB", "10 bit", "0-1023" or nothing.
 _DECIMAL_CODE_UNIT = re.compile(

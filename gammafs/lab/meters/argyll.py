@@ -14,9 +14,14 @@ from gammafs.errors import Failure, NoFlicker, cause
 from gammafs.lab.programs import ask, split
 
 _READY = "any other key to take a reading: "
-# spotread's prompts end without a newline.
-_PROMPT = re.compile(r"(?:key to|to abort|to continue|to retry)[^\n]*: ?\n?$", re.IGNORECASE)
+_PROMPT_WORDS = ("key to", "to abort", "to continue", "to retry")
 _RESULT = re.compile(r"Result is XYZ: \S+ (-?[0-9.]+) ")
+
+
+def _ends_in_prompt(output: str) -> bool:
+    """Whether the last line of spotread's output asks for a key."""
+    line = output.rstrip("\n").rpartition("\n")[2].lower()
+    return line.endswith((":", ": ")) and any(words in line for words in _PROMPT_WORDS)
 
 
 def _is_ready(output: str) -> bool:
@@ -85,7 +90,7 @@ class Spotread:
         assert self._process
         assert self._process.stdout
         deadline, output = time.monotonic() + self._timeout_s, ""
-        while not _PROMPT.search(output):
+        while not _ends_in_prompt(output):
             left_s = max(0, deadline - time.monotonic())
             if not (left_s and select.select([self._process.stdout], [], [], left_s)[0]):
                 raise Failure(f"spotread timed out after {self._timeout_s:g} s")

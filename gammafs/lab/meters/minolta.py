@@ -23,7 +23,7 @@ _TRIES = 3
 _GOODBYE_S = 1.0
 # What a reply has in place of a value that was not measured.
 _NO_VALUE = -99999999
-_VALUE = r" *(?P<value>[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)) *"
+_VALUE = r" *(?P<value>[+-]?(?:[0-9]++\.?[0-9]*|\.[0-9]+)) *"
 _REFUSED = "ER10"
 # Ends whatever half of a command the meter holds. A bare CR could complete one, such as ZRC.
 _NO_COMMAND = "?"
