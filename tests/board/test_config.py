@@ -207,7 +207,10 @@ def test_every_config_and_spec_in_the_docs_loads(load, tmp_path):
         (spi(("el5225", "a"), device="/dev/gpiochip0"), "is a GPIO chip, but an SPI device"),
         (i2c(("a", ""), device="FOLDER/link"), "link is an SPI device"),
         (
-            spi(("el5225", "a"), keys='supply_gpio = { chip = "i2c-1", line = 3 }'),
+            spi(
+                ("el5625", "a", 'reset_gpio = { chip = "i2c-1", line = 2 }'),
+                keys='supply_gpio = { chip = "i2c-1", line = 3 }',
+            ),
             "gpio: /dev/i2c-1 is an I2C adapter, but a GPIO chip is needed",
         ),
         (i2c(("a", ""), device="/dev/i2c-1"), None),

@@ -326,6 +326,10 @@ def test_fractions_name_every_level_or_get_a_warning(read, white, decimals):
     assert f"save them with {decimals} decimals" in read_rounded(decimals - 1).sheet.notes[1]
 
 
+def test_a_few_fractions_that_look_rounded_get_a_warning(read):
+    assert "too few decimals" in read(with_greys(lambda grey: f"{grey / 255:.2f}")).sheet.notes[1]
+
+
 def test_short_fractions_in_even_steps_are_not_taken_for_rounded(read):
     table = read("grey,Y\n1,99\n0,1\n0.25,5\n0.5,20\n0.75,50\n")
     assert (list(table.drive), len(table.sheet.notes)) == ([255, 0, 64, 128, 191], 1)
@@ -333,6 +337,7 @@ def test_short_fractions_in_even_steps_are_not_taken_for_rounded(read):
 
 def test_fractions_of_video_range_are_pointed_out(read):
     assert "16 to 235" in read("grey,Y\n0,1\n0.502283,20\n1,99\n").sheet.notes[1]
+    assert len(read("grey,Y\n0,1\n0.333333,9\n1,99\n").sheet.notes) == 1
 
 
 def test_the_whole_greys_0_and_1_are_fractions_only_in_a_workbook(read, tmp_path):
