@@ -167,13 +167,12 @@ def add_bits(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_taps(parser: argparse.ArgumentParser, required: bool = False) -> None:
+def add_taps(parser: argparse.ArgumentParser) -> None:
     """Add --taps and --channels."""
     add = parser.add_argument
     add(
         "--taps",
         type=greys,
-        required=required,
         metavar="GREYS",
         help="the grey levels that the source driver's reference inputs set, from its datasheet, "
         "as in 0,32,128,224,255 or 00h,20h,80h,E0h,FFh. Each has one voltage for either polarity, "
@@ -187,10 +186,10 @@ def add_taps(parser: argparse.ArgumentParser, required: bool = False) -> None:
     )
 
 
-def add_panel_arguments(parser: argparse.ArgumentParser, required: bool = False) -> None:
+def add_panel_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options that `panel_table.fit_response` needs."""
     add = parser.add_argument
-    add_taps(parser, required)
+    add_taps(parser)
     add_target(parser)
     add(
         "--centre",
