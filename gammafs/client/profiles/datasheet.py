@@ -70,6 +70,11 @@ class TapTable:
             raise BadInput(f"{rows[0].where}: it has only supplies, and no taps")
         self.notes = [f"skipped the supplies {some_of(list(supplies))}"] if supplies else []
         self._prefix = tap_prefix(row.get("channel") for row in self.rows)
+        # For each chip, the first row of each tap, by the number in its name.
+        self._runs: dict[str, dict[int, Row]] = {}
+        for row in self.rows:
+            if (number := self._number(row.get("channel"))) is not None:
+                self._runs.setdefault(row.get("device").lower(), {}).setdefault(number, row)
         if self._prefix:
             self._check_run()
         # The number of the first tap: 0 or 1.
@@ -91,14 +96,11 @@ class TapTable:
 
         Only an unbroken run shows that unknown names are taps, and that none is mistyped.
         """
-        runs: dict[str, dict[int, Row]] = {}
         for row in self.rows:
             name = row.get("channel")
-            if (number := self._number(name)) is not None:
-                runs.setdefault(row.get("device").lower(), {}).setdefault(number, row)
-            elif name and not is_vcom(name):
+            if name and self._number(name) is None and not is_vcom(name):
                 raise row.error(f"{quote(name)} is not named like the other taps, {self._prefix}n")
-        for run in runs.values():
+        for run in self._runs.values():
             for wanted, number in enumerate(sorted(run), min(*run, 1)):
                 if number != wanted:
                     raise run[number].error(
@@ -115,12 +117,8 @@ class TapTable:
         A lone V0 is refused. It may be a mistyped V1 or V10, and would move every other tap along
         by one.
         """
-        numbers: dict[str, dict[int, Row]] = {}
-        for row in self.rows:
-            if (number := self._number(row.get("channel"))) is not None:
-                numbers.setdefault(row.get("device").lower(), {}).setdefault(number, row)
-        zero = next((taps[0] for taps in numbers.values() if 0 in taps), None)
-        if zero and not all({0, 1} <= taps.keys() for taps in numbers.values()):
+        zero = next((taps[0] for taps in self._runs.values() if 0 in taps), None)
+        if zero and not all({0, 1} <= taps.keys() for taps in self._runs.values()):
             raise zero.error(
                 f"there is no channel {quote(zero.get('channel'))}, unless the taps count from 0; "
                 "then each chip needs a row for V0 and for V1, if only to say NC"

@@ -16,6 +16,7 @@ from gammafs.client.sheets.numbers import Numbers
 from gammafs.client.sheets.sheet import MAX_SHEET_BYTES, Picks, Row, Sheet, read_bytes
 from gammafs.client.spec.model import Spec
 from gammafs.client.tree import Device, Tree, is_vcom, tap_number
+from gammafs.client.values import allowed_code
 from gammafs.client.wiring import TapMap
 from gammafs.errors import BadInput
 from gammafs.text import quote
@@ -125,14 +126,11 @@ def _of_kept_codes(kept: KeptCodes, chips: Mapping[Device, KeptChip], vcom: bool
     settings, notes = [], []
     for device, chip in chips.items():
         codes = chip.codes if vcom else chip.codes[: device.gamma_channels]
-        for channel, code in enumerate(codes):
-            allowed = device.allowed[channel]
-            if code not in allowed:
-                raise BadInput(
-                    f"{kept.name}: code {code} is outside {device.label} {device.names[channel]}'s "
-                    f"{allowed[0]} to {allowed[-1]}"
-                )
-            settings.append(Setting(device, channel, code))
+        try:
+            for channel, code in enumerate(codes):
+                settings.append(Setting(device, channel, allowed_code(device, channel, code)))
+        except BadInput as error:
+            raise BadInput(f"{kept.name}: {error}") from None
         if change := chip.other_references(device):
             notes.append(f"warning: {change}; the same codes give other voltages")
         serial = device.eeprom_info().get("SERIAL") if device.has("eeprom_info") else None

@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 
 from gammafs.errors import BadInput
+from gammafs.stored_format import MOST_NAME_CHARS
 from gammafs.text import nearest_name, quote
 
 _HEX = re.compile(r"(?:0x|\$)([0-9a-f]{1,4})|([0-9a-f]{1,4})h", re.IGNORECASE)
 _MOST_ITEMS = 4096
-_MOST_NAME_CHARS = 100
 # The units that a time may have, each in seconds.
 SECONDS = {"": 1, "s": 1, "ms": 0.001}
 
@@ -128,8 +128,8 @@ def flag(value: object) -> bool:
 def name(value: object) -> str:
     """A short line of printable text, such as a panel's or a station's name."""
     text = _text(value) if isinstance(value, str | int) and not isinstance(value, bool) else ""
-    if not text or not text.isprintable() or len(text) > _MOST_NAME_CHARS:
-        raise BadInput(f"give 1 to {_MOST_NAME_CHARS} printable characters, not {quote(value)}")
+    if not text or not text.isprintable() or len(text) > MOST_NAME_CHARS:
+        raise BadInput(f"give 1 to {MOST_NAME_CHARS} printable characters, not {quote(value)}")
     return text
 
 
