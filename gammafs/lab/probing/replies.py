@@ -17,7 +17,7 @@ _REPLY = re.compile(
     r"(?P<words>.*)"
 )
 # A Fluke acknowledges a command with a line of 0, before a reply that has commas.
-_ACKNOWLEDGED = re.compile(r"^0[\r\n]+(?=qm,|[^,]*,[a-z])")
+_ACKNOWLEDGED = re.compile(r"^0[\r\n]++(?=qm,|[^,]*,[a-z])")
 _UNIT = re.compile(r"([m\N{GREEK SMALL LETTER MU}u]?)v(?:olts?)?(?:_?dc)?")
 _PER_VOLT = {"": 1, "m": 1e3, "\N{GREEK SMALL LETTER MU}": 1e6, "u": 1e6}
 _HARMLESS = ("dc", "auto", "normal", "none")

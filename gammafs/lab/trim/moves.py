@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from gammafs.client.files import format_of, write_output
-from gammafs.client.outputs import Codes, Output, Outputs
+from gammafs.client.outputs import Codes, Output, Outputs, name_of
 from gammafs.client.profiles.profile import Setting, encode_profile
 from gammafs.client.tree import Device
 from gammafs.errors import Failure
@@ -40,12 +40,6 @@ class BoardVcom:
     code: int
     # The volts of one code of the taps. A calibrator's voltage is unknown.
     step_volts: float | None = None
-
-
-def name_of(output: Output) -> str:
-    """An output as messages name it, such as `upper OUTA`."""
-    device, channel = output
-    return f"{device.label} {device.names[channel]}"
 
 
 class Trim:
