@@ -48,7 +48,8 @@ class OpenFile:
         try:
             self._opening = await self.attribute.fresh(), self.attribute.events
         except Fault as fault:
-            self._opening = fault, self.attribute.events
+            # A copy, since the fault's traceback would keep all the frames of the transfer.
+            self._opening = Fault(fault.errno, str(fault)), self.attribute.events
         self._opening_s = monotonic()
 
     def follow_size(self) -> None:

@@ -77,7 +77,8 @@ class Operations(pyfuse3.Operations):
         root.add("own_error", self._own_error)
         self._nodes: dict[int, Node] = {root.inode: root}
         self._files: dict[int, OpenFile] = {}
-        self._listings: dict[int, tuple[Folder, list[tuple[str, Node]]]] = {}
+        # Each open folder, and the names that it had when it was last read from its start.
+        self._listings: dict[int, tuple[Folder, tuple[str, ...]]] = {}
         self._handles = itertools.count(1)
         self._uid = os.geteuid()
         self._gid = os.getegid() if group is None else group
@@ -204,22 +205,23 @@ class Operations(pyfuse3.Operations):
     @guarded
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
         handle = next(self._handles)
-        self._listings[handle] = self._node(inode, Folder, ctx), []
+        self._listings[handle] = self._node(inode, Folder, ctx), ()
         return handle
 
     @guarded
     async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
-        folder, listing = self._listings[fh]
+        folder, names = self._listings[fh]
         if start_id == 0:
-            # Names that begin with a dot are the daemon's own.
-            children = [(name, node) for name, node in folder.children.items() if name[0] != "."]
-            listing[:] = [(".", folder), ("..", folder.parent), *children]
-        for position, (name, node) in enumerate(listing[start_id:], start_id + 1):
-            if node.removed:
+            names = folder.listing()
+            self._listings[fh] = folder, names
+        dots = {".": folder, "..": folder.parent}
+        for position, name in enumerate(names[start_id:], start_id + 1):
+            node = dots.get(name) or folder.child(name)
+            if not node or node.removed:
                 continue
             if not pyfuse3.readdir_reply(token, name.encode(), self._named_entry(node), position):
                 return
-            if name not in (".", ".."):
+            if name not in dots:
                 self._remember(node)
 
     @guarded
@@ -297,7 +299,8 @@ class Operations(pyfuse3.Operations):
         file = self._files[fh]
         attribute = file.attribute
         if poll_handle:
-            attribute.pollers = {**(attribute.pollers or {}), fh: poll_handle}
+            attribute.pollers = attribute.pollers or {}
+            attribute.pollers[fh] = poll_handle
         ready = select.POLLIN | select.POLLRDNORM | select.POLLOUT | select.POLLWRNORM
         if attribute.removed or file.events_seen != attribute.events:
             return ready | select.POLLPRI | select.POLLERR

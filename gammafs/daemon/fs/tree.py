@@ -84,6 +84,7 @@ class Attribute(Node):
     """
 
     __slots__ = (
+        "_last_value",
         "events",
         "fixed",
         "on_change",
@@ -111,6 +112,7 @@ class Attribute(Node):
         self.fixed = isinstance(show, str) and store is None
         self.show: Show = partial(str, show) if isinstance(show, str) else show
         self.peek = peek
+        self._last_value = b""
         self.size_cached = False
         # Sizes are kept only once a reader has opened the attribute's own inode.
         self.sizes: Sizes | None = None
@@ -131,9 +133,15 @@ class Attribute(Node):
     def closed(self, opening: Opening) -> None:
         """Called when the last descriptor of one open file is closed."""
 
+    def _shared(self, text: object) -> bytes:
+        """A value with its newline. All the open files that keep this value share one copy."""
+        if (value := f"{text}\n".encode()) != self._last_value:
+            self._last_value = value
+        return self._last_value
+
     def known(self) -> bytes:
         """The last known value, with its newline. This waits for no bus."""
-        return f"{(self.peek or self.show)()}\n".encode()
+        return self._shared((self.peek or self.show)())
 
     def tell_size(self) -> bytes:
         """Return the known value, noting that the kernel will take its length for the size."""
@@ -145,7 +153,7 @@ class Attribute(Node):
     async def fresh(self, pid: int = 0) -> bytes:
         """The value for a read by the thread `pid`."""
         value = self.show()
-        return f"{value if isinstance(value, str) else await value}\n".encode()
+        return self._shared(value if isinstance(value, str) else await value)
 
     def notify(self) -> None:
         """The value changed: wake `poll`, as sysfs_notify does."""
@@ -216,13 +224,14 @@ class Folder(Node):
     it.
     """
 
-    __slots__ = ("_entries", "_fill", "parent")
+    __slots__ = ("_entries", "_fill", "_names", "parent")
 
     def __init__(self, fill: Callable[[], Mapping[str, Entry]] = dict) -> None:
         super().__init__()
         self.parent = self
         self._fill = fill
         self._entries: dict[str, Entry] | None = None
+        self._names: tuple[str, ...] = ()
 
     def _filled(self) -> dict[str, Entry]:
         if self._entries is None:
@@ -237,6 +246,14 @@ class Folder(Node):
         if isinstance(entry, Folder):
             entry.parent = self
         return entry
+
+    def listing(self) -> tuple[str, ...]:
+        """The names to list. All the open folders that keep these names share one copy."""
+        # Names that begin with a dot are the daemon's own.
+        names = (".", "..", *(name for name in self._filled() if name[0] != "."))
+        if names != self._names:
+            self._names = names
+        return self._names
 
     @property
     def children(self) -> dict[str, Node]:
