@@ -165,6 +165,8 @@ class AttributeFolder:
         """The daemon's words for a write that it refused, or else the system's."""
         if self._is_too_new(name, error):
             return OLDER_DAEMON
+        if error.errno == errno.ENOENT and not os.path.exists(self.path / name):
+            return cause(error)  # Nothing was written, so `own_error` has another thread's reason.
         # A daemon before 0.4.0 has only the second file, which all programs share.
         for path, expected_head in (
             (self.mount / "own_error", errno.errorcode.get(error.errno or 0)),

@@ -4,7 +4,7 @@ import os
 from time import monotonic
 
 from gammafs.daemon.fs.sizes import Sizes
-from gammafs.daemon.fs.tree import Attribute
+from gammafs.daemon.fs.tree import Attribute, Opening
 from gammafs.errors import Fault
 
 # What `open` got from a bus serves a first read this soon after, which saves a second transfer.
@@ -24,11 +24,10 @@ def may_trust_size(flags: int) -> bool:
 class OpenFile:
     """One open of an attribute. A read at offset 0 takes the value, and later reads continue it."""
 
-    def __init__(self, attribute: Attribute, inode: int, pid: int) -> None:
+    def __init__(self, attribute: Attribute, inode: int, opener: Opening) -> None:
         self.attribute = attribute
         self.inode = inode
-        self.pid = pid
-        self.uid = -1
+        self.pid, self.uid = opener.pid, opener.uid
         # Whether the last value that was written through it was accepted.
         self.accepted = False
         self.events_seen: int | None = None  # As in sysfs, a file never read polls as changed.
@@ -82,7 +81,7 @@ class OpenFile:
                 raise outcome
             if events == self.attribute.events:
                 return outcome
-        return await self.attribute.fresh(self.pid)
+        return await self.attribute.fresh(self)
 
     def _value_by_size(self, present: bytes, end: int) -> bytes | None:
         """The earlier value of length `end`, if a read that ends there would cut `present`."""

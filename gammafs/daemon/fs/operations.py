@@ -15,7 +15,7 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from gammafs.daemon.fs.open_file import OpenFile, may_trust_size
 from gammafs.daemon.fs.own_error import OwnError
-from gammafs.daemon.fs.tree import Attribute, Folder, Link, Metadata, Node
+from gammafs.daemon.fs.tree import Attribute, Folder, Link, Metadata, Node, Opening
 from gammafs.daemon.log import log
 from gammafs.errors import Fault
 
@@ -169,7 +169,10 @@ class Operations(pyfuse3.Operations):
         # A removed file may still be open. By name, it is reached only through its folder.
         if isinstance(node, Folder | Link):
             self._node(inode, Node, ctx)
-        return self._entry(node, ctx)
+        entry = self._entry(node, ctx)
+        if self._shown(inode) is self._own_error:
+            set_size(entry, max(entry.st_size, self._own_error.room_for(ctx)))
+        return entry
 
     @guarded
     async def setattr(
@@ -238,18 +241,17 @@ class Operations(pyfuse3.Operations):
         if access != os.O_WRONLY and not mode & 0o444:
             raise FUSEError(errno.EACCES)
         if may_trust_size(flags) and not attribute.fixed:
-            file = await self._open_to_read(attribute, inode, ctx.pid)
+            file = await self._open_to_read(attribute, inode, ctx)
         else:
-            file = OpenFile(attribute, inode, ctx.pid)
-            file.uid = ctx.uid
+            file = OpenFile(attribute, inode, ctx)
         handle = next(self._handles)
         self._files[handle] = file
         attribute.opened(file)
         return FileInfo(fh=handle, direct_io=True, keep_cache=False)
 
-    async def _open_to_read(self, attribute: Attribute, inode: int, pid: int) -> OpenFile:
+    async def _open_to_read(self, attribute: Attribute, inode: int, opener: Opening) -> OpenFile:
         """Open a file whose value can change, for a reader that may trust its size."""
-        file = OpenFile(attribute, inode, pid)
+        file = OpenFile(attribute, inode, opener)
         if attribute.peek:
             await file.ask_chip()
             if not attribute.size_cached:
@@ -267,12 +269,12 @@ class Operations(pyfuse3.Operations):
     async def write(self, fh: int, off: int, buf: bytes) -> int:
         file = self._files[fh]
         attribute = file.attribute
-        attribute.check_present()
         store = attribute.store_for(file)
         assert store
         if file.inode == attribute.inode:
             attribute.size_cached = False  # The kernel forgets it at a write.
         try:
+            attribute.check_present()
             if len(buf) > MAX_WRITE_BYTES:
                 raise Fault(errno.EINVAL, "the write is over the limit of 64 KiB")
             # An unbuffered `print` sends the newline after its value in a write of its own.
@@ -283,7 +285,7 @@ class Operations(pyfuse3.Operations):
             file.accepted = bool(buf) or file.accepted
         except Fault as fault:
             file.accepted = False
-            self._own_error.note(file.pid, fault)
+            self._own_error.note(file, fault)
             if attribute.on_refusal:
                 attribute.on_refusal(fault)
             raise

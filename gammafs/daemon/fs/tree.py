@@ -40,8 +40,11 @@ class Metadata:
 class Opening(Protocol):
     """One open of a file, and the thread that made it. The pid is 0 in another pid namespace."""
 
-    pid: int
-    uid: int
+    @property
+    def pid(self) -> int: ...
+
+    @property
+    def uid(self) -> int: ...
 
 
 class Node:
@@ -150,8 +153,8 @@ class Attribute(Node):
             self.sizes.tell(value)
         return value
 
-    async def fresh(self, pid: int = 0) -> bytes:
-        """The value for a read by the thread `pid`."""
+    async def fresh(self, reader: Opening | None = None) -> bytes:
+        """The value for a read through one open file."""
         value = self.show()
         return self._shared(value if isinstance(value, str) else await value)
 

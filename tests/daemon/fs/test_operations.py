@@ -39,7 +39,8 @@ def test_a_change_that_the_kernel_may_have_missed_is_told_again_at_open(monkeypa
 
     async def main():
         file = Attribute(lambda: "7", peek=lambda: "7")
-        operations, client = Operations(Folder(lambda: {"file": file})), SimpleNamespace(pid=1)
+        operations = Operations(Folder(lambda: {"file": file}))
+        client = SimpleNamespace(pid=1, uid=0)
         for changes, told in ((0, 0), (1, 1)):
             await operations.lookup(pyfuse3.ROOT_INODE, b"file", client)
             for _ in range(changes):

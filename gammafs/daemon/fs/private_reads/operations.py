@@ -20,16 +20,16 @@ from gammafs.daemon.fs.private_reads.pages import Pages
 from gammafs.daemon.fs.private_reads.retries import UNKNOWN_PID, Retries
 from gammafs.daemon.fs.private_reads.threads import is_flock
 from gammafs.daemon.fs.private_reads.view import View
-from gammafs.daemon.fs.tree import Attribute, Folder, Node
+from gammafs.daemon.fs.tree import Attribute, Folder, Node, Opening
 
 
 class _ViewFile(OpenFile):
     """An open whose reads may fill the page cache."""
 
-    def __init__(self, view: View, pid: int, pages: Pages) -> None:
-        super().__init__(view.attribute, view.inode, pid)
+    def __init__(self, view: View, opener: Opening, pages: Pages) -> None:
+        super().__init__(view.attribute, view.inode, opener)
         self.view, self._pages = view, pages
-        view.opened(pid)
+        view.opened(opener.pid)
 
     def _value_by_size(self, present: bytes, end: int) -> bytes | None:
         return self.view.value_by_size(present, end) or super()._value_by_size(present, end)
@@ -102,12 +102,12 @@ class PrivateOperations(Operations):
             entry.entry_timeout = 0  # Such a thread gets a view only if it has to look.
         return entry
 
-    async def _open_to_read(self, attribute: Attribute, inode: int, pid: int) -> OpenFile:
+    async def _open_to_read(self, attribute: Attribute, inode: int, opener: Opening) -> OpenFile:
         if not self._reads.chosen.is_set():
             await self._reads.chosen.wait()
         if not self._reads.private:
-            return await super()._open_to_read(attribute, inode, pid)
-        view = self._nodes[inode]
+            return await super()._open_to_read(attribute, inode, opener)
+        view, pid = self._nodes[inode], opener.pid
         if isinstance(view, View):
             self._retries.arrive_with_view(pid, attribute)
         # `flock FILE COMMAND` opens read-only, and a lock on a view would keep nobody out.
@@ -117,7 +117,7 @@ class PrivateOperations(Operations):
             self._retries.expect(pid, attribute)
             attribute.expire()  # A retry that must share the inode then at least asks for its size.
             raise FUSEError(errno.ESTALE)
-        file = _ViewFile(view, pid, self._pages)
+        file = _ViewFile(view, opener, self._pages)
         if attribute.peek:
             await file.ask_chip()
         if view.inode == attribute.inode:
