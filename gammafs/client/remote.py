@@ -19,6 +19,13 @@ LOST = "the connection to the unit is lost"
 _UNNAMED = "the unit gave an error that SFTP does not name; see whether its daemon is running"
 # What the daemon says of a write to `own_error`. It refuses no other write with that errno.
 _TRIAL = "EPERM"
+# With max_conns, sshfs opens a file on the connection that has the fewest open. So each of these,
+# held open, sends the next request to another one.
+_HELD_FILES = ("version", "limits", "last_error")
+_SEVERAL_PROGRAMS = (
+    "the unit takes this mount for several programs, so claims and refusals would go astray; "
+    "mount it without max_conns, or if it has none, give the unit OpenSSH's sftp-server"
+)
 _CONNECTIONS = Path("/sys/fs/fuse/connections")
 # A unit is asked this many times within a timeout whether it is still there.
 _BEATS = 10
@@ -72,22 +79,26 @@ class Connection:
         """What would go wrong with this mount's options, if anything."""
         if any(path.is_symlink() for path in sorted((self._mount / "by-label").iterdir())[:1]):
             return "the links to its chips cannot be followed"
-        trial = self._mount / "own_error"
-        try:
-            descriptor = os.open(trial, os.O_WRONLY)
-        except OSError as error:
-            if error.errno not in (errno.EACCES, errno.EROFS):
-                raise
-            return None  # Nothing can be written to a chip either.
-        try:
-            os.write(descriptor, b"trial\n")
-        except OSError:
-            # That file's size stays at the length of "none", where a read through a cache stops.
-            return None if trial.read_text().endswith("\n") else "values would be read cut short"
-        finally:
-            with contextlib.suppress(OSError):
-                os.close(descriptor)
-        return "a write that the unit refuses would seem to succeed"
+        trial, answers = self._mount / "own_error", set()
+        with contextlib.ExitStack() as held:
+            for name in _HELD_FILES:
+                try:
+                    descriptor = os.open(trial, os.O_WRONLY)
+                except OSError as error:
+                    if error.errno not in (errno.EACCES, errno.EROFS):
+                        raise
+                    return None  # Nothing can be written to a chip either.
+                if not _is_refused(descriptor):
+                    return "a write that the unit refuses would seem to succeed"
+                held.enter_context(open(self._mount / name, "rb", 0))
+                answers.add(trial.read_text())
+        # After a trial, that file's size is the length of "none", where a cached read stops.
+        if not all(answer.endswith("\n") for answer in answers):
+            return "values would be read cut short"
+        # A trial's answer names the unit's process. Other answers are for programs on this mount.
+        if "none\n" in answers or sum(answer.startswith(_TRIAL) for answer in answers) > 1:
+            raise BadInput(f"{self._mount}: {_SEVERAL_PROGRAMS}")
+        return None
 
     def true_error(self, error: OSError, of_write: bool) -> OSError:
         """The error as it was on the unit, as far as `own_error` tells.
@@ -145,6 +156,18 @@ class Connection:
     def _abort(self) -> None:
         with contextlib.suppress(OSError):
             (_CONNECTIONS / str(self._number) / "abort").write_text("1")
+
+
+def _is_refused(descriptor: int) -> bool:
+    """Whether a write to this descriptor fails at once. The descriptor is closed afterwards."""
+    try:
+        os.write(descriptor, b"trial\n")
+    except OSError:
+        return True
+    finally:
+        with contextlib.suppress(OSError):
+            os.close(descriptor)
+    return False
 
 
 def true_error(mount: Path, error: OSError, of_write: bool = True) -> OSError:

@@ -1,22 +1,24 @@
 """A unit's tree over sshfs, with OpenSSH's SFTP server at the far end of a pipe."""
 
 import contextlib
+import itertools
 import json
 import os
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
-from gammafs import Bench, Failure, NotRestored, open_board
+from gammafs import BadInput, Bench, Failure, NotRestored, open_board
 from gammafs.client import remote
 from gammafs.client.remote import SSHFS_OPTIONS
-from gammafs.client.tree import Refused, Tree
+from gammafs.client.tree import Refused, Tree, write
 from gammafs.lab.meters.sim import Simulated
-from tests.helpers import benches
+from tests.helpers import benches, threaded_sftp
 from tests.helpers.boards_vcom import Calibrator
 from tests.helpers.support import REPO, all_codes, gammafs, i2c
 from tests.helpers.terminal import GAMMAFS
@@ -28,10 +30,10 @@ SFTP_SERVER = "/usr/lib/openssh/sftp-server"
 class Near:
     """The station's mount of a board."""
 
-    def __init__(self, board, folder, options):
+    def __init__(self, board, folder, options, server=SFTP_SERVER):
         self.board, self.mount, script = board, folder / "unit", folder / "ssh"
         self.mount.mkdir()
-        script.write_text(f"#!/bin/sh\necho $$ > {folder}/server\nexec {SFTP_SERVER}\n")
+        script.write_text(f"#!/bin/sh\necho $$ > {folder}/server\nexec {server}\n")
         script.chmod(0o755)
         options = ",".join(filter(None, [f"ssh_command={script}", options]))
         subprocess.run(["sshfs", f"unit:{board.mount}", self.mount, "-o", options], check=True)
@@ -47,8 +49,8 @@ class Near:
 def mounted(tmp_path):
     mounts = []
 
-    def mount(board, options=SSHFS_OPTIONS):
-        mounts.append(Near(board, tmp_path, options))
+    def mount(board, options=SSHFS_OPTIONS, server=SFTP_SERVER):
+        mounts.append(Near(board, tmp_path, options, server))
         return mounts[-1]
 
     yield mount
@@ -112,6 +114,43 @@ def test_with_the_wrong_options_nothing_moves(shared_board, mounted, first, unit
         done = gammafs(*argv, board=near, status=2)
         assert f"{said}; unmount it, and give sshfs -o {SSHFS_OPTIONS}" in done.stdout + done.stderr
     assert (chip.moves, chip.read("stores"), shared_board.read("last_error")) == before
+
+
+@pytest.mark.parametrize("connections", [2, 5])
+def test_a_mount_with_several_connections_is_refused(shared_board, mounted, connections):
+    near = mounted(shared_board, f"{SSHFS_OPTIONS},max_conns={connections}")
+    before = all_codes(shared_board)
+    for _ in range(3):  # The first leaves its trials behind, in the unit's `own_error`.
+        said = gammafs("set", "cluster", "OUT1=5", board=near, status=2).stderr
+        assert "mount it without max_conns" in said
+    assert all_codes(shared_board) == before
+
+
+@pytest.mark.parametrize(
+    ("answers", "is_refused"),
+    [
+        (["EPERM: process 7", "none"], True),
+        (["EPERM: process 7", "EPERM: process 8"], True),
+        (["EPERM: process 7", "EINVAL: another program on this mount was refused"], False),
+    ],
+)
+def test_what_the_answers_to_the_trials_show(shared_board, monkeypatch, answers, is_refused):
+    texts = itertools.cycle(answers)
+    monkeypatch.setattr(Path, "read_text", lambda _: f"{next(texts)}\n")
+    monkeypatch.setattr(Path, "is_symlink", lambda _: False)
+    with pytest.raises(BadInput, match="max_conns") if is_refused else contextlib.nullcontext():
+        remote.Connection(shared_board.mount, 0).check_options()
+
+
+def test_a_server_with_several_threads_gives_each_reason(shared_board, mounted):
+    near = mounted(shared_board, server=f"{sys.executable} -SP {threaded_sftp.__file__}")
+    chip, raw = Tree(near.mount).device("cluster"), "out_voltage0_raw"
+    for number in range(5):
+        for _ in range(number):
+            with pytest.raises(OSError, match="Input/output"):
+                write(chip.path / raw, "unread")
+        with pytest.raises(Refused, match=f"'x{number}' is not a whole number"):
+            chip.write(raw, f"x{number}")
 
 
 def test_a_mount_that_is_only_read_needs_no_trial(shared_board, mounted):
