@@ -26,6 +26,7 @@ _SEVERAL_PROGRAMS = (
     "the unit takes this mount for several programs, so claims and refusals would go astray; "
     "mount it without max_conns, or if it has none, give the unit OpenSSH's sftp-server"
 )
+_ANOTHER_USERS = "another user mounted it; run this as that user, or mount the unit yourself"
 _CONNECTIONS = Path("/sys/fs/fuse/connections")
 # A unit is asked this many times within a timeout whether it is still there.
 _BEATS = 10
@@ -35,11 +36,11 @@ class Connection:
     """The sshfs mount through which a station reaches a unit's tree.
 
     Making one asks nothing of the unit, so it cannot hang. `number` is the mount's in
-    /sys/fs/fuse/connections.
+    /sys/fs/fuse/connections, and `owner` is the user who mounted it.
     """
 
-    def __init__(self, mount: Path, number: int) -> None:
-        self._mount, self._number = mount, number
+    def __init__(self, mount: Path, number: int, owner: int) -> None:
+        self._mount, self._number, self._owner = mount, number, owner
 
     @classmethod
     def of(cls, mount: Path) -> Self | None:
@@ -56,8 +57,16 @@ class Connection:
         mount_id = re.search(rb"mnt_id:\s*(\d+)", info)
         if not mount_id:
             return None
-        line = re.search(rb"(?m)^%s \d+ 0:(\d+) .* - fuse\.(?!gammafs )" % mount_id[1], mounts)
-        return cls(mount, int(line[1])) if line else None
+        fields = rb"(?m)^%s \d+ 0:(\d+) .* - fuse\.(?!gammafs ).*,user_id=(\d+)"
+        line = re.search(fields % mount_id[1], mounts)
+        return cls(mount, int(line[1]), int(line[2])) if line else None
+
+    def unreachable(self, error: OSError) -> Failure:
+        """A Failure that says why the tree cannot be seen through this mount, and what to do."""
+        if error.errno == errno.EACCES and self._owner != os.geteuid():
+            return Failure(f"{self._mount}: {_ANOTHER_USERS}")
+        why = cause(self.true_error(error, of_write=False))
+        return Failure(f"{self._mount}: {why}; mount the unit's /run/gammafs there")
 
     def check_options(self) -> None:
         """Raise BadInput if sshfs was not given the options that the commands rely on.
@@ -131,8 +140,11 @@ class Connection:
         """A `with` block that aborts the mount if the unit is silent for `timeout_s`.
 
         Every call on the mount then fails, and for good. There is no other way out, since no signal
-        ends a call that sshfs has taken up.
+        ends a call that sshfs has taken up. Only root and the mount's owner may abort it, so any
+        other user gets a Failure at once.
         """
+        if os.geteuid() not in (0, self._owner):
+            raise Failure(f"{self._mount}: {_ANOTHER_USERS}")
         done = threading.Event()
         beat_s = timeout_s / _BEATS
 

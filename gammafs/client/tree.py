@@ -466,13 +466,12 @@ class Tree:
             os.statvfs(mount)
             os.stat(mount / "by-label")
         except OSError as error:
+            if connection:
+                raise connection.unreachable(error) from None
             why = {
                 errno.ENOTCONN: "its daemon has died",
                 errno.EACCES: "another user mounted it",
             }.get(error.errno or 0, "gammafs is not mounted there")
-            if connection:
-                why = cause(connection.true_error(error, of_write=False))
-                raise Failure(f"{mount}: {why}; mount the unit's /run/gammafs there") from None
             raise Failure(f"{mount}: {why}; start 'gammafs serve', or give --mount") from None
         if connection and not Root(mount).has("own_error"):
             raise Failure(f"{mount}: a station needs gammafs 0.4.0 or later on the unit")

@@ -1,12 +1,14 @@
 """A unit's tree over sshfs, with OpenSSH's SFTP server at the far end of a pipe."""
 
 import contextlib
+import importlib
 import itertools
 import json
 import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -49,8 +51,8 @@ class Near:
 def mounted(tmp_path):
     mounts = []
 
-    def mount(board, options=SSHFS_OPTIONS, server=SFTP_SERVER):
-        mounts.append(Near(board, tmp_path, options, server))
+    def mount(board, options=SSHFS_OPTIONS, server=SFTP_SERVER, folder=tmp_path):
+        mounts.append(Near(board, folder, options, server))
         return mounts[-1]
 
     yield mount
@@ -139,7 +141,7 @@ def test_what_the_answers_to_the_trials_show(shared_board, monkeypatch, answers,
     monkeypatch.setattr(Path, "read_text", lambda _: f"{next(texts)}\n")
     monkeypatch.setattr(Path, "is_symlink", lambda _: False)
     with pytest.raises(BadInput, match="max_conns") if is_refused else contextlib.nullcontext():
-        remote.Connection(shared_board.mount, 0).check_options()
+        remote.Connection(shared_board.mount, 0, 0).check_options()
 
 
 def test_a_server_with_several_threads_gives_each_reason(shared_board, mounted):
@@ -151,6 +153,59 @@ def test_a_server_with_several_threads_gives_each_reason(shared_board, mounted):
                 write(chip.path / raw, "unread")
         with pytest.raises(Refused, match=f"'x{number}' is not a whole number"):
             chip.write(raw, f"x{number}")
+
+
+NOBODY = 65534
+
+
+@contextlib.contextmanager
+def as_nobody():
+    os.setresgid(NOBODY, NOBODY, 0)
+    os.setresuid(NOBODY, NOBODY, 0)
+    try:
+        yield
+    finally:
+        os.setresuid(0, 0, 0)
+        os.setresgid(0, 0, 0)
+
+
+@pytest.fixture
+def open_folder():
+    """A folder that every user may enter and write."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o777)
+        yield Path(folder)
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("sharing", ["", ",allow_other"])
+def test_a_users_run_on_roots_mount(shared_board, open_folder, mounted, first, unit, sharing):
+    near, meter = (
+        mounted(shared_board, SSHFS_OPTIONS + sharing, folder=open_folder),
+        Simulated(unit),
+    )
+    bench = Bench(open_board(near.mount), meter, meter, settle_s=0)
+    like, before = json.loads(first.read_text()), shared_board.chip("cluster").moves
+    importlib.import_module("gammafs.api.runs.calibrate")  # Only root may be able to read it.
+    with as_nobody():
+        with pytest.raises(Failure, match="another user mounted it"):
+            bench.calibrate("cluster", like=like)
+        with contextlib.nullcontext() if sharing else pytest.raises(Failure, match="another user"):
+            Tree(near.mount)
+    assert shared_board.chip("cluster").moves == before
+
+
+@pytest.mark.root
+def test_roots_run_on_a_users_mount(open_folder, mounted, first):
+    # FUSE takes the real user for the mount's. The effective one may open /dev/fuse anywhere.
+    os.setresuid(NOBODY, 0, 0)
+    try:
+        near = mounted(SimpleNamespace(mount="/"), folder=open_folder)
+    finally:
+        os.setresuid(0, 0, 0)
+    for argv in (["list"], ["calibrate", "cluster", "--like", first, "--meter", "sim"]):
+        done = gammafs(*argv, board=near, status=1)
+        assert "another user mounted it; run this as that user" in done.stdout + done.stderr
 
 
 def test_a_mount_that_is_only_read_needs_no_trial(shared_board, mounted):
