@@ -19,9 +19,10 @@ LOST = "the connection to the unit is lost"
 _UNNAMED = "the unit gave an error that SFTP does not name; see whether its daemon is running"
 # What the daemon says of a write to `own_error`. It refuses no other write with that errno.
 _TRIAL = "EPERM"
-# With max_conns, sshfs opens a file on the connection that has the fewest open. So each of these,
-# held open, sends the next request to another one.
-_HELD_FILES = ("version", "limits", "last_error")
+# With max_conns, sshfs opens a path on the connection that has it open already, or else on the
+# least busy one. So two names of one file, both held open, try two connections. A daemon before
+# 0.5.0 has only the first.
+_TRIAL_NAMES = ("own_error", ".own_error")
 _SEVERAL_PROGRAMS = (
     "the unit takes this mount for several programs, so claims and refusals would go astray; "
     "mount it without max_conns, or if it has none, give the unit OpenSSH's sftp-server"
@@ -88,18 +89,21 @@ class Connection:
         """What would go wrong with this mount's options, if anything."""
         if any(path.is_symlink() for path in sorted((self._mount / "by-label").iterdir())[:1]):
             return "the links to its chips cannot be followed"
-        trial, answers = self._mount / "own_error", set()
+        answers = set()
         with contextlib.ExitStack() as held:
-            for name in _HELD_FILES:
+            for trial in filter(Path.exists, (self._mount / name for name in _TRIAL_NAMES)):
                 try:
-                    descriptor = os.open(trial, os.O_WRONLY)
+                    # Two opens outweigh a file that is open on another connection, as a claim's is.
+                    for _ in range(2):
+                        descriptor = os.open(trial, os.O_WRONLY)
+                        held.callback(_close, descriptor)
                 except OSError as error:
                     if error.errno not in (errno.EACCES, errno.EROFS):
                         raise
                     return None  # Nothing can be written to a chip either.
-                if not _is_refused(descriptor):
+                with contextlib.suppress(OSError):
+                    os.write(descriptor, b"trial\n")
                     return "a write that the unit refuses would seem to succeed"
-                held.enter_context(open(self._mount / name, "rb", 0))
                 answers.add(trial.read_text())
         # After a trial, that file's size is the length of "none", where a cached read stops.
         if not all(answer.endswith("\n") for answer in answers):
@@ -170,16 +174,10 @@ class Connection:
             (_CONNECTIONS / str(self._number) / "abort").write_text("1")
 
 
-def _is_refused(descriptor: int) -> bool:
-    """Whether a write to this descriptor fails at once. The descriptor is closed afterwards."""
-    try:
-        os.write(descriptor, b"trial\n")
-    except OSError:
-        return True
-    finally:
-        with contextlib.suppress(OSError):
-            os.close(descriptor)
-    return False
+def _close(descriptor: int) -> None:
+    """Close a trial's file. Without sshfs_sync, that is when its refusal is raised."""
+    with contextlib.suppress(OSError):
+        os.close(descriptor)
 
 
 def true_error(mount: Path, error: OSError, of_write: bool = True) -> OSError:

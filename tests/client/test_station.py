@@ -1,6 +1,7 @@
 """A unit's tree over sshfs, with OpenSSH's SFTP server at the far end of a pipe."""
 
 import contextlib
+import errno
 import importlib
 import itertools
 import json
@@ -122,9 +123,16 @@ def test_with_the_wrong_options_nothing_moves(shared_board, mounted, first, unit
 def test_a_mount_with_several_connections_is_refused(shared_board, mounted, connections):
     near = mounted(shared_board, f"{SSHFS_OPTIONS},max_conns={connections}")
     before = all_codes(shared_board)
-    for _ in range(3):  # The first leaves its trials behind, in the unit's `own_error`.
-        said = gammafs("set", "cluster", "OUT1=5", board=near, status=2).stderr
-        assert "mount it without max_conns" in said
+
+    def said():
+        return gammafs("set", "cluster", "OUT1=5", board=near, status=2).stderr
+
+    assert "mount it without max_conns" in said()
+    # Other programs' open files steer sshfs's choice of a connection.
+    with open(near.mount / "version") as earlier, open(near.mount / "status"):
+        assert "max_conns" in said()
+        earlier.close()
+        assert "max_conns" in said()
     assert all_codes(shared_board) == before
 
 
@@ -206,6 +214,18 @@ def test_roots_run_on_a_users_mount(open_folder, mounted, first):
     for argv in (["list"], ["calibrate", "cluster", "--like", first, "--meter", "sim"]):
         done = gammafs(*argv, board=near, status=1)
         assert "another user mounted it; run this as that user" in done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("user", [0, NOBODY])
+def test_root_and_a_mounts_owner_may_run_on_it(tmp_path, monkeypatch, user):
+    monkeypatch.setattr(os, "geteuid", lambda: user)
+    with remote.Connection(tmp_path, 0, owner=NOBODY).watched(60):
+        pass
+
+
+def test_an_owner_whom_the_unit_keeps_out_is_not_told_of_another_user(tmp_path):
+    failure = remote.Connection(tmp_path, 0, os.geteuid()).unreachable(OSError(errno.EACCES, "No"))
+    assert "another user" not in str(failure)
 
 
 def test_a_mount_that_is_only_read_needs_no_trial(shared_board, mounted):

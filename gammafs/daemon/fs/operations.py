@@ -75,6 +75,7 @@ class Operations(pyfuse3.Operations):
         root.inode, root.lookups = pyfuse3.ROOT_INODE, 1
         self._own_error = OwnError()
         root.add("own_error", self._own_error)
+        root.add(".own_error", Link("own_error"))  # For a station, to try a second connection.
         self._nodes: dict[int, Node] = {root.inode: root}
         self._files: dict[int, OpenFile] = {}
         # Each open folder, and the names that it had when it was last read from its start.

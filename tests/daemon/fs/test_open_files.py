@@ -92,23 +92,24 @@ def test_a_listing_is_whole_while_chips_come_and_go(board):
     with os.scandir(board.mount / "by-label") as listing:
         names = [next(listing).name]
         plug("bus0", False)
-        plug("bus2", False)
         plug("bus0", True)
         plug("bus1", True)
         plug("bus31", False)
         assert os.listdir(board.mount / "by-label")[:16] == CHAINS["bus0"] + CHAINS["bus1"]
         names += [entry.name for entry in listing]
     assert len(names) == len(set(names))
-    assert set(names) >= {label for n in range(3, 31) for label in CHAINS[f"bus{n}"]}
+    assert set(names) >= {label for n in range(2, 31) for label in CHAINS[f"bus{n}"]}
     assert not set(names) & set(CHAINS["bus31"])
 
 
 def test_a_folder_that_is_read_again_shows_what_has_changed(shared_board):
-    folder = os.open(shared_board.mount / "by-label", os.O_RDONLY)
+    bus, folder = shared_board.chip("tv").bus, os.open(shared_board.mount / "by-label", os.O_RDONLY)
     try:
-        for present in (False, True):
-            before = os.listdir(folder)
-            shared_board.bus("spidev0.1").plug(present)
-            shared_board.wait_until(lambda: os.listdir(folder) != before)  # noqa: B023
+        bus.plug(False)
+        shared_board.wait_until(lambda: shared_board.state("tv") == "waiting")
+        assert "tv" not in os.listdir(folder)
+        bus.plug()
+        shared_board.wait_until(lambda: shared_board.state("tv") == "attached")
+        assert "tv" in os.listdir(folder)
     finally:
         os.close(folder)
