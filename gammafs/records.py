@@ -387,10 +387,17 @@ class GreyFlickerEntry(TypedDict):
     grey: int
     flicker: float | None
     limit: float | None
+    # These four have values only if the run stepped VCOM at this grey.
+    # How far the grey's best VCOM is above the VCOM that is set.
     dc_volts: float | None
+    # How far that best VCOM is below the grey's middle. If the taps or a command moved VCOM, its
+    # own voltage is unknown, so only the differences between greys mean anything.
     kick_volts: float | None
+    # How steeply flicker rises on both sides of the best VCOM, in percent per volt.
     slope: float | None
+    # The flicker at the best VCOM.
     least: float | None
+    # What the meter read on a flat grey of the same brightness, if that reading was needed.
     background: float | None
     over_range: bool
     too_dark: bool
@@ -404,6 +411,7 @@ class TapDcEntry(TypedDict):
     dc_volts: float | None
     # The most that the DC can be, either way, if only that is known.
     most_volts: float | None
+    # How much of `dc_volts` may be the meter's scatter.
     doubt_volts: float | None
     kick_volts: float | None
     # For a rough DC: what the meter read at the null, and on average to its sides.
@@ -419,8 +427,10 @@ class FirstUnitName(TypedDict):
 class Sweep(TypedDict):
     """Readings that were taken at one setting of the taps. Later units are fitted to them."""
 
+    # In volts, from black to white.
     swings: list[float]
     greys: list[int]
+    # Corrected for drift, and its standard error.
     luminance: list[float]
     sigma: list[float]
 

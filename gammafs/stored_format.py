@@ -1,6 +1,9 @@
 """A chip's codes as a file holds them, for stored codes and presets. No I/O.
 
 docs/formats.md has the format. Earlier releases read it too, and pass over the keys that they lack.
+
+The sections `info` and `notes` each have a checksum, in `info_crc32` and `notes_crc32`, so that
+damage to one costs no codes.
 """
 
 import json

@@ -1,6 +1,6 @@
 """What the kernel knows of a chip, as the table that a config file would hold.
 
-That is its modalias, and its device-tree node if it has one. docs/discovery.md has the binding.
+That is its modalias, and its device-tree node if it has one. docs/config.md has the binding.
 """
 
 from collections.abc import Sequence

@@ -22,14 +22,14 @@ from gammafs.cli.shared.eye_options import add_screen, flicker_pattern, screen_o
 from gammafs.cli.shared.panel_options import add_bits, add_normally, add_taps, add_vcom, check_taps
 from gammafs.client.custody import Custody
 from gammafs.client.files import check_writable, format_of
-from gammafs.client.outputs import Codes, Outputs
+from gammafs.client.outputs import Codes, Outputs, name_of
 from gammafs.client.profiles.profile import encode_profile
 from gammafs.client.spec.model import TAPS, Spec
 from gammafs.client.tree import Device, Tree
 from gammafs.errors import BadInput, Failure
 from gammafs.lab.trim.board_vcom import CalibratorTrim, TapsTrim
 from gammafs.lab.trim.menu import Menu
-from gammafs.lab.trim.moves import Trim, name_of
+from gammafs.lab.trim.moves import Trim
 from gammafs.lab.vcom.calibrator import Calibrator
 from gammafs.records import TrimRecord
 

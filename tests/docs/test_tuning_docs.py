@@ -45,5 +45,5 @@ def test_the_formats_page_has_every_key_and_column():
 
 
 def test_the_synthetic_panels_page_has_every_option():
-    named = set(re.findall(r"`(\w+)[`=]", page("synthetic-panel.md")))
+    named = set(re.findall(r"`(\w+)[`=]", page("simulator.md")))
     assert {*_TRAITS, *_FAULTS} - named == set()

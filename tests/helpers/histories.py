@@ -1,6 +1,6 @@
 """Random histories of a unit's life, checked after every step against the simulator's own truth.
 
-The rules are those of docs/memory.md. A history never takes a step that the page lists under "What
+The rules are those of docs/field.md. A history never takes a step that the page lists under "What
 no software can tell apart", or else it expects no more than that list allows.
 """
 

@@ -3,6 +3,19 @@
 A record is rewritten in place by one small `pwrite`, which a kill cannot tear. Nothing is synced:
 after a power cut the record belongs to another boot, and is ignored. Any of these calls could
 block, so drivers make them on their lane.
+
+The runtime folder has these files, for each chip's LABEL. One from another boot, or for another
+part or version, is ignored.
+
+LABEL.live is little-endian: `GFSL`, the version in 2 bytes, the boot ID in 16, and the part in 12,
+padded with NULs. Then come 16-bit words, the CRC-32 of all that, and an addendum (see
+`LiveRecord`). An SPI part's words are the fields of `SpiSettings`, and then its codes. An
+ISL76534's are in `drivers/isl76534_state.py`.
+
+LABEL.eeprom has the same form, with the words of `Seen` in `drivers/isl76534_identity.py`.
+
+LABEL.batch exists while several chips of a chain change together, so that a new daemon can finish
+their records. At other times it is called LABEL.spare.
 """
 
 import contextlib

@@ -1,6 +1,6 @@
 """The two ends of a screen that is on another machine: `--show pipe:CMD` and `pattern --stdin`.
 
-Each request is one line of JSON, and so is its answer. docs/screens.md has their keys.
+Each request is one line of JSON, and so is its answer. docs/bench.md has their keys.
 """
 
 import contextlib

@@ -2,6 +2,9 @@
 
 A key is held back for a moment, to see what comes with it. Timing alone would not do, since ssh
 hands over a held key's repeats in bunches, and some terminals paste slowly. So content counts too.
+
+Where a terminal marks no paste, one that looks just like key presses does act, such as one line end
+or `>>>`. A script that drives `trim` must leave `_QUIET_S` between characters.
 """
 
 import time

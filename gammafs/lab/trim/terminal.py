@@ -1,4 +1,7 @@
-"""Takes the terminal over, draws pages on it with curses, and gives it back."""
+"""Takes the terminal over, draws pages on it with curses, and gives it back.
+
+A serial line counts as 80 x 24 unless `stty` has given its size, and an unknown TERM as a VT100.
+"""
 
 import contextlib
 import curses
