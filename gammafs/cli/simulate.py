@@ -88,10 +88,13 @@ def run(args: argparse.Namespace) -> int:
             "put the command after --, as in 'gammafs simulate -- make check'; "
             "to steer a running board, give --reboot, --stop, --kill or --start"
         )
-    command = _Command(args.argv[1:])
+    command = _UsersCommand(args.argv[1:])
     board, status = Board(None, _for_the_daemon(args.config)), 0
     try:
-        with contextlib.closing(board), contextlib.closing(control.Control(board)) as requests:
+        with (
+            contextlib.closing(board),
+            contextlib.closing(control.ControlSocket(board)) as requests,
+        ):
             if args.state_dir:
                 _give_memory(board, args.state_dir)
             _start(board)
@@ -143,7 +146,7 @@ def _environment(board: Board) -> dict[str, str]:
     }
 
 
-class _Command:
+class _UsersCommand:
     """The user's command, or without one a shell. It gets the signals that would end gammafs."""
 
     def __init__(self, argv: Sequence[str]) -> None:
@@ -155,7 +158,7 @@ class _Command:
             if signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, self._pass_on)
 
-    def run(self, env: Mapping[str, str], requests: control.Control) -> int:
+    def run(self, env: Mapping[str, str], requests: control.ControlSocket) -> int:
         """Run the command to its end, and return its status as a shell gives it."""
         if self._early_signal:
             return 128 + self._early_signal

@@ -47,7 +47,7 @@ def ask(mount: Path, action: str) -> None:
         raise Failure(reply or f"the simulated board ended during --{action}")
 
 
-class Control:
+class ControlSocket:
     """A board's socket. Requests queue from now on, and are carried out within `serving`."""
 
     def __init__(self, board: Board) -> None:

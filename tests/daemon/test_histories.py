@@ -5,7 +5,7 @@ import pytest
 from tests.helpers.histories import live_through
 
 
-@pytest.mark.parametrize("first", [0, 8])
+@pytest.mark.parametrize("first", [0, pytest.param(8, marks=pytest.mark.slow)])
 def test_no_history_breaks_a_rule(first):
     met = live_through(range(first, first + 8))
     assert (

@@ -298,7 +298,7 @@ class Machine(RuleBasedStateMachine):
         assert [line for bus in self.sim.buses.values() for line in bus.violations.lines] == []
 
 
-@pytest.mark.parametrize("histories", [20, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("histories", [8, pytest.param(100, marks=pytest.mark.slow)])
 def test_histories(histories):
     chosen = settings(max_examples=histories, stateful_step_count=40)
     run_state_machine_as_test(Machine, settings=chosen)

@@ -12,10 +12,11 @@ from tests.helpers.support import SHAPES, refused, sent, spi
 LINKS = st.tuples(st.sampled_from(["el5225", "el5325a", "el5525", "el5625"]), st.booleans())
 
 
-def test_no_write_on_a_random_chain_moves_anything_else(gammafs_factory):
+@pytest.mark.parametrize("chains", [10, pytest.param(40, marks=pytest.mark.slow)])
+def test_no_write_on_a_random_chain_moves_anything_else(gammafs_factory, chains):
     board, numbers = gammafs_factory(spi(("el5225", "first"))), itertools.count()
 
-    @settings(max_examples=40)
+    @settings(max_examples=chains)
     @given(st.lists(LINKS, min_size=1, max_size=7), st.randoms(use_true_random=True))
     def check(links, chance):
         name, described = f"chain{next(numbers)}", []

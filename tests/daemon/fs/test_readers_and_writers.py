@@ -114,9 +114,12 @@ def test_a_value_that_could_be_cut_is_an_error_if_the_daemon_cannot_reach_its_mo
     raw.write_text("7")
     with open(raw, "rb", 0) as reader:
         raw.write_text("1000")
-        subprocess.run(["umount", "--lazy", new_reading_board.mount], check=True)
-        with refused("EIO"):
-            send(reader.fileno())
+        subprocess.run(["mount", "-t", "tmpfs", "cover", new_reading_board.mount], check=True)
+        try:
+            with refused("EIO"):
+                send(reader.fileno())
+        finally:
+            subprocess.run(["umount", new_reading_board.mount], check=True)
         assert reader.read() == b"1000\n"
 
 

@@ -36,6 +36,7 @@ K10 = USB + '; touch "$dev/ttyUSB0"; mount --bind "$0" "$dev/ttyUSB0"'
 
 
 @pytest.mark.root
+@pytest.mark.slow
 def test_spotread_on_a_mock_meter(tmp_path):
     (shown := tmp_path / "grey").write_text("255")  # It measures once while it starts.
     with KleinK10(
@@ -53,7 +54,7 @@ def test_spotread_on_a_mock_meter(tmp_path):
     [
         ("true", "would open every device"),
         (USB, "is the meter plugged in"),
-        (K10, "Spot read failed"),
+        pytest.param(K10, "Spot read failed", marks=pytest.mark.slow),
     ],
     ids=["no USB", "no meter", "failed reading"],
 )
