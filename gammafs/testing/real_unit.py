@@ -6,7 +6,7 @@ import shutil
 import time
 from pathlib import Path
 
-from gammafs import stored_format
+from gammafs import DEFAULT_STATE_DIR, stored_format
 from gammafs.daemon.sim.isl76534 import IslChip
 
 # Stored codes with their drafts and locks, and presets. docs/formats.md describes them.
@@ -14,17 +14,22 @@ _FILES = ("*.json", ".*.draft", "*.lock", "*.presets/*")
 
 
 def is_real(state_dir: Path) -> bool:
-    """Whether a state folder holds codes, and no sign that a simulated board stored them."""
-    return any(state_dir.glob("*.json")) and not (state_dir / "sim").is_dir()
+    """Whether a state folder is this computer's own, or has codes that no simulator has stored."""
+    if state_dir.resolve() == Path(DEFAULT_STATE_DIR).resolve():
+        return True
+    return bool(_files_in(state_dir)) and not (state_dir / "sim").is_dir()
+
+
+def _files_in(state_dir: Path) -> list[Path]:
+    return [file for pattern in _FILES for file in state_dir.glob(pattern) if file.is_file()]
 
 
 def copy_memory(source: Path, state_dir: Path) -> None:
     """Copy a unit's files into a simulated board's state folder, and program its EEPROMs."""
-    for pattern in _FILES:
-        for file in filter(Path.is_file, source.glob(pattern)):
-            copy = state_dir / file.relative_to(source)
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, copy)
+    for file in _files_in(source):
+        copy = state_dir / file.relative_to(source)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, copy)
     for file in state_dir.glob("*.json"):
         # The daemon reports a damaged file, as it would on the unit.
         with contextlib.suppress(ValueError, stored_format.Damaged):

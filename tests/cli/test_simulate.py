@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gammafs.testing import Board
+from gammafs.testing import Board, real_unit
 from tests.helpers.leftovers import processes_with, still_running
 from tests.helpers.pages import blocks
 from tests.helpers.support import i2c, spi
@@ -145,6 +145,17 @@ def test_a_unit_is_kept_in_its_state_folder_and_a_real_one_is_only_read(simulate
     assert done.stdout.startswith(stored)
     assert "runs on a copy" in done.stderr
     assert files() == before
+
+
+def test_a_blank_units_folder_and_one_with_only_presets_are_real_too(tmp_path, monkeypatch):
+    (tmp_path / "data/sim").mkdir(parents=True)
+    (tmp_path / "link").symlink_to("data")
+    assert not real_unit.is_real(tmp_path / "data")
+    monkeypatch.setattr(real_unit, "DEFAULT_STATE_DIR", str(tmp_path / "link"))
+    assert real_unit.is_real(tmp_path / "data")
+    (tmp_path / "a.presets").mkdir()
+    (tmp_path / "a.presets/day.json").touch()
+    assert real_unit.is_real(tmp_path)
 
 
 @slow
