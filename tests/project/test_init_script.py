@@ -50,6 +50,15 @@ def test_start_crash_reload_and_stop(script, tmp_path):
     assert (script("stop").returncode, os.listdir(tmp_path / "mnt")) == (0, [])
 
 
+@pytest.mark.slow
+def test_a_tree_that_another_program_unmounts_comes_back(script, tmp_path):
+    script("start")
+    (raw := tmp_path / "mnt/by-label/a/out_voltage0_raw").write_text("9")
+    subprocess.run(["fusermount3", "-u", tmp_path / "mnt"], check=True)
+    Daemon.wait_until(lambda: script("status").returncode == 0)
+    assert raw.read_text() == "9\n"
+
+
 def test_a_mistake_in_the_config_fails_the_start(script, tmp_path):
     (tmp_path / "board.toml").write_text("[[spi]]")
     done = script("start")
