@@ -174,12 +174,12 @@ def test_a_signal_goes_to_the_command_while_the_board_is_still_there(env, scratc
 
 
 @slow
-def test_a_signal_during_the_start_keeps_the_command_from_running(env, scratch, tmp_path):
-    script = f"trap '' TERM; touch {tmp_path}/ran"
-    with subprocess.Popen([*SIMULATE, "--", "sh", "-c", script], env=env) as run:
+def test_a_signal_during_the_start_keeps_the_command_from_running(env, scratch):
+    """A try to run this command would give 127."""
+    with subprocess.Popen([*SIMULATE, "--", "absent"], env=env) as run:
         Board.wait_until(lambda: os.listdir(scratch))
         run.terminate()
-    assert (run.returncode, os.listdir(scratch), (tmp_path / "ran").exists()) == (143, [], False)
+    assert (run.returncode, os.listdir(scratch)) == (143, [])
 
 
 @slow
