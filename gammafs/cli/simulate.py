@@ -10,6 +10,7 @@ Example:
 
 import argparse
 import contextlib
+import errno
 import os
 import shlex
 import shutil
@@ -23,9 +24,10 @@ from pathlib import Path
 from gammafs import DEFAULT_MOUNT, libc
 from gammafs.board.config import MAX_CONFIG_BYTES
 from gammafs.cli.shared import options
+from gammafs.daemon.bus.ports import open_locked
 from gammafs.errors import BadInput, Failure, cause
 from gammafs.packaged import packaged
-from gammafs.testing import Board, control, real_unit
+from gammafs.testing import Board, control, stored_unit
 from gammafs.text import decode, read_limited
 
 _ACTIONS = {
@@ -53,20 +55,27 @@ _KEY_SIGNALS = (signal.SIGINT, signal.SIGQUIT)
 _PR_SET_PDEATHSIG = 1
 
 
+def _path(text: str) -> Path:
+    """An option's path. An empty one, as from an unset variable, would be the present folder."""
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(text)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--config",
-        type=Path,
+        type=_path,
         metavar="PATH",
         help="the board, as a TOML file or a folder of them (default: a built-in board)",
     )
     add(
         "--state-dir",
-        type=Path,
+        type=_path,
         metavar="DIR",
-        help="the unit's stored codes and presets, which last from run to run; a real unit's "
-        "folder is only read (default: a new unit)",
+        help="start from a copy of the unit in this state folder; if it holds none yet, keep "
+        "there what this run stores",
     )
     actions = parser.add_mutually_exclusive_group()
     for action, text in _ACTIONS.items():
@@ -88,17 +97,28 @@ def run(args: argparse.Namespace) -> int:
             "put the command after --, as in 'gammafs simulate -- make check'; "
             "to steer a running board, give --reboot, --stop, --kill or --start"
         )
-    command = _UsersCommand(args.argv[1:])
-    board, status = Board(None, _for_the_daemon(args.config)), 0
+    status = _simulate(_UsersCommand(args.argv[1:]), args.config, args.state_dir)
+    if status == -signal.SIGINT:
+        # A calling script stops at Ctrl-C only if its command dies of that signal.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGINT)
+    return 128 - status if status < 0 else status
+
+
+def _simulate(command: "_UsersCommand", config: Path | None, state_dir: Path | None) -> int:
+    """Run the command on a new board, and return its status, which is negative for a signal."""
+    board, status = Board(None, _for_the_daemon(config)), 0
     try:
         with (
             contextlib.closing(board),
             contextlib.closing(control.ControlSocket(board)) as requests,
         ):
-            if args.state_dir:
-                _give_memory(board, args.state_dir)
+            if state_dir:
+                _give_memory(board, state_dir)
             _start(board)
             status = command.run(_environment(board), requests)
+            if board.process and not board.is_running:
+                options.notice(f"the daemon ended unasked; its last line was: {board.last_words}")
     except AssertionError as broken:
         print(f"gammafs: {broken}", file=sys.stderr)
         return status or 1
@@ -113,15 +133,17 @@ def _for_the_daemon(config: Path | None) -> Path | str | None:
 
 
 def _give_memory(board: Board, state_dir: Path) -> None:
-    """Have the board start from a state folder. No simulated store may reach a real unit's."""
-    if real_unit.is_real(state_dir):
-        options.notice(f"{state_dir} is taken for a real unit's, so the board runs on a copy")
-        real_unit.copy_memory(state_dir, board.state_dir)
+    """Have the board start from a copy of the unit in a folder, or keep a new unit there."""
+    if stored_unit.holds_a_unit(state_dir):
+        stored_unit.copy_memory(state_dir, board.state_dir)
         return
     try:
-        (state_dir / "sim").mkdir(parents=True, exist_ok=True)
+        state_dir.mkdir(parents=True, exist_ok=True)
+        open_locked(state_dir, os.O_RDONLY)  # The lock lasts as long as this process.
     except OSError as error:
-        raise BadInput(f"--state-dir: {state_dir}: {cause(error)}") from None
+        why = "another run is making a unit there" if error.errno == errno.EBUSY else cause(error)
+        raise BadInput(f"--state-dir: {state_dir}: {why}") from None
+    options.notice(f"{state_dir} holds no unit yet, so what this run stores is kept there")
     board.state_dir = state_dir
 
 
@@ -159,9 +181,9 @@ class _UsersCommand:
                 signal.signal(number, self._pass_on)
 
     def run(self, env: Mapping[str, str], requests: control.ControlSocket) -> int:
-        """Run the command to its end, and return its status as a shell gives it."""
+        """Run the command to its end, and return its status, which is negative for a signal."""
         if self._early_signal:
-            return 128 + self._early_signal
+            return -self._early_signal
         argv, folder = self._argv, None
         if not argv:
             print(_WELCOME, file=sys.stderr)
@@ -182,7 +204,8 @@ class _UsersCommand:
             self._process.send_signal(self._for_command(self._early_signal))
         with requests.serving():
             status = self._process.wait()
-        return 128 - status if status < 0 else status if self._argv else 0
+        # The status of the last thing that a person typed is of no use.
+        return status if self._argv or not sys.stdin.isatty() else 0
 
     def _for_command(self, number: int) -> int:
         """The signal to send in place of this one. An interactive shell heeds only SIGHUP."""

@@ -93,6 +93,9 @@ class ControlSocket:
                 board.start()
             elif action in ("stop", "kill") and board.process:
                 board.stop(signal.SIGTERM if action == "stop" else signal.SIGKILL)
+                # Or a write to a file such as `resync` would make that file, and succeed.
+                with contextlib.suppress(OSError):
+                    board.mount.rmdir()
         except (OSError, RuntimeError) as error:
             return f"--{action} failed: {board.last_words if board.process else error}"
         return "done"

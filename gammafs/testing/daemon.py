@@ -52,7 +52,10 @@ class Daemon:
         self.env = dict(env or {})
         self.process: subprocess.Popen[bytes] | None = None
         self._janitor = Janitor(self.mount, folder if is_temporary else None)
-        folder.mkdir(0o700 if is_temporary else 0o777, parents=True, exist_ok=not is_temporary)
+        if is_temporary:
+            folder.mkdir(0o700)
+        else:
+            folder.mkdir(parents=True, exist_ok=True)
         (folder / "log").touch()
         self.config = folder / "board.toml" if isinstance(config, str) else config
         if isinstance(config, str):

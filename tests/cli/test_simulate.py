@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gammafs.testing import Board, real_unit
+from gammafs.testing import Board, stored_unit
 from tests.helpers.leftovers import processes_with, still_running
 from tests.helpers.pages import blocks
 from tests.helpers.support import i2c, spi
@@ -69,7 +69,7 @@ def test_the_command_has_the_board_and_its_own_folder_streams_and_status(simulat
         (["--stop", "--", "true"], 2, "give it alone"),
         (["--start"], 1, "is not the board of a running 'gammafs simulate'"),
         (["--config", "absent.toml", "--", "true"], 2, "absent.toml: No such file"),
-        (["--state-dir", "/dev/null", "--", "true"], 2, "--state-dir: /dev/null: Not a directory"),
+        (["--state-dir", "/dev/null", "--", "true"], 2, "--state-dir: /dev/null: File exists"),
         (["--", "absent"], 127, "absent: No such file"),
         (["--", "/"], 126, "Permission denied"),
     ],
@@ -108,8 +108,8 @@ def test_stops_and_starts_keep_the_codes_and_a_failed_start_says_why(simulate):
         code() { cat "$GAMMAFS_MOUNT/by-label/a/out_voltage0_raw" 2>&1 | sed 's/.*: //'; }
         gammafs set a 0=7 >/dev/null
         for action in stop stop start start kill start; do gammafs simulate --$action; code; done
-        gammafs simulate --stop; touch "$GAMMAFS_MOUNT/stray"
-        gammafs simulate --start || rm "$GAMMAFS_MOUNT/stray"
+        gammafs simulate --stop; echo 1 > "$GAMMAFS_MOUNT/resync" || touch "$GAMMAFS_MOUNT"
+        gammafs simulate --start || rm "$GAMMAFS_MOUNT"
         gammafs simulate --reboot; code
         gammafs simulate --kill
     """
@@ -117,10 +117,39 @@ def test_stops_and_starts_keep_the_codes_and_a_failed_start_says_why(simulate):
     gone, stale = "No such file or directory", "Transport endpoint is not connected"
     assert done.stdout.splitlines() == [gone, gone, "7", "7", stale, "7", "512"]
     assert "--start failed: mount point" in done.stderr
+    assert "unasked" not in done.stderr
 
 
 @slow
-def test_a_unit_is_kept_in_its_state_folder_and_a_real_one_is_only_read(simulate, tmp_path):
+def test_a_daemon_that_ends_unasked_is_told_of(simulate):
+    script = """
+        daemon=$(dirname "$(grep -ls "[s]erve.$GAMMAFS_MOUNT" /proc/[0-9]*/cmdline)")
+        fusermount3 -u "$GAMMAFS_MOUNT"
+        until grep -qz 'State:.Z.*Threads:.1[^0-9]' "$daemon/status"; do sleep 0.05; done
+    """
+    assert "ended unasked; its last line was: another program" in simulate(script=script).stderr
+
+
+@slow
+def test_a_script_that_is_piped_to_the_shell_keeps_its_status(simulate):
+    assert simulate(input="cat by-label/tv/name; exit 3", status=3).stdout == "el5625\n"
+
+
+@slow
+@pytest.mark.parametrize(("number", "status"), [("INT", -signal.SIGINT), ("TERM", 143)])
+def test_a_command_that_dies_of_a_signal(simulate, number, status):
+    simulate(script=f"kill -{number} $$", status=status)
+
+
+@slow
+def test_an_empty_path_and_a_missing_temporary_folder_are_refused(simulate, env, scratch):
+    assert "the path is empty" in simulate("--config", "", "--", "true", status=2).stderr
+    env["TMPDIR"] = str(scratch / "absent")
+    assert "No such file" in simulate("--", "true", status=1).stderr
+
+
+@slow
+def test_a_new_state_folder_gets_a_unit_and_is_then_only_read(simulate, tmp_path):
     def files():
         return {file: file.read_bytes() for file in unit.rglob("*") if file.is_file()}
 
@@ -135,27 +164,27 @@ def test_a_unit_is_kept_in_its_state_folder_and_a_real_one_is_only_read(simulate
         cat by-label/?/preset; cut -d ' ' -f 1 sim/?/codes; cd /
     """
     stored = "ok\nday\nday\n700\n700\n"
-    simulate(*argv, "--", "sh", "-ec", store, "700")
-    assert simulate(*argv, script=look).stdout == stored
+    second = "gammafs simulate --state-dir unit -- true || true"
+    said = simulate(*argv, "--", "sh", "-ec", second + store, "700").stderr
+    assert "unit holds no unit yet" in said
+    assert "another run is making a unit there" in said
 
     shutil.rmtree(unit / "sim")  # What is left is what a real unit has.
     (unit / "package.json").write_text("[")
     before = files()
-    done = simulate(*argv, "--", "sh", "-ec", look + store, "600")
-    assert done.stdout.startswith(stored)
-    assert "runs on a copy" in done.stderr
+    assert simulate(*argv, "--", "sh", "-ec", look + store, "600").stdout.startswith(stored)
     assert files() == before
 
 
-def test_a_blank_units_folder_and_one_with_only_presets_are_real_too(tmp_path, monkeypatch):
-    (tmp_path / "data/sim").mkdir(parents=True)
+def test_this_computers_folder_and_one_with_only_presets_hold_a_unit(tmp_path, monkeypatch):
+    (tmp_path / "data").mkdir()
     (tmp_path / "link").symlink_to("data")
-    assert not real_unit.is_real(tmp_path / "data")
-    monkeypatch.setattr(real_unit, "DEFAULT_STATE_DIR", str(tmp_path / "link"))
-    assert real_unit.is_real(tmp_path / "data")
+    assert not stored_unit.holds_a_unit(tmp_path / "data")
+    monkeypatch.setattr(stored_unit, "DEFAULT_STATE_DIR", str(tmp_path / "link"))
+    assert stored_unit.holds_a_unit(tmp_path / "data")
     (tmp_path / "a.presets").mkdir()
     (tmp_path / "a.presets/day.json").touch()
-    assert real_unit.is_real(tmp_path)
+    assert stored_unit.holds_a_unit(tmp_path)
 
 
 @slow

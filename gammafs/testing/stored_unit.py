@@ -1,4 +1,4 @@
-"""Gives a simulated board the memory of a real unit, from a copy of that unit's state folder."""
+"""Gives a simulated board a copy of the memory of a unit, which may be a real one."""
 
 import contextlib
 import json
@@ -13,11 +13,9 @@ from gammafs.daemon.sim.isl76534 import IslChip
 _FILES = ("*.json", ".*.draft", "*.lock", "*.presets/*")
 
 
-def is_real(state_dir: Path) -> bool:
-    """Whether a state folder is this computer's own, or has codes that no simulator has stored."""
-    if state_dir.resolve() == Path(DEFAULT_STATE_DIR).resolve():
-        return True
-    return bool(_files_in(state_dir)) and not (state_dir / "sim").is_dir()
+def holds_a_unit(state_dir: Path) -> bool:
+    """Whether a state folder has codes. This computer's own is its unit's, even while blank."""
+    return bool(_files_in(state_dir)) or state_dir.resolve() == Path(DEFAULT_STATE_DIR).resolve()
 
 
 def _files_in(state_dir: Path) -> list[Path]:
