@@ -123,7 +123,7 @@ def test_stops_and_starts_keep_the_codes_and_a_failed_start_says_why(simulate):
 @slow
 def test_a_daemon_that_ends_unasked_is_told_of(simulate):
     script = """
-        daemon=$(dirname "$(grep -ls "[s]erve.$GAMMAFS_MOUNT" /proc/[0-9]*/cmdline)")
+        daemon=$(dirname "$(grep -als "[s]erve.$GAMMAFS_MOUNT" /proc/[0-9]*/cmdline)")
         fusermount3 -u "$GAMMAFS_MOUNT"
         until grep -qz 'State:.Z.*Threads:.1[^0-9]' "$daemon/status"; do sleep 0.05; done
     """

@@ -93,9 +93,8 @@ def parse_boolean(data: bytes) -> bool:
 def parse_choice(data: bytes, choices: Sequence[str]) -> str:
     """The one of `choices` that was written, in any case."""
     text = parse_text(data)
-    for choice in choices:
-        if choice.lower() == text.lower():
-            return choice
+    if chosen := {choice.lower(): choice for choice in choices}.get(text.lower()):
+        return chosen
     raise Fault(errno.EINVAL, f"{quote(text)} is not {' or '.join(choices)}")
 
 
