@@ -237,7 +237,7 @@ NAMES = {
         "Pattern": "lab.screens.patterns.Pattern",
         "quote": "text.quote",
     },
-    "lab.trim.moves": {"Row": "lab.trim.moves.MenuRow"},
+    "lab.trim.moves": {"Row": "lab.trim.moves.MenuRow", "name_of": "client.outputs.name_of"},
     "lab.vcom.valley": {"Seen": "lab.vcom.valley_fit.Seen"},
 }
 

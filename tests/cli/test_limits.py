@@ -50,6 +50,7 @@ def test_fuzzing(shared_board, tmp_path, name):
     ],
     ids=lambda value: ascii(value[-24:]),
 )
+@pytest.mark.slow
 def test_a_config_is_refused_with_its_cause(tmp_path, text, why):
     (tmp_path / "b.toml").write_text(text)
     (line,) = gammafs("check", tmp_path, status=2, preexec_fn=capped).stderr.splitlines()
@@ -93,6 +94,7 @@ def workbook(**parts):
     ],
     ids=lambda value: value if len(value) < 20 else "",
 )
+@pytest.mark.slow
 def test_a_profile_is_refused_with_its_cause(shared_board, tmp_path, data, why):
     (tmp_path / "p").write_bytes(data if isinstance(data, bytes) else data.encode())
     done = gammafs("apply", tmp_path / "p", board=shared_board, status=2, preexec_fn=capped)

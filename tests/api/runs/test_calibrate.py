@@ -155,6 +155,7 @@ def test_a_unit_that_is_too_different_gets_the_full_search(blank, first, other):
         ("flicker_db=1", [], "bench", "dB"),
     ],
 )
+@pytest.mark.slow
 def test_a_failure_is_blamed_rightly_and_stores_nothing(blank, first, faults, argv, fault, why):
     record = like(blank, first, "--store", *argv, meter=f"sim:{faults}", status=1)
     assert why in record["error"]

@@ -168,6 +168,7 @@ def test_a_smaller_part_is_looked_for_on_pins_with_little_room(board, throw):
         ("isl76534.1", {"refin": 12.0}, 1),
     ],
 )
+@pytest.mark.slow
 def test_measured_references_are_printed_as_config_lines(
     board, throw, label, true, status, all_pins
 ):
