@@ -162,6 +162,20 @@ def test_a_lazy_unmount_ends_the_daemon_although_a_file_is_open(tmp_path):
         subprocess.run(["umount", board.mount])
 
 
+# Every second look at the table of mounts misses the tree, once that has been seen.
+MISSED_LINE = """
+import itertools, types
+from gammafs.daemon.fs import mount
+looks, read = itertools.count(), mount.mounts.read_mounts
+mount.mounts = types.SimpleNamespace(read_mounts=lambda: [] if next(looks) % 2 else read())
+"""
+
+
+def test_a_line_that_one_look_at_the_mounts_misses_is_no_unmount(tmp_path):
+    with patched_board(tmp_path, ONE_BUS, MISSED_LINE) as board:
+        assert (board.state("a"), board.stop(), list(board.mount.iterdir())) == ("attached", 0, [])
+
+
 NO_ANSWER_TO_THE_TRIAL = """
 import os, trio
 from gammafs.daemon.fs.private_reads.operations import PrivateOperations

@@ -79,7 +79,9 @@ def mounted(
     ours = [mount for mount in mounts.read_mounts() if mount.point == Path(path)][-1:]
 
     def is_unmounted() -> bool:
-        present = {(mount.number, mount.device) for mount in mounts.read_mounts()}
+        # Before Linux 5.8, a read of the table can miss a line while another mount goes.
+        twice = [*mounts.read_mounts(), *mounts.read_mounts()]
+        present = {(mount.number, mount.device) for mount in twice}
         return any((mount.number, mount.device) not in present for mount in ours)
 
     async def stop_if_unmounted() -> None:
