@@ -27,9 +27,10 @@ def kill_throughout(board, every):
             unit = Unit(board, rig, is_later)
             readings = range(1, unit.readings + 1, every)
             times = [unit.kill(at) for at in readings]
-            times += [unit.kill(after=name) for name in ("eeprom_store_if", "eeprom_recall")]
             sample = readings[1 :: RESTART_AT_ONE_IN + 1]
             restarted = [unit.kill(at, restart=when) for at in sample for when in RESTARTS]
+            # These come last, since a new daemon leaves a chip alone that holds its stored codes.
+            times += [unit.kill(after=name) for name in ("eeprom_store_if", "eeprom_recall")]
             own_s = max(times + restarted)
             cells = unit.readings, len(times), len(restarted), f"{own_s:.2f} s"
             print(f"| {rig}, {'later' if is_later else 'first'}", *cells, sep=" | ", end=" |\n")
