@@ -6,6 +6,7 @@ a loss of power gets a unit blamed or spoils the next run.
 
 import argparse
 import os
+import shutil
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -24,12 +25,16 @@ def kill_throughout(board, every):
     slowest_s = 0.0
     for rig in KILLED_RIGS:
         for is_later in (False, True):
+            # A new daemon leaves a chip alone that holds its stored codes, and these runs meet the
+            # same codes again and again. So each unit starts blank, and is stored last.
+            board.stop()
+            shutil.rmtree(board.state_dir, ignore_errors=True)
+            board.reboot()
             unit = Unit(board, rig, is_later)
             readings = range(1, unit.readings + 1, every)
             times = [unit.kill(at) for at in readings]
             sample = readings[1 :: RESTART_AT_ONE_IN + 1]
             restarted = [unit.kill(at, restart=when) for at in sample for when in RESTARTS]
-            # These come last, since a new daemon leaves a chip alone that holds its stored codes.
             times += [unit.kill(after=name) for name in ("eeprom_store_if", "eeprom_recall")]
             own_s = max(times + restarted)
             cells = unit.readings, len(times), len(restarted), f"{own_s:.2f} s"
