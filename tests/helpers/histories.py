@@ -316,7 +316,8 @@ class History:
         await self.rig.mounted()
         for label, (codes, writes) in before.items():
             if self.codes(label) != codes:
-                assert (codes, set(writes.split())) == (MID_SCALE, {"0"})
+                # The first channel's count includes its biases, which are no codes of a user's.
+                assert (codes, set(writes.split()[1:])) == (MID_SCALE, {"0"})
                 assert self.codes(label) in self.lasting[label]
                 if self.run:
                     self.run.excused.add(label)
