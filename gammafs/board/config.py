@@ -13,6 +13,7 @@ from gammafs.errors import BadInput, cause
 from gammafs.parts import BusKind
 
 MAX_CONFIG_BYTES = 1 << 20
+TOO_LARGE = "the config is over the limit of 1 MiB"
 BUILTIN_BOARD = Path(__file__).with_name("builtin.toml")
 
 _KINDS: dict[str, BusKind] = {"spi": "spi", "i2c": "i2c"}
@@ -32,7 +33,7 @@ def bus_tables(path: Path) -> Iterator[tuple[BusKind, object, str]]:
     """Every bus table under `path` in the order written, with its place for messages."""
     room = MAX_CONFIG_BYTES
     for file in files_in(path):
-        data = text.read_limited(file, room, "the config is over the limit of 1 MiB")
+        data = text.read_limited(file, room, TOO_LARGE)
         room -= len(data)
         yield from _tables_in(text.decode(data), str(file))
 

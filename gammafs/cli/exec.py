@@ -54,8 +54,7 @@ def run(args: argparse.Namespace) -> int:
     try:
         os.execvpe(argv[0], argv, {**os.environ, "GAMMAFS_MOUNT": str(mount)})
     except OSError as error:
-        options.notice(f"{argv[0]}: {cause(error)}")
-        return 127 if isinstance(error, FileNotFoundError) else 126
+        return options.could_not_run(argv[0], error)
 
 
 def _mount(source: str | Path, target: str | Path, flags: int, kind: bytes | None = None) -> None:

@@ -21,8 +21,8 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from gammafs import DEFAULT_MOUNT, libc
-from gammafs.board.config import MAX_CONFIG_BYTES
+from gammafs import libc
+from gammafs.board.config import MAX_CONFIG_BYTES, TOO_LARGE
 from gammafs.cli.shared import options
 from gammafs.daemon.bus.ports import open_locked
 from gammafs.errors import BadInput, Failure, cause
@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
     if args.action:
         if args.argv or args.config or args.state_dir:
             raise BadInput(f"--{args.action} acts on the running board, so give it alone")
-        control.ask(Path(os.environ.get("GAMMAFS_MOUNT") or DEFAULT_MOUNT), args.action)
+        control.ask(options.default_mount(), args.action)
         return 0
     # Without this rule, a slip such as `gammafs simulate reboot` would reboot the computer.
     if args.argv and (args.argv[0] != "--" or len(args.argv) == 1):
@@ -128,7 +128,7 @@ def _simulate(command: "_UsersCommand", config: Path | None, state_dir: Path | N
 def _for_the_daemon(config: Path | None) -> Path | str | None:
     """A config's real path, or a pipe's text. The daemon has none of this process's descriptors."""
     if config and config.is_fifo():
-        return decode(read_limited(config, MAX_CONFIG_BYTES, "the config is over 1 MiB"))
+        return decode(read_limited(config, MAX_CONFIG_BYTES, TOO_LARGE))
     return config and Path(os.path.realpath(config))
 
 
@@ -198,8 +198,7 @@ class _UsersCommand:
                 preexec_fn=partial(_end_with, os.getpid(), self._for_command(signal.SIGTERM)),
             )
         except OSError as error:
-            options.notice(f"{argv[0]}: {cause(error)}")
-            return 127 if isinstance(error, FileNotFoundError) else 126
+            return options.could_not_run(argv[0], error)
         if self._early_signal:
             self._process.send_signal(self._for_command(self._early_signal))
         with requests.serving():

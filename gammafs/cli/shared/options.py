@@ -24,11 +24,15 @@ if TYPE_CHECKING:
     from gammafs.client.spec.model import Spec
 
 
+def default_mount() -> Path:
+    return Path(os.environ.get("GAMMAFS_MOUNT") or DEFAULT_MOUNT)
+
+
 def add_mount(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--mount",
         type=Path,
-        default=os.environ.get("GAMMAFS_MOUNT") or DEFAULT_MOUNT,
+        default=default_mount(),
         help=f"where the tree is (default: $GAMMAFS_MOUNT, or {DEFAULT_MOUNT})",
     )
 
@@ -170,6 +174,12 @@ def load_config(path: Path | None, simulate: bool = False) -> "list[BusSpec]":
         if not os.path.lexists(path):
             return []
     return config.load(path)
+
+
+def could_not_run(program: str, error: OSError) -> int:
+    """Say why a user's program did not start, and return the status that a shell would give."""
+    notice(f"{program}: {cause(error)}")
+    return 127 if isinstance(error, FileNotFoundError) else 126
 
 
 @contextlib.contextmanager

@@ -78,11 +78,13 @@ def mounted(
     _mount(operations, path, options)
     ours = [mount for mount in mounts.read_mounts() if mount.point == Path(path)][-1:]
 
+    def is_missing() -> bool:
+        present = {(mount.number, mount.device) for mount in mounts.read_mounts()}
+        return any((mount.number, mount.device) not in present for mount in ours)
+
     def is_unmounted() -> bool:
         # Before Linux 5.8, a read of the table can miss a line while another mount goes.
-        twice = [*mounts.read_mounts(), *mounts.read_mounts()]
-        present = {(mount.number, mount.device) for mount in twice}
-        return any((mount.number, mount.device) not in present for mount in ours)
+        return all(is_missing() for _ in range(2))
 
     async def stop_if_unmounted() -> None:
         if is_unmounted():
