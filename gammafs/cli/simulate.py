@@ -2,7 +2,7 @@
 
 The command runs in the present folder, with the tree at $GAMMAFS_MOUNT and the manual's examples
 in $GAMMAFS_DOCS. The exit status is the command's, or 1 if it passed but broke a datasheet's rule.
-From within, --reboot, --stop, --kill and --start act on that board, and return when they are done.
+The command can steer its board by running gammafs simulate --reboot, --stop, --kill or --start.
 
 Example:
   gammafs simulate -- make check

@@ -84,7 +84,7 @@ class ControlSocket:
                 client.send(self._carry_out(action).encode(errors="replace"))
 
     def _carry_out(self, action: str) -> str:
-        """Do what is asked, unless the daemon is already so. Returns the reply."""
+        """Carry out an action, and return the reply. A second start or stop does nothing."""
         board = self._board
         try:
             if action == "reboot":
@@ -93,7 +93,7 @@ class ControlSocket:
                 board.start()
             elif action in ("stop", "kill") and board.process:
                 board.stop(signal.SIGTERM if action == "stop" else signal.SIGKILL)
-                # Or a write to a file such as `resync` would make that file, and succeed.
+                # In a bare mount point, a write to `resync` would make that file, and succeed.
                 with contextlib.suppress(OSError):
                     board.mount.rmdir()
         except (OSError, RuntimeError) as error:

@@ -82,7 +82,10 @@ class Daemon:
     @property
     def last_words(self) -> str:
         """The log's last line, which says why a daemon did not start."""
-        return self.log.rstrip().rpartition("\n")[2].removeprefix("gammafs: ") or "it said nothing"
+        return (
+            self.log.rstrip().rpartition("\n")[2].removeprefix("gammafs: ")
+            or "the daemon said nothing"
+        )
 
     @property
     def is_running(self) -> bool:

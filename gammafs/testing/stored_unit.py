@@ -14,7 +14,7 @@ _FILES = ("*.json", ".*.draft", "*.lock", "*.presets/*")
 
 
 def holds_a_unit(state_dir: Path) -> bool:
-    """Whether a state folder has codes. This computer's own is its unit's, even while blank."""
+    """Whether a state folder has codes, or is the one that this computer's real daemon uses."""
     return bool(_files_in(state_dir)) or state_dir.resolve() == Path(DEFAULT_STATE_DIR).resolve()
 
 

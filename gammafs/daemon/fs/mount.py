@@ -55,8 +55,8 @@ def mounted(
 ) -> Iterator[Callable[[], None]]:
     """Mount the tree at `path`, and yield a function that ends `serve_requests`.
 
-    Requests in progress are still answered after that call. It is also made when another program
-    unmounts the tree, which the kernel does not tell the daemon while any file is open.
+    Requests in progress are still answered after that call. `serve_requests` also ends when another
+    program unmounts the tree, even if an open file keeps the kernel's connection alive.
     The nursery `children` must outlast the mount: one of its children may wait on the mount until
     that is gone.
     """

@@ -18,7 +18,7 @@ from gammafs.text import decode, quote
 _INTEGER = re.compile(r"([+-]?)(?:0[xX](?>0*([0-9a-fA-F]{1,16}))|(?>0*([0-9]{1,30}))(?:\.0++)?)")
 _DECIMAL = re.compile(r"[+-]?(?:[0-9]{1,30}(?:\.[0-9]{0,30})?|\.[0-9]{1,30})")
 _SPACE = " \t\n"
-# No list is this long. The longest is the table of 64 chips of 18 channels.
+# No valid list is this long. The longest is the table of 64 chips of 18 channels.
 _MOST_WORDS = 2048
 _BOOLEANS = {
     **dict.fromkeys(("1", "y", "yes", "on", "true"), True),
